@@ -1,0 +1,1 @@
+"""Schemas, scanner presets and example specs."""

@@ -1,0 +1,1 @@
+"""The science of sinoflow, as plain functions on arrays."""

@@ -1,0 +1,62 @@
+"""The cores that one task may use, and how a kernel is spread over them."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import pairwise
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+_budget: ContextVar[int | None] = ContextVar("cores", default=None)
+
+
+def machine_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def cores() -> int:
+    """The cores that the running task may keep busy."""
+    return _budget.get() or machine_cores()
+
+
+@contextmanager
+def using_cores(count: int) -> Iterator[None]:
+    token = _budget.set(max(count, 1))
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def with_cores(count: int, function: Callable[..., Result], *args: Any) -> Result:
+    with using_cores(count):
+        return function(*args)
+
+
+def spread(function: Callable[..., Result], calls: Sequence[tuple[Any, ...]]) -> list[Result]:
+    """function(*call) for each call, on Dask's threads. Cores left over go to the calls."""
+    if len(calls) < 2 or cores() == 1:
+        return [function(*call) for call in calls]
+    from dask import threaded
+
+    share = cores() // len(calls)
+    graph = {
+        f"part-{n}": (lambda call=call: with_cores(share, function, *call),)
+        for n, call in enumerate(calls)
+    }
+    return list(threaded.get(graph, list(graph), num_workers=cores()))
+
+
+def ranges(count: int, parts: int) -> list[tuple[int, int]]:
+    """0 to count, cut into at most `parts` non-empty (start, stop) of nearly equal length."""
+    parts = max(min(parts, count), 1)
+    return list(pairwise(count * n // parts for n in range(parts + 1)))
+
+
+def spread_range(function: Callable[..., Result], count: int, *args: Any) -> list[Result]:
+    """function(start, stop, *args) over 0 to count, one range for each core."""
+    return spread(function, [(*part, *args) for part in ranges(count, cores())])

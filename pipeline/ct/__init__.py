@@ -1,0 +1,1 @@
+"""X-ray CT: geometry, projectors, corrections and filtered back-projection."""

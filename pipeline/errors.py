@@ -1,0 +1,19 @@
+"""Failures that are told to the user in one message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class SinoflowError(Exception):
+    """The work cannot go on, for a reason that the message gives. Exit status 1."""
+
+
+class InputError(SinoflowError):
+    """Bad input. The message names the file, the field and the cure. Exit status 2."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The cure for a misspelt name: the nearest known one, or else all of them."""
+    names = sorted(known)
+    near = get_close_matches(word.lower(), names, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."

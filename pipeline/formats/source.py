@@ -1,0 +1,65 @@
+"""A place where raw data lie, as a spec names it."""
+
+import glob
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from natsort import natsorted
+from pydantic_core import core_schema
+
+from pipeline.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, a folder, a glob or "file.h5:/path", relative to the folder of its spec."""
+
+    text: str
+    base: Path = Path()
+
+    @property
+    def _parts(self) -> tuple[str, str | None]:
+        found = re.fullmatch(r"(.{2,}?):(/.*)", self.text)
+        return (found[1], found[2]) if found else (self.text, None)
+
+    @property
+    def path(self) -> Path:
+        return self.base / Path(self._parts[0]).expanduser()
+
+    @property
+    def inner(self) -> str | None:
+        """The dataset inside the file, if one is named."""
+        return self._parts[1]
+
+    def files(self) -> list[Path]:
+        """Every file whose content decides the data, in natural order (2 before 10)."""
+        if self.path.is_file():
+            return [self.path]
+        if self.path.is_dir():
+            found = list(self.path.rglob("*"))
+        else:
+            found = [self.base / name for name in glob.glob(self._parts[0], root_dir=self.base)]
+        files = natsorted((path for path in found if path.is_file()), key=str)
+        if not files:
+            raise InputError(f"{self.path} does not exist or is empty. Paths start at {self.base}.")
+        return files
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.inner}" if self.inner else str(self.path)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        def from_text(text: str, info: core_schema.ValidationInfo) -> "Source":
+            return cls(text, (info.context or {}).get("base", Path.cwd()))
+
+        def to_text(value: Any) -> Any:
+            return str(value) if isinstance(value, (cls, Path)) else value
+
+        text = core_schema.no_info_before_validator_function(
+            to_text, core_schema.str_schema(min_length=1)
+        )
+        return core_schema.with_info_after_validator_function(
+            from_text, text, serialization=core_schema.plain_serializer_function_ser_schema(to_text)
+        )

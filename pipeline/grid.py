@@ -1,0 +1,102 @@
+"""The voxel grid, and the two orders in which an image lies in memory.
+
+Files, artifacts and the public functions hold (z, y, x). Kernels and solvers work on *columns*,
+(y, x, z), because their vector lanes run along z.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A box of voxels. Every triple is x, y, z."""
+
+    size: tuple[int, int, int]
+    voxel_mm: tuple[float, float, float]
+    centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        for name, kind in (("size", int), ("voxel_mm", float), ("centre_mm", float)):
+            object.__setattr__(self, name, tuple(kind(value) for value in getattr(self, name)))
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of a (z, y, x) array."""
+        return self.size[2], self.size[1], self.size[0]
+
+    @property
+    def columns_shape(self) -> tuple[int, int, int]:
+        """The shape of a (y, x, z) array."""
+        return self.size[1], self.size[0], self.size[2]
+
+    @property
+    def voxel_mm3(self) -> float:
+        return float(np.prod(self.voxel_mm))
+
+    def axis_mm(self, axis: int) -> Array:
+        """The voxel centres along x (0), y (1) or z (2)."""
+        steps = np.arange(self.size[axis]) - (self.size[axis] - 1) / 2
+        return self.centre_mm[axis] + steps * self.voxel_mm[axis]
+
+    def low_edge_mm(self, axis: int) -> float:
+        return self.centre_mm[axis] - self.size[axis] * self.voxel_mm[axis] / 2
+
+    @property
+    def affine(self) -> Array:
+        """From voxel indices (i, j, k) along x, y, z to RAS millimetres."""
+        affine = np.diag([*self.voxel_mm, 1.0])
+        affine[:3, 3] = [self.axis_mm(axis)[0] for axis in range(3)]
+        return affine
+
+    def part(self, axis: int, start: int, stop: int) -> "Grid":
+        """Voxels start to stop along one axis. A range past the ends extends the grid."""
+        size: Any = list(self.size)
+        centre: Any = list(self.centre_mm)
+        size[axis] = stop - start
+        centre[axis] = self.low_edge_mm(axis) + (start + stop) / 2 * self.voxel_mm[axis]
+        return replace(self, size=size, centre_mm=centre)
+
+
+def to_columns(image: Array) -> Array:
+    """(z, y, x) to a new float32 (y, x, z) array."""
+    columns = np.empty((*image.shape[1:], image.shape[0]), np.float32)
+    for y in range(image.shape[1]):  # plane by plane, so that each transpose stays in the cache
+        columns[y] = image[:, y].T
+    return columns
+
+
+def from_columns(columns: Array) -> Array:
+    """(y, x, z) to a new float32 (z, y, x) array."""
+    image = np.empty((columns.shape[2], *columns.shape[:2]), np.float32)
+    for y in range(columns.shape[0]):
+        image[:, y] = columns[y].T
+    return image
+
+
+def overlap_matrix(source: Grid, target: Grid, axis: int) -> Array:
+    """The share of each target voxel (rows) that each source voxel (columns) fills."""
+    old, new = (
+        grid.low_edge_mm(axis) + np.arange(grid.size[axis] + 1) * grid.voxel_mm[axis]
+        for grid in (source, target)
+    )
+    shared = np.minimum(new[1:, None], old[1:]) - np.maximum(new[:-1, None], old[:-1])
+    share = shared / target.voxel_mm[axis]
+    return np.where(share > 1e-6, share, 0).astype(np.float32)
+
+
+def resample(image: Array, source: Grid, target: Grid) -> Array:
+    """A (z, y, x) image on another grid, by volume of overlap. Zero outside the source."""
+    for axis in range(3):
+        matrix = overlap_matrix(source, target, axis)
+        picks = matrix.argmax(axis=1)
+        if np.allclose(matrix[np.arange(len(picks)), picks], 1, atol=1e-6, rtol=0):
+            image = image.take(picks, axis=2 - axis)
+        else:
+            image = np.moveaxis(np.tensordot(matrix, image, (1, 2 - axis)), 0, 2 - axis)
+    return np.ascontiguousarray(image, np.float32)

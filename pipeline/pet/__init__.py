@@ -1,0 +1,1 @@
+"""PET: scanners, list mode, system models and corrections."""

@@ -1,0 +1,196 @@
+"""An explicit float32 vector type for numba, as wide as the processor's registers.
+
+The compiler does not vectorise the projectors' loops by itself. Vectors take + - * /, with each
+other and with scalars. With NUMBA_BOUNDSCHECK=1 every `load` and `store` is checked too.
+"""
+
+import math
+import operator
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from pipeline.grid import Array
+
+Vector = Any  # exists inside kernels only
+
+
+def _lanes() -> int:
+    """16 with AVX-512, else 8: on SSE and NEON a vector is a pair of registers."""
+    if "SINOFLOW_LANES" in os.environ:  # for tests; needs a NUMBA_CACHE_DIR of its own
+        return int(os.environ["SINOFLOW_LANES"])
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 16 if "+avx512f" in features else 8
+
+
+LANES = _lanes()
+_F32, _I32 = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_FAST = {"contract", "reassoc", "nsz", "arcp", "afn"}  # infinities and NaN keep their meaning
+
+#: A compiled function that Python calls. It releases the GIL and is cached on disk.
+kernel: Callable[[Any], Any] = njit(cache=True, fastmath=_FAST, **_OPTIONS)
+#: The same without reference counting, for hot loops that pass arrays on. It cannot allocate.
+bare_kernel: Callable[[Any], Any] = njit(cache=True, fastmath=_FAST, _nrt=False, **_OPTIONS)
+#: A piece of a kernel, compiled into its caller. It cannot allocate.
+inline: Callable[[Any], Any] = njit(forceinline=True, fastmath=_FAST, _nrt=False, **_OPTIONS)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Zeros that start on a cache line: a store that straddles two lines costs double."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 16, np.float32)
+    skip = -spare.ctypes.data % 64 // 4
+    return spare[skip : skip + size].reshape(shape)
+
+
+def round_up(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(f"float32x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    parts = context.make_array(kind)(context, builder, array)
+    if config.BOUNDSCHECK:
+        for end in (index, builder.add(index, index.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, end, parts.nitems, None)
+    return builder.gep(parts.data, [index])
+
+
+def _holds(array: Any, dtype: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
+
+
+def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _vector:
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    one = builder.insert_element(ir.Constant(_FLOATS, None), scalar, _I32(0))
+    return builder.shuffle_vector(one, one, ir.Constant(_INTS, [0] * LANES))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """LANES values from a flat index of a contiguous float32 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at = _address(context, builder, signature.args[0], *args)
+        return builder.load(builder.bitcast(at, _FLOATS.as_pointer()), align=4)
+
+    return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector at a flat index. Into an int32 array it is truncated."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        at = _address(context, builder, signature.args[0], *args[:2])
+        lanes = builder.fptosi(args[2], _INTS) if array.dtype == types.int32 else args[2]
+        builder.store(lanes, builder.bitcast(at, lanes.type.as_pointer()), align=4)
+
+    fits = _holds(array, types.float32) or _holds(array, types.int32)
+    return (types.void(array, types.int64, _vector), emit) if fits else None
+
+
+@intrinsic
+def iota(_: Any) -> Any:
+    """0, 1, 2, ..."""
+    return _vector(), lambda *_: ir.Constant(_FLOATS, [float(i) for i in range(LANES)])
+
+
+def _lanewise(count: int, build: Callable[..., Any], result: Any = _vector) -> Any:
+    """An intrinsic of `count` operands, each a vector or a scalar to be broadcast."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(signature.args, args, strict=True)
+        return build(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+    typers = {
+        1: lambda _, a: (result(a), emit),
+        2: lambda _, a, b: (result(a, b), emit),
+        4: lambda _, a, b, c, d: (result(a, b, c, d), emit),
+    }
+    return intrinsic(typers[count])
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def build(builder: Any, value: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+        return builder.call(function, [value])
+
+    return build
+
+
+def _select(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+
+def _permute(builder: Any, source: Any, where: Any) -> Any:
+    lanes = builder.and_(builder.fptosi(where, _INTS), ir.Constant(_INTS, [LANES - 1] * LANES))
+    moved = ir.Constant(_FLOATS, None)
+    for i in map(_I32, range(LANES)):  # LLVM folds this into one instruction where there is one
+        value = builder.extract_element(source, builder.extract_element(lanes, i))
+        moved = builder.insert_element(moved, value, i)
+    return moved
+
+
+def _total(builder: Any, value: Any) -> Any:
+    for step in (LANES >> n for n in range(1, LANES.bit_length())):
+        partner = ir.Constant(_INTS, [i ^ step for i in range(LANES)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, partner))
+    return builder.extract_element(value, _I32(0))
+
+
+#: splat(x): x in every lane.
+splat = _lanewise(1, lambda _, a: a)
+floor = _lanewise(1, _llvm("floor"))
+sqrt = _lanewise(1, _llvm("sqrt"))
+absolute = _lanewise(1, _llvm("fabs"))
+minimum = _lanewise(2, lambda builder, a, b: _select(builder, a, b, a, b))
+maximum = _lanewise(2, lambda builder, a, b: _select(builder, b, a, a, b))
+#: where_less(a, b, yes, no): yes in the lanes where a < b, else no.
+where_less = _lanewise(4, _select)
+#: permute(v, where): lane i is v[int(where[i]) % LANES]. It takes the place of a gather.
+permute = _lanewise(2, _permute)
+#: total(v): the sum of the lanes.
+total = _lanewise(1, _total, types.float32)
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    apply = _lanewise(
+        2, lambda builder, *ab: getattr(builder, instruction)(*ab, flags=["contract"])
+    )
+
+    def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
+
+    overload(python_operator, jit_options={"forceinline": True, "_nrt": False})(implement)
+
+
+for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)

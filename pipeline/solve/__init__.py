@@ -1,0 +1,1 @@
+"""Statistics, priors and solvers, written once against the system-model interface."""

@@ -1,0 +1,1 @@
+"""The tables of scan.toml, and how they are read and checked."""
