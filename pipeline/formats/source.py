@@ -1,15 +1,16 @@
 """A place where raw data lie, as a spec names it."""
 
 import glob
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from natsort import natsorted
 from pydantic_core import core_schema
 
 from pipeline.errors import InputError
+from pipeline.formats.folders import data_files, in_natural_order, is_zarr
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,41 @@ class Source:
 
     @property
     def path(self) -> Path:
-        return self.base / Path(self._parts[0]).expanduser()
+        return self.base / os.path.expanduser(self._parts[0])
 
     @property
     def inner(self) -> str | None:
         """The dataset inside the file, if one is named."""
         return self._parts[1]
 
-    def files(self) -> list[Path]:
-        """Every file whose content decides the data, in natural order (2 before 10)."""
+    def named_files(self) -> list[Path]:
+        """The files that the text names, in natural order (2 before 10)."""
         if self.path.is_file():
             return [self.path]
         if self.path.is_dir():
-            found = list(self.path.rglob("*"))
+            files = data_files(self.path)
         else:
-            found = [self.base / name for name in glob.glob(self._parts[0], root_dir=self.base)]
-        files = natsorted((path for path in found if path.is_file()), key=str)
+            names = glob.glob(os.path.expanduser(self._parts[0]), root_dir=self.base)
+            files = in_natural_order([p for name in names if (p := self.base / name).is_file()])
         if not files:
-            raise InputError(f"{self.path} does not exist or is empty. Paths start at {self.base}.")
+            raise InputError(
+                f"{self.path} does not exist or holds no data. Paths start at {self.base.resolve()}."
+            )
         return files
+
+    def files(self) -> list[Path]:
+        """Every file whose content decides the data: those named, and those that they point to."""
+        from pipeline.formats import hdf5, interfile
+
+        if is_zarr(self.path):
+            return self.named_files()
+        found = []
+        for file in self.named_files():
+            if hdf5.is_hdf5(file):
+                found += hdf5.linked_files(file)
+            else:
+                found += [file, *interfile.companions(file)]
+        return list(dict.fromkeys(found))
 
     def __str__(self) -> str:
         return f"{self.path}:{self.inner}" if self.inner else str(self.path)

@@ -1,0 +1,105 @@
+"""Arrays in .npy, .npz, zarr, HDF5 and MATLAB files, opened without reading their values."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError, suggestion
+from pipeline.formats import hdf5, matlab
+from pipeline.formats.folders import head_of, is_zarr
+from pipeline.formats.limits import reading
+from pipeline.formats.source import Source
+from pipeline.grid import Array
+
+
+@dataclass(frozen=True)
+class MappedArray:
+    """Plain numbers in a file. Each read maps it anew, so that read pages do not pile up."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    offset_bytes: int = 0
+    fortran: bool = False
+
+    def __post_init__(self) -> None:
+        needed = self.offset_bytes + math.prod(self.shape) * self.dtype.itemsize
+        if (size := self.path.stat().st_size) < needed:
+            raise InputError(
+                f"{self.path} has {size:,} bytes, but {self.shape} of {self.dtype.name} needs "
+                f"{needed:,}. It is cut short or its header is damaged: copy it again."
+            )
+
+    def __getitem__(self, index: Any) -> Array:
+        order: Any = "F" if self.fortran else "C"
+        mapped = np.memmap(self.path, self.dtype, "r", self.offset_bytes, self.shape, order)
+        return np.array(mapped[index], order="C")
+
+
+def is_array_file(path: Path) -> bool:
+    if not path.is_file():
+        return is_zarr(path)
+    named = path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+    return named or head_of(path).startswith((b"\x93NUMPY", b"MATLAB")) or hdf5.is_hdf5(path)
+
+
+def open_array(source: Source) -> Any:
+    """Something with `shape`, `dtype` and slicing, that holds real numbers."""
+    with reading(source, "an array"):
+        array = _open(source.path, source.inner)
+        if np.dtype(array.dtype).kind not in "buif":
+            raise InputError(f"{source} holds {array.dtype}. Save it as real numbers.")
+        return array
+
+
+def _open(path: Path, inner: str | None) -> Any:
+    if path.is_dir():
+        import zarr
+
+        node = zarr.open(str(path), mode="r")
+        if hasattr(node, "shape"):
+            return node
+        members = node.members(max_depth=4)
+        return _pick(path, inner, {k: v for k, v in members if hasattr(v, "shape")})
+    head = head_of(path)
+    if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        return _pick(path, inner, matlab.read_fields(path))
+    if head.startswith(b"PK"):
+        return _pick(path, inner, np.load(path, allow_pickle=False))
+    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+        return _open_npy(path)
+    file = hdf5.open_file(path)
+    return hdf5.dataset(file, inner or _pick_name(path, hdf5.datasets(file)))
+
+
+def _open_npy(path: Path) -> MappedArray:
+    from numpy.lib import format as npy
+
+    with path.open("rb") as stream:
+        old = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(stream)
+        if dtype.hasobject:
+            raise InputError(f"{path} holds pickled objects. Save it as an array of numbers.")
+        return MappedArray(path, shape, dtype, stream.tell(), fortran)
+
+
+def _pick(path: Path, inner: str | None, known: Any) -> Any:
+    name = (inner or _pick_name(path, known)).strip("/")
+    if name not in known:
+        names = [f"/{key}" for key in known]
+        raise InputError(f"{path} holds no /{name}. {suggestion(f'/{name}', names)}")
+    return np.asarray(known[name]) if isinstance(known[name], str) else known[name]
+
+
+def _pick_name(path: Path, known: Any) -> str:
+    names = [name.strip("/") for name in known]
+    if len(names) != 1:
+        raise InputError(
+            f"{path} holds {len(names)} arrays ({', '.join(names[:8])}). "
+            f'Name one, as in "{path.name}:/{names[0] if names else "data"}".'
+        )
+    return str(names[0])

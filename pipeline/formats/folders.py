@@ -1,0 +1,139 @@
+"""Which files of a folder are data, and which of those are flat or dark fields."""
+
+import os
+import re
+from pathlib import Path
+from typing import Literal
+
+from natsort import natsorted, ns
+
+from pipeline.errors import InputError
+from pipeline.formats.limits import reading
+
+Role = Literal["counts", "flat", "dark"]
+
+IMAGE_SUFFIXES = {".tif", ".tiff", ".png"}
+_SIDE_SUFFIXES = {".toml", ".txt", ".log", ".md", ".json", ".html", ".xml", ".csv", ".ini", ".db"}
+_WORDS: dict[Role, str] = {
+    "dark": r"darks?(fields?|current)?|dk|df|di|dc|offset",
+    "flat": r"flats?(fields?)?|whites?(fields?)?|bright(field)?|ff|ob|openbeam|air|gain|refs?|io",
+    "counts": r"proj(ections?|s)?|tomo|radios?|raw|tiffs?|pngs?|images|data|sample",
+}
+
+
+def in_natural_order(files: list[Path]) -> list[Path]:
+    """2 before 10, whatever the letter case."""
+    return natsorted(files, key=str, alg=ns.IGNORECASE)
+
+
+def head_of(file: Path, count: int = 520) -> bytes:
+    """The first bytes, which tell most formats apart."""
+    with reading(file, "a file"), file.open("rb") as stream:
+        return stream.read(count)
+
+
+def is_dicom(file: Path) -> bool:
+    head = head_of(file, 132)
+    named = file.suffix.lower() in (".dcm", ".ima")
+    return (head[128:] == b"DICM" or named) and file.name.upper() != "DICOMDIR"
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def visible(folder: Path) -> list[Path]:
+    """A folder's entries, without the hidden ones that file managers leave."""
+    with reading(folder, "a folder"):
+        return in_natural_order([p for p in folder.iterdir() if not p.name.startswith(".")])
+
+
+def data_files(folder: Path) -> list[Path]:
+    """The files that a reader looks at. A spec, a store or a result beside them does not count."""
+    if is_zarr(folder):
+        return in_natural_order([path for path in folder.rglob("*") if path.is_file()])
+    entries = visible(folder)
+    files = [path for path in entries if path.is_file()]
+    dicoms = [
+        path for path in files if path.suffix.lower() not in IMAGE_SUFFIXES and is_dicom(path)
+    ]
+    if dicoms:
+        return dicoms
+    folders = [path for path in entries if path.is_dir()]
+    below = {path: _images(visible(path)) for path in folders if _named_roles(path.name)}
+    images = _images(files)
+    if any("counts" in _named_roles(path.name) and found for path, found in below.items()):
+        fields = [path for path in images if _named_roles(path.stem) - {"counts"}]
+        images = fields if len(images) - len(fields) < 8 else images  # a few are previews
+    images += [path for found in below.values() for path in found]
+    if len(images) > 1:
+        return images
+    nested = [path for sub in folders for path in data_files_below(sub)]
+    others = [path for path in files if path.suffix.lower() not in _SIDE_SUFFIXES]
+    return nested or others
+
+
+def data_files_below(folder: Path, depth: int = 4) -> list[Path]:
+    """DICOM files in subfolders, as archives export them."""
+    if depth == 0 or is_zarr(folder) or (folder / "run.json").exists():
+        return []
+    entries = visible(folder)
+    found = [path for path in entries if path.is_file() and is_dicom(path)]
+    return found + [p for sub in entries if sub.is_dir() for p in data_files_below(sub, depth - 1)]
+
+
+def _images(paths: list[Path]) -> list[Path]:
+    return [path for path in paths if path.suffix.lower() in IMAGE_SUFFIXES and path.is_file()]
+
+
+def _words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
+def _named_roles(name: str, ignore: frozenset[str] = frozenset()) -> set[Role]:
+    words = [word for word in _words(name) if word not in ignore]
+    return {role for role, known in _WORDS.items() if any(re.fullmatch(known, w) for w in words)}
+
+
+def by_role(files: list[Path]) -> dict[Role, list[Path]]:
+    """Files sorted into roles by the words in their names and in their subfolders' names.
+
+    A word that all names share, as in flat_fish_001.tif, is the sample's name and tells nothing.
+    """
+    top = Path(os.path.commonpath([file.absolute().parent for file in files]))
+    names = [str(file.absolute().relative_to(top).with_suffix("")) for file in files]
+    shared = frozenset.intersection(*(frozenset(_words(name)) for name in names))
+    roles: dict[Role, list[Path]] = {"counts": [], "flat": [], "dark": []}
+    for file, name in zip(files, names, strict=True):
+        named = _named_roles(name, shared)
+        roles["dark" if "dark" in named else "flat" if "flat" in named else "counts"].append(file)
+    return roles
+
+
+def files_for(role: Role, files: list[Path], name: object) -> list[Path]:
+    """The files of one role. Where the names tell no roles apart, all are of the role asked for."""
+    roles = by_role(files)
+    if not roles["flat"] and not roles["dark"]:
+        return _one_series(files, name) if role == "counts" else files
+    if not roles[role]:
+        raise InputError(
+            f"{name} holds no file that is named as {role}. "
+            f'Name the files with a pattern, such as {role} = "{role}_*.tif".'
+        )
+    return _one_series(roles[role], name) if role == "counts" else roles[role]
+
+
+def _one_series(files: list[Path], name: object) -> list[Path]:
+    """Without unnumbered previews. Two numbered series would be stacked in a wrong order."""
+    numbered = [file for file in files if re.search(r"\d", file.stem)]
+    series: dict[tuple[Path, str], list[Path]] = {}
+    for file in numbered if len(numbered) > 1 else files:
+        pattern = re.sub(r"-?\d+([.,]\d+)?", "*", file.stem.lower())
+        series.setdefault((file.parent, pattern), []).append(file)
+    longest, *others = sorted(series.values(), key=len, reverse=True)
+    if others and (len(others[0]) > 1 or len(longest) < 3):
+        raise InputError(
+            f"{name} holds several series of files, such as {longest[0].name} and "
+            f'{others[0][0].name}. Pick the projections with a pattern, such as "scan_*.tif".'
+        )
+    return longest

@@ -1,0 +1,85 @@
+"""A stack of detector frames, whatever file it comes from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats import limits
+from pipeline.grid import Array
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Frames as (frame, row, channel), read on demand. Several threads may read at once."""
+
+    name: str
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+    load: Callable[[int, int], Array] = field(repr=False)
+
+    def __post_init__(self) -> None:
+        limits.check_size(self.name, self.shape, limits.MAX_STACK_PIXELS, "pixels")
+        limits.check_size(self.name, self.shape[:1], limits.MAX_FRAMES, "frames")
+        limits.check_size(self.name, self.shape[1:], limits.MAX_FRAME_PIXELS, "pixels a frame")
+        object.__setattr__(self, "shape", tuple(int(side) for side in self.shape))
+        object.__setattr__(self, "dtype", np.dtype(self.dtype).newbyteorder("="))
+
+    def read(self, start: int, stop: int) -> Array:
+        """Frames start to stop, as a slice takes them, in a new C-ordered array."""
+        start, stop, _ = slice(start, stop).indices(self.shape[0])
+        if stop <= start:
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        with limits.reading(self.name, "frames"):
+            frames = self.load(start, stop).reshape(stop - start, *self.shape[1:])
+            return np.require(frames, self.dtype, "CWE")
+
+    def select(self, frames: Array) -> "Stack":
+        """Only the frames with these rising numbers."""
+
+        def load(start: int, stop: int) -> Array:
+            wanted = frames[start:stop]
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+            parts = [self.read(run[0], run[-1] + 1) for run in runs]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        return Stack(self.name, (len(frames), *self.shape[1:]), self.dtype, load)
+
+
+def stack_of(name: object, array: Any, rows_are_frames: bool = False) -> Stack:
+    """An array of one to three axes. Two are one frame, or else a frame of one row each."""
+    shape = tuple(array.shape)
+    if len(shape) == 3 or (len(shape) == 2 and rows_are_frames):
+        frames: Any = shape if len(shape) == 3 else (shape[0], 1, shape[1])
+        return Stack(str(name), frames, array.dtype, lambda a, b: np.array(array[a:b], order="C"))
+    if len(shape) in (1, 2) and not rows_are_frames:
+        one: Any = (1, 1, *shape)[-3:]
+        return Stack(str(name), one, array.dtype, lambda *_: np.array(array[:], order="C"))
+    raise InputError(f"{name} has shape {shape}. Save it as (view, row, channel).")
+
+
+def joined(name: object, stacks: Sequence[Stack]) -> Stack:
+    """One stack after another."""
+    first = stacks[0]
+    for stack in stacks:
+        if stack.shape[1:] != first.shape[1:]:
+            raise InputError(
+                f"{stack.name} has frames of {stack.shape[1:]}, but {first.name} has "
+                f'{first.shape[1:]}. Pick the files of one scan with a pattern, as in "a_*.tif".'
+            )
+    edges = np.cumsum([0, *(stack.shape[0] for stack in stacks)])
+    dtype = np.result_type(*{stack.dtype for stack in stacks})
+
+    def load(start: int, stop: int) -> Array:
+        frames = np.empty((stop - start, *first.shape[1:]), dtype)
+        for index in range(
+            np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)
+        ):
+            low, high = max(start, edges[index]), min(stop, edges[index + 1])
+            part = stacks[index].read(low - edges[index], high - edges[index])
+            frames[low - start : high - start] = part
+        return frames
+
+    return Stack(str(name), (edges[-1], *first.shape[1:]), dtype, load)

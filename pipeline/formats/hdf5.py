@@ -1,0 +1,159 @@
+"""HDF5: datasets, the files that they link to, and where a scan lies in a NeXus file."""
+
+import posixpath
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError, suggestion
+from pipeline.formats.folders import Role, head_of
+from pipeline.formats.limits import MAX_FRAMES, check_size, reading
+from pipeline.grid import Array
+
+EXCHANGE: dict[Role, str] = {
+    "counts": "/exchange/data",
+    "flat": "/exchange/data_white",
+    "dark": "/exchange/data_dark",
+}
+IMAGE_KEYS: dict[Role, int] = {"counts": 0, "flat": 1, "dark": 2}
+_MAGIC = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(file: Path) -> bool:
+    head = head_of(file)
+    return _MAGIC in (head[:8], head[512:])
+
+
+def open_file(path: Path) -> Any:
+    import h5py
+
+    with reading(path, "HDF5"):
+        return h5py.File(path, "r")
+
+
+def datasets(file: Any) -> dict[str, Any]:
+    """Every dataset that can be reached, under each of its names. Broken links are left out."""
+    return dict(_walk(file, "", ()))
+
+
+def _walk(group: Any, name: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
+    for key in group:
+        try:
+            item = group[key]
+        except (KeyError, OSError, RuntimeError):
+            continue
+        if hasattr(item, "shape"):
+            yield f"{name}/{key}", item
+        elif hasattr(item, "keys") and item not in above and len(above) < 16:
+            yield from _walk(item, f"{name}/{key}", (*above, group))
+
+
+def dataset(file: Any, inner: str) -> Any:
+    """One dataset, checked to have its values: HDF5 gives zeros for those that are missing."""
+    name = f"{file.filename}:{inner}"
+    found = file.get(inner)
+    if not hasattr(found, "shape"):
+        link = file.get(inner, getlink=True)
+        if hasattr(link, "filename"):
+            raise InputError(f"{name} links to {link.filename}, which is missing. Copy it too.")
+        known = list(datasets(file))[:200]
+        raise InputError(f"{name} is not a dataset. {suggestion(inner, known)}")
+    for part in _parts(found):
+        if not part.is_file():
+            raise InputError(f"{name} keeps its values in {part}, which is missing. Copy it too.")
+    if found.size and not (found.is_virtual or found.external or found.id.get_storage_size()):
+        raise InputError(f"{name} claims {found.shape} but was never written. Export it again.")
+    if not all(_has_filter(code) for code in _filters(found)):
+        raise InputError(f"{name} uses an unknown compression. Save it again with gzip.")
+    return found
+
+
+def _filters(found: Any) -> list[int]:
+    plist = found.id.get_create_plist()
+    return [plist.get_filter(index)[0] for index in range(plist.get_nfilters())]
+
+
+def _has_filter(code: int) -> bool:
+    from h5py import h5z
+
+    if not h5z.filter_avail(code):
+        import hdf5plugin  # noqa: F401  (registers the Blosc, LZ4 and bitshuffle of fast detectors)
+    return bool(h5z.filter_avail(code))
+
+
+def _parts(found: Any) -> list[Path]:
+    """The files behind a virtual dataset or one with external storage."""
+    names = [part.file_name for part in found.virtual_sources()] if found.is_virtual else []
+    names += [name for name, *_ in found.external or ()]
+    folder = Path(found.file.filename).parent
+    paths = []
+    for name in dict.fromkeys(names):
+        if "%b" in name:  # a numbered series of any length
+            paths += sorted(folder.glob(name.replace("%b", "*"))) or [folder / name]
+        elif name != ".":  # like HDF5, look beside the file for a path that has moved
+            choices = folder / name, folder / Path(name).name
+            paths.append(next((path for path in choices if path.is_file()), choices[0]))
+    return paths
+
+
+def linked_files(path: Path) -> list[Path]:
+    """The file itself, then every file that its datasets take values from."""
+    found = {path.resolve(): path}
+    waiting = [path]
+    while waiting:
+        with open_file(waiting.pop()) as file, reading(path, "HDF5"):
+            for item in datasets(file).values():
+                parts = [part for part in _parts(item) if part.is_file()]
+                waiting += [p for p in parts if p.resolve() not in found and is_hdf5(p)]
+                for part in Path(item.file.filename), *parts:
+                    found.setdefault(part.resolve(), part)
+    return list(found.values())
+
+
+def text_of(value: Any) -> str:
+    """An attribute or a scalar as text, however the writer stored it."""
+    item = np.ravel(value)[0] if np.size(value) else ""
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def frames_path(file: Any, role: Role) -> str:
+    """Where the frames lie in a file that was named with no inner path."""
+    if EXCHANGE["counts"] in file:
+        return EXCHANGE[role]
+    known = datasets(file)
+    for dimensions in 3, 2:
+        frames = {name: item for name, item in known.items() if item.ndim == dimensions}
+        keyed = {n: item for n, item in frames.items() if _beside(n, "image_key") in known}
+        choices = keyed or frames
+        if len(set(choices.values())) == 1:
+            return next(iter(choices))
+        if choices:
+            raise InputError(
+                f"{file.filename} holds several arrays: {', '.join(list(choices)[:8])}. "
+                f'Name one, as in "{Path(file.filename).name}:{next(iter(choices))}".'
+            )
+    raise InputError(f"{file.filename} holds no array of frames. Are its linked files beside it?")
+
+
+def _beside(inner: str, name: str) -> str:
+    return posixpath.join(posixpath.dirname(inner), name)
+
+
+def image_key(file: Any, inner: str) -> Array | None:
+    """The NeXus role of each entry of a dataset that has one entry for each frame."""
+    found = file[inner]
+    known = datasets(file)
+    keys = {
+        name: item
+        for name, item in known.items()
+        if name.endswith("/image_key") and item.shape == found.shape[:1]
+    }
+    own = [name for name in keys if known.get(_beside(name, "data")) == found]
+    with_frames = [name for name in keys if _beside(name, "data") in known]
+    for name in own or with_frames or keys:
+        check_size(f"{file.filename}:{name}", keys[name].shape, MAX_FRAMES, "frames")
+        # Alignment frames have key 0 too, and only the control key (−1) tells them apart.
+        return np.asarray(known.get(f"{name}_control", keys[name]))
+    return None

@@ -1,0 +1,1 @@
+"""PET list mode, one file for each format."""

@@ -1,0 +1,46 @@
+"""List mode in sinoflow's own HDF5 layout."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats import hdf5
+from pipeline.formats.listmode.chunk import Events, checked_events
+from pipeline.formats.source import Source
+
+_TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"}
+
+
+def read(source: Source, chunk_events: int) -> Iterator[Events]:
+    group = (source.inner or "").rstrip("/")
+    with hdf5.open_file(source.path) as file:
+        names = [name for name in _TYPES if name != "delayed" or f"{group}/{name}" in file]
+        columns = [hdf5.dataset(file, f"{group}/{name}") for name in names]
+        count = columns[0].size
+        for name, column in zip(names, columns, strict=True):
+            if column.shape not in ((count,), (count, 1)) or column.dtype.kind not in "buif":
+                raise InputError(
+                    f"{source}: {name} is {column.shape} of {column.dtype}. "
+                    f"Give {count:,} numbers, one for each event."
+                )
+        for start in range(0, count, chunk_events):
+            a, b, time_ms, *flags = (c[start : start + chunk_events].ravel() for c in columns)
+            yield checked_events(
+                source, a, b, time_ms, flags[0] if flags else np.zeros(len(a), bool)
+            )
+
+
+def write_events(path: Path, events: Events | Iterable[Events]) -> None:
+    """Write one chunk, or any number of them as they come."""
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        for name, dtype in _TYPES.items():
+            file.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**16,))
+        for chunk in [events] if isinstance(events, Events) else events:
+            start = len(file["crystal_a"])
+            for name, dtype in _TYPES.items():
+                file[name].resize((start + len(chunk),))
+                file[name][start:] = np.asarray(getattr(chunk, name), dtype)

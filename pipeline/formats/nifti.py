@@ -1,0 +1,51 @@
+"""NIfTI images."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
+from pipeline.grid import Array, Grid
+
+
+def write_nifti(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
+    """Write float32 with the grid's affine in mm. The description field names the unit."""
+    import nibabel
+
+    if image_zyx.shape != grid.shape:
+        raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
+    image = nibabel.Nifti1Image(np.asarray(image_zyx, np.float32).T, grid.affine)
+    image.set_qform(grid.affine, "scanner")
+    image.set_sform(grid.affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header["descrip"] = unit.encode()[:79]
+    nibabel.save(image, path)
+
+
+def read_nifti(path: Path) -> tuple[Array, Array]:
+    """Scaled (k, j, i) float32 values, and the affine from (i, j, k) to RAS mm."""
+    import nibabel
+
+    with reading(path, "NIfTI"):
+        image: Any = nibabel.load(path, mmap=False)
+        if not isinstance(image, nibabel.Nifti1Pair):
+            raise InputError(f"{path} does not record its orientation. Convert it to NIfTI.")
+        shape, header = image.shape, image.header
+        check_size(path, shape, MAX_VOLUME_VOXELS, "voxels")
+        if max(shape[3:], default=1) > 1 or header.get_data_dtype().kind not in "buif":
+            raise InputError(f"{path} holds {shape} of {header.get_data_dtype()}. Save one volume.")
+        needed = np.prod(shape, dtype=float) * header.get_data_dtype().itemsize
+        size = Path(image.file_map["image"].filename).stat().st_size
+        if needed > size * (1100 if path.suffix.lower() == ".gz" else 1):  # deflate's best is 1032
+            raise InputError(f"{path} is too short for {shape} voxels. Copy it again.")
+        if not (header["sform_code"] or header["qform_code"]):
+            raise InputError(
+                f"{path} does not record its position: its sform and qform codes are 0. "
+                "Save it with an affine."
+            )
+        values = np.asarray(image.dataobj, np.float32).reshape((*shape, 1, 1)[:3], order="F")
+        affine = np.array(image.affine, float)
+        affine[:3] *= {1: 1000, 3: 0.001}.get(int(header["xyzt_units"]) & 7, 1)  # metres, microns
+    return np.ascontiguousarray(values.T), affine
