@@ -13,42 +13,55 @@ from pipeline.grid import Array
 
 
 @dataclass(frozen=True)
-class _Reversed:
-    """A dataset of a version 7.3 file, whose axes HDF5 lists in reverse."""
+class _Permuted:
+    """An array with its axes in another order, read on demand."""
 
     stored: Any
+    axes: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.stored.shape[::-1])
+        return tuple(self.stored.shape[axis] for axis in self.axes)
 
     @property
     def dtype(self) -> Any:
         return self.stored.dtype
 
     def __getitem__(self, index: Any) -> Array:
-        axes = index if isinstance(index, tuple) else (index,)
-        return np.asarray(self.stored[(..., *axes[::-1])]).T
+        """By slices alone."""
+        slices = [slice(None)] * len(self.axes)
+        given = index if isinstance(index, tuple) else () if index is ... else (index,)
+        for axis, part in zip(self.axes, given, strict=False):
+            slices[axis] = part
+        return np.asarray(self.stored[tuple(slices)]).transpose(self.axes)
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    """Texts and arrays by "Struct/field", with MATLAB's own order of axes."""
+    """Texts and arrays by "Struct/field", with MATLAB's own order of axes.
+
+    A 3-D sinogram of the Helsinki layout, (channel, view, row), is given as (view, row, channel).
+    """
     with reading(path, "a MATLAB file"):
         if hdf5.is_hdf5(path):
             found = hdf5.datasets(hdf5.open_file(path))
-            return {name[1:]: _decoded(item) for name, item in found.items() if name[1] != "#"}
-        from scipy.io import loadmat
+            fields = {name[1:]: _decoded(item) for name, item in found.items() if name[1] != "#"}
+        else:
+            from scipy.io import loadmat
 
-        variables = loadmat(path, appendmat=False)
-        return dict(
-            field for k, v in variables.items() if k[:2] != "__" for field in _flattened(k, v)
-        )
+            variables = {k: v for k, v in loadmat(path, appendmat=False).items() if k[:2] != "__"}
+            fields = dict(field for k, v in variables.items() for field in _flattened(k, v))
+    for name, value in fields.items():
+        angles = fields.get(name.removesuffix("sinogram") + "parameters/angles")
+        shape = getattr(value, "shape", ())
+        if len(shape) == 3 and shape[1] in getattr(angles, "shape", ()):
+            fields[name] = _Permuted(value, (1, 2, 0))
+    return fields
 
 
 def _decoded(item: Any) -> Any:
     if hdf5.text_of(item.attrs.get("MATLAB_class", "")) == "char" and item.size < 2**16:
         return "".join(map(chr, item[()].ravel()))
-    return _Reversed(item)
+    return _Permuted(item, tuple(range(item.ndim))[::-1])  # HDF5 lists the axes in reverse
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:

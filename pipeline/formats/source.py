@@ -11,6 +11,7 @@ from pydantic_core import core_schema
 
 from pipeline.errors import InputError
 from pipeline.formats.folders import data_files, in_natural_order, is_zarr
+from pipeline.formats.limits import reading
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Source:
 
     @property
     def _parts(self) -> tuple[str, str | None]:
-        found = re.fullmatch(r"(.{2,}?):(/.*)", self.text)
+        found = re.fullmatch(r"(.{2,}?):(/.*)", self.text, re.DOTALL)
         return (found[1], found[2]) if found else (self.text, None)
 
     @property
@@ -36,13 +37,19 @@ class Source:
 
     def named_files(self) -> list[Path]:
         """The files that the text names, in natural order (2 before 10)."""
+        with reading(self.path, "a path"):
+            return self._named_files()
+
+    def _named_files(self) -> list[Path]:
         if self.path.is_file():
             return [self.path]
         if self.path.is_dir():
             files = data_files(self.path)
         else:
-            names = glob.glob(os.path.expanduser(self._parts[0]), root_dir=self.base)
-            files = in_natural_order([p for name in names if (p := self.base / name).is_file()])
+            # A real folder's name may hold brackets, which a pattern would misread.
+            top = next((folder for folder in self.path.parents if folder.is_dir()), Path())
+            names = glob.glob(str(self.path.relative_to(top)), root_dir=top, recursive=True)
+            files = in_natural_order([p for name in names if (p := top / name).is_file()])
         if not files:
             raise InputError(
                 f"{self.path} does not exist or holds no data. Paths start at {self.base.resolve()}."

@@ -1,0 +1,99 @@
+"""An image as a DICOM series of CT or PET slices."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.grid import Array, Grid
+
+# The standard wants these present even when nothing is known.
+_BLANK = (
+    "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "ReferringPhysicianName",
+    "StudyID", "AccessionNumber", "PositionReferenceIndicator", "Laterality",
+)  # fmt: skip
+_BLANK_PET = (
+    "AcquisitionDate", "AcquisitionTime", "ActualFrameDuration", "CollimatorType",
+    "CorrectedImage", "RadiopharmaceuticalInformationSequence", "PatientOrientationCodeSequence",
+    "PatientGantryRelationshipCodeSequence",
+)  # fmt: skip
+
+
+def write_dicom(
+    folder: Path, image_zyx: Array, grid: Grid, unit: str, modality: str, water_per_mm: float
+) -> None:
+    """Axial slices as viewers expect them, in 16 bits with one slope for the whole series."""
+    from pydicom.uid import generate_uid
+
+    scale, shift = (1000 / water_per_mm, -1000.0) if unit == "1/mm" else (1.0, 0.0)
+    peak = max(abs(float(value) * scale + shift) for value in (image_zyx.min(), image_zyx.max()))
+    if not np.isfinite(peak):
+        raise ValueError("DICOM cannot hold values that are not finite")
+    slope = _decimal(peak / 32760 or 1)
+    item = _series(grid, unit, modality)
+    item.RescaleSlope, item.RescaleIntercept = slope, 0
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("slice-*.dcm"):
+        stale.unlink()
+    # DICOM's x and y run to the left and the back, so the last voxel of each comes first.
+    corner_mm = -grid.axis_mm(0)[-1], -grid.axis_mm(1)[-1]
+    for index, z_mm in enumerate(grid.axis_mm(2)):
+        values = image_zyx[index, ::-1, ::-1].astype(float) * scale + shift
+        item.SOPInstanceUID = item.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
+        item.InstanceNumber = index + 1
+        if modality == "pet":
+            item.ImageIndex = index + 1
+        item.ImagePositionPatient = [_decimal(value) for value in (*corner_mm, z_mm)]
+        item.SliceLocation = _decimal(z_mm)
+        stored = np.rint(values / float(slope)).astype("<i2")
+        item.set_pixel_data(stored, "MONOCHROME2", 16, generate_instance_uid=False)
+        item.save_as(folder / f"slice-{index + 1:05}.dcm", enforce_file_format=True)
+
+
+def _decimal(value: float) -> str:
+    return f"{value:.9g}"  # at most the 16 characters of a decimal string
+
+
+def _series(grid: Grid, unit: str, modality: str) -> Any:
+    from pydicom import Dataset, FileMetaDataset, uid
+
+    item = Dataset()
+    item.file_meta = FileMetaDataset()
+    item.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    now = datetime.now()
+    tags: dict[str, Any] = dict.fromkeys(_BLANK)
+    for name in "StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID":
+        tags[name] = uid.generate_uid(None)
+    for name in "Study", "Series":
+        tags |= {f"{name}Date": f"{now:%Y%m%d}", f"{name}Time": f"{now:%H%M%S}"}
+    tags |= {
+        "Manufacturer": "sinoflow",
+        "SeriesNumber": 1,
+        "SeriesDescription": "sinoflow reconstruction",
+        "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
+        "PixelSpacing": [_decimal(grid.voxel_mm[1]), _decimal(grid.voxel_mm[0])],
+        "SliceThickness": _decimal(grid.voxel_mm[2]),
+    }
+    if modality == "ct":
+        tags |= dict.fromkeys(("KVP", "AcquisitionNumber")) | {
+            "SOPClassUID": uid.CTImageStorage,
+            "Modality": "CT",
+            "ImageType": ["DERIVED", "PRIMARY", "AXIAL"],
+            "PatientPosition": "HFS",
+            "RescaleType": "US" if unit == "relative" else "HU",
+        }
+    else:
+        tags |= dict.fromkeys(_BLANK_PET) | {
+            "SOPClassUID": uid.PositronEmissionTomographyImageStorage,
+            "Modality": "PT",
+            "ImageType": ["DERIVED", "PRIMARY"],
+            "SeriesType": ["STATIC", "IMAGE"],
+            "Units": "BQML" if unit == "Bq/mL" else "PROPCNTS",
+            "CountsSource": "EMISSION",
+            "DecayCorrection": "NONE",  # nothing is known here of the injection or the isotope
+            "FrameReferenceTime": 0,
+            "NumberOfSlices": grid.size[2],
+        }
+    item.update(tags)
+    return item

@@ -1,0 +1,96 @@
+"""Text headers of "key = value" lines: scanner logs, Interfile and their like."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+
+from pipeline.errors import InputError
+from pipeline.formats.decoding import read_text
+from pipeline.formats.folders import visible
+from pipeline.formats.tables import to_number
+
+MAX_HEADER_BYTES = 2**22
+
+
+def _plain(key: str) -> str:
+    """Writers differ in case, spaces and marks: "!Number Of Rows" is "number of rows"."""
+    return re.sub(r"[\W_]", "", key.lower().replace("µ", "u").replace("μ", "u"))
+
+
+@dataclass(frozen=True)
+class Header:
+    """Where a key comes twice the first counts: logs append the settings of later programs."""
+
+    path: Path
+    entries: dict[str, str]
+
+    def __contains__(self, key: str) -> bool:
+        return bool(self.entries.get(_plain(key)))
+
+    def text(self, key: str, default: str | None = None) -> str:
+        if key not in self and default is None:
+            raise InputError(f"{self.path} has no '{key}'. Add it, or copy the whole file again.")
+        return self.entries.get(_plain(key)) or default or ""
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if key not in self and default is not None:
+            return default
+        value = to_number(re.sub(r"\s+[^\d\s].*", "", self.text(key)))  # without a unit after it
+        if not math.isfinite(value):
+            raise self._wrong(key, "a number, as in 1234.5")
+        return value
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        if (value := self.number(key, default)) <= 0:
+            raise self._wrong(key, "above 0")
+        return value
+
+    def count(self, key: str, default: int | None = None, least: int = 1, most: int = 2**40) -> int:
+        value = self.number(key, default)
+        if value != int(value) or not least <= value <= most:
+            raise self._wrong(key, f"a whole number from {least} to {most:,}")
+        return int(value)
+
+    def file(self, key: str) -> Path:
+        """The file that an entry names; beside the header if it names another computer's folder."""
+        name = self.text(key)
+        beside = self.path.parent / PureWindowsPath(name).name
+        for path in self.path.parent / name, beside:
+            if len(name) < 250 and path.is_file():
+                return path
+        raise InputError(f"{self.path}: '{key}' names {name}, which is missing. Copy it too.")
+
+    def _wrong(self, key: str, expected: str) -> InputError:
+        return InputError(
+            f"{self.path}: '{key}' is {self.text(key)[:60]!r}. It must be {expected}."
+        )
+
+
+def read_header(path: Path) -> Header:
+    entries: dict[str, str] = {}
+    for line in read_text(path).split("\n"):
+        key, *value = re.split(r":=" if ":=" in line else r"[=:]", line.strip(), maxsplit=1)
+        if value and not key.startswith((";", "#")):
+            entries.setdefault(_plain(key), value[0].partition(" #")[0].strip().strip('"'))
+    return Header(path, entries)
+
+
+def headers_with(path: Path, suffix: str, key: str) -> list[Header]:
+    """Those that have the key, among a folder's files with this suffix or else the file itself."""
+    headers = []
+    for file in visible(path) if path.is_dir() else [path]:
+        named = suffix in [part.lower() for part in file.suffixes]
+        if named and file.is_file() and file.stat().st_size < MAX_HEADER_BYTES:
+            try:
+                headers.append(read_header(file))
+            except InputError:
+                continue  # another kind of file with the same suffix
+    return [header for header in headers if key in header]
+
+
+def only_header(path: Path, headers: list[Header]) -> Header:
+    if len(headers) > 1:
+        names = ", ".join(header.path.name for header in headers[:6])
+        raise InputError(f"{path} holds several scans: {names}. Name one of these files.")
+    return headers[0]

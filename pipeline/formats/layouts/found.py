@@ -1,0 +1,35 @@
+"""What a scan's files say about it."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+NO_PITCH = (
+    "The files do not record the pixel size, so it is taken as 1 mm: lengths are in pixels and "
+    "values per pixel. Set geometry.channel_mm and geometry.row_mm for true units."
+)
+NO_FLAT = (
+    "There is no flat field, so the level of the air beside the object stands in. "
+    "Set data.flat if you have an air scan."
+)
+MIRRORED = (
+    "The files do not fix the sense of rotation. Check the image against a known feature; "
+    "if it is mirrored, reverse the sign of the angles."
+)
+
+
+@dataclass(frozen=True)
+class Found:
+    """The part of a scan.toml that the files give. Paths are absolute."""
+
+    layout: str
+    """The name of the format, for people."""
+    tables: dict[str, dict[str, Any]]
+    unknown: dict[str, str] = field(default_factory=dict)
+    """Dotted keys that the scan cannot run without and only the user knows, each with a hint."""
+    notes: list[str] = field(default_factory=list)
+    """Assumptions to warn about."""
+    modality: Literal["ct", "pet"] = "ct"
+
+    def spec(self) -> dict[str, Any]:
+        """As a parsed scan.toml."""
+        return {"format": 1, "modality": self.modality, **self.tables}

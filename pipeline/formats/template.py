@@ -1,0 +1,95 @@
+"""The commented scan.toml that `sinoflow init` writes."""
+
+import os
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from pipeline.formats.layouts.found import Found
+
+MARK = "FILL IN"
+_COMMENTS = {
+    "data.counts": "(view, row, channel)",
+    "data.line_integrals": "(view, row, channel), after the logarithm",
+    "data.flat": 'the air scan: files, a number, or "auto"',
+    "data.flip_rows": "the files have the top row first",
+    "data.flip_channels": "the files are seen from behind the detector",
+    "geometry.detector": "flat | curved",
+    "geometry.channel_mm": "pitches at the detector",
+    "geometry.channel_offset": 'in channels; "auto" estimates it',
+    "geometry.row_offset": "in rows",
+    "geometry.angle_step_deg": "signed",
+    "geometry.z_mm": "the source's z at each view",
+    "geometry.source_shift_mm": "along the channels, the central ray and z; repeats",
+}
+_DISTANCES = """\
+# source_to_axis_mm =       # for fan and cone
+# source_to_detector_mm =   # for fan and cone"""
+_OPTIONAL = """\
+# Optional. The default grid covers the field at the detector's resolution.
+# [image]
+# size = [256, 256, 64]
+# voxel_mm = [1, 1, 1]
+
+# [recon]
+# method = "auto"
+"""
+
+
+def spec_text(found: Found, folder: Path) -> str:
+    """The spec for a file in `folder`. What only the user knows is a comment marked FILL IN."""
+    lines = _comment(f"Written by `sinoflow init` from files in this layout: {found.layout}.")
+    if found.unknown:
+        lines += _comment(f"Complete each line marked {MARK}, and remove the # before it.")
+    for note in found.notes:
+        lines += ["#", *_comment(note)]
+    lines += ["", "format = 1", f'modality = "{found.modality}"']
+    for name in dict.fromkeys([*found.tables, *(key.split(".")[0] for key in found.unknown)]):
+        lines += ["", f"[{name}]"]
+        for dotted, hint in found.unknown.items():
+            if dotted.startswith(f"{name}."):
+                lines.append(f"# {dotted.partition('.')[2]} =   # {MARK}: {hint}")
+                lines += [_DISTANCES] * (dotted == "geometry.beam")
+        lines += _entries(name, found.tables.get(name, {}), folder)
+    return "\n".join([*lines, "", _OPTIONAL])
+
+
+def _comment(text: str) -> list[str]:
+    """A file's name may hold line breaks, which would end the comment."""
+    printable = "".join(char if char.isprintable() else " " for char in text)
+    return textwrap.wrap(printable, 98, initial_indent="# ", subsequent_indent="# ")
+
+
+def _entries(name: str, table: dict[str, Any], folder: Path) -> list[str]:
+    lines, subtables = [], []
+    for key, value in table.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            for item in value:
+                subtables += ["", f"[[{name}.{key}]]", *_entries(f"{name}.{key}", item, folder)]
+        else:
+            line, comment = f"{key} = {_value(value, folder)}", _COMMENTS.get(f"{name}.{key}")
+            lines.append(f"{line:<27}  # {comment}" if comment else line)
+    return lines + subtables
+
+
+def _value(value: Any, folder: Path) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{k} = {_value(v, folder)}" for k, v in value.items()) + "}"
+    if isinstance(value, (list, tuple)):
+        items = [_value(item, folder) for item in value]
+        rows = [", ".join(items[start : start + 8]) for start in range(0, len(items), 8)]
+        return f"[{''.join(rows)}]" if len(rows) < 2 else "[\n    " + ",\n    ".join(rows) + ",\n]"
+    if isinstance(value, str) and os.path.isabs(value):
+        value = _relative(value, folder.absolute())
+    return str(
+        tomlkit.item(float(f"{value:.12g}") if isinstance(value, float) else value).as_string()
+    )
+
+
+def _relative(text: str, folder: Path) -> str:
+    """Data at or below the spec's folder move with it. Others keep their absolute path."""
+    if text == str(folder):
+        return "."
+    return text.removeprefix(f"{folder}{os.sep}")

@@ -1,0 +1,55 @@
+"""Copies of the image in the formats that viewers open."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from pipeline.formats.dicom_export import write_dicom
+from pipeline.formats.ome_zarr import write_ome_zarr
+from pipeline.grid import Array, Grid
+
+Format = Literal["ome-zarr", "tiff", "dicom"]
+NAMES: dict[Format, str] = {
+    "ome-zarr": "image.ome.zarr",
+    "tiff": "image.tif",
+    "dicom": "image-dicom",
+}
+
+
+def write_image(
+    format: Format,
+    folder: Path,
+    image_zyx: Array,
+    grid: Grid,
+    unit: str,
+    modality: Literal["ct", "pet"],
+    water_per_mm: float = 0.02,
+) -> Path:
+    """Write an image whose values are in `unit`: "1/mm", "HU", "Bq/mL" or "relative".
+
+    DICOM has no CT in 1/mm, so there it is converted to HU with `water_per_mm`.
+    """
+    if image_zyx.shape != grid.shape:
+        raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
+    path = folder / NAMES[format]
+    folder.mkdir(parents=True, exist_ok=True)
+    image_zyx = np.asarray(image_zyx, np.float32)
+    if format == "dicom":
+        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm)
+    elif format == "tiff":
+        _write_tiff(path, image_zyx, grid, unit)
+    else:
+        write_ome_zarr(path, image_zyx, grid, unit)
+    return path
+
+
+def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
+    """An ImageJ stack. Its origin is the voxel index at which a coordinate is 0."""
+    import tifffile
+
+    metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}
+    for axis, name in enumerate("xyz"):
+        metadata[f"{name}origin"] = float(-grid.axis_mm(axis)[0] / grid.voxel_mm[axis])
+    per_mm = 1 / grid.voxel_mm[0], 1 / grid.voxel_mm[1]
+    tifffile.imwrite(path, image_zyx, imagej=True, resolution=per_mm, metadata=metadata)
