@@ -79,6 +79,11 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.gep(parts.data, [index])
 
 
+def vector_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    """For intrinsics: a pointer to the vector at a flat index of a float32 array."""
+    return builder.bitcast(_address(context, builder, kind, array, index), _FLOATS.as_pointer())
+
+
 def _holds(array: Any, dtype: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
@@ -96,8 +101,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """LANES values from a flat index of a contiguous float32 array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        at = _address(context, builder, signature.args[0], *args)
-        return builder.load(builder.bitcast(at, _FLOATS.as_pointer()), align=4)
+        return builder.load(vector_address(context, builder, signature.args[0], *args), align=4)
 
     return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
 
@@ -194,3 +198,28 @@ def _define(python_operator: Any, instruction: str) -> None:
 for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
     _define(getattr(operator, _name), _instruction)
     _define(getattr(operator, f"i{_name}"), _instruction)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, stride: Any) -> Any:
+    """Copy a square of LANES rows, `step` apart, to its transpose with rows `stride` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def row(side: int, n: int) -> Any:
+            index = builder.add(args[side + 1], builder.mul(args[side + 2], args[side + 2].type(n)))
+            return vector_address(context, builder, signature.args[side], args[side], index)
+
+        rows = [builder.load(row(0, n), align=4) for n in range(LANES)]
+        for bit in (1 << n for n in range(LANES.bit_length() - 1)):
+            low = [LANES + i - bit if i & bit else i for i in range(LANES)]
+            masks = ir.Constant(_INTS, low), ir.Constant(_INTS, [i + bit for i in low])
+            rows = [
+                builder.shuffle_vector(rows[n & ~bit], rows[n | bit], masks[bool(n & bit)])
+                for n in range(LANES)
+            ]
+        for n, value in enumerate(rows):
+            builder.store(value, row(3, n), align=4)
+
+    whole = types.int64
+    fits = _holds(source, types.float32) and _holds(target, types.float32)
+    return (types.void(source, whole, whole, target, whole, whole), emit) if fits else None
