@@ -1,15 +1,19 @@
 """A PET scanner as a table with one row for each crystal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.formats.limits import MAX_CRYSTALS, check_size
+from pipeline.formats.limits import MAX_CRYSTALS, check_size, reading
+from pipeline.formats.listmode import format_of
 from pipeline.formats.listmode.chunk import whole_numbers
+from pipeline.formats.listmode.numbering import CrystalTable
 from pipeline.formats.source import Source
 from pipeline.formats.tables import NumberTable, read_table
 from pipeline.grid import Array
+
+__all__ = ["CrystalTable", "read_crystal_table"]
 
 _MM_PER = {"": 1.0, "_mm": 1.0, "_cm": 10.0, "_m": 1000.0}
 _INDICES = {  # slowest first, as crystals are numbered
@@ -26,27 +30,16 @@ _UNNAMED = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class CrystalTable:
-    """Every array is in the order of the crystals' numbers; None where the table has no column."""
-
-    positions_mm: Array
-    """(crystal, 3): x, y, z."""
-    array: Array | None = None
-    layer: Array | None = None
-    ring: Array | None = None
-    around: Array | None = None
-    """The place in the ring."""
-    size_mm: Array | None = None
-    """(crystal, 3): around, along z, depth."""
-
-    def __len__(self) -> int:
-        return len(self.positions_mm)
-
-
 def read_crystal_table(source: Source) -> CrystalTable:
-    """Numbers come from a `crystal` column, else from array, layer, ring and det, else by row."""
-    table = read_table(source.named_files()[0])
+    """A text table, or the scanner of a list-mode file that describes its own.
+
+    In text, numbers come from a `crystal` column, else from array, layer, ring and det, else by row.
+    """
+    path = source.named_files()[0]
+    with reading(source, "a scanner"):
+        if own_crystals := getattr(format_of(path), "own_crystals", None):
+            return own_crystals(path)[0]
+    table = read_table(path)
     check_size(source, [len(table.values)], MAX_CRYSTALS, "crystals")
     if not table.names:
         table = replace(table, names=_UNNAMED.get(table.values.shape[1], ()))

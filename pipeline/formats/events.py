@@ -2,17 +2,32 @@
 
 from collections.abc import Iterator
 
+from pipeline.errors import InputError
 from pipeline.formats.limits import reading
-from pipeline.formats.listmode import native
+from pipeline.formats.listmode import format_of
 from pipeline.formats.listmode.chunk import Events
 from pipeline.formats.listmode.native import write_events
+from pipeline.formats.listmode.numbering import CrystalTable
 from pipeline.formats.source import Source
 
 __all__ = ["Events", "read_events", "write_events"]
 
 
-def read_events(source: Source, chunk_events: int = 2**21) -> Iterator[Events]:
-    """The events in the file's order, about `chunk_events` at a time."""
-    source.named_files()
-    with reading(source, "list mode"):
-        yield from native.read(source, chunk_events)
+def read_events(
+    source: Source, chunk_events: int = 2**21, crystals: CrystalTable | None = None
+) -> Iterator[Events]:
+    """The events in the order of the files, about `chunk_events` at a time.
+
+    `crystals` is the scanner of the spec. Formats that locate their crystals are matched to it, so
+    it should always be given; without it they are numbered as `read_crystal_table` numbers them.
+    """
+    if source.path.is_dir():
+        raise InputError(f"{source} is a folder. Name the list-mode file in it, or a pattern.")
+    for path in source.named_files():
+        with reading(path, "list mode"):
+            if not (module := format_of(path)):
+                raise InputError(
+                    f"{path} is not list mode in HDF5, PETSIRD, GATE ROOT, SAFIR, CASToR, Siemens "
+                    "or CSV form. If it has a header file, name that."
+                )
+            yield from module.read(source.at(path), chunk_events, crystals)

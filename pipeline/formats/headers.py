@@ -94,3 +94,13 @@ def only_header(path: Path, headers: list[Header]) -> Header:
         names = ", ".join(header.path.name for header in headers[:6])
         raise InputError(f"{path} holds several scans: {names}. Name one of these files.")
     return headers[0]
+
+
+def header_of(path: Path, suffix: str, key: str) -> Header:
+    """The header itself, or the one beside a binary file whose `key` names that file."""
+    if own := headers_with(path, suffix, key):
+        return own[0]
+    for header in headers_with(path.parent, suffix, key):
+        if PureWindowsPath(header.text(key)).name == path.name:
+            return header
+    raise InputError(f"{path} needs a {suffix} header beside it whose '{key}' names it.")

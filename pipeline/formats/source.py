@@ -10,7 +10,7 @@ from typing import Any
 from pydantic_core import core_schema
 
 from pipeline.errors import InputError
-from pipeline.formats.folders import data_files, in_natural_order, is_zarr
+from pipeline.formats.folders import IMAGE_SUFFIXES, data_files, in_natural_order, is_zarr
 from pipeline.formats.limits import reading
 
 
@@ -35,6 +35,10 @@ class Source:
         """The dataset inside the file, if one is named."""
         return self._parts[1]
 
+    def at(self, file: Path) -> "Source":
+        """The same inner path in one of the files."""
+        return Source(f"{file}:{self.inner}" if self.inner else str(file))
+
     def named_files(self) -> list[Path]:
         """The files that the text names, in natural order (2 before 10)."""
         with reading(self.path, "a path"):
@@ -58,7 +62,7 @@ class Source:
 
     def files(self) -> list[Path]:
         """Every file whose content decides the data: those named, and those that they point to."""
-        from pipeline.formats import hdf5, interfile
+        from pipeline.formats import hdf5
 
         if is_zarr(self.path):
             return self.named_files()
@@ -67,7 +71,7 @@ class Source:
             if hdf5.is_hdf5(file):
                 found += hdf5.linked_files(file)
             else:
-                found += [file, *interfile.companions(file)]
+                found += [file, *_companions(file)]
         return list(dict.fromkeys(found))
 
     def __str__(self) -> str:
@@ -87,3 +91,17 @@ class Source:
         return core_schema.with_info_after_validator_function(
             from_text, text, serialization=core_schema.plain_serializer_function_ser_schema(to_text)
         )
+
+
+def _companions(file: Path) -> list[Path]:
+    """The binary beside a header, the header beside a binary, the table of crystals beside both."""
+    from pipeline.formats.listmode import format_of
+
+    if file.suffix.lower() in (*IMAGE_SUFFIXES, ".dcm"):
+        return []
+    other = {".hdr": ".img", ".img": ".hdr"}.get(file.suffix)
+    if other and file.with_suffix(other).is_file():
+        return [file.with_suffix(other)]
+    with reading(file, "list mode"):
+        companions = getattr(format_of(file), "companions", None)
+        return companions(file) if companions else []

@@ -30,7 +30,7 @@ def open_stack(source: Source, role: Role = "counts", raw: RawLayout | None = No
 
         return open_projections(source, files)
     files = files_for(role, files, source)
-    parts = [Source(f"{file}:{source.inner}" if source.inner else str(file)) for file in files]
+    parts = [source.at(file) for file in files]
     stack = joined(source, [_open_file(part, role, raw, len(parts) == 1) for part in parts])
     return _counted(stack, raw) if role == "counts" else stack
 

@@ -16,6 +16,7 @@ LAYOUTS = (
     "helsinki",
     "exchange",
     "nexus",
+    "list_mode",
     "dicom_ct_pd",
     "plain",
 )

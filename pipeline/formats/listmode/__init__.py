@@ -1,1 +1,25 @@
-"""PET list mode, one file for each format."""
+"""PET list mode. A new format is a file here and a line in FORMATS.
+
+Each has `matches(path)` and `read(source, chunk_events, crystals)`. One whose files describe the
+scanner adds `own_crystals(path)`, and one that spans several files adds `companions(path)`.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+FORMATS = (
+    "native",
+    "petsird_binary",
+    "gate",
+    "safir",
+    "castor",
+    "siemens",
+    "text_table",  # last: it is whatever is text
+)
+
+
+def format_of(path: Path) -> Any:
+    """The module that reads a file, or None."""
+    modules = (import_module(f"{__name__}.{name}") for name in FORMATS)
+    return next((module for module in modules if module.matches(path)), None)

@@ -1,6 +1,9 @@
 """A run of coincidences, as every list-mode reader gives them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -40,3 +43,20 @@ def whole_numbers(name: object, field: str, values: Array, largest: int) -> Arra
         bad = values[(values != np.rint(values)) | (values < 0) | (values > largest)][0]
         raise InputError(f"{name}: {field} holds {bad}. Give whole numbers from 0 to {largest:,}.")
     return values
+
+
+def records(path: Path, dtype: Any, chunk_records: int, header_bytes: int = 0) -> Iterator[Array]:
+    """A binary file's records, a chunk at a time."""
+    record_bytes = np.dtype(dtype).itemsize
+    size = path.stat().st_size - header_bytes
+    if size < 0 or size % record_bytes:
+        raise InputError(f"{path} ends within a record of {record_bytes} bytes. Copy it again.")
+    with path.open("rb") as stream:
+        stream.seek(header_bytes)
+        while len(chunk := np.fromfile(stream, dtype, chunk_records)):
+            yield chunk
+
+
+def clock_ms(is_mark: Array, marks_ms: Array, before_ms: float) -> Array:
+    """For each record of a stream with time marks, the time of the last mark."""
+    return np.concatenate([[before_ms], marks_ms])[np.cumsum(is_mark)]

@@ -13,7 +13,11 @@ from pipeline.formats.source import Source
 _TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"}
 
 
-def read(source: Source, chunk_events: int) -> Iterator[Events]:
+def matches(path: Path) -> bool:
+    return hdf5.is_hdf5(path)
+
+
+def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     group = (source.inner or "").rstrip("/")
     with hdf5.open_file(source.path) as file:
         names = [name for name in _TYPES if name != "delayed" or f"{group}/{name}" in file]

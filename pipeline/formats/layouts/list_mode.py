@@ -1,0 +1,95 @@
+"""PET list mode, with the scanner where the files give it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pipeline.formats import hdf5
+from pipeline.formats.decoding import open_text
+from pipeline.formats.layouts.containers import scan_file
+from pipeline.formats.layouts.found import Found
+from pipeline.formats.listmode import (
+    castor,
+    format_of,
+    gate,
+    native,
+    petsird_binary,
+    safir,
+    siemens,
+    text_table,
+)
+
+_SCANNER = {
+    "scanner.table": "a table of crystals with x, y, z; or give a preset or [[scanner.arrays]]"
+}
+_OWN_FRAME = "The file's x, y and z are taken as they are. Check left and right in the image."
+
+
+def _found(layout: str, path: Path, scanner: dict[str, Any], *notes: str, **data: Any) -> Found:
+    tables = {"data": {"events": str(path), **data}, "scanner": scanner}
+    return Found(layout, tables, {} if scanner else dict(_SCANNER), list(notes), "pet")
+
+
+def _petsird(path: Path) -> Found:
+    scanner = petsird_binary.scanner_of(path)
+    data: dict[str, Any] = {}
+    if edges := [bins.edges for bins in scanner.event_energy_bin_edges]:
+        data["energy_window_kev"] = [float(edges[0][0]), float(edges[0][-1])]
+    if scanner.energy_resolution_at_511 and scanner.energy_resolution_at_511[0] > 0:
+        data["energy_resolution"] = round(float(scanner.energy_resolution_at_511[0]), 6)
+    unused = "The file's efficiencies and times of flight are not used."
+    return _found("PETSIRD", path, {"table": str(path)}, _OWN_FRAME, unused, **data)
+
+
+def _siemens(path: Path) -> Found:
+    header = siemens.header_for(path)
+    notes = ["The header gives no depth for the crystals, so 20 mm is assumed."]
+    words = siemens.companions(path)[1].stat().st_size // 4
+    if words < (claimed := header.count("total listmode word counts", 0, least=0)):
+        notes.append(f"The file has {words:,} of the {claimed:,} words that its header lists.")
+    data = {}
+    levels = [f"energy window {end} level (keV) [1]" for end in ("lower", "upper")]
+    if all(level in header for level in levels):
+        data["energy_window_kev"] = [header.positive(level) for level in levels]
+    scanner = {"arrays": [siemens.scanner_array(header)]}
+    return _found("Siemens list mode", header.path, scanner, *notes, **data)
+
+
+def _castor(path: Path) -> Found:
+    castor.own_crystals(path)
+    unused = "Corrections and times of flight in the file are not used."
+    return _found("CASToR", path, {"table": str(castor.scanner_file(path))}, _OWN_FRAME, unused)
+
+
+def _safir(path: Path) -> Found:
+    return _found("SAFIR", path, {"table": str(file) for file in safir.companions(path)})
+
+
+_DESCRIBERS: dict[Any, Callable[[Path], Found]] = {
+    petsird_binary: _petsird,
+    siemens: _siemens,
+    castor: _castor,
+    safir: _safir,
+    gate: lambda path: _found("GATE ROOT", path, {}),
+}
+
+
+def _is_list_mode(path: Path) -> bool:
+    module = format_of(path)
+    if module is native:
+        with hdf5.open_file(path) as file:
+            return "crystal_a" in file
+    if module is text_table:
+        with open_text(path) as stream:
+            head = stream.read(2000).lower()
+        return path.suffix.lower() in (".csv", ".tsv") and "crystal" in head and "time" in head
+    return module is not None
+
+
+def describe(path: Path) -> Found | None:
+    # In a folder a header stands for its binary, and a scanner's description is no scan.
+    skipped = (".l", ".bf", ".cdf", ".geom", ".hscan", ".tif", ".tiff", ".dcm") * path.is_dir()
+    scan = scan_file(path, lambda file: file.suffix.lower() not in skipped and _is_list_mode(file))
+    if not scan:
+        return None
+    return _DESCRIBERS.get(format_of(scan), lambda file: _found("list mode", file, {}))(scan)

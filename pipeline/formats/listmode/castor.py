@@ -1,0 +1,82 @@
+"""CASToR list mode: a .cdh header, and records that start with the time and end with two crystals."""
+
+from collections.abc import Iterator
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.headers import Header, header_of
+from pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
+from pipeline.formats.listmode.chunk import Events, checked_events, records
+from pipeline.formats.listmode.numbering import CrystalTable, looked_up, renumbering
+from pipeline.formats.source import Source
+from pipeline.grid import Array
+
+_DATA = "Data filename"
+# Each adds one real number to a record.
+_FLAGS = (
+    "Attenuation correction flag",
+    "Scatter correction flag",
+    "Random correction flag",
+    "Normalization correction flag",
+    "TOF information flag",
+    "Per event TOF resolution flag",
+)
+
+
+def matches(path: Path) -> bool:
+    return path.suffix.lower() in (".cdh", ".cdf", *SUFFIXES)
+
+
+def scanner_file(path: Path) -> Path | None:
+    """The scanner's description, if it lies beside the header under the scanner's name."""
+    if path.suffix.lower() in SUFFIXES:
+        return path
+    name = PureWindowsPath(header_of(path, ".cdh", _DATA).text("Scanner name", "")).name
+    files = (path.parent / (name + suffix) for suffix in SUFFIXES)
+    return next((file for file in files if file.is_file()), None)
+
+
+def companions(path: Path) -> list[Path]:
+    files = []
+    if path.suffix.lower() not in SUFFIXES:
+        header = header_of(path, ".cdh", _DATA)
+        files = [header.path, header.file(_DATA)]
+    if scanner := scanner_file(path):
+        files += [file for file in (scanner, scanner.with_suffix(".lut")) if file.is_file()]
+    return files
+
+
+def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
+    if not (scanner := scanner_file(path)):
+        raise InputError(f"{path} has no .geom or .hscan file beside it. Copy the scanner's there.")
+    return read_scanner(scanner)
+
+
+def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    header = header_of(source.path, ".cdh", _DATA)
+    path, size = header.file(_DATA), _record_bytes(header)
+    numbers = renumbering(source, own_crystals(header.path), crystals)
+    layout = {"names": ["ms", "a", "b"], "formats": ["<u4"] * 3, "offsets": [0, size - 8, size - 4]}
+    for part in records(path, layout, chunk_events):
+        a, b = (looked_up(path, numbers, part[end]) for end in "ab")
+        yield checked_events(path, a, b, part["ms"], np.zeros(len(part), bool))
+
+
+def _record_bytes(header: Header) -> int:
+    kind = header.text("Data type", "PET").upper(), header.text("Data mode").lower()
+    if kind[0] != "PET" or kind[1] not in ("list-mode", "listmode", "0"):
+        raise InputError(f"{header.path} holds {' '.join(kind)} data. Give PET list mode.")
+    if header.count("Maximum number of lines per event", 1) > 1:
+        raise InputError(f"{header.path} has several lines an event. Export it uncompressed.")
+    events = header.count("Number of events")
+    reals = sum(header.count(flag, 0, least=0, most=1) for flag in _FLAGS)
+    size = header.file(_DATA).stat().st_size
+    for real_bytes in 4, 8:  # as CASToR was compiled
+        if size == events * (12 + reals * real_bytes):
+            return 12 + reals * real_bytes
+    raise InputError(
+        f"{header.file(_DATA)} has {size:,} bytes, but {events:,} events with the flags of "
+        f"{header.path.name} need {events * (12 + 4 * reals):,}. Copy both files again."
+    )

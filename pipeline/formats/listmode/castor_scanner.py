@@ -1,0 +1,85 @@
+"""CASToR's scanners: nested blocks in a .geom file, or an .hscan header with a .lut of positions."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.headers import Header, read_header
+from pipeline.formats.limits import MAX_CRYSTALS, check_size
+from pipeline.formats.listmode.numbering import CrystalTable, numbered
+from pipeline.grid import Array
+
+SUFFIXES = (".geom", ".hscan")
+
+
+def read_scanner(path: Path) -> tuple[CrystalTable, Array]:
+    """The crystals, and the number in that table of each of CASToR's identifiers."""
+    header = read_header(path)
+    total = header.count("number of elements", most=MAX_CRYSTALS)
+    layers = [_layer(header, k) for k in range(header.count("number of layers", 1, most=16))]
+    if path.suffix.lower() == ".geom":
+        parts = [_geom_positions_mm(header, layer, total) for layer in layers]
+        positions_mm, counts = np.concatenate(parts), [len(part) for part in parts]
+    else:
+        positions_mm = _lut_positions_mm(path.with_suffix(".lut"), total)
+        counts = [layer.count("number of crystals in layer", total) for layer in layers]
+    if sum(counts) != total or not np.isfinite(positions_mm).all():
+        raise InputError(f"{path}: its layers do not give {total:,} valid positions. Check them.")
+    size_mm = np.repeat([_size_mm(layer) for layer in layers], counts, axis=0)
+    layer_of = np.repeat(np.arange(len(layers), dtype=np.int32), counts)
+    return numbered(positions_mm, size_mm, np.zeros(total, np.int32), layer_of)
+
+
+def _layer(header: Header, index: int) -> Header:
+    """Entries list one value for each layer."""
+    values = {key: text.split(",") for key, text in header.entries.items()}
+    return Header(header.path, {k: v[min(index, len(v) - 1)].strip() for k, v in values.items()})
+
+
+def _size_mm(layer: Header) -> list[float]:
+    across = "trans" if "crystals size trans" in layer else "transaxial"
+    return [layer.positive(f"crystals size {name}") for name in (across, "axial", "depth")]
+
+
+def _lut_positions_mm(path: Path, total: int) -> Array:
+    if not path.is_file() or path.stat().st_size != 24 * total:
+        raise InputError(f"{path} must hold 6 float32 for each of {total:,} crystals. Copy it too.")
+    return np.fromfile(path, "<f4").reshape(total, 6)[:, :3].astype(float)
+
+
+def _offsets_mm(layer: Header, direction: str, size_mm: float, total: int) -> Array:
+    """Crystal centres across a sector, or along z: each level repeats the one below with a gap."""
+    centres_mm = np.zeros(1)
+    for level in ("crystal", "submodule", "module", "rsector")[: 4 if direction == "axial" else 3]:
+        count = layer.count(f"number of {level}s {direction}", 1)
+        check_size(layer.path, (count, len(centres_mm)), total, "crystals, its number of elements")
+        pitch_mm = size_mm + layer.number(f"{level} gap {direction}", 0)
+        steps_mm = (np.arange(count) - (count - 1) / 2) * pitch_mm
+        centres_mm = np.add.outer(steps_mm, centres_mm).ravel()
+        size_mm += (count - 1) * pitch_mm
+    return centres_mm
+
+
+def _geom_positions_mm(header: Header, layer: Header, total: int) -> Array:
+    """By ring, sector and place. The first sector is on +y, and by default they follow clockwise."""
+    width_mm, height_mm, depth_mm = _size_mm(layer)
+    across_mm = _offsets_mm(layer, "transaxial", width_mm, total)
+    z_mm = _offsets_mm(layer, "axial", height_mm, total)
+    sectors = layer.count("number of rsectors")
+    shape = len(z_mm), sectors, len(across_mm)
+    check_size(layer.path, shape, total, "crystals, its number of elements")
+    step_deg = layer.number("rsectors angular span", 360) / sectors
+    turn = np.radians(layer.number("rsectors first angle", 0) + np.arange(sectors) * step_deg)
+    sense = -1 if layer.text("rotation direction", "CW").upper() == "CCW" else 1
+    radius_mm = layer.positive("scanner radius") + depth_mm / 2
+    cos, sin = np.cos(turn)[:, None], np.sin(turn)[:, None]
+    shifts_mm = np.zeros(1)
+    if layer.number("rsectors nbZShift", 0):
+        shifts_mm = np.array(header.text("rsectors ZShift").split(","), float)
+    axes_mm = (
+        sense * (across_mm * cos + radius_mm * sin),
+        radius_mm * cos - across_mm * sin,
+        z_mm[:, None, None] + np.resize(shifts_mm, (sectors, 1)),
+    )
+    return np.stack([np.broadcast_to(axis, shape).ravel() for axis in axes_mm], axis=1)

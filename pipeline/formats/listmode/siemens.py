@@ -1,0 +1,129 @@
+"""Siemens 32-bit list mode (PETLINK bin addresses) with its Interfile header.
+
+A word with top bit 0 is an event: bit 30 is 1 for a prompt, and the rest is its bin in a sinogram
+of (time of flight, plane, view, radial bin). Top bits 100 mark the elapsed milliseconds.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.headers import Header, header_of, headers_with
+from pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
+from pipeline.formats.listmode.numbering import CrystalTable
+from pipeline.formats.source import Source
+from pipeline.grid import Array
+
+_DATA = "name of data file"
+_BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and along z
+
+
+@dataclass(frozen=True)
+class Ring:
+    """The sinogram's detectors. In a known model the first of each block is a gap, not a crystal."""
+
+    detectors: int
+    rings: int
+    block: tuple[int, int]
+    gap: int
+
+    @property
+    def blocks(self) -> tuple[int, int]:
+        return self.detectors // (self.block[0] + self.gap), self.rings // self.block[1]
+
+    @property
+    def per_ring(self) -> int:
+        return self.blocks[0] * self.block[0]
+
+
+def matches(path: Path) -> bool:
+    return path.suffix.lower() in (".l", ".bf") or bool(
+        headers_with(path, ".hdr", "LM event and tag words format (bits)")
+    )
+
+
+def header_for(path: Path) -> Header:
+    return header_of(path, ".hdr", _DATA)
+
+
+def companions(path: Path) -> list[Path]:
+    header = header_for(path)
+    return [header.path, header.file(_DATA)]
+
+
+def _ring(header: Header) -> Ring:
+    detectors = 2 * header.count("number of views", least=2, most=1024)
+    rings = header.count("number of rings", most=1024)
+    block = _BLOCKS.get(header.text("originating system", ""))
+    if block and detectors % (block[0] + 1) == 0 and rings % block[1] == 0:
+        return Ring(detectors, rings, block, gap=1)
+    return Ring(detectors, rings, (1, 1), gap=0)
+
+
+def scanner_array(header: Header) -> dict[str, Any]:
+    """The [[scanner.arrays]] entry whose numbering the events have. Detector 0 is at the top."""
+    ring = _ring(header)
+    radius_mm = 10 * header.positive("gantry crystal radius (cm)")
+    pitch_mm = math.floor(2e3 * math.pi * radius_mm / ring.detectors) / 1e3
+    return {
+        "name": "ring",
+        "blocks": list(ring.blocks),
+        "crystals": list(ring.block),
+        "crystal_mm": [pitch_mm, 10 * header.positive("distance between rings (cm)"), 20],
+        "radius_mm": radius_mm,
+        "first_angle_deg": 90 + (ring.gap + (ring.block[0] - 1) / 2) * 360 / ring.detectors,
+    }
+
+
+def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    header = header_for(source.path)
+    for key, value in ("LM event and tag words format (bits)", 32), ("axial compression", 1):
+        if header.number(key, value) != value:
+            raise InputError(
+                f"{header.path}: '{key}' must be {value} to find each event's crystals."
+            )
+    ring = _ring(header)
+    if crystals is not None and len(crystals) != ring.rings * ring.per_ring:
+        raise InputError(
+            f"{header.path} has {ring.rings} rings of {ring.per_ring} crystals, but [scanner] has "
+            f"{len(crystals):,} in all. Take the scanner from the header with `sinoflow init`."
+        )
+    places, rings = _places(header, ring), _rings(header, ring) * ring.per_ring
+    bins = places.shape[1] * rings.shape[1] * header.count("number of TOF time bins", 1)
+    path, now_ms = header.file(_DATA), 0.0
+    for words in records(path, "<u4", chunk_events, header.count("data offset in bytes", 0, 0)):
+        is_mark, is_event = words >> 29 == 4, words >> 31 == 0
+        times_ms = clock_ms(is_mark, words[is_mark] & (2**29 - 1), now_ms)
+        now_ms, words = times_ms[-1], words[is_event]
+        address = words & (2**30 - 1)
+        plane, line = np.divmod(address, places.shape[1])
+        a, b = places.take(line, axis=1)
+        if len(words) and (int(address.max()) >= bins or min(a.min(), b.min()) < 0):
+            raise InputError(f"{path} has events outside the crystals of {header.path.name}.")
+        ring_a, ring_b = rings.take(plane, axis=1, mode="wrap")
+        yield checked_events(path, ring_a + a, ring_b + b, times_ms[is_event], words >> 30 == 0)
+
+
+def _places(header: Header, ring: Ring) -> Array:
+    """For each view and radial bin, both crystals' places in their rings; −1 in a gap."""
+    radial_bins = header.count("number of projections", most=ring.detectors)
+    view, radial = np.divmod(np.arange(ring.detectors // 2 * radial_bins), radial_bins)
+    radial -= radial_bins // 2
+    ends = np.stack([view + radial // 2, view - (radial + 1) // 2 + ring.detectors // 2])
+    block, within = np.divmod(ends % ring.detectors, ring.block[0] + ring.gap)
+    return np.where(within < ring.gap, -1, block * ring.block[0] + within - ring.gap).astype("i4")
+
+
+def _rings(header: Header, ring: Ring) -> Array:
+    """For each plane, both rings. Differences come as 0, −1, +1, ...; Siemens counts toward −z."""
+    planes = []
+    largest = header.count("maximum ring difference", least=0, most=ring.rings - 1)
+    for difference in sorted(range(-largest, largest + 1), key=abs):
+        first = np.arange(ring.rings - abs(difference)) + max(-difference, 0)
+        planes.append(np.stack([first, first + difference]))
+    return (ring.rings - 1 - np.concatenate(planes, axis=1)).astype(np.int32)
