@@ -169,6 +169,17 @@ def _total(builder: Any, value: Any) -> Any:
     return builder.extract_element(value, _I32(0))
 
 
+def _exponent(builder: Any, value: Any) -> Any:
+    bits = builder.lshr(builder.bitcast(value, _INTS), ir.Constant(_INTS, [23] * LANES))
+    return builder.sitofp(builder.sub(bits, ir.Constant(_INTS, [127] * LANES)), _FLOATS)
+
+
+def _power_of_two(builder: Any, value: Any) -> Any:
+    biased = builder.add(builder.fptosi(value, _INTS), ir.Constant(_INTS, [127] * LANES))
+    return builder.bitcast(builder.shl(biased, ir.Constant(_INTS, [23] * LANES)), _FLOATS)
+
+
+_binary_exponent, _two_to = _lanewise(1, _exponent), _lanewise(1, _power_of_two)
 #: splat(x): x in every lane.
 splat = _lanewise(1, lambda _, a: a)
 floor = _lanewise(1, _llvm("floor"))
@@ -223,3 +234,23 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, str
     whole = types.int64
     fits = _holds(source, types.float32) and _holds(target, types.float32)
     return (types.void(source, whole, whole, target, whole, whole), emit) if fits else None
+
+
+@inline
+def exp(x: Vector) -> Vector:
+    """To about 1e-6, for arguments within ±87."""
+    x = minimum(maximum(x, -87), 87)
+    n = floor(x * 1.442695041 + 0.5)
+    r = x - n * 0.693359375 + n * 2.12194440e-4
+    series = 1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))
+    return (1 + r * (1 + r * (0.5 + r * series))) * _two_to(n)
+
+
+@inline
+def log(x: Vector) -> Vector:
+    """To about 1e-7, for normal positive arguments."""
+    n = _binary_exponent(x * 1.414213562)
+    m = x * _two_to(0 - n)
+    r = (m - 1) / (m + 1)
+    s = r * r
+    return n * 0.6931471806 + r * (2 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * (2 / 9)))))

@@ -1,0 +1,74 @@
+"""The choice of a projector, and the image layout that it works on."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.grid import Array, Grid, to_columns
+from pipeline.pet.factorised import Factorised, can_factorise
+from pipeline.pet.general import General
+from pipeline.pet.lines import Lines
+from pipeline.pet.scanner import Scanner
+from pipeline.progress import Progress, silent
+from pipeline.simd import aligned_zeros
+from pipeline.solve.model import Patch
+
+Projector = Factorised | General
+
+
+@dataclass(frozen=True)
+class Optics:
+    """How the geometric model is worked out."""
+
+    model: Literal["sub-volume", "sub-face"] = "sub-volume"
+    kernel: Literal["auto", "factorised", "general"] = "auto"
+    rays: int = 8
+
+    def factorises(self, lines: Lines) -> bool:
+        if self.kernel == "factorised" and not (lines.a.has_rings and lines.b.has_rings):
+            raise InputError("recon.kernel: 'factorised' needs crystals in rings. Use 'auto'.")
+        chosen = self.kernel == "factorised" or (self.kernel == "auto" and can_factorise(lines))
+        if self.model == "sub-face" and not chosen:
+            raise InputError(
+                "recon.model: 'sub-face' needs the factorised kernel. Use 'sub-volume'."
+            )
+        return chosen
+
+
+def build_projector(
+    lines: Lines, grid: Grid, support: Array, optics: Optics, progress: Progress = silent
+) -> Projector:
+    if optics.factorises(lines):
+        return Factorised.build(lines, grid, support, optics.model, progress)
+    return General(lines, grid, optics.rays)
+
+
+def field_support(scanner: Scanner, grid: Grid, radius_mm: float | None) -> Array:
+    """(y, x): the pixels that lie in the field."""
+    x_mm, y_mm = (grid.axis_mm(axis) - scanner.detectors[0].centre_mm[axis] for axis in (0, 1))
+    return np.hypot(x_mm, y_mm[:, None]) <= (radius_mm or scanner.field_radius_mm)
+
+
+def padded(columns: Array, padding: tuple[int, int]) -> Array:
+    below, slices = padding
+    image = aligned_zeros((*columns.shape[:2], slices))
+    image[..., below : below + columns.shape[2]] = columns
+    return image
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """One known (z, y, x) image, ready to be projected a block of pairs at a time."""
+
+    projector: Projector
+    columns: Array
+
+    @classmethod
+    def of(cls, projector: Projector, image: Array) -> "Projection":
+        return cls(projector, padded(to_columns(image), projector.padding))
+
+    def __call__(self, pairs: Array) -> Array:
+        whole = Patch(0, self.columns.shape[0], 0, self.columns.shape[1])
+        return self.projector.forward(self.columns, pairs, whole)

@@ -1,0 +1,209 @@
+"""List mode into sinograms, in memory that does not depend on the number of events."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.formats.events import Events
+from pipeline.grid import Array
+from pipeline.pet.lines import Lines
+from pipeline.pet.scanner import TYPES, Scanner
+from pipeline.progress import Progress, silent
+from pipeline.simd import bare_kernel
+
+REASONS = ("outside the time window", "outside the field", "beyond the ring difference")
+_TIME, _FIELD, _RINGS = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Sorted:
+    prompts: dict[str, Array]
+    """For each type, (view, slot, plane)."""
+    delayeds: dict[str, Array]
+    """Likewise; empty if the file has none, or they were not asked for."""
+    fans: Array
+    """(2, crystal): the prompts and the delayeds that each crystal took part in."""
+    tally: dict[str, Any]
+    """events, kept (prompts and delayeds for each type), dropped (by reason), start_s, duration_s."""
+
+
+class _Histogram:
+    """Counts in 16 bits, and apart from them the few bins that wrapped."""
+
+    def __init__(self, size: int) -> None:
+        self.low = np.full(size, 0, np.uint16)  # touched now, so more events add no pages
+        self.wraps: Counter[int] = Counter()
+
+    def add(self, bins: Array) -> None:
+        self.wraps.update(bins[: _count(bins, self.low)].tolist())
+
+    def counts(self) -> Array:
+        if not self.wraps:
+            return self.low
+        counts = self.low.astype(np.uint32)
+        counts[list(self.wraps)] += np.array(list(self.wraps.values()), np.uint32) << 16
+        return counts
+
+
+def sort_events(
+    chunks: Iterable[Events],
+    scanner: Scanner,
+    lines: dict[str, Lines],
+    name: object,
+    window_s: tuple[float, float] | None = None,
+    keep_delayeds: bool = True,
+    progress: Progress = silent,
+) -> Sorted:
+    """A window holds its start and not its end, so adjoining windows count each event once."""
+    tables, starts = _tables(scanner, lines)
+    window_ms = np.round(np.array(window_s or (-np.inf, np.inf)) * 1000.0, 6)
+    prompts, delayeds = _Histogram(starts[-1]), None
+    fans = np.zeros((2, scanner.crystals), np.int64)
+    kept, dropped = np.zeros((2, 3), np.int64), np.zeros(3, np.int64)
+    seen, first_ms, last_ms = 0, np.inf, -np.inf
+    for chunk in chunks:
+        if not len(chunk):
+            continue
+        _check(chunk, scanner.crystals, name, seen)
+        first_ms, last_ms = min(first_ms, chunk.time_ms.min()), max(last_ms, chunk.time_ms.max())
+        bins = np.empty(len(chunk), np.int64)
+        events = chunk.crystal_a, chunk.crystal_b, chunk.time_ms, chunk.delayed
+        front, back = _locate(*events, window_ms, *tables, bins, fans, kept, dropped)
+        prompts.add(bins[:front])
+        if keep_delayeds and back < len(bins):
+            delayeds = delayeds or _Histogram(starts[-1])
+            delayeds.add(bins[back:])
+        seen += len(chunk)
+        progress(0, 0, f"{seen:,} events")
+    _check_left(name, seen, kept, dropped, window_s, (first_ms / 1000, last_ms / 1000))
+    start_ms, stop_ms = max(window_ms[0], first_ms), min(window_ms[1], last_ms)
+    tally = {
+        "events": seen,
+        "kept": {
+            kind: {"prompts": int(kept[0, n]), "delayeds": int(kept[1, n])}
+            for n, kind in enumerate(TYPES)
+            if kind in lines
+        },
+        "dropped": dict(zip(REASONS, dropped.tolist(), strict=True)),
+        "start_s": float(start_ms - first_ms) / 1000,
+        "duration_s": float(stop_ms - start_ms) / 1000,
+    }
+
+    def by_type(histogram: _Histogram | None) -> dict[str, Array]:
+        parts = np.split(histogram.counts(), starts[1:-1]) if histogram else []
+        return {
+            each.kind: part.reshape(each.views, each.slots, each.planes)
+            for each, part in zip(lines.values(), parts, strict=False)
+        }
+
+    return Sorted(by_type(prompts), by_type(delayeds), fans, tally)
+
+
+def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...], Array]:
+    """Look-ups over all arrays' columns and rings, and where each type's bins start."""
+    rings, columns = np.cumsum([(0, 0), *(d.numbers.shape for d in scanner.detectors)], axis=0).T
+    array, ring, column = scanner.places.T
+    places = np.stack([array, rings[array] + ring, columns[array] + column], axis=1).astype(
+        np.int32
+    )
+    first_bin = np.full((columns[-1], columns[-1]), -1, np.int64)
+    plane = np.full((rings[-1], rings[-1]), -1, np.int32)
+    starts = np.cumsum([0, *(each.views * each.slots * each.planes for each in lines.values())])
+    for each, start in zip(lines.values(), starts, strict=False):
+        ends = list(TYPES[each.kind])
+        rows = np.flatnonzero(each.filled(np.arange(each.views)))
+        first_bin[tuple((each.pairs + columns[ends]).T)] = start + rows * each.planes
+        plane[tuple((each.rings + rings[ends]).T)] = each.plane_of
+    return (places, first_bin, plane), starts
+
+
+def _check(chunk: Events, crystals: int, name: object, seen: int) -> None:
+    for field in "crystal_a", "crystal_b":
+        numbers = getattr(chunk, field)
+        if not numbers.shape == chunk.time_ms.shape == chunk.delayed.shape:
+            raise ValueError("the arrays of a chunk of events differ in length")
+        if numbers.min() < 0 or numbers.max() >= crystals:
+            at = int(np.argmax((numbers < 0) | (numbers >= crystals)))
+            raise InputError(
+                f"{name}: {field} of event {seen + at:,} is {numbers[at]}, out of range: the "
+                f"scanner's crystals are 0 to {crystals - 1}. Check [scanner], and count from 0."
+            )
+
+
+def _check_left(
+    name: object,
+    seen: int,
+    kept: Array,
+    dropped: Array,
+    window_s: tuple[float, float] | None,
+    span_s: tuple[float, float],
+) -> None:
+    if not seen:
+        raise InputError(f"{name} holds no events. Name another file.")
+    if dropped[_TIME] == seen:
+        raise InputError(
+            f"{name}: time_window_s = {list(window_s or ())} holds no events. "
+            f"Choose a time window within {span_s[0]:g} to {span_s[1]:g} s."
+        )
+    if not kept[0].any():
+        raise InputError(
+            f"{name}: none of its {seen:,} events is a prompt on a line through the field. "
+            "Check [scanner], the crystal numbers and the delayed flags."
+        )
+
+
+@bare_kernel
+def _locate(
+    crystal_a: Array,
+    crystal_b: Array,
+    time_ms: Array,
+    delayed: Array,
+    window_ms: Array,
+    places: Array,
+    first_bin: Array,
+    plane: Array,
+    bins: Array,
+    fans: Array,
+    kept: Array,
+    dropped: Array,
+) -> tuple[int, int]:
+    """Prompts' bins fill `bins` from the front, and delayeds' from the back."""
+    front, back = 0, len(bins)
+    for event in range(len(bins)):
+        if not window_ms[0] <= time_ms[event] < window_ms[1]:
+            dropped[_TIME] += 1
+            continue
+        a, b = crystal_a[event], crystal_b[event]
+        forward, backward = (
+            first_bin[places[a, 2], places[b, 2]],
+            first_bin[places[b, 2], places[a, 2]],
+        )
+        one, other = plane[places[a, 1], places[b, 1]], plane[places[b, 1], places[a, 1]]
+        start, offset = max(forward, backward), one if forward >= 0 else other
+        if start < 0 or offset < 0:
+            dropped[_FIELD if start < 0 else _RINGS] += 1
+            continue
+        late = int(delayed[event])
+        back -= late
+        bins[back if late else front] = start + offset
+        front += 1 - late
+        kept[late, 2 - places[a, 0] - places[b, 0]] += 1
+        fans[late, a] += 1
+        fans[late, b] += 1
+    return front, back
+
+
+@bare_kernel
+def _count(bins: Array, counts: Array) -> int:
+    """A loop of its own, so that many cache misses overlap. Wrapped bins move to the front."""
+    wrapped = 0
+    for at in bins:
+        counts[at] += 1
+        if counts[at] == 0:
+            bins[wrapped] = at
+            wrapped += 1
+    return wrapped
