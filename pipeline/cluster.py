@@ -18,6 +18,8 @@ Call = tuple[Any, ...]
 class Cluster:
     """Dask's threads in this process."""
 
+    is_local = True  # tasks share this process's memory, so they may call back into it
+
     def __init__(self, cores: int | None = None) -> None:
         self.cores = cores or machine_cores()
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster, make
+from pipeline.cluster import Blocks, Cluster, each, make
 from pipeline.cores import ranges
 from pipeline.grid import Array, Grid, from_columns, to_columns
 
@@ -19,6 +19,7 @@ class Patch:
     y1: int
     x0: int
     x1: int
+    outer: bool = False  # on the space's outer grid
 
     @property
     def index(self) -> tuple[slice, slice]:
@@ -31,11 +32,16 @@ class Patch:
 
 @dataclass(frozen=True)
 class Space:
-    """Where images live: a grid, cut along z into slabs of float32 (y, x, z) columns."""
+    """Where images live: a grid, cut along z into slabs of float32 (y, x, z) columns.
+
+    `outer` is a coarser grid with the same slices, for what lies around the first. Its slabs
+    follow the first grid's in an image's blocks.
+    """
 
     cluster: Cluster
     grid: Grid
     slab_count: int = 1
+    outer: Grid | None = None
 
     @property
     def slabs(self) -> list[tuple[int, int]]:
@@ -43,29 +49,74 @@ class Space:
         return ranges(self.grid.size[2], self.slab_count)
 
     @property
+    def grids(self) -> list[Grid]:
+        return [self.grid, self.outer] if self.outer else [self.grid]
+
+    @property
+    def pieces(self) -> list[Grid]:
+        """The grid of each block."""
+        return [grid.part(2, *slab) for grid in self.grids for slab in self.slabs]
+
+    @property
     def whole(self) -> Patch:
         return Patch(0, self.grid.size[1], 0, self.grid.size[0])
 
     def full(self, value: float, patch: Patch | None = None) -> Blocks:
-        shapes = [(*(patch or self.whole).shape, stop - start) for start, stop in self.slabs]
+        shapes = [piece.columns_shape for piece in self.pieces]
+        if patch:
+            shapes = [(*patch.shape, stop - start) for start, stop in self.slabs]
         return make(self.cluster, np.full, [(shape, value, np.float32) for shape in shapes])
 
-    def split(self, image: Array) -> Blocks:
-        """A (z, y, x) image as slabs."""
-        return make(self.cluster, to_columns, [(image[start:stop],) for start, stop in self.slabs])
+    def planes(self, *planes: Array) -> Blocks:
+        """A (y, x) array for each grid, as (y, x, 1) blocks that broadcast along z."""
+        calls = [(plane[:, :, None], np.float32) for plane in planes for _ in self.slabs]
+        return make(self.cluster, np.ascontiguousarray, calls)
 
-    def read(self, slices: Callable[[int, int], Array]) -> Blocks:
-        """Slabs that each worker reads for itself: slices(start, stop) gives (z, y, x)."""
-        return make(self.cluster, _read_slab, [(slices, *slab) for slab in self.slabs])
+    def split(self, *images: Array) -> Blocks:
+        """A (z, y, x) image for each grid, as slabs."""
+        calls = [(image[start:stop],) for image in images for start, stop in self.slabs]
+        return make(self.cluster, to_columns, calls)
 
-    def join(self, image: Blocks) -> Array:
-        """Slabs as one (z, y, x) image."""
-        slabs = [from_columns(slab) for slab in image.fetch()]
+    def read(self, *readers: Callable[[int, int], Array]) -> Blocks:
+        """Slabs that each worker reads for itself: reader(start, stop) gives (z, y, x)."""
+        calls = [(reader, *slab) for reader in readers for slab in self.slabs]
+        return make(self.cluster, _read_slab, calls)
+
+    def level(self, image: Blocks, outer: bool = False) -> Blocks:
+        """The slabs of one of the grids."""
+        count = len(self.slabs)
+        return Blocks(self.cluster, image.parts[count:] if outer else image.parts[:count])
+
+    def join(self, image: Blocks, outer: bool = False) -> Array:
+        """One grid's slabs as a (z, y, x) image."""
+        slabs = [from_columns(slab) for slab in self.level(image, outer).fetch()]
         return slabs[0] if len(slabs) == 1 else np.concatenate(slabs)
 
+    def cut(self, image: Blocks, patch: Patch | None) -> Blocks:
+        """A patch's columns."""
+        return each(_cut, self.level(image, patch.outer), patch) if patch else image
 
-def _read_slab(slices: Callable[[int, int], Array], start: int, stop: int) -> Array:
-    return to_columns(slices(start, stop))
+    def paste(self, image: Blocks, patch: Patch | None, values: Blocks) -> Blocks:
+        """The image with a patch's columns replaced."""
+        if patch is None:
+            return values
+        changed = each(_pasted, self.level(image, patch.outer), patch, values).parts
+        kept = self.level(image, not patch.outer).parts
+        return Blocks(self.cluster, kept + changed if patch.outer else changed + kept)
+
+
+def _read_slab(reader: Callable[[int, int], Array], start: int, stop: int) -> Array:
+    return to_columns(reader(start, stop))
+
+
+def _cut(slab: Array, patch: Patch) -> Array:
+    return np.ascontiguousarray(slab[patch.index])
+
+
+def _pasted(slab: Array, patch: Patch, values: Array) -> Array:
+    slab = slab.copy()
+    slab[patch.index] = values
+    return slab
 
 
 class SystemModel(Protocol):

@@ -1,0 +1,195 @@
+"""Helical FDK: weighted filtered back-projection (Stierstorfer et al. 2004).
+
+Views are rebinned to parallel rays and filtered row by row. Each voxel then takes, for each
+direction, the weighted mean of all half turns that saw it, so any pitch and any slice work.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.cores import cores, spread
+from pipeline.ct.axial import add_overlaps
+from pipeline.ct.fbp import BATCH_VALUES, Filtering, Reader, carried_on
+from pipeline.ct.filters import ramp_filtered
+from pipeline.ct.geometry import Geometry
+from pipeline.ct.kernels import Buffers, bin_count
+from pipeline.ct.model import crossing
+from pipeline.ct.projector import (
+    beams_of,
+    bin_length_mm,
+    buffers_for,
+    orbit_mm,
+    tile_boxes,
+    tile_side,
+)
+from pipeline.ct.rebin import Parallel
+from pipeline.ct.taps import (
+    Beams,
+    Scratch,
+    channels_across,
+    clear_run,
+    collect,
+    move_tile,
+    scratch_for,
+    spread_columns,
+    trace,
+)
+from pipeline.grid import Array, Grid
+from pipeline.progress import Progress
+from pipeline.simd import LANES, aligned_zeros, bare_kernel, load, maximum, round_up, store
+from pipeline.solve.model import Patch
+
+FLAT_SHARE = 0.7  # of the detector's height that has full weight: Stierstorfer's Q
+SPARE_WEIGHT = 1e-3  # of copies of the outer rows, which matter only where nothing else is seen
+
+
+class _HalfTurns(NamedTuple):
+    """Arrays by (direction, ray, half turn), with odd half turns mirrored onto the even ones."""
+
+    rows: Array  # ... and row: filtered, times the row's weight
+    source_z: Array  # in slices; NaN where not measured
+    depth_at: Array  # by (ray, parity): the depth where the ray passes the axis
+    depth_per_mm: Array
+    weights: Array  # by row, between margins
+    bottom_z: float
+    height_z: float
+    bin_mm: float
+
+
+def helical_slab(
+    geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
+) -> Array:
+    parallel = Parallel(geometry)
+    radius_mm = max(filtering.radius_mm, geometry.field_radius_mm)
+    extra = math.ceil((radius_mm - geometry.field_radius_mm) / geometry.axis_channel_mm) + 1
+    gap_mm = np.pi * abs(geometry.feed_mm_per_rad) * 1.5 - geometry.rows * geometry.axis_row_mm / 2
+    spare = max(math.ceil(gap_mm / geometry.axis_row_mm), 1)
+    tall = geometry.cropped((-spare, geometry.rows + spare), (0, geometry.channels))
+    seen, _ = crossing(tall, np.arange(geometry.views), grid, 1.1 * radius_mm)
+    real = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
+    data = read(real)
+    first, last = (parallel.turned_rad[real] - parallel.turned_rad.min())[[0, -1]] / np.pi
+    halves = np.arange(2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5))
+
+    side, count = tile_side(geometry), parallel.per_half_turn
+    whole = Patch(0, grid.size[1], 0, grid.size[0])
+    boxes = tile_boxes(grid, side, whole, radius_mm, orbit_mm(geometry))
+    shares = [(boxes[n :: cores()].copy(),) for n in range(cores())]
+    image = np.zeros(grid.columns_shape, np.float32)
+    batches = math.ceil(count * len(halves) * tall.rows * len(parallel.miss_mm) / BATCH_VALUES / 2)
+    for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
+        progress(n, batches)
+        views = (directions[:, None] + count * halves).reshape(-1)
+        rows = _filtered(parallel, parallel.rebin(views, real, data, True), extra, filtering, grid)
+        tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
+        angles_deg = np.degrees(parallel.angle_rad(directions))
+        plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
+        beams, frame = beams_of(plane, grid, side), (0, 0, grid.size[0], grid.size[2])
+
+        def project(share: Array, beams: Beams = beams, tables: Any = tables, frame: Any = frame) -> None:
+            keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
+            sums = aligned_zeros((round_up(grid.size[2]),))
+            work = scratch_for(side, grid.size[2])
+            _back(image.reshape(-1), frame, share, beams, tables, work, keep, sums)
+
+        spread(project, shares)
+    return image
+
+
+def _filtered(
+    parallel: Parallel, views: Array, extra: int, filtering: Filtering, grid: Grid
+) -> Array:
+    """(view, row, ray), scaled so that the sum of path lengths over the directions is 1/mm."""
+    geometry = parallel.geometry
+    truncated = filtering.radius_mm > geometry.field_radius_mm
+    if geometry.beam == "cone":
+        heights_mm = geometry.height_mm(np.arange(geometry.rows))[:, None]
+        views /= np.hypot(1, heights_mm / geometry.reach_mm(parallel.channel)).astype(np.float32)
+    views = carried_on(views, extra, extra, truncated)
+    pitch_mm = geometry.axis_channel_mm
+    views = ramp_filtered(views, pitch_mm, filtering.window, filtering.cutoff)
+    area_mm2 = grid.voxel_mm[0] * grid.voxel_mm[1]
+    return views * float(np.pi / parallel.per_half_turn * pitch_mm / area_mm2)
+
+
+def _half_turns(
+    parallel: Parallel, tall: Geometry, grid: Grid, views: Array, halves: int, rows: Array, extra: int
+) -> _HalfTurns:
+    geometry, spare = parallel.geometry, (tall.rows - parallel.geometry.rows) // 2
+    out = abs(np.arange(tall.rows) - (tall.rows - 1) / 2) / (geometry.rows / 2)
+    weights = np.cos(np.pi / 2 * np.clip((out - FLAT_SHARE) / (1 - FLAT_SHARE), 0, 1)) ** 2
+    weights = np.maximum(weights, SPARE_WEIGHT / np.maximum(out, 1) ** 4).astype(np.float32)
+    rows = np.pad(rows, ((0, 0), (spare, spare), (0, 0)), "edge") * weights[:, None]
+    rows = rows.reshape(-1, halves, *rows.shape[1:])
+    rows[:, 1::2] = rows[:, 1::2, :, ::-1].copy()
+    source_mm = np.pad(parallel.source_z_mm(views), ((0, 0), (extra, extra)), "edge")
+    source_z = (source_mm.reshape(len(rows), halves, -1) - grid.low_edge_mm(2)) / grid.voxel_mm[2]
+    source_z[:, 1::2] = source_z[:, 1::2, ::-1].copy()
+    depth_at, per_mm = np.ones(rows.shape[3]), np.zeros(rows.shape[3])
+    if geometry.beam == "cone":
+        per_mm = np.pad(1 / geometry.reach_mm(parallel.channel), extra, "edge")
+        depth_at = np.pad(geometry.source_to_axis_mm * np.cos(parallel.fan_rad), extra, "edge") * per_mm
+    margin = buffers_for(tall, grid, 1, tall.rows, 1).rows_margin
+    return _HalfTurns(
+        np.ascontiguousarray(rows.transpose(0, 3, 1, 2)),
+        np.ascontiguousarray(source_z.transpose(0, 2, 1)),
+        np.column_stack([depth_at, depth_at[::-1]]),
+        np.column_stack([per_mm, -per_mm[::-1]]),
+        np.pad(weights, margin),
+        float(tall.height_mm(-0.5)) / grid.voxel_mm[2],
+        tall.row_mm / grid.voxel_mm[2],
+        bin_length_mm(geometry, grid),
+    )
+
+
+@bare_kernel
+def _back(
+    columns: Array,
+    frame: Any,
+    boxes: Array,
+    beams: Beams,
+    turns: _HalfTurns,
+    work: Scratch,
+    keep: Buffers,
+    sums: Array,
+) -> None:
+    """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the axis."""
+    side, slices, (halves, rows) = beams.side, frame[3], turns.rows.shape[2:]
+    for n in range(len(boxes)):
+        box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        move_tile(columns, frame, box, side, work, False)
+        for group in range(len(beams.poses)):
+            low, high = channels_across(beams, group, box)
+            for ray in range(low, high):
+                for half in range(halves):
+                    at = np.uint64(keep.rows_margin + half * keep.rows_stride)
+                    for row in range(np.uint64(rows)):
+                        keep.rows[at + row] = turns.rows[group, ray, half, row]
+                count, line0, line1, path_mm, at_mm, step_mm = trace(beams, group, ray, box, False, work)
+                bins = bin_count(side, path_mm, turns.bin_mm)
+                for part in range(bins):
+                    start, stop = part * side // bins, (part + 1) * side // bins
+                    taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
+                    if taps == 0:
+                        continue
+                    clear_run(keep.profile, 0, slices)
+                    clear_run(sums, 0, slices)
+                    along_mm = at_mm + step_mm * (start + stop - 1) / 2
+                    for half in range(halves):
+                        source = turns.source_z[group, ray, half]
+                        depth = turns.depth_at[ray, half & 1] + along_mm * turns.depth_per_mm[ray, half & 1]
+                        if np.isnan(source) or turns.height_z * depth * keep.rows_margin < 2 * LANES:
+                            continue
+                        height = turns.height_z * depth
+                        width, at = 1 / height, keep.rows_margin + half * keep.rows_stride
+                        begin = -(source + depth * turns.bottom_z) * width
+                        add_overlaps(keep.rows, at, rows, begin, width, height, 1.0, keep.profile, 0, slices)
+                        add_overlaps(
+                            turns.weights, keep.rows_margin, rows, begin, width, height, 1.0, sums, 0, slices
+                        )
+                    for z in range(0, slices, LANES):
+                        store(keep.profile, z, load(keep.profile, z) / maximum(load(sums, z), 1e-20))
+                    spread_columns(work, taps, 0, slices, keep.profile, 0)
+        move_tile(columns, frame, box, side, work, True)

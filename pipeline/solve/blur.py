@@ -1,0 +1,80 @@
+"""A Gaussian blur of the image as part of the system model: PET's resolution, or a sieve."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pipeline.cluster import Blocks, each
+from pipeline.grid import Array
+from pipeline.solve.borders import borders, with_borders
+from pipeline.solve.model import Patch, Space, SystemModel
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Blurred:
+    """The model after a blur. The blur is a symmetric matrix, so the pair stays matched."""
+
+    model: SystemModel
+    fwhm_mm: tuple[float, float, float]
+
+    @property
+    def space(self) -> Space:
+        return self.model.space
+
+    @property
+    def subsets(self) -> int:
+        return self.model.subsets
+
+    def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        if patch is None:
+            return self.model.forward(self.blur(image), subset)
+        wider, margins = self._around(patch)
+        return self.model.forward(self.blur(each(np.pad, image, margins), patch), subset, wider)
+
+    def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        if patch is None:
+            return self.blur(self.model.back(data, subset))
+        wider, margins = self._around(patch)
+        return each(_unpad, self.blur(self.model.back(data, subset, wider), patch), margins)
+
+    def blur(self, image: Blocks, patch: Patch | None = None) -> Blocks:
+        levels = [patch.outer] if patch else range(len(self.space.grids))
+        sigmas = tuple(self._sigma(level) for level in levels for _ in self.space.slabs)
+        near = borders(self.space, image, _radius(sigmas[0][2]))
+        return each(_smooth, image, *near, Blocks(self.space.cluster, sigmas))
+
+    def _sigma(self, level: int) -> tuple[float, ...]:
+        """In voxels, along y, x, z."""
+        voxel_mm = self.space.grids[level].voxel_mm
+        return tuple(self.fwhm_mm[axis] / FWHM_PER_SIGMA / voxel_mm[axis] for axis in (1, 0, 2))
+
+    def _around(self, patch: Patch) -> tuple[Patch, tuple[tuple[int, int], ...]]:
+        """The patch with all that its blur reaches, and what that adds on each side."""
+        width, height, _ = self.space.grids[patch.outer].size
+        dy, dx, _ = map(_radius, self._sigma(patch.outer))
+        y0, y1 = max(patch.y0 - dy, 0), min(patch.y1 + dy, height)
+        x0, x1 = max(patch.x0 - dx, 0), min(patch.x1 + dx, width)
+        margins = (patch.y0 - y0, y1 - patch.y1), (patch.x0 - x0, x1 - patch.x1), (0, 0)
+        return replace(patch, y0=y0, y1=y1, x0=x0, x1=x1), margins
+
+
+def _radius(sigma: float) -> int:
+    return math.ceil(3.5 * sigma)
+
+
+def _smooth(
+    slab: Array, below: Array | None, above: Array | None, sigma: tuple[float, ...]
+) -> Array:
+    from scipy.ndimage import gaussian_filter
+
+    joined, own = with_borders(slab, below, above)
+    smooth = gaussian_filter(joined, sigma, mode="reflect", radius=[_radius(s) for s in sigma])
+    return np.ascontiguousarray(smooth[:, :, own])
+
+
+def _unpad(slab: Array, margins: tuple[tuple[int, int], ...]) -> Array:
+    pairs = zip(margins, slab.shape, strict=True)
+    return np.ascontiguousarray(slab[tuple(slice(a, size - b) for (a, b), size in pairs)])

@@ -1,0 +1,36 @@
+"""The slices that a slab needs from its neighbours."""
+
+import numpy as np
+
+from pipeline.cluster import Blocks, each
+from pipeline.errors import InputError
+from pipeline.grid import Array
+from pipeline.solve.model import Space
+
+
+def borders(space: Space, image: Blocks, depth: int = 1) -> tuple[Blocks, Blocks]:
+    """For each block, the `depth` slices below it and above it; None at the image's ends."""
+    count = len(space.slabs)
+    if count == 1 or depth == 0:
+        nothing = Blocks(space.cluster, (None,) * len(image.parts))
+        return nothing, nothing
+    if min(stop - start for start, stop in space.slabs) < depth:
+        raise InputError(f"recon.slabs: {count} slabs are too thin for the blur. Use fewer.")
+    tops = each(_slices, image, -depth, None).parts
+    bottoms = each(_slices, image, 0, depth).parts
+    blocks = range(len(image.parts))
+    below = tuple(tops[n - 1] if n % count else None for n in blocks)
+    above = tuple(bottoms[n + 1] if (n + 1) % count else None for n in blocks)
+    return Blocks(space.cluster, below), Blocks(space.cluster, above)
+
+
+def _slices(slab: Array, start: int, stop: int | None) -> Array:
+    return np.ascontiguousarray(slab[:, :, start:stop])
+
+
+def with_borders(slab: Array, below: Array | None, above: Array | None) -> tuple[Array, slice]:
+    """The slab between its borders, and where in that it lies."""
+    start = 0 if below is None else below.shape[2]
+    parts = [part for part in (below, slab, above) if part is not None]
+    joined = np.concatenate(parts, axis=2) if len(parts) > 1 else slab
+    return joined, slice(start, start + slab.shape[2])

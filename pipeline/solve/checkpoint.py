@@ -1,0 +1,65 @@
+"""A solver's whole state in the store, so that a killed or extended run goes on."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Blocks, Cluster, make
+from pipeline.grid import Array
+from pipeline.solve.problem import State
+from pipeline.store import Artifact, CorruptArtifact, Draft, Store
+
+SHELF = "checkpoints"
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """The newest state under one key, which must cover all but the number of iterations."""
+
+    store: Store
+    key: str
+
+    def save(self, state: State, record: dict[str, Any], cluster: Cluster) -> None:
+        """Each block is written by the worker that holds it."""
+        blocks = {name: value for name, value in state.items() if isinstance(value, Blocks)}
+        with self.store.publish(self.key, SHELF) as draft:
+            calls = [
+                (draft, f"{name}.{n}", part)
+                for name, value in blocks.items()
+                for n, part in enumerate(value.parts)
+            ]
+            cluster.fetch(cluster.map(_write, calls))
+            draft.attrs["blocks"] = {name: len(value.parts) for name, value in blocks.items()}
+            draft.attrs["numbers"] = {k: v for k, v in state.items() if k not in blocks}
+            draft.attrs["record"] = record
+
+    def record(self) -> dict[str, Any] | None:
+        found = self.store.find(self.key, SHELF)
+        return found.attrs["record"] if found else None
+
+    def load(self, cluster: Cluster) -> State | None:
+        """None if there is none, or if it is damaged: the run then starts afresh."""
+        found = self.store.find(self.key, SHELF)
+        if found is None:
+            return None
+        state = dict(found.attrs["numbers"])
+        try:
+            for name, count in found.attrs["blocks"].items():
+                state[name] = make(cluster, _read, [(found.path, f"{name}.{n}") for n in range(count)])
+                cluster.fetch(cluster.map(np.size, [(part,) for part in state[name].parts]))
+        except CorruptArtifact:
+            return None
+        return state
+
+    def clear(self) -> None:
+        self.store.remove(self.key, SHELF)
+
+
+def _write(draft: Draft, name: str, block: Array) -> None:
+    draft.write(name, block, tuple(f"axis{n}" for n in range(block.ndim)))
+
+
+def _read(path: Path, name: str) -> Array:
+    return Artifact(path).read(name)

@@ -1,0 +1,194 @@
+"""The one loop that runs every solver. It owns progress, stopping and checkpoints."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Blocks
+from pipeline.cores import using_cores
+from pipeline.errors import SinoflowError
+from pipeline.progress import Progress, silent
+from pipeline.solve import stopping
+from pipeline.solve.blur import Blurred
+from pipeline.solve.checkpoint import Checkpoints
+from pipeline.solve.em import ExpectationMaximisation
+from pipeline.solve.first import emission_guide, first_image
+from pipeline.solve.meter import Metered
+from pipeline.solve.methods import Method, Modality, filled, method_of
+from pipeline.solve.patchwork import WeightedPatchwork
+from pipeline.solve.pointwise import pointwise
+from pipeline.solve.priors import make_prior
+from pipeline.solve.problem import Problem, Solver, State
+from pipeline.solve.statistics import Emission
+from pipeline.solve.strength import Body, probe
+from pipeline.spec.recon import Recon
+
+CHECKPOINT_GAP_S = 10.0
+CHECKPOINT_SHARE = 0.03  # of the time, at the most
+NEGML_FLOOR = 1.0
+
+
+@dataclass
+class Result:
+    """`costs[k]` is the cost before iteration k + 1. With subsets each is seen as it is visited."""
+
+    image: Blocks
+    costs: list[float] = field(default_factory=list)
+    changes: list[float] = field(default_factory=list)
+    passes: float = 0.0
+    projector_s: float = 0.0
+    settings: dict[str, Any] = field(default_factory=dict)  # what was chosen from the data
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.costs)
+
+    def summary(self) -> dict[str, Any]:
+        """All but the image, as JSON holds it."""
+        names = "costs", "changes", "passes", "projector_s", "settings", "iterations"
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem with its prior and its solver, ready to iterate."""
+
+    solver: Solver
+    method: Method
+    body: Body | None
+    settings: dict[str, Any]
+
+
+def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
+    """Fill in all that follows from the data. The problem is changed in place."""
+    recon = filled(recon, modality)
+    method = method_of(recon, modality)
+    assert method.solver
+    penalised = recon.prior != "none" and (recon.strength if recon.beta is None else recon.beta) > 0
+    if recon.start in ("auto", "fbp"):
+        rough = modality == "ct" or method.stop == "distance"
+        recon = recon.model_copy(update={"start": "fbp" if rough else "uniform"})
+    if problem.guide is None and (penalised or recon.start in ("fbp", "contour")):
+        problem.guide = emission_guide(problem)
+    if recon.method == "negml" and isinstance(problem.statistics, Emission):
+        problem.statistics = replace(problem.statistics, floor=NEGML_FLOOR)
+    body = Body.of(problem.space.level(problem.guide)) if problem.guide else None
+    settings: dict[str, Any] = {"method": recon.method, "subsets": problem.subsets}
+    if penalised:
+        assert body
+        problem.prior, used = make_prior(problem, recon, body, probe(problem, body))
+        settings |= {"prior": recon.prior, **used}
+    return Prepared(method.solver(problem, recon), method, body, settings)
+
+
+def solve(
+    problem: Problem,
+    recon: Recon,
+    start: Blocks | None = None,
+    progress: Progress = silent,
+    checkpoints: Checkpoints | None = None,
+    watch: Callable[[Result], None] | None = None,
+) -> Result:
+    """Minimise the problem's cost as `recon` says. `watch` sees the result after each iteration."""
+    pet = isinstance(problem.statistics, Emission) and problem.invert is None
+    status = _Status(progress)
+    fwhm_mm = tuple(np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist())
+    model = Blurred(problem.model, fwhm_mm) if any(fwhm_mm) else problem.model
+    meter = Metered(model, status.tick)
+    with using_cores(problem.space.cluster.cores):
+        prepared = prepare(replace(problem, model=meter), recon, "pet" if pet else "ct")
+        return _iterate(prepared, start, meter, status, checkpoints, watch)
+
+
+@dataclass
+class _Status:
+    progress: Progress
+    done: float = 0
+    total: float = 1
+    note: str = "preparing"
+
+    def tick(self) -> None:
+        self.progress(self.done, self.total, self.note)
+
+
+def _iterate(
+    prepared: Prepared,
+    start: Blocks | None,
+    meter: Metered,
+    status: _Status,
+    checkpoints: Checkpoints | None,
+    watch: Callable[[Result], None] | None,
+) -> Result:
+    solver, method = prepared.solver, prepared.method
+    problem, recon, space = solver.problem, solver.recon, solver.problem.space
+    tolerance = recon.tolerance or method.tolerance
+
+    def finished(changes: list[float]) -> bool:
+        if recon.iterations is not None:
+            return len(changes) >= recon.iterations
+        return len(changes) >= method.most or stopping.remaining(method.stop, changes) < tolerance
+
+    state, result = _resume(checkpoints, prepared, finished) or _begin(prepared, start)
+    earlier_passes, saved, next_save = result.passes, result.iterations, time.monotonic()
+    next_save += CHECKPOINT_GAP_S
+    while not finished(result.changes):
+        old, done = state["image"], result.iterations
+        left = stopping.iterations_left(method.stop, result.changes, tolerance)
+        status.total = recon.iterations or min(done + max(left, 1), method.most)
+        status.note = f"iteration {done + 1}" + (f", cost {result.costs[-1]:.6g}" if done else "")
+        cost = problem.prior.value(old) if problem.prior else 0.0
+        for n, subset in enumerate(solver.order(done)):
+            status.done = done + n / problem.subsets
+            state, misfit = solver.step(state, subset, done * problem.subsets + n)
+            cost += misfit
+        if not np.isfinite(cost):
+            raise SinoflowError(f"'{recon.method}' diverged in iteration {done + 1}. Use fewer recon.subsets.")
+        new = space.level(state["image"])
+        body = prepared.body or Body.of(new)
+        result.changes.append(stopping.change(method.stop, new, space.level(old), body))
+        result.costs.append(cost)
+        result.image, result.passes = state["image"], earlier_passes + meter.passes
+        if watch:
+            watch(result)
+        last = finished(result.changes)
+        if checkpoints and (last or time.monotonic() > next_save) and result.iterations > saved:
+            began = time.monotonic()
+            checkpoints.save(state, result.summary(), space.cluster)
+            spent = time.monotonic() - began
+            next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent / CHECKPOINT_SHARE)
+    result.image, result.projector_s = problem.masked(state["image"]), meter.seconds
+    unmet = stopping.remaining(method.stop, result.changes) >= tolerance
+    if recon.iterations is None and unmet and method.stop != "change":
+        result.warnings.append(
+            f"'{recon.method}' had not converged after {method.most} iterations. "
+            "Set recon.iterations to go on from there."
+        )
+    return result
+
+
+def _begin(prepared: Prepared, start: Blocks | None) -> tuple[State, Result]:
+    solver = prepared.solver
+    positive = isinstance(solver, (ExpectationMaximisation, WeightedPatchwork))
+    image = start or first_image(solver.problem, solver.recon.start, prepared.body, positive)
+    image = solver.problem.masked(pointwise(np.maximum, image, solver.lowest))
+    return solver.start(image), Result(image, settings=prepared.settings)
+
+
+def _resume(
+    checkpoints: Checkpoints | None, prepared: Prepared, finished: Callable[[list[float]], bool]
+) -> tuple[State, Result] | None:
+    """The stored state, unless this run would have stopped before it."""
+    record = checkpoints.record() if checkpoints else None
+    if not checkpoints or not record:
+        return None
+    if any(finished(record["changes"][:n]) for n in range(record["iterations"])):
+        return None
+    state = checkpoints.load(prepared.solver.problem.space.cluster)
+    if state is None:
+        return None
+    settings = prepared.settings | {"resumed_after": record["iterations"]}
+    return state, Result(state["image"], record["costs"], record["changes"], record["passes"], 0, settings)

@@ -1,0 +1,160 @@
+"""The methods by name: what each can do, and what it does unless told otherwise."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+from pipeline.errors import InputError, suggestion
+from pipeline.solve.am import AlternatingMinimisation, MlTrans
+from pipeline.solve.conjugate import ConjugateGradients
+from pipeline.solve.coordinate import AxialBlockDescent, CoordinateDescent
+from pipeline.solve.em import ExpectationMaximisation
+from pipeline.solve.iterated import IteratedFbp
+from pipeline.solve.patchwork import Patchwork, WeightedPatchwork
+from pipeline.solve.priors import prior_names
+from pipeline.solve.problem import Solver
+from pipeline.solve.splitting import Admm
+from pipeline.solve.surrogate import Momentum, OrderedSubsets, RelaxedLalm
+from pipeline.solve.variance import Saga, Svrg
+from pipeline.spec.recon import Recon
+
+Modality = Literal["ct", "pet"]
+Table = TypeVar("Table", bound=Recon)
+
+
+@dataclass(frozen=True)
+class Method:
+    solver: type[Solver] | None  # None: analytic
+    statistics: tuple[str, ...] = ("wls", "poisson", "shifted-poisson")  # the first is the default
+    prior: str = "none"
+    penalised: str | None = "hyperbola"  # the prior if only a strength is given; None: takes none
+    subsets: int | None = 1  # the most by default; None: takes none
+    nonnegative: tuple[bool, ...] = (True, False)  # the first is the default
+    stop: Literal["distance", "change", "keesing"] = "distance"
+    tolerance: float = 5e-4
+    most: int = 100  # iterations, if the stopping rule is never met
+    uniform_resolution: bool = False
+    neighbours: int = 26
+
+
+_ANALYTIC = Method(None, penalised=None, subsets=None, nonnegative=(False, True))
+_PWLS = Method(Saga, prior="hyperbola", subsets=12, uniform_resolution=True)
+_WHOLE = replace(_PWLS, subsets=None)
+_ML = Method(Patchwork, ("poisson", "shifted-poisson", "wls"), subsets=20, stop="change", tolerance=2e-3)
+_EM = Method(
+    ExpectationMaximisation,
+    ("poisson",),
+    penalised="relative-difference",
+    subsets=12,
+    nonnegative=(True,),
+    stop="change",
+    tolerance=0.05,
+    most=10,
+)
+_MAP = replace(_EM, solver=Saga, prior="relative-difference", stop="distance", tolerance=5e-3, most=60)
+_ITERATED = replace(_ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10)
+
+METHODS: dict[Modality, dict[str, Method]] = {
+    "ct": {
+        "auto": _PWLS,
+        "pwls": replace(_PWLS, statistics=("wls",)),
+        "saga": _PWLS,
+        "svrg": replace(_PWLS, solver=Svrg),
+        "os-sqs": replace(_PWLS, solver=OrderedSubsets, subsets=40),
+        "os-momentum": replace(_PWLS, solver=Momentum),
+        "os-lalm": replace(_PWLS, solver=RelaxedLalm),
+        "pcg": replace(_WHOLE, solver=ConjugateGradients, nonnegative=(False,)),
+        "icd": replace(_WHOLE, solver=CoordinateDescent, statistics=("wls",)),
+        "abcd": replace(_WHOLE, solver=AxialBlockDescent, statistics=("wls",)),
+        "admm": Method(Admm, ("wls",), "tv", subsets=None, nonnegative=(False,), neighbours=6),
+        "am": Method(AlternatingMinimisation, ("poisson",), "none", "lange", 48, stop="keesing", tolerance=2e-5),
+        "mltr": _ML,
+        "convex": replace(_ML, solver=WeightedPatchwork, nonnegative=(True,)),
+        "ml-trans": replace(_ML, solver=MlTrans, statistics=("poisson",), penalised=None),
+        "mlem": replace(_EM, penalised="hyperbola", subsets=1, tolerance=2e-3, most=100),
+        "fbp": _ANALYTIC,
+        "nn180": _ANALYTIC,
+        "lin180": _ANALYTIC,
+        "ifbp": _ITERATED,
+        "ilin180": _ITERATED,
+    },
+    "pet": {
+        "auto": _MAP,
+        "saga": _MAP,
+        "svrg": replace(_MAP, solver=Svrg),
+        "mlem": replace(_EM, subsets=1, tolerance=0.01, most=100),
+        "osem": _EM,
+        "patch-mlem": replace(_EM, solver=WeightedPatchwork),
+        "negml": replace(_EM, solver=Patchwork, penalised="quadratic", nonnegative=(False, True)),
+    },
+}
+
+
+def method_of(recon: Recon, modality: Modality) -> Method:
+    methods = METHODS[modality]
+    if recon.method not in methods:
+        hint = suggestion(recon.method, methods)
+        raise InputError(f"recon.method: {modality.upper()} has no method '{recon.method}'. {hint}")
+    return methods[recon.method]
+
+
+def subset_count(recon: Recon, modality: Modality, views: int) -> int:
+    """As asked, or as many as the method likes while each keeps ten of the distinct `views`."""
+    method = method_of(recon, modality)
+    if recon.subsets and recon.subsets > 1 and method.subsets is None and method.solver:
+        raise InputError(f"recon.subsets: '{recon.method}' needs all the data in each step. Remove it.")
+    return recon.subsets or max(min(method.subsets or 1, views // 10), 1)
+
+
+def filled(recon: Table, modality: Modality) -> Table:
+    """The table with the method's defaults, or an error that says why it cannot work."""
+    method = method_of(recon, modality)
+    if recon.method == "auto" and recon.prior == "tv" and modality == "ct":
+        return filled(recon.model_copy(update={"method": "admm"}), modality)
+    weighted = recon.strength != 1 or recon.beta is not None
+    prior = (method.penalised or "none") if weighted and method.prior == "none" else method.prior
+    defaults: dict[str, Any] = {
+        "prior": prior,
+        "statistics": method.statistics[0],
+        "nonnegative": method.nonnegative[0],
+        "tolerance": method.tolerance,
+        "neighbours": method.neighbours,
+        "uniform_resolution": method.uniform_resolution,
+    }
+    recon = recon.model_copy(update={k: v for k, v in defaults.items() if getattr(recon, k) is None})
+    if fault := _fault(recon, method):
+        raise InputError(f"recon.{fault}")
+    return recon
+
+
+def _fault(recon: Recon, method: Method) -> str | None:
+    name, prior = f"'{recon.method}'", str(recon.prior)
+    patchwork = method.solver in (Patchwork, WeightedPatchwork)
+    stepwise = patchwork or method.solver in (ExpectationMaximisation, OrderedSubsets, AlternatingMinimisation)
+    if prior not in prior_names():
+        return f"prior: there is no prior '{prior}'. {suggestion(prior, prior_names())}"
+    if prior != "none" and method.penalised is None:
+        return f"prior: {name} has no place for a prior. Remove it, or use method 'auto'."
+    if prior == "tv" and method.solver is not Admm:
+        return (
+            f"prior: total variation has no gradient where neighbours are equal, and {name} needs "
+            "one. Use method 'admm' (CT), or prior 'hyperbola', which is its smooth form."
+        )
+    if method.solver is Admm and (prior != "tv" or recon.neighbours != 6):
+        return "prior: 'admm' splits off total variation over 6 neighbours only. Use method 'auto'."
+    if prior == "median-root" and not stepwise:
+        return (
+            f"prior: the median root prior is no cost, and {name} relies on one. "
+            "Use 'osem', 'mlem', 'mltr' or 'os-sqs'."
+        )
+    if prior in ("relative-difference", "median-root") and not recon.nonnegative:
+        return f"prior: '{prior}' divides by the image, which may be negative here. Use 'huber'."
+    if recon.statistics not in method.statistics:
+        return f"statistics: {name} is derived for {' or '.join(method.statistics)} data only."
+    if recon.nonnegative not in method.nonnegative:
+        cause = "cannot keep to a bound" if recon.nonnegative else "never leaves the positive values"
+        return f"nonnegative: {name} {cause}. Remove the key, or use another method."
+    if (recon.patches > 1 or recon.metal_above) and not patchwork:
+        return f"patches: {name} updates the whole image at once. Use 'mltr', 'convex', 'negml' or 'patch-mlem'."
+    if recon.start == "zero" and method.solver in (ExpectationMaximisation, WeightedPatchwork):
+        return f"start: {name} multiplies the image, so zero stays zero. Use 'uniform'."
+    return None

@@ -1,0 +1,134 @@
+"""A cost to minimise: a system model, the data's statistics and a prior."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Blocks
+from pipeline.grid import Array
+from pipeline.solve.model import Patch, Space, SystemModel
+from pipeline.solve.penalty import Prior
+from pipeline.solve.pointwise import pointwise
+from pipeline.solve.statistics import Emission, Statistics
+from pipeline.spec.recon import Recon
+
+GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(eq=False)
+class Problem:
+    """The driver fills in the guide and the prior, on a copy, where they are left out."""
+
+    model: SystemModel
+    statistics: Statistics
+    support: Array | None = None  # the (y, x) columns that may hold something
+    outer_support: Array | None = None
+    guide: Blocks | None = None  # a rough image, for the object's outline and level
+    detail_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the scanner's sampling
+    invert: Callable[[list[Blocks]], Blocks] | None = None  # FBP of the data of all subsets
+    prior: Prior | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.model.space
+
+    @property
+    def subsets(self) -> int:
+        return self.model.subsets
+
+    @cached_property
+    def mask(self) -> Blocks:
+        """The support, as 0 and 1."""
+        supports = zip(self.space.grids, (self.support, self.outer_support), strict=False)
+        return self.space.planes(
+            *(np.ones(grid.columns_shape[:2]) if own is None else own for grid, own in supports)
+        )
+
+    def masked(self, image: Blocks) -> Blocks:
+        return pointwise(np.multiply, image, self.mask)
+
+    def back_all(self, data: Callable[[int], Blocks]) -> Blocks:
+        """Σ back(data(subset)) over the subsets, within the support."""
+        return self.masked(add(self.model.back(data(n), n) for n in range(self.subsets)))
+
+    def gradient(self, image: Blocks, subset: int) -> tuple[Blocks, float]:
+        """One subset's misfit and its gradient. Costs a forward and a back projection."""
+        projection = self.model.forward(image, subset)
+        back = self.model.back(self.statistics.slope(projection, subset), subset)
+        return back, self.statistics.misfit(projection, subset)
+
+    def roughness(self, image: Blocks, patch: Patch | None = None) -> tuple[Any, Any]:
+        """The prior's gradient and curvature; zeros without one."""
+        return self.prior.derive(image, patch) if self.prior else (0.0, 0.0)
+
+    def cost(self, image: Blocks) -> float:
+        """The whole cost. Costs a forward projection."""
+        forward, misfit = self.model.forward, self.statistics.misfit
+        data = sum(misfit(forward(image, n), n) for n in range(self.subsets))
+        return data + (self.prior.value(image) if self.prior else 0.0)
+
+    def weights(self, subset: int) -> Blocks:
+        """The misfit's curvature where the model fits the data."""
+        if weights := getattr(self.statistics, "weights", None):
+            return weights[subset]  # type: ignore[no-any-return]
+        assert self.guide is not None
+        return self.statistics.curvature(self.model.forward(self.guide, subset), subset)
+
+    def lengths(self, subset: int) -> Blocks:
+        """Each ray's path through the support."""
+        return self.model.forward(self.masked(self.space.full(1)), subset)
+
+    @cached_property
+    def majoriser(self) -> Blocks:
+        """AᵀW A1: curvatures of a separable parabola above the misfit (Erdoğan and Fessler 1999)."""
+        return self.back_all(lambda n: pointwise(np.multiply, self.lengths(n), self.weights(n)))
+
+    @cached_property
+    def sensitivities(self) -> list[Blocks]:
+        """Aᵀ1 of each subset, within the support."""
+        assert isinstance(self.statistics, Emission)
+        ones = (pointwise(np.ones_like, counts) for counts in self.statistics.counts)
+        return [self.masked(self.model.back(data, n)) for n, data in enumerate(ones)]
+
+    @cached_property
+    def sensitivity(self) -> Blocks:
+        return add(self.sensitivities)
+
+
+def add(terms: Iterable[Blocks]) -> Blocks:
+    """The sum, with one term in memory at a time."""
+    result = None
+    for term in terms:
+        result = term if result is None else pointwise(np.add, result, term)
+    assert result is not None
+    return result
+
+
+#: All that a solver carries from step to step: "image", and Blocks or numbers under other names.
+State = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Solver:
+    """A pure step. Whatever else it keeps follows from the problem and the filled-in `recon`."""
+
+    problem: Problem
+    recon: Recon
+
+    @property
+    def lowest(self) -> float:
+        return 0.0 if self.recon.nonnegative else -np.inf
+
+    def order(self, iteration: int) -> list[int]:
+        """The subsets, each far in angle from those just before it."""
+        return [int(n) for n in np.argsort(np.argsort(np.arange(self.problem.subsets) * GOLDEN % 1))]
+
+    def start(self, image: Blocks) -> State:
+        return {"image": image}
+
+    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
+        """The state after step number `count`, and the subset's misfit before it."""
+        raise NotImplementedError

@@ -1,0 +1,48 @@
+"""When an image has stopped changing."""
+
+import numpy as np
+
+from pipeline.cluster import Blocks, each
+from pipeline.grid import Array
+from pipeline.solve.strength import Body
+
+SLOWEST = 0.9  # the ratio of one change to the last that is believed, at the most
+
+
+def change(rule: str, new: Blocks, old: Blocks, body: Body) -> float:
+    """The rms change in the body, as a share of its level.
+
+    For Keesing's rule (2009, §3.4) it is the largest of the slices' mean absolute changes.
+    """
+    if rule == "keesing":
+        return float(max(each(_worst_slice, new, old).fetch()))
+    return float(np.sqrt(body.mean(lambda a, b: np.square(a - b), new, old)) / body.level)
+
+
+def _worst_slice(new: Array, old: Array) -> float:
+    sums = sum(abs(a - b).sum(axis=0, dtype=float) for a, b in zip(new, old, strict=True))
+    return float(np.max(sums)) / (new.shape[0] * new.shape[1])
+
+
+def remaining(rule: str, changes: list[float]) -> float:
+    """What the tolerance is held against: the last change, or all the changes yet to come."""
+    if not changes:
+        return np.inf
+    if rule != "distance" or changes[-1] == 0:
+        return changes[-1]
+    if len(changes) < 3:
+        return np.inf
+    rate = _rate(changes)
+    return changes[-1] * max(rate / (1 - rate), 1)
+
+
+def iterations_left(rule: str, changes: list[float], tolerance: float) -> float:
+    """A guess, for the progress bar."""
+    if len(changes) < 3:
+        return 12 - len(changes)
+    excess = max(remaining(rule, changes) / tolerance, 1)
+    return float(np.ceil(np.log(excess) / -np.log(_rate(changes))))
+
+
+def _rate(changes: list[float]) -> float:
+    return float(np.clip(np.sqrt(changes[-1] / max(changes[-3], 1e-30)), 0.1, SLOWEST))

@@ -1,0 +1,118 @@
+"""From `strength` to a penalty's weight and edge threshold, by measuring the data.
+
+A random pattern of waves, four samples long, is laid over the object and projected. The weight
+makes the penalty's curvature for that pattern a fixed multiple of the misfit's, and the edge
+threshold is a fixed multiple of the noise that this curvature implies. Both therefore follow the
+dose, the voxel size and the unit. A sample is a voxel or the scanner's own, whichever is larger.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Blocks
+from pipeline.grid import Array, Grid
+from pipeline.solve.penalty import neighbourhood
+from pipeline.solve.pointwise import pointwise, ratio, total
+from pipeline.solve.problem import Problem
+from pipeline.solve.statistics import Emission
+
+WAVE_SAMPLES = 4
+
+
+@dataclass(frozen=True)
+class Body:
+    """The object, as the guide image shows it."""
+
+    guide: Blocks  # on the first grid alone
+    level: float  # its typical value
+
+    @classmethod
+    def of(cls, guide: Blocks) -> "Body":
+        """The level is the geometric mean weighted by mass, which neither air nor metal sways."""
+        mass = total(np.maximum, guide, 0)
+        if mass <= 0:
+            return cls(guide, 1.0)
+        return cls(guide, float(np.exp(total(_mass_times_log, guide) / mass)))
+
+    @property
+    def edge(self) -> float:
+        """The value above which a voxel is part of the body."""
+        return self.level / 3
+
+    def mean(self, formula: Callable[..., Array], *args: Any) -> float:
+        """The mean of formula(*args) over the body."""
+        edge = self.edge
+
+        def inside(guide: Array, *parts: Array) -> Array:
+            return np.asarray((guide > edge) * formula(*parts))
+
+        return total(inside, self.guide, *args) / max(total(np.greater, self.guide, edge), 1)
+
+
+def _mass_times_log(guide: Array) -> Array:
+    return np.asarray(np.maximum(guide, 0) * np.log(np.maximum(guide, 1e-30)))
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The misfit's curvature for each voxel, for waves of the probe's frequency."""
+
+    curvature: float
+    cycles_per_mm: float
+    voxel_share: tuple[float, ...]  # of a sample, along x, y, z
+
+    @property
+    def noise(self) -> float:
+        """About the step between neighbours that noise makes in an image with no penalty."""
+        variance = np.prod(self.voxel_share) / self.curvature
+        return float(np.sqrt(variance) * min(self.voxel_share[:2]))
+
+    def stiffness(self, grid: Grid, neighbours: int) -> float:
+        """The quadratic penalty's curvature for the same waves, at a weight of 1."""
+        from scipy.special import j0
+
+        steps, weights = neighbourhood(grid, neighbours)
+        apart_mm = np.hypot(steps[:, 0] * grid.voxel_mm[1], steps[:, 1] * grid.voxel_mm[0])
+        return float(weights @ (1 - j0(2 * np.pi * self.cycles_per_mm * apart_mm)))
+
+
+def probe(problem: Problem, body: Body) -> Probe:
+    """Costs the forward projection of one subset."""
+    space, grid = problem.space, problem.space.grid
+    share = tuple(v / max(v, d) for v, d in zip(grid.voxel_mm, problem.detail_mm, strict=True))
+    sample_mm = max(*grid.voxel_mm[:2], *problem.detail_mm[:2])
+    cycles_per_mm = 1 / (WAVE_SAMPLES * sample_mm)
+    waves = space.level(space.planes(_waves(grid, cycles_per_mm)))
+    pattern = pointwise(lambda guide, w, edge: (guide > edge) * w, body.guide, waves, body.edge)
+    power = total(np.square, pattern)
+    if power == 0:  # an empty scan: any weight will do
+        return Probe(1.0, cycles_per_mm, share)
+    projection = problem.model.forward(pattern, 0, space.whole if space.outer else None)
+    seen = total(lambda p, w: p * p * w, projection, problem.weights(0)) * problem.subsets
+    return Probe(seen / power or 1.0, cycles_per_mm, share)
+
+
+def _waves(grid: Grid, cycles_per_mm: float, count: int = 512) -> Array:
+    """Plane waves in all directions, as (y, x). Their lengths vary a little, so that none beat."""
+    random = np.random.default_rng(0)
+    turn = np.exp(1j * np.pi * (np.arange(count) + random.random(count)) / count)
+    wave = 2 * np.pi * cycles_per_mm * turn * random.uniform(0.8, 1.2, count)
+    along_y = np.exp(1j * (np.outer(grid.axis_mm(1), wave.imag) + random.uniform(0, 7, count)))
+    return np.asarray((along_y @ np.exp(1j * np.outer(wave.real, grid.axis_mm(0)))).real)
+
+
+def certainty(problem: Problem, body: Body) -> Blocks:
+    """κ, about 1 in the body: the root of the mean weight of the rays through each voxel.
+
+    For transmission it costs a pass (Fessler and Rogers 1996, with each ray's length as a
+    further weight). For emission it follows the sensitivity.
+    """
+    if isinstance(problem.statistics, Emission):
+        mean = problem.sensitivity
+    else:
+        mean = pointwise(ratio, problem.majoriser, problem.back_all(problem.lengths))
+    typical = body.mean(np.sqrt, problem.space.level(mean)) or 1.0
+    return pointwise(lambda m: np.sqrt(m) / typical, mean)
