@@ -33,7 +33,7 @@ _UNNAMED = {
 def read_crystal_table(source: Source) -> CrystalTable:
     """A text table, or the scanner of a list-mode file that describes its own.
 
-    In text, numbers come from a `crystal` column, else from array, layer, ring and det, else by row.
+    In text the order is that of a `crystal` column, or of array, layer, ring and det, or as given.
     """
     path = source.named_files()[0]
     with reading(source, "a scanner"):

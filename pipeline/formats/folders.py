@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -59,10 +61,10 @@ def data_files(folder: Path) -> list[Path]:
     ]
     if dicoms:
         return dicoms
-    folders = [path for path in entries if path.is_dir()]
+    folders = [path for path in entries if path.is_dir() and not (path / "run.json").exists()]
     below = {path: _images(visible(path)) for path in folders if _named_roles(path.name)}
     images = _images(files)
-    if any("counts" in _named_roles(path.name) and found for path, found in below.items()):
+    if any(_named_roles(path.name) == {"counts"} and found for path, found in below.items()):
         fields = [path for path in images if _named_roles(path.stem) - {"counts"}]
         images = fields if len(images) - len(fields) < 8 else images  # a few are previews
     images += [path for found in below.values() for path in found]
@@ -99,10 +101,14 @@ def by_role(files: list[Path]) -> dict[Role, list[Path]]:
     """Files sorted into roles by the words in their names and in their subfolders' names.
 
     A word that all names share, as in flat_fish_001.tif, is the sample's name and tells nothing.
+    So is one that most share, where otherwise no projections would be left.
     """
     top = Path(os.path.commonpath([file.absolute().parent for file in files]))
     names = [str(file.absolute().relative_to(top).with_suffix("")) for file in files]
-    shared = frozenset.intersection(*(frozenset(_words(name)) for name in names))
+    uses = Counter(word for name in names for word in set(_words(name)))
+    shared = frozenset(word for word, count in uses.items() if count == len(names))
+    if all(_named_roles(name, shared) - {"counts"} for name in names):
+        shared |= {word for word, count in uses.items() if count > 0.75 * len(names)}
     roles: dict[Role, list[Path]] = {"counts": [], "flat": [], "dark": []}
     for file, name in zip(files, names, strict=True):
         named = _named_roles(name, shared)
@@ -136,4 +142,19 @@ def _one_series(files: list[Path], name: object) -> list[Path]:
             f"{name} holds several series of files, such as {longest[0].name} and "
             f'{others[0][0].name}. Pick the projections with a pattern, such as "scan_*.tif".'
         )
+    _check_no_gap(longest, name)
     return longest
+
+
+def _check_no_gap(files: list[Path], name: object) -> None:
+    """With one file lost, every later view would take its neighbour's angle."""
+    numbers = [re.findall(r"\d+", file.stem) for file in files]
+    counters = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
+    steps = [int(b) - int(a) for a, b in pairwise(counters[0])] if len(counters) == 1 else []
+    jumps = [index for index, step in enumerate(steps) if step != 1]
+    if jumps and len(jumps) <= len(steps) / 4 and Path(str(name)).is_dir():
+        raise InputError(
+            f"{name} lacks files between {files[jumps[0]].name} and {files[jumps[0] + 1].name}. "
+            'Copy them. If they are left out on purpose, give a pattern such as "*.tif" and a '
+            "list of angles."
+        )

@@ -1,5 +1,6 @@
 """HDF5: datasets, the files that they link to, and where a scan lies in a NeXus file."""
 
+import math
 import posixpath
 from collections.abc import Iterator
 from pathlib import Path
@@ -65,6 +66,13 @@ def dataset(file: Any, inner: str) -> Any:
             raise InputError(f"{name} keeps its values in {part}, which is missing. Copy it too.")
     if found.size and not (found.is_virtual or found.external or found.id.get_storage_size()):
         raise InputError(f"{name} claims {found.shape} but was never written. Export it again.")
+    if found.chunks and not found.is_virtual:
+        needed = math.prod(-(-n // c) for n, c in zip(found.shape, found.chunks, strict=True))
+        if (written := found.id.get_num_chunks()) < needed:
+            raise InputError(
+                f"{name} has only {written:,} of its {needed:,} chunks: the scan stopped early or "
+                "lost frames. Save the part that was measured."
+            )
     if not all(_has_filter(code) for code in _filters(found)):
         raise InputError(f"{name} uses an unknown compression. Save it again with gzip.")
     return found

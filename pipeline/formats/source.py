@@ -56,7 +56,7 @@ class Source:
             files = in_natural_order([p for name in names if (p := top / name).is_file()])
         if not files:
             raise InputError(
-                f"{self.path} does not exist or holds no data. Paths start at {self.base.resolve()}."
+                f"{self.path} does not exist or has no data. Paths start at {self.base.resolve()}."
             )
         return files
 

@@ -63,7 +63,7 @@ def _open_array(source: Source, role: Role, alone: bool) -> Stack:
             source = Source(f"{path}:{inner}")
             key = hdf5.image_key(file, inner) if hdf5.dataset(file, inner).ndim == 3 else None
     stack = stack_of(source, open_array(source), rows_are_frames=alone and role == "counts")
-    if key is None or (role != "counts" and not key.any() and role in source.path.name.lower()):
+    if key is None or not key.any():  # a separate scan of flats may call them all projections
         return stack
     frames = np.flatnonzero(key == hdf5.IMAGE_KEYS[role])
     if not len(frames):

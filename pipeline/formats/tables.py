@@ -16,6 +16,7 @@ from pipeline.grid import Array
 
 Line = tuple[int, str]
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_SPOILT = re.compile(r"(?i)nan|[+-]?inf|#?n/a|[+-]?\d[\w.,]{0,11}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "°": None, "\ufeff": None})
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -92,10 +93,12 @@ def _lines(path: Path) -> Iterator[Line]:
             if len(line) == MAX_LINE_CHARACTERS:
                 raise InputError(f"{path}, line {number} is too long. Write one entry a line.")
             if line.strip(_PADDING):
-                yield number, (line if line.isascii() else line.translate(_TYPOGRAPHY)).strip(" \n")
+                line = (line if line.isascii() else line.translate(_TYPOGRAPHY)).strip(" \n")
+                yield number, line[1:-1] if line[:1] + line[-1:] == "[]" else line
 
 
 def _split(line: str, separator: str) -> list[str]:
+    line = line.partition(" #")[0]
     if separator == " ":
         line = line.replace("\t", " ")
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -128,8 +131,8 @@ def _separator(path: Path, head: list[Line], one_column: bool) -> str:
     titled = any("," in text for text in texts if not _numbers_in(_split(text, ",")))
     if not one_column or titled or scores[";"][0] < scores[","][0]:
         return ","
-    whole = [pair[0] for pair in pairs if len(pair) == 2]
-    counts_up = whole in ([str(k + int(float(whole[0] or 0))) for k in range(len(pairs))],)
+    whole = [to_number(pair[0]) for pair in pairs if len(pair) == 2]
+    counts_up = len(whole) == len(pairs) and (np.diff(whole) == 1).all()
     if counts_up and len({pair[1] for pair in pairs}) > 2:
         raise InputError(
             f"{path}: {texts[-1]!r} may be one number with a decimal comma, or an index and a "
@@ -151,14 +154,20 @@ def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[st
         for row, count in zip(rows, filled, strict=True)
     ]
     start = starts.index(True) if any(starts) else next(k for k, n in enumerate(filled) if n)
-    for _, text in reversed(head[:start]):
-        text = re.sub(r" +(?=[(\[])", "_", text.lstrip("#%/ "))
-        for cells in _split(text, separator), _split(text, " "):
-            if len(cells) >= len(rows[start]) and (separator in text or len(cells) == 1):
-                if separator == " " and len(cells) > len(rows[start]):
-                    continue
-                return start, tuple(_name(cell) for cell in cells)
-    return start, ()
+    while start and rows[start - 1] and _SPOILT.fullmatch(rows[start - 1][0]):
+        start -= 1  # a damaged first row is an error, not a title
+    return start, _names([text for _, text in head[:start]], separator, len(rows[start]))
+
+
+def _names(above: list[str], separator: str, width: int) -> tuple[str, ...]:
+    titles = [re.sub(r" +(?=[(\[])", "_", text.lstrip("#%/ ")) for text in reversed(above)]
+    for title in titles:
+        for cells in _split(title, separator), _split(title, " "):
+            if len(cells) == width:
+                return tuple(map(_name, cells))
+    # Names that do not fit the rows must not be passed over, or columns would be taken by place.
+    cells = _split(titles[0], separator) if titles and separator != " " else []
+    return tuple(map(_name, cells)) if len(cells) > 1 and width > 1 else ()
 
 
 def _name(cell: str) -> str:
@@ -173,7 +182,7 @@ def _values(path: Path, chunk: list[Line], separator: str, width: int) -> Array:
             return values
     except ValueError:
         pass  # decimal commas, quotes or words: the slow way copes, or names the line
-    rows = [_split(text.partition(" #")[0], separator) for _, text in chunk]
+    rows = [_split(text, separator) for _, text in chunk]
     for (number, text), row in zip(chunk, rows, strict=True):
         if len(row) > width:
             raise InputError(

@@ -1,6 +1,6 @@
 """The geometry of a DICOM-CT-PD series.
 
-Its angle φ starts at 12 o'clock and grows counter-clockwise as seen from the table, so θ = 180° − φ.
+Its angle φ starts at 12 o'clock and grows counter-clockwise seen from the table, so θ = 180° − φ.
 Detector elements count from 1, and rows against z.
 """
 

@@ -62,7 +62,8 @@ def _castor(path: Path) -> Found:
 
 
 def _safir(path: Path) -> Found:
-    return _found("SAFIR", path, {"table": str(file) for file in safir.companions(path)})
+    maps = safir.companions(path)
+    return _found("SAFIR", path, {"table": str(maps[0])} if maps else {})
 
 
 _DESCRIBERS: dict[Any, Callable[[Path], Found]] = {

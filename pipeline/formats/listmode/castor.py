@@ -1,4 +1,4 @@
-"""CASToR list mode: a .cdh header, and records that start with the time and end with two crystals."""
+"""CASToR list mode: a .cdh header, and records with the time first and two crystals last."""
 
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath

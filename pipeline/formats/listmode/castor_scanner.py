@@ -1,4 +1,4 @@
-"""CASToR's scanners: nested blocks in a .geom file, or an .hscan header with a .lut of positions."""
+"""CASToR's scanners: nested blocks in a .geom file, or an .hscan header with a .lut file."""
 
 from pathlib import Path
 
@@ -62,7 +62,7 @@ def _offsets_mm(layer: Header, direction: str, size_mm: float, total: int) -> Ar
 
 
 def _geom_positions_mm(header: Header, layer: Header, total: int) -> Array:
-    """By ring, sector and place. The first sector is on +y, and by default they follow clockwise."""
+    """By ring, sector and place. The first sector is on +y, and by default they go clockwise."""
     width_mm, height_mm, depth_mm = _size_mm(layer)
     across_mm = _offsets_mm(layer, "transaxial", width_mm, total)
     z_mm = _offsets_mm(layer, "axial", height_mm, total)

@@ -25,7 +25,7 @@ _BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and al
 
 @dataclass(frozen=True)
 class Ring:
-    """The sinogram's detectors. In a known model the first of each block is a gap, not a crystal."""
+    """The sinogram's detectors. In a known model the first of each block is a gap."""
 
     detectors: int
     rings: int
