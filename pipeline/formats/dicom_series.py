@@ -71,9 +71,8 @@ def _one_series(name: object, files: list[Path]) -> list[Any]:
     slices = list(next(iter(series.values())).values())
     for item in slices:
         for tag in "Rows", "Columns", "PixelSpacing", "ImageOrientationPatient":
-            if not np.allclose(
-                *(np.array(s[tag].value, float) for s in (item, slices[0])), 0, 1e-3
-            ):
+            own, usual = (np.array(one[tag].value, float) for one in (item, slices[0]))
+            if abs(own - usual).max() > 1e-3:
                 raise InputError(f"{item.filename} differs from the other slices in {tag}.")
     return slices
 

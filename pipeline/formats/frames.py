@@ -34,7 +34,7 @@ class Stack:
             return np.empty((0, *self.shape[1:]), self.dtype)
         with limits.reading(self.name, "frames"):
             frames = self.load(start, stop).reshape(stop - start, *self.shape[1:])
-            return np.require(frames, self.dtype, "CWE")
+            return np.require(frames, self.dtype, ["C", "W", "E"])
 
     def select(self, frames: Array) -> "Stack":
         """Only the frames with these rising numbers."""

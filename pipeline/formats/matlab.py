@@ -52,7 +52,7 @@ def read_fields(path: Path) -> dict[str, Any]:
             fields = dict(field for k, v in variables.items() for field in _flattened(k, v))
     for name, value in fields.items():
         angles = fields.get(name.removesuffix("sinogram") + "parameters/angles")
-        shape = getattr(value, "shape", ())
+        shape: Any = getattr(value, "shape", ())
         if len(shape) == 3 and shape[1] in getattr(angles, "shape", ()):
             fields[name] = _Permuted(value, (1, 2, 0))
     return fields

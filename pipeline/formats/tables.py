@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +16,12 @@ from pipeline.grid import Array
 
 Line = tuple[int, str]
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_SPOILT = re.compile(r"(?i)nan|[+-]?inf|#?n/a|[+-]?\d[\w.,]{0,11}")
+_SPOILT = re.compile(r"(?i)nan|[+-]?inf|n/a|#.*|\W*\d[\w.,]{0,11}\W*")
+_UNITS = {"", "mm", "cm", "m", "um", "s", "ms", "us", "ns", "ps", "deg", "degrees", "rad", "kev"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "°": None, "\ufeff": None})
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_COMMENT = ("#", "%", "//")
+_COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A)(#|%|//|```)")  # #DIV/0! is a spoilt cell
 _PADDING = ' \t\n,;|"\0\x1a'
 
 
@@ -82,7 +83,7 @@ def table_chunks(path: Path, rows: int = 2**16, one_column: bool = False) -> Ite
         separator = _separator(path, head, one_column)
         start, names = _header(path, head, separator)
         width = len(names) or len(_split(head[start][1], separator))
-        body = (x for x in chain(head[start:], lines) if not x[1].startswith(_COMMENT))
+        body = (x for x in chain(head[start:], lines) if not _COMMENT.match(x[1]))
         while chunk := list(islice(body, rows)):
             yield NumberTable(path, names, _values(path, chunk, separator, width), chunk)
 
@@ -114,7 +115,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 def _separator(path: Path, head: list[Line], one_column: bool) -> str:
     """The one that turns the most lines into numbers alone; a comma only if no other does."""
-    texts = [text for _, text in head if not text.startswith(_COMMENT)][-200:]
+    texts = [text for _, text in head if not _COMMENT.match(text)][-200:]
 
     def score(separator: str) -> tuple[float, bool]:
         rows = [[cell for cell in _split(text, separator) if cell] for text in texts]
@@ -143,7 +144,7 @@ def _separator(path: Path, head: list[Line], one_column: bool) -> str:
 
 def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[str, ...]]:
     """The first row of numbers, and the names in the nearest line above that fits it."""
-    rows = [[] if text.startswith(_COMMENT) else _split(text, separator) for _, text in head]
+    rows = [[] if _COMMENT.match(text) else _split(text, separator) for _, text in head]
     filled = [_numbers_in(row) for row in rows]
     usual = int(np.median([count for count in filled if count] or [0]))
     if not usual:
@@ -154,20 +155,34 @@ def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[st
         for row, count in zip(rows, filled, strict=True)
     ]
     start = starts.index(True) if any(starts) else next(k for k, n in enumerate(filled) if n)
-    while start and rows[start - 1] and _SPOILT.fullmatch(rows[start - 1][0]):
-        start -= 1  # a damaged first row is an error, not a title
+    while start and _is_spoilt(rows[start - 1], rows[start], rows[start - 2] if start > 1 else []):
+        start -= 1
     return start, _names([text for _, text in head[:start]], separator, len(rows[start]))
+
+
+def _is_spoilt(row: list[str], below: list[str], above: list[str]) -> bool:
+    """Whether a line just above the numbers is a damaged row, which must not pass for a title."""
+    has_digit = [bool(re.search(r"(?<![^\W\d])\d", "\t".join(cells))) for cells in (row, above)]
+    under_names = len(above) == len(below) and has_digit == [True, False]
+    mostly_numbers = len(row) == len(below) and _numbers_in(row) > len(row) / 2
+    return bool(row) and (under_names or mostly_numbers or bool(_SPOILT.fullmatch(row[0])))
 
 
 def _names(above: list[str], separator: str, width: int) -> tuple[str, ...]:
     titles = [re.sub(r" +(?=[(\[])", "_", text.lstrip("#%/ ")) for text in reversed(above)]
+    units = [_name(cell) for cell in _split(titles[0], separator)] if len(titles) > 1 else []
+    if units and set(units) <= _UNITS:  # a row of units belongs to the names above it
+        pairs = zip_longest(_names(above[:-1], separator, width), units, fillvalue="")
+        return tuple(_name(f"{name.removesuffix(f'_{unit}')} {unit}") for name, unit in pairs)
+    # Names that do not fit the rows still count, or the columns would be taken by their places.
+    cells = _split(titles[0], separator) if titles and separator != " " else []
+    if len(cells) > 1 and width > 1:
+        return tuple(map(_name, cells))
     for title in titles:
         for cells in _split(title, separator), _split(title, " "):
             if len(cells) == width:
                 return tuple(map(_name, cells))
-    # Names that do not fit the rows must not be passed over, or columns would be taken by place.
-    cells = _split(titles[0], separator) if titles and separator != " " else []
-    return tuple(map(_name, cells)) if len(cells) > 1 and width > 1 else ()
+    return ()
 
 
 def _name(cell: str) -> str:

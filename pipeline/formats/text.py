@@ -19,8 +19,8 @@ _ANGLE_WORDS = {"angle", "angles", "theta", "deg", "degrees"}
 def read_numbers(source: Source) -> Array:
     """A list of finite float64 numbers, from text or from an array file.
 
-    An HDF5 list is given in degrees if it is marked as radians, and where an image_key says which
-    frames are projections, only their entries are kept.
+    A list whose header or attribute says radians is given in degrees. Where an HDF5 image_key says
+    which frames are projections, only their entries are kept.
     """
     source.named_files()
     if not is_array_file(source.path):
@@ -53,7 +53,10 @@ def _from_text(source: Source) -> Array:
         if first[0] in (0, 1) and (np.diff(first) == 1).all():
             used = used[1:]
     if len(named) != 1 and len(used) != 1:
+        table.column(used[0])  # a stray word is the likelier fault, and this names its line
         raise InputError(
             f"{source} has {len(used)} columns of numbers. Keep one, or name one 'angle'."
         )
-    return table.column(named[0] if len(named) == 1 else used[0])
+    index = named[0] if len(named) == 1 else used[0]
+    in_radians = table.names and table.names[index].endswith(("_rad", "radians"))
+    return np.degrees(table.column(index)) if in_radians else table.column(index)

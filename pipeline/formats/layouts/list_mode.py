@@ -1,10 +1,12 @@
 """PET list mode, with the scanner where the files give it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pipeline.formats import hdf5
+from pipeline.formats.crystals import read_crystal_table
 from pipeline.formats.decoding import open_text
 from pipeline.formats.layouts.containers import scan_file
 from pipeline.formats.layouts.found import Found
@@ -18,6 +20,7 @@ from pipeline.formats.listmode import (
     siemens,
     text_table,
 )
+from pipeline.formats.source import Source
 
 _SCANNER = {
     "scanner.table": "a table of crystals with x, y, z; or give a preset or [[scanner.arrays]]"
@@ -63,7 +66,11 @@ def _castor(path: Path) -> Found:
 
 def _safir(path: Path) -> Found:
     maps = safir.companions(path)
-    return _found("SAFIR", path, {"table": str(maps[0])} if maps else {})
+    found = _found("SAFIR", path, {"table": str(maps[0])} if maps else {})
+    if maps and read_crystal_table(Source(str(maps[0]))).size_mm is None:
+        hint = "[pitch around, pitch along z, depth], which the table does not give"
+        return replace(found, unknown={"scanner.crystal_mm": hint})
+    return found
 
 
 _DESCRIBERS: dict[Any, Callable[[Path], Found]] = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.formats.decoding import read_text
-from pipeline.formats.headers import Header, headers_with, only_header
+from pipeline.formats.headers import Header, headers_with, only_header, read_header
 from pipeline.formats.layouts.containers import mm_per
 from pipeline.formats.layouts.found import Found
 from pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pictures
@@ -18,7 +18,9 @@ _UNUSED = ("ObjectRoll", "ObjectTilt", "DetectorOffsetY", "Scattering", "CoefX2"
 
 
 def describe(path: Path) -> Found | None:
-    if not (headers := headers_with(path, ".xtekct", "SrcToObject")):
+    is_header = path.is_file() and path.suffix.lower() == ".xtekct"
+    headers = [read_header(path)] if is_header else headers_with(path, ".xtekct", "SrcToObject")
+    if not headers:
         return None
     header = only_header(path, headers)
     views = header.count("Projections", most=MAX_FRAMES)

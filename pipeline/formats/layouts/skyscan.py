@@ -39,7 +39,7 @@ def describe(path: Path) -> Found | None:
         notes.append("The scan has no flat-field correction. Set data.flat, or expect rings.")
     data: dict[str, Any] = {"flat": log.number("Reference Intensity", 0) or "auto"}
     notes += [NO_FLAT] * (data["flat"] == "auto")
-    unknown = {}
+    unknown: dict[str, str] = {}
     prefix = log.text("Filename Prefix", log.path.stem)
     if counts := numbered_pictures(log, log.path.parent, prefix, log.count("Number of Files")):
         data = {"counts": counts, **data}

@@ -72,7 +72,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         reader = _reader(source.path, stream)
         scanner = reader.read_header().scanner
         own = _crystals(source.path, scanner)
-        starts = np.flatnonzero(np.diff(own[0].array)) + 1  # type: ignore[arg-type]
+        starts = np.flatnonzero(np.diff(np.asarray(own[0].array))) + 1
         numbers = np.split(renumbering(source, own, crystals), starts)
         energies = [edges.number_of_bins() for edges in scanner.event_energy_bin_edges]
         waiting, count = [], 0

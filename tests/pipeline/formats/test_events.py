@@ -11,6 +11,8 @@ from pipeline.formats.crystals import CrystalTable, read_crystal_table
 from pipeline.formats.events import Events, read_events, write_events
 from pipeline.formats.layouts import describe
 from pipeline.formats.source import Source
+from pipeline.pet.scanner import build_scanner
+from pipeline.spec.pet_scanner import ScannerSpec
 
 ROWS = [(3, 17, 5, 0), (22, 1, 5, 1), (9, 12, 40, 0), (0, 23, 41, 0), (15, 4, 900, 1)]
 A, B, TIME_MS, DELAYED = np.array(ROWS).T
@@ -207,3 +209,12 @@ def test_measured_mmr_lines_pass_through_the_object(shared_data):
     centre = np.linalg.lstsq(np.c_[normal.real, normal.imag], (a * normal.conj()).real)[0] @ [1, 1j]
     rise = (ring[1] - ring[0]) / abs(b - a) * ((centre - (a + b) / 2) * along.conj()).real
     assert np.polyfit(rise, ring.mean(axis=0), 1)[0] < -0.3
+
+
+def test_the_mmrs_blocks_lie_on_the_detectors_of_its_sinogram(shared_data):
+    spec = ScannerSpec(**describe(shared_data / "pet-mmr").tables["scanner"])
+    (ring,) = build_scanner(spec).detectors
+    x, y, _ = np.moveaxis(ring.centres_mm(), -1, 0)
+    place = ring.numbers % 448
+    turn = np.exp(2j * np.pi * (0.25 + (place + place // 8 + 1) / 504))
+    assert abs(np.angle((x + 1j * y) / turn)).max() * 328 < 0.5

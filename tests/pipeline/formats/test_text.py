@@ -57,12 +57,19 @@ def test_angle_lists_as_people_save_them(saved, text):
         ("1\nnan\n", "line 2"),
         ("nan\n1\n2\n", "line 1"),
         ("1O.5\n20\n30\n", "line 1"),
+        ("(1.5)\n20\n30\n", "line 1"),
+        ("angle\n#DIV/0!\n20\n30\n", "line 2"),
+        ("angle\nabout 10\n20\n30\n", "line 2"),
         ("angles\n", "no numbers"),
     ],
 )
 def test_a_doubtful_list_is_refused_with_the_reason(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_numbers(saved(text))
+
+
+def test_a_list_marked_as_radians_gives_degrees(saved):
+    assert_allclose(read_numbers(saved(f"Angle (rad)\n0\n{np.pi / 6}\n")), [0, 30])
 
 
 def test_lists_in_arrays(tmp_path, at):
@@ -81,6 +88,7 @@ def test_lists_in_arrays(tmp_path, at):
         "10.5 0 -2\n0 11 -2\n10.5 0 3\n0 11 3\n",
         "Scanner 2\n\nID;Z (mm);X (mm);Y (mm)\n3;3;0;11\n0;-2;10,5;0\n2;3;10,5;0\n1;-2;0;11\n",
         "#ring\tdet\tx\ty\tz\n1\t1\t0\t11\t3\n0\t0\t10.5\t0\t-2\n1 0 10.5 0 3\n0\t1\t0\t11\t-2\n",
+        "x,y,z\ncm,mm,m\n1.05,0,-.002\n0,11,-.002\n1.05,0,.003\n0,11,.003\n",
         "x_cm|y_cm|z_cm\n1.05|0|-.2\n0|1.1|-.2\n1.05|0|.3\n0|1.1|.3\n",
     ],
 )
