@@ -39,6 +39,8 @@ class Detector:
     """Boxes of housing, with the same spans as the blocks."""
     plate_mu_per_mm: float = 0.0
     has_rings: bool = True
+    per_block: tuple[int, int] = (1, 1)
+    """Crystals in a block: around, along."""
 
     @cached_property
     def spans_mm(self) -> Array:
@@ -139,6 +141,7 @@ def place_blocks(array: BlockArray, name: str, first_number: int) -> Detector:
         layer_of=np.arange(len(columns)) // (per_block * around),
         plates=np.concatenate([np.zeros((0, 14)), *plates]),
         plate_mu_per_mm=array.housing_mu_per_mm,
+        per_block=array.crystals,
     )
 
 

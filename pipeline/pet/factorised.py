@@ -35,7 +35,6 @@ class Factorised:
     ends: Array
     tubes: Tubes
     taps: Taps
-    model: str = "sub-volume"
 
     def __post_init__(self) -> None:
         tubes, taps, bins = self.tubes, self.taps, bin_count(self.lines, self.grid)
@@ -61,7 +60,7 @@ class Factorised:
     ) -> "Factorised":
         ends = measure_ends(lines, model)
         tubes = build_tubes(lines, grid, support, bin_count(lines, grid), model, progress)
-        return cls(lines, grid, ends, tubes, build_taps(lines, ends, grid), model)
+        return cls(lines, grid, ends, tubes, build_taps(lines, ends, grid))
 
     @cached_property
     def padding(self) -> tuple[int, int]:

@@ -72,3 +72,11 @@ class Projection:
     def __call__(self, pairs: Array) -> Array:
         whole = Patch(0, self.columns.shape[0], 0, self.columns.shape[1])
         return self.projector.forward(self.columns, pairs, whole)
+
+
+def rough_projector(lines: Lines, grid: Grid, support: Array) -> Projector:
+    """For smooth images, to which the lean of a tilted insert makes no difference."""
+    kernel: Literal["factorised", "general"] = "general"
+    if lines.a.has_rings and lines.b.has_rings:
+        kernel = "factorised"
+    return build_projector(lines, grid, support, Optics(kernel=kernel, rays=4))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.errors import InputError
+from pipeline.formats.crystals import CrystalTable
 from pipeline.grid import Array, Grid
 from pipeline.pet.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
 from pipeline.pet.detector import Detector, place_blocks
@@ -42,6 +43,19 @@ class Scanner:
             places[detector.numbers, 0] = index
             places[detector.numbers, 1:] = np.moveaxis(np.indices(detector.numbers.shape), 0, -1)
         return places
+
+    def table(self) -> CrystalTable:
+        """For the readers of formats that name a crystal by its place."""
+        positions_mm, sizes_mm = np.empty((2, self.crystals, 3))
+        layer, around = np.empty((2, self.crystals), np.int32)
+        for d in self.detectors:
+            positions_mm[d.numbers], sizes_mm[d.numbers] = d.centres_mm(), d.crystal_mm
+            layer[d.numbers] = d.layer_of
+            for number in np.unique(d.layer_of):
+                columns = np.flatnonzero(d.layer_of == number)
+                around[d.numbers[:, columns]] = np.arange(len(columns))
+        array, ring, _ = self.places.T
+        return CrystalTable(positions_mm, array, layer, ring, around, sizes_mm)
 
     @property
     def field_radius_mm(self) -> float:

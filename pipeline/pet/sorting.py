@@ -24,7 +24,7 @@ class Sorted:
     prompts: dict[str, Array]
     """For each type, (view, slot, plane)."""
     delayeds: dict[str, Array]
-    """Likewise; empty if the file has none, or they were not asked for."""
+    """Likewise; empty if the file has none."""
     fans: Array
     """(2, crystal): the prompts and the delayeds that each crystal took part in."""
     tally: dict[str, Any]
@@ -55,7 +55,6 @@ def sort_events(
     lines: dict[str, Lines],
     name: object,
     window_s: tuple[float, float] | None = None,
-    keep_delayeds: bool = True,
     progress: Progress = silent,
 ) -> Sorted:
     """A window holds its start and not its end, so adjoining windows count each event once."""
@@ -68,13 +67,13 @@ def sort_events(
     for chunk in chunks:
         if not len(chunk):
             continue
-        _check(chunk, scanner.crystals, name, seen)
+        check_crystals(chunk, scanner.crystals, name, seen)
         first_ms, last_ms = min(first_ms, chunk.time_ms.min()), max(last_ms, chunk.time_ms.max())
         bins = np.empty(len(chunk), np.int64)
         events = chunk.crystal_a, chunk.crystal_b, chunk.time_ms, chunk.delayed
         front, back = _locate(*events, window_ms, *tables, bins, fans, kept, dropped)
         prompts.add(bins[:front])
-        if keep_delayeds and back < len(bins):
+        if back < len(bins):
             delayeds = delayeds or _Histogram(starts[-1])
             delayeds.add(bins[back:])
         seen += len(chunk)
@@ -121,12 +120,12 @@ def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...
     return (places, first_bin, plane), starts
 
 
-def _check(chunk: Events, crystals: int, name: object, seen: int) -> None:
+def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> None:
     for field in "crystal_a", "crystal_b":
         numbers = getattr(chunk, field)
         if not numbers.shape == chunk.time_ms.shape == chunk.delayed.shape:
             raise ValueError("the arrays of a chunk of events differ in length")
-        if numbers.min() < 0 or numbers.max() >= crystals:
+        if numbers.min(initial=0) < 0 or numbers.max(initial=0) >= crystals:
             at = int(np.argmax((numbers < 0) | (numbers >= crystals)))
             raise InputError(
                 f"{name}: {field} of event {seen + at:,} is {numbers[at]}, out of range: the "

@@ -1,0 +1,145 @@
+"""How the PET stages are wired."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pipeline.cluster import Cluster
+from pipeline.errors import InputError
+from pipeline.formats.events import read_events
+from pipeline.keys import key_of
+from pipeline.pet.budget import estimate_needs
+from pipeline.pet.lines import Binning, build_lines, view_count
+from pipeline.pet.maps import BodyFile
+from pipeline.pet.pose import PoseFit, estimate_pose
+from pipeline.pet.projector import Optics, field_support
+from pipeline.pet.scanner import TYPES, Scanner, build_scanner
+from pipeline.pet.simulate.files import write_simulation
+from pipeline.pet.terms import Decay
+from pipeline.pet.workload import time_projectors
+from pipeline.progress import Progress, silent
+from pipeline.solve.methods import filled, subset_count
+from pipeline.spec.image import Image
+from pipeline.spec.pet import Alignment, Energy, PetScan, PetSimulation
+from pipeline.spec.pet_scanner import Pose, ScannerSpec
+from tasks.pet import ingest, lut
+from tasks.pet_corrections import attenuation, mumap, normalise, randoms, scatter
+from tasks.pet_reconstruct import export, reconstruct
+from tasks.stage import Step
+
+
+def wire(scan: PetScan) -> Step:
+    """The export step, with all that it needs behind it."""
+    scan = resolved(scan)
+    data, recon, spec = scan.data, scan.recon, scan.scanner
+    scanner, binning, optics = build_scanner(spec), _binning(scan), _optics(scan)
+    _check(scan, scanner)
+    energy = Energy(
+        energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
+    )
+    decay, body = (
+        Decay(data.duration_s, data.half_life_s, data.positron_fraction),
+        BodyFile.of(data),
+    )
+
+    counts = ingest(data.events, data.time_window_s, spec, binning)
+    tables = lut(spec, binning, scan.image.grid(scanner.field()), optics)
+    mu = mumap(body, spec) if body else None
+    survival = chance = efficiency = scattered = None
+    if scanner.insert or (mu and recon.attenuation):
+        survival = attenuation(spec, binning, mu if recon.attenuation else None)
+    if recon.randoms:
+        chance = randoms(
+            counts, spec, binning, "singles" if recon.randoms is True else recon.randoms
+        )
+    if scan.normalisation and recon.normalisation:
+        efficiency = normalise(scan.normalisation, spec, binning, optics, energy)
+    terms = spec, binning, decay, counts, tables, survival, chance, efficiency
+    if mu and recon.scatter:
+        scattered = scatter(mu, energy, "auto" if recon.scatter is True else recon.scatter, *terms)
+    image = reconstruct(recon, mu, scattered, *terms)
+    return export(
+        scan.output, spec, _aligned(scan), image, counts, mu, efficiency, scattered, binning
+    )
+
+
+def resolved(scan: PetScan) -> PetScan:
+    """The spec with the grid, the types, the method's defaults and the insert's pose filled in."""
+    fit = _aligned(scan)
+    spec = scan.scanner.model_copy(update={"pose": fit.pose}) if fit else scan.scanner
+    scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
+    defaults = {
+        "types": recon.types or tuple(scanner.types),
+        "subsets": subset_count(recon, "pet", view_count(scanner)),
+    }
+    image = Image.of(scan.image.grid(scanner.field(scan.data.field_radius_mm)))
+    return scan.model_copy(
+        update={"scanner": spec, "image": image, "recon": recon.model_copy(update=defaults)}
+    )
+
+
+def needs(scan: PetScan) -> tuple[float, int, int]:
+    """Roughly the seconds, the bytes of memory and the bytes of disk that a run takes."""
+    scan = resolved(scan)
+    scanner = build_scanner(scan.scanner)
+    return estimate_needs(scan, scanner, build_lines(scanner, _binning(scan)), _optics(scan))
+
+
+def simulate(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
+    return write_simulation(spec, out, progress)
+
+
+def bench(cluster: Cluster) -> dict[str, Any]:
+    return time_projectors(cluster)
+
+
+def _binning(scan: PetScan) -> Binning:
+    most = scan.data.max_ring_difference
+    limits: Any = dict(most) if isinstance(most, dict) else dict.fromkeys(TYPES, most)
+    return Binning(
+        scan.data.field_radius_mm,
+        (limits.get("II"), limits.get("IS"), limits.get("SS")),
+        scan.data.span,
+    )
+
+
+def _optics(scan: PetScan) -> Optics:
+    return Optics(scan.recon.model, scan.recon.kernel, scan.recon.rays)
+
+
+def _aligned(scan: PetScan) -> PoseFit | None:
+    """The pose decides the keys of the stages, so it is found before any of them is wired."""
+    if not scan.alignment:
+        return None
+    nominal = scan.scanner.model_copy(update={"pose": Pose()})
+    return _estimated(nominal, scan.alignment, key_of(nominal, scan.alignment))
+
+
+@cache
+def _estimated(spec: ScannerSpec, alignment: Alignment, content_key: str) -> PoseFit:
+    scanner = build_scanner(spec)
+    events = read_events(alignment.events, crystals=scanner.table())
+    return estimate_pose(events, scanner, alignment.sources == "lines", alignment.events)
+
+
+def _check(scan: PetScan, scanner: Scanner) -> None:
+    recon, grid = scan.recon, scan.image.grid(scanner.field())
+    for kind in *(recon.types or ()), *(kind for lead in recon.first for kind in lead.types):
+        if kind not in scanner.types:
+            raise InputError(
+                f"recon.types: {kind} needs an insert, and the scanner has none. Use ['SS']."
+            )
+    if (recon.subsets or 1) > view_count(scanner):
+        raise InputError(
+            f"recon.subsets: the scanner has {view_count(scanner)} views. Give no more subsets."
+        )
+    if isinstance(recon.scatter, str) and not BodyFile.of(scan.data):
+        raise InputError(
+            "recon.scatter: scatter is simulated from an attenuation map. Give data.mu_map or data.ct."
+        )
+    low_mm, high_mm = scanner.z_range_mm
+    along = grid.low_edge_mm(2) < high_mm and 2 * grid.centre_mm[2] - grid.low_edge_mm(2) > low_mm
+    if not (along and field_support(scanner, grid, scan.data.field_radius_mm).any()):
+        raise InputError(
+            "image: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
+        )

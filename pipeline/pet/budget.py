@@ -1,0 +1,44 @@
+"""What a PET run will cost, from the size of its data. The rates are those of a Zen 3 core."""
+
+import math
+
+from pipeline.cores import machine_cores
+from pipeline.pet.lines import Lines
+from pipeline.pet.projector import Optics
+from pipeline.pet.scanner import Scanner
+from pipeline.spec.pet import PetScan
+
+PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # for each line
+RAY_STEP_S = 12e-9
+USUAL_ITERATIONS = {"mlem": 30}
+
+
+def estimate_needs(
+    scan: PetScan, scanner: Scanner, lines: dict[str, Lines], optics: Optics
+) -> tuple[float, int, int]:
+    """Seconds, bytes of memory and bytes of disk."""
+    grid, recon = scan.image.grid(scanner.field()), scan.recon
+    total, voxels = sum(each.size for each in lines.values()), math.prod(grid.size)
+    pass_s = {
+        kind: each.size * PASS_S
+        if optics.factorises(each)
+        else len(each.pairs) * len(each.rings) * optics.rays * 3 * grid.size[0] * RAY_STEP_S
+        for kind, each in lines.items()
+        if kind in (recon.types or lines)
+    }
+    passes = 2 + (
+        USUAL_ITERATIONS.get(recon.method, 8) if recon.iterations is None else recon.iterations
+    )
+    alone_s = pass_s.get("SS", 0) if recon.compare and len(pass_s) > 1 else 0
+    seconds = passes * (sum(pass_s.values()) + alone_s) + total * (
+        PREPARE_S + NORMALISE_S * bool(scan.normalisation)
+    )
+    subsets, pairs = recon.subsets or 1, sum(len(each.pairs) for each in lines.values())
+    tables = 12 * pairs * grid.size[0]
+    memory = 4 * total * (3 + 3 / subsets) + 4 * voxels * (12 + 2 * subsets) + tables
+    disk = (
+        total * (4.2 if scanner.insert or scan.data.mu_map or scan.data.ct else 0.2)
+        + tables
+        + 4 * voxels * (6 + 2 * subsets)
+    )
+    return 3 + seconds / machine_cores(), int(memory + 6e8), int(disk)

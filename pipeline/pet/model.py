@@ -1,0 +1,135 @@
+"""The PET system model for the solvers: all chosen types together (Keesing eq. 6.2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Blocks, Cluster, Part, make, unzip
+from pipeline.grid import Array
+from pipeline.pet.projector import Projector, padded
+from pipeline.pet.terms import Terms
+from pipeline.progress import Progress, silent
+from pipeline.simd import aligned_zeros
+from pipeline.solve.model import Patch, Space
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One block of lines. Its arrays are parts, which stay on the worker that made them."""
+
+    kind: str
+    pairs: Part
+    factors: Part
+    counts: Part = None
+    background: Part = None
+
+
+@dataclass(frozen=True, eq=False)
+class PetModel:
+    space: Space
+    projectors: dict[str, Part]
+    paddings: dict[str, tuple[int, int]]
+    pieces: list[list[Piece]]
+    """For each subset."""
+
+    @classmethod
+    def of(
+        cls, cluster: Cluster, projectors: dict[str, Projector], pieces: list[list[Piece]]
+    ) -> "PetModel":
+        grid = next(iter(projectors.values())).grid
+        shared = {kind: cluster.share(projector) for kind, projector in projectors.items()}
+        return cls(
+            Space(cluster, grid), shared, {k: p.padding for k, p in projectors.items()}, pieces
+        )
+
+    @property
+    def subsets(self) -> int:
+        return len(self.pieces)
+
+    def only(self, kinds: Sequence[str]) -> "PetModel":
+        return replace(self, pieces=[[p for p in each if p.kind in kinds] for each in self.pieces])
+
+    def data(self, name: str) -> list[Blocks]:
+        """One field of the pieces, for each subset."""
+        cluster = self.space.cluster
+        return [Blocks(cluster, tuple(getattr(p, name) for p in each)) for each in self.pieces]
+
+    def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        cluster, pieces = self.space.cluster, self.pieces[subset]
+        paddings = list({self.paddings[piece.kind] for piece in pieces})
+        images = cluster.map(padded, [(image.parts[0], padding) for padding in paddings])
+        calls = [
+            (
+                images[paddings.index(self.paddings[p.kind])],
+                patch or self.space.whole,
+                *self._line(p),
+            )
+            for p in pieces
+        ]
+        return make(cluster, _forward, calls)
+
+    def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """One task for each core, since each needs an image of its own to add to."""
+        cluster, pieces = self.space.cluster, self.pieces[subset]
+        if not pieces:
+            return self.space.full(0, patch)
+        lines = [(*self._line(p), part) for p, part in zip(pieces, data.parts, strict=True)]
+        count = min(cluster.cores, len(lines))
+        calls = [
+            (patch or self.space.whole, *(x for line in lines[n::count] for x in line))
+            for n in range(count)
+        ]
+        return make(cluster, _added, [tuple(cluster.map(_back, calls))])
+
+    def _line(self, piece: Piece) -> tuple[Part, Part, Part]:
+        return self.projectors[piece.kind], piece.pairs, piece.factors
+
+
+def load_model(
+    cluster: Cluster, terms: dict[str, Terms], subsets: int, progress: Progress = silent
+) -> PetModel:
+    """Subset n holds the views n, n + subsets, ... of every type."""
+    shared = {kind: cluster.share(each) for kind, each in terms.items()}
+    pieces: list[list[Piece]] = []
+    for subset in range(subsets):
+        pieces.append([])
+        for kind, each in terms.items():
+            blocks = each.lines.view_blocks(subset, subsets, cluster.cores)
+            for first in range(0, len(blocks), 2 * cluster.cores):
+                progress(subset, subsets, "loading the data")
+                calls = [
+                    (shared[kind], views) for views in blocks[first : first + 2 * cluster.cores]
+                ]
+                fields = (field.parts for field in unzip(make(cluster, _load, calls), 4))
+                pieces[-1] += [Piece(kind, *parts) for parts in zip(*fields, strict=True)]
+    return PetModel.of(cluster, {kind: each.projector for kind, each in terms.items()}, pieces)
+
+
+def _load(terms: Terms, views: Array) -> tuple[Array, Array, Array, Array | None]:
+    block = terms.block(views)
+    extra = [values for values in (block.randoms, block.scatter) if values is not None]
+    return block.pairs, block.factors, block.counts, sum(extra[1:], extra[0]) if extra else None
+
+
+def _forward(
+    image: Array, patch: Patch, projector: Projector, pairs: Array, factors: Array
+) -> Array:
+    return projector.forward(image, pairs, patch) * factors
+
+
+def _back(patch: Patch, *lines: Any) -> Array:
+    images: dict[tuple[int, int], Array] = {}
+    for n in range(0, len(lines), 4):
+        projector, pairs, factors, values = lines[n : n + 4]
+        if projector.padding not in images:
+            images[projector.padding] = aligned_zeros((*patch.shape, projector.padding[1]))
+        projector.back(values * factors, pairs, patch, images[projector.padding])
+    slices = lines[0].grid.size[2]
+    parts = [image[..., below : below + slices] for (below, _), image in images.items()]
+    return sum(parts[1:], parts[0])
+
+
+def _added(*images: Array) -> Array:
+    return np.ascontiguousarray(sum(images[1:], images[0]))

@@ -1,0 +1,66 @@
+"""A simulated scan as a folder that `sinoflow run` reads, with the truth beside it."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from pipeline.formats.events import Events, write_events
+from pipeline.formats.nifti import write_nifti
+from pipeline.pet.maps import shapes_grid
+from pipeline.pet.scanner import TYPES, build_scanner
+from pipeline.pet.simulate.events import LABELS, Simulator
+from pipeline.phantom import voxelise
+from pipeline.progress import Progress, silent
+from pipeline.spec.image import Image
+from pipeline.spec.pet import PetSimulation
+from pipeline.spec.table import Table
+
+
+def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
+    """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
+    scanner, settings = build_scanner(spec.scanner), spec.simulation
+    simulator = Simulator(spec.scanner, settings)
+    grid = spec.image.grid(scanner.field())
+    out.mkdir(parents=True, exist_ok=True)
+    counts = np.zeros(3 * len(LABELS), np.int64)
+
+    def counted() -> Iterator[Events]:
+        for events, labels in simulator.scan(spec.shapes, settings.duration_s, 0, progress):
+            kind = 2 - scanner.places[events.crystal_a, 0] - scanner.places[events.crystal_b, 0]
+            counts[:] += np.bincount(kind * len(LABELS) + labels, minlength=len(counts))
+            yield events
+
+    write_events(out / "events.h5", counted())
+    write_nifti(out / "truth.nii", voxelise(spec.shapes, grid, "bq_per_ml"), grid, "Bq/mL")
+    by_type = dict(zip(TYPES, counts.reshape(3, -1).tolist(), strict=True))
+    truth = {
+        "counts": {kind: dict(zip(LABELS, by_type[kind], strict=True)) for kind in scanner.types},
+        "efficiencies": simulator.efficiencies.round(5).tolist(),
+    }
+    (out / "truth.json").write_text(json.dumps(truth))
+    decay = {"half_life_s": settings.half_life_s} if settings.half_life_s else {}
+    energy = settings.model_dump(mode="json", include={"energy_window_kev", "energy_resolution"})
+    scan: dict[str, Any] = {"format": 1, "modality": "pet"}
+    scan["data"] = {"events": "events.h5", **energy, **decay}
+    if any(shape.mu_per_mm for shape in spec.shapes):
+        around = shapes_grid(spec.shapes, scanner)
+        write_nifti(out / "mu.nii", voxelise(spec.shapes, around, "mu_per_mm"), around, "1/mm")
+        scan["data"]["mu_map"] = "mu.nii"
+    scan["data"] |= spec.data
+    if known := spec.normalisation:
+        chunks = simulator.scan(known.shapes, known.duration_s, 1, progress)
+        write_events(out / "norm.h5", (events for events, _ in chunks))
+        scan["normalisation"] = {"events": "norm.h5", **decay, "scatter": settings.scatter}
+        scan["normalisation"]["shapes"] = [_given(shape) for shape in known.shapes]
+    scan["scanner"], scan["image"] = _given(spec.scanner), _given(Image.of(grid))
+    scan["recon"] = {**({} if settings.scatter else {"scatter": False}), **_given(spec.recon)}
+    (out / "scan.toml").write_text(tomlkit.dumps(scan))
+    return out / "scan.toml"
+
+
+def _given(table: Table) -> dict[str, Any]:
+    return table.model_dump(mode="json", exclude_unset=True, exclude_none=True)

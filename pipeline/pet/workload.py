@@ -1,0 +1,62 @@
+"""The `pet` workload of `sinoflow bench`."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.cluster import Cluster
+from pipeline.cores import using_cores
+from pipeline.grid import Grid
+from pipeline.pet.lines import Binning, Lines, build_lines
+from pipeline.pet.model import PetModel, Piece
+from pipeline.pet.projector import Optics, build_projector, field_support
+from pipeline.pet.scanner import Scanner, build_scanner
+from pipeline.spec.pet_scanner import ScannerSpec
+
+GRID = Grid((300, 300, 83), (2, 2, 2))
+RADIAL_BINS, SUBSETS = 336, 4
+
+
+def workload() -> tuple[Scanner, Lines]:
+    """The Biograph 40's 624 × 41 places, gaps filled: 312 views × 336 bins × 751 planes."""
+    array = ScannerSpec(preset="biograph40").block_arrays[0]
+    array = array.model_copy(update={"blocks": (48, 1), "crystals": (13, 41)})
+    scanner = build_scanner(ScannerSpec(arrays=(array,)))
+    lines = build_lines(scanner, Binning(360, (None, None, 10)))["SS"]
+    firsts = (lines.view_starts[:-1] + lines.view_starts[1:] - RADIAL_BINS) // 2
+    pairs = lines.pairs[(firsts[:, None] + np.arange(RADIAL_BINS)).ravel()]
+    return scanner, replace(
+        lines, pairs=pairs, view_starts=np.arange(lines.views + 1) * RADIAL_BINS
+    )
+
+
+def time_projectors(cluster: Cluster) -> dict[str, Any]:
+    """Seconds for all lines, warm, through the model that reconstructions use."""
+    scanner, lines = workload()
+    with using_cores(cluster.cores):
+        projector = build_projector(lines, GRID, field_support(scanner, GRID, None), Optics())
+    pieces = []
+    for subset in range(SUBSETS):
+        blocks = [
+            lines.pairs_in(views) for views in lines.view_blocks(subset, SUBSETS, cluster.cores)
+        ]
+        factors = cluster.map(projector.factors, [(pairs,) for pairs in blocks])
+        pieces.append([Piece("SS", *parts) for parts in zip(blocks, factors, strict=True)])
+    model = PetModel.of(cluster, {"SS": projector}, pieces)
+    image = model.space.split(np.random.default_rng(0).random(GRID.shape, np.float32))
+    seconds = np.zeros(2)
+    for step, subset in enumerate([0, *range(SUBSETS)]):  # the first is the warm-up
+        start = time.perf_counter()
+        data = model.forward(image, subset)
+        cluster.fetch(cluster.map(len, [(part,) for part in data.parts]))
+        middle = time.perf_counter()
+        cluster.fetch(cluster.map(len, [model.back(data, subset).parts]))
+        seconds += (middle - start, time.perf_counter() - middle) if step else 0
+    return {
+        "forward_s": float(seconds[0]),
+        "back_s": float(seconds[1]),
+        "lines": lines.size,
+        "lines_per_s": float(2 * lines.size / seconds.sum()),
+    }

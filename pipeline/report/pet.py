@@ -1,0 +1,149 @@
+"""The sections of a PET report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.pet.lines import Binning, build_lines
+from pipeline.pet.maps import Map
+from pipeline.pet.pose import PARAMETERS, PoseFit
+from pipeline.pet.scanner import Scanner, build_scanner
+from pipeline.pet.stored import read_map
+from pipeline.report import pet_figures as figures
+from pipeline.report.figures import cost_section, slices_section
+from pipeline.report.section import Section
+from pipeline.spec.pet_scanner import ScannerSpec
+from pipeline.store import Artifact
+
+_SCALED_BY = {"tails": "tail fit", "ml": "maximum likelihood", "as SS": "as SS"}
+
+
+@dataclass(frozen=True)
+class Findings:
+    spec: ScannerSpec
+    binning: Binning
+    pose: PoseFit | None
+    reconstruct: Artifact
+    ingest: Artifact
+    mumap: Artifact | None
+    normalise: Artifact | None
+    scatter: Artifact | None
+
+
+def pet_sections(found: Findings) -> list[Section]:
+    scanner, result = build_scanner(found.spec), found.reconstruct
+    image, unit = read_map(result, "image"), result.attrs["unit"]
+    sections = [slices_section(image.values, image.grid, unit)]
+    if "ss_alone" in result:
+        pictures = {
+            "SS alone": read_map(result, "ss_alone"),
+            " + ".join(result.attrs["types"]): image,
+        }
+        text = "The same method and settings, without and with the insert's coincidences."
+        sections.append(
+            Section("SS alone beside the joint image", text, figures.side_by_side(pictures, unit))
+        )
+    if found.mumap:
+        maps = [read_map(found.mumap, name) for name in ("body", "insert") if name in found.mumap]
+        text = (
+            "The body's outline (cyan) should follow the edge of the activity. The insert is green."
+        )
+        sections.append(
+            Section("Attenuation map over the image", text, figures.overlay(image, maps))
+        )
+    overviews = [
+        (each, found.ingest.read(f"{kind}_overview"))
+        for kind, each in build_lines(scanner, found.binning).items()
+    ]
+    profiles = {kind: result.read(f"{kind}_profile") for kind in result.attrs["types"]}
+    sections += [
+        _scanner_section(scanner, image, found.pose),
+        _counts_section(found),
+        Section("Sinograms", "Prompts, summed over all planes.", figures.sinograms(overviews)),
+        Section(
+            "Prompts against the fitted model",
+            "Summed over all planes and a spread of views.",
+            figures.profiles(profiles, result.attrs["field_radius_mm"]),
+        ),
+        Section(
+            "Sensitivity",
+            "Counts from one voxel at unit activity, with attenuation and normalisation.",
+            figures.side_by_side({"Sensitivity": read_map(result, "sensitivity")}, "counts"),
+        ),
+        _efficiency_section(scanner, found),
+    ]
+    return [*sections, cost_section(result.attrs["costs"])] if result.attrs["costs"] else sections
+
+
+def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Section:
+    text = " ".join(
+        f"'{d.name}' has {d.numbers.size:,} crystals in {len(d.rings_mm)} rings."
+        for d in scanner.detectors
+    )
+    table = []
+    if pose:
+        text += f" The insert's pose was found from {pose.sources} sources."
+        values = zip(
+            PARAMETERS, (*pose.pose.shift_mm, *pose.pose.rotation_deg), pose.errors, strict=True
+        )
+        table = [
+            ["Pose", "mm or degrees", "Standard error"],
+            *([n, f"{v:.3f}", f"{e:.3f}"] for n, v, e in values),
+        ]
+    return Section(
+        "Scanner",
+        text + " The dashed box is the image.",
+        figures.layout(scanner, image.grid),
+        table,
+    )
+
+
+def _counts_section(found: Findings) -> Section:
+    tally = found.ingest.attrs
+    dropped = "; ".join(
+        f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count
+    )
+    text = f"{tally['events']:,} events; {tally['duration_s']:.4g} s used. Dropped: {dropped or 'none'}."
+    text += " The scatter fraction is that of the prompts less the randoms."
+    table = [
+        ["Type", "Prompts", "Delayeds", "Randoms fraction", "Scatter fraction", "Scatter scale"]
+    ]
+    for kind, kept in tally["kept"].items():
+        prompts, delayeds, scatter = kept["prompts"], kept["delayeds"], ["not corrected", ""]
+        if found.scatter:
+            fit = found.scatter.attrs["fits"][kind]
+            scatter = [
+                f"{fit['scatter'] / max(prompts - delayeds, 1):.1%}",
+                f"{fit['scale']:.2f}, {_SCALED_BY[fit['method']]}",
+            ]
+        randoms = f"{delayeds / max(prompts, 1):.1%}" if tally["has_delayeds"] else "no delayeds"
+        table.append([kind, f"{prompts:,}", f"{delayeds:,}", randoms, *scatter])
+    return Section("Counts", text, table=table)
+
+
+def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
+    alive = found.ingest.read("alive")
+    if not found.normalise:
+        balance = found.reconstruct.attrs["balance"]
+        fitted = ", ".join(f"{kind} {value:.2f}" for kind, value in balance.items() if value != 1)
+        text = "Without a normalisation scan all crystals count alike, and the image is in relative units."
+        text += f" Efficiency relative to SS, fitted to this scan: {fitted}." if fitted else ""
+        picture = "" if alive.all() else figures.efficiencies(scanner, alive.astype(float))
+        return Section(
+            "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", picture
+        )
+    values, attrs = found.normalise.read("efficiency") * alive, found.normalise.attrs
+    sinograms = [
+        f"{kind} {a}–{b}" for kind, rings in attrs["dead_sinograms"].items() for a, b in rings
+    ]
+    text = (
+        f"The spread is {values[values > 0].std():.1%}, from {attrs['counts_per_crystal']:,.0f} counts "
+        f"for each crystal. Masked: {np.count_nonzero(values == 0):,} dead crystals (red) and "
+        f"{len(sinograms):,} dead sinograms"
+    )
+    text += (
+        f", by ring: {', '.join(sinograms[:40])}{' ...' * (len(sinograms) > 40)}."
+        if sinograms
+        else "."
+    )
+    return Section("Efficiencies", text, figures.efficiencies(scanner, values))

@@ -1,0 +1,193 @@
+"""scan.toml for PET, and the spec of a simulated PET scan."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from pipeline.formats.source import Source
+from pipeline.spec.image import Image
+from pipeline.spec.output import Output
+from pipeline.spec.pet_scanner import ScannerSpec
+from pipeline.spec.recon import Recon
+from pipeline.spec.shapes import Shape
+from pipeline.spec.table import Count, NonNegative, Positive, Table, Triple
+
+Kind = Literal["II", "IS", "SS"]
+Kinds = Annotated[tuple[Kind, ...], Field(min_length=1)]
+Whole = Annotated[int, Field(ge=0)]
+Share = Annotated[float, Field(gt=0, le=1)]
+
+
+class Acquisition(Table):
+    """What a scan of a patient and a scan of a known source have in common."""
+
+    events: Source
+    """The list-mode file."""
+    time_window_s: tuple[float, float] | None = None
+    """From this time up to, but without, that one, on the file's clock. By default all events."""
+    duration_s: Positive | None = None
+    """The length of the scan or window. By default it follows from the events' times."""
+    half_life_s: Positive | None = None
+    """With it, activity is that at the file's first event. Without, the mean over the scan."""
+    positron_fraction: Share = 1
+    """The share of decays that give a photon pair."""
+    mu_map: Source | None = None
+    """Attenuation in 1/mm at 511 keV, without the insert."""
+    ct: Source | None = None
+    """In place of mu_map: a DICOM folder or a NIfTI file in HU."""
+    kvp: Annotated[float, Field(ge=60, le=160)] | None = None
+    """The CT's tube voltage. By default that of the DICOM files, or else 120."""
+    mu_shift_mm: Triple = (0, 0, 0)
+    """Moves the map from where its file places it, after the rotation."""
+    mu_rotation_deg: Triple = (0, 0, 0)
+    """Turns the map about its own middle: about x, then y, then z."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.mu_map and self.ct:
+            raise ValueError("give mu_map or ct, not both.")
+        if self.time_window_s and self.time_window_s[0] >= self.time_window_s[1]:
+            raise ValueError("time_window_s is an empty time window. Give [start, later stop].")
+        return self
+
+
+class Energy(Table):
+    energy_window_kev: tuple[Positive, Positive] = (435, 650)
+    energy_resolution: Annotated[float, Field(ge=0, lt=1)] = 0.12
+    """FWHM at 511 keV, as a fraction."""
+
+    @field_validator("energy_window_kev")
+    @classmethod
+    def _holds_the_peak(cls, window: tuple[float, float]) -> tuple[float, float]:
+        if not window[0] < 511 < window[1]:
+            raise ValueError("the window must hold 511. Give [low, high] in keV.")
+        return window
+
+
+class PetData(Acquisition, Energy):
+    """The [data] table."""
+
+    max_ring_difference: Whole | dict[Kind, Whole] | None = None
+    """One limit, or one for each type, in pitches of the coarser end. Gaps count as rings."""
+    span: Count = 1
+    """Axial compression: this odd number of ring differences share a segment."""
+    field_radius_mm: Positive | None = None
+    """Lines that pass further from the axis are dropped. By default 3/4 of the bore's radius."""
+
+    @field_validator("span")
+    @classmethod
+    def _odd(cls, span: int) -> int:
+        if span % 2 == 0:
+            raise ValueError("give an odd span, such as 1, 3 or 11.")
+        return span
+
+
+class NormalisationScan(Acquisition):
+    """The [normalisation] table: a scan of a known source."""
+
+    activity: Source | None = None
+    """The source as an image in Bq/mL."""
+    shapes: tuple[Shape, ...] = ()
+    """In place of activity. Their attenuation counts unless mu_map or ct is given."""
+    method: Literal["components", "direct"] = "components"
+    optimiser: Literal["lbfgs", "steepest"] = "lbfgs"
+    iterations: Count = 100
+    """The most that the optimiser takes."""
+    scatter: bool = True
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if bool(self.activity) == bool(self.shapes):
+            raise ValueError("give the source as one of activity and [[normalisation.shapes]].")
+        return self
+
+
+class Alignment(Table):
+    """The [alignment] table: a scan from which the insert's pose is found."""
+
+    events: Source
+    sources: Literal["points", "lines"] = "points"
+    """Lines lie roughly along z, at least 15 mm apart, as points do."""
+
+
+class Lead(Table):
+    """Iterations on some of the types, whose image starts what follows."""
+
+    types: Kinds
+    iterations: Count
+
+
+class PetRecon(Recon):
+    """The [recon] table."""
+
+    types: Kinds | None = None
+    """By default all that the scanner has."""
+    first: tuple[Lead, ...] = ()
+    """Stages before the main one, such as [{types = ["SS"], iterations = 2}]."""
+    attenuation: bool = True
+    """Whether the body's map enters the model. The insert's own attenuation always does."""
+    normalisation: bool = True
+    randoms: bool | Literal["singles", "delayeds"] = True
+    """true is "singles", a fit to the delayeds; "delayeds" takes them as they are."""
+    scatter: bool | Literal["tails", "ml"] = True
+    """How the simulated scatter is scaled. true fits the tails where a type has them."""
+    model: Literal["sub-volume", "sub-face"] = "sub-volume"
+    kernel: Literal["auto", "factorised", "general"] = "auto"
+    rays: Annotated[int, Field(ge=2, le=65536)] = 8
+    """For each line of the general kernel."""
+    compare: bool = True
+    """Also reconstruct SS alone, for the report."""
+
+
+class PetScan(Table):
+    """scan.toml for PET."""
+
+    format: Literal[1] = 1
+    modality: Literal["pet"] = "pet"
+    data: PetData
+    scanner: ScannerSpec
+    normalisation: NormalisationScan | None = None
+    alignment: Alignment | None = None
+    image: Image = Image()
+    recon: PetRecon = PetRecon()
+    output: Output = Output()
+
+
+class Simulation(Energy):
+    """The [simulation] table."""
+
+    duration_s: Positive = 60
+    seed: Whole = 0
+    half_life_s: Positive | None = None
+    scatter: bool = False
+    """Follow scattered photons in the object and the crystals. Otherwise any interaction stops one."""
+    coincidence_window_ns: NonNegative = 0
+    """Its full width. Above 0 it gives randoms and delayeds."""
+    efficiency_spread: Annotated[float, Field(ge=0, le=0.3)] = 0
+    """The standard deviation of the crystals' efficiencies, relative to their mean."""
+    dead_crystals: tuple[Whole, ...] = ()
+    dead_blocks: tuple[tuple[Whole, Whole, Whole], ...] = ()
+    """Each is [array, block around, block along z]."""
+
+
+class SimulatedNormalisation(Table):
+    """A second scan on the same crystals, of a known source."""
+
+    shapes: Annotated[tuple[Shape, ...], Field(min_length=1)]
+    duration_s: Positive = 600
+
+
+class PetSimulation(Table):
+    """What `sinoflow simulate` reads for PET."""
+
+    format: Literal[1] = 1
+    modality: Literal["pet"] = "pet"
+    scanner: ScannerSpec
+    shapes: Annotated[tuple[Shape, ...], Field(min_length=1)]
+    simulation: Simulation = Simulation()
+    normalisation: SimulatedNormalisation | None = None
+    image: Image = Image()
+    data: dict[str, Any] = Field(default_factory=dict)
+    """Further keys for the [data] table of the scan.toml that is written."""
+    recon: PetRecon = PetRecon()
+    """Copied into that scan.toml."""
