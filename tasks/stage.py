@@ -19,6 +19,7 @@ class Job:
     store: Store
     cluster: Cluster
     progress: Progress
+    watch: Callable[[Any], None] | None = None  # sees the solver's Result after each iteration
     redo: bool = False  # start afresh, whatever checkpoints there are
     warnings: list[str] = field(default_factory=list)  # stored, so a cached run repeats them
 

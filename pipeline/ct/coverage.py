@@ -58,13 +58,18 @@ class Coverage:
         which = self._sorted[1]
         return np.asarray(((self._gaps + np.roll(self._gaps, 1)) / 2 / np.bincount(which))[which])
 
+    def along_rad(self, angles_rad: Array) -> Array:
+        """From the scan's start, half a step before the first view after the widest gap."""
+        angles, _, gaps = self._sorted
+        widest = gaps.argmax()
+        start_rad = angles[(widest + 1) % len(angles)] - self._gaps[widest] / 2
+        return np.asarray((angles_rad - start_rad) % TURN)
+
     def _in_arc(self, angles_rad: Array) -> Array:
         """1 within the scan, falling smoothly to 0 at its ends."""
         if not self.is_open:
             return np.ones(np.shape(angles_rad))
-        angles, _, gaps = self._sorted
-        widest = gaps.argmax()
-        into = (angles_rad - angles[(widest + 1) % len(angles)] + self._gaps[widest] / 2) % TURN
+        into = self.along_rad(angles_rad)
         taper = np.clip((self.arc_rad - np.pi) / 2, np.radians(2), np.radians(30))
         return _smooth_step(np.minimum(into, self.arc_rad - into) / taper)
 

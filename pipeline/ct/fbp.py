@@ -13,7 +13,6 @@ from pipeline.ct.filters import Window, fade_lengths, faded_out, ramp_filtered
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.model import crossing
 from pipeline.ct.projector import SlabProjector, bin_length_mm, tile_side
-from pipeline.ct.views import subset_views
 from pipeline.grid import Array, Grid
 from pipeline.progress import Progress, silent
 from pipeline.solve.model import Space
@@ -29,6 +28,7 @@ class Filtering:
     window: Window = "ramp"
     cutoff: float = 1.0  # as a share of the detector's Nyquist frequency
     radius_mm: float = 0.0  # of the object, if it is wider than the field: views are carried on
+    helix: str = "weighted"  # or "nn180" or "lin180"
 
 
 def fbp(
@@ -40,8 +40,10 @@ def fbp(
 ) -> Blocks:
     """The image in 1/mm. Each slab is a task that reads its own views."""
     from pipeline.ct.helical import helical_slab
+    from pipeline.ct.single_slice import interpolated_slab
 
-    slab = helical_slab if geometry.is_helical else _circular_slab
+    slab = helical_slab if filtering.helix == "weighted" else interpolated_slab
+    slab = slab if geometry.is_helical else circular_slab
     watch = progress if len(space.pieces) == 1 and space.cluster.is_local else silent
     progress(0, 1)
     task = partial(slab, geometry, read, filtering, watch)
@@ -64,10 +66,12 @@ def carried_on(views: Array, before: int, after: int, truncated: bool) -> Array:
     if not truncated:
         return np.pad(views, ((0, 0), (0, 0), (before, after)))
     lengths = fade_lengths(views, max(before, after))
-    return faded_out(views, before, after, (np.minimum(lengths[0], before), np.minimum(lengths[1], after)))
+    return faded_out(
+        views, before, after, (np.minimum(lengths[0], before), np.minimum(lengths[1], after))
+    )
 
 
-def _circular_slab(
+def circular_slab(
     geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
 ) -> Array:
     """Feldkamp, Davis and Kress 1984, of which fan and parallel beams are special cases.
@@ -86,7 +90,7 @@ def _circular_slab(
     channels = np.arange(wide.channels) - before
     first, last, arc_rad = _ray_weights(wide, grid)
     image = np.zeros(grid.columns_shape, np.float32)
-    batches = subset_views(geometry, math.ceil(math.prod(wide.shape) / BATCH_VALUES))
+    batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
     whole = SlabProjector(wide, grid, bin_length_mm(geometry, grid), tile_side(geometry), radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):
         progress(n, len(batches))
@@ -95,7 +99,9 @@ def _circular_slab(
         weights = coverage.redundancy(views, channels) * coverage.view_rad[views, None]
         data *= weights[:, None].astype(np.float32)
         data *= first
-        data = ramp_filtered(data, wide.axis_channel_mm, filtering.window, filtering.cutoff, arc_rad)
+        data = ramp_filtered(
+            data, wide.axis_channel_mm, filtering.window, filtering.cutoff, arc_rad
+        )
         data *= last
         projector = replace(whole, geometry=wide.select(views))
         image += projector.back(data.transpose(0, 2, 1), by_depth=geometry.beam == "fan")

@@ -71,7 +71,9 @@ def helical_slab(
     real = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
     data = read(real)
     first, last = (parallel.turned_rad[real] - parallel.turned_rad.min())[[0, -1]] / np.pi
-    halves = np.arange(2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5))
+    halves = np.arange(
+        2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5)
+    )
 
     side, count = tile_side(geometry), parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
@@ -88,7 +90,9 @@ def helical_slab(
         plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
         beams, frame = beams_of(plane, grid, side), (0, 0, grid.size[0], grid.size[2])
 
-        def project(share: Array, beams: Beams = beams, tables: Any = tables, frame: Any = frame) -> None:
+        def project(
+            share: Array, beams: Beams = beams, tables: Any = tables, frame: Any = frame
+        ) -> None:
             keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
             sums = aligned_zeros((round_up(grid.size[2]),))
             work = scratch_for(side, grid.size[2])
@@ -115,7 +119,13 @@ def _filtered(
 
 
 def _half_turns(
-    parallel: Parallel, tall: Geometry, grid: Grid, views: Array, halves: int, rows: Array, extra: int
+    parallel: Parallel,
+    tall: Geometry,
+    grid: Grid,
+    views: Array,
+    halves: int,
+    rows: Array,
+    extra: int,
 ) -> _HalfTurns:
     geometry, spare = parallel.geometry, (tall.rows - parallel.geometry.rows) // 2
     out = abs(np.arange(tall.rows) - (tall.rows - 1) / 2) / (geometry.rows / 2)
@@ -130,7 +140,9 @@ def _half_turns(
     depth_at, per_mm = np.ones(rows.shape[3]), np.zeros(rows.shape[3])
     if geometry.beam == "cone":
         per_mm = np.pad(1 / geometry.reach_mm(parallel.channel), extra, "edge")
-        depth_at = np.pad(geometry.source_to_axis_mm * np.cos(parallel.fan_rad), extra, "edge") * per_mm
+        depth_at = (
+            np.pad(geometry.source_to_axis_mm * np.cos(parallel.fan_rad), extra, "edge") * per_mm
+        )
     margin = buffers_for(tall, grid, 1, tall.rows, 1).rows_margin
     return _HalfTurns(
         np.ascontiguousarray(rows.transpose(0, 3, 1, 2)),
@@ -167,7 +179,9 @@ def _back(
                     at = np.uint64(keep.rows_margin + half * keep.rows_stride)
                     for row in range(np.uint64(rows)):
                         keep.rows[at + row] = turns.rows[group, ray, half, row]
-                count, line0, line1, path_mm, at_mm, step_mm = trace(beams, group, ray, box, False, work)
+                count, line0, line1, path_mm, at_mm, step_mm = trace(
+                    beams, group, ray, box, False, work
+                )
                 bins = bin_count(side, path_mm, turns.bin_mm)
                 for part in range(bins):
                     start, stop = part * side // bins, (part + 1) * side // bins
@@ -179,17 +193,36 @@ def _back(
                     along_mm = at_mm + step_mm * (start + stop - 1) / 2
                     for half in range(halves):
                         source = turns.source_z[group, ray, half]
-                        depth = turns.depth_at[ray, half & 1] + along_mm * turns.depth_per_mm[ray, half & 1]
-                        if np.isnan(source) or turns.height_z * depth * keep.rows_margin < 2 * LANES:
+                        depth = (
+                            turns.depth_at[ray, half & 1]
+                            + along_mm * turns.depth_per_mm[ray, half & 1]
+                        )
+                        if (
+                            np.isnan(source)
+                            or turns.height_z * depth * keep.rows_margin < 2 * LANES
+                        ):
                             continue
                         height = turns.height_z * depth
                         width, at = 1 / height, keep.rows_margin + half * keep.rows_stride
                         begin = -(source + depth * turns.bottom_z) * width
-                        add_overlaps(keep.rows, at, rows, begin, width, height, 1.0, keep.profile, 0, slices)
                         add_overlaps(
-                            turns.weights, keep.rows_margin, rows, begin, width, height, 1.0, sums, 0, slices
+                            keep.rows, at, rows, begin, width, height, 1.0, keep.profile, 0, slices
+                        )
+                        add_overlaps(
+                            turns.weights,
+                            keep.rows_margin,
+                            rows,
+                            begin,
+                            width,
+                            height,
+                            1.0,
+                            sums,
+                            0,
+                            slices,
                         )
                     for z in range(0, slices, LANES):
-                        store(keep.profile, z, load(keep.profile, z) / maximum(load(sums, z), 1e-20))
+                        store(
+                            keep.profile, z, load(keep.profile, z) / maximum(load(sums, z), 1e-20)
+                        )
                     spread_columns(work, taps, 0, slices, keep.profile, 0)
         move_tile(columns, frame, box, side, work, True)

@@ -120,7 +120,10 @@ def forward(
         move_tile(columns, frame, box, side, work, False)
         for group in range(first_ray // channels, (last_ray + channels - 1) // channels):
             low, high = channels_across(beams, group, box)
-            low, high = max(low, first_ray - group * channels), min(high, last_ray - group * channels)
+            low, high = (
+                max(low, first_ray - group * channels),
+                min(high, last_ray - group * channels),
+            )
             z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
             for channel in range(low, high):
                 count, line0, line1, path_mm, depth_at, depth_step = trace(
@@ -128,7 +131,10 @@ def forward(
                 )
                 bins = bin_count(side, path_mm, rows.bin_mm)
                 for part in range(bins):
-                    start, stop = np.uint32(part * side) // bins, np.uint32(part * side + side) // bins
+                    start, stop = (
+                        np.uint32(part * side) // bins,
+                        np.uint32(part * side + side) // bins,
+                    )
                     taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
                     if taps == 0:
                         continue
@@ -174,7 +180,10 @@ def back(
                 )
                 bins = bin_count(side, path_mm, rows.bin_mm)
                 for part in range(bins):
-                    start, stop = np.uint32(part * side) // bins, np.uint32(part * side + side) // bins
+                    start, stop = (
+                        np.uint32(part * side) // bins,
+                        np.uint32(part * side + side) // bins,
+                    )
                     taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
                     if taps == 0:
                         continue

@@ -5,6 +5,7 @@ and partial projections are summed where slabs overlap, so no result depends on 
 """
 
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +14,15 @@ from typing import Any
 import numpy as np
 
 from pipeline.cluster import Blocks, Part, make
-from pipeline.cores import ranges
+from pipeline.cores import spread
+from pipeline.ct.columns import column_entries
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.projector import Kernel, SlabProjector, bin_length_mm, tile_side
 from pipeline.ct.views import subset_views
 from pipeline.grid import Array, Grid
 from pipeline.solve.model import Patch, Space
+
+READ_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -52,25 +56,42 @@ class CtModel:
     kernel: Kernel = "auto"
 
     @cached_property
+    def _owner(self) -> Array:
+        """The block of each view. On a helix it lives with the slab that holds its source."""
+        slabs, views = self.space.slabs, self.geometry.views
+        if not self.geometry.is_helical:
+            return np.arange(views) * len(slabs) // views
+        tops_mm = [self.space.grid.part(2, *slab).low_edge_mm(2) for slab in slabs[1:]]
+        return np.searchsorted(tops_mm, self.geometry.z_mm)
+
+    @cached_property
     def block_views(self) -> list[list[Array]]:
         """For each subset, the views in each of its blocks."""
-        slabs = self.space.slabs
-        if self.geometry.is_helical:  # a view lives with the slab that holds its source
-            tops_mm = [self.space.grid.part(2, *slab).low_edge_mm(2) for slab in slabs[1:]]
-            owner = np.searchsorted(tops_mm, self.geometry.z_mm)
-            return [
-                [views[owner[views] == block] for block in np.unique(owner[views])]
-                for views in subset_views(self.geometry, self.subsets)
-            ]
+        owner = self._owner
         return [
-            [views[start:stop] for start, stop in ranges(len(views), len(slabs))]
+            [views[owner[views] == block] for block in np.unique(owner[views])]
             for views in subset_views(self.geometry, self.subsets)
         ]
 
     def data(self, read: Callable[[Array], Array]) -> list[Blocks]:
-        """Each subset's blocks, from read(views), which runs where the block will live."""
-        cluster = self.space.cluster
-        return [make(cluster, read, [(v,) for v in blocks]) for blocks in self.block_views]
+        """Each subset's blocks. read(views) runs once for each block, where that will live."""
+        cluster, wanted = self.space.cluster, defaultdict(list)
+        for blocks in self.block_views:
+            for views in blocks:
+                wanted[int(self._owner[views[0]])].append(views)
+        dealt = cluster.map(_deal, [(read, lists) for lists in wanted.values()])
+        parts = {
+            block: iter(cluster.unpack(part, len(wanted[block])))
+            for block, part in zip(wanted, dealt, strict=True)
+        }
+        return [
+            Blocks(cluster, tuple(next(parts[int(self._owner[views[0]])]) for views in blocks))
+            for blocks in self.block_views
+        ]
+
+    def column(self, y: int, x: int) -> tuple[Array, Array, Array]:
+        """The matrix's entries for one column of voxels. For one subset and one slab."""
+        return column_entries(self._plans[0].projectors[0], y, x)
 
     def split(self, data: Array) -> list[Blocks]:
         """(view, row, channel) data as each subset's blocks."""
@@ -174,6 +195,23 @@ def crossing(
         part.rows, lambda r: crosses(part.cropped((part.rows - r - 1, part.rows), everything)).any()
     )
     return seen, (start, part.rows - spare)
+
+
+def _deal(read: Callable[[Array], Array], lists: list[Array]) -> list[Array]:
+    """The views of each list, read in the scan's order and a few at a time."""
+    views = np.sort(np.concatenate(lists))
+    shape = read(views[:1]).shape[1:]
+    blocks = [np.empty((len(own), *shape), np.float32) for own in lists]
+
+    def fill(some: Array) -> None:
+        data = read(some)
+        for block, own in zip(blocks, lists, strict=True):
+            start, stop = np.searchsorted(own, [some[0], some[-1] + 1])
+            block[start:stop] = data[np.searchsorted(some, own[start:stop])]
+
+    step = max(READ_VALUES // int(np.prod(shape)), 1)
+    spread(fill, [(views[n : n + step],) for n in range(0, len(views), step)])
+    return blocks
 
 
 def _project(projector: SlabProjector, slab: Array, patch: Patch | None) -> Array:

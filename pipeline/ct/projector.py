@@ -126,7 +126,7 @@ class SlabProjector:
         if folded:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
         flat = np.ascontiguousarray(columns, np.float32).reshape(-1)
-        beams, rows = self._folded_tables if folded else self._tables
+        beams, rows = self._folded_tables if folded else self.tables
 
         def project(first: int, last: int) -> None:
             work = self._scratch(rows, frame[3])
@@ -141,7 +141,7 @@ class SlabProjector:
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
         columns = np.zeros((*self._patch(patch).shape, frame[3]), np.float32)
-        beams, rows = self._folded_tables if folded else self._tables
+        beams, rows = self._folded_tables if folded else self.tables
 
         def project(share: Array) -> None:
             work = self._scratch(rows, frame[3])
@@ -190,7 +190,7 @@ class SlabProjector:
         )
 
     @cached_property
-    def _tables(self) -> tuple[Beams, kernels.Rows]:
+    def tables(self) -> tuple[Beams, kernels.Rows]:
         alone = np.arange(self.geometry.views)
         return self._grouped(alike(self.geometry) if self.kernel == "auto" else alone, False)
 

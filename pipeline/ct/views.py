@@ -32,6 +32,15 @@ def folds(geometry: Geometry) -> bool:
     return geometry.beam != "cone" and geometry.rows <= 32 and np.ptp(geometry.z_mm) == 0
 
 
+def symmetry(geometry: Geometry, kernel: str) -> str:
+    """The kernel's name, for the report."""
+    periodic = (
+        kernel == "auto"
+        and alike(geometry, 90 if folds(geometry) else 360).max() + 1 < 0.6 * geometry.views
+    )
+    return "periodic" if periodic else "general"
+
+
 def subset_views(geometry: Geometry, subsets: int) -> list[Array]:
     """Every view once, each subset spread evenly over the scan. Alike views stay together."""
     labels = alike(geometry, 90 if folds(geometry) else 360)

@@ -1,9 +1,19 @@
 """The scans and grids that `sinoflow bench` times."""
 
+import time
+from typing import Any
+
 import numpy as np
 
+from pipeline.cluster import Cluster
 from pipeline.ct.geometry import Geometry
+from pipeline.ct.model import CtModel
+from pipeline.ct.simulate import line_integrals
+from pipeline.ct.views import symmetry
 from pipeline.grid import Grid
+from pipeline.phantom import voxelise
+from pipeline.solve.model import Space
+from pipeline.spec.shapes import Shape
 
 
 def sensation16(turns: int, rows: int = 16, feed_mm_per_turn: float = 24) -> Geometry:
@@ -36,3 +46,42 @@ WORKLOADS: dict[str, tuple[Geometry, Grid]] = {
         Grid((512, 512, 16), (1, 1, 1)),
     ),
 }
+
+
+def phantom(grid: Grid) -> list[Shape]:
+    """An off-centre ellipsoid, for the error against the closed form."""
+    side_mm = grid.size[0] * grid.voxel_mm[0]
+    length_mm = grid.size[2] * grid.voxel_mm[2]
+    size_mm = 0.7 * side_mm, 0.55 * side_mm, 0.7 * length_mm if length_mm > side_mm / 4 else side_mm
+    centre_mm = 0.06 * side_mm, -0.04 * side_mm, 0.03 * length_mm
+    return [
+        Shape(
+            shape="ellipsoid", size_mm=size_mm, centre_mm=centre_mm, rotation_deg=20, mu_per_mm=0.02
+        )
+    ]
+
+
+def time_pair(workload: str, cluster: Cluster) -> dict[str, Any]:
+    """One forward and one back projection of the whole workload, warm.
+
+    No voxel is zero, so that no air is skipped, and the grid's corners are projected too.
+    """
+    geometry, grid = WORKLOADS[workload]
+    space, shapes = Space(cluster, grid, cluster.machines), phantom(grid)
+    image = space.split(voxelise(shapes, grid, "mu_per_mm") + np.float32(1e-12))
+    sample = geometry.select(slice(None, None, geometry.views // 60 | 1))
+    warm = CtModel(sample, space)
+    data, exact = warm.forward(image, 0), line_integrals(sample, shapes, rays=4)
+    warm.back(data, 0).fetch()
+    error = np.linalg.norm(warm.join([data]) - exact) / np.linalg.norm(exact)
+    model, times_s = CtModel(geometry, space), []
+    while len(times_s) < 5 and np.sum(times_s) < 10:  # the best of a few, where they are short
+        began = time.perf_counter()
+        data = model.forward(image, 0)
+        cluster.fetch(cluster.map(np.size, [(part,) for part in data.parts]))
+        middle = time.perf_counter()
+        cluster.fetch(cluster.map(np.size, [(part,) for part in model.back(data, 0).parts]))
+        times_s.append((middle - began, time.perf_counter() - middle))
+    forward_s, back_s = min(times_s, key=sum)
+    kernel = symmetry(geometry, "auto")
+    return {"forward_s": forward_s, "back_s": back_s, "error": float(error), "kernel": kernel}

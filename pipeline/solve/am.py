@@ -43,7 +43,11 @@ class _TwoBackProjections(Solver):
         mean = pointwise(transmitted, projection, statistics.blank)
         counts = pointwise(measured, statistics.counts[subset], mean)
         b = self._constant or model.back(counts, subset)
-        return b, self.problem.masked(model.back(mean, subset)), statistics.misfit(projection, subset)
+        return (
+            b,
+            self.problem.masked(model.back(mean, subset)),
+            statistics.misfit(projection, subset),
+        )
 
 
 def _has_gaps(counts: Array) -> bool:

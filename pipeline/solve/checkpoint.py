@@ -47,7 +47,9 @@ class Checkpoints:
         state = dict(found.attrs["numbers"])
         try:
             for name, count in found.attrs["blocks"].items():
-                state[name] = make(cluster, _read, [(found.path, f"{name}.{n}") for n in range(count)])
+                state[name] = make(
+                    cluster, _read, [(found.path, f"{name}.{n}") for n in range(count)]
+                )
                 cluster.fetch(cluster.map(np.size, [(part,) for part in state[name].parts]))
         except CorruptArtifact:
             return None

@@ -64,7 +64,9 @@ class ConjugateGradients(Solver):
         kept = {"direction": direction, "gradient": gradient, "norm": norm}
         return {"image": image, "projection": projection} | kept, misfit
 
-    def _newton(self, image: Blocks, projection: Blocks, direction: Blocks, change: Blocks) -> float:
+    def _newton(
+        self, image: Blocks, projection: Blocks, direction: Blocks, change: Blocks
+    ) -> float:
         """A Newton step along the direction; the prior's curvature is that of a short secant."""
         statistics, prior = self.problem.statistics, self.problem.prior
         slope = dot(statistics.slope(projection, 0), change)

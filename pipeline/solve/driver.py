@@ -39,6 +39,7 @@ class Result:
     costs: list[float] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
     passes: float = 0.0
+    misfit: float = 0.0  # the data's share of the last cost
     projector_s: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)  # what was chosen from the data
     warnings: list[str] = field(default_factory=list)
@@ -49,7 +50,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """All but the image, as JSON holds it."""
-        names = "costs", "changes", "passes", "projector_s", "settings", "iterations"
+        names = "costs", "changes", "passes", "misfit", "projector_s", "settings", "iterations"
         return {name: getattr(self, name) for name in names}
 
 
@@ -140,13 +141,18 @@ def _iterate(
         left = stopping.iterations_left(method.stop, result.changes, tolerance)
         status.total = recon.iterations or min(done + max(left, 1), method.most)
         status.note = f"iteration {done + 1}" + (f", cost {result.costs[-1]:.6g}" if done else "")
-        cost = problem.prior.value(old) if problem.prior else 0.0
+        result.misfit = 0.0
         for n, subset in enumerate(solver.order(done)):
             status.done = done + n / problem.subsets
             state, misfit = solver.step(state, subset, done * problem.subsets + n)
-            cost += misfit
+            result.misfit += misfit
+        cost = result.misfit + (problem.prior.value(old) if problem.prior else 0.0)
+        if done == 0 and problem.mend_ends and recon.start != "fbp" and problem.subsets > 1:
+            state = solver.start(problem.mend_ends(state["image"]))
         if not np.isfinite(cost):
-            raise SinoflowError(f"'{recon.method}' diverged in iteration {done + 1}. Use fewer recon.subsets.")
+            raise SinoflowError(
+                f"'{recon.method}' diverged in iteration {done + 1}. Use fewer recon.subsets."
+            )
         new = space.level(state["image"])
         body = prepared.body or Body.of(new)
         result.changes.append(stopping.change(method.stop, new, space.level(old), body))
@@ -191,4 +197,12 @@ def _resume(
     if state is None:
         return None
     settings = prepared.settings | {"resumed_after": record["iterations"]}
-    return state, Result(state["image"], record["costs"], record["changes"], record["passes"], 0, settings)
+    return state, Result(
+        state["image"],
+        record["costs"],
+        record["changes"],
+        record["passes"],
+        record["misfit"],
+        0,
+        settings,
+    )

@@ -18,5 +18,7 @@ class IteratedFbp(Solver):
         assert problem.invert and isinstance(problem.statistics, LeastSquares)
         projection = problem.model.forward(image, 0)
         change = problem.invert([pointwise(np.subtract, problem.statistics.values[0], projection)])
-        image = pointwise(lambda x, d, m: np.maximum(x + d, lowest) * m, image, change, problem.mask)
+        image = pointwise(
+            lambda x, d, m: np.maximum(x + d, lowest) * m, image, change, problem.mask
+        )
         return {"image": image}, problem.statistics.misfit(projection, 0)

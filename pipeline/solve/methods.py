@@ -39,7 +39,9 @@ class Method:
 _ANALYTIC = Method(None, penalised=None, subsets=None, nonnegative=(False, True))
 _PWLS = Method(Saga, prior="hyperbola", subsets=12, uniform_resolution=True)
 _WHOLE = replace(_PWLS, subsets=None)
-_ML = Method(Patchwork, ("poisson", "shifted-poisson", "wls"), subsets=20, stop="change", tolerance=2e-3)
+_ML = Method(
+    Patchwork, ("poisson", "shifted-poisson", "wls"), subsets=20, stop="change", tolerance=2e-3
+)
 _EM = Method(
     ExpectationMaximisation,
     ("poisson",),
@@ -50,8 +52,12 @@ _EM = Method(
     tolerance=0.05,
     most=10,
 )
-_MAP = replace(_EM, solver=Saga, prior="relative-difference", stop="distance", tolerance=5e-3, most=60)
-_ITERATED = replace(_ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10)
+_MAP = replace(
+    _EM, solver=Saga, prior="relative-difference", stop="distance", tolerance=5e-3, most=60
+)
+_ITERATED = replace(
+    _ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10
+)
 
 METHODS: dict[Modality, dict[str, Method]] = {
     "ct": {
@@ -66,7 +72,15 @@ METHODS: dict[Modality, dict[str, Method]] = {
         "icd": replace(_WHOLE, solver=CoordinateDescent, statistics=("wls",)),
         "abcd": replace(_WHOLE, solver=AxialBlockDescent, statistics=("wls",)),
         "admm": Method(Admm, ("wls",), "tv", subsets=None, nonnegative=(False,), neighbours=6),
-        "am": Method(AlternatingMinimisation, ("poisson",), "none", "lange", 48, stop="keesing", tolerance=2e-5),
+        "am": Method(
+            AlternatingMinimisation,
+            ("poisson",),
+            "none",
+            "lange",
+            48,
+            stop="keesing",
+            tolerance=2e-5,
+        ),
         "mltr": _ML,
         "convex": replace(_ML, solver=WeightedPatchwork, nonnegative=(True,)),
         "ml-trans": replace(_ML, solver=MlTrans, statistics=("poisson",), penalised=None),
@@ -101,7 +115,9 @@ def subset_count(recon: Recon, modality: Modality, views: int) -> int:
     """As asked, or as many as the method likes while each keeps ten of the distinct `views`."""
     method = method_of(recon, modality)
     if recon.subsets and recon.subsets > 1 and method.subsets is None and method.solver:
-        raise InputError(f"recon.subsets: '{recon.method}' needs all the data in each step. Remove it.")
+        raise InputError(
+            f"recon.subsets: '{recon.method}' needs all the data in each step. Remove it."
+        )
     return recon.subsets or max(min(method.subsets or 1, views // 10), 1)
 
 
@@ -120,7 +136,9 @@ def filled(recon: Table, modality: Modality) -> Table:
         "neighbours": method.neighbours,
         "uniform_resolution": method.uniform_resolution,
     }
-    recon = recon.model_copy(update={k: v for k, v in defaults.items() if getattr(recon, k) is None})
+    recon = recon.model_copy(
+        update={k: v for k, v in defaults.items() if getattr(recon, k) is None}
+    )
     if fault := _fault(recon, method):
         raise InputError(f"recon.{fault}")
     return recon
@@ -129,7 +147,11 @@ def filled(recon: Table, modality: Modality) -> Table:
 def _fault(recon: Recon, method: Method) -> str | None:
     name, prior = f"'{recon.method}'", str(recon.prior)
     patchwork = method.solver in (Patchwork, WeightedPatchwork)
-    stepwise = patchwork or method.solver in (ExpectationMaximisation, OrderedSubsets, AlternatingMinimisation)
+    stepwise = patchwork or method.solver in (
+        ExpectationMaximisation,
+        OrderedSubsets,
+        AlternatingMinimisation,
+    )
     if prior not in prior_names():
         return f"prior: there is no prior '{prior}'. {suggestion(prior, prior_names())}"
     if prior != "none" and method.penalised is None:
@@ -151,7 +173,9 @@ def _fault(recon: Recon, method: Method) -> str | None:
     if recon.statistics not in method.statistics:
         return f"statistics: {name} is derived for {' or '.join(method.statistics)} data only."
     if recon.nonnegative not in method.nonnegative:
-        cause = "cannot keep to a bound" if recon.nonnegative else "never leaves the positive values"
+        cause = (
+            "cannot keep to a bound" if recon.nonnegative else "never leaves the positive values"
+        )
         return f"nonnegative: {name} {cause}. Remove the key, or use another method."
     if (recon.patches > 1 or recon.metal_above) and not patchwork:
         return f"patches: {name} updates the whole image at once. Use 'mltr', 'convex', 'negml' or 'patch-mlem'."

@@ -35,7 +35,9 @@ class Patchwork(Solver):
         space, side = self.problem.space, math.isqrt(self.recon.patches)
         width, height, _ = space.grid.size
         patches: list[Patch | None] = [
-            Patch(*rows, *columns) for rows in ranges(height, side) for columns in ranges(width, side)
+            Patch(*rows, *columns)
+            for rows in ranges(height, side)
+            for columns in ranges(width, side)
         ]
         if space.outer:
             patches.append(Patch(0, space.outer.size[1], 0, space.outer.size[0], outer=True))

@@ -42,7 +42,9 @@ def make_prior(
     if isinstance(problem.statistics, Emission) and name in ("quadratic", "relative-difference"):
         ratio = EMISSION_RATIO
     stiffness = 1.0 if name == "median-root" else probe.stiffness(space.grid, recon.neighbours)
-    beta = recon.strength * ratio * probe.curvature / stiffness if recon.beta is None else recon.beta
+    beta = (
+        recon.strength * ratio * probe.curvature / stiffness if recon.beta is None else recon.beta
+    )
     relative = name in ("relative-difference", "median-root")
     delta = recon.delta or (body.level if relative else EDGE_THRESHOLD * probe.noise)
     used = {"beta": beta, "delta": delta}

@@ -29,6 +29,7 @@ class Problem:
     guide: Blocks | None = None  # a rough image, for the object's outline and level
     detail_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the scanner's sampling
     invert: Callable[[list[Blocks]], Blocks] | None = None  # FBP of the data of all subsets
+    mend_ends: Callable[[Blocks], Blocks] | None = None  # once, after a start without FBP
     prior: Prior | None = None
 
     @property
@@ -124,7 +125,9 @@ class Solver:
 
     def order(self, iteration: int) -> list[int]:
         """The subsets, each far in angle from those just before it."""
-        return [int(n) for n in np.argsort(np.argsort(np.arange(self.problem.subsets) * GOLDEN % 1))]
+        return [
+            int(n) for n in np.argsort(np.argsort(np.arange(self.problem.subsets) * GOLDEN % 1))
+        ]
 
     def start(self, image: Blocks) -> State:
         return {"image": image}

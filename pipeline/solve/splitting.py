@@ -38,8 +38,12 @@ class Admm(Solver):
             norm, old = dot(residual, scaled), norm
             if norm <= 0:
                 break
-            direction = scaled if direction is None else pointwise(_plus, scaled, direction, norm / old)
-            weighted = pointwise(np.multiply, problem.model.forward(direction, 0), problem.weights(0))
+            direction = (
+                scaled if direction is None else pointwise(_plus, scaled, direction, norm / old)
+            )
+            weighted = pointwise(
+                np.multiply, problem.model.forward(direction, 0), problem.weights(0)
+            )
             change = problem.model.back(weighted, 0)
             whole = problem.masked(pointwise(np.add, change, self._spread(self._steps(direction))))
             length = norm / dot(direction, whole)
@@ -60,7 +64,9 @@ class Admm(Solver):
         pairs = each(_differences, kappa, borders(space, kappa)[1], np.multiply)
         sides = [np.array([p.voxel_mm[axis] for axis in (1, 0, 2)]) for p in space.pieces]
         weights = Blocks(space.cluster, tuple(prior.beta * s[:2].min() / s for s in sides))
-        field = each(lambda d, k, w: d * k * np.float32(w)[:, None, None, None], steps, pairs, weights)
+        field = each(
+            lambda d, k, w: d * k * np.float32(w)[:, None, None, None], steps, pairs, weights
+        )
         return each(_divergence, field, borders(space, each(lambda f: f[2], field))[0])
 
 

@@ -130,7 +130,9 @@ class Transmission:
         args = projection, self.counts[subset], self.blank, background
         if any(self.blur_pixels):  # a view at a time or more, so not in flat chunks
             if add:
-                return summed(lambda *parts: np.sum(formula(*parts), dtype=float), *args, self.blur_pixels)
+                return summed(
+                    lambda *parts: np.sum(formula(*parts), dtype=float), *args, self.blur_pixels
+                )
             return each(formula, *args, self.blur_pixels)
         return (total if add else pointwise)(formula, *args, None)
 

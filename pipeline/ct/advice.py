@@ -1,0 +1,88 @@
+"""Warnings for what users get wrong."""
+
+import numpy as np
+
+from pipeline.ct.coverage import Coverage
+from pipeline.ct.ends import sampled_slices
+from pipeline.ct.geometry import Geometry
+from pipeline.ct.layout import Layout
+from pipeline.ct.offset import Mismatch
+from pipeline.solve.driver import Result
+from pipeline.solve.pointwise import total
+from pipeline.solve.problem import Problem
+from pipeline.solve.statistics import LeastSquares
+
+POOR_FIT = 0.03  # of the line integrals' rms, beyond their noise
+
+
+def about_angles(geometry: Geometry) -> list[str]:
+    span_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
+    if span_deg < 4.1 * np.pi or (geometry.is_helical and span_deg < 180):
+        return [
+            f"geometry: the angles span only {span_deg:.3g}°, so they look like radians. "
+            "Give them in degrees (multiply by 57.2958)."
+        ]
+    if geometry.is_helical:
+        return []
+    coverage = Coverage(geometry)
+    if coverage.arc_rad < 0.995 * coverage.needed_rad:
+        return [
+            f"The views cover {np.degrees(coverage.arc_rad):.0f}°, and a complete {geometry.beam}-beam "
+            f"scan needs {np.degrees(coverage.needed_rad):.0f}°. Edges along the missing directions "
+            "will be blurred or shaded."
+        ]
+    return []
+
+
+def about_offset(mismatch: Mismatch, find: bool) -> tuple[float, list[str]]:
+    """The offset to use: the best one if asked to `find` it, else the one given."""
+    given, best = mismatch.geometry.channel_offset, mismatch.best()
+    if best is None or mismatch(best) > 0.3:
+        unfound = (
+            "geometry.channel_offset: the scan measures no line twice alike, so the offset cannot be "
+            f"estimated and {given:g} is used. Give it if you know it."
+        )
+        return given, [unfound] * find
+    if find:
+        return round(best, 3), []
+    if abs(best - given) > 1 and mismatch(given) > 2 * mismatch(best):
+        return given, [
+            f"geometry.channel_offset: the data fit {best:.2f} better than {given:g} (in the channels "
+            'left after cropping and binning). A wrong geometry doubles edges. Try "auto".'
+        ]
+    return given, []
+
+
+def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
+    notes = []
+    if layout.truncated:
+        notes.append(
+            f"The object is truncated: it leaves the field, {2 * geometry.field_radius_mm:.4g} mm across. "
+            "What lies outside is estimated, so values may be off by a few percent, most near the rim. "
+            "If air should be there, check data.flat."
+        )
+    lacking = int((~sampled_slices(geometry, layout.output)).sum())
+    if lacking:
+        notes.append(
+            f"{lacking} of the image's {layout.output.size[2]} slices lie at or beyond the scan's ends "
+            "and were not seen from every direction. Do not trust their values."
+        )
+    return notes
+
+
+def about_fit(problem: Problem, result: Result) -> tuple[float | None, list[str]]:
+    """The residual's share of the data, beyond the noise. Weights are inverse variances."""
+    statistics = problem.statistics
+    if not isinstance(statistics, LeastSquares) or result.iterations < 3:
+        return None, []
+    pairs = list(zip(statistics.values, statistics.weights, strict=True))
+    signal = sum(total(lambda p, w: p * p * w, *pair) for pair in pairs)
+    rays = sum(total(np.greater, weights, 0) for _, weights in pairs)
+    share = float(np.sqrt(max(2 * result.misfit - 1.5 * rays, 0) / signal)) if signal > 0 else 0.0
+    if share < POOR_FIT:
+        return share, []
+    return share, [
+        f"The image fits the data poorly: {share:.0%} of the line integrals is left unexplained. "
+        "That suggests a wrong geometry. Check the offset (`sinoflow look`), the sign and the size "
+        "of the angle step, the feed, the distances, and data.flat."
+    ]

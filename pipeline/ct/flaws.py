@@ -1,0 +1,113 @@
+"""Finding a detector's and a source's flaws in the data themselves.
+
+All of it works on a *survey*: the mean transmission of each of a few stretches of the scan, as
+(stretch, row, channel). A flaw stays on its pixel in every stretch, where the object moves on.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from pipeline.grid import Array
+
+MAD_TO_SIGMA = 1.4826
+RING_CHANNELS = 21  # stripes under half as wide are found
+
+
+def robust_sigma(values: Array) -> float:
+    return float(MAD_TO_SIGMA * np.median(abs(values))) if values.size else 0.0
+
+
+def _around(frames: Array, rows: int, channels: int) -> Array:
+    size = (1,) * (frames.ndim - 2) + (rows, channels)
+    return np.asarray(ndimage.median_filter(frames, size, mode="mirror"))
+
+
+def bad_pixels(blank: Array, survey: Array, spread: Array) -> Array:
+    """Dead, hot and stuck pixels. `spread` is the range of each one's transmission over the scan."""
+    rows = 3 if blank.shape[0] >= 3 else 1
+    mean = survey.mean(axis=0)
+    usual, usual_spread = _around(mean, rows, 7), _around(spread, rows, 7)
+    bad = blank < 0.1 * _around(blank, rows, 7)
+    bad |= (mean < 0.01 * usual) & (usual > 1e-4)
+    bad |= mean > 1.25 * np.maximum(usual, 1)
+    bad |= (spread < 0.02 * usual_spread) & (abs(mean - usual) > 0.05 * usual)
+    if rows > 1:  # alone in its row and in its channel, and by the same factor all scan long
+        factors = survey / np.maximum(_around(survey, 1, 3), 1e-6) - 1
+        factor = factors.mean(axis=0)
+        alone = abs(mean / np.maximum(_around(mean, 3, 1), 1e-6) - 1) > 0.2
+        steady = np.ptp(factors, axis=0) < abs(factor)
+        bad |= alone & (abs(factor) > 0.2) & steady
+    return np.asarray(bad)
+
+
+def mended(frames: Array, bad: Array) -> Array:
+    """(frame, row, channel), changed in place: bad pixels drawn from the good ones in their row.
+
+    A row with no good pixel takes the nearest row that has some.
+    """
+    channels, lost = np.arange(bad.shape[1]), bad.all(axis=1)
+    for row in np.flatnonzero(bad.any(axis=1) & ~lost):
+        good = channels[~bad[row]]
+        place = np.interp(channels[bad[row]], good, np.arange(len(good)))
+        left = place.astype(int)
+        low, high = (
+            frames[:, row, good[left]],
+            frames[:, row, good[np.minimum(left + 1, len(good) - 1)]],
+        )
+        frames[:, row, bad[row]] = low + (place - left) * (high - low)
+    if lost.any() and not lost.all():
+        alive = np.flatnonzero(~lost)
+        frames[:, lost] = frames[
+            :, alive[abs(np.flatnonzero(lost)[:, None] - alive).argmin(axis=1)]
+        ]
+    return frames
+
+
+def air_pixels(logs: Array, good: Array) -> Array:
+    """Pixels that see no object in any stretch. `logs` is the survey as line integrals."""
+    smooth = ndimage.uniform_filter1d(logs, 5, axis=2)
+    level = np.percentile(smooth, 5, axis=(1, 2), keepdims=True)
+    if abs(level).min() > 0.15:  # the brightest pixels are not air either
+        return np.zeros_like(good)
+    slack = 0.005 + 2 * robust_sigma(logs - smooth)
+    clear = ndimage.maximum_filter1d((smooth - level).max(axis=0), 5, axis=1) < slack
+    return np.asarray(clear & good)
+
+
+def stripes(logs: Array) -> Array | None:
+    """What each pixel adds to every line integral, or None if no more than noise explains.
+
+    Stripes must be common all over the detector, and each is limited to four times the usual. So
+    the edge of a centred round object, which also stays on its pixel, is not taken for one.
+    """
+    if len(logs) < 4 or logs.shape[2] < 2 * RING_CHANNELS:
+        return None
+
+    def fine(frames: Array) -> Array:
+        level = frames - ndimage.gaussian_filter1d(
+            frames, RING_CHANNELS / 4, axis=-1, mode="nearest"
+        )
+        return np.asarray(level - _around(level, 1, RING_CHANNELS))
+
+    early, late = (fine(half.mean(axis=0)) for half in np.array_split(logs, 2))
+    steady, changing = robust_sigma(early + late), robust_sigma(early - late)
+    # A gain's error has no order from pixel to pixel; what is left of an object is smooth.
+    jagged = robust_sigma(np.diff(early + late, 2, axis=-1)) / np.sqrt(6)
+    if jagged < 5e-4 or jagged < 1.3 * robust_sigma(np.diff(early - late, 2, axis=-1)) / np.sqrt(6):
+        return None
+    found = np.median(fine(logs), axis=0)
+    limit = 4 * np.sqrt(max(steady**2 - changing**2, jagged**2)) / 2
+    return np.asarray(np.clip(found, -limit, limit), np.float32)
+
+
+def photons_per_count(logs: Array, counts: Array) -> float:
+    """The factor that makes counts as noisy as photons would be, from a few whole views.
+
+    A fourth difference along the channels leaves little of the object, and the median ignores that.
+    """
+    if logs.shape[2] < 8:
+        return 1.0
+    rough = np.diff(logs, 4, axis=2) / np.sqrt(70)
+    level = ndimage.uniform_filter1d(counts, 5, axis=2)[:, :, 2:-2]
+    sigma = robust_sigma((rough * np.sqrt(np.maximum(level, 0)))[(level > 0) & (rough != 0)])
+    return 1 / sigma**2 if sigma > 0 else np.inf

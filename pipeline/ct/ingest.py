@@ -1,0 +1,195 @@
+"""A scan's files as oriented, cropped and binned frames, and its tables as a Geometry."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.ct.geometry import Geometry
+from pipeline.errors import InputError
+from pipeline.formats.source import Source
+from pipeline.formats.stacks import Role, Stack, open_stack
+from pipeline.formats.text import read_numbers
+from pipeline.grid import Array
+from pipeline.spec.ct import CtData, CtGeometry
+
+CHUNK_PIXELS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The files of [data], opened by their headers and checked against each other."""
+
+    data: CtData
+    views: Stack
+    fields: dict[str, Stack]  # flat, dark and scatter, where they are files
+
+    @classmethod
+    def open(cls, data: CtData) -> "Frames":
+        name = "counts" if data.counts else "line_integrals"
+        views = _open(data, name, "counts")
+        roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
+        fields = {
+            k: _open(data, k, v) for k, v in roles.items() if isinstance(getattr(data, k), Source)
+        }
+        for key, stack in fields.items():
+            if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
+                lines = stack.read(0, 1).transpose(1, 0, 2)  # frames of one row, saved as a matrix
+                stack = fields[key] = replace(
+                    stack, shape=lines.shape, load=lambda a, b, v=lines: v[a:b]
+                )  # type: ignore[misc]
+            if stack.shape[1:] != views.shape[1:]:
+                raise InputError(
+                    f"data.{key}: {stack.name} has frames of {stack.shape[1]} × {stack.shape[2]}, but "
+                    f"data.{name} has {views.shape[1]} × {views.shape[2]}. They must be alike."
+                )
+        if "scatter" in fields and fields["scatter"].shape[0] not in (1, views.shape[0]):
+            raise InputError(
+                f"data.scatter: give one frame, or one for each of {views.shape[0]} views."
+            )
+        frames = cls(data, views, fields)
+        if min(frames.shape[1:]) < 1 or frames.shape[2] < 2 or views.shape[0] < 2:
+            raise InputError(
+                f"data.{name}: {views.name} gives (view, row, channel) = {frames.shape}, too few to "
+                "reconstruct. Check its axes, and data.transpose and data.bin."
+            )
+        return frames
+
+    @property
+    def detector(self) -> tuple[int, int]:
+        """Rows and channels, before cropping and binning."""
+        rows, channels = self.views.shape[1:]
+        return (channels, rows) if self.data.transpose else (rows, channels)
+
+    @property
+    def kept(self) -> list[tuple[int, int]]:
+        spans = []
+        for name, size in zip(("crop_rows", "crop_channels"), self.detector, strict=True):
+            start, stop = getattr(self.data, name) or (0, size)
+            if not start < stop <= size:
+                raise InputError(f"data.{name}: give a rising range within 0 to {size}.")
+            spans.append((start, stop))
+        return spans
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        pairs = zip(self.kept, self.data.bin, strict=True)
+        rows, channels = ((stop - start) // merged for (start, stop), merged in pairs)
+        return self.views.shape[0], rows, channels
+
+    @property
+    def step(self) -> int:
+        """The frames in a chunk."""
+        return min(max(CHUNK_PIXELS // (self.detector[0] * self.detector[1]), 1), self.shape[0])
+
+    def arranged(self, frames: Array) -> Array:
+        """As (frame, row, channel). Binning takes the mean, so a flat's level stays as it is."""
+        data, (_, rows, channels) = self.data, self.shape
+        frames = frames.transpose(0, 2, 1) if data.transpose else frames
+        frames = frames[:, :: -1 if data.flip_rows else 1, :: -1 if data.flip_channels else 1]
+        (row, _), (channel, _) = self.kept
+        frames = frames[:, row:, channel:][:, : rows * data.bin[0], : channels * data.bin[1]]
+        if data.bin != (1, 1):
+            blocks = frames.reshape(len(frames), rows, data.bin[0], channels, data.bin[1])
+            return np.asarray(blocks.mean(axis=(2, 4), dtype=np.float32))
+        small = frames.dtype.kind in "iu" and frames.dtype.itemsize <= 2
+        return np.ascontiguousarray(frames, None if small else np.float32)
+
+    def chunks(self, stack: Stack | None = None) -> Iterator[tuple[int, Array]]:
+        stack = stack or self.views
+        for start in range(0, stack.shape[0], self.step):
+            yield start, self.arranged(stack.read(start, start + self.step))
+
+    def field(self, name: str) -> Array:
+        """The mean frame of flat, dark or scatter."""
+        if name in self.fields:
+            sums = sum(
+                chunk.sum(axis=0, dtype=float) for _, chunk in self.chunks(self.fields[name])
+            )
+            return np.asarray(sums / self.fields[name].shape[0], np.float32)
+        level = getattr(self.data, name)
+        return np.full(self.shape[1:], self._air_level() if level == "auto" else level, np.float32)
+
+    def _air_level(self) -> float:
+        """The median of the brightest strip of channels in a few views."""
+        picks = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
+        views = self.arranged(self.views.select(picks).read(0, len(picks)))
+        strips = np.array_split(views, min(32, views.shape[2]), axis=2)
+        return float(np.median(np.max([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)))
+
+    def geometry(self, table: CtGeometry) -> Geometry:
+        whole = geometry_of(table, self.views.shape[0], *self.detector, self.views.name)
+        return whole.cropped(*self.kept).binned(*self.data.bin)
+
+
+def _open(data: CtData, key: str, role: Role) -> Stack:
+    try:
+        return open_stack(getattr(data, key), role, data.raw)
+    except InputError as error:
+        raise InputError(f"data.{key}: {error}") from error
+
+
+def per_view(value: Any, key: str) -> Array:
+    try:
+        return read_numbers(value) if isinstance(value, Source) else np.array(value, float)
+    except InputError as error:
+        raise InputError(f"geometry.{key}: {error}") from error
+
+
+def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: str) -> Geometry:
+    """An offset of "auto" is 0 for now. `name` is what gave the data's shape, for messages."""
+
+    def listed(key: str) -> Array:
+        values = per_view(getattr(table, key), key)
+        if len(values) != views:
+            raise InputError(
+                f"geometry.{key} has {len(values)} entries, but {name} has {views} views: its shape "
+                f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view."
+            )
+        return values
+
+    angles_deg = table.first_angle_deg + np.arange(views) * (table.angle_step_deg or 0)
+    if table.angles_deg is not None:
+        angles_deg = listed("angles_deg")
+    turned_deg = abs(np.unwrap(angles_deg, period=360) - angles_deg[0])
+    z_mm = table.first_z_mm + table.feed_mm_per_turn * turned_deg / 360
+    geometry = Geometry(
+        table.beam,
+        angles_deg,
+        rows,
+        channels,
+        table.channel_mm,
+        table.row_mm or table.channel_mm,
+        table.source_to_axis_mm or 0.0,
+        table.source_to_detector_mm or 0.0,
+        table.detector,
+        0.0 if table.channel_offset == "auto" else table.channel_offset,
+        table.row_offset,
+        z_mm if table.z_mm is None else listed("z_mm"),
+        np.array(table.source_shift_mm or [(0, 0, 0)]),
+    )
+    _check(geometry, name)
+    return geometry
+
+
+def _check(geometry: Geometry, name: str) -> None:
+    shape = f"{name} has shape (view, row, channel) = {geometry.shape}"
+    if np.ptp(geometry.angles_deg) == 0:
+        raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
+    if abs(geometry.channel_offset) >= geometry.channels / 2:
+        raise InputError(
+            f"geometry.channel_offset: at {geometry.channel_offset:g} channels the central ray misses "
+            f"the detector. It counts from the detector's middle, and {shape}."
+        )
+    fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
+    if fan_deg > 60:
+        raise InputError(
+            f"geometry.channel_mm: {shape}, which makes a fan of ±{fan_deg:.0f}°; the limit is ±60°. "
+            "Check the data's axes, and that all lengths are in mm."
+        )
+    if (
+        geometry.beam != "parallel"
+        and abs(geometry.source_shift_mm).max() > 0.1 * geometry.source_to_axis_mm
+    ):
+        raise InputError("geometry.source_shift_mm: the limit is a tenth of source_to_axis_mm.")

@@ -1,0 +1,216 @@
+"""A calibrated CT scan as a problem for the solvers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pipeline.cluster import Blocks, Cluster
+from pipeline.ct.ends import with_ends
+from pipeline.ct.fbp import Filtering, extra_channels, fbp
+from pipeline.ct.geometry import Geometry
+from pipeline.ct.layout import Layout
+from pipeline.ct.model import CtModel
+from pipeline.ct.views import alike
+from pipeline.errors import InputError
+from pipeline.grid import Array
+from pipeline.progress import Progress, silent
+from pipeline.solve.blur import FWHM_PER_SIGMA
+from pipeline.solve.methods import filled, method_of, subset_count
+from pipeline.solve.model import Space
+from pipeline.solve.pointwise import pointwise, ratio
+from pipeline.solve.problem import Problem
+from pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transmission
+from pipeline.spec.ct import CtRecon
+
+SLAB_VOXELS = 1 << 26
+ONE_GRID_METHODS = ("icd", "abcd")
+
+
+@dataclass(frozen=True)
+class Sinogram:
+    """read(name, views) gives "line_integrals", "counts" or "scatter" as (view, channel, row).
+
+    Counts are the primary photons. `blank` is (channel, row) in photons, 0 for a bad pixel.
+    """
+
+    geometry: Geometry
+    read: Callable[[str, Array], Array]
+    blank: Array
+    has_scatter: bool = False
+    noise_variance: float = 0.0  # electronic, in photons²
+
+    def within(self, layout: Layout) -> "Sinogram":
+        read = partial(_read_within, self.read, layout.views[0], slice(*layout.rows))
+        blank = np.ascontiguousarray(self.blank[:, slice(*layout.rows)])
+        return replace(self, geometry=layout.used(self.geometry), read=read, blank=blank)
+
+    def with_missing(self, layout: Layout) -> "Sinogram":
+        """With the rays that a complete scan would have had, as NaN (Keesing 2009, §4.2)."""
+        geometry, sides = self.geometry, extra_channels(self.geometry, layout.radius_mm)
+        wide = geometry.cropped((0, geometry.rows), (-sides[0], geometry.channels + sides[1]))
+        extra = 0
+        if geometry.is_helical:
+            step_mm = np.ptp(geometry.z_mm) / (geometry.views - 1)
+            spare_mm = layout.grid.size[2] * layout.grid.voxel_mm[2] - np.ptp(geometry.z_mm)
+            extra = max(math.ceil(spare_mm / 2 / step_mm), 0)
+            along = [np.unwrap(geometry.angles_deg, period=360), geometry.z_mm]
+            angles_deg, z_mm = (np.pad(v, extra, "reflect", reflect_type="odd") for v in along)
+            shifts_mm = np.pad(geometry.source_shift_mm, ((extra, extra), (0, 0)))
+            wide = replace(wide, angles_deg=angles_deg, z_mm=z_mm, source_shift_mm=shifts_mm)
+        read = partial(_read_with_missing, self.read, extra, geometry.views, sides)
+        return replace(
+            self, geometry=wide, read=read, blank=np.pad(self.blank, (sides, (0, 0)), "maximum")
+        )
+
+
+def _read_within(
+    read: Callable[..., Array], first: int, rows: slice, name: str, views: Array
+) -> Array:
+    return np.ascontiguousarray(read(name, views + first)[:, :, rows])
+
+
+def _read_with_missing(
+    read: Callable[..., Array],
+    extra: int,
+    count: int,
+    sides: tuple[int, int],
+    name: str,
+    views: Array,
+) -> Array:
+    data = read(name, np.clip(views - extra, 0, count - 1))
+    data = np.pad(data, ((0, 0), sides, (0, 0)), constant_values=np.nan)
+    data[(views < extra) | (views >= extra + count)] = np.nan
+    return data
+
+
+def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) -> CtRecon:
+    """The table with all that follows from the method and the geometry, or why it cannot work."""
+    if (
+        recon.detector_blur_mm
+        and recon.statistics is None
+        and "poisson" in method_of(recon, "ct").statistics
+    ):
+        recon = recon.model_copy(update={"statistics": "poisson"})
+    recon = filled(recon, "ct")
+    name, analytic = recon.method, method_of(recon, "ct").solver is None
+    if name.endswith("180") and not (geometry.is_helical and geometry.rows == 1):
+        raise InputError(
+            f"recon.method: '{name}' is for a helical scan of one row. Use 'fbp' or 'ifbp'."
+        )
+    if recon.detector_blur_mm and (recon.statistics == "wls" or name in ("am", "ml-trans", "mlem")):
+        raise InputError(
+            "recon.detector_blur_mm acts on counts. Use it with method 'mltr' or 'auto'."
+        )
+    if has_scatter and name in ("am", "ml-trans"):
+        raise InputError(
+            f"recon.method: '{name}' has no term for data.scatter. Use 'mltr' or 'auto'."
+        )
+    if recon.missing == "estimate" and name != "am":
+        raise InputError(
+            "recon.missing: estimating the missing rays is derived for method 'am' only."
+        )
+    if recon.statistics == "shifted-poisson" and not noisy:
+        raise InputError(
+            "recon.statistics: shifted Poisson needs calibrate.electronic_noise, in counts."
+        )
+    if recon.subsets and recon.subsets > geometry.views:
+        raise InputError(
+            f"recon.subsets: there are only {geometry.views} views. Use fewer subsets."
+        )
+    turns = (
+        max(np.ptp(np.unwrap(geometry.angles_deg, period=360)) / 360, 1)
+        if geometry.is_helical
+        else 1
+    )
+    directions = int(min(alike(geometry).max() + 1, geometry.views / turns + 1))
+    chosen = {
+        "subsets": subset_count(recon, "ct", directions),
+        "filter": recon.filter or ("ramp" if analytic or name in ("ifbp", "ilin180") else "hann"),
+        "extend": "fine" if name in ONE_GRID_METHODS and recon.extend == "coarse" else recon.extend,
+    }
+    return recon.model_copy(update=chosen)
+
+
+def space_for(cluster: Cluster, layout: Layout, slabs: int | None = None) -> Space:
+    """By default a slab for each machine, and more where they would be very large."""
+    count = slabs or max(
+        cluster.machines, math.ceil(math.prod(layout.grid.size) / SLAB_VOXELS / 1.25)
+    )
+    return Space(cluster, layout.grid, count, layout.outer)
+
+
+def filtering_of(recon: CtRecon, layout: Layout) -> Filtering:
+    helix = {"nn180": "nn180", "lin180": "lin180", "ilin180": "lin180"}.get(
+        recon.method, "weighted"
+    )
+    return Filtering(
+        recon.filter or "ramp", recon.cutoff, layout.radius_mm * layout.truncated, helix
+    )
+
+
+def filtered_image(
+    sinogram: Sinogram, layout: Layout, space: Space, recon: CtRecon, progress: Progress = silent
+) -> Blocks:
+    """The FBP image on the layout's grids, within the support."""
+    read, geometry = partial(sinogram.read, "line_integrals"), sinogram.geometry
+    image = fbp(geometry, read, space, filtering_of(recon, layout), progress)
+    image = with_ends(geometry, space, layout.radius_mm, recon.end_slices, image)
+    return pointwise(np.multiply, image, space.planes(*layout.supports()))
+
+
+def problem_of(
+    sinogram: Sinogram, layout: Layout, guide: Blocks, space: Space, recon: CtRecon
+) -> Problem:
+    """`recon` is settled, and `guide` is the FBP image."""
+    sinogram = sinogram.within(layout)
+    geometry = sinogram.geometry
+    if recon.missing == "estimate":
+        sinogram = sinogram.with_missing(layout)
+    subsets = min(recon.subsets or 1, sinogram.geometry.views)
+    model = CtModel(sinogram.geometry, space, subsets, layout.radius_mm, recon.kernel)
+
+    def invert(data: list[Blocks]) -> Blocks:
+        views = model.join(data).transpose(0, 2, 1)
+        image = fbp(
+            geometry, views.__getitem__, space, replace(filtering_of(recon, layout), radius_mm=0)
+        )
+        return with_ends(geometry, space, layout.radius_mm, True, image)
+
+    ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
+    supports = [*layout.supports(), None]
+    detail_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
+    statistics = _statistics(sinogram, model, recon)
+    return Problem(model, statistics, supports[0], supports[1], guide, detail_mm, invert, ends)
+
+
+def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:
+    read, blank, geometry = sinogram.read, sinogram.blank, sinogram.geometry
+    if recon.method == "mlem":
+        return Emission(model.data(lambda views: np.maximum(read("line_integrals", views), 0)))
+    variance = sinogram.noise_variance if recon.statistics != "poisson" else 0.0
+
+    def extra(views: Array) -> Array | float:
+        return variance + (read("scatter", views) if sinogram.has_scatter else 0.0)
+
+    def weights(views: Array) -> Array:
+        """The inverse variance of a line integral (Thibault et al. 2006)."""
+        counts = read("counts", views).clip(0)
+        return (
+            counts * ratio(counts, counts + extra(views))
+            if variance or sinogram.has_scatter
+            else counts
+        )
+
+    if recon.statistics == "wls":
+        return LeastSquares(model.data(partial(read, "line_integrals")), model.data(weights))
+    counts = model.data(lambda views: (read("counts", views) + extra(views)).clip(0) * (blank > 0))
+    background = None
+    if variance or sinogram.has_scatter:
+        background = model.data(lambda v: np.zeros((len(v), *blank.shape), np.float32) + extra(v))
+    sigma_mm = recon.detector_blur_mm / FWHM_PER_SIGMA
+    return Transmission(
+        counts, blank, background, (sigma_mm / geometry.channel_mm, sigma_mm / geometry.row_mm)
+    )

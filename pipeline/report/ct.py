@@ -1,0 +1,54 @@
+"""The report of a CT reconstruction."""
+
+from typing import Any
+
+from pipeline.ct.layout import Layout
+from pipeline.grid import Array, Grid
+from pipeline.report.figures import cost_section, slices_section
+from pipeline.report.section import Section
+
+
+def ct_sections(
+    image: Array,
+    fbp: Array | None,
+    layout: Layout,
+    solved: dict[str, Any],
+    findings: dict[str, float],
+) -> list[Section]:
+    settings = solved["settings"]
+    images = {settings["method"]: image} | ({} if fbp is None else {"FBP": fbp})
+    sections = [
+        slices_section("Image", images, layout.output, "attenuation (1/mm)", _grid(layout.output))
+    ]
+    if solved.get("costs"):
+        note = "With subsets, each one's share is taken as it is visited." * (
+            settings["subsets"] > 1
+        )
+        sections.append(cost_section(solved["costs"], solved["changes"], note))
+    rows = [
+        ("Channel offset", f"{findings['channel_offset']:.2f}"),
+        ("Bad pixels", f"{findings['bad_pixels']:.0f}"),
+        (
+            "Drift of the source",
+            f"{findings['drift']:.2%} rms" if findings.get("drift") else "none",
+        ),
+        ("Stripes removed", f"{findings['stripes']:.2%} rms" if findings["stripes"] else "none"),
+        ("Photons for each count", f"{findings['photons_per_count']:.3g}"),
+        ("Working grid", _grid(layout.grid)),
+        ("Coarse grid around it", _grid(layout.outer) if layout.outer else "none"),
+        *(
+            (name, f"{v:.4g}" if isinstance(v, float) else str(v))
+            for name, v in settings.items()
+            if v is not None
+        ),
+    ]
+    return [*sections, Section("Found and chosen", table=[("What", "Value"), *rows])]
+
+
+def _grid(grid: Grid) -> str:
+    return (
+        " × ".join(map(str, grid.size))
+        + " voxels of "
+        + " × ".join(f"{v:.4g}" for v in grid.voxel_mm)
+        + " mm"
+    )

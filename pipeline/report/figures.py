@@ -1,0 +1,78 @@
+"""The pictures that every report has."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pipeline.grid import Array, Grid
+from pipeline.report.section import Section, png_base64
+
+_PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those to the right and up
+
+
+def new_figure(width_in: float, height_in: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def window(image: Array) -> tuple[float, float]:
+    """From zero to above nearly all of what is there."""
+    sample = image.reshape(-1)[:: max(image.size // 1_000_003, 1)]
+    bright = sample[sample > 0.05 * np.percentile(sample, 99.99)]
+    return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
+
+
+def show_plane(axes: Any, image: Array, grid: Grid, across: int, at: int, **style: Any) -> Any:
+    """One plane of a (z, y, x) image on axes in mm. `across` is 0, 1 or 2 for x, y or z."""
+    _, right, up = next(plane for plane in _PLANES if plane[0] == across)
+    lengths_mm = [grid.size[axis] * grid.voxel_mm[axis] for axis in (right, up)]
+    left_mm, bottom_mm = grid.low_edge_mm(right), grid.low_edge_mm(up)
+    extent = left_mm, left_mm + lengths_mm[0], bottom_mm, bottom_mm + lengths_mm[1]
+    axes.set(xlabel=f"{'xyz'[right]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
+    aspect = "equal" if lengths_mm[1] > lengths_mm[0] / 12 else lengths_mm[0] / lengths_mm[1] / 12
+    style = {"cmap": "gray", "origin": "lower", "extent": extent, "aspect": aspect} | style
+    return axes.imshow(image.take(at, axis=2 - across), **style)
+
+
+def slices_section(
+    title: str,
+    images: Mapping[str, Array],
+    grid: Grid,
+    unit: str,
+    text: str = "",
+    through: Sequence[int] | None = None,
+) -> Section:
+    """Three orthogonal slices of each image, all in the first one's window.
+
+    They pass through the voxel `through` (x, y, z), by default the middle one.
+    """
+    through = through or [size // 2 for size in grid.size]
+    figure = new_figure(13, 4.2 * len(images))
+    rows = figure.subplots(len(images), 3, squeeze=False)
+    low, high = window(next(iter(images.values())))
+    for row, (name, image) in zip(rows, images.items(), strict=True):
+        for axes, (across, _, _) in zip(row, _PLANES, strict=True):
+            shown = show_plane(axes, image, grid, across, through[across], vmin=low, vmax=high)
+            place = f"{'xyz'[across]} = {grid.axis_mm(across)[through[across]]:.4g} mm"
+            axes.set_title(f"{name}, {place}", parse_math=False)
+    figure.colorbar(shown, ax=rows, label=unit, shrink=0.7)
+    return Section(title, text, png_base64(figure))
+
+
+def cost_section(costs: Sequence[float], changes: Sequence[float] = (), text: str = "") -> Section:
+    """The cost before each iteration, and how much each changed the image."""
+    figure = new_figure(9 if changes else 5, 3)
+    series = [("cost", costs, 0)] + [("change of the image", changes, 1)] * bool(changes)
+    for axes, (name, values, first) in zip(
+        figure.subplots(1, len(series), squeeze=False)[0], series, strict=True
+    ):
+        axes.plot(np.arange(len(values)) + first, values, ".-")
+        axes.set(
+            xlabel="iteration",
+            ylabel=name,
+            yscale="log" if min(values, default=0) > 0 else "linear",
+        )
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    return Section("Cost by iteration", text, png_base64(figure))

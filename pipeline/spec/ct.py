@@ -1,0 +1,190 @@
+"""scan.toml for CT, and the spec of a simulated scan."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from pipeline.formats.source import Source
+from pipeline.spec.image import Image
+from pipeline.spec.output import Output
+from pipeline.spec.raw import RawLayout
+from pipeline.spec.recon import Recon
+from pipeline.spec.shapes import Shape
+from pipeline.spec.table import Count, NonNegative, Positive, Table, Triple
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, (str, Source)):
+        return "<auto>" if value == "auto" else "<file>"
+    return "<number>"
+
+
+_File, _Auto = Annotated[Source, Tag("<file>")], Annotated[Literal["auto"], Tag("<auto>")]
+Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | _File, Discriminator(_kind)]
+Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind)]
+PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
+Span = tuple[Annotated[int, Field(ge=0)], Count]
+
+
+class CtData(Table):
+    """The measurements. Each is a file, a folder, a glob, or "file.h5:/path"."""
+
+    counts: Source | None = None
+    """(view, row, channel)."""
+    flat: Flat | None = None
+    """The air scan: a number, frames to average, or "auto" for the air beside the object."""
+    dark: Level = 0.0
+    line_integrals: Source | None = None
+    """In place of counts, flat and dark."""
+    scatter: Level = 0.0
+    """Known scatter within the counts: a number, one frame, or a frame for each view."""
+    raw: RawLayout | None = None
+    transpose: bool = False
+    """The axis lies horizontal: each view is stored (channel, row)."""
+    flip_rows: bool = False
+    flip_channels: bool = False
+    crop_rows: Span | None = None
+    """The first row to keep and the one after the last. [geometry] describes the whole detector."""
+    crop_channels: Span | None = None
+    bin: tuple[Count, Count] = (1, 1)
+    """Rows and channels to merge, after cropping."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.counts is None) == (self.line_integrals is None):
+            raise ValueError("give either counts (with flat) or line_integrals.")
+        if self.counts and self.flat is None:
+            raise ValueError('counts need a flat: the air scan, its level, or "auto".')
+        if self.line_integrals and (self.flat is not None or self.dark or self.scatter):
+            raise ValueError("line_integrals take no flat, dark or scatter. Remove them.")
+        return self
+
+
+class CtGeometry(Table):
+    """The scanner and its path; docs/geometry.md has a drawing."""
+
+    beam: Literal["parallel", "fan", "cone"]
+    detector: Literal["flat", "curved"] = "flat"
+    source_to_axis_mm: Positive | None = None
+    source_to_detector_mm: Positive | None = None
+    channel_mm: Positive
+    """The pitch at the detector."""
+    row_mm: Positive | None = None
+    """As channel_mm unless given."""
+    channel_offset: float | Literal["auto"] = 0.0
+    """In channels; "auto" estimates it."""
+    row_offset: float = 0.0
+    detector_tilt_deg: Annotated[float, Field(ge=-20, le=20)] = 0.0
+    """A turn in its own plane about its middle, from the channels' direction toward +z."""
+    first_angle_deg: float = 0.0
+    angle_step_deg: float | None = None
+    """Signed."""
+    angles_deg: PerView | None = None
+    """In place of the two: a list, or a file of numbers."""
+    feed_mm_per_turn: float = 0.0
+    """Signed; 0 is a circle."""
+    first_z_mm: float = 0.0
+    z_mm: PerView | None = None
+    """In place of the two: the source's z at each view."""
+    source_shift_mm: tuple[Triple, ...] = ()
+    """For each view: along the channels, the central ray and z. A shorter list repeats."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.angle_step_deg is None) == (self.angles_deg is None):
+            raise ValueError("give either angle_step_deg or angles_deg.")
+        if self.angle_step_deg == 0:
+            raise ValueError("angle_step_deg is 0, so nothing turns. Give the step between views.")
+        if self.angles_deg is not None and self.first_angle_deg:
+            raise ValueError("angles_deg already holds the first angle. Remove first_angle_deg.")
+        if self.z_mm is not None and (self.feed_mm_per_turn or self.first_z_mm):
+            raise ValueError("z_mm takes the place of feed_mm_per_turn and first_z_mm. Keep one.")
+        if self.beam == "parallel":
+            if self.source_shift_mm or self.detector == "curved":
+                raise ValueError("a parallel beam has no source to shift or to curve about.")
+        elif not (self.source_to_axis_mm and self.source_to_detector_mm):
+            raise ValueError(
+                f"a {self.beam} beam needs source_to_axis_mm and source_to_detector_mm."
+            )
+        elif self.source_to_detector_mm < self.source_to_axis_mm:
+            raise ValueError(
+                "source_to_detector_mm is less than source_to_axis_mm. Measure both from the source."
+            )
+        return self
+
+
+class Calibration(Table):
+    """Corrections of the detector and the source. Each acts only on what it finds in the data."""
+
+    bad_pixels: bool = True
+    """Give dead, hot and stuck pixels no weight."""
+    drift: bool = True
+    """Follow the source's output from view to view, in the air beside the object."""
+    rings: bool = True
+    """Remove the stripes that the flat field leaves."""
+    hardening: tuple[float, ...] = ()
+    """c1, c2, ...: a line integral p becomes c1 p + c2 p² + ..."""
+    photons_per_count: Positive | None = None
+    """The detector's inverse gain. Without it, it is estimated from the noise."""
+    electronic_noise: NonNegative = 0.0
+    """Its standard deviation in counts, for shifted Poisson and for the weights."""
+
+
+class CtRecon(Recon):
+    """How the image is found. What is left out comes from the method and the data."""
+
+    filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] | None = None
+    """FBP's window: "ramp" for FBP itself, and "hann" for a start image."""
+    cutoff: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Of that window, as a share of the detector's Nyquist frequency."""
+    extend: Literal["coarse", "fine", "none"] = "coarse"
+    """How the grid grows where the object leaves it. The output is cropped back."""
+    missing: Literal["ignore", "estimate"] = "ignore"
+    """Rays that were not measured: Keesing's Method 1, or for `am` his Method 2."""
+    end_slices: bool = True
+    """Start the slices at a helix's ends from the nearest one that it saw fully."""
+    detector_blur_mm: NonNegative = 0.0
+    """The FWHM of the detector's Gaussian blur, as part of a Poisson model."""
+    kernel: Literal["auto", "general"] = "auto"
+    """The general kernel uses no symmetry. The image does not depend on it."""
+
+
+class CtScan(Table):
+    """A CT scan, and what to make of it."""
+
+    format: Literal[1]
+    modality: Literal["ct"]
+    data: CtData
+    geometry: CtGeometry
+    calibrate: Calibration = Calibration()
+    image: Image = Image()
+    recon: CtRecon = CtRecon()
+    output: Output = Output()
+
+
+class Exposure(Table):
+    """What a simulated scan measures."""
+
+    views: Count | None = None
+    """Not needed with angles_deg."""
+    rows: Count
+    channels: Count
+    flat: Positive = 100_000
+    """Photons in a pixel with nothing in the way."""
+    rays: Annotated[int, Field(ge=1, le=32)] = 2
+    """Along each side of a pixel."""
+    noise: bool = True
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class CtSimulation(Table):
+    """A CT scan of analytic shapes. [image], [recon] and [output] go into its scan.toml."""
+
+    format: Literal[1]
+    modality: Literal["ct"]
+    simulation: Exposure
+    shapes: Annotated[tuple[Shape, ...], Field(min_length=1)]
+    geometry: CtGeometry
+    image: Image = Image()
+    recon: CtRecon = CtRecon()
+    output: Output = Output()

@@ -1,0 +1,149 @@
+"""The CT stages that prepare the data: ingest, calibrate and lut."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pipeline.cores import cores, spread
+from pipeline.ct import advice
+from pipeline.ct.calibrate import Raw, untilted
+from pipeline.ct.calibrate import calibrate as find_flaws
+from pipeline.ct.geometry import Geometry
+from pipeline.ct.ingest import Frames
+from pipeline.ct.layout import Shadow, plan_layout
+from pipeline.ct.offset import mismatch_of
+from pipeline.ct.reconstruct import Sinogram
+from pipeline.grid import Array
+from pipeline.spec.ct import Calibration, CtData
+from pipeline.spec.image import Image
+from pipeline.store import Artifact
+from tasks.stage import Job, stage
+
+RAW_AXES, AXES = ("view", "row", "channel"), ("view", "channel", "row")
+CHUNK_PIXELS = 1 << 21
+
+
+@stage("ingest", version=1)
+def ingest(job: Job, data: CtData) -> None:
+    frames = Frames.open(data)
+    stacks = {"views": frames.views}
+    if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
+        stacks["scatter"] = frames.fields["scatter"]
+    elif data.scatter:
+        job.out.write("scatter", frames.field("scatter")[None], RAW_AXES, "counts")
+    for name, stack in stacks.items():
+        for start, chunk in frames.chunks(stack):
+            job.progress(start, frames.shape[0])
+            if start == 0:
+                unit = "counts" if data.counts else "1"
+                array = job.out.create(name, frames.shape, chunk.dtype, RAW_AXES, unit, chunk.shape)
+            array[start : start + len(chunk)] = chunk
+    for name in ("flat", "dark") if data.counts else ():
+        job.out.write(name, frames.field(name), RAW_AXES[1:], "counts")
+
+
+def _raw(ingested: Artifact) -> Raw:
+    raw = Raw(partial(ingested.slices, "views"), ingested.shape("views")[0])
+    if "flat" in ingested:
+        raw = replace(raw, flat=ingested.read("flat"), dark=ingested.read("dark"))
+    if "scatter" in ingested and ingested.shape("scatter")[0] > 1:
+        return replace(raw, scatter=partial(ingested.slices, "scatter"))
+    if "scatter" in ingested:
+        return replace(raw, scatter=lambda start, stop: ingested.read("scatter"))
+    return raw
+
+
+@stage("calibrate", version=1)
+def calibrate(
+    job: Job,
+    ingested: Artifact,
+    geometry: Geometry,
+    settings: Calibration,
+    tilt_deg: float,
+    find: bool,
+) -> None:
+    """`find` asks for the offset from the data."""
+    raw = _raw(ingested)
+    corrector = find_flaws(raw, settings, job.progress)
+    step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
+    shape = geometry.views, geometry.channels, geometry.rows
+    units = {"line_integrals": "1", "counts": "photons"} | (
+        {"scatter": "photons"} if "scatter" in ingested else {}
+    )
+    arrays = [
+        job.out.create(k, shape, "float32", AXES, v, (step, *shape[1:])) for k, v in units.items()
+    ]
+
+    def correct(start: int) -> Shadow:
+        stop = min(start + step, geometry.views)
+        values = list(corrector.corrected(start, stop))
+        if "scatter" in units:
+            values.append(
+                np.zeros_like(values[0]) + raw.scatter(start, stop) * corrector.photons_per_count
+            )
+        if tilt_deg:
+            values = [untilted(frames, geometry, tilt_deg) for frames in values]
+        for array, frames in zip(arrays, values, strict=True):
+            array[start:stop] = np.ascontiguousarray(frames.transpose(0, 2, 1))
+        return Shadow.of(values[0])
+
+    shadows, starts = [], range(0, geometry.views, step)
+    for n in range(0, len(starts), 2 * cores()):
+        job.progress(len(starts) / 2 + n, 1.5 * len(starts))
+        shadows += spread(correct, [(start,) for start in starts[n : n + 2 * cores()]])
+    across = np.concatenate([shadow.across for shadow in shadows])
+    job.out.write("shadow_across", across, ("view", "channel"))
+    job.out.write("shadow_along", np.concatenate([s.along for s in shadows]), ("view", "row"))
+    blank = corrector.blank_photons
+    job.out.write(
+        "blank",
+        (untilted(blank[None], geometry, tilt_deg)[0] if tilt_deg else blank).T,
+        AXES[1:],
+        "photons",
+    )
+    mismatch = mismatch_of(
+        geometry, lambda views: arrays[0].oindex[_run(views)], across.sum(axis=1)
+    )
+    offset, notes = advice.about_offset(mismatch, find)
+    geometry = replace(geometry, channel_offset=offset)
+    job.warnings += [*corrector.warnings, *advice.about_angles(geometry), *notes]
+    job.out.attrs["findings"] = corrector.findings | {"channel_offset": offset}
+    job.out.attrs["noise_variance"] = (settings.electronic_noise * corrector.photons_per_count) ** 2
+    plain = geometry.to_plain()
+    for name, unit in ("angles_deg", "degrees"), ("z_mm", "mm"), ("source_shift_mm", "mm"):
+        values = getattr(geometry, name)
+        job.out.write(name, values, ("view", "direction")[: values.ndim], unit)
+        del plain[name]
+    job.out.attrs["geometry"] = plain
+
+
+def _run(views: Array) -> slice | Array:
+    """A slice where the views are consecutive: zarr reads that far faster."""
+    return slice(int(views[0]), int(views[-1]) + 1) if (np.diff(views) == 1).all() else views
+
+
+def _read_views(calibrated: Artifact, name: str, views: Array) -> Array:
+    return calibrated.read(name, _run(views))
+
+
+def sinogram_of(calibrated: Artifact) -> Sinogram:
+    lists = {name: calibrated.read(name) for name in ("angles_deg", "z_mm", "source_shift_mm")}
+    return Sinogram(
+        Geometry(**calibrated.attrs["geometry"], **lists),
+        partial(_read_views, calibrated),
+        calibrated.read("blank"),
+        "scatter" in calibrated,
+        calibrated.attrs["noise_variance"],
+    )
+
+
+@stage("lut", version=1)
+def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
+    """The grids and the rays to work on. The kernels' weights cost less to compute than to read."""
+    geometry = sinogram_of(calibrated).geometry
+    shadow = Shadow(calibrated.read("shadow_across"), calibrated.read("shadow_along"))
+    layout = plan_layout(geometry, shadow, image.grid(geometry.field_grid()), extend)
+    job.out.attrs["layout"] = layout.to_plain()
+    job.warnings += advice.about_layout(geometry, layout)
+    job.out.write("support", layout.supports()[0].astype(np.uint8), ("y", "x"))
