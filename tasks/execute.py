@@ -1,7 +1,9 @@
 """Run one step against the store, unless its artifact is there."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from pipeline.cluster import Cluster
 from pipeline.cores import using_cores
@@ -20,7 +22,12 @@ class Outcome:
 
 
 def execute(
-    step: Step, store: Store, cluster: Cluster, progress: Progress = silent, redo: bool = False
+    step: Step,
+    store: Store,
+    cluster: Cluster,
+    progress: Progress = silent,
+    redo: bool = False,
+    watch: Callable[[Any], None] | None = None,
 ) -> Outcome:
     """The step's inputs must be in the store."""
     began = time.perf_counter()
@@ -32,7 +39,7 @@ def execute(
                 for a in step.args
             ]
             with store.publish(step.key) as draft, using_cores(cluster.cores):
-                job = Job(draft, store, cluster, progress, redo=redo)
+                job = Job(draft, store, cluster, progress, watch, redo)
                 step.stage.work(job, *args)
                 draft.attrs |= {"stage": step.name, "version": step.stage.version}
                 draft.attrs |= {"arguments": describe(step.args), "warnings": job.warnings}

@@ -1,0 +1,119 @@
+"""From what the user names to a checked spec, and the flow for its modality."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import InputError
+from pipeline.progress import Progress, silent
+from pipeline.spec.load import checked, modality_of, overridden, read_tables
+
+SPEC_NAME = "scan.toml"
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A CtScan or a PetScan, and where it came from."""
+
+    spec: Any
+    origin: Path | None = None
+    notes: tuple[str, ...] = ()  # what was assumed where the files are silent
+
+    @property
+    def name(self) -> str:
+        if self.origin is None:
+            return str(self.spec.modality)
+        path = self.origin.parent if self.origin.name == SPEC_NAME else self.origin
+        return printable(path.name if path.is_dir() else path.stem) or "scan"
+
+    @property
+    def flow(self) -> Any:
+        return flow_of(self.spec.modality)
+
+
+def flow_of(modality: str) -> Any:
+    """The module with the modality's `wire`, `resolved`, `needs`, `simulate` and `bench`."""
+    return import_module(f"flows.{modality}")
+
+
+def printable(text: str) -> str:
+    """Without line breaks, a terminal's escape codes, or bytes that are no characters."""
+    return "".join(char if char.isprintable() else "?" for char in text)
+
+
+def load(scan: Any, settings: Sequence[str] = ()) -> Scan:
+    """`scan` is a spec's file, a folder with one, a scanner's data, or a checked spec."""
+    if isinstance(settings, str):
+        settings = [settings]
+    if not isinstance(scan, (str, Path)):
+        given = scan if isinstance(scan, Scan) else Scan(scan)
+        if not settings:
+            return given
+        tables = overridden(given.spec.model_dump(mode="json", exclude_unset=True), settings)
+        spec = checked(type(given.spec), tables, given.origin or Path("spec"))
+        return Scan(spec, given.origin, given.notes)
+    path = Path(scan).expanduser()
+    if (path / SPEC_NAME).is_file():
+        path = path / SPEC_NAME
+    if path.suffix.lower() == ".toml" or not path.exists():
+        tables, notes = overridden(read_tables(path), settings), []
+    else:
+        tables, notes = _described(path, settings)
+    if "shapes" in tables and "data" not in tables:
+        raise InputError(f"{path} describes a simulation. Use `sinoflow simulate` on it first.")
+    spec = checked(_table(modality_of(tables, path), "Scan"), tables, path)
+    return Scan(spec, path.absolute(), tuple(notes))
+
+
+def _described(path: Path, settings: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    from pipeline.formats.layouts import describe
+
+    found = describe(path)
+    given = {setting.partition("=")[0].strip().lower() for setting in settings}
+    if missing := {key: hint for key, hint in found.unknown.items() if key not in given}:
+        wanted = "".join(f"\n  {key}: {hint}" for key, hint in missing.items())
+        raise InputError(
+            f"{path}: the files do not give{wanted}\n"
+            "Add each with --set, or write a spec with `sinoflow init` and complete it."
+        )
+    return overridden(found.spec(), settings), found.notes
+
+
+def _table(modality: str, kind: str) -> Any:
+    return getattr(import_module(f"pipeline.spec.{modality}"), modality.title() + kind)
+
+
+def simulate(
+    spec: str | Path, out: str | Path, settings: Sequence[str] = (), progress: Progress = silent
+) -> Path:
+    """Write raw data, the true image and a scan.toml into `out`, and give that file's path."""
+    from flows.outputs import make_folder, refuse_overwriting, sources_of
+
+    path, folder = Path(spec).expanduser(), Path(out).expanduser()
+    tables = overridden(read_tables(path), settings)
+    modality = modality_of(tables, path)
+    simulation = checked(_table(modality, "Simulation"), tables, path)
+    inputs = [path, *(file for source in sources_of(simulation) for file in source.files())]
+    written = SPEC_NAME, "truth.nii", "counts.npy", "events.h5", "mu.nii", "norm.h5"
+    refuse_overwriting(folder, written, inputs)
+    return Path(flow_of(modality).simulate(simulation, make_folder(folder), progress))
+
+
+def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:
+    """A commented scan.toml for a scanner's files. Gives its path and the keys left open."""
+    from pipeline.formats.layouts import describe
+    from pipeline.formats.template import spec_text
+
+    found, path = describe(data), out or Path(SPEC_NAME)
+    path = path if path.suffix == ".toml" else path / SPEC_NAME
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(spec_text(found, path.parent))
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Name another file with --out."
+        ) from error
+    return path, list(found.unknown)

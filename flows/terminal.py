@@ -1,0 +1,68 @@
+"""Progress on stderr: a bar with the time left on a terminal, and sparse lines elsewhere."""
+
+import sys
+import time
+from typing import Any
+
+from pipeline.progress import time_text
+
+LINE_GAP_S = 10.0
+
+
+def tell(text: str) -> None:
+    """A file's name may hold a terminal's escape codes, so they are not passed on."""
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in text), file=sys.stderr)
+
+
+class Display:
+    """Named pieces of work, several at a time."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, tuple[float, float]] = {}  # the time and the share done
+        self._told: dict[str, float] = {}
+        self._rows: dict[str, Any] = {}
+        self._bars: Any = None
+
+    def __enter__(self) -> "Display":
+        if sys.stderr.isatty():
+            from rich import progress
+            from rich.console import Console
+
+            self._bars = progress.Progress(
+                progress.TextColumn("{task.description:<12}"),
+                progress.BarColumn(24),
+                progress.TextColumn("{task.fields[text]}", markup=False),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+                refresh_per_second=5,
+            )
+            self._bars.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bars:
+            self._bars.stop()
+
+    def update(self, name: str, done: float, total: float, note: str = "") -> None:
+        now, share = time.monotonic(), min(done / total, 1) if total else 0.0
+        # The first part holds the compiling, and a resumed run starts part of the way.
+        if not 0 < self._first.get(name, (now, 0))[1] <= share:
+            self._first[name] = now, share
+        since, first = self._first[name]
+        words = [f"{share:.0%}" * bool(total), note]
+        if share > first and now - since > 0.5:
+            words.append(f"{time_text((now - since) * (1 - share) / (share - first))} left")
+        text = ", ".join(word for word in words if word) or "working"
+        if self._bars:
+            if name not in self._rows:
+                self._rows[name] = self._bars.add_task(name, text=text, total=None)
+            self._bars.update(self._rows[name], completed=share, total=1, text=text)
+        elif now - self._told.setdefault(name, now) > LINE_GAP_S:
+            self._told[name] = now
+            tell(f"{name:<12} {text}")
+
+    def finish(self, name: str, text: str) -> None:
+        if name in self._rows:
+            self._bars.remove_task(self._rows.pop(name))
+        tell(f"{name:<12} {text}")
