@@ -116,7 +116,9 @@ class _Version(argparse.Action):
 def parser() -> argparse.ArgumentParser:
     """A name of two words, such as "store list", is a command within a command."""
     top = _Parser("sinoflow", description="Raw CT and PET measurements in, an image out.")
-    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    top.add_argument(
+        "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="print the version"
+    )
     groups = {"": top.add_subparsers(required=True, metavar="COMMAND")}
     for name, (summary, target, options) in COMMANDS.items():
         group, _, word = name.rpartition(" ")
