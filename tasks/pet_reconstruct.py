@@ -9,7 +9,6 @@ import numpy as np
 from pipeline.cluster import Blocks, each
 from pipeline.errors import InputError
 from pipeline.grid import Array
-from pipeline.keys import key_of
 from pipeline.pet.checks import activity_outside_grid, activity_outside_map, radial_profile
 from pipeline.pet.lines import Binning
 from pipeline.pet.maps import Map
@@ -20,7 +19,6 @@ from pipeline.pet.stored import read_map, write_map
 from pipeline.pet.survey import survey
 from pipeline.pet.terms import Terms
 from pipeline.report.pet import Findings, pet_sections
-from pipeline.solve.checkpoint import Checkpoints
 from pipeline.solve.driver import Result, solve
 from pipeline.solve.methods import subset_count
 from pipeline.solve.problem import Problem, add
@@ -31,6 +29,7 @@ from pipeline.spec.pet_scanner import ScannerSpec
 from pipeline.store import Artifact
 from tasks.delivery import write_results
 from tasks.pet_corrections import read_terms
+from tasks.solving import checkpoints_for
 from tasks.stage import Job, stage
 
 MUCH_OUTSIDE = 0.08
@@ -73,14 +72,8 @@ def reconstruct(
         data = Emission(
             part.data("counts"), part.data("background") if first.has_background else None
         )
-        endless = settings.model_copy(
-            update={"iterations": None, "tolerance": None, "compare": True}
-        )
-        checkpoints = Checkpoints(
-            job.store, key_of("reconstruct", reconstruct.version, role, endless, scatter, inputs)
-        )
-        if job.redo:
-            checkpoints.clear()
+        plain = settings.model_copy(update={"compare": True})
+        checkpoints = checkpoints_for(job, plain, reconstruct.version, role, scatter, inputs)
         problem = Problem(part, data, support, detail_mm=(side_mm, side_mm, slice_mm))
         return solve(problem, settings, start, job.progress, checkpoints)
 

@@ -7,7 +7,7 @@ from pipeline.grid import Array, Grid
 from pipeline.pet.lines import Lines
 from pipeline.pet.maps import WATER_PER_MM, Map
 
-PROFILE_BINS = 96
+PROFILE_BINS, FINE = 96, 9
 
 
 def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:
@@ -42,6 +42,8 @@ def radial_profile(
         for n, d in enumerate((lines.a, lines.b))
     )
     offset_mm = (start * np.conj(stop - start) / abs(stop - start)).imag
-    edges_mm = np.linspace(-radius_mm, radius_mm, PROFILE_BINS + 1)
+    edges_mm = np.linspace(-radius_mm, radius_mm, FINE * PROFILE_BINS + 1)
     sums = [np.zeros(len(pairs)) if v is None else v.sum(axis=1, dtype=float) for v in values]
-    return np.stack([np.histogram(offset_mm, edges_mm, weights=v)[0] for v in sums])
+    fine = np.stack([np.histogram(offset_mm, edges_mm, weights=v)[0] for v in sums])
+    # Plain bins would beat against the lines' spacing.
+    return FINE * ndimage.gaussian_filter1d(fine, 0.9 * FINE)[:, FINE // 2 :: FINE]

@@ -1,30 +1,33 @@
 """Maximum-likelihood normalisation by components (Keesing eq. 6.6 to 6.12).
 
-A line's mean is ε ε η (γ h + k s) + r: two crystal efficiencies, a plane factor with the type's
-scale, the geometric factor γ of the two angles of incidence on the known source's projection h,
+A line's mean is c ε ε η (γ h + k s) + r: the type's scale, two crystal efficiencies, a plane
+factor, the geometric factor γ of the two angles of incidence on the known source's projection h,
 the simulated scatter s with a scale k for each type, and the randoms. The unknowns are the
-logarithms of ε, η and γ, and k itself. Weak priors settle what the data leave open.
+logarithms of c, ε, η and γ, and the root of k. Weak priors settle what the data leave open.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import minimize
 
 from pipeline.cores import spread
 from pipeline.grid import Array
+from pipeline.pet.components_kernel import likelihood_sums
 from pipeline.pet.efficiency import ANGLE_KNOTS, Efficiency, angle_weights
 from pipeline.pet.lines import Lines
 from pipeline.pet.randoms import SURELY_DEAD, Singles
 from pipeline.progress import Progress, silent
-from pipeline.simd import kernel
+from pipeline.simd import LANES
 
-PRIOR_SPREAD = {"crystals": 1.0, "planes": 0.1, "angles": 0.1, "scale": 1e3, "scatter": 0.3}
+PRIOR_SPREAD = {"angles": 0.3, "scale": 1e3, "scatter": 0.15, "crystals": 1.0, "planes": 0.1}
+ANGLE_STEP = 0.02  # the prior's spread between neighbouring knots, which carries γ to unlit angles
+ROOT_STEP = 0.02  # that between the types' roots of k, for a type whose source leaves no tails
 DEAD_BELOW = 0.05  # of the expected counts
-SETTLED = 0.05  # the gain in log-likelihood at which to stop; one standard error is 0.5
+SETTLED = 0.1  # the gain in log-likelihood at which to stop; one standard error is 0.5
+Cost = Callable[[Array], tuple[float, Array]]
 
 
 class Known(NamedTuple):
@@ -42,82 +45,159 @@ class Fit:
     efficiency: Efficiency
     scatter_scales: dict[str, float]
     costs: list[float]
-    """The negative log-posterior after each evaluation."""
+    """The negative log-posterior at each evaluation."""
+
+
+class _Sums(NamedTuple):
+    cost: float
+    expected: Array
+    """For each unknown. The gradient is expected − measured."""
+    measured: Array
+    information: Array
+    """Roughly Fisher's, among the few unknowns that all lines share."""
 
 
 class _Likelihood:
+    """Takes the blocks' arrays over, so that no second copy of them is held."""
+
     def __init__(self, blocks: list[Known], crystals: int, singles: Singles | None) -> None:
         self.blocks, self.singles = blocks, singles
         self.lines = {block.lines.kind: block.lines for block in blocks}
-        self.angles = [
-            angle_weights(block.lines, block.pairs).astype(np.float32) for block in blocks
-        ]
-        sizes = {("crystals", ""): crystals, ("angles", ""): 2 * ANGLE_KNOTS}
-        for kind, lines in self.lines.items():
-            sizes |= {("planes", kind): len(lines.rings), ("scale", kind): 1, ("scatter", kind): 1}
+        self.flat = []
+        for n, block in enumerate(blocks):
+            shape = len(block.pairs), len(block.lines.rings)
+            if not block.counts.shape == block.trues.shape == block.scatter.shape == shape:
+                raise ValueError("a block's arrays must all be (pair, ring pair)")
+            self.flat.append([_spare(block.trues), _spare(block.scatter)])
+            trues, scatter = (values[:-LANES].reshape(shape) for values in self.flat[-1])
+            blocks[n] = block._replace(trues=trues, scatter=scatter)
+        self.angles = [angle_weights(block.lines, block.pairs) for block in blocks]
+        sizes = {("angles", ""): 2 * ANGLE_KNOTS}
+        sizes |= {(name, kind): 1 for kind in self.lines for name in ("scale", "scatter")}
+        self.shared = sum(sizes.values())
+        sizes |= {("crystals", ""): crystals}
+        sizes |= {("planes", kind): len(lines.rings) for kind, lines in self.lines.items()}
         ends = np.cumsum(list(sizes.values()))
-        self.at = {
-            key: slice(end - size, end)
-            for (key, size), end in zip(sizes.items(), ends, strict=True)
-        }
+        self.at = {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
         self.start, self.stiffness = np.zeros((2, ends[-1]))
-        self.alive, self.lowest = np.ones(ends[-1]), np.full(ends[-1], -np.inf)
+        self.alive = np.ones(ends[-1])
         for (name, _), where in self.at.items():
-            self.stiffness[where] = PRIOR_SPREAD[name] ** -2
-            if name == "scatter":
-                self.start[where], self.lowest[where] = 1, 0
+            self.stiffness[where], self.start[where] = PRIOR_SPREAD[name] ** -2, name == "scatter"
+        steps = np.diff(np.eye(self.shared)[: 2 * ANGLE_KNOTS].reshape(2, ANGLE_KNOTS, -1), axis=1)
+        self.smoothness = np.einsum("aki,akj->ij", steps, steps) / ANGLE_STEP**2
+        roots = [self.at["scatter", kind].start for kind in self.lines]
+        self.smoothness[np.ix_(roots, roots)] += (
+            np.eye(len(roots)) - 1 / len(roots)
+        ) / ROOT_STEP**2
 
     def values(self, x: Array, name: str, kind: str = "") -> Array:
         return np.exp(x[self.at[name, kind]]) * self.alive[self.at[name, kind]]
 
-    def sums(self, x: Array, counted: bool) -> tuple[float, Array]:
-        """The cost and its gradient (eq. 6.11 and 6.12); or without counts, the expected counts."""
-        parts = spread(self._block, [(n, x, counted) for n in range(len(self.blocks))])
-        return sum(cost for cost, _ in parts), sum(gradient for _, gradient in parts)
+    def planes(self, x: Array, kind: str) -> Array:
+        return self.values(x, "planes", kind) * self.values(x, "scale", kind)
 
-    def _block(self, n: int, x: Array, counted: bool) -> tuple[float, Array]:
-        (lines, pairs, counts, trues, scatter), at = self.blocks[n], self.at
-        kind = lines.kind
-        numbers = [
-            np.ascontiguousarray(d.numbers.T[lines.pairs[pairs, end]])
-            for end, d in enumerate((lines.a, lines.b))
+    def scatter_scale(self, x: Array, kind: str) -> float:
+        return float(x[self.at["scatter", kind]][0] ** 2)
+
+    def pull(self, x: Array) -> Array:
+        """The priors' gradient."""
+        pull = self.stiffness * (x - self.start)
+        pull[: self.shared] += self.smoothness @ x[: self.shared]
+        return pull
+
+    def sums(self, x: Array, inform: bool = False) -> _Sums:
+        parts = spread(self._block, [(n, x, inform) for n in range(len(self.blocks))])
+        return _Sums(*(sum(field) for field in zip(*parts, strict=True)))
+
+    def _block(self, n: int, x: Array, inform: bool) -> _Sums:
+        (lines, pairs, counts, *_), at = self.blocks[n], self.at
+        kind, detectors = lines.kind, enumerate((lines.a, lines.b))
+        ends = tuple(
+            np.ascontiguousarray(d.numbers.T[lines.pairs[pairs, end]]) for end, d in detectors
+        )
+        runs = np.r_[
+            0,
+            1 + np.flatnonzero((np.diff(lines.rings, axis=0) != (0, 1)).any(axis=1)),
+            len(lines.rings),
         ]
-        planes = self.values(x, "planes", kind) * self.values(x, "scale", kind)
-        rates, windows = np.zeros(at["crystals", ""].stop), np.zeros(len(planes))
+        crystals, scale = (
+            self.values(x, "crystals").astype(np.float32),
+            np.float32(self.scatter_scale(x, kind)),
+        )
+        rates, windows = np.zeros(len(crystals)), np.zeros(len(lines.rings))
         if self.singles:
             rates, windows = self.singles.rates, self.singles.windows[kind]
-        geometric = np.exp(self.angles[n] @ x[at["angles", ""]])
-        gradient, by_pair = np.zeros(len(x)), np.zeros(len(pairs))
-        model = (
-            self.values(x, "crystals"),
-            planes,
-            geometric,
-            x[at["scatter", kind]][0],
-            rates,
-            windows,
+        geometric = np.exp(np.einsum("pk,k->p", self.angles[n], x[at["angles", ""]])).astype(
+            np.float32
         )
-        slopes = gradient[at["crystals", ""]], gradient[at["planes", kind]], by_pair
-        cost, gradient[at["scatter", kind]] = _sums(
-            counts, trues, scatter, *numbers, lines.rings, model, counted, slopes
+        model = crystals, _spare(self.planes(x, kind)), geometric, scale, rates, windows
+        out = tuple(
+            np.zeros((2, size)) for size in (len(crystals), len(windows), len(pairs), len(pairs))
         )
-        gradient[at["scale", kind]] = slopes[1].sum()
-        gradient[at["angles", ""]] = by_pair @ self.angles[n]
-        return cost, gradient
+        cost = likelihood_sums(counts, *self.flat[n], ends, lines.rings, runs, model, out)
+        trues, scatter = out[2:]
+        signal, root = trues + scale * scatter, x[at["scatter", kind]]
+        sums, information = np.zeros((2, len(x))), np.zeros((self.shared, self.shared))
+        sums[:, at["crystals", ""]], sums[:, at["planes", kind]] = out[:2]
+        sums[:, at["angles", ""]] = np.einsum("sp,pk->sk", trues, self.angles[n])
+        sums[:, at["scale", kind]] = signal.sum(axis=1, keepdims=True)
+        sums[:, at["scatter", kind]] = 2 * root * scatter.sum(axis=1, keepdims=True)
+        if inform:
+            slopes = np.zeros((len(pairs), self.shared))
+            slopes[:, at["angles", ""]] = trues[0, :, None] * self.angles[n]
+            slopes[:, at["scale", kind]] = signal[0, :, None]
+            slopes[:, at["scatter", kind]] = 2 * root * scatter[0, :, None]
+            chance = self.singles.randoms(lines, pairs).sum(axis=1) if self.singles else 0
+            information = slopes.T @ (slopes / (signal[0] + chance + 1e-9)[:, None])
+        return _Sums(cost + signal[0].sum(), sums[0], sums[1], information)
 
-    def first_guess(self) -> tuple[Array, Array]:
-        """Scales and efficiencies from sums of counts, and the cost's rough curvature there."""
+    def first_guess(self) -> tuple[Array, _Sums]:
+        """Scales and efficiencies from sums of counts; and which crystals and planes are dead."""
         x = self.start.copy()
         for name in "scale", "crystals", "scale":
-            expected = self.sums(x, False)[1]
-            measured = np.maximum(expected - self.sums(x, True)[1], 0)
+            sums = self.sums(x, inform=name == "scale")
+            dead = (sums.measured < DEAD_BELOW * sums.expected) & (sums.expected > SURELY_DEAD)
             for (own, _), where in self.at.items():
                 if own == name:
                     slack = 3.0 if name == "crystals" else 1e-3
-                    x[where] += np.log((measured[where] + slack) / (expected[where] + slack))
+                    x[where] += np.log(
+                        (sums.measured[where] + slack) / (sums.expected[where] + slack)
+                    )
                 if name == "crystals" and own in ("crystals", "planes"):
-                    dead = (measured < DEAD_BELOW * expected) & (expected > SURELY_DEAD)
                     self.alive[where] *= ~dead[where]
-        return np.where(self.alive > 0, x, 0), measured + self.stiffness
+        return np.where(self.alive > 0, x, 0), sums
+
+
+class _Whitening:
+    """Unknowns in units of about their standard error, and about independent of each other."""
+
+    def __init__(self, likelihood: _Likelihood, sums: _Sums) -> None:
+        self.shared = shared = likelihood.shared
+        matrix = sums.information + likelihood.smoothness + np.diag(likelihood.stiffness[:shared])
+        self.block = np.linalg.inv(np.linalg.cholesky(matrix)).T
+        self.unit = (abs(sums.measured) + likelihood.stiffness) ** -0.5
+        # A change common to an array's crystals or a type's planes is the scales' to make.
+        first = likelihood.at["crystals", ""].start
+        arrays = {
+            d: first + d.numbers.ravel()
+            for each in likelihood.lines.values()
+            for d in (each.a, each.b)
+        }
+        groups = [*arrays.values(), *(likelihood.at["planes", kind] for kind in likelihood.lines)]
+        self.common = np.zeros((len(groups), len(self.unit)))
+        for row, group in zip(self.common, groups, strict=True):
+            row[group] = 1 / self.unit[group] / np.linalg.norm(1 / self.unit[group])
+
+    def step(self, white: Array) -> Array:
+        step = self.unit * (white - self.common @ white @ self.common)
+        step[: self.shared] = self.block @ white[: self.shared]
+        return step
+
+    def gradient(self, gradient: Array) -> Array:
+        white = self.unit * gradient
+        white -= self.common @ white @ self.common
+        white[: self.shared] = self.block.T @ gradient[: self.shared]
+        return white
 
 
 def fit_components(
@@ -128,44 +208,34 @@ def fit_components(
     iterations: int = 100,
     progress: Progress = silent,
 ) -> Fit:
-    for block in blocks:
-        if (
-            not block.counts.shape
-            == block.trues.shape
-            == block.scatter.shape
-            == (len(block.pairs), len(block.lines.rings))
-        ):
-            raise ValueError("a block's arrays must all be (pair, ring pair)")
-    likelihood, costs = _Likelihood(blocks, len(silent_crystals), singles), []
-    likelihood.alive[: len(silent_crystals)] = ~silent_crystals
-    first, curvature = likelihood.first_guess()
-    unit = curvature**-0.5  # each unknown in units of about its standard error
+    likelihood = _Likelihood(blocks, len(silent_crystals), singles)
+    likelihood.alive[likelihood.at["crystals", ""]] = ~silent_crystals
+    first, sums = likelihood.first_guess()
+    whitening, costs = _Whitening(likelihood, sums), list[float]()
 
-    def cost(scaled: Array) -> tuple[float, Array]:
+    def cost(white: Array) -> tuple[float, Array]:
         progress(len(costs), iterations, "fitting efficiencies")
-        x = first + unit * scaled
-        value, gradient = likelihood.sums(x, True)
-        pull = likelihood.stiffness * (x - likelihood.start)
-        costs.append(value + pull @ (x - likelihood.start) / 2)
-        return costs[-1] - costs[0], unit * (gradient + pull)
+        x = first + whitening.step(white)
+        sums, pull = likelihood.sums(x), likelihood.pull(x)
+        costs.append(float(sums.cost + pull @ (x - likelihood.start) / 2))
+        return costs[-1] - costs[0], whitening.gradient(sums.expected - sums.measured + pull)
 
     search = _lbfgs if optimiser == "lbfgs" else _steepest
-    x = first + unit * search(cost, (likelihood.lowest - first) / unit, iterations)
+    x = first + whitening.step(search(cost, np.zeros(len(first)), iterations))
     planes = {}
     for kind, lines in likelihood.lines.items():
         planes[kind] = np.zeros((len(lines.a.rings_mm), len(lines.b.rings_mm)))
-        planes[kind][tuple(lines.rings.T)] = likelihood.values(
-            x, "planes", kind
-        ) * likelihood.values(x, "scale", kind)
+        planes[kind][tuple(lines.rings.T)] = likelihood.planes(x, kind)
     angles = likelihood.values(x, "angles").reshape(2, ANGLE_KNOTS)
-    scales = {kind: float(x[likelihood.at["scatter", kind]][0]) for kind in planes}
+    scales = {kind: likelihood.scatter_scale(x, kind) for kind in planes}
     return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs)
 
 
-Cost = Callable[[Array], tuple[float, Array]]
+def _spare(values: Array) -> Array:
+    return np.concatenate([values.ravel(), np.zeros(LANES)], dtype=np.float32)
 
 
-def _lbfgs(cost: Cost, lowest: Array, iterations: int) -> Array:
+def _lbfgs(cost: Cost, start: Array, iterations: int) -> Array:
     reached: list[float] = []
 
     def stop_when_settled(intermediate_result: Any) -> None:
@@ -173,106 +243,23 @@ def _lbfgs(cost: Cost, lowest: Array, iterations: int) -> Array:
         if len(reached) > 2 and reached[-3] - reached[-1] < 2 * SETTLED:
             raise StopIteration
 
-    options = {"maxiter": iterations, "ftol": 0, "gtol": 0, "maxcor": 30}
-    start, bounds = np.zeros(len(lowest)), Bounds(lowest, np.inf)
+    options = {"maxiter": iterations, "ftol": 0, "gtol": 0, "maxcor": 20}
     found = minimize(
-        cost,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        callback=stop_when_settled,
-        options=options,
+        cost, start, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options
     )
     return np.asarray(found.x)
 
 
-def _steepest(cost: Cost, lowest: Array, iterations: int) -> Array:
+def _steepest(cost: Cost, x: Array, iterations: int) -> Array:
     """Steepest ascent of the likelihood, with one secant step as its line search (§6.5)."""
-    x = np.zeros(len(lowest))
     value, gradient = cost(x)
     for _ in range(iterations):
-        step = np.maximum(x - 0.3 * gradient, lowest) - x
+        step = -0.3 * gradient
         bend = (cost(x + step)[1] - gradient) @ step
         if bend <= 0:
             break
-        x = np.maximum(x - (gradient @ step) / bend * step, lowest)
+        x = x - (gradient @ step) / bend * step
         before, (value, gradient) = value, cost(x)
         if abs(before - value) < SETTLED:
             break
     return x
-
-
-@kernel
-def _sums(
-    counts: Array,
-    trues: Array,
-    scatter: Array,
-    one: Array,
-    other: Array,
-    rings: Array,
-    model: Any,
-    counted: bool,
-    slopes: Any,
-) -> tuple[float, float]:
-    """`one` and `other` are (pair, ring): crystal numbers. Ring pairs come in runs that share
-    their first ring and count up their second, so the dense loop has no look-ups."""
-    crystals, planes, geometric, scale, rates, windows = model
-    by_crystal, by_plane, by_pair = slopes
-    firsts = [
-        n
-        for n in range(len(rings))
-        if n == 0 or rings[n, 0] != rings[n - 1, 0] or rings[n, 1] != rings[n - 1, 1] + 1
-    ]
-    firsts.append(len(rings))
-    far, far_rates, far_slopes = (
-        np.empty(other.shape[1]),
-        np.empty(other.shape[1]),
-        np.empty(other.shape[1]),
-    )
-    means = np.empty(len(rings))
-    cost = by_scale = 0.0
-    for pair in range(len(counts)):
-        for ring in range(len(far)):
-            far[ring], far_rates[ring], far_slopes[ring] = (
-                crystals[other[pair, ring]],
-                rates[other[pair, ring]],
-                0.0,
-            )
-        gamma, direct = geometric[pair], 0.0
-        for run in range(len(firsts) - 1):
-            first, crystal = firsts[run], one[pair, rings[firsts[run], 0]]
-            near, rate, near_slope, ring = crystals[crystal], rates[crystal], 0.0, rings[first, 1]
-            for step in range(firsts[run + 1] - first):
-                n, m = np.uint64(first + step), np.uint64(ring + step)
-                efficiency = near * far[m] * planes[n]
-                unscattered, scattered = (
-                    efficiency * gamma * trues[pair, n],
-                    efficiency * scatter[pair, n],
-                )
-                signal = unscattered + scale * scattered
-                mean = signal + windows[n] * rate * far_rates[m] + 1e-7
-                weight = 1 - counted * counts[pair, n] / mean
-                means[n] = mean
-                cost += mean
-                near_slope += weight * signal
-                far_slopes[m] += weight * signal
-                by_plane[n] += weight * signal
-                direct += weight * unscattered
-                by_scale += weight * scattered
-            by_crystal[crystal] += near_slope
-        for ring in range(len(far)):
-            by_crystal[other[pair, ring]] += far_slopes[ring]
-        by_pair[pair], found = direct, 0
-        if counted:
-            product = 1.0  # one logarithm serves many lines
-            for n in range(len(rings)):
-                count = counts[pair, n]
-                if count > 1:
-                    cost -= count * math.log(means[n])
-                product *= means[n] if count == 1 else 1.0
-                found += 1
-                if found == 32:
-                    cost, product, found = cost - math.log(product), 1.0, 0
-            cost -= math.log(product)
-    return cost, by_scale

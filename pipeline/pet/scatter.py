@@ -1,7 +1,8 @@
 """Single-scatter simulation (Keesing eq. 6.13 to 6.16), in the body and in the insert.
 
 Scatter is smooth, so it is worked out between a few crystals of each array, the nodes, and
-interpolated. The result is in counts for ideal crystals, so its scale should come out near 1.
+interpolated. The result is in counts for ideal crystals, so its scale should come out a
+little above 1, for the photons that scatter more than once.
 """
 
 import math

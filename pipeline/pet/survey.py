@@ -23,7 +23,9 @@ from pipeline.spec.pet import Energy
 
 RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 4
 TAIL_MM = 60  # further out, multiple scatter takes over from single
-FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 1000, 0.15
+FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 1000, 0.08
+USUAL_SCALE = 1.2  # to start from: multiple scatter adds about a fifth to single scatter
+SCALE_SPREAD, TRUES_ERROR = 0.1, 0.03  # between the types' scales; of one type's normalisation
 Scaling = Literal["auto", "tails", "ml"]
 
 
@@ -34,7 +36,7 @@ class Findings:
     scatter: dict[str, Array] = field(default_factory=dict)
     """For each type, the scaled table between nodes."""
     fits: dict[str, dict[str, float | str]] = field(default_factory=dict)
-    """For each type: the method, the scale, and the scatter's and the trues' counts."""
+    """For each type: the method, the scale, and the scatter's counts."""
 
 
 class _Coarse:
@@ -67,7 +69,7 @@ class _Coarse:
         parts = spread(reduce, [(views,) for views in lines.view_blocks(parts=cores())])
         self.counts, self.factors, self.efficiency, self.randoms = np.concatenate(parts, axis=1)
         self.scatter = np.zeros_like(self.counts)
-        self.balance = self.scale = 1.0
+        self.balance, self.scale = 1.0, USUAL_SCALE
 
     def pieces(self, subset: int, subsets: int) -> list[Piece]:
         pairs = self.lines.pairs_in(np.arange(subset, self.lines.views, subsets))
@@ -88,6 +90,9 @@ class _Coarse:
             spread(Projection.of(self.projector, image), [(part,) for part in rows])
         )
 
+    def trues(self, image: Array) -> Array:
+        return np.asarray(self.factors * self.project(image))
+
     def take_scatter(self, table: Array) -> None:
         rows = np.arange(len(self.counts))
         self.scatter = scatter_on_lines(self.terms.scanner, self.lines, table, rows, self.z_mm)
@@ -105,17 +110,25 @@ class _Coarse:
             float((self.counts - self.randoms).sum(where=tails, dtype=float) / simulated), 0.0
         )
 
-    def likeliest_scale(self, trues: Array) -> float:
-        """The scale that maximises the likelihood, given the image, by Fisher scoring."""
-        used = (trues > 0) & (self.scatter > 0)
+    def likeliest_scale(self, trues: Array, near: Array, usual: float | None) -> float:
+        """The scale that maximises the likelihood given the image, by Fisher scoring.
+
+        Without tails, a small error in the trues passes for a large one in the scatter. So the
+        result is weighed against the `usual` scale, each by its precision.
+        """
+        used = near & (self.scatter > 0)
+        if not used.any():
+            return self.scale
         counts, scatter, rest = self.counts[used], self.scatter[used], (trues + self.randoms)[used]
         scale = self.scale
-        for _ in range(6 if used.any() else 0):
-            mean = rest + np.float32(max(scale, 0.01)) * scatter
-            weight = scatter / mean
-            scale = float(
-                (weight * (counts - rest)).sum(dtype=float) / (weight * scatter).sum(dtype=float)
-            )
+        for _ in range(5):
+            weight = scatter / (rest + np.float32(max(scale, 0.01)) * scatter)
+            information = float((weight * scatter).sum(dtype=float))
+            scale = float((weight * (counts - rest)).sum(dtype=float)) / information
+        if usual is not None:
+            leak = TRUES_ERROR * float((weight * trues[used]).sum(dtype=float)) / information
+            trust = SCALE_SPREAD**2 / (SCALE_SPREAD**2 + 1 / information + leak**2)
+            scale = usual + trust * (scale - usual)
         return max(scale, 0.0)
 
 
@@ -139,60 +152,73 @@ def survey(
     rebalance = rebalance and "SS" in data and bool(data["SS"].counts.any())
     leading = {"SS": data["SS"]} if rebalance else data
     image = _osem(leading, np.ones(grid.shape, np.float32) * support, 2)
-    found = Findings(Map(image, grid), {})
-    tails: dict[str, Array] = {}
-    if mu is not None:
-        model = ScatterModel(scanner, mu, energy or Energy())
-        smooth = ndimage.uniform_filter(image, 3)
-        hot = smooth > 0.3 * (smooth**2).sum() / max(smooth.sum(), 1e-30)
-        body = mu.on(grid) > 0.1 * WATER_PER_MM
-        hot[[0, -1]] &= grid.size[2] < 3  # the end slices are mostly noise
-        outside = hot & ~ndimage.binary_dilation(body, iterations=3)
-        away_mm = ndimage.distance_transform_edt(~(body | outside), grid.voxel_mm[::-1])
-        inside, near = away_mm <= 1.5 * pitch_mm[0], away_mm <= TAIL_MM
-        tails = {
-            k: (d.project(inside) < 0.05 * pitch_mm[0]) & (d.project(near) > 0)
-            for k, d in data.items()
-        }
-        image = image * inside  # or the image would explain the tails by itself
-    for done in range(ROUNDS if tails else 1):
-        progress(done, ROUNDS, "fitting")
-        tables = model(Map(image * first.exposure, grid), list(data)) if tails else {}
-        for kind in sorted(data, reverse=True):  # SS first: the others may lean on it
-            coarse, method = data[kind], "tails"
-            trues = coarse.factors * coarse.project(image)
-            scale = None
-            if tails:
-                coarse.take_scatter(tables[kind])
-                if scaling != "ml":
-                    scale = coarse.tail_scale(tails[kind], scaling == "tails")
-            if rebalance and kind != "SS":
-                used = trues > 0
-                net, known, scattered = (
-                    v.sum(where=used, dtype=float)
-                    for v in (coarse.counts - coarse.randoms, trues, coarse.scatter)
-                )
+    if mu is None:
+        for kind in data.keys() - {"SS"} if rebalance else ():
+            _rebalance(data[kind], data[kind].trues(image), 0.0, 0.0)
+        return Findings(Map(image, grid), {kind: d.balance for kind, d in data.items()})
+
+    model = ScatterModel(scanner, mu, energy or Energy())
+    away_mm = _distance_from_object_mm(image, mu.on(grid), grid)
+    inside = away_mm <= 1.5 * pitch_mm[0]
+    near = {kind: d.project(away_mm <= TAIL_MM) > 0 for kind, d in data.items()}
+    tails = {
+        kind: near[kind] & (d.project(inside) < 0.05 * pitch_mm[0]) for kind, d in data.items()
+    }
+    image, methods, totals = (
+        image * inside,
+        {},
+        {},
+    )  # or the image would explain the tails by itself
+    for done in range(ROUNDS):
+        progress(done, ROUNDS, "simulating scatter")
+        image = _osem(leading, image, 1) if done else image
+        tables = model(Map(image * first.exposure, grid), list(data))
+        for kind in sorted(data, reverse=True):  # SS first: the others lean on it
+            coarse = data[kind]
+            coarse.take_scatter(tables[kind])
+            trues, usual = (
+                coarse.trues(image),
+                data["SS"].scale if kind != "SS" and "SS" in data else None,
+            )
+            scale = None if scaling == "ml" else coarse.tail_scale(tails[kind], scaling == "tails")
+            methods[kind] = "ml" if scale is None else "tails"
+            if rebalance and usual is not None:
+                _rebalance(coarse, trues, scale or 0.0, usual if scale is None else 0.0)
                 if scale is None:  # two free scales would trade against each other
-                    known, method = known + data["SS"].scale * scattered, "as SS"
-                balance = (net - (scale or 0) * scattered) / known if known > 0 else 0
-                coarse.balance = float(balance) if balance > 0 else 1.0
-                scale = data["SS"].scale * coarse.balance if scale is None else scale
-            elif scale is None:
-                # The first image still holds the scatter, so it cannot yet judge the scale.
-                scale, method = coarse.likeliest_scale(trues) if done > 1 else coarse.scale, "ml"
-            coarse.scale = scale
-            if tails:
-                found.scatter[kind] = tables[kind] * np.float32(scale)
-                found.fits[kind] = {
-                    "method": method,
-                    "scale": scale / coarse.balance,
-                    "scatter": scale * float(coarse.scatter.sum(dtype=float)),
-                    "trues": coarse.balance * float(trues.sum(dtype=float)),
-                }
-        if tails and done < ROUNDS - 1:
-            image = _osem(leading, image, 1)
-    found.image, found.balance = Map(image, grid), {kind: d.balance for kind, d in data.items()}
-    return found
+                    scale, methods[kind] = usual * coarse.balance, "as SS"
+            elif scale is None and done > 1:  # before that, the image still holds the scatter
+                scale = coarse.likeliest_scale(trues, near[kind], usual)
+            coarse.scale = coarse.scale if scale is None else scale
+            totals[kind] = coarse.scale * float(coarse.scatter.sum(dtype=float))
+    return Findings(
+        Map(image, grid),
+        {kind: d.balance for kind, d in data.items()},
+        {kind: tables[kind] * np.float32(d.scale) for kind, d in data.items()},
+        {
+            k: {"method": methods[k], "scale": d.scale / d.balance, "scatter": totals[k]}
+            for k, d in data.items()
+        },
+    )
+
+
+def _distance_from_object_mm(image: Array, mu: Array, grid: Grid) -> Array:
+    """The object is the attenuating body, and any clear activity beside it."""
+    smooth = ndimage.uniform_filter(image, 3)
+    hot = smooth > 0.3 * (smooth**2).sum() / max(smooth.sum(), 1e-30)
+    hot[[0, -1]] &= grid.size[2] < 3  # the end slices are mostly noise
+    body = mu > 0.1 * WATER_PER_MM
+    body |= hot & ~ndimage.binary_dilation(body, iterations=3)
+    return np.asarray(ndimage.distance_transform_edt(~body, grid.voxel_mm[::-1]))
+
+
+def _rebalance(coarse: _Coarse, trues: Array, fixed: float, following: float) -> None:
+    """Match the total counts, with scatter at the scale `fixed` + balance × `following`."""
+    net, known, scatter = (
+        float(values.sum(where=trues > 0, dtype=float))
+        for values in (coarse.counts - coarse.randoms, trues, coarse.scatter)
+    )
+    balance = (net - fixed * scatter) / (known + following * scatter) if known > 0 else 0
+    coarse.balance = balance if balance > 0 else 1.0
 
 
 def _osem(data: dict[str, _Coarse], image: Array, iterations: int) -> Array:

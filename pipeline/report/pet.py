@@ -33,7 +33,7 @@ class Findings:
 def pet_sections(found: Findings) -> list[Section]:
     scanner, result = build_scanner(found.spec), found.reconstruct
     image, unit = read_map(result, "image"), result.attrs["unit"]
-    sections = [slices_section(image.values, image.grid, unit)]
+    sections = [slices_section("Image", {"image": image.values}, image.grid, unit)]
     if "ss_alone" in result:
         pictures = {
             "SS alone": read_map(result, "ss_alone"),

@@ -78,7 +78,7 @@ def _holds(kind: float, u: float, v: float, w: float) -> bool:
     return abs(w) <= 1 and (u * u + v * v <= 1 if kind == CYLINDER else max(abs(u), abs(v)) <= 1)
 
 
-@bare_kernel
+@inline
 def _value(shapes: Array, column: int, point: Point) -> tuple[float, float]:
     """The sum over the shapes that hold the point, and that over the positive ones."""
     total = positive = 0.0
@@ -116,7 +116,7 @@ def _walls(start: float, way: float, t: float, side: float, count: int) -> Any:
     return cell, 1 if way > 0 else -1, ((cell + (way > 0)) * side - start) / way, side / abs(way)
 
 
-@bare_kernel
+@inline
 def _next_box(hardware: Any, point: Point, way: Point, limit: float) -> tuple[int, float, float]:
     """The first box that the ray enters before `limit` (or −1), and where it enters and leaves."""
     boxes, _, frame, starts, owners = hardware
@@ -149,7 +149,7 @@ def _next_box(hardware: Any, point: Point, way: Point, limit: float) -> tuple[in
     return best, first, last
 
 
-@bare_kernel
+@inline
 def _next_collision(
     shapes: Array, body: Array, point: Point, way: Point, scale: float, state: Array
 ) -> float:
@@ -165,7 +165,7 @@ def _next_collision(
             return t
 
 
-@bare_kernel
+@inline
 def _report(
     hardware: Any, block: int, moment: Point, deposit: float, physics: Any, state: Array
 ) -> int:
