@@ -6,11 +6,13 @@ the simulated scatter s with a scale k for each type, and the randoms. The unkno
 logarithms of c, ε, η and γ, and the root of k. Weak priors settle what the data leave open.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.optimize import minimize
 
 from pipeline.cores import spread
@@ -19,6 +21,7 @@ from pipeline.pet.components_kernel import likelihood_sums
 from pipeline.pet.efficiency import ANGLE_KNOTS, Efficiency, angle_weights
 from pipeline.pet.lines import Lines
 from pipeline.pet.randoms import SURELY_DEAD, Singles
+from pipeline.pet.scanner import TYPES
 from pipeline.progress import Progress, silent
 from pipeline.simd import LANES
 
@@ -154,7 +157,7 @@ class _Likelihood:
     def first_guess(self) -> tuple[Array, _Sums]:
         """Scales and efficiencies from sums of counts; and which crystals and planes are dead."""
         x = self.start.copy()
-        for name in "scale", "crystals", "scale":
+        for name in "scale", "crystals", "crystals", "scale":
             sums = self.sums(x, inform=name == "scale")
             dead = (sums.measured < DEAD_BELOW * sums.expected) & (sums.expected > SURELY_DEAD)
             for (own, _), where in self.at.items():
@@ -176,17 +179,16 @@ class _Whitening:
         matrix = sums.information + likelihood.smoothness + np.diag(likelihood.stiffness[:shared])
         self.block = np.linalg.inv(np.linalg.cholesky(matrix)).T
         self.unit = (abs(sums.measured) + likelihood.stiffness) ** -0.5
-        # A change common to an array's crystals or a type's planes is the scales' to make.
-        first = likelihood.at["crystals", ""].start
-        arrays = {
-            d: first + d.numbers.ravel()
-            for each in likelihood.lines.values()
-            for d in (each.a, each.b)
-        }
-        groups = [*arrays.values(), *(likelihood.at["planes", kind] for kind in likelihood.lines)]
-        self.common = np.zeros((len(groups), len(self.unit)))
-        for row, group in zip(self.common, groups, strict=True):
-            row[group] = 1 / self.unit[group] / np.linalg.norm(1 / self.unit[group])
+        # The scales make any change common to an array or a type, and the crystals any that is
+        # common to the planes of a ring. The crystals and planes must not compete for these.
+        at, groups = likelihood.at, defaultdict[Any, Array](lambda: np.zeros(len(self.unit)))
+        for kind, lines in likelihood.lines.items():
+            groups[kind][at["planes", kind]] = 1
+            for end, detector in enumerate((lines.a, lines.b)):
+                groups[detector][at["crystals", ""].start + detector.numbers] = 1
+                for ring in range(len(detector.rings_mm)):
+                    groups[detector, ring][at["planes", kind]] += lines.rings[:, end] == ring
+        self.common = orth((np.array(list(groups.values())) / self.unit).T, 1e-9).T
 
     def step(self, white: Array) -> Array:
         step = self.unit * (white - self.common @ white @ self.common)
@@ -222,12 +224,16 @@ def fit_components(
 
     search = _lbfgs if optimiser == "lbfgs" else _steepest
     x = first + whitening.step(search(cost, np.zeros(len(first)), iterations))
-    planes = {}
-    for kind, lines in likelihood.lines.items():
-        planes[kind] = np.zeros((len(lines.a.rings_mm), len(lines.b.rings_mm)))
-        planes[kind][tuple(lines.rings.T)] = likelihood.planes(x, kind)
+    # γ trades against c and k. Its mean over the lit angles is set to 1.
     angles = likelihood.values(x, "angles").reshape(2, ANGLE_KNOTS)
-    scales = {kind: likelihood.scatter_scale(x, kind) for kind in planes}
+    lit = sums.expected[likelihood.at["angles", ""]].reshape(angles.shape) + 1e-30
+    level, planes, scales = np.average(angles, axis=1, weights=lit), {}, {}
+    for kind, lines in likelihood.lines.items():
+        gain = level[list(TYPES[kind])].prod()
+        planes[kind] = np.zeros((len(lines.a.rings_mm), len(lines.b.rings_mm)))
+        planes[kind][tuple(lines.rings.T)] = gain * likelihood.planes(x, kind)
+        scales[kind] = float(likelihood.scatter_scale(x, kind) / gain)
+    angles /= level[:, None]
     return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs)
 
 

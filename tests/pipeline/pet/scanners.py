@@ -1,0 +1,67 @@
+"""Small scanners and shortcuts that the PET tests share."""
+
+import numpy as np
+
+from pipeline.formats.events import Events
+from pipeline.pet.scanner import build_scanner
+from pipeline.spec.pet_scanner import ScannerSpec
+
+RING = {
+    "blocks": [12, 2],
+    "crystals": [8, 4],
+    "crystal_mm": [4, 4, 20],
+    "radius_mm": 62,
+    "block_pitch_z_mm": 20,
+}
+INSERT = {
+    "blocks": [6, 2],
+    "crystals": [7, 5],
+    "crystal_mm": [2, 2, 5],
+    "radius_mm": 28,
+    "block_pitch_z_mm": 12,
+    "first_angle_deg": 195,
+    "angle_step_deg": 30,
+}
+
+
+def spec(ring=(), insert=(), **more):
+    """The ring with its insert; insert=None leaves that out."""
+    arrays = [RING | dict(ring), *([] if insert is None else [INSERT | dict(insert)])]
+    return ScannerSpec(arrays=arrays, **more)
+
+
+def scanner(ring=(), insert=(), **more):
+    return build_scanner(spec(ring, insert, **more))
+
+
+def events(a, b, time_ms=None, delayed=None):
+    a, b = np.asarray(a, np.int32), np.asarray(b, np.int32)
+    time_ms = np.arange(len(a)) if time_ms is None else time_ms
+    delayed = np.zeros(len(a)) if delayed is None else delayed
+    return Events(a, b, np.asarray(time_ms, float), np.asarray(delayed, bool))
+
+
+def crystals_of(lines):
+    """Two (pair, ring pair) arrays: the numbers of each line's crystals."""
+    return [
+        d.numbers[lines.rings[:, end], lines.pairs[:, [end]]]
+        for end, d in enumerate((lines.a, lines.b))
+    ]
+
+
+def voxel_centres(grid):
+    """x, y and z, each as (z, y, x)."""
+    return np.meshgrid(*(grid.axis_mm(axis) for axis in (2, 1, 0)), indexing="ij")[::-1]
+
+
+def write_table(path, positions_mm, **columns):
+    values = np.column_stack([positions_mm, *columns.values()])
+    np.savetxt(path, values, "%.4f", ",", header=",".join(["x", "y", "z", *columns]), comments="")
+    return str(path)
+
+
+def box_of_panels():
+    """Crystal centres of four flat panels: 20 crystals across each, in 8 rings."""
+    across = (np.arange(20) - 9.5) * 4
+    ring = np.concatenate([(55 + 1j * across) * 1j**side for side in range(4)])
+    return np.array([(p.real, p.imag, z) for z in (np.arange(8) - 3.5) * 4 for p in ring])
