@@ -1,7 +1,6 @@
 """The command line: a table of commands. Nothing heavy is imported until one is chosen."""
 
 import argparse
-import errno
 import os
 import signal
 import sys
@@ -12,6 +11,7 @@ from typing import Any, NoReturn
 
 from flows.terminal import tell
 from pipeline.errors import InputError, SinoflowError
+from pipeline.faults import explain
 
 Option = tuple[str, dict[str, Any]]
 
@@ -91,6 +91,61 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             SET, WORKERS,
         ],
     ),
+    "sweep": (
+        "reconstruct a scan with several values of one setting, and show them side by side",
+        "flows.commands:sweep",
+        [
+            SCAN,
+            option("vary", "as in recon.strength=0.5,1,2", metavar="TABLE.KEY=A,B,..."),
+            out("default: ./NAME-sweep"),
+            STORE, SET, WORKERS, SCHEDULER,
+        ],
+    ),
+    "serve": (
+        "run as a service, with a dashboard and a watched folder",
+        "flows.service.serve:serve",
+        [
+            option("--watch", "reconstruct each scan that arrives here", type=Path, metavar="DIR"),
+            option("--cron", "when to look, as in '*/5 * * * *'", metavar="EXPR"),
+            option("--interval", "or the time between looks (default: 30)", type=count,
+                   metavar="SECONDS"),
+            option("--settle", "how long a scan must lie unchanged (default: 10)", type=count,
+                   default=10, metavar="SECONDS"),
+            option("--port", "of the dashboard (default: 4200; 0 takes any)", type=int,
+                   default=4200, metavar="N"),
+            option("--host", "listen beyond loopback, which needs SINOFLOW_PASSWORD",
+                   default="127.0.0.1", metavar="ADDRESS"),
+            out("holds a folder for each scan (default: ./sinoflow-out)",
+                default=Path("sinoflow-out")),
+            STORE, SET, WORKERS, SCHEDULER,
+        ],
+    ),
+    "store": ("look into the store, check it, or free disk", "", []),
+    "store list": ("list the artifacts", "flows.store_commands:list_all", [STORE, JSON]),
+    "store show": (
+        "show where an artifact came from and what it holds, or export its arrays",
+        "flows.store_commands:show",
+        [
+            option("key", "a key, its start, or a stage for its newest artifact", metavar="KEY"),
+            out("write the arrays and files here"),
+            STORE, JSON,
+        ],
+    ),
+    "store verify": (
+        "read every byte, and report what is damaged",
+        "flows.store_commands:verify",
+        [option("--remove", "remove what is damaged", action="store_true"), STORE],
+    ),
+    "store prune": (
+        "remove artifacts, the longest unused first, but none that a live run uses",
+        "flows.store_commands:prune",
+        [
+            option("--older-than", "unused for this long, as in 12h or 30d", metavar="AGE"),
+            option("--max-size", "until the store is this small, as in 50GB", metavar="SIZE"),
+            option("--dry-run", "only say what would go", action="store_true"),
+            STORE,
+        ],
+    ),
     "bench": (
         "time a forward and a back projection",
         "flows.commands:bench",
@@ -151,19 +206,6 @@ def dispatch(arguments: Sequence[str]) -> int:
     except (SinoflowError, OSError, MemoryError) as error:
         tell(f"sinoflow: {explain(error)}")
         return 2 if isinstance(error, InputError) else 1
-
-
-def explain(error: BaseException) -> str:
-    """A failure in one message, with its cure where there is one."""
-    if isinstance(error, MemoryError):
-        return "Out of memory. Use a smaller image.size, bin the data, or use --scheduler."
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return (
-            f"The disk is full ({error}). Free some with `sinoflow store prune`, or name another "
-            "--store or --out. The same command then goes on from here."
-        )
-    known = isinstance(error, (SinoflowError, OSError))
-    return str(error) if known else f"{type(error).__name__}: {error}"
 
 
 def main() -> NoReturn:

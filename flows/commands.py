@@ -31,6 +31,12 @@ def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **cho
         print(json_text.dumps(result.record, indent=2))
 
 
+def sweep(scan: Path, vary: str, out: Path | None, **choices: Any) -> None:
+    from flows import sweeping
+
+    tell(f"Wrote {sweeping.sweep(scan, vary, out, **choices)}.")
+
+
 def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -> None:
     out = out or Path(f"sinoflow-demo-{modality}")
     spec = Path(str(files("data_specs") / "examples" / f"{modality}-demo.toml"))
@@ -71,12 +77,12 @@ def plan(scan: Path, json: bool, **choices: Any) -> None:
 
 
 def bench(workload: str, workers: int | None, scheduler: str | None, json: bool) -> None:
-    from pipeline.cluster import Cluster
+    from pipeline.cluster import open_cluster
     from pipeline.ct.workloads import WORKLOADS
 
     if workload not in (known := [*WORKLOADS, "pet"]):
         raise InputError(f"There is no workload '{workload}'. {suggestion(workload, known)}")
-    with closing(Cluster(workers)) as cluster, using_cores(cluster.cores):
+    with closing(open_cluster(workers, scheduler)) as cluster, using_cores(cluster.cores):
         if workload == "pet":
             times = scans.flow_of("pet").bench(cluster)
         else:

@@ -12,6 +12,7 @@ import psutil
 
 from flows.scans import Scan, load
 from pipeline.cores import machine_cores
+from pipeline.digests import remembering
 from pipeline.errors import InputError, suggestion
 from pipeline.progress import size_text
 from pipeline.store import Store
@@ -19,6 +20,10 @@ from tasks.stage import Step
 
 DEFAULT_STORE = "sinoflow-store"
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class TooLarge(InputError):
+    """The job is sound, but not for this machine as it is."""
 
 
 @dataclass(frozen=True)
@@ -43,31 +48,44 @@ def plan(
     scheduler: str | None = None,
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
-    loaded, shelf = load(scan, settings), Store(Path(store).expanduser())
-    needs = check_fit(loaded, shelf, remote=bool(scheduler), refuse_disk=False)
-    steps, again = steps_of(loaded, until, redo)
+    loaded, shelf = load(scan, settings), Store(Path(store))
+    with remembering(shelf.root / "digests"):
+        steps, again, needs = prepare(loaded, shelf, until, redo, bool(scheduler))
     stages = [
         {"name": s.name, "key": s.key, "cached": s.key not in again and bool(shelf.find(s.key))}
         for s in steps
     ]
-    if all(stage["cached"] for stage in stages):
-        return Plan(stages, 0, 0, 0, list(loaded.notes))
-    if not any(stage["cached"] for stage in stages):
-        check_fit(loaded, shelf, remote=bool(scheduler))
     seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
     return Plan(stages, seconds, int(needs[1]), int(needs[2]), list(loaded.notes))
 
 
-def steps_of(scan: Scan, until: str | None, redo: str | None) -> tuple[list[Step], set[str]]:
-    """The steps to take, inputs first, and the keys of `redo` and of all that follows from it."""
-    steps: list[Step] = scan.flow.wire(scan.spec).lineage()
+def prepare(
+    scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
+) -> tuple[list[Step], set[str], tuple[float, int, int]]:
+    """The steps, inputs first; the keys of `redo` and of all after it; and what is still needed.
+
+    The needs are seconds on two cores, and bytes of memory and of disk.
+    """
+    last = scan.flow.wire(scan.spec)
+    seconds, memory, disk = scan.flow.needs(scan.spec)
+    # The keys take a pass over the raw files, so what can be refused without them comes first.
+    if not remote:
+        _check_memory(scan, memory)
+    if not (store.root / "artifacts").exists():
+        _check_disk(scan, store, disk)
+    steps: list[Step] = last.lineage()
     if until:
         steps = _named(steps, until, "--until").lineage()
     again = {_named(steps, redo, "--redo").key} if redo else set()
     for step in steps:
         if any(source.key in again for source in step.inputs):
             again.add(step.key)
-    return steps, again
+    stored = [found for step in steps if step.key not in again and (found := store.find(step.key))]
+    if len(stored) == len(steps):
+        return steps, again, (0, 0, 0)
+    disk = max(disk - sum(artifact.size_bytes for artifact in stored), 0)
+    _check_disk(scan, store, disk)
+    return steps, again, (seconds, memory, disk)
 
 
 def _named(steps: list[Step], name: str, flag: str) -> Step:
@@ -77,25 +95,22 @@ def _named(steps: list[Step], name: str, flag: str) -> Step:
     return named[name]
 
 
-def check_fit(
-    scan: Scan, store: Store, remote: bool = False, refuse_disk: bool = True
-) -> tuple[float, int, int]:
-    """The seconds, memory and disk that the whole job needs, if this machine has them."""
-    seconds, memory, disk = scan.flow.needs(scan.spec)
-    name = scan.origin or "the scan"
-    if not remote and memory > (limit := memory_limit()):
-        raise InputError(
-            f"{name} needs about {size_text(memory)} of memory, and there is {size_text(limit)}. "
-            "Use a smaller image.size with larger voxels, bin or crop the data, or spread the "
-            "work over a cluster with --scheduler."
+def _check_memory(scan: Scan, memory: int) -> None:
+    if memory > (limit := memory_limit()):
+        raise TooLarge(
+            f"{scan.origin or 'The scan'} needs about {size_text(memory)} of memory, and there is "
+            f"{size_text(limit)}. Use a smaller image.size with larger voxels, bin or crop the "
+            "data, or spread the work over a cluster with --scheduler."
         )
+
+
+def _check_disk(scan: Scan, store: Store, disk: int) -> None:
     existing = next(folder for folder in (store.root, *store.root.parents) if folder.exists())
-    if refuse_disk and disk > (free := shutil.disk_usage(existing).free):
-        raise InputError(
-            f"{name} needs about {size_text(disk)} of disk, and {store.root} has "
-            f"{size_text(free)} free. Free some with `sinoflow store prune`, or name another --store."
+    if disk > (free := shutil.disk_usage(existing).free):
+        raise TooLarge(
+            f"{scan.origin or 'The scan'} needs about {size_text(disk)} of disk, and {store.root} "
+            f"has {size_text(free)} free. Use `sinoflow store prune`, or name another --store."
         )
-    return seconds, memory, disk
 
 
 def memory_limit() -> int:

@@ -10,13 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from flows.outputs import ALWAYS, deliver, make_folder, refuse_overwriting, sources_of
-from flows.planning import DEFAULT_STORE, check_fit, steps_of
+from flows.planning import DEFAULT_STORE, prepare
 from flows.scans import Scan, load
+from flows.service.tracking import tracked
 from flows.terminal import Display
-from pipeline.cluster import Cluster
+from pipeline.cluster import open_cluster
+from pipeline.digests import remembering
 from pipeline.progress import time_text
-from pipeline.store import Artifact, Store
+from pipeline.store import MARKER, Artifact, Store
 from tasks.work import Work
+
+STOP_S = 0.7
 
 
 @dataclass(frozen=True)
@@ -48,58 +52,76 @@ def run(
     prefect: bool | None = None,
     progress: bool = False,
 ) -> Run:
-    """Reconstruct a scan.toml, a scanner's data or a checked spec."""
+    """Reconstruct a scan.toml, a scanner's data or a checked spec.
+
+    The arguments are the flags of `sinoflow run`, with `settings` for --set. Without `out` the
+    results stay in the store. `prefect=False`, or SINOFLOW_PREFECT=off in the environment, leaves
+    Prefect out. `progress` shows the stages on stderr.
+    """
     began = time.perf_counter()
-    loaded, shelf = load(scan, settings), Store(Path(store).expanduser())
+    loaded, shelf = load(scan, settings), Store(Path(store))
     folder = None if out is None else Path(out).expanduser()
-    steps, again = steps_of(loaded, until, redo)
+    with remembering(shelf.root / "digests"):
+        steps, again, _ = prepare(loaded, shelf, until, redo, bool(scheduler))
+        spec = loaded.flow.resolved(loaded.spec).model_dump(mode="json")
     inputs = [file for source in sources_of(loaded.spec) for file in source.files()]
-    if not all(shelf.find(step.key) for step in steps):
-        check_fit(loaded, shelf, bool(scheduler))
     if folder:
         refuse_overwriting(folder, ALWAYS, inputs)
         make_folder(folder)
-    with closing(Cluster(workers)) as cluster:
+    shown = {"scan": loaded.origin, "out": folder and folder.absolute(), "store": shelf.root}
+    parameters = {k: str(v) for k, v in (shown | {"until": until, "redo": redo}).items() if v}
+    with (
+        shelf.using(step.key for step in steps),
+        closing(open_cluster(workers, scheduler)) as cluster,
+    ):
+        cluster.check_sees(shelf.root / MARKER)
         work = Work(steps, shelf, cluster, again)
-        work.start()
-        _follow(work, progress)
-    artifacts = {step.name: Artifact(shelf.root / "artifacts" / step.key) for step in steps}
-    record = _record(loaded, work, artifacts) | {"seconds": time.perf_counter() - began}
-    if folder:
-        deliver(folder, loaded.name, record, artifacts.get("export"), inputs)
+        with tracked(spec["modality"], loaded.name, parameters, work, prefect):
+            _follow(work, progress)
+            artifacts = {step.name: shelf.artifact(step.key) for step in steps}
+            record = _record(loaded, spec, work, artifacts, time.perf_counter() - began)
+            if folder:
+                deliver(folder, loaded.name, record, artifacts.get("export"), inputs)
     return Run(record, artifacts, folder)
 
 
 def _follow(work: Work, show: bool) -> None:
+    """Wait for the stages. A failure or Ctrl-C stops those that are still running."""
     pending = list(work.statuses.values())
-    with Display() as display:
-        while pending:
-            wait([status.outcome for status in pending], 0.2, "FIRST_COMPLETED")
-            if work.failure:
-                raise work.failure
-            for status in list(pending):
-                if status.outcome.done():
-                    pending.remove(status)
-                    outcome = status.outcome.result()
-                    text = "cached" if outcome.cached else time_text(outcome.seconds)
-                    if show:
+    try:
+        with Display(show) as display:
+            while pending and not work.failure:
+                wait([status.outcome for status in pending], 0.2, "FIRST_COMPLETED")
+                for status in list(pending):
+                    if status.outcome.done() and not status.outcome.exception():
+                        pending.remove(status)
+                        outcome = status.outcome.result()
+                        text = "cached" if outcome.cached else time_text(outcome.seconds)
                         display.finish(outcome.name, text)
-                elif status.began and show:
-                    display.update(status.step.name, status.done, status.total, status.note)
+                    elif status.began:
+                        display.update(status.step.name, status.done, status.total, status.note)
+    except BaseException as error:
+        work.stop(error)
+    if work.failure:
+        work.wait_for_stop(STOP_S)
+        raise work.failure
 
 
-def _record(scan: Scan, work: Work, artifacts: dict[str, Artifact]) -> dict[str, Any]:
+def _record(
+    scan: Scan, spec: dict[str, Any], work: Work, artifacts: dict[str, Artifact], seconds: float
+) -> dict[str, Any]:
     solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
     warnings = [*scan.notes, *(text for a in artifacts.values() for text in a.attrs["warnings"])]
     return {
         "format": 1,
         "version": version("sinoflow"),
-        "spec": scan.flow.resolved(scan.spec).model_dump(mode="json"),
-        "warnings": list(dict.fromkeys(warnings)),
+        "spec": spec,
+        "warnings": list(dict.fromkeys(warnings + work.faults)),
         "passes": solved.get("passes", 0),
         "costs": solved.get("costs", []),
         "settings": solved.get("settings", {}),
         "findings": artifacts["calibrate"].attrs["findings"] if "calibrate" in artifacts else {},
         "store": str(work.store.root),
-        "stages": [asdict(status.outcome.result()) for status in work.statuses.values()],
+        "stages": [asdict(outcome) for outcome in work.outcomes()],
+        "seconds": seconds,
     }

@@ -17,14 +17,15 @@ def tell(text: str) -> None:
 class Display:
     """Named pieces of work, several at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, shown: bool = True) -> None:
+        self._shown = shown
         self._first: dict[str, tuple[float, float]] = {}  # the time and the share done
         self._told: dict[str, float] = {}
         self._rows: dict[str, Any] = {}
         self._bars: Any = None
 
     def __enter__(self) -> "Display":
-        if sys.stderr.isatty():
+        if self._shown and sys.stderr.isatty():
             from rich import progress
             from rich.console import Console
 
@@ -58,11 +59,12 @@ class Display:
             if name not in self._rows:
                 self._rows[name] = self._bars.add_task(name, text=text, total=None)
             self._bars.update(self._rows[name], completed=share, total=1, text=text)
-        elif now - self._told.setdefault(name, now) > LINE_GAP_S:
+        elif self._shown and now - self._told.setdefault(name, now) > LINE_GAP_S:
             self._told[name] = now
             tell(f"{name:<12} {text}")
 
     def finish(self, name: str, text: str) -> None:
         if name in self._rows:
             self._bars.remove_task(self._rows.pop(name))
-        tell(f"{name:<12} {text}")
+        if self._shown:
+            tell(f"{name:<12} {text}")

@@ -2,17 +2,24 @@
 
 Every task is pure: it changes none of its arguments. So the same calls run on the threads of this
 process, where nothing is copied, and on a Dask cluster, where a block stays on the worker that
-made it and a lost one is recomputed from its lineage.
+made it (see `pipeline.remote`).
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pipeline.cores import machine_cores, spread, using_cores
+from pipeline.errors import InputError, SinoflowError
 
 Part = Any  # a value, or on a remote cluster a future of it
 Call = tuple[Any, ...]
+Homes = Sequence[int] | None
+
+
+class WorkerLost(SinoflowError):
+    """A worker took its blocks with it. The stage can be tried again."""
 
 
 class Cluster:
@@ -28,8 +35,18 @@ class Cluster:
         """How many separate memories the blocks are spread over."""
         return 1
 
-    def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Part]:
-        """One task for each call. Parts among the arguments arrive as their values."""
+    def for_stage(self, cores: int) -> "Cluster":
+        """What one stage works with, given its share of this process's cores."""
+        return Cluster(cores)
+
+    def map(
+        self, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+    ) -> list[Part]:
+        """One task for each call. Parts among the arguments arrive as their values.
+
+        A task runs where the first part of its own lies. Without parts, call n runs where
+        block n belongs. `homes` overrides both with a block's number for each call.
+        """
         with using_cores(self.cores):
             return spread(function, calls)
 
@@ -43,6 +60,9 @@ class Cluster:
 
     def fetch(self, parts: Sequence[Part]) -> list[Any]:
         return list(parts)
+
+    def check_sees(self, file: Path) -> None:
+        """Refuse workers that cannot reach a file of the store."""
 
     def close(self) -> None:
         """Release what the cluster holds."""
@@ -59,9 +79,11 @@ class Blocks:
         return self.cluster.fetch(self.parts)
 
 
-def make(cluster: Cluster, function: Callable[..., Any], calls: Sequence[Call]) -> Blocks:
+def make(
+    cluster: Cluster, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+) -> Blocks:
     """Blocks from one task each, such as a read from the store."""
-    return Blocks(cluster, tuple(cluster.map(function, calls)))
+    return Blocks(cluster, tuple(cluster.map(function, calls, homes)))
 
 
 def each(function: Callable[..., Any], *args: Any) -> Blocks:
@@ -81,3 +103,14 @@ def unzip(blocks: Blocks, count: int) -> list[Blocks]:
 def summed(function: Callable[..., Any], *args: Any) -> Any:
     """The sum over the blocks of a function with a small result."""
     return sum(each(function, *args).fetch())
+
+
+def open_cluster(workers: int | None = None, scheduler: str | None = None) -> Cluster:
+    """That many of this machine's cores, or the Dask cluster at an address."""
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be 1 or more, not {workers}.")
+    if not scheduler:
+        return Cluster(workers)
+    from pipeline.remote import connect
+
+    return connect(scheduler, workers)

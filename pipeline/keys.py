@@ -4,13 +4,13 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xxhash
 from pydantic import BaseModel
 
+from pipeline.digests import content_of
 from pipeline.formats.source import Source
 
 
@@ -28,7 +28,7 @@ def describe(value: Any) -> Any:
     if isinstance(getattr(value, "key", None), str):
         return {"artifact": value.key}
     if isinstance(value, Source):
-        return {"content": _content(value), "inner": value.inner}
+        return {"content": content_of(value.files()), "inner": value.inner}
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         return describe({k: v for k, v in value if not _same(v, fields[k].default)})
@@ -53,18 +53,3 @@ def describe(value: Any) -> Any:
 
 def _same(value: Any, default: Any) -> bool:
     return not isinstance(value, np.ndarray) and bool(value == default)
-
-
-def _content(source: Source) -> str:
-    """Names count only among several files, where they give the order and the roles."""
-    digest = xxhash.xxh3_128()
-    files = source.files()
-    for file in files:
-        digest.update(file.name.encode(errors="replace") if len(files) > 1 else b"")
-        digest.update(_file_digest(file))
-    return digest.hexdigest()
-
-
-def _file_digest(file: Path) -> bytes:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, xxhash.xxh3_128).digest()  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Run one step against the store, unless its artifact is there."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +8,11 @@ from typing import Any
 
 from pipeline.cluster import Cluster
 from pipeline.cores import using_cores
-from pipeline.keys import describe
-from pipeline.progress import Progress, silent
-from pipeline.store import Artifact, Store
+from pipeline.digests import remembering
+from pipeline.errors import SinoflowError
+from pipeline.keys import describe, key_of
+from pipeline.progress import Progress, silent, time_text
+from pipeline.store import Artifact, CorruptArtifact, Store
 from tasks.stage import Job, Step
 
 
@@ -20,6 +23,13 @@ class Outcome:
     cached: bool
     seconds: float
 
+    @property
+    def shown(self) -> tuple[str, str]:
+        """The name of the task's state, and its message."""
+        if self.cached:
+            return "Cached", f"Found in the store as {self.key}."
+        return "Completed", f"Computed in {time_text(self.seconds)} as {self.key}."
+
 
 def execute(
     step: Step,
@@ -28,19 +38,36 @@ def execute(
     progress: Progress = silent,
     redo: bool = False,
     watch: Callable[[Any], None] | None = None,
+    resume: bool = False,
 ) -> Outcome:
-    """The step's inputs must be in the store."""
+    """The step's inputs must be in the store. `resume` lets a `redo` keep its checkpoints."""
     began = time.perf_counter()
-    with store.lock(step.key):
-        cached = not redo and store.find(step.key) is not None
-        if not cached:
-            args = [
-                Artifact(store.root / "artifacts" / a.key) if isinstance(a, Step) else a
-                for a in step.args
-            ]
+    with store.lock(step.key, lambda: progress(0, 0, "waiting for another run")):
+        found = None if redo else store.find(step.key)
+        if found:
+            os.utime(found.path)  # `prune` goes by the last use
+        else:
+            args = [_input(store, arg) if isinstance(arg, Step) else arg for arg in step.args]
             with store.publish(step.key) as draft, using_cores(cluster.cores):
-                job = Job(draft, store, cluster, progress, watch, redo)
+                job = Job(draft, store, cluster, progress, watch, redo and not resume)
                 step.stage.work(job, *args)
                 draft.attrs |= {"stage": step.name, "version": step.stage.version}
-                draft.attrs |= {"arguments": describe(step.args), "warnings": job.warnings}
-    return Outcome(step.name, step.key, cached, time.perf_counter() - began)
+                draft.attrs |= {"arguments": _arguments(step, store), "warnings": job.warnings}
+    return Outcome(step.name, step.key, bool(found), time.perf_counter() - began)
+
+
+def _input(store: Store, source: Step) -> Artifact:
+    if found := store.find(source.key):
+        return found
+    raise CorruptArtifact(store.artifact(source.key).path, "it is gone or incomplete")
+
+
+def _arguments(step: Step, store: Store) -> Any:
+    """As the key saw them. What was made from files that changed since must not be kept."""
+    with remembering(store.folder("digests")):
+        arguments = describe(step.args)
+    if key_of(step.name, step.stage.version, arguments) != step.key:
+        raise SinoflowError(
+            f"The raw files changed while {step.name} read them. Run again when they are whole."
+        )
+    return arguments

@@ -2,18 +2,20 @@
 
 import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pipeline.cluster import Cluster
+from pipeline.cluster import Cluster, WorkerLost
 from pipeline.cores import using_cores
 from pipeline.errors import SinoflowError
-from pipeline.store import Store
+from pipeline.store import CorruptArtifact, Store
 from tasks.execute import Outcome, execute
 from tasks.stage import Step
+
+MOST_FAULTS = 8  # in one stage
 
 
 class Stopped(SinoflowError):
@@ -26,8 +28,7 @@ class Status:
 
     step: Step
     outcome: "Future[Outcome]" = field(default_factory=Future)
-    began: float | None = None  # by the wall clock
-    ended: float | None = None
+    began: bool = False
     done: float = 0
     total: float = 0
     note: str = ""
@@ -43,6 +44,8 @@ class Work:
         self.store, self.cluster, self.redo = store, cluster, redo
         self.statuses = {step.key: Status(step) for step in steps}
         self.failure: BaseException | None = None
+        self.faults: list[str] = []  # those that the run got over
+        self._repaired: dict[str, Outcome] = {}
         self._asked: set[str] = set()
         self._running: list[str] = []
         self._turn = threading.Condition()
@@ -66,56 +69,87 @@ class Work:
             self.failure = self.failure or reason
             self._turn.notify_all()
 
-    def is_cached(self, step: Step) -> bool:
-        return step.key not in self.redo and self.store.find(step.key) is not None
+    def wait_for_stop(self, timeout_s: float) -> None:
+        """Give the stages that are running a moment to clear their drafts."""
+        with self._turn:
+            self._turn.wait_for(lambda: not self._running, timeout_s)
+
+    def is_cached(self) -> bool:
+        return not self.redo and all(self.store.find(key) for key in self.statuses)
+
+    def outcomes(self) -> list[Outcome]:
+        """Of a finished run."""
+        return [self._repaired.get(key) or s.outcome.result() for key, s in self.statuses.items()]
 
     def _perform(self, status: Status) -> None:
         try:
             for source in status.step.inputs:
                 self.submit(source).result()
-            with ExitStack() as held:
-                outcome = self._execute(status, held)
+            with self._turn_of(status.step.key):
+                status.began = not self.failure
+                outcome = self._recovering(status, status.step, status.step.key in self.redo)
         except BaseException as error:
             self.stop(error)
-            status.ended, status.latest = time.time(), None
             status.outcome.set_exception(error)
         else:
-            status.ended, status.latest = time.time(), None
             status.outcome.set_result(outcome)
+        status.latest = None  # it holds the solver's image
 
-    def _execute(self, status: Status, held: ExitStack) -> Outcome:
+    def _recovering(self, status: Status, step: Step, redo: bool) -> Outcome:
+        """Recompute an input that turns out damaged, and go on after a lost worker."""
+        began, tries = time.perf_counter(), 0
+        while True:
+            try:
+                outcome = self._execute(status, step, redo, resume=tries > 0)
+                return replace(outcome, seconds=time.perf_counter() - began)
+            except (CorruptArtifact, WorkerLost) as error:
+                if (tries := tries + 1) > MOST_FAULTS or self.failure:
+                    raise
+                damaged = error if isinstance(error, CorruptArtifact) else None
+                if damaged and damaged.path.name not in self.statuses:
+                    raise
+            if damaged is None:
+                self.faults.append(f"A Dask worker was lost in {step.name}, which went on without.")
+                continue
+            source = self.statuses[damaged.path.name].step
+            self.faults.append(f"The stored {source.name} was damaged or gone, and was recomputed.")
+            self.store.remove(source.key)
+            self._repaired[source.key] = self._recovering(status, source, False)
+
+    def _execute(self, status: Status, step: Step, redo: bool, resume: bool) -> Outcome:
         key, owner = status.step.key, threading.current_thread()
-        with self._turn:
-            self._turn.wait_for(lambda: self.failure or len(self._running) < self.cluster.cores)
-            self._running.append(key)
-        held.callback(self._leave, key)
-        cluster = Cluster(self._share(key)) if self.cluster.is_local else self.cluster
-        resized = held.enter_context(ExitStack())
+        cluster, resized = self.cluster.for_stage(self._share(key)), ExitStack()
 
         def progress(done: float, total: float, note: str = "") -> None:
             if self.failure:
                 raise Stopped("The run was stopped.")
             status.done, status.total, status.note = done, total, note
             # A long stage takes over the cores of those that have ended beside it.
-            mine = cluster.is_local and threading.current_thread() is owner
-            if mine and cluster.cores != (share := self._share(key)):
+            if threading.current_thread() is owner and cluster.cores != (share := self._share(key)):
                 cluster.cores = share
                 resized.enter_context(using_cores(share))
-
-        progress(0, 0)
-        status.began = time.time()
 
         def watch(result: Any) -> None:
             status.latest = result
 
-        return execute(status.step, self.store, cluster, progress, key in self.redo, watch)
+        progress(0, 0)
+        with using_cores(cluster.cores), resized:
+            return execute(step, self.store, cluster, progress, redo, watch, resume)
 
     def _share(self, key: str) -> int:
         with self._turn:
             each, spare = divmod(self.cluster.cores, len(self._running))
             return max(each + (self._running.index(key) < spare), 1)
 
-    def _leave(self, key: str) -> None:
+    @contextmanager
+    def _turn_of(self, key: str) -> Iterator[None]:
+        """No more stages run at once than there are cores."""
         with self._turn:
-            self._running.remove(key)
-            self._turn.notify_all()
+            self._turn.wait_for(lambda: self.failure or len(self._running) < self.cluster.cores)
+            self._running.append(key)
+        try:
+            yield
+        finally:
+            with self._turn:
+                self._running.remove(key)
+                self._turn.notify_all()

@@ -79,7 +79,7 @@ class CtModel:
         for blocks in self.block_views:
             for views in blocks:
                 wanted[int(self._owner[views[0]])].append(views)
-        dealt = cluster.map(_deal, [(read, lists) for lists in wanted.values()])
+        dealt = cluster.map(_deal, [(read, lists) for lists in wanted.values()], list(wanted))
         parts = {
             block: iter(cluster.unpack(part, len(wanted[block])))
             for block, part in zip(wanted, dealt, strict=True)
@@ -119,7 +119,8 @@ class CtModel:
             shape = len(views), self.geometry.channels, self.geometry.rows
             places = tuple((shares[n].in_block, shares[n].rows) for n in own)
             calls.append((shape, places, *(cuts[n] for n in own)))
-        return make(cluster, _assemble, calls)
+        homes = [int(self._owner[views[0]]) for views in self.block_views[subset]]
+        return make(cluster, _assemble, calls, homes)
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         cluster, plan, pieces = self.space.cluster, self._plans[subset], self._pieces(patch)
@@ -132,7 +133,7 @@ class CtModel:
             own = [n for n, share in enumerate(shares) if share.slab == piece]
             places = tuple((shares[n].in_slab, slice(None)) for n in own)
             calls.append((plan.projectors[piece], patch, places, *(cuts[n] for n in own)))
-        return make(cluster, _spread, calls)
+        return make(cluster, _spread, calls, pieces)
 
     def _pieces(self, patch: Patch | None) -> range:
         count = len(self.space.slabs)

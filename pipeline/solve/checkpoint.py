@@ -1,7 +1,6 @@
 """A solver's whole state in the store, so that a killed or extended run goes on."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ class Checkpoints:
 
     store: Store
     key: str
+    _seen: list[Artifact | None] = field(default_factory=list, compare=False, repr=False)
 
     def save(self, state: State, record: dict[str, Any], cluster: Cluster) -> None:
         """Each block is written by the worker that holds it."""
@@ -36,20 +36,19 @@ class Checkpoints:
             draft.attrs["record"] = record
 
     def record(self) -> dict[str, Any] | None:
-        found = self.store.find(self.key, SHELF)
+        """That of the state which `load` then gives, though another run may save meanwhile."""
+        self._seen[:] = [found := self.store.find(self.key, SHELF)]
         return found.attrs["record"] if found else None
 
     def load(self, cluster: Cluster) -> State | None:
         """None if there is none, or if it is damaged: the run then starts afresh."""
-        found = self.store.find(self.key, SHELF)
+        found = self._seen.pop() if self._seen else self.store.find(self.key, SHELF)
         if found is None:
             return None
         state = dict(found.attrs["numbers"])
         try:
             for name, count in found.attrs["blocks"].items():
-                state[name] = make(
-                    cluster, _read, [(found.path, f"{name}.{n}") for n in range(count)]
-                )
+                state[name] = make(cluster, _read, [(found, f"{name}.{n}") for n in range(count)])
                 cluster.fetch(cluster.map(np.size, [(part,) for part in state[name].parts]))
         except CorruptArtifact:
             return None
@@ -63,5 +62,8 @@ def _write(draft: Draft, name: str, block: Array) -> None:
     draft.write(name, block, tuple(f"axis{n}" for n in range(block.ndim)))
 
 
-def _read(path: Path, name: str) -> Array:
-    return Artifact(path).read(name)
+def _read(saved: Artifact, name: str) -> Array:
+    block = saved.read(name)
+    if Artifact(saved.path).attrs["checksum"] != saved.attrs["checksum"]:
+        raise CorruptArtifact(saved.path, "another run has replaced it")
+    return block

@@ -1,0 +1,1 @@
+"""Prefect around the runs: the server, the record of each run, and the service."""

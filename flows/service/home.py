@@ -1,0 +1,97 @@
+"""The user's one folder for Prefect's database, and the servers that work on it.
+
+HOME/prefect/       Prefect's own files, apart from any profile of the user's
+HOME/NAME.json      the address of a live server: "service" of `serve`, or "keeper"
+HOME/runs/ID.json   a run that the server has not yet seen end
+HOME/locks/         held by each live server and run
+"""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_state_path
+
+from flows.service.api import LOOPBACK, Api
+from pipeline.locks import Locks
+
+SILENT = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
+}
+
+
+def folder(name: str = "") -> Path:
+    home = Path(os.environ.get("SINOFLOW_HOME") or user_state_path("sinoflow")).absolute()
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    (home / name).mkdir(exist_ok=True)
+    return home / name
+
+
+def locks() -> Locks:
+    return Locks(folder("locks"))
+
+
+def own_profile() -> dict[str, str]:
+    prefect = folder("prefect")
+    return {"PREFECT_HOME": str(prefect), "PREFECT_PROFILES_PATH": str(prefect / "profiles.toml")}
+
+
+def prepare_client() -> None:
+    """Call before importing Prefect, which reads all this once. Then it keeps off the terminal."""
+    if "prefect" not in sys.modules:
+        os.environ |= SILENT | own_profile()
+        for handler in "CONSOLE", "DEBUG":
+            os.environ.setdefault(f"PREFECT_LOGGING_HANDLERS_{handler}_LEVEL", "CRITICAL")
+    for name in "no_proxy", "NO_PROXY":
+        known = os.environ.get(name) or os.environ.get(name.swapcase(), "")
+        hosts = dict.fromkeys(filter(None, [*known.split(","), *LOOPBACK[:2]]))
+        os.environ[name] = ",".join(hosts)
+
+
+def write_private(path: Path, value: Any) -> None:
+    partial = path.with_suffix(".partial")
+    partial.touch(0o600)
+    partial.write_text(json.dumps(value))
+    partial.replace(path)
+
+
+def find_server(*names: str) -> Api | None:
+    """A live server on this folder, by default the service's before the keeper."""
+    for name in names or ("service", "keeper"):
+        with suppress(OSError, ValueError):
+            if locks().is_held(name):
+                return Api(**json.loads((folder() / f"{name}.json").read_text()))
+    return None
+
+
+def start_server(*arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
+    """In a session of its own, so that Ctrl-C at the terminal cannot cut a migration short."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
+    ours = {"SINOFLOW_HOME": str(folder()), **SILENT, **own_profile()}
+    ours["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in _code_paths())
+    with (folder() / "server.log").open("ab") as log:
+        if log.tell() > 1 << 20:
+            log.truncate(0)
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", "flows.service.server", *arguments],
+            **{"stdin": subprocess.DEVNULL, **options},
+            stdout=log,
+            stderr=log,
+            cwd=folder(),
+            env=inherited | ours,
+            start_new_session=True,
+        )
+
+
+def _code_paths() -> list[str]:
+    """This code may have been found through the working folder, which the server does not share."""
+    given = os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    return [*filter(None, given), str(Path(__file__).parents[2])]

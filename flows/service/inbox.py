@@ -1,0 +1,121 @@
+"""The watched folder: which scans in it are whole and new, and what became of the others."""
+
+import json
+import os
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from flows.outputs import sources_of, write_whole
+from flows.scans import SPEC_NAME, load
+from pipeline.digests import signature_of
+from pipeline.errors import SinoflowError
+
+LEDGER = "watched.json"
+_UNFINISHED = ".part", ".partial", ".tmp", ".crdownload", ".filepart"
+_NOTES = ".md", ".txt", ".log"
+
+
+@dataclass(frozen=True)
+class Arrival:
+    scan: Path
+    out: Path
+    signature: str  # of all its files
+
+
+class Inbox:
+    """A scan is a folder with a scan.toml, any other .toml, or a scanner's file or folder."""
+
+    def __init__(
+        self, folder: Path, out: Path, settle_s: float, ignored: Sequence[Path] = ()
+    ) -> None:
+        self.folder, self.out, self.settle_s = folder.absolute(), out.absolute(), settle_s
+        self._ignored = {path.resolve() for path in (out, *ignored)}
+        self._first_seen: dict[str, float] = {}
+        self._ledger: dict[str, dict[str, str]] = {}
+        with suppress(OSError, ValueError):
+            saved = json.loads((self.out / LEDGER).read_text())
+            # What was no fault of the scan's, such as a full disk, is tried again after a restart.
+            self._ledger = {k: v for k, v in saved.items() if v["state"] != "not possible"}
+
+    def arrivals(self) -> list[Arrival]:
+        """Those still to do. One that was cut short comes last, in case it did the cutting."""
+        scans, ready, seen = self._scans(), [], {}
+        for scan, files in scans.items():
+            try:
+                signature, changed = signature_of(files)
+            except OSError:  # a file was renamed just now
+                continue
+            known = self._ledger.get(str(scan), {})
+            if not files or (known.get("signature") == signature and known["state"] != "started"):
+                continue
+            # The second clock is for a file server whose own runs ahead.
+            seen[signature] = self._first_seen.get(signature, time.time())
+            if time.time() - min(changed, seen[signature]) >= self.settle_s:
+                ready.append(Arrival(scan, self._out_for(scan, list(scans)), signature))
+        self._first_seen = seen
+        return sorted(
+            ready, key=lambda a: self._ledger.get(str(a.scan), {}).get("state") == "started"
+        )
+
+    def note(self, arrival: Arrival, state: str, reason: str = "") -> None:
+        entry = {"signature": arrival.signature, "state": state, "reason": reason}
+        self._ledger[str(arrival.scan)] = entry
+        self.out.mkdir(parents=True, exist_ok=True)
+        write_whole(self.out / LEDGER, json.dumps(self._ledger, indent=2))
+
+    def _out_for(self, scan: Path, scans: list[Path]) -> Path:
+        if scan.name == SPEC_NAME and scan.parent != self.folder:
+            return self.out / scan.parent.relative_to(self.folder)
+        namesakes = [
+            s for s in scans if Path(s.relative_to(self.folder).parts[0]).stem == scan.stem
+        ]
+        return self.out / (scan.name if scan.is_dir() or len(namesakes) > 1 else scan.stem)
+
+    def _scans(self) -> dict[Path, list[Path]]:
+        """Each scan with all its files. What a spec names is no scan of its own."""
+        specs, others = {}, {}
+        for child in sorted(self.folder.iterdir()):
+            if self._is_ignored(child) or child.suffix.lower() in _NOTES:
+                continue
+            files = self._files_in(child) if child.is_dir() else [child]
+            own = [file for file in files if file.name == SPEC_NAME or file == child]
+            for spec in (file for file in own if file.suffix.lower() == ".toml"):
+                beside = [f for f in files if spec.parent in f.parents]
+                specs[spec] = sorted({*beside, *_named_by(spec)})
+            if not any(file in specs for file in own):
+                others[child] = files
+        named = {file.resolve() for files in specs.values() for file in files}
+        return specs | {
+            child: files
+            for child, files in others.items()
+            if not any(file.resolve() in named for file in files)
+        }
+
+    def _files_in(self, folder: Path) -> list[Path]:
+        found = []
+        for top, folders, names in os.walk(folder):
+            folders[:] = [name for name in folders if not self._is_ignored(Path(top, name))]
+            found += [Path(top, name) for name in names if Path(top, name).is_file()]
+        return sorted(found)
+
+    def _is_ignored(self, path: Path) -> bool:
+        hidden = path.name.startswith(".") or path.suffix.lower() in _UNFINISHED
+        return hidden or any(
+            path.resolve() in (ours, *ours.parents) for ours in self._ignored if self._holds(ours)
+        )
+
+    def _holds(self, path: Path) -> bool:
+        return self.folder.resolve() in path.parents
+
+
+def _named_by(spec: Path) -> list[Path]:
+    """As far as they have arrived."""
+    files: list[Path] = []
+    with suppress(SinoflowError):
+        for source in sources_of(load(spec).spec):
+            with suppress(SinoflowError, OSError):
+                files += source.named_files()
+    return files

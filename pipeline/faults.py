@@ -1,0 +1,22 @@
+"""Any failure, ours or the system's, as one message."""
+
+import errno
+
+from pipeline.errors import SinoflowError
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def explain(error: BaseException) -> str:
+    """A failure in one message, with its cure where there is one."""
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use a smaller image.size, bin the data, or use --scheduler."
+    if is_disk_full(error):
+        return (
+            f"The disk is full ({error}). Free some with `sinoflow store prune`, or name another "
+            "--store or --out. The same command then goes on from here."
+        )
+    known = isinstance(error, (SinoflowError, OSError))
+    return str(error) if known else f"{type(error).__name__}: {error}"
