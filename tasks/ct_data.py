@@ -135,6 +135,7 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
         calibrated.read("blank"),
         "scatter" in calibrated,
         calibrated.attrs["noise_variance"],
+        calibrated.attrs["findings"]["typical_photons"],
     )
 
 

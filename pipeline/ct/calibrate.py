@@ -131,7 +131,11 @@ def calibrate(raw: Raw, settings: Calibration, progress: Progress = silent) -> C
         photons_per_count=gain,
         air=air,
         stripes=stripes,
-        findings=findings | {"photons_per_count": gain},
+        findings=findings
+        | {
+            "photons_per_count": gain,
+            "typical_photons": gain * typical_count(samples, corrector.blank),
+        },
         warnings=warnings,
     )
 
@@ -185,6 +189,12 @@ def _gain(passed: Array, blank: Array, counted: bool) -> float:
     if counted and 0.75 < gain < 1.33:
         return 1.0
     return float(np.clip(gain, 10 / np.median(blank), MOST_PHOTONS / np.median(blank)))
+
+
+def typical_count(passed: Array, blank: Array) -> float:
+    """Behind the object: the geometric mean, with each ray weighted by its line integral."""
+    logs = -np.log(passed.clip(1e-6, 1))
+    return float(np.median(blank) * np.exp(-np.sum(logs * logs) / max(np.sum(logs), 1e-30)))
 
 
 def _looks_logged(raw: Raw, survey: Array) -> tuple[str, ...]:

@@ -4,6 +4,8 @@ All of it works on a *survey*: the mean transmission of each of a few stretches 
 (stretch, row, channel). A flaw stays on its pixel in every stretch, where the object moves on.
 """
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -89,15 +91,21 @@ def stripes(logs: Array) -> Array | None:
         )
         return np.asarray(level - _around(level, 1, RING_CHANNELS))
 
-    early, late = (fine(half.mean(axis=0)) for half in np.array_split(logs, 2))
-    steady, changing = robust_sigma(early + late), robust_sigma(early - late)
-    # A gain's error has no order from pixel to pixel; what is left of an object is smooth.
-    jagged = robust_sigma(np.diff(early + late, 2, axis=-1)) / np.sqrt(6)
-    if jagged < 5e-4 or jagged < 1.3 * robust_sigma(np.diff(early - late, 2, axis=-1)) / np.sqrt(6):
+    # A gain's error has no order from pixel to pixel, so it shows alike in differences of any
+    # order. What is left of an object is smooth, and fades in the higher ones.
+    low, high = (_jagged(logs.mean(axis=0), order) for order in (2, 6))
+    noise = robust_sigma(np.diff(logs, 6, axis=-1).std(axis=0, ddof=1)) / MAD_TO_SIGMA
+    noise /= np.sqrt(math.comb(12, 6) * len(logs))
+    if high < max(5e-4, 1.5 * noise, 0.5 * low):
         return None
     found = np.median(fine(logs), axis=0)
-    limit = 4 * np.sqrt(max(steady**2 - changing**2, jagged**2)) / 2
+    limit = 4 * max(robust_sigma(found), high)
     return np.asarray(np.clip(found, -limit, limit), np.float32)
+
+
+def _jagged(frame: Array, order: int) -> float:
+    """The spread that white noise would need to give these differences along the channels."""
+    return robust_sigma(np.diff(frame, order, axis=-1)) / math.sqrt(math.comb(2 * order, order))
 
 
 def photons_per_count(logs: Array, counts: Array) -> float:

@@ -26,6 +26,9 @@ from pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transm
 from pipeline.spec.ct import CtRecon
 
 SLAB_VOXELS = 1 << 26
+# Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they
+# ring at its edge and slow the solver.
+MODEL_ERROR = 1.0
 ONE_GRID_METHODS = ("icd", "abcd")
 
 
@@ -41,6 +44,7 @@ class Sinogram:
     blank: Array
     has_scatter: bool = False
     noise_variance: float = 0.0  # electronic, in photons²
+    typical_photons: float = np.inf  # behind the object
 
     def within(self, layout: Layout) -> "Sinogram":
         read = partial(_read_within, self.read, layout.views[0], slice(*layout.rows))
@@ -128,7 +132,11 @@ def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) 
     directions = int(min(alike(geometry).max() + 1, geometry.views / turns + 1))
     chosen = {
         "subsets": subset_count(recon, "ct", directions),
-        "filter": recon.filter or ("ramp" if analytic or name in ("ifbp", "ilin180") else "hann"),
+        "filter": recon.filter
+        or ("ramp" if analytic or name in ("ifbp", "ilin180") else "shepp-logan"),
+        "model_error": MODEL_ERROR * (name != "pwls")
+        if recon.model_error is None
+        else recon.model_error,
         "extend": "fine" if name in ONE_GRID_METHODS and recon.extend == "coarse" else recon.extend,
     }
     return recon.model_copy(update=chosen)
@@ -182,8 +190,14 @@ def problem_of(
     ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
     supports = [*layout.supports(), None]
     detail_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
+    first = round(
+        (layout.output.low_edge_mm(2) - layout.grid.low_edge_mm(2)) / layout.grid.voxel_mm[2]
+    )
+    wanted = first, first + layout.output.size[2]
     statistics = _statistics(sinogram, model, recon)
-    return Problem(model, statistics, supports[0], supports[1], guide, detail_mm, invert, ends)
+    return Problem(
+        model, statistics, supports[0], supports[1], guide, detail_mm, invert, ends, wanted
+    )
 
 
 def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:
@@ -192,17 +206,17 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         return Emission(model.data(lambda views: np.maximum(read("line_integrals", views), 0)))
     variance = sinogram.noise_variance if recon.statistics != "poisson" else 0.0
 
+    least_variance = (recon.model_error or 0) ** 2 / sinogram.typical_photons
+
     def extra(views: Array) -> Array | float:
         return variance + (read("scatter", views) if sinogram.has_scatter else 0.0)
 
     def weights(views: Array) -> Array:
         """The inverse variance of a line integral (Thibault et al. 2006)."""
         counts = read("counts", views).clip(0)
-        return (
-            counts * ratio(counts, counts + extra(views))
-            if variance or sinogram.has_scatter
-            else counts
-        )
+        if variance or sinogram.has_scatter:
+            counts *= ratio(counts, counts + extra(views))
+        return np.asarray(counts / (1 + counts * least_variance))
 
     if recon.statistics == "wls":
         return LeastSquares(model.data(partial(read, "line_integrals")), model.data(weights))

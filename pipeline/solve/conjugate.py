@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients (Fessler and Booth 1999)."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,9 @@ from pipeline.cores import cores
 from pipeline.grid import Array, Grid
 from pipeline.solve.pointwise import dot, pointwise, ratio, total
 from pipeline.solve.problem import Solver, State
-from pipeline.solve.strength import Body, probe
+from pipeline.solve.strength import probe
 
-LINE_STEPS = 2
+LINE_STEPS = 3
 
 
 class ConjugateGradients(Solver):
@@ -22,12 +23,11 @@ class ConjugateGradients(Solver):
     """
 
     @cached_property
-    def _preconditioner(self) -> tuple[Blocks, Blocks]:
-        """The diagonal, and for each block the filter of its slices."""
+    def _preconditioner(self) -> tuple[float, Blocks]:
+        """The misfit's curvature for fine detail over that for a flat image, and the filters."""
         problem, space = self.problem, self.problem.space
         assert problem.guide is not None
-        body = Body.of(space.level(problem.guide))
-        waves = probe(problem, body)
+        body, waves = problem.body, probe(problem)
         bend = body.mean(np.asarray, space.level(problem.majoriser)) or 1.0
         rough = 0.0
         if problem.prior:
@@ -35,11 +35,7 @@ class ConjugateGradients(Solver):
         # The misfit's curvature is `bend` for a flat image, and falls as 1 / frequency from a knee.
         knee = waves.cycles_per_mm * min(waves.curvature / bend, 0.5)
         filters = tuple(_ramp(piece, knee, rough / bend) for piece in space.pieces)
-        least = 0.01 * bend
-        scale = pointwise(lambda d: (d > 0) / np.sqrt(d + least), problem.majoriser)
-        if problem.prior:  # what no ray sees still follows its neighbours
-            scale = problem.masked(pointwise(lambda d: 1 / np.sqrt(d + least), problem.majoriser))
-        return scale, Blocks(space.cluster, filters)
+        return waves.curvature / bend, Blocks(space.cluster, filters)
 
     def start(self, image: Blocks) -> State:
         return {"image": image, "projection": self.problem.model.forward(image, 0)}
@@ -48,8 +44,11 @@ class ConjugateGradients(Solver):
         problem, image, projection = self.problem, state["image"], state["projection"]
         misfit = problem.statistics.misfit(projection, 0)
         back = problem.model.back(problem.statistics.slope(projection, 0), 0)
-        gradient = pointwise(np.add, back, problem.roughness(image)[0])
-        direction = each(_downhill, gradient, *self._preconditioner)
+        rough_slope, rough_bend = problem.roughness(image)
+        gradient = pointwise(np.add, back, rough_slope)
+        share, filters = self._preconditioner
+        scale = pointwise(_scale, problem.majoriser, share, rough_bend)
+        direction = each(_downhill, gradient, scale, filters)
         norm = -dot(gradient, direction)
         if norm <= 0:
             return state, misfit
@@ -57,28 +56,41 @@ class ConjugateGradients(Solver):
             keep = max((norm + dot(state["gradient"], direction)) / state["norm"], 0)
             direction = pointwise(_along, direction, state["direction"], keep)
         change = problem.model.forward(direction, 0)
-        for _ in range(LINE_STEPS if problem.prior or count == 0 else 1):
-            length = self._newton(image, projection, direction, change)
-            image = pointwise(_along, image, direction, length)
-            projection = pointwise(_along, projection, change, length)
+        bend = total(_squared, change, problem.statistics.curvature(projection, 0))
+        bend += total(_squared, direction, rough_bend)
+
+        def slope_at(length: float) -> float:
+            moved = pointwise(_along, projection, change, length)
+            rough = problem.roughness(pointwise(_along, image, direction, length))[0]
+            return dot(change, problem.statistics.slope(moved, 0)) + dot(direction, rough)
+
+        length = _line_search(slope_at, dot(gradient, direction), bend)
+        image = pointwise(_along, image, direction, length)
+        projection = pointwise(_along, projection, change, length)
         kept = {"direction": direction, "gradient": gradient, "norm": norm}
         return {"image": image, "projection": projection} | kept, misfit
 
-    def _newton(
-        self, image: Blocks, projection: Blocks, direction: Blocks, change: Blocks
-    ) -> float:
-        """A Newton step along the direction; the prior's curvature is that of a short secant."""
-        statistics, prior = self.problem.statistics, self.problem.prior
-        slope = dot(statistics.slope(projection, 0), change)
-        bend = total(lambda d, w: d * d * w, change, statistics.curvature(projection, 0))
-        if prior:
-            rough = dot(prior.derive(image)[0], direction)
-            slope += rough
-            trial = -0.5 * slope / bend if bend > 0 else 0.0
-            if trial:
-                moved = prior.derive(pointwise(_along, image, direction, trial))[0]
-                bend += max((dot(moved, direction) - rough) / trial, 0)
-        return float(ratio(-slope, bend))
+
+def _line_search(slope_at: Callable[[float], float], slope: float, bend: float) -> float:
+    """A safe step under a parabola that lies above the cost, then secants to the slope's zero."""
+    if bend <= 0:
+        return 0.0
+    first, last, length = abs(slope), 0.0, -slope / bend
+    for _ in range(LINE_STEPS):
+        new = slope_at(length)
+        if abs(new) < 0.05 * first or (new - slope) * (length - last) <= 0:
+            break
+        stretch = min(new / (slope - new), 8)
+        last, length, slope = length, length + stretch * (length - last), new
+    return length
+
+
+def _scale(bend: Array, share: float, rough_bend: Array) -> Array:
+    return np.sqrt(ratio(1, share * bend + rough_bend / 2))
+
+
+def _squared(values: Array, weights: Array) -> Array:
+    return np.asarray(values * values * weights)
 
 
 def _along(start: Array, direction: Array, length: float) -> Array:

@@ -13,6 +13,7 @@ from pipeline.errors import SinoflowError
 from pipeline.progress import Progress, silent
 from pipeline.solve import stopping
 from pipeline.solve.blur import Blurred
+from pipeline.solve.body import Body
 from pipeline.solve.checkpoint import Checkpoints
 from pipeline.solve.em import ExpectationMaximisation
 from pipeline.solve.first import emission_guide, first_image
@@ -23,7 +24,6 @@ from pipeline.solve.pointwise import pointwise
 from pipeline.solve.priors import make_prior
 from pipeline.solve.problem import Problem, Solver, State
 from pipeline.solve.statistics import Emission
-from pipeline.solve.strength import Body, probe
 from pipeline.spec.recon import Recon
 
 CHECKPOINT_GAP_S = 10.0
@@ -77,11 +77,10 @@ def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
         problem.guide = emission_guide(problem)
     if recon.method == "negml" and isinstance(problem.statistics, Emission):
         problem.statistics = replace(problem.statistics, floor=NEGML_FLOOR)
-    body = Body.of(problem.space.level(problem.guide)) if problem.guide else None
+    body = problem.body if problem.guide else None
     settings: dict[str, Any] = {"method": recon.method, "subsets": problem.subsets}
     if penalised:
-        assert body
-        problem.prior, used = make_prior(problem, recon, body, probe(problem, body))
+        problem.prior, used = make_prior(problem, recon)
         settings |= {"prior": recon.prior, **used}
     return Prepared(method.solver(problem, recon), method, body, settings)
 
@@ -154,7 +153,7 @@ def _iterate(
                 f"'{recon.method}' diverged in iteration {done + 1}. Use fewer recon.subsets."
             )
         new = space.level(state["image"])
-        body = prepared.body or Body.of(new)
+        body = prepared.body or problem.body_in(state["image"])
         result.changes.append(stopping.change(method.stop, new, space.level(old), body))
         result.costs.append(cost)
         result.image, result.passes = state["image"], earlier_passes + meter.passes

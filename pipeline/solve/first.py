@@ -3,11 +3,11 @@
 import numpy as np
 
 from pipeline.cluster import Blocks
+from pipeline.solve.body import Body
 from pipeline.solve.em import ExpectationMaximisation
 from pipeline.solve.pointwise import pointwise, total
 from pipeline.solve.problem import Problem
 from pipeline.solve.statistics import Emission
-from pipeline.solve.strength import Body
 from pipeline.spec.recon import Recon
 
 

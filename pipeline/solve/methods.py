@@ -9,12 +9,13 @@ from pipeline.solve.conjugate import ConjugateGradients
 from pipeline.solve.coordinate import AxialBlockDescent, CoordinateDescent
 from pipeline.solve.em import ExpectationMaximisation
 from pipeline.solve.iterated import IteratedFbp
+from pipeline.solve.lalm import ReducedLalm, RelaxedLalm
 from pipeline.solve.patchwork import Patchwork, WeightedPatchwork
 from pipeline.solve.priors import prior_names
 from pipeline.solve.problem import Solver
 from pipeline.solve.splitting import Admm
-from pipeline.solve.surrogate import Momentum, OrderedSubsets, RelaxedLalm
-from pipeline.solve.variance import Saga, Svrg
+from pipeline.solve.surrogate import Momentum, OrderedSubsets
+from pipeline.solve.svrg import Svrg
 from pipeline.spec.recon import Recon
 
 Modality = Literal["ct", "pet"]
@@ -37,7 +38,7 @@ class Method:
 
 
 _ANALYTIC = Method(None, penalised=None, subsets=None, nonnegative=(False, True))
-_PWLS = Method(Saga, prior="hyperbola", subsets=12, uniform_resolution=True)
+_PWLS = Method(ReducedLalm, prior="elastic", subsets=12, uniform_resolution=True, neighbours=6)
 _WHOLE = replace(_PWLS, subsets=None)
 _ML = Method(
     Patchwork, ("poisson", "shifted-poisson", "wls"), subsets=20, stop="change", tolerance=2e-3
@@ -53,7 +54,7 @@ _EM = Method(
     most=10,
 )
 _MAP = replace(
-    _EM, solver=Saga, prior="relative-difference", stop="distance", tolerance=5e-3, most=60
+    _EM, solver=Svrg, prior="relative-difference", stop="distance", tolerance=5e-3, most=60
 )
 _ITERATED = replace(
     _ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10
@@ -63,8 +64,7 @@ METHODS: dict[Modality, dict[str, Method]] = {
     "ct": {
         "auto": _PWLS,
         "pwls": replace(_PWLS, statistics=("wls",)),
-        "saga": _PWLS,
-        "svrg": replace(_PWLS, solver=Svrg),
+        "svrg": replace(_PWLS, solver=Svrg, subsets=24),
         "os-sqs": replace(_PWLS, solver=OrderedSubsets, subsets=40),
         "os-momentum": replace(_PWLS, solver=Momentum),
         "os-lalm": replace(_PWLS, solver=RelaxedLalm),
@@ -93,8 +93,7 @@ METHODS: dict[Modality, dict[str, Method]] = {
     },
     "pet": {
         "auto": _MAP,
-        "saga": _MAP,
-        "svrg": replace(_MAP, solver=Svrg),
+        "svrg": _MAP,
         "mlem": replace(_EM, subsets=1, tolerance=0.01, most=100),
         "osem": _EM,
         "patch-mlem": replace(_EM, solver=WeightedPatchwork),

@@ -6,6 +6,7 @@ the support, and so are the margins of the padded blocks that the kernel reads.
 """
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,13 +15,13 @@ import numpy as np
 from numba.extending import overload
 
 from pipeline.cluster import Blocks, each, summed, unzip
-from pipeline.cores import spread_range
+from pipeline.cores import ranges, spread_range
 from pipeline.grid import Array, Grid
 from pipeline.simd import LANES, bare_kernel, inline, load, splat, store, total
 from pipeline.solve.borders import borders
 from pipeline.solve.model import Patch, Space
 
-BLOCK_VOXELS = 1 << 19
+BLOCK_VOXELS = 1 << 17
 
 
 class Prior(Protocol):
@@ -95,9 +96,10 @@ class _Stencil:
         return int(self.steps[:, 2].max())
 
     def blocks(self, area: Patch, slices: int) -> list[Patch]:
-        rows = max(BLOCK_VOXELS // (area.shape[1] * slices), 4)
-        starts = range(area.y0, area.y1, rows)
-        return [replace(area, y0=y, y1=min(y + rows, area.y1)) for y in starts]
+        count = min(area.shape[0] * area.shape[1] * slices // BLOCK_VOXELS, area.shape[0] // 4)
+        return [
+            replace(area, y0=area.y0 + a, y1=area.y0 + b) for a, b in ranges(area.shape[0], count)
+        ]
 
     def padded(self, block: Patch, slices: int, slab: Array, below: Any, above: Any) -> Array:
         """A block with one voxel all round, and room for the last vector's overhang."""
@@ -125,26 +127,53 @@ class _Stencil:
         stop = (block.shape[0] + 2) * int(strides[0]) - start
         return start, stop, (self.steps @ strides)[:count], self.weights[:count].astype(np.float32)
 
+    def derive(self, block: Patch, centre: Array | None, arrays: Any) -> tuple[Array, Array]:
+        """`arrays` are the slab with its two borders, then κ with its two."""
+        slices = arrays[0].shape[2]
+        x, kappa = (self.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
+        here = x if centre is None else self.padded(block, slices, centre, None, None)
+        slope, bend = np.empty_like(x), np.empty_like(x)
+        _derive(self.potential, self.flat(block, slices), here, x, kappa, slope, bend)
+        return self.inner(block, slope), self.inner(block, bend)
+
 
 def _slab_derive(
     stencil: _Stencil, patch: Patch | None, centre: Array | None, *arrays: Any
 ) -> tuple[Array, Array]:
-    slab, slices = arrays[0], arrays[0].shape[2]
-    area = patch or Patch(0, slab.shape[0], 0, slab.shape[1])
-    results = [np.empty((*area.shape, slices), np.float32) for _ in range(2)]
-    blocks = stencil.blocks(area, slices)
+    height, width, slices = arrays[0].shape
+    area = patch or Patch(0, height, 0, width)
+    slope, bend = (np.empty((*area.shape, slices), np.float32) for _ in range(2))
 
-    def work(first: int, last: int) -> None:
-        for block in blocks[first:last]:
-            x, kappa = (stencil.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
-            here = x if centre is None else stencil.padded(block, slices, centre, None, None)
-            terms = np.empty_like(x), np.empty_like(x)
-            _derive(stencil.potential, stencil.flat(block, slices), here, x, kappa, *terms)
-            for result, term in zip(results, terms, strict=True):
-                result[block.y0 - area.y0 : block.y1 - area.y0] = stencil.inner(block, term)
+    def work(block: Patch) -> None:
+        rows = slice(block.y0 - area.y0, block.y1 - area.y0)
+        slope[rows], bend[rows] = stencil.derive(block, centre, arrays)
 
-    spread_range(work, len(blocks))
-    return results[0], results[1]
+    _over(work, stencil.blocks(area, slices))
+    return slope, bend
+
+
+def _slab_finish(
+    stencil: _Stencil, finish: Any, numbers: Any, count: int, *arrays: Any
+) -> list[Array]:
+    shape, inputs = arrays[0].shape, arrays[6:]
+    if any(array.shape != shape for array in inputs) or arrays[0].size < LANES:
+        raise ValueError(f"every array must have the shape {shape}, and fill a vector")
+    results = [np.empty(shape, np.float32) for _ in range(count)]
+
+    def work(block: Patch) -> None:
+        terms = (term.reshape(-1) for term in stencil.derive(block, None, arrays))
+        flat = (
+            tuple(a[block.y0 : block.y1].reshape(-1) for a in some) for some in (inputs, results)
+        )
+        finish(numbers, *map(np.ascontiguousarray, terms), *flat)
+
+    _over(work, stencil.blocks(Patch(0, shape[0], 0, shape[1]), shape[2]))
+    return results
+
+
+def _over(work: Callable[[Patch], Any], blocks: list[Patch]) -> list[Any]:
+    parts = spread_range(lambda first, last: [work(b) for b in blocks[first:last]], len(blocks))
+    return list(itertools.chain(*parts))
 
 
 def _slab_value(stencil: _Stencil, *arrays: Any) -> float:
@@ -157,8 +186,7 @@ def _slab_value(stencil: _Stencil, *arrays: Any) -> float:
         _values(stencil.potential, half, x, kappa, costs)
         return float(stencil.inner(block, costs).sum(dtype=float))
 
-    parts = spread_range(lambda first, last: [value(b) for b in blocks[first:last]], len(blocks))
-    return sum(itertools.chain(*parts))
+    return float(sum(_over(value, blocks)))
 
 
 @dataclass(frozen=True)
@@ -195,3 +223,16 @@ class Penalty:
         )
         gradient, curvature = unzip(each(_slab_derive, stencils, patch, centre, *arrays), 2)
         return gradient, curvature
+
+    def derive_into(
+        self, finish: Any, numbers: tuple[float, ...], arrays: Sequence[Blocks], results: int
+    ) -> list[Blocks]:
+        """New images from finish(numbers, gradient, curvature, arrays, results), a kernel.
+
+        The first array is the image. The kernel gets flat pieces while they are in the cache, and
+        the penalty's terms never exist as whole images.
+        """
+        own = self._arrays(arrays[0])
+        return unzip(
+            each(_slab_finish, self._stencils, finish, numbers, results, *own, *arrays), results
+        )

@@ -22,7 +22,7 @@ def total(formula: Callable[..., Any], *args: Any) -> float:
     return float(summed(sum_in_chunks, formula, *args))
 
 
-def dot(a: Blocks, b: Blocks) -> float:
+def dot(a: Blocks, b: Blocks | float) -> float:
     return total(np.multiply, a, b)
 
 
@@ -31,8 +31,8 @@ def ratio(top: Any, bottom: Any) -> Array:
     return np.asarray(top / np.where(bottom > 0, bottom, np.float32(np.inf)))
 
 
-def in_chunks(formula: Callable[..., Any], *args: Any) -> Array:
-    out = np.empty(args[0].shape, np.float32)
+def in_chunks(formula: Callable[..., Any], *args: Any, dtype: Any = np.float32) -> Array:
+    out = np.empty(args[0].shape, dtype)
 
     def work(result: Array, *parts: Any) -> float:
         result[...] = formula(*parts)

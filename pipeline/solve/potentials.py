@@ -43,6 +43,24 @@ class Hyperbola(NamedTuple):
         return t * t / (1 + root), t * weight, weight
 
 
+class Elastic(NamedTuple):
+    """The hyperbola, with a small share of the quadratic that goes on past the threshold.
+
+    A voxel's value is already a mean over its box, and the projector spreads it over that box
+    again. A fit to sharp edges therefore overshoots. The quadratic share takes that back.
+    """
+
+    delta: float
+    share: float = 0.025
+
+    def pair(self, a: Vector, b: Vector) -> Terms:
+        t = a - b
+        u = t * (1 / self.delta)
+        root = sqrt(1 + u * u)
+        weight = (1 - self.share) / root + self.share
+        return t * t * ((1 - self.share) / (1 + root) + self.share / 2), t * weight, weight
+
+
 class Lange(NamedTuple):
     """δ² (|t/δ| − ln(1 + |t/δ|)): Keesing 2009, eq. 3.9, with δ as a step in the image."""
 

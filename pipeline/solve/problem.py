@@ -9,6 +9,7 @@ import numpy as np
 
 from pipeline.cluster import Blocks
 from pipeline.grid import Array
+from pipeline.solve.body import Body
 from pipeline.solve.model import Patch, Space, SystemModel
 from pipeline.solve.penalty import Prior
 from pipeline.solve.pointwise import pointwise
@@ -30,6 +31,7 @@ class Problem:
     detail_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the scanner's sampling
     invert: Callable[[list[Blocks]], Blocks] | None = None  # FBP of the data of all subsets
     mend_ends: Callable[[Blocks], Blocks] | None = None  # once, after a start without FBP
+    wanted: tuple[int, int] | None = None  # the slices to judge by, if the others are only padding
     prior: Prior | None = None
 
     @property
@@ -47,6 +49,17 @@ class Problem:
         return self.space.planes(
             *(np.ones(grid.columns_shape[:2]) if own is None else own for grid, own in supports)
         )
+
+    def body_in(self, image: Blocks) -> Body:
+        first, last = self.wanted or (0, self.space.grid.size[2])
+        slices = (np.arange(*slab)[None, None] for slab in self.space.slabs)
+        wanted = Blocks(self.space.cluster, tuple((z >= first) & (z < last) for z in slices))
+        return Body.of(self.space.level(image), wanted)
+
+    @cached_property
+    def body(self) -> Body:
+        assert self.guide
+        return self.body_in(self.guide)
 
     def masked(self, image: Blocks) -> Blocks:
         return pointwise(np.multiply, image, self.mask)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.cluster import Blocks, each
 from pipeline.grid import Array
-from pipeline.solve.strength import Body
+from pipeline.solve.body import Body
 
 SLOWEST = 0.9  # the ratio of one change to the last that is believed, at the most
 

@@ -6,9 +6,7 @@ threshold is a fixed multiple of the noise that this curvature implies. Both the
 dose, the voxel size and the unit. A sample is a voxel or the scanner's own, whichever is larger.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,40 +18,9 @@ from pipeline.solve.problem import Problem
 from pipeline.solve.statistics import Emission
 
 WAVE_SAMPLES = 4
-
-
-@dataclass(frozen=True)
-class Body:
-    """The object, as the guide image shows it."""
-
-    guide: Blocks  # on the first grid alone
-    level: float  # its typical value
-
-    @classmethod
-    def of(cls, guide: Blocks) -> "Body":
-        """The level is the geometric mean weighted by mass, which neither air nor metal sways."""
-        mass = total(np.maximum, guide, 0)
-        if mass <= 0:
-            return cls(guide, 1.0)
-        return cls(guide, float(np.exp(total(_mass_times_log, guide) / mass)))
-
-    @property
-    def edge(self) -> float:
-        """The value above which a voxel is part of the body."""
-        return self.level / 3
-
-    def mean(self, formula: Callable[..., Array], *args: Any) -> float:
-        """The mean of formula(*args) over the body."""
-        edge = self.edge
-
-        def inside(guide: Array, *parts: Array) -> Array:
-            return np.asarray((guide > edge) * formula(*parts))
-
-        return total(inside, self.guide, *args) / max(total(np.greater, self.guide, edge), 1)
-
-
-def _mass_times_log(guide: Array) -> Array:
-    return np.asarray(np.maximum(guide, 0) * np.log(np.maximum(guide, 1e-30)))
+# PET's own blur all but erases such waves. It is probed with longer ones, and the curvature is
+# carried over by the 1 / frequency of an ideal scanner.
+EMISSION_STRETCH = 4
 
 
 @dataclass(frozen=True)
@@ -79,20 +46,21 @@ class Probe:
         return float(weights @ (1 - j0(2 * np.pi * self.cycles_per_mm * apart_mm)))
 
 
-def probe(problem: Problem, body: Body) -> Probe:
+def probe(problem: Problem) -> Probe:
     """Costs the forward projection of one subset."""
-    space, grid = problem.space, problem.space.grid
+    space, grid, body = problem.space, problem.space.grid, problem.body
     share = tuple(v / max(v, d) for v, d in zip(grid.voxel_mm, problem.detail_mm, strict=True))
     sample_mm = max(*grid.voxel_mm[:2], *problem.detail_mm[:2])
     cycles_per_mm = 1 / (WAVE_SAMPLES * sample_mm)
-    waves = space.level(space.planes(_waves(grid, cycles_per_mm)))
-    pattern = pointwise(lambda guide, w, edge: (guide > edge) * w, body.guide, waves, body.edge)
+    longer = EMISSION_STRETCH if isinstance(problem.statistics, Emission) else 1
+    waves = space.level(space.planes(_waves(grid, cycles_per_mm / longer)))
+    pattern = pointwise(*body.where(np.asarray), waves)
     power = total(np.square, pattern)
     if power == 0:  # an empty scan: any weight will do
         return Probe(1.0, cycles_per_mm, share)
     projection = problem.model.forward(pattern, 0, space.whole if space.outer else None)
     seen = total(lambda p, w: p * p * w, projection, problem.weights(0)) * problem.subsets
-    return Probe(seen / power or 1.0, cycles_per_mm, share)
+    return Probe(seen / power / longer or 1.0, cycles_per_mm, share)
 
 
 def _waves(grid: Grid, cycles_per_mm: float, count: int = 512) -> Array:
@@ -104,7 +72,7 @@ def _waves(grid: Grid, cycles_per_mm: float, count: int = 512) -> Array:
     return np.asarray((along_y @ np.exp(1j * np.outer(wave.real, grid.axis_mm(0)))).real)
 
 
-def certainty(problem: Problem, body: Body) -> Blocks:
+def certainty(problem: Problem) -> Blocks:
     """κ, about 1 in the body: the root of the mean weight of the rays through each voxel.
 
     For transmission it costs a pass (Fessler and Rogers 1996, with each ray's length as a
@@ -114,5 +82,5 @@ def certainty(problem: Problem, body: Body) -> Blocks:
         mean = problem.sensitivity
     else:
         mean = pointwise(ratio, problem.majoriser, problem.back_all(problem.lengths))
-    typical = body.mean(np.sqrt, problem.space.level(mean)) or 1.0
+    typical = problem.body.mean(np.sqrt, problem.space.level(mean)) or 1.0
     return pointwise(lambda m: np.sqrt(m) / typical, mean)

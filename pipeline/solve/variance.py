@@ -1,110 +1,48 @@
-"""Subset methods with variance reduction. Unlike ordered subsets they reach the minimiser.
+"""Variance reduction (Johnson and Zhang 2013): with it, subsets reach the minimiser itself.
 
-Both remember the slope of each ray's misfit as last seen, and the gradient that these add up to.
-A step projects back only how one subset's slopes have changed, which dwindles to nothing.
+Now and then a snapshot notes the slope of every ray's misfit, and the gradient that these add up
+to. A step then projects back only how one subset's slopes have changed, which dwindles to nothing.
 """
 
-import os
+from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Blocks
-from pipeline.solve.pointwise import pointwise
-from pipeline.solve.problem import Solver, State
-from pipeline.solve.statistics import Emission
-from pipeline.solve.strength import Body
-from pipeline.solve.surrogate import descend, push
+from pipeline.cluster import Blocks, each
+from pipeline.grid import Array
+from pipeline.solve.pointwise import in_chunks, pointwise
+from pipeline.solve.problem import Problem, State
 
-P = lambda k, d: float(os.environ.get(k, d))
+LARGEST_HALF = 6e4
 
 
-class Saga(Solver):
-    """SAGA (Defazio et al. 2014) with momentum. Costs one forward and one back projection."""
+def snapshot(problem: Problem, image: Blocks) -> State:
+    """Costs a pass. Slopes are kept in half precision; the gradient is exactly that of those kept."""
+    noted: State = {}
 
-    def order(self, iteration: int) -> list[int]:
-        if iteration == 0 or P("CYC", 0):
-            return super().order(iteration)
-        return [int(n) for n in np.random.default_rng(iteration).permutation(self.problem.subsets)]
+    def slope(subset: int) -> Blocks:
+        exact = problem.statistics.slope(problem.model.forward(image, subset), subset)
+        noted[f"slope-{subset}"] = each(_halved, exact)
+        return pointwise(np.asarray, noted[f"slope-{subset}"])
 
-    def start(self, image: Blocks) -> State:
-        return {"image": image, "ahead": image, "gradient": self.problem.space.full(0)}
-
-    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, ahead, name = self.problem, state["ahead"], f"slope-{subset}"
-        projection = problem.model.forward(ahead, subset)
-        slope = problem.statistics.slope(projection, subset)
-        first = name not in state
-        change = problem.model.back(
-            slope if first else pointwise(np.subtract, slope, state[name]), subset
-        )
-        M = problem.subsets
-        estimate = pointwise(
-            lambda g, c: M * c if first else g + max(M * P("TH", 1), 1) * c,
-            state["gradient"],
-            change,
-        )
-        image = self.move(ahead, estimate)
-        return state | {
-            "image": image,
-            "ahead": pointwise(
-                lambda a, b: np.maximum(
-                    push(
-                        a, b, min(P("MOM", 0.8), count / (count + 3)) if not first else P("MOM0", 0)
-                    ),
-                    self.lowest,
-                ),
-                image,
-                state["image"],
-            ),
-            "gradient": pointwise(np.add, state["gradient"], change),
-            name: slope,
-        }, problem.statistics.misfit(projection, subset)
-
-    def move(self, image, estimate):
-        problem = self.problem
-        if isinstance(problem.statistics, Emission):
-            if not hasattr(self, "lev"):
-                self.lev = Body.of(problem.guide).level
-            bend = pointwise(
-                lambda s, x: s / (x + P("EPS", 0.02) * self.lev) / P("STEP", 1),
-                problem.sensitivity,
-                image,
-            )
-            g, c = problem.roughness(image)
-            return pointwise(
-                lambda x, e, b, g, c: np.maximum(
-                    descend(x, e, 1, b, g, c * P("RC", 1), 0), x * P("LO", 0.1)
-                ),
-                image,
-                estimate,
-                bend,
-                g,
-                c,
-            )
-        return pointwise(
-            descend,
-            image,
-            estimate,
-            1,
-            pointwise(np.divide, problem.majoriser, P("STEP", 1)),
-            *problem.roughness(image),
-            self.lowest,
-        )
+    return {"gradient": problem.back_all(slope)} | noted
 
 
-class Svrg(Saga):
-    def step(self, state, subset, count):
-        problem = self.problem
-        M = problem.subsets
-        if count < M:
-            g, misfit = problem.gradient(state["image"], subset)
-            image = self.move(state["image"], pointwise(np.multiply, g, M))
-            return state | {"image": image, "ahead": image}, misfit
-        if (count - M) % (M * int(P("EP", 2))) == 0:
-            slopes = {
-                f"slope-{n}": problem.statistics.slope(problem.model.forward(state["ahead"], n), n)
-                for n in range(M)
-            }
-            state = state | slopes | {"gradient": problem.back_all(lambda n: slopes[f"slope-{n}"])}
-        new, misfit = super().step(state, subset, count)
-        return state | {"image": new["image"], "ahead": new["ahead"]}, misfit
+def _halved(slope: Array) -> Array:
+    return in_chunks(np.clip, slope, -LARGEST_HALF, LARGEST_HALF, dtype=np.float16)
+
+
+def estimate(
+    problem: Problem, state: State, image: Blocks, subset: int
+) -> tuple[Blocks, Any, float]:
+    """The whole misfit's gradient is about subsets · the first + the second; then the misfit.
+
+    Without a snapshot in the state, that is the estimate of ordered subsets, and the second is None.
+    """
+    if "gradient" not in state:
+        back, misfit = problem.gradient(image, subset)
+        return back, None, misfit
+    projection = problem.model.forward(image, subset)
+    slope = problem.statistics.slope(projection, subset)
+    back = problem.model.back(pointwise(np.subtract, slope, state[f"slope-{subset}"]), subset)
+    return back, state["gradient"], problem.statistics.misfit(projection, subset)

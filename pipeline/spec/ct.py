@@ -134,7 +134,7 @@ class CtRecon(Recon):
     """How the image is found. What is left out comes from the method and the data."""
 
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] | None = None
-    """FBP's window: "ramp" for FBP itself, and "hann" for a start image."""
+    """FBP's window: "ramp" for FBP itself, and "shepp-logan" for a start image."""
     cutoff: Annotated[float, Field(gt=0, le=1)] = 1.0
     """Of that window, as a share of the detector's Nyquist frequency."""
     extend: Literal["coarse", "fine", "none"] = "coarse"
@@ -143,6 +143,8 @@ class CtRecon(Recon):
     """Rays that were not measured: Keesing's Method 1, or for `am` his Method 2."""
     end_slices: bool = True
     """Start the slices at a helix's ends from the nearest one that it saw fully."""
+    model_error: NonNegative | None = None
+    """Least squares: an error that every ray has besides its noise, in units of a typical ray's."""
     detector_blur_mm: NonNegative = 0.0
     """The FWHM of the detector's Gaussian blur, as part of a Poisson model."""
     kernel: Literal["auto", "general"] = "auto"

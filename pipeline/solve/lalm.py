@@ -1,0 +1,100 @@
+"""The relaxed linearised augmented Lagrangian method (Nien and Fessler 2016)."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pipeline.grid import Array
+from pipeline.simd import LANES, bare_kernel, load, maximum, store, where_less
+from pipeline.solve import variance
+from pipeline.solve.penalty import Penalty
+from pipeline.solve.potentials import Quadratic
+from pipeline.solve.problem import Solver, State
+from pipeline.solve.strength import probe
+
+ALPHA = 1.999
+SNAPSHOT_EVERY = 3  # iterations; the first comes after as many
+DAMPING = 0.8
+
+
+class RelaxedLalm(Solver):
+    """With ζ the gradient's estimate, and ρ falling with the step's number:
+
+        g ← (ρ (α ζ + (1 − α) g) + g) / (ρ + 1)
+        x ← [x − (ρ (D x − h) + (1 − ρ) g + ∇R) / (ρ D + D_R)]₊
+        h ← α (D x − ζ) + (1 − α) h
+
+    In place of h it keeps `lag` = D x − h, which is small and so loses nothing in float32. Costs
+    one forward and one back projection, and one fused pass over the image for all the rest.
+    """
+
+    @cached_property
+    def _penalty(self) -> Penalty:
+        prior = self.problem.prior or Penalty(
+            self.problem.space, Quadratic(1.0), 0, self.problem.mask, 6
+        )
+        assert isinstance(prior, Penalty)
+        return prior
+
+    def rho(self, count: int) -> float:
+        angle = math.pi / (ALPHA * (count + 1))
+        return angle * math.sqrt(1 - (angle / 2) ** 2) if count else 1.0
+
+    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
+        problem, image = self.problem, state["image"]
+        back, offset, misfit = variance.estimate(problem, state, image, subset)
+        past = (state["g"], state["lag"]) if "g" in state else (back, back)
+        rhos = self.rho(count - 1) if "g" in state else 0.0, self.rho(count)
+        numbers = float(problem.subsets), float(bool(offset)), *rhos, max(self.lowest, -1e30)
+        arrays = image, back, offset or back, *past, problem.majoriser
+        image, g, lag = self._penalty.derive_into(_update, numbers, arrays, results=3)
+        return state | {"image": image, "g": g, "lag": lag}, misfit
+
+
+class ReducedLalm(RelaxedLalm):
+    """The same, with variance reduction once the subsets' disagreement is all that is left.
+
+    Ordered subsets alone end in a cycle about 1 HU from the minimiser. A snapshot costs a pass.
+    """
+
+    @cached_property
+    def _least_rho(self) -> float:
+        """About critical damping for fine detail, whose curvature is a small share of D."""
+        problem = self.problem
+        flat = problem.body.mean(np.asarray, problem.space.level(problem.majoriser)) or 1.0
+        return min(DAMPING * math.sqrt(probe(problem).curvature / flat), 0.5)
+
+    def rho(self, count: int) -> float:
+        """Without the subsets' noise to damp, a ρ that fell for good would only slow the end."""
+        return max(super().rho(count), self._least_rho)
+
+    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
+        iteration, turn = divmod(count, self.problem.subsets)
+        due = iteration > 0 and iteration % SNAPSHOT_EVERY == 0
+        if due and turn == 0 and self.problem.subsets > 1:
+            state = state | variance.snapshot(self.problem, state["image"])
+        return super().step(state, subset, count)
+
+
+@bare_kernel
+def _update(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, results: Any) -> None:
+    """An earlier ρ of 0 marks the first step, where g and the lag are ζ."""
+    subsets, use_offset, rho_before, rho, lowest = numbers
+    image, back, offset, gs, lags, majoriser = arrays
+    for start in range(0, len(image), LANES):
+        at = min(start, len(image) - LANES)
+        x, bend = load(image, at), load(majoriser, at)
+        zeta = where_less(0, bend, load(back, at) * subsets + load(offset, at) * use_offset, 0)
+        g = lag = zeta
+        if rho_before > 0:
+            g = load(gs, at)
+            g = (g + (zeta * ALPHA + g * (1 - ALPHA)) * rho_before) * (1 / (rho_before + 1))
+            lag = zeta * ALPHA + load(lags, at) * (1 - ALPHA)
+        top = lag * rho + g * (1 - rho) + load(rough_slope, at)
+        bottom = bend * rho + load(rough_bend, at)
+        new = maximum(x - where_less(0, bottom, top / bottom, 0), lowest)
+        store(results[0], at, new)
+        store(results[1], at, g)
+        store(results[2], at, lag + bend * (new - x))

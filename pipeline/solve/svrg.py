@@ -1,0 +1,64 @@
+"""Preconditioned SVRG with momentum."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pipeline.grid import Array
+from pipeline.solve import variance
+from pipeline.solve.pointwise import pointwise
+from pipeline.solve.problem import Solver, State
+from pipeline.solve.statistics import Emission
+from pipeline.solve.surrogate import descend, push
+
+MOMENTUM, EARLY_MOMENTUM = 0.85, 0.4  # early: before the first snapshot
+
+
+class Svrg(Solver):
+    """x ← [y − (ζ + ∇R) / (D + D_R)]₊ and y ← x + momentum · its change, ζ with reduced variance.
+
+    For transmission D is the majoriser. For emission it is EM's sensitivity / x, so that with D_R
+    the preconditioner knows the prior (Ehrhardt, Kereta and Schramm 2025). Costs a forward and a
+    back projection, and a pass for each snapshot.
+    """
+
+    @cached_property
+    def _least(self) -> float:
+        """Added to the image in the preconditioner, so that a voxel can leave zero."""
+        return 0.05 * self.problem.body.level
+
+    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
+        problem, old = self.problem, state["image"]
+        ahead = state.get("ahead", old)
+        iteration, turn = divmod(count, problem.subsets)
+        if turn == 0 and problem.subsets > 1 and iteration % 2 == 1:
+            state = state | variance.snapshot(problem, ahead)
+        back, offset, misfit = variance.estimate(problem, state, ahead, subset)
+        terms = ahead, back, problem.subsets, offset or 0.0
+        settled = offset is not None or problem.subsets == 1
+        momentum = min(MOMENTUM if settled else EARLY_MOMENTUM, count / (count + 3))
+        if isinstance(problem.statistics, Emission):
+            bend = problem.sensitivity, self._least
+            image = pointwise(_emission, *terms, *bend, *problem.roughness(ahead))
+            ahead = pointwise(
+                lambda new, old: np.maximum(push(new, old, momentum), new / 2), image, old
+            )
+        else:
+            image = pointwise(
+                _transmission, *terms, problem.majoriser, *problem.roughness(ahead), self.lowest
+            )
+            ahead = pointwise(push, image, old, momentum)
+        return state | {"image": image, "ahead": ahead}, misfit
+
+
+def _transmission(image: Array, back: Array, subsets: int, offset: Any, *rest: Any) -> Array:
+    return descend(image, subsets * back + offset, 1, *rest)
+
+
+def _emission(
+    image: Array, back: Array, subsets: int, offset: Any, seen: Array, least: float, *rough: Any
+) -> Array:
+    """A step stops short of zero, where a line with counts would have no bound to its slope."""
+    new = descend(image, subsets * back + offset, 1, seen / (image + least), *rough, 0)
+    return np.asarray(np.clip(new, 0.2 * image + 1e-10 * least * (seen > 0), 3 * (image + least)))
