@@ -175,7 +175,10 @@ def _factors(
         _blend(gains_a, a, one)
         _blend(gains_b, b, other)
         length = np.float32(math.hypot(b[X] - a[X], b[Y] - a[Y]))
-        scale = np.float32(a[AREA] * b[AREA] * height2 / (2 * math.pi * length))
+        nearer = (
+            1 + 3 * (a[PATH_SPREAD] ** 2 + b[PATH_SPREAD] ** 2) / length**2
+        )  # the mean of 1 / L²
+        scale = np.float32(a[AREA] * b[AREA] * height2 * nearer / (2 * math.pi * length))
         for n in range(len(rings)):
             inverse = np.float32(1) / np.sqrt(length * length + rise[n] * rise[n])
             out[pair, n], where[n] = scale * inverse, half + half * rise[n] * inverse

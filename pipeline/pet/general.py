@@ -20,15 +20,22 @@ from pipeline.solve.model import Patch
 _FACTORS, _FORWARD, _BACK = range(3)
 
 
-def ray_samples(count: int, dimensions: int) -> Array:
-    """(ray, dimension) in ±½: evenly spaced in each dimension, well spread in all, and symmetric."""
-    from scipy.stats import qmc
+def ray_samples(count: int, dimensions: int, depths: tuple[int, ...] = ()) -> Array:
+    """(ray, dimension) in ±½: evenly spaced in each dimension, and well spread in all.
 
-    half = max(count // 2, 1)
-    sobol = qmc.Sobol(dimensions, seed=1).random_base2(math.ceil(math.log2(half)))[:half] - 0.5
-    ranks = abs(sobol).argsort(axis=0).argsort(axis=0)
-    samples = np.sign(sobol) * (ranks + 0.5) / (2 * half)
-    return np.concatenate([samples, -samples])
+    Rays come in mirrored pairs that share their `depths`. Depth decides a ray's weight, so any
+    other pairing would pull every line to one side.
+    """
+    half, kept = max(count // 2, 1), list(depths)
+    lattice = (
+        np.arange(1, half + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13][:dimensions])
+    ) % 1 - 0.5
+    samples = np.sign(lattice) * (abs(lattice).argsort(axis=0).argsort(axis=0) + 0.5) / (2 * half)
+    mirrored = -samples
+    samples[:, kept] = mirrored[:, kept] = (
+        lattice[:, kept].argsort(axis=0).argsort(axis=0) + 0.5
+    ) / half - 0.5
+    return np.concatenate([samples, mirrored])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class General:
 
     @cached_property
     def _samples(self) -> Array:
-        return ray_samples(self.rays, 6)
+        return ray_samples(self.rays, 6, depths=(2, 5))
 
     def crosses(self, pairs: Array) -> Array:
         return np.full(len(pairs), True)

@@ -132,7 +132,7 @@ def view_count(scanner: Scanner) -> int:
 
 
 def _views(main: Detector) -> int:
-    front = np.count_nonzero(main.layer_of == main.layer_of.min())
+    front = int(np.count_nonzero(main.layer_of == main.layer_of.min()))
     full = np.pi * main.bore_mm / main.crystal_mm[0]
     return max(
         front // 2 if main.has_rings and 0.7 * full < front / 2 < 1.1 * full else int(full), 1

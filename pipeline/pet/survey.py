@@ -23,9 +23,11 @@ from pipeline.spec.pet import Energy
 
 RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 4
 TAIL_MM = 60  # further out, multiple scatter takes over from single
-FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 1000, 0.08
-USUAL_SCALE = 1.2  # to start from: multiple scatter adds about a fifth to single scatter
-SCALE_SPREAD, TRUES_ERROR = 0.1, 0.03  # between the types' scales; of one type's normalisation
+FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 500, 0.08
+USUAL_SCALE, USUAL_SPREAD = 1.25, 0.2  # multiple scatter adds about a quarter to single scatter
+TYPE_SPREAD = 0.1  # between the types' scales
+TRUES_ERROR = 0.03  # of one type's normalisation against another's
+IMAGE_FREEDOM = 0.5  # the error of the scale that an image can hide
 Scaling = Literal["auto", "tails", "ml"]
 
 
@@ -110,26 +112,34 @@ class _Coarse:
             float((self.counts - self.randoms).sum(where=tails, dtype=float) / simulated), 0.0
         )
 
-    def likeliest_scale(self, trues: Array, near: Array, usual: float | None) -> float:
+    def likeliest_scale(self, trues: Array, near: Array, tails: Array, lead: float | None) -> float:
         """The scale that maximises the likelihood given the image, by Fisher scoring.
 
-        Without tails, a small error in the trues passes for a large one in the scatter. So the
-        result is weighed against the `usual` scale, each by its precision.
+        On lines through the body, an error in the trues passes for a large one in the scatter. So
+        the result is weighed, by precision, against the scale of the type that leads the image;
+        or for that type itself, whose image bends to any scale, against the usual one.
         """
         used = near & (self.scatter > 0)
         if not used.any():
             return self.scale
         counts, scatter, rest = self.counts[used], self.scatter[used], (trues + self.randoms)[used]
-        scale = self.scale
+        # Raw delayeds in the weights would favour the lines on which they fell short.
+        even = (
+            np.outer(self.efficiency.sum(axis=1), self.randoms.sum(axis=0)) / self.efficiency.sum()
+        )
+        level, scale = (trues + even.astype(np.float32))[used], self.scale
         for _ in range(5):
-            weight = scatter / (rest + np.float32(max(scale, 0.01)) * scatter)
+            weight = scatter / (level + np.float32(max(scale, 0.01)) * scatter)
             information = float((weight * scatter).sum(dtype=float))
             scale = float((weight * (counts - rest)).sum(dtype=float)) / information
-        if usual is not None:
-            leak = TRUES_ERROR * float((weight * trues[used]).sum(dtype=float)) / information
-            trust = SCALE_SPREAD**2 / (SCALE_SPREAD**2 + 1 / information + leak**2)
-            scale = usual + trust * (scale - usual)
-        return max(scale, 0.0)
+        if lead is None:
+            usual, doubt = USUAL_SCALE, USUAL_SPREAD
+            leak = IMAGE_FREEDOM * float((weight * scatter).sum(where=~tails[used], dtype=float))
+        else:
+            usual, doubt = lead, TYPE_SPREAD
+            leak = TRUES_ERROR * float((weight * trues[used]).sum(dtype=float))
+        trust = doubt**2 / (doubt**2 + 1 / information + (leak / information) ** 2)
+        return max(usual + trust * (scale - usual), 0.0)
 
 
 def survey(
@@ -153,8 +163,8 @@ def survey(
     leading = {"SS": data["SS"]} if rebalance else data
     image = _osem(leading, np.ones(grid.shape, np.float32) * support, 2)
     if mu is None:
-        for kind in data.keys() - {"SS"} if rebalance else ():
-            _rebalance(data[kind], data[kind].trues(image), 0.0, 0.0)
+        if rebalance and "IS" in data:
+            _rebalance(data, data["IS"].trues(image), 0.0, 0.0)
         return Findings(Map(image, grid), {kind: d.balance for kind, d in data.items()})
 
     model = ScatterModel(scanner, mu, energy or Energy())
@@ -171,7 +181,12 @@ def survey(
     )  # or the image would explain the tails by itself
     for done in range(ROUNDS):
         progress(done, ROUNDS, "simulating scatter")
-        image = _osem(leading, image, 1) if done else image
+        if done:  # the first time afresh, since the halo that scatter left would fade slowly
+            image = (
+                _osem(leading, image, 1)
+                if done > 1
+                else _osem(leading, np.float32(inside) * image.mean(), 2)
+            )
         tables = model(Map(image * first.exposure, grid), list(data))
         for kind in sorted(data, reverse=True):  # SS first: the others lean on it
             coarse = data[kind]
@@ -183,11 +198,12 @@ def survey(
             scale = None if scaling == "ml" else coarse.tail_scale(tails[kind], scaling == "tails")
             methods[kind] = "ml" if scale is None else "tails"
             if rebalance and usual is not None:
-                _rebalance(coarse, trues, scale or 0.0, usual if scale is None else 0.0)
+                if kind == "IS":
+                    _rebalance(data, trues, scale or 0.0, usual if scale is None else 0.0)
                 if scale is None:  # two free scales would trade against each other
                     scale, methods[kind] = usual * coarse.balance, "as SS"
-            elif scale is None and done > 1:  # before that, the image still holds the scatter
-                scale = coarse.likeliest_scale(trues, near[kind], usual)
+            elif scale is None and done:  # before that, the image still holds the scatter
+                scale = coarse.likeliest_scale(trues, near[kind], tails[kind], usual)
             coarse.scale = coarse.scale if scale is None else scale
             totals[kind] = coarse.scale * float(coarse.scatter.sum(dtype=float))
     return Findings(
@@ -211,14 +227,21 @@ def _distance_from_object_mm(image: Array, mu: Array, grid: Grid) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~body, grid.voxel_mm[::-1]))
 
 
-def _rebalance(coarse: _Coarse, trues: Array, fixed: float, following: float) -> None:
-    """Match the total counts, with scatter at the scale `fixed` + balance × `following`."""
+def _rebalance(data: dict[str, _Coarse], trues: Array, fixed: float, following: float) -> None:
+    """Match IS's total counts, with scatter at the scale `fixed` + balance × `following`.
+
+    II has two of the insert's crystals, so it takes the square. Its own counts would mislead: they
+    hang on the activity next to the crystals, which a coarse image blurs.
+    """
+    coarse = data["IS"]
     net, known, scatter = (
         float(values.sum(where=trues > 0, dtype=float))
         for values in (coarse.counts - coarse.randoms, trues, coarse.scatter)
     )
     balance = (net - fixed * scatter) / (known + following * scatter) if known > 0 else 0
     coarse.balance = balance if balance > 0 else 1.0
+    if "II" in data:
+        data["II"].balance = coarse.balance**2
 
 
 def _osem(data: dict[str, _Coarse], image: Array, iterations: int) -> Array:

@@ -74,6 +74,11 @@ class PetData(Acquisition, Energy):
     field_radius_mm: Positive | None = None
     """Lines that pass further from the axis are dropped. By default 3/4 of the bore's radius."""
 
+    @field_validator("max_ring_difference", mode="before")
+    @classmethod
+    def _types_in_any_case(cls, most: Any) -> Any:
+        return {str(k).upper(): v for k, v in most.items()} if isinstance(most, dict) else most
+
     @field_validator("span")
     @classmethod
     def _odd(cls, span: int) -> int:
