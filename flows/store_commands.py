@@ -59,7 +59,7 @@ def show(key: str, out: Path | None, store: Path, json: bool) -> None:
 
 
 def _export(artifact: Artifact, facts: dict, out: Path) -> list[str]:
-    """Each array as .npy, an image also as NIfTI, and the files as they are. Nothing is replaced."""
+    """Each array as .npy, an image also as NIfTI, and the files. Nothing is replaced."""
     grid = Grid(**facts["grid"]) if "grid" in facts else None
     images = [n for n, a in facts["arrays"].items() if grid and tuple(a["shape"]) == grid.shape]
     names = [f"{n}.npy" for n in facts["arrays"]] + [f"{n}.nii" for n in images] + facts["files"]

@@ -1,14 +1,15 @@
 """Prefect's REST API without its client, which takes longer to import than a cached run takes."""
 
 import base64
-import http.client
 import json
 import os
 import re
-import urllib.request
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
+from http.client import HTTPException
 from typing import Any
 from urllib.parse import urlsplit
+from urllib.request import ProxyHandler, Request, build_opener
 
 from pipeline.errors import SinoflowError
 
@@ -22,8 +23,8 @@ class ServerLost(SinoflowError):
 @dataclass(frozen=True)
 class Api:
     url: str
-    auth: str = ""  # user:password
-    key: str = ""
+    auth: str = field(default="", repr=False)  # user:password
+    key: str = field(default="", repr=False)
     timeout_s: float = 10
 
     @classmethod
@@ -45,14 +46,19 @@ class Api:
         elif self.key:
             headers["Authorization"] = f"Bearer {self.key}"
         data = None if body is None else json.dumps(body).encode()
-        try:
-            near = urlsplit(self.url).hostname in LOOPBACK
-            opener = urllib.request.build_opener(urllib.request.ProxyHandler({} if near else None))
-            request = urllib.request.Request(self.url + path, data, headers, method=method)
-            with opener.open(request, timeout=self.timeout_s) as reply:
-                return json.loads(reply.read() or "null")
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            raise ServerLost(f"The Prefect server at {self.url} fails: {error}.") from error
+        deadline = time.monotonic() + self.timeout_s
+        while True:
+            try:
+                near = urlsplit(self.url).hostname in LOOPBACK
+                opener = build_opener(ProxyHandler({} if near else None))
+                request = Request(self.url + path, data, headers, method=method)
+                with opener.open(request, timeout=self.timeout_s) as reply:
+                    return json.loads(reply.read() or "null")
+            except (OSError, ValueError, HTTPException) as error:
+                # Prefect answers 503 whenever SQLite is busy with another write.
+                if getattr(error, "code", 0) not in (429, 503) or time.monotonic() > deadline:
+                    raise ServerLost(f"The Prefect server at {self.url} fails: {error}.") from error
+            time.sleep(0.1)
 
     def answers(self) -> bool:
         try:

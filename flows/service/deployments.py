@@ -31,7 +31,7 @@ from pipeline.errors import InputError
 from tasks.work import Stopped
 
 _ENDED = "COMPLETED", "FAILED", "CANCELLED", "CRASHED"
-_ONE_PROCESS = ("icd",)  # methods that visit the voxels in turn
+_ONE_PROCESS = "icd", "abcd"  # methods that visit the voxels in turn
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def scan_flow(modality: str, carry_out: Callable[..., Any]) -> Any:
         """Reconstruct a scan. Stages that are in the store are not computed again.
 
         Args:
-            scan: The path of a scan.toml, or of a scanner's file or folder, on the service's machine.
+            scan: The path of a scan.toml, or of a scanner's data, on the service's machine.
             redo: Compute this stage and those after it again.
             until: Stop after this stage.
             method: In place of the spec's recon.method.

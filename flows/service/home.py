@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +46,21 @@ def own_profile() -> dict[str, str]:
 
 
 def prepare_client() -> None:
-    """Call before importing Prefect, which reads all this once. Then it keeps off the terminal."""
+    """Import Prefect so that it keeps off the network, the terminal and the user's profile.
+
+    A program that has imported it already keeps its own settings.
+    """
     if "prefect" not in sys.modules:
+        theirs = {name: os.environ[name] for name in own_profile() if name in os.environ}
         os.environ |= SILENT | own_profile()
         for handler in "CONSOLE", "DEBUG":
             os.environ.setdefault(f"PREFECT_LOGGING_HANDLERS_{handler}_LEVEL", "CRITICAL")
+        try:
+            import_module("prefect.main")
+        finally:  # programs that this one starts must find the user's profile
+            for name in own_profile():
+                os.environ.pop(name, None)
+            os.environ |= theirs
     for name in "no_proxy", "NO_PROXY":
         known = os.environ.get(name) or os.environ.get(name.swapcase(), "")
         hosts = dict.fromkeys(filter(None, [*known.split(","), *LOOPBACK[:2]]))
