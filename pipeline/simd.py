@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import config, njit, types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pipeline.compiling import bare_kernel as bare_kernel
+from pipeline.compiling import inline as inline
+from pipeline.compiling import kernel as kernel
 from pipeline.grid import Array
 
 Vector = Any  # exists inside kernels only
@@ -34,15 +37,6 @@ def _lanes() -> int:
 LANES = _lanes()
 _F32, _I32 = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
-_FAST = {"contract", "reassoc", "nsz", "arcp", "afn"}  # infinities and NaN keep their meaning
-
-#: A compiled function that Python calls. It releases the GIL and is cached on disk.
-kernel: Callable[[Any], Any] = njit(cache=True, fastmath=_FAST, **_OPTIONS)
-#: The same without reference counting, for hot loops that pass arrays on. It cannot allocate.
-bare_kernel: Callable[[Any], Any] = njit(cache=True, fastmath=_FAST, _nrt=False, **_OPTIONS)
-#: A piece of a kernel, compiled into its caller. It cannot allocate.
-inline: Callable[[Any], Any] = njit(forceinline=True, fastmath=_FAST, _nrt=False, **_OPTIONS)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
