@@ -49,9 +49,7 @@ def reconstruct(
         problem = problem_of(sinogram, layout, image, space, recon)
         checkpoints = checkpoints_for(job, recon, calibrated, lut, first, space.slab_count)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
-        share, notes = (
-            advice.about_fit(problem, result) if recon.start in ("auto", "fbp") else (None, [])
-        )
+        share, notes = advice.about_fit(problem, recon, result)
         job.warnings += result.warnings + notes
         job.out.attrs |= result.summary() | {"passes": result.passes + first.attrs["passes"]}
         job.out.attrs["settings"] |= {"unexplained": share}

@@ -11,6 +11,7 @@ from pipeline.solve.driver import Result
 from pipeline.solve.pointwise import total
 from pipeline.solve.problem import Problem
 from pipeline.solve.statistics import LeastSquares
+from pipeline.spec.recon import Recon
 
 POOR_FIT = 0.03  # of the line integrals' rms, beyond their noise
 
@@ -70,10 +71,11 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
     return notes
 
 
-def about_fit(problem: Problem, result: Result) -> tuple[float | None, list[str]]:
+def about_fit(problem: Problem, recon: Recon, result: Result) -> tuple[float | None, list[str]]:
     """The residual's share of the data, beyond the noise. Weights are inverse variances."""
     statistics = problem.statistics
-    if not isinstance(statistics, LeastSquares) or result.iterations < 3:
+    fitted = recon.start in ("auto", "fbp") and result.iterations >= 3 and recon.strength <= 2
+    if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:
         return None, []
     pairs = list(zip(statistics.values, statistics.weights, strict=True))
     signal = sum(total(lambda p, w: p * p * w, *pair) for pair in pairs)

@@ -12,7 +12,8 @@ from scipy import ndimage
 from pipeline.grid import Array
 
 MAD_TO_SIGMA = 1.4826
-RING_CHANNELS = 21  # stripes under half as wide are found
+QUARTILE_OF_NOISE = 0.3186  # of its size, in standard deviations
+TREND_STEPS = 120
 
 
 def robust_sigma(values: Array) -> float:
@@ -79,33 +80,46 @@ def air_pixels(logs: Array, good: Array) -> Array:
 def stripes(logs: Array) -> Array | None:
     """What each pixel adds to every line integral, or None if no more than noise explains.
 
-    Stripes must be common all over the detector, and each is limited to four times the usual. So
-    the edge of a centred round object, which also stays on its pixel, is not taken for one.
+    Stripes must show in nearly all pixels, so the test looks at the quietest quarter. They are
+    then what a piecewise straight fit to the mean view leaves over. That fit follows the edge of
+    a centred round object, which also stays on its pixel, to within a few stripes' height.
     """
-    if len(logs) < 4 or logs.shape[2] < 2 * RING_CHANNELS:
-        return None
+    found = None
+    for axis in 1, 2:  # along the rows first: there the object is usually the smoother
+        if len(logs) >= 4 and logs.shape[axis] >= 16:
+            part = _stripes_along((logs if found is None else logs - found).swapaxes(axis, 2))
+            if part is not None:
+                found = (part.T if axis == 1 else part) + (0 if found is None else found)
+    return found
 
-    def fine(frames: Array) -> Array:
-        level = frames - ndimage.gaussian_filter1d(
-            frames, RING_CHANNELS / 4, axis=-1, mode="nearest"
-        )
-        return np.asarray(level - _around(level, 1, RING_CHANNELS))
 
-    # A gain's error has no order from pixel to pixel, so it shows alike in differences of any
-    # order. What is left of an object is smooth, and fades in the higher ones.
-    low, high = (_jagged(logs.mean(axis=0), order) for order in (2, 6))
-    noise = robust_sigma(np.diff(logs, 6, axis=-1).std(axis=0, ddof=1)) / MAD_TO_SIGMA
-    noise /= np.sqrt(math.comb(12, 6) * len(logs))
-    if high < max(5e-4, 1.5 * noise, 0.5 * low):
+def _stripes_along(logs: Array) -> Array | None:
+    mean, rough = logs.mean(axis=0), np.diff(logs, 4, axis=-1)
+    surety = abs(rough.mean(axis=0)) / (rough.std(axis=0, ddof=1) / np.sqrt(len(logs)) + 1e-9)
+    height = _jagged(mean, 4)
+    if np.percentile(surety, 25) < 2 * QUARTILE_OF_NOISE or height < 5e-4:
         return None
-    found = np.median(fine(logs), axis=0)
-    limit = 4 * max(robust_sigma(found), high)
-    return np.asarray(np.clip(found, -limit, limit), np.float32)
+    # A detector's blur makes stripes wider and taller than their fourth difference shows.
+    return _off_trend(mean, min(_jagged(mean, 2), 2.5 * height))
 
 
 def _jagged(frame: Array, order: int) -> float:
-    """The spread that white noise would need to give these differences along the channels."""
-    return robust_sigma(np.diff(frame, order, axis=-1)) / math.sqrt(math.comb(2 * order, order))
+    """The spread that white noise would need to give the least of these differences."""
+    quartile = np.percentile(abs(np.diff(frame, order, axis=-1)), 25)
+    return float(quartile / QUARTILE_OF_NOISE / math.sqrt(math.comb(2 * order, order)))
+
+
+def _off_trend(frame: Array, weight: float) -> Array:
+    """The residual of ℓ1 trend filtering (Kim et al. 2009) of each row, by FISTA on its dual."""
+
+    def residual(dual: Array) -> Array:
+        return np.diff(np.pad(dual, ((0, 0), (2, 2))), 2)
+
+    dual = ahead = np.zeros((len(frame), frame.shape[1] - 2), np.float32)
+    for n in range(TREND_STEPS):
+        new = np.clip(ahead + np.diff(frame - residual(ahead), 2) / 16, -weight, weight)
+        dual, ahead = new, new + n / (n + 3) * (new - dual)
+    return residual(dual).astype(np.float32)
 
 
 def photons_per_count(logs: Array, counts: Array) -> float:

@@ -20,6 +20,7 @@ from pipeline.grid import Array, Grid
 SHADOW_SHARE = 0.04  # of the deepest shadow; less is taken for air
 MARGIN = 4  # fine voxels kept around the output, inside a coarse field
 BANDS = 8
+COARSE_VOXELS = 1 << 23  # always affordable
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def check_overlap(geometry: Geometry, grid: Grid) -> None:
             f"image.centre_mm: the grid lies outside the scan, which covers z = {low_mm.min():.4g} to "
             f"{high_mm.max():.4g} mm within {geometry.field_radius_mm:.4g} mm of the axis. Move it there."
         )
+    if min(grid.size[:2]) < 4:
+        raise InputError("image.size: give at least 4 voxels along x and y.")
     if max(grid.voxel_mm[:2]) > geometry.field_radius_mm / 2:
         raise InputError(
             f"image.voxel_mm: the whole field is only {2 * geometry.field_radius_mm:.4g} mm wide. "
@@ -131,7 +134,9 @@ def plan_layout(geometry: Geometry, shadow: Shadow, output: Grid, extend: str) -
     growth = whole.size[0] * whole.size[1] / (grid.size[0] * grid.size[1])
     if extend == "fine" or growth < 2:
         return replace(layout, grid=whole)
-    factor = int(np.clip(round(math.sqrt(growth / 2)), 2, 4))
+    # Coarse voxels fit the object's edges badly, and the misfit streaks into the fine ones.
+    room = max(2 * math.prod(grid.size), COARSE_VOXELS)
+    factor = int(np.clip(math.ceil(math.sqrt(math.prod(whole.size) / room)), 2, 8))
     for axis in 0, 1:
         size = grid.size[axis] + MARGIN
         grid = grid.part(axis, -MARGIN, size + -(size + MARGIN) % factor)

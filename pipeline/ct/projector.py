@@ -1,5 +1,6 @@
 """The checked door to the CT kernels: one list of views and one slab."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -17,12 +18,12 @@ from pipeline.simd import LANES, aligned_zeros, round_up
 from pipeline.solve.model import Patch
 
 Kernel = Literal["auto", "general"]
-ORBIT_SHARE = 0.9  # no object lies this near the source's path, so tiles there are left out
+ORBIT_SHARE = 0.9  # no object lies this near the source's path, so voxels there are left out
 
 
 def tile_side(geometry: Geometry) -> int:
     """Long bins want large tiles; tall cones want a tile that fits the second-level cache."""
-    return 16 if geometry.rows > 64 else 32
+    return 32
 
 
 def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
@@ -46,8 +47,20 @@ def tile_boxes(grid: Grid, side: int, patch: Patch, radius_mm: float, orbit_mm: 
         near_mm.append(np.clip(0, at_mm[:-1], at_mm[1:]))
         far_mm.append(np.maximum(abs(at_mm[:-1]), abs(at_mm[1:])))
     near, far = (np.hypot(y[:, None], x) for y, x in (near_mm, far_mm))
-    j, i = np.nonzero((near <= radius_mm) & (far < orbit_mm))
-    return np.column_stack([edges[0][j], edges[0][j + 1], edges[1][i], edges[1][i + 1]])
+    j, i = np.nonzero(near <= min(radius_mm, orbit_mm))
+    boxes = np.column_stack([edges[0][j], edges[0][j + 1], edges[1][i], edges[1][i + 1]])
+    whole = far[j, i] < orbit_mm
+    lines = [line for box in boxes[~whole] for line in _lines_within(grid, box, orbit_mm)]
+    return np.concatenate([boxes[whole], np.array(lines, boxes.dtype).reshape(-1, 4)])
+
+
+def _lines_within(grid: Grid, box: Array, orbit_mm: float) -> Iterator[tuple[int, ...]]:
+    """A box that crosses the orbit, as one box for each line's part inside it."""
+    x_mm, y_mm = (abs(grid.axis_mm(axis)) + grid.voxel_mm[axis] / 2 for axis in (0, 1))
+    for y in range(box[0], box[1]):
+        inside = box[2] + np.flatnonzero(np.hypot(x_mm[box[2] : box[3]], y_mm[y]) < orbit_mm)
+        if len(inside):
+            yield y, y + 1, inside[0], inside[-1] + 1
 
 
 def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:

@@ -138,17 +138,18 @@ def trace(
     high_at = bx + (top + 0.5 - by) * high_slope - corner
     line0, line1, left, right = line0 - top, line1 - top, left - corner, right - corner
     width_at, widening = high_at - low_at, high_slope - low_slope
-    if width_at + widening * line0 < 0:
+    if width_at + widening * (ay + ady - top) < 0:  # at the detector
         low_at, low_slope, width_at, widening = high_at, high_slope, -width_at, -widening
     widest = max(width_at + widening * line0, width_at + widening * line1)
-    count = min(int(widest) + 2, beams.side)
+    count = int(min(max(widest, 0.0) + 2, beams.side))
     depth_step = 1 / dy
     depth_at = (top + 0.5 - ay) * depth_step
     path_mm = length_mm * abs(depth_step)
     for first in range(line0 & -LANES, line1, LANES):
         line = iota() + first
         low, width = line * low_slope + low_at, line * widening + width_at
-        scale = path_mm / (width * (line * depth_step + depth_at) if by_depth else width)
+        spread = width * (line * depth_step + depth_at) if by_depth else width
+        scale = path_mm / maximum(spread, 1e-12)  # behind the source, shares stay negative
         cell = floor(maximum(low, left))
         start, stop = low - cell, minimum(width + (low - cell), right - cell)
         place = line * line_stride + cell * cell_stride

@@ -10,7 +10,6 @@ from pipeline.cores import cores
 from pipeline.grid import Array, Grid
 from pipeline.solve.pointwise import dot, pointwise, ratio, total
 from pipeline.solve.problem import Solver, State
-from pipeline.solve.strength import probe
 
 LINE_STEPS = 3
 
@@ -27,7 +26,7 @@ class ConjugateGradients(Solver):
         """The misfit's curvature for fine detail over that for a flat image, and the filters."""
         problem, space = self.problem, self.problem.space
         assert problem.guide is not None
-        body, waves = problem.body, probe(problem)
+        body, waves = problem.body, problem.probe
         bend = body.mean(np.asarray, space.level(problem.majoriser)) or 1.0
         rough = 0.0
         if problem.prior:

@@ -28,6 +28,7 @@ from pipeline.spec.recon import Recon
 
 CHECKPOINT_GAP_S = 10.0
 CHECKPOINT_SHARE = 0.03  # of the time, at the most
+NOISE_TO_LEVEL = 6.0
 NEGML_FLOOR = 1.0
 
 
@@ -62,6 +63,7 @@ class Prepared:
     method: Method
     body: Body | None
     settings: dict[str, Any]
+    noisiness: float  # above 1 where the noise, not the level, says what is close enough
 
 
 def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
@@ -82,7 +84,10 @@ def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
     if penalised:
         problem.prior, used = make_prior(problem, recon)
         settings |= {"prior": recon.prior, **used}
-    return Prepared(method.solver(problem, recon), method, body, settings)
+    noisiness = 1.0
+    if modality == "ct" and method.stop == "distance":
+        noisiness = max(NOISE_TO_LEVEL * problem.probe.noise / problem.body.level, 1)
+    return Prepared(method.solver(problem, recon), method, body, settings, noisiness)
 
 
 def solve(
@@ -154,7 +159,8 @@ def _iterate(
             )
         new = space.level(state["image"])
         body = prepared.body or problem.body_in(state["image"])
-        result.changes.append(stopping.change(method.stop, new, space.level(old), body))
+        moved = stopping.change(method.stop, new, space.level(old), body)
+        result.changes.append(moved / prepared.noisiness)
         result.costs.append(cost)
         result.image, result.passes = state["image"], earlier_passes + meter.passes
         if watch:

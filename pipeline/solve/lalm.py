@@ -12,7 +12,6 @@ from pipeline.solve import variance
 from pipeline.solve.penalty import Penalty
 from pipeline.solve.potentials import Quadratic
 from pipeline.solve.problem import Solver, State
-from pipeline.solve.strength import probe
 
 ALPHA = 1.999
 SNAPSHOT_EVERY = 3  # iterations; the first comes after as many
@@ -38,19 +37,21 @@ class RelaxedLalm(Solver):
         assert isinstance(prior, Penalty)
         return prior
 
-    def rho(self, count: int) -> float:
+    def tuning(self, state: State, count: int) -> tuple[float, float]:
+        """α and ρ."""
         angle = math.pi / (ALPHA * (count + 1))
-        return angle * math.sqrt(1 - (angle / 2) ** 2) if count else 1.0
+        return ALPHA, angle * math.sqrt(1 - (angle / 2) ** 2) if count else 1.0
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         problem, image = self.problem, state["image"]
         back, offset, misfit = variance.estimate(problem, state, image, subset)
         past = (state["g"], state["lag"]) if "g" in state else (back, back)
-        rhos = self.rho(count - 1) if "g" in state else 0.0, self.rho(count)
-        numbers = float(problem.subsets), float(bool(offset)), *rhos, max(self.lowest, -1e30)
+        alpha, rho = self.tuning(state, count)
+        numbers: tuple[float, ...] = alpha, state.get("rho", 0.0), rho, max(self.lowest, -1e30)
+        numbers += float(problem.subsets), float(bool(offset))
         arrays = image, back, offset or back, *past, problem.majoriser
         image, g, lag = self._penalty.derive_into(_update, numbers, arrays, results=3)
-        return state | {"image": image, "g": g, "lag": lag}, misfit
+        return state | {"image": image, "g": g, "lag": lag, "rho": rho}, misfit
 
 
 class ReducedLalm(RelaxedLalm):
@@ -64,24 +65,34 @@ class ReducedLalm(RelaxedLalm):
         """About critical damping for fine detail, whose curvature is a small share of D."""
         problem = self.problem
         flat = problem.body.mean(np.asarray, problem.space.level(problem.majoriser)) or 1.0
-        return min(DAMPING * math.sqrt(probe(problem).curvature / flat), 0.5)
+        return min(DAMPING * math.sqrt(problem.probe.curvature / flat), 0.5)
 
-    def rho(self, count: int) -> float:
-        """Without the subsets' noise to damp, a ρ that fell for good would only slow the end."""
-        return max(super().rho(count), self._least_rho)
+    def tuning(self, state: State, count: int) -> tuple[float, float]:
+        """Without the subsets' noise to damp, a ρ that fell for good would only slow the end.
+
+        Each time the cost was seen to rise, both move toward 1, which is a plain surrogate step.
+        """
+        alpha, rho = super().tuning(state, count)
+        rises = state.get("rises", 0)
+        if "gradient" in state:
+            alpha = 1 + 0.8 / 2**rises
+        return alpha, min(max(rho, self._least_rho * 1.5**rises), 1.0)
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        iteration, turn = divmod(count, self.problem.subsets)
-        due = iteration > 0 and iteration % SNAPSHOT_EVERY == 0
-        if due and turn == 0 and self.problem.subsets > 1:
-            state = state | variance.snapshot(self.problem, state["image"])
+        problem, image = self.problem, state["image"]
+        iteration, turn = divmod(count, problem.subsets)
+        if iteration and iteration % SNAPSHOT_EVERY == 0 and turn == 0 and problem.subsets > 1:
+            noted = variance.snapshot(problem, image)
+            cost = noted["misfit"] + (problem.prior.value(image) if problem.prior else 0)
+            rises = state.get("rises", 0) + (cost > 1.00001 * state.get("cost", cost))
+            state = state | noted | {"cost": cost, "rises": min(rises, 16)}
         return super().step(state, subset, count)
 
 
 @bare_kernel
 def _update(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, results: Any) -> None:
     """An earlier ρ of 0 marks the first step, where g and the lag are ζ."""
-    subsets, use_offset, rho_before, rho, lowest = numbers
+    alpha, rho_before, rho, lowest, subsets, use_offset = numbers
     image, back, offset, gs, lags, majoriser = arrays
     for start in range(0, len(image), LANES):
         at = min(start, len(image) - LANES)
@@ -90,8 +101,8 @@ def _update(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, re
         g = lag = zeta
         if rho_before > 0:
             g = load(gs, at)
-            g = (g + (zeta * ALPHA + g * (1 - ALPHA)) * rho_before) * (1 / (rho_before + 1))
-            lag = zeta * ALPHA + load(lags, at) * (1 - ALPHA)
+            g = (g + (zeta * alpha + g * (1 - alpha)) * rho_before) * (1 / (rho_before + 1))
+            lag = zeta * alpha + load(lags, at) * (1 - alpha)
         top = lag * rho + g * (1 - rho) + load(rough_slope, at)
         bottom = bend * rho + load(rough_bend, at)
         new = maximum(x - where_less(0, bottom, top / bottom, 0), lowest)

@@ -8,16 +8,18 @@ the support, and so are the margins of the padded blocks that the kernel reads.
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numba import njit
 from numba.extending import overload
 
 from pipeline.cluster import Blocks, each, summed, unzip
 from pipeline.cores import ranges, spread_range
 from pipeline.grid import Array, Grid
 from pipeline.simd import LANES, bare_kernel, inline, load, splat, store, total
+from pipeline.solve import potentials
 from pipeline.solve.borders import borders
 from pipeline.solve.model import Patch, Space
 
@@ -72,6 +74,14 @@ def _values(potential: Any, stencil: Any, x: Array, kappa: Array, out: Array) ->
                 weight = load(kappa, at + offsets[n]) * weights[n]
                 cost += weight * pair_terms(potential, here, load(x, at + offsets[n]))[0]
         store(out, at, cost * own)
+
+
+@cache
+def _for(kernel: Any, potential: type) -> Any:
+    """A user's potential stays out of the disk cache, which would not notice a change to it."""
+    return (
+        kernel if potential.__module__ == potentials.__name__ else njit(nogil=True)(kernel.py_func)
+    )
 
 
 def neighbourhood(grid: Grid, neighbours: int) -> tuple[Array, Array]:
@@ -133,7 +143,9 @@ class _Stencil:
         x, kappa = (self.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
         here = x if centre is None else self.padded(block, slices, centre, None, None)
         slope, bend = np.empty_like(x), np.empty_like(x)
-        _derive(self.potential, self.flat(block, slices), here, x, kappa, slope, bend)
+        _for(_derive, type(self.potential))(
+            self.potential, self.flat(block, slices), here, x, kappa, slope, bend
+        )
         return self.inner(block, slope), self.inner(block, bend)
 
 
@@ -183,7 +195,7 @@ def _slab_value(stencil: _Stencil, *arrays: Any) -> float:
     def value(block: Patch) -> float:
         x, kappa = (stencil.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
         costs, half = np.empty_like(x), stencil.flat(block, slices, len(stencil.steps) // 2)
-        _values(stencil.potential, half, x, kappa, costs)
+        _for(_values, type(stencil.potential))(stencil.potential, half, x, kappa, costs)
         return float(stencil.inner(block, costs).sum(dtype=float))
 
     return float(sum(_over(value, blocks)))

@@ -8,10 +8,10 @@ from pipeline.solve.median import MedianRoot
 from pipeline.solve.penalty import Penalty, Prior
 from pipeline.solve.problem import Problem
 from pipeline.solve.statistics import Emission
-from pipeline.solve.strength import certainty, probe
+from pipeline.solve.strength import certainty
 from pipeline.spec.recon import Recon
 
-#: Each makes a potential from the edge threshold. Add a prior of your own here.
+#: Each makes a potential from the edge threshold.
 POTENTIALS: dict[str, Callable[[float], Any]] = {
     "quadratic": potentials.Quadratic,
     "huber": potentials.Huber,
@@ -37,7 +37,7 @@ def prior_names() -> list[str]:
 def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]:
     """The prior that `recon` names, and the weight and threshold that it was given."""
     assert recon.prior and recon.neighbours
-    space, name, body, waves = problem.space, recon.prior, problem.body, probe(problem)
+    space, name, body, waves = problem.space, recon.prior, problem.body, problem.probe
     ratio = SMOOTH_RATIO if name in ("quadratic", "median-root") else EDGE_RATIO
     if isinstance(problem.statistics, Emission) and name in ("quadratic", "relative-difference"):
         ratio = EMISSION_RATIO + EMISSION_RATIO_PER_NOISE * waves.noise / body.level
@@ -51,4 +51,6 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     if name == "median-root":
         return MedianRoot(space, beta, delta), used
     kappa = certainty(problem) if recon.uniform_resolution else problem.mask
-    return Penalty(space, POTENTIALS[name](float(delta)), beta, kappa, recon.neighbours), used
+    return Penalty(
+        space, (problem.potential or POTENTIALS[name])(float(delta)), beta, kappa, recon.neighbours
+    ), used

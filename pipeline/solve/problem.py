@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from pipeline.solve.penalty import Prior
 from pipeline.solve.pointwise import pointwise
 from pipeline.solve.statistics import Emission, Statistics
 from pipeline.spec.recon import Recon
+
+if TYPE_CHECKING:
+    from pipeline.solve.strength import Probe
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -32,6 +35,7 @@ class Problem:
     invert: Callable[[list[Blocks]], Blocks] | None = None  # FBP of the data of all subsets
     mend_ends: Callable[[Blocks], Blocks] | None = None  # once, after a start without FBP
     wanted: tuple[int, int] | None = None  # the slices to judge by, if the others are only padding
+    potential: Callable[[float], Any] | None = None  # in place of the one that `recon` names
     prior: Prior | None = None
 
     @property
@@ -60,6 +64,12 @@ class Problem:
     def body(self) -> Body:
         assert self.guide
         return self.body_in(self.guide)
+
+    @cached_property
+    def probe(self) -> "Probe":
+        from pipeline.solve.strength import probe
+
+        return probe(self)
 
     def masked(self, image: Blocks) -> Blocks:
         return pointwise(np.multiply, image, self.mask)

@@ -18,10 +18,12 @@ LARGEST_HALF = 6e4
 
 def snapshot(problem: Problem, image: Blocks) -> State:
     """Costs a pass. Slopes are kept in half precision; the gradient is exactly that of those kept."""
-    noted: State = {}
+    noted: State = {"misfit": 0.0}
 
     def slope(subset: int) -> Blocks:
-        exact = problem.statistics.slope(problem.model.forward(image, subset), subset)
+        projection = problem.model.forward(image, subset)
+        noted["misfit"] += problem.statistics.misfit(projection, subset)
+        exact = problem.statistics.slope(projection, subset)
         noted[f"slope-{subset}"] = each(_halved, exact)
         return pointwise(np.asarray, noted[f"slope-{subset}"])
 

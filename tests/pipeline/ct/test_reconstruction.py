@@ -1,0 +1,198 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from pipeline import Grid, line_integrals, reconstruct_ct, voxelise
+from pipeline.ct.arrays import Measured
+from pipeline.ct.phantoms import LESION_MM, PHANTOMS, solid
+from pipeline.measures import sphere
+from tests.scans import (
+    GEOMETRIES,
+    GRID,
+    MU,
+    SHAPES,
+    TURN,
+    assert_right,
+    counts_of,
+    rms,
+    scanner,
+    uniform_region,
+)
+
+
+def measured(name):
+    return Measured.of(GEOMETRIES[name], GRID, counts_of(GEOMETRIES[name]), 1e5)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_auto_gives_the_true_level_and_place_in_few_passes(name):
+    result = measured(name).posed().solve()
+    assert_right(result.image, spread=0.01)
+    assert result.passes <= 20
+    assert result.warnings == []
+
+
+@pytest.mark.parametrize("name", ["cone", "helical"])
+def test_auto_stops_within_1_hu_of_the_minimiser(name):
+    scan = measured(name)
+    limit = scan.posed(method="svrg", subsets=6, iterations=60, **pinned(scan)).solve().image
+    body = voxelise(SHAPES, GRID, "mu_per_mm") > MU / 2
+    assert rms((scan.posed().solve().image - limit)[body]) < MU / 1000
+
+
+def pinned(scan):
+    settings = scan.posed(iterations=0).solve().settings
+    return {"beta": settings["beta"], "delta": settings["delta"]}
+
+
+@pytest.mark.parametrize(
+    "recon",
+    [
+        {"method": "am", "iterations": 3},
+        {"method": "am", "strength": 2, "iterations": 3},
+        {"method": "mltr", "patches": 4, "iterations": 2, "subsets": 7},
+        {"method": "convex", "iterations": 2},
+        {"method": "ml-trans", "iterations": 2},
+        {"method": "mlem", "iterations": 5},
+        {"method": "os-sqs", "prior": "median-root", "iterations": 2},
+        {"method": "ifbp", "iterations": 2},
+        {"prior": "tv", "iterations": 5},
+    ],
+    ids=lambda recon: " ".join(map(str, recon.values())),
+)
+def test_each_method_gives_the_same_attenuation(recon):
+    assert_right(measured("cone").posed(**recon).solve().image, spread=0.05)
+
+
+@pytest.mark.parametrize("name", ["cone", "helical", "parallel"])
+@pytest.mark.parametrize(
+    "recon", [{"iterations": 5}, {"method": "am", "prior": "lange", "iterations": 2}], ids=str
+)
+def test_one_two_and_five_slabs_give_the_same_image(name, recon):
+    scan = measured(name)
+    one, *others = (scan.posed(slabs=slabs, **recon).solve().image for slabs in (1, 2, 5))
+    for image in others:
+        assert rms(image - one) < 1e-5 * rms(one)
+
+
+@pytest.mark.parametrize("prior", ["none", "lange"])
+def test_without_subsets_the_cost_never_rises(prior):
+    recon = {"method": "am", "subsets": 1, "start": "zero", "iterations": 25, "prior": prior}
+    costs = measured("helical").posed(**recon).solve().costs
+    assert (np.diff(costs) < 0).all()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_micrometres_and_metres_give_the_same_image_scaled(scale):
+    geometry, counts = GEOMETRIES["helical"], counts_of(GEOMETRIES["helical"])
+    names = "channel_mm", "row_mm", "source_to_axis_mm", "source_to_detector_mm", "z_mm"
+    scaled = dataclasses.replace(geometry, **{n: getattr(geometry, n) * scale for n in names})
+    grid = Grid(GRID.size, np.multiply(GRID.voxel_mm, scale), np.multiply(GRID.centre_mm, scale))
+    usual, other = (
+        reconstruct_ct(geometry, GRID, counts, 1e5),
+        reconstruct_ct(scaled, grid, counts, 1e5),
+    )
+    assert other.passes == pytest.approx(usual.passes)
+    assert rms(other.image * scale - usual.image) < 1e-4 * rms(usual.image)
+
+
+def test_the_unit_of_the_counts_does_not_matter():
+    geometry, counts = GEOMETRIES["fan"], counts_of(GEOMETRIES["fan"], flat=1e4)
+    usual, other = (reconstruct_ct(geometry, GRID, counts * k, 1e4 * k).image for k in (1, 1e-4))
+    assert rms(other - usual) < 0.003 * MU
+
+
+def test_more_strength_means_less_noise():
+    scan = Measured.of(GEOMETRIES["fan"], GRID, counts_of(GEOMETRIES["fan"], flat=3e3), 3e3)
+    weak, usual, strong = (
+        scan.posed(strength=s).solve().image[uniform_region()].std() for s in (0.3, 1, 3)
+    )
+    assert weak > 1.5 * usual > 2.25 * strong
+
+
+def test_auto_beats_the_best_filtered_fbp_and_keeps_a_faint_lesion():
+    from scipy.ndimage import gaussian_filter
+
+    geometry = dataclasses.replace(
+        scanner("cone", TURN, 14, 150), source_to_axis_mm=570, source_to_detector_mm=1040
+    )
+    grid, shapes = Grid((136, 104, 10), (1.8, 1.8, 1.8)), PHANTOMS["chest"]
+    truth, scan = (
+        voxelise(shapes, grid, "mu_per_mm"),
+        Measured.of(geometry, grid, counts_of(geometry, shapes, 2e5), 2e5),
+    )
+    auto, fbp = (scan.posed(method=method).solve().image for method in ("auto", "fbp"))
+    best = min(rms((gaussian_filter(fbp, s) - truth)[truth > 0]) for s in (0, 0.4, 0.6, 0.8))
+    assert rms((auto - truth)[truth > 0]) < 0.6 * best
+    around = sphere(grid, LESION_MM, 24) & ~sphere(grid, LESION_MM, 15)
+    assert auto[sphere(grid, LESION_MM, 7)].mean() - auto[around].mean() == pytest.approx(
+        4e-4, rel=0.2
+    )
+
+
+@pytest.mark.parametrize("extend", ["coarse", "fine"])
+def test_an_object_larger_than_the_grid_leaves_no_rim(extend):
+    grid, geometry = Grid((24, 20, 6), (2, 2, 2.5), (-12, -8, 0)), GEOMETRIES["cone"]
+    posed = Measured.of(geometry, grid, counts_of(geometry), 1e5).posed(extend=extend)
+    assert (posed.layout.outer is not None) == (extend == "coarse")
+    assert abs(posed.solve().image / MU - 1).max() < 0.03
+
+
+def test_without_the_extension_there_is_a_rim():
+    grid, geometry = Grid((24, 20, 6), (2, 2, 2.5), (-12, -8, 0)), GEOMETRIES["cone"]
+    assert (
+        reconstruct_ct(
+            geometry, grid, counts_of(geometry), 1e5, extend="none", iterations=3
+        ).image.max()
+        > 2 * MU
+    )
+
+
+TRUNCATED = scanner("fan", TURN, 1, 168).cropped((0, 1), (30, 138))
+WIDE = (
+    solid("cylinder", (250, 170, 99), (4, -3, 0), 1000, 10),
+    solid("cylinder", (30, 30, 99), (-40, 9, 0), 500),
+)
+
+
+@pytest.mark.parametrize(
+    "recon", [{}, {"method": "am"}, {"method": "am", "missing": "estimate"}], ids=str
+)
+def test_the_measured_field_of_a_truncated_scan_is_within_2_percent(recon):
+    grid = Grid((92, 92, 1), (2, 2, 2.1))
+    result = reconstruct_ct(TRUNCATED, grid, counts_of(TRUNCATED, WIDE, 1e6), 1e6, **recon)
+    field = uniform_region(grid, WIDE) & sphere(grid, (0, 0, 0), 2 * TRUNCATED.field_radius_mm - 4)
+    assert abs(result.image[field].mean() / MU - 1) < 0.02
+    assert "truncated" in result.warnings[0]
+
+
+def test_the_end_slices_of_a_long_object_are_within_3_percent():
+    geometry = GEOMETRIES["helical"]
+    grid = Grid((76, 60, 30), GRID.voxel_mm, (6, -4, 0))  # as long as the source's path
+    image, inside = (
+        reconstruct_ct(geometry, grid, counts_of(geometry), 1e5).image,
+        uniform_region(grid),
+    )
+    for z in 0, -1:
+        assert rms(image[z][inside[z]] - MU) < 0.03 * MU
+
+
+@pytest.mark.parametrize("method", ["auto", "am", "mltr", "convex", "pcg", "ifbp"])
+def test_an_empty_scan_stops_at_an_empty_image(method):
+    geometry = GEOMETRIES["fan"]
+    result = reconstruct_ct(geometry, GRID, np.full(geometry.shape, 1e4), 1e4, method=method)
+    assert abs(result.image).max() < 1e-4 * MU
+    assert len(result.costs) < 6
+
+
+def test_noiseless_line_integrals_converge():
+    result = reconstruct_ct(GEOMETRIES["cone"], GRID, line_integrals(GEOMETRIES["cone"], SHAPES))
+    assert_right(result.image, spread=0.01)
+    assert result.passes <= 20
+
+
+def test_a_wrong_geometry_is_warned_about():
+    geometry = GEOMETRIES["fan"]
+    wrong = dataclasses.replace(geometry, angles_deg=geometry.angles_deg * 0.8)
+    assert "wrong geometry" in reconstruct_ct(wrong, GRID, counts_of(geometry), 1e5).warnings[-1]
