@@ -68,7 +68,7 @@ def resolved(scan: PetScan) -> PetScan:
     fit = _aligned(scan)
     spec = scan.scanner.model_copy(update={"pose": fit.pose}) if fit else scan.scanner
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
-    defaults = {
+    defaults: dict[str, Any] = {
         "types": recon.types or tuple(scanner.types),
         "subsets": subset_count(recon, "pet", view_count(scanner)),
     }
@@ -135,7 +135,7 @@ def _check(scan: PetScan, scanner: Scanner) -> None:
         )
     if isinstance(recon.scatter, str) and not BodyFile.of(scan.data):
         raise InputError(
-            "recon.scatter: scatter is simulated from an attenuation map. Give data.mu_map or data.ct."
+            "recon.scatter: scatter needs an attenuation map. Give data.mu_map or data.ct."
         )
     low_mm, high_mm = scanner.z_range_mm
     along = grid.low_edge_mm(2) < high_mm and 2 * grid.centre_mm[2] - grid.low_edge_mm(2) > low_mm

@@ -52,7 +52,7 @@ def ingest(
     job.out.attrs |= data.tally | {"has_delayeds": bool(data.delayeds), "silent": int(silent.sum())}
     if silent.any():
         job.warnings.append(
-            f"{silent.sum():,} crystals counted nothing in {events}: they are taken as dead and masked."
+            f"{silent.sum():,} crystals counted nothing in {events}: they are masked as dead."
         )
     dropped = data.tally["dropped"]
     share = dropped["outside the field"] / (

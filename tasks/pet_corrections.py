@@ -96,7 +96,8 @@ def normalise(
     job.warnings += found.warnings
     if (sinograms := sum(map(len, dead_planes.values()))) or dead:
         job.warnings.append(
-            f"{scan.events} shows {len(dead):,} dead crystals and {sinograms:,} dead sinograms. They are masked."
+            f"{scan.events} shows {len(dead):,} dead crystals and {sinograms:,} dead sinograms. "
+            "They are masked."
         )
 
 
@@ -127,8 +128,8 @@ def scatter(job: Job, mumap: Artifact, energy: Energy, scaling: Scaling, *inputs
     for kind, fit in found.fits.items():
         if not PLAUSIBLE_SCALES[0] < float(fit["scale"]) < PLAUSIBLE_SCALES[1]:
             job.warnings.append(
-                f"The {kind} scatter needed {fit['scale']:.2g} times its simulated level. Check the "
-                "attenuation map, data.energy_window_kev and the randoms."
+                f"The {kind} scatter needed {fit['scale']:.2g} times its simulated level. Check "
+                "the attenuation map, data.energy_window_kev and the randoms."
             )
 
 

@@ -126,7 +126,7 @@ def _complete(
     radius_mm: float | None,
     calibrated: bool,
 ) -> tuple[dict[str, Terms], Map | None]:
-    """The types that are needed, with their scatter and balance; and a coarse image, if one was made."""
+    """The types that are needed, with their scatter and balance; and any coarse image."""
     needed = {*(recon.types or terms), *(kind for lead in recon.first for kind in lead.types)}
     balance, rough = dict.fromkeys(terms, 1.0), None
     if scatter:
@@ -186,7 +186,8 @@ def _warnings(image: Map, rough: Map | None, mumap: Artifact | None, pitch_mm: f
         )
     if rough and (share := activity_outside_grid(rough, image.grid)) > MUCH_OUTSIDE:
         warnings.append(
-            f"{share:.0%} of the activity lies outside the image, whose rim is thus too bright. Enlarge [image]."
+            f"{share:.0%} of the activity lies outside the image, whose rim is thus too bright. "
+            "Enlarge [image]."
         )
     return warnings
 

@@ -18,7 +18,8 @@ from pipeline.pet.lines import Lines
 from pipeline.simd import bare_kernel, inline, kernel
 
 #: The fields of one end of a pair. X and Y are the mean point of interaction, AREA the width that
-#: stops every photon, SPREAD the standard deviation across the line, PATH the crystal crossed first.
+#: stops every photon, SPREAD the standard deviation across the line, and PATH the length of
+#: crystal that a photon crosses before it stops.
 X, Y, AREA, SPREAD, PATH, PATH_SPREAD = range(6)
 SUB_VOLUME, FRONT_FACE, ALL_FACES = range(3)
 THIRD = 5  # strips in each of the two ramps and the plateau of a crystal's silhouette

@@ -48,7 +48,7 @@ class Attenuation:
     def of(cls, lines: Lines, scanner: Scanner, mu: Map | None) -> "Attenuation":
         body = None
         if mu is not None and (mu := mu.within(scanner)).values.any():
-            body = Projection.of(rough_projector(lines, mu.grid, mu.values.any(axis=0)), mu.values)
+            body = Projection.of(rough_projector(lines, mu.grid, mu.outline), mu.values)
         known = body.projector.ends if body and isinstance(body.projector, Factorised) else None
         return cls(lines, measure_ends(lines) if known is None else known, scanner.insert, body)
 

@@ -11,7 +11,7 @@ PROFILE_BINS, FINE = 96, 9
 
 
 def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:
-    """The share of the activity that lies more than `margin_mm` from anything that attenuates."""
+    """The share of the activity that lies more than `margin_mm` from any matter."""
     reach = [2 * round(margin_mm / side) + 1 for side in image.grid.voxel_mm[::-1]]
     body = ndimage.maximum_filter(mu.on(image.grid) > 0.05 * WATER_PER_MM, reach)
     trim = image.grid.size[2] // 10  # the end slices are mostly noise
@@ -21,8 +21,7 @@ def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:
 
 
 def activity_outside_grid(rough: Map, grid: Grid) -> float:
-    """The share of a coarse image of the whole field that the grid leaves out, from the slices'
-    hot voxels alone."""
+    """The share of a coarse image's hot voxels that the grid leaves out."""
     values = rough.values[1:-1] if len(rough.values) > 2 else rough.values
     values = values * (values > 0.2 * (values**2).sum() / max(values.sum(), 1e-30))
     x, y = (
@@ -36,7 +35,7 @@ def activity_outside_grid(rough: Map, grid: Grid) -> float:
 def radial_profile(
     lines: Lines, centre_mm: Array, radius_mm: float, pairs: Array, *values: Array | None
 ) -> Array:
-    """(value, bin): sums over planes and views, against the lines' signed distance from the axis."""
+    """(value, bin): sums over planes and views, against the signed distance from the axis."""
     start, stop = (
         (d.columns[lines.pairs[pairs, n], :2] - centre_mm[:2]) @ np.array([1, 1j])
         for n, d in enumerate((lines.a, lines.b))

@@ -110,7 +110,7 @@ class _Likelihood:
 
     def sums(self, x: Array, inform: bool = False) -> _Sums:
         parts = spread(self._block, [(n, x, inform) for n in range(len(self.blocks))])
-        return _Sums(*(sum(field) for field in zip(*parts, strict=True)))
+        return _Sums._make(sum(field) for field in zip(*parts, strict=True))
 
     def _block(self, n: int, x: Array, inform: bool) -> _Sums:
         (lines, pairs, counts, *_), at = self.blocks[n], self.at

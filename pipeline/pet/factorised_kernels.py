@@ -60,7 +60,7 @@ def _entries(tubes: Any, pair: int, bin_: int, frame: Any, places: Array, length
             (y * width + x) * slices,
             weights[entry],
         )
-        count += (np.uint64(y) < np.uint64(height)) & (np.uint64(x) < np.uint64(width))
+        count += int((np.uint64(y) < np.uint64(height)) & (np.uint64(x) < np.uint64(width)))
     return count
 
 

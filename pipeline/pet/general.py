@@ -27,14 +27,18 @@ def ray_samples(count: int, dimensions: int, depths: tuple[int, ...] = ()) -> Ar
     other pairing would pull every line to one side.
     """
     half, kept = max(count // 2, 1), list(depths)
-    lattice = (
-        np.arange(1, half + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13][:dimensions])
-    ) % 1 - 0.5
-    samples = np.sign(lattice) * (abs(lattice).argsort(axis=0).argsort(axis=0) + 0.5) / (2 * half)
+    index, bases = np.arange(half)[:, None], np.array([3, 5, 7, 11, 13, 17][:dimensions])[:, None]
+    powers = bases ** np.arange(11.0)
+    halton = ((index[..., None] + 1) // powers % bases / (powers * bases)).sum(axis=2)
+    share = (halton.argsort(axis=0).argsort(axis=0) + 0.5) / half
+    # Signs by Walsh functions, which fill the orthants evenly.
+    signs = 1 - 2.0 * (np.bitwise_count(index & np.array([0, 1, 4, 2, 3, 5][:dimensions])) % 2)
+    samples = signs * share / 2
+    if half >= 16:  # a correlation between the two ends would narrow or widen the tube
+        variances, axes = np.linalg.eigh(12 * samples.T @ samples / half)
+        samples = (samples @ (axes / np.sqrt(variances)) @ axes.T).clip(-0.5, 0.5)
     mirrored = -samples
-    samples[:, kept] = mirrored[:, kept] = (
-        lattice[:, kept].argsort(axis=0).argsort(axis=0) + 0.5
-    ) / half - 0.5
+    samples[:, kept] = mirrored[:, kept] = share[:, kept] - 0.5
     return np.concatenate([samples, mirrored])
 
 
@@ -127,7 +131,7 @@ def _clipped(
 
 @inline
 def _first_voxel(start: float, step: float, t: float, low: float, side: float, size: int) -> Any:
-    """Along one axis: the voxel at t, the direction, the t of its far wall, and the t of a voxel."""
+    """Along one axis: the voxel at t, the direction, and the t of its far wall and of its side."""
     voxel = min(max(math.floor((start + t * step - low) / side), 0), size - 1)
     if abs(step) < 1e-12:
         return voxel, 0, np.inf, np.inf

@@ -104,7 +104,7 @@ class Lines:
         return one.take(self.rings[:, 0], axis=1) * other.take(self.rings[:, 1], axis=1)
 
     def merged(self, label: Array) -> "Lines":
-        """The same lines, with one plane for each distinct label of a ring pair, in rising order."""
+        """The same lines, with a plane for each distinct label of a ring pair, in rising order."""
         order = np.argsort(label, kind="stable")
         starts = np.unique(label[order], return_index=True)[1]
         return replace(self, rings=self.rings[order], plane_starts=np.append(starts, len(order)))

@@ -35,6 +35,11 @@ class Map:
     """(z, y, x)."""
     grid: Grid
 
+    @property
+    def outline(self) -> Array:
+        """(y, x): the columns that hold anything."""
+        return np.asarray(self.values.any(axis=0))
+
     def on(self, grid: Grid) -> Array:
         return resample(self.values, self.grid, grid)
 
@@ -128,7 +133,7 @@ def place(volume: Volume, scanner: Scanner) -> Map:
     """The volume on a grid about the scanner's axis. Totals are kept."""
     upright = _upright(volume)
     x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
-    radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.values.any(axis=0)].max(initial=0)
+    radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
     grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]))
     return Map(upright.on(grid), grid)
 

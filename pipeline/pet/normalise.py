@@ -124,7 +124,7 @@ def _known(
 ) -> list[Known]:
     """The source's projection with all that is known (eq. 6.8), beside its counts."""
     source = decays.within(scanner)
-    projector = build_projector(lines, source.grid, source.values.any(axis=0), optics)
+    projector = build_projector(lines, source.grid, source.outline, optics)
     projection, attenuation = (
         Projection.of(projector, source.values),
         Attenuation.of(lines, scanner, mu),
@@ -140,16 +140,9 @@ def _known(
         trues[lit] *= projector.factors(pairs[lit]) * attenuation(pairs[lit])
         keep = lit | ((pairs % TAIL_STRIDE == 0) & (table is not None))
         pairs, trues, counts = pairs[keep], trues[keep], prompts[views][lines.filled(views)][keep]
-        if (
-            table is None
-        ):  # where the model expects nothing, a stray count would outweigh all others
-            return Known(
-                lines,
-                pairs,
-                counts * (trues > 1e-3 * trues.max(initial=0)),
-                trues * (trues > 1e-3 * trues.max(initial=0)),
-                np.zeros(trues.shape, np.float32),
-            )
+        if table is None:  # where the model expects nothing, a stray count outweighs all others
+            lit = trues > 1e-3 * trues.max(initial=0)
+            return Known(lines, pairs, counts * lit, trues * lit, np.zeros_like(trues))
         return Known(lines, pairs, counts, trues, scatter_on_lines(scanner, lines, table, pairs))
 
     return spread(block, [(views,) for views in lines.view_blocks(parts=cores())])
@@ -171,8 +164,9 @@ def _direct(
             + fit.scatter_scales[lines.kind] * scatter
         )
         mean *= fit.efficiency.of_lines(lines, pairs)
-        net = np.maximum(counts - (singles.randoms(lines, pairs) if singles else 0.0), 0)
+        net = counts - (singles.randoms(lines, pairs) if singles else 0.0)
         lit = (trues > LIT * level) & (mean > 0)
-        ratios[place_of[pairs]] = np.divide(net, mean, out=np.ones(mean.shape), where=lit)
+        # One count more on both sides: a line that happened to count nothing is not dead.
+        ratios[place_of[pairs]] = np.where(lit, np.maximum(net + 1, 0.1) / (mean + 1), 1)
         total, lit_lines = total + net.sum(where=lit), lit_lines + lit.sum()
     return ratios.reshape(lines.views, lines.slots, -1), total / max(lit_lines, 1)

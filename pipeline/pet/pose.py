@@ -6,6 +6,7 @@ brings the insert's lines of response closest to them, by robust least squares.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -187,9 +188,7 @@ def _find_sources(rays: Array, lines_along_z: bool, pitch_mm: float, name: objec
         for n, source in enumerate(sources):
             if len(own := rays[used & (nearest == n)]) > max(50, 0.05 * used.sum() / len(sources)):
                 free = np.full(len(source), True)
-                fitted.append(
-                    _fit(lambda x, own=own: _misses(own, x), source, free, gate_mm / 2, 6)[0]
-                )  # type: ignore[misc]
+                fitted.append(_fit(partial(_misses, own), source, free, gate_mm / 2, 6)[0])
         if not fitted:
             raise InputError(f"{name}: too few lines pass each source. Scan for longer.")
         sources = np.array(fitted)

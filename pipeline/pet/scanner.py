@@ -117,8 +117,8 @@ def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
     if overlap_mm.max() > TOUCHING_MM:
         one, other = np.unravel_index(overlap_mm.argmax(), overlap_mm.shape)
         raise InputError(
-            f"{field}: blocks {one} and {other} overlap by {overlap_mm.max():.2g} mm. Give a larger "
-            "radius_mm, fewer blocks, or an angle_step_deg that keeps them apart within one turn."
+            f"{field}: blocks {one} and {other} overlap by {overlap_mm.max():.2g} mm. Give a "
+            "larger radius_mm, fewer blocks, or an angle_step_deg that keeps them apart."
         )
 
 

@@ -66,8 +66,8 @@ class ScatterModel:
         for kind in kinds:
             one, other = TYPES[kind]
             table = np.zeros((len(self.legs[one]), len(self.legs[other])), np.float32)
-            legs = self.legs[one], self.legs[other], one == other
-            shared = *legs, self.weights, self.body_points, self.physics, table
+            ends = self.legs[one], self.legs[other], one == other
+            shared = *ends, self.weights, self.body_points, self.physics, table
             spread(_scatter, [(first, 8, *shared) for first in range(8)])
             table = table + table.T if one == other else table
             shape = *self.nodes[one].shape, *self.nodes[other].shape

@@ -28,7 +28,7 @@ class Sorted:
     fans: Array
     """(2, crystal): the prompts and the delayeds that each crystal took part in."""
     tally: dict[str, Any]
-    """events, kept (prompts and delayeds for each type), dropped (by reason), start_s, duration_s."""
+    """events, kept (by type), dropped (by reason), start_s and duration_s."""
 
 
 class _Histogram:
@@ -62,22 +62,25 @@ def sort_events(
     window_ms = np.round(np.array(window_s or (-np.inf, np.inf)) * 1000.0, 6)
     prompts, delayeds = _Histogram(starts[-1]), None
     fans = np.zeros((2, scanner.crystals), np.int64)
-    kept, dropped = np.zeros((2, 3), np.int64), np.zeros(3, np.int64)
+    fates, work = np.zeros((2, 6), np.int64), np.empty((2, 0), np.int64)
     seen, first_ms, last_ms = 0, np.inf, -np.inf
     for chunk in chunks:
         if not len(chunk):
             continue
         check_crystals(chunk, scanner.crystals, name, seen)
         first_ms, last_ms = min(first_ms, chunk.time_ms.min()), max(last_ms, chunk.time_ms.max())
-        bins = np.empty(len(chunk), np.int64)
+        work = work if work.shape[1] == len(chunk) else np.empty((2, len(chunk)), np.int64)
+        codes, bins = work
         events = chunk.crystal_a, chunk.crystal_b, chunk.time_ms, chunk.delayed
-        front, back = _locate(*events, window_ms, *tables, bins, fans, kept, dropped)
+        _locate(events, window_ms, tables, codes)
+        front, back = _deal(events, codes, bins, fans, fates)
         prompts.add(bins[:front])
         if back < len(bins):
             delayeds = delayeds or _Histogram(starts[-1])
             delayeds.add(bins[back:])
         seen += len(chunk)
         progress(0, 0, f"{seen:,} events")
+    kept, dropped = fates[:, 3:], fates[:, 2::-1].sum(axis=0)
     _check_left(name, seen, kept, dropped, window_s, (first_ms / 1000, last_ms / 1000))
     start_ms, stop_ms = max(window_ms[0], first_ms), min(window_ms[1], last_ms)
     tally = {
@@ -109,15 +112,18 @@ def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...
     places = np.stack([array, rings[array] + ring, columns[array] + column], axis=1).astype(
         np.int32
     )
-    first_bin = np.full((columns[-1], columns[-1]), -1, np.int64)
-    plane = np.full((rings[-1], rings[-1]), -1, np.int32)
+    row_of = np.full((columns[-1], columns[-1]), -1, np.int32)
+    plane = np.full((2, rings[-1], rings[-1]), -1, np.int32)
+    layout = np.zeros((3, 2), np.int64)
     starts = np.cumsum([0, *(each.views * each.slots * each.planes for each in lines.values())])
     for each, start in zip(lines.values(), starts, strict=False):
         ends = list(TYPES[each.kind])
         rows = np.flatnonzero(each.filled(np.arange(each.views)))
-        first_bin[tuple((each.pairs + columns[ends]).T)] = start + rows * each.planes
-        plane[tuple((each.rings + rings[ends]).T)] = each.plane_of
-    return (places, first_bin, plane), starts
+        for swapped, order in enumerate((1, -1)):  # an event may name its crystals either way round
+            row_of[tuple((each.pairs + columns[ends]).T[::order])] = 2 * rows + swapped
+            plane[swapped][tuple((each.rings + rings[ends]).T[::order])] = each.plane_of
+        layout[2 - sum(ends)] = start, each.planes
+    return (places.astype(np.uint32), row_of, plane, layout), starts
 
 
 def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> None:
@@ -156,44 +162,36 @@ def _check_left(
 
 
 @bare_kernel
-def _locate(
-    crystal_a: Array,
-    crystal_b: Array,
-    time_ms: Array,
-    delayed: Array,
-    window_ms: Array,
-    places: Array,
-    first_bin: Array,
-    plane: Array,
-    bins: Array,
-    fans: Array,
-    kept: Array,
-    dropped: Array,
-) -> tuple[int, int]:
-    """Prompts' bins fill `bins` from the front, and delayeds' from the back."""
+def _locate(events: Any, window_ms: Array, tables: Any, codes: Array) -> None:
+    """4 × bin + type for each event, or −1 − its reason. No store's address and no branch hangs
+    on a look-up, so the cache misses of many events overlap."""
+    (crystal_a, crystal_b, time_ms, _), (places, row_of, plane, layout) = events, tables
+    for event in range(len(codes)):
+        a, b = np.uint32(crystal_a[event]), np.uint32(crystal_b[event])
+        row, kind = row_of[places[a, 2], places[b, 2]], np.uint32(2 - places[a, 0] - places[b, 0])
+        offset = plane[np.uint32(row & 1), places[a, 1], places[b, 1]]
+        code = 4 * (layout[kind, 0] + (row >> 1) * layout[kind, 1] + offset) + kind
+        far, steep = np.int64(row) >> 63, np.int64(offset) >> 63  # all ones if negative
+        code = code & ~steep | (-1 - _RINGS) & steep
+        code = code & ~far | (-1 - _FIELD) & far
+        codes[event] = code if window_ms[0] <= time_ms[event] < window_ms[1] else -1 - _TIME
+
+
+@bare_kernel
+def _deal(events: Any, codes: Array, bins: Array, fans: Array, tally: Array) -> tuple[int, int]:
+    """Prompts' bins fill `bins` from the front, and delayeds' from the back. `tally` is
+    (delayed, the three reasons in reverse and then the three types)."""
+    crystal_a, crystal_b, _, delayed = events
     front, back = 0, len(bins)
-    for event in range(len(bins)):
-        if not window_ms[0] <= time_ms[event] < window_ms[1]:
-            dropped[_TIME] += 1
-            continue
-        a, b = crystal_a[event], crystal_b[event]
-        forward, backward = (
-            first_bin[places[a, 2], places[b, 2]],
-            first_bin[places[b, 2], places[a, 2]],
-        )
-        one, other = plane[places[a, 1], places[b, 1]], plane[places[b, 1], places[a, 1]]
-        start, offset = max(forward, backward), one if forward >= 0 else other
-        if start < 0 or offset < 0:
-            dropped[_FIELD if start < 0 else _RINGS] += 1
-            continue
-        late = int(delayed[event])
-        back -= late
-        bins[back if late else front] = start + offset
-        front += 1 - late
-        kept[late, 2 - places[a, 0] - places[b, 0]] += 1
-        fans[late, a] += 1
-        fans[late, b] += 1
-    return front, back
+    for event in range(len(codes)):
+        code, late = codes[event], np.int64(delayed[event])
+        good = 1 + (code >> 63)
+        bins[np.uint64(front)] = bins[np.uint64(back - 1)] = code >> 2
+        front, back = front + good * (1 - late), back - good * late
+        tally[np.uint64(late), np.uint64(3 + min(code, code & 3))] += 1
+        fans[np.uint64(late), np.uint32(crystal_a[event])] += good
+        fans[np.uint64(late), np.uint32(crystal_b[event])] += good
+    return int(front), int(back)
 
 
 @bare_kernel

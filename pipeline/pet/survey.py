@@ -1,7 +1,7 @@
 """A quick, coarse reconstruction, and what is fitted with it: the scatter, and the types' balance.
 
-Rings are merged into a few groups and voxels are a crystal wide, so all of it costs less than one
-iteration at full size.
+Rings are merged into a few groups and voxels are a crystal wide, so it costs about as much as
+one iteration at full size.
 """
 
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ from pipeline.pet.terms import Terms
 from pipeline.progress import Progress, silent
 from pipeline.spec.pet import Energy
 
-RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 4
+RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 3
 TAIL_MM = 60  # further out, multiple scatter takes over from single
 FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 500, 0.08
 USUAL_SCALE, USUAL_SPREAD = 1.25, 0.2  # multiple scatter adds about a quarter to single scatter

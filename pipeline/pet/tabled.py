@@ -35,7 +35,7 @@ def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str)
         one = apart_mm.argmin()
         raise InputError(
             f"{spec.table}: crystals {numbers[one]} and {numbers[nearest[one, 0]]} overlap, "
-            f"{apart_mm.min():.3g} mm apart. Check that positions are in mm, and scanner.crystal_mm."
+            f"{apart_mm.min():.3g} mm apart. Give positions in mm, and check scanner.crystal_mm."
         )
     order = _rings(positions_mm)
     has_rings = order is not None
@@ -83,7 +83,7 @@ def _size_mm(spec: ScannerSpec, table: CrystalTable, numbers: Array) -> tuple[fl
         return float(sizes_mm[0, 0]), float(sizes_mm[0, 1]), float(sizes_mm[0, 2])
     if spec.crystal_mm is None:
         raise InputError(
-            f"{spec.table} gives no crystal size. Set scanner.crystal_mm = [around, along z, depth]."
+            f"{spec.table} gives no crystal size. Set scanner.crystal_mm = [around, z, depth]."
         )
     return spec.crystal_mm
 

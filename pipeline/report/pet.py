@@ -103,7 +103,8 @@ def _counts_section(found: Findings) -> Section:
     dropped = "; ".join(
         f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count
     )
-    text = f"{tally['events']:,} events; {tally['duration_s']:.4g} s used. Dropped: {dropped or 'none'}."
+    text = f"{tally['events']:,} events; {tally['duration_s']:.4g} s used."
+    text += f" Dropped: {dropped or 'none'}."
     text += " The scatter fraction is that of the prompts less the randoms."
     table = [
         ["Type", "Prompts", "Delayeds", "Randoms fraction", "Scatter fraction", "Scatter scale"]
@@ -126,7 +127,7 @@ def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
     if not found.normalise:
         balance = found.reconstruct.attrs["balance"]
         fitted = ", ".join(f"{kind} {value:.2f}" for kind, value in balance.items() if value != 1)
-        text = "Without a normalisation scan all crystals count alike, and the image is in relative units."
+        text = "Without a normalisation scan crystals count alike, and the unit is relative."
         text += f" Efficiency relative to SS, fitted to this scan: {fitted}." if fitted else ""
         picture = "" if alive.all() else figures.efficiencies(scanner, alive.astype(float))
         return Section(
@@ -137,9 +138,9 @@ def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
         f"{kind} {a}–{b}" for kind, rings in attrs["dead_sinograms"].items() for a, b in rings
     ]
     text = (
-        f"The spread is {values[values > 0].std():.1%}, from {attrs['counts_per_crystal']:,.0f} counts "
-        f"for each crystal. Masked: {np.count_nonzero(values == 0):,} dead crystals (red) and "
-        f"{len(sinograms):,} dead sinograms"
+        f"The spread is {values[values > 0].std():.1%}, from {attrs['counts_per_crystal']:,.0f} "
+        f"counts for each crystal. Masked: {np.count_nonzero(values == 0):,} dead crystals (red) "
+        f"and {len(sinograms):,} dead sinograms"
     )
     text += (
         f", by ring: {', '.join(sinograms[:40])}{' ...' * (len(sinograms) > 40)}."

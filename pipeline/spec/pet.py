@@ -165,7 +165,7 @@ class Simulation(Energy):
     seed: Whole = 0
     half_life_s: Positive | None = None
     scatter: bool = False
-    """Follow scattered photons in the object and the crystals. Otherwise any interaction stops one."""
+    """Follow scattered photons in the object and the crystals, where otherwise they are stopped."""
     coincidence_window_ns: NonNegative = 0
     """Its full width. Above 0 it gives randoms and delayeds."""
     efficiency_spread: Annotated[float, Field(ge=0, le=0.3)] = 0

@@ -59,7 +59,7 @@ class Pose(Table):
 
 
 class ScannerSpec(Table):
-    """One of `preset`, `arrays` and `table`. The first array is the scanner, the second the insert."""
+    """One of `preset`, `arrays` and `table`. A second array is the insert."""
 
     preset: str | None = None
     arrays: tuple[BlockArray, ...] = ()

@@ -40,7 +40,7 @@ def image_of(result, name="image"):
 
 
 def check_lump(result, rel):
-    """In the right place, with the right activity: `simulate`'s ideal crystals need no calibration."""
+    """In the right place, with the right activity: ideal crystals need no calibration."""
     image = image_of(result)
     centre_mm = [np.average(axis, weights=image.values) for axis in voxel_centres(image.grid)]
     assert centre_mm == pytest.approx(LUMP["centre_mm"], abs=0.3)
@@ -63,7 +63,7 @@ def lump(tmp_path_factory):
 def test_a_uniform_cylinder_is_flat_across_the_inserts_edge(tmp_path):
     cylinder = {
         "shape": "cylinder",
-        "size_mm": [50, 50, 32],
+        "size_mm": [50, 50, 40],
         "centre_mm": [1, 1, 0],
         "bq_per_ml": 2e4,
     }
@@ -220,9 +220,9 @@ def test_geant4_point_sources_land_in_place_and_are_sharper_near_the_insert(shar
     folder = shared_data / "pet-montecarlo" / "points"
     settings = (
         "recon.method=osem",
-        "recon.iterations=2",
-        "recon.subsets=8",
-        "data.max_ring_difference=14",
+        "recon.iterations=1",
+        "recon.subsets=13",
+        "data.max_ring_difference=12",
     )
     result = reconstruct(folder / "scan.toml", *settings, store=tmp_path)
     for source in json.loads((folder / "truth.json").read_text())["sources"]:

@@ -1,7 +1,6 @@
-"""One scan with everything wrong with it: attenuation, scatter, randoms, decay and uneven crystals."""
+"""One scan with every fault: attenuation, scatter, randoms, decay and uneven crystals."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -21,6 +20,7 @@ INSERT = {"blocks": [6, 1], "crystals": [8, 10], "crystal_mm": [3.5, 3.5, 5], "r
 INSERT |= {"first_angle_deg": 195, "angle_step_deg": 30}
 WATER = {"shape": "cylinder", "size_mm": [90, 90, 64], "centre_mm": [2, 3, 0], "mu_per_mm": 0.0096}
 COLD = {"shape": "ellipsoid", "size_mm": [34, 34, 34], "centre_mm": [17, -9, 4], "bq_per_ml": -5000}
+BESIDE = "data.mu_shift_mm=[-35, 0, 0]"
 
 
 @pytest.fixture(scope="module")
@@ -125,18 +125,17 @@ def test_only_what_depends_on_a_change_runs_again(scan):
     def rerun(*settings):
         return {
             s["name"]
-            for s in reconstruct(scan, "recon.iterations=1", *settings).record["stages"]
+            for s in reconstruct(scan, "recon.iterations=2", *settings).record["stages"]
             if not s["cached"]
         }
 
     rerun()
-    shutil.copy(scan.parent / "norm.h5", scan.parent / "second.h5")
-    assert rerun("data.events=second.h5") & {"lut", "normalise", "attenuation", "reconstruct"} == {
+    assert rerun("data.events=norm.h5") & {"lut", "normalise", "attenuation", "reconstruct"} == {
         "reconstruct"
     }
-    assert rerun("data.mu_shift_mm=[1, 0, 0]") == {"mumap", "attenuation", "scatter", "reconstruct"}
+    assert rerun(BESIDE) == {"mumap", "attenuation", "scatter", "reconstruct"}
 
 
 def test_a_map_beside_the_activity_gets_a_warning(scan):
-    result = reconstruct(scan, "data.mu_shift_mm=[-35, 0, 0]", "recon.iterations=2")
+    result = reconstruct(scan, BESIDE, "recon.iterations=2")
     assert any("misses the activity" in warning for warning in result.record["warnings"])

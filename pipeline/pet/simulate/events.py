@@ -38,7 +38,7 @@ class Simulator:
     def scan(
         self, shapes: Sequence[Shape], duration_s: float, run: int = 0, progress: Progress = silent
     ) -> Iterator[tuple[Events, Array]]:
-        """Events with their index in LABELS. They depend on the seed and `run`, not on the cores."""
+        """Events with their index in LABELS. They depend on the seed and `run` alone."""
         rows = shape_rows(shapes)
         decays = source_activities_bq(rows).sum() * duration_s
         if not 1 <= decays <= MOST_DECAYS:

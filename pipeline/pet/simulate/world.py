@@ -64,7 +64,7 @@ def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, in
                     centre_mm, d.columns[column, 3:12], np.array(d.crystal_mm) / 2, d.mu_per_mm
                 ]
                 rows.append(
-                    (box, [d.numbers[ring, column], 1, 1, 1, 0, 0, 0], (index, column, ring))
+                    (box, [int(d.numbers[ring, column]), 1, 1, 1, 0, 0, 0], (index, column, ring))
                 )
     boxes, numbering, labels = zip(*rows, strict=True)
     return Hardware(np.array(boxes), np.array(numbering), *_lattice(np.array(boxes))), list(labels)

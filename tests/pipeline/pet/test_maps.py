@@ -104,3 +104,7 @@ def test_the_measured_ct_series_has_plastic_rods_and_faces_up(shared_data):
     assert not warnings
     assert len(rods) > 500
     assert 0.0100 < np.percentile(rods, 10) < np.percentile(rods, 90) < 0.0105
+    _, y, z = voxel_centres(mu.grid)
+    low = z < -30  # here the only thick bone is that of the cheeks
+    cheeks, plastic = low & (mu.values > 0.012), low & even & (abs(mu.values - 0.0103) < 0.0003)
+    assert np.median(y[cheeks]) > np.median(y[plastic]) + 30

@@ -80,7 +80,7 @@ def test_flat_panels_face_the_way_they_stand(tmp_path):
 
 def test_a_table_in_centimetres_or_without_sizes_says_so(tmp_path):
     path = write_table(tmp_path / "t.csv", box_of_panels() / 10)
-    with pytest.raises(InputError, match="overlap.*in mm"):
+    with pytest.raises(InputError, match=r"overlap.*in mm"):
         build_scanner(ScannerSpec(table=path, crystal_mm=(4, 4, 10)))
     with pytest.raises(InputError, match=r"scanner\.crystal_mm"):
         build_scanner(ScannerSpec(table=path))
