@@ -58,7 +58,7 @@ def make_folder(out: Path) -> Path:
 def deliver(
     out: Path, title: str, record: dict[str, Any], export: Artifact | None, inputs: list[Path]
 ) -> None:
-    """run.json goes first and comes last, so that it never describes other files."""
+    """The old run.json goes first and the new one comes last, so it marks a whole delivery."""
     files = [file for file in export.files.iterdir() if file.name != SECTIONS] if export else []
     refuse_overwriting(out, [file.name for file in files], inputs)
     (out / "run.json").unlink(missing_ok=True)

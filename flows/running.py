@@ -16,6 +16,7 @@ from flows.service.tracking import tracked
 from flows.terminal import Display
 from pipeline.cluster import open_cluster
 from pipeline.digests import remembering
+from pipeline.keys import key_of
 from pipeline.progress import time_text
 from pipeline.store import MARKER, Artifact, Store
 from tasks.work import Work
@@ -81,7 +82,8 @@ def run(
             artifacts = {step.name: shelf.artifact(step.key) for step in steps}
             record = _record(loaded, spec, work, artifacts, time.perf_counter() - began)
             if folder:
-                deliver(folder, loaded.name, record, artifacts.get("export"), inputs)
+                with shelf.lock(key_of("out", str(folder.resolve()))):  # two runs may share it
+                    deliver(folder, loaded.name, record, artifacts.get("export"), inputs)
     return Run(record, artifacts, folder)
 
 

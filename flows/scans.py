@@ -1,5 +1,6 @@
 """From what the user names to a checked spec, and the flow for its modality."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -25,7 +26,8 @@ class Scan:
     def name(self) -> str:
         if self.origin is None:
             return str(self.spec.modality)
-        path = self.origin.parent if self.origin.name == SPEC_NAME else self.origin
+        path = Path(os.path.abspath(self.origin))  # without "..", but with its links' names
+        path = path.parent if path.name == SPEC_NAME else path
         return printable(path.name if path.is_dir() else path.stem) or "scan"
 
     @property
@@ -57,8 +59,9 @@ def load(scan: Any, settings: Sequence[str] = ()) -> Scan:
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME
+    notes: list[str] = []
     if path.suffix.lower() == ".toml" or not path.exists():
-        tables, notes = overridden(read_tables(path), settings), []
+        tables = overridden(read_tables(path), settings)
     else:
         tables, notes = _described(path, settings)
     if "shapes" in tables and "data" not in tables:

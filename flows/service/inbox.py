@@ -103,12 +103,7 @@ class Inbox:
 
     def _is_ignored(self, path: Path) -> bool:
         hidden = path.name.startswith(".") or path.suffix.lower() in _UNFINISHED
-        return hidden or any(
-            path.resolve() in (ours, *ours.parents) for ours in self._ignored if self._holds(ours)
-        )
-
-    def _holds(self, path: Path) -> bool:
-        return self.folder.resolve() in path.parents
+        return hidden or path.resolve() in self._ignored
 
 
 def _named_by(spec: Path) -> list[Path]:

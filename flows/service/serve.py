@@ -50,7 +50,8 @@ def serve(
         address, dask_dashboard, own = _cluster(workers, scheduler)
         out, store = make_folder(out.absolute()), store.absolute()
         defaults = Defaults(out, store, settings, workers, address, own is not None)
-        deployments = Deployments(defaults, watch and Inbox(watch, out, settle, [store]), schedule)
+        inbox = Inbox(watch, out, settle, [store]) if watch else None
+        deployments = Deployments(defaults, inbox, schedule)
         deployments.register(api := server.await_api())
         held.callback(_withdraw, deployments)
         print(f"Prefect dashboard: {api.dashboard}\nDask dashboard: {dask_dashboard}", flush=True)

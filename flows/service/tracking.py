@@ -175,7 +175,7 @@ class _Tracker:
     def _flow(self, api: Api) -> None:
         from prefect import Flow, states
         from prefect.events.worker import EventsWorker
-        from prefect.logging.handlers import APILogHandler
+        from prefect.logging.handlers import APILogWorker
 
         from flows.service.stages import submit_stages
 
@@ -196,7 +196,7 @@ class _Tracker:
         flow = Flow(body, self.entry.flow, flow_run_name=lambda: self.entry.name, description=" ")
         flow(**self.entry.parameters, return_state=True)
         EventsWorker.drain_all()  # the tasks' states travel as events, which an exit would lose
-        APILogHandler.flush()
+        APILogWorker.drain_all()
         if self.entry.flow_run:
             self.seen.set()
 

@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -22,11 +23,12 @@ from tests.flows import rig
 def saved(store):
     """The iterations in the checkpoint."""
     for file in (store / "checkpoints").glob("*/zarr.json"):
-        return json.loads(file.read_text())["attributes"]["record"]["iterations"]
+        with suppress(FileNotFoundError):
+            return json.loads(file.read_text())["attributes"]["record"]["iterations"]
     return 0
 
 
-def main(folder, kills=20, iterations=300):
+def main(folder, kills=20, iterations=150):
     scan = rig.simulate(folder)
     home, store = folder / "home", folder / "store"
     os.environ["SINOFLOW_HOME"] = str(home)
@@ -42,7 +44,9 @@ def main(folder, kills=20, iterations=300):
         before = saved(store)
         with rig.process(*broken, stderr=subprocess.DEVNULL) as child:
             rig.until(partial(_is_working, child), "the work to begin")
-            time.sleep(chance.uniform(0, 0.3 if n < kills // 4 else 1.5))
+            if n >= kills // 4:  # the others fall into the stages before
+                rig.until(lambda done=before: saved(store) > done or child.poll() == 0, "a gain")
+            time.sleep(chance.uniform(0, 0.5))
             alive = child.poll() is None
             child.kill()
         assert saved(store) >= before
@@ -55,7 +59,7 @@ def main(folder, kills=20, iterations=300):
     )
     print("drafts and locks left:", rig.leftovers(store))
     with rig.process(*broken, "--set", "recon.iterations=1000000") as child:
-        time.sleep(8)
+        rig.until(lambda: saved(store) > iterations, "more iterations")
         began = time.monotonic()
         child.send_signal(signal.SIGINT)
         child.wait()

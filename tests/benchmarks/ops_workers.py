@@ -13,6 +13,10 @@ from pathlib import Path
 import psutil
 
 import flows
+from pipeline.cluster import Cluster
+from pipeline.ct.model import CtModel
+from pipeline.ct.workloads import WORKLOADS
+from pipeline.solve.model import Space
 from tests.flows import rig
 
 TURNS, VIEWS, FEED_MM, SLICE_MM = 4, 240, 24, 2
@@ -63,12 +67,28 @@ def measure(folder, workers):
         resident = client.run(lambda: psutil.Process().memory_info().rss).values()
     data_mb = 4 * workers * TURNS * VIEWS * 16 * 128 / 1e6
     print(
-        f"{workers} workers, sinogram {data_mb:.0f} MB: peak {min(peaks):.1f} to {max(peaks):.1f} MB"
-        f" a worker (resident {max(resident) / 1e6:.0f} MB),"
+        f"{workers} workers, sinogram {data_mb:.0f} MB: peak {min(peaks):.1f} to {max(peaks):.1f}"
+        f" MB a worker (resident {max(resident) / 1e6:.0f} MB),"
         f" {(long - short) / 2e6:.2f} MB moved in an iteration"
     )
 
 
+def predict(machines):
+    """What the plan of the thesis's scan sends between machines, forward and back."""
+    geometry, grid = WORKLOADS["helical"]
+    model = CtModel(geometry, Space(Cluster(), grid, machines), radius_mm=250)
+    (blocks,), (plan,) = model.block_views, model._plans
+    rows = sum(
+        len(share.in_slab) * (share.rows.stop - share.rows.start)
+        for share in plan.shares
+        if share.slab != model._owner[blocks[share.block][0]]
+    )
+    total_mb = 2 * 4 * rows * geometry.channels / 1e6
+    print(f"thesis on {machines}: {total_mb:.0f} MB of projections move in an iteration")
+
+
 if __name__ == "__main__":
+    predict(8)
+    predict(64)
     for count in map(int, sys.argv[2:] or (2, 8)):
         measure(Path(sys.argv[1]).absolute() / str(count), count)

@@ -55,13 +55,14 @@ def test_two_runs_at_once_do_the_work_once(scan):
     with ExitStack() as held:
         children = [
             held.enter_context(
-                rig.started("run", scan, "--json", "--out", n, stdout=subprocess.PIPE)
+                rig.started("run", scan, "--json", "--out", "a", stdout=subprocess.PIPE)
             )
-            for n in "ab"
+            for _ in range(2)
         ]
         records = [json.loads(child.communicate()[0]) for child in children]
     assert sorted(rig.computed(records[0]) + rig.computed(records[1])) == sorted(rig.STAGES)
-    assert np.array_equal(rig.image_in("a"), rig.image_in("b"))
+    assert [child.returncode for child in children] == [0, 0]
+    assert np.array_equal(rig.image_in("a"), rig.image_in(flows.run(scan).image.parent))
 
 
 @pytest.mark.parametrize("fault", ["flipped", "chunk gone", "deleted", "attribute"])
