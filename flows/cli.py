@@ -102,6 +102,31 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             STORE, SET, WORKERS, SCHEDULER,
         ],
     ),
+    "look": (
+        "a few CT slices by FBP in seconds, and a sweep over the detector's offset",
+        "flows.look:look",
+        [
+            SCAN,
+            option("--offsets", "as in --offsets=-6:6:1.5 (default: around the spec's)",
+                   metavar="FIRST:LAST:STEP"),
+            out("for look.html (default: ./NAME-out)"),
+            SET,
+        ],
+    ),
+    "study": (
+        "repeat a paper's experiment, and write a page with its numbers beside ours",
+        "flows.studies:study",
+        [
+            option("name", "patchwork, helical-bias-noise, resolution-noise, incomplete, insert "
+                   "or normalisation", metavar="NAME"),
+            option("--full", "at the paper's size", action="store_const", const="full",
+                   default="quick", dest="size"),
+            option("--tiny", "only show that it runs", action="store_const", const="tiny",
+                   default="quick", dest="size"),
+            out("default: ./NAME-study"),
+            STORE, WORKERS,
+        ],
+    ),
     "serve": (
         "run as a service, with a dashboard and a watched folder",
         "flows.service.serve:serve",
