@@ -61,7 +61,7 @@ def reconstruct(
     write_slabs(job, space, image, UNIT)
 
 
-def _cropped(artifact: Artifact, output: Grid) -> Array:
+def cropped(artifact: Artifact, output: Grid) -> Array:
     grid = Grid(**artifact.attrs["grid"])
     starts = [
         round((output.low_edge_mm(a) - grid.low_edge_mm(a)) / grid.voxel_mm[a]) for a in (2, 1, 0)
@@ -76,7 +76,7 @@ def export(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
 ) -> None:
     layout = Layout.from_plain(lut.attrs["layout"])
-    image = _cropped(final, layout.output)
-    fbp = _cropped(first, layout.output) if "costs" in final.attrs else None
+    image = cropped(final, layout.output)
+    fbp = cropped(first, layout.output) if "costs" in final.attrs else None
     sections = ct_sections(image, fbp, layout, final.attrs, calibrated.attrs["findings"])
     write_results(job, image, layout.output, UNIT, output, sections)

@@ -106,7 +106,10 @@ def solve(
     meter = Metered(model, status.tick)
     with using_cores(problem.space.cluster.cores):
         prepared = prepare(replace(problem, model=meter), recon, "pet" if pet else "ct")
-        return _iterate(prepared, start, meter, status, checkpoints, watch)
+        result = _iterate(prepared, start, meter, status, checkpoints, watch)
+        if recon.sieve and isinstance(model, Blurred):
+            result.image = model.blur(result.image)
+        return result
 
 
 @dataclass

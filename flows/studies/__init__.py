@@ -1,0 +1,47 @@
+"""The papers' experiments, as flows over the ordinary stages. All their data are simulated."""
+
+import json
+import time
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+
+from flows.outputs import make_folder, write_whole
+from flows.service.tracking import as_flow
+from flows.studies.lab import Lab
+from flows.terminal import tell
+from pipeline.errors import InputError, suggestion
+from pipeline.report.page import page
+from pipeline.report.section import Section
+
+#: Each is a module here, whose docstring is the page's title and whose `study(lab)` does the work.
+STUDIES = (
+    "patchwork",
+    "helical-bias-noise",
+    "resolution-noise",
+    "incomplete",
+    "insert",
+    "normalisation",
+)
+
+
+def study(name: str, out: Path | None, store: Path, workers: int | None, size: str) -> None:
+    """Write study.html and study.json."""
+    if name not in STUDIES:
+        raise InputError(f"There is no study '{name}'. {suggestion(name, STUDIES)}")
+    module, began = import_module(f"{__name__}.{name.replace('-', '_')}"), time.perf_counter()
+    lab = Lab(size, make_folder(out or Path(f"{name}-study")), store, workers)
+    as_flow(f"study-{name}", module.study, lab)
+    rows = [("Claim", "Paper", "Ours"), *((c.text, c.paper, c.ours) for c in lab.claims)]
+    summary = Section("The paper and we", f"Simulated data, at the {size} size.", table=rows)
+    write_whole(
+        lab.out / "study.html", page(str(module.__doc__).rstrip("."), [summary, *lab.sections])
+    )
+    record = {"study": name, "size": size, "seconds": time.perf_counter() - began}
+    write_whole(
+        lab.out / "study.json",
+        json.dumps(record | {"claims": list(map(asdict, lab.claims))}, indent=1),
+    )
+    for claim in lab.claims:
+        tell(f"{claim.text}: {claim.ours} (paper: {claim.paper})")
+    tell(f"wrote {lab.out / 'study.html'}")

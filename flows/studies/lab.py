@@ -1,0 +1,155 @@
+"""What a study works with: simulated scans, runs on them, and the page that it fills."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import tomlkit
+
+from flows.running import Run, run
+from flows.scans import simulate
+from flows.terminal import tell
+from pipeline.ct.layout import Layout
+from pipeline.formats.nifti import read_nifti
+from pipeline.grid import Array, Grid
+from pipeline.keys import key_of
+from pipeline.pet.stored import read_map
+from pipeline.report.figures import new_figure, show_plane
+from pipeline.report.section import Section, png_base64
+from pipeline.spec.load import write_tables
+from tasks.ct_image import cropped
+
+Value = TypeVar("Value")
+SIZES = "tiny", "quick", "full"
+Curves = Mapping[str, tuple[Any, Any]]
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    paper: str
+    ours: str
+    values: tuple[float, ...]  # the numbers in `ours`
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A reconstruction."""
+
+    image: Array
+    grid: Grid
+    run: Run
+
+    @property
+    def costs(self) -> Array:
+        return np.array(self.run.record["costs"])
+
+    @property
+    def seconds(self) -> float:
+        """Of the reconstruct stage, when it was computed."""
+        return float(self.run.artifacts["reconstruct"].attrs["seconds"])
+
+
+@dataclass
+class Lab:
+    size: str
+    out: Path
+    store: Path
+    workers: int | None = None
+    claims: list[Claim] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+
+    def pick(self, tiny: Value, quick: Value, full: Value) -> Value:
+        return (tiny, quick, full)[SIZES.index(self.size)]
+
+    def simulate(self, modality: str, **tables: Any) -> Path:
+        """The scan.toml of a simulation with these tables. It is made once."""
+        folder = self.out / "data" / key_of(modality, tables)[:12]
+        if not (folder / "scan.toml").exists():
+            tell(f"simulating {folder.name}")
+            folder.mkdir(parents=True, exist_ok=True)
+            write_tables({"format": 1, "modality": modality, **tables}, folder / "simulation.toml")
+            simulate(folder / "simulation.toml", folder)
+        return folder / "scan.toml"
+
+    def truth(self, scan: Path) -> Array:
+        return np.asarray(read_nifti(scan.parent / "truth.nii")[0])
+
+    def stages(self, scan: Path, until: str, **tables: Mapping[str, Any]) -> Run:
+        settings = [
+            f"{table}.{key}={tomlkit.item(value).as_string()}"
+            for table, entries in tables.items()
+            for key, value in entries.items()
+        ]
+        tell(f"{scan.parent.name} {' '.join(settings)}")
+        return run(scan, store=self.store, settings=settings, until=until, workers=self.workers)
+
+    def reconstruct(
+        self, scan: Path, tables: Mapping[str, Any] | None = None, **recon: Any
+    ) -> Outcome:
+        done = self.stages(scan, "reconstruct", recon=recon, **(tables or {}))
+        final = done.artifacts["reconstruct"]
+        if done.record["spec"]["modality"] == "pet":
+            image = read_map(final, "image")
+            return Outcome(image.values, image.grid, done)
+        grid = Layout.from_plain(done.artifacts["lut"].attrs["layout"]).output
+        return Outcome(cropped(final, grid), grid, done)
+
+    def claim(self, text: str, paper: str, form: str, *values: float) -> None:
+        self.claims.append(Claim(text, paper, form.format(*values), tuple(map(float, values))))
+
+    def table(self, title: str, text: str, rows: Sequence[Sequence[str]]) -> None:
+        self.sections.append(Section(title, text, table=rows))
+
+    def plot(
+        self, title: str, text: str, panels: Sequence[tuple[str, str, Curves]], log: bool = False
+    ) -> None:
+        """Each panel is its x label, its y label and its curves by name."""
+        figure = new_figure(4.2 * len(panels) + 1, 3.6)
+        for axes, (x, y, curves) in zip(
+            figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+        ):
+            for name, (across, up) in curves.items():
+                axes.plot(across, up, ".-" if len(up) < 40 else "-", label=name)
+            axes.set(xlabel=x, ylabel=y, yscale="log" if log else "linear")
+            axes.legend()
+        self.sections.append(Section(title, text, png_base64(figure)))
+
+    def pictures(
+        self,
+        title: str,
+        text: str,
+        images: Mapping[str, Array],
+        grid: Grid,
+        window: tuple[float, float],
+        across: int = 2,
+    ) -> None:
+        """The middle plane of each image, in one window."""
+        figure = new_figure(3.2 * len(images) + 1, 3.3)
+        for axes, (name, image) in zip(
+            figure.subplots(1, len(images), squeeze=False)[0], images.items(), strict=True
+        ):
+            shown = show_plane(
+                axes, image, grid, across, grid.size[across] // 2, vmin=window[0], vmax=window[1]
+            )
+            axes.set_title(name)
+        figure.colorbar(shown, ax=figure.axes, shrink=0.7)
+        self.sections.append(Section(title, text, png_base64(figure)))
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def at(x: float, curve: tuple[Any, Any]) -> float:
+    """A curve's value at x, and NaN beyond its ends."""
+    order = np.argsort(curve[0])
+    return float(np.interp(x, np.array(curve[0])[order], np.array(curve[1])[order], np.nan, np.nan))
+
+
+def shape(
+    kind: str, size_mm: Sequence[float], centre_mm: Sequence[float] = (0, 0, 0), **more: float
+) -> dict[str, Any]:
+    return {"shape": kind, "size_mm": list(size_mm), "centre_mm": list(centre_mm), **more}

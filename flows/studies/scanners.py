@@ -1,0 +1,45 @@
+"""The scanners that the studies simulate."""
+
+from typing import Any
+
+from pipeline.ct.phantoms import PHANTOMS
+
+
+def clinical(channel_mm: float, row_mm: float, views_a_turn: int, **more: Any) -> dict[str, Any]:
+    """The Sensation 16's distances, with pitches given at the axis."""
+    enlarged = 1040 / 570
+    return {
+        "beam": "cone",
+        "detector": "curved",
+        "source_to_axis_mm": 570,
+        "source_to_detector_mm": 1040,
+        "channel_mm": channel_mm * enlarged,
+        "row_mm": row_mm * enlarged,
+        "channel_offset": 0.25,
+        "angle_step_deg": 360 / views_a_turn,
+    } | more
+
+
+def phantom(name: str) -> list[dict[str, Any]]:
+    return [solid.model_dump(mode="json") for solid in PHANTOMS[name]]
+
+
+def with_insert(size: str, rings: int, layers: int = 1, depth_mm: float = 5) -> dict[str, Any]:
+    """A ring of 4 mm crystals, and a half ring of 2 mm ones below the axis.
+
+    At the full size, they are those of Keesing 2009, §6.1.1, in the plane.
+    """
+    crystals, ring, insert = {
+        "tiny": (8, (20, 104), (8, 42)),
+        "quick": (13, (24, 214), (8, 70)),
+        "full": (13, (48, 428), (14, 122)),
+    }[size]
+    step_deg = 180 / insert[0]
+    outer = {"blocks": [ring[0], 1], "crystals": [crystals, rings], "crystal_mm": [4, 4, 20]}
+    inner = {
+        "blocks": [insert[0], 1],
+        "crystals": [crystals, 2 * rings],
+        "crystal_mm": [2, 2, depth_mm],
+    }
+    inner |= {"first_angle_deg": 180 + step_deg / 2, "angle_step_deg": step_deg, "layers": layers}  # type: ignore[dict-item]
+    return {"arrays": [outer | {"radius_mm": ring[1]}, inner | {"radius_mm": insert[1]}]}
