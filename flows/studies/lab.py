@@ -48,7 +48,7 @@ class Outcome:
 
     @property
     def seconds(self) -> float:
-        """Of the reconstruct stage, when it was computed."""
+        """Of the solver, when it was computed."""
         return float(self.run.artifacts["reconstruct"].attrs["seconds"])
 
 

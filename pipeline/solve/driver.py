@@ -41,6 +41,7 @@ class Result:
     changes: list[float] = field(default_factory=list)
     passes: float = 0.0
     misfit: float = 0.0  # the data's share of the last cost
+    seconds: float = 0.0  # since the start or the checkpoint, and how much of it was projecting
     projector_s: float = 0.0
     settings: dict[str, Any] = field(default_factory=dict)  # what was chosen from the data
     warnings: list[str] = field(default_factory=list)
@@ -51,7 +52,16 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """All but the image, as JSON holds it."""
-        names = "costs", "changes", "passes", "misfit", "projector_s", "settings", "iterations"
+        names = (
+            "costs",
+            "changes",
+            "passes",
+            "misfit",
+            "seconds",
+            "projector_s",
+            "settings",
+            "iterations",
+        )
         return {name: getattr(self, name) for name in names}
 
 
@@ -100,7 +110,7 @@ def solve(
 ) -> Result:
     """Minimise the problem's cost as `recon` says. `watch` sees the result after each iteration."""
     pet = isinstance(problem.statistics, Emission) and problem.invert is None
-    status = _Status(progress)
+    status, began = _Status(progress), time.perf_counter()
     fwhm_mm = tuple(np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist())
     model = Blurred(problem.model, fwhm_mm) if any(fwhm_mm) else problem.model
     meter = Metered(model, status.tick)
@@ -109,6 +119,7 @@ def solve(
         result = _iterate(prepared, start, meter, status, checkpoints, watch)
         if recon.sieve and isinstance(model, Blurred):
             result.image = model.blur(result.image)
+        result.seconds = time.perf_counter() - began
         return result
 
 
@@ -211,6 +222,5 @@ def _resume(
         record["changes"],
         record["passes"],
         record["misfit"],
-        0,
-        settings,
+        settings=settings,
     )
