@@ -15,6 +15,7 @@ from typing import Any
 
 from flows.service import history, home
 from flows.service.api import LOOPBACK, Api, ServerLost
+from flows.service.patience import Patient
 
 IDLE_S = 15
 _FOR_SERVICE_ONLY = "SCHEDULER", "LATE_RUNS", "CANCELLATION_CLEANUP", "TRIGGERS"
@@ -89,7 +90,8 @@ def _start(listener: socket.socket) -> tuple[Any, threading.Thread]:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    config = uvicorn.Config(create_app(final=True), log_level="error", timeout_graceful_shutdown=1)
+    app = Patient(create_app(final=True))
+    config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     made = home.folder("prefect") / "migrated"

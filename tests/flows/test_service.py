@@ -1,5 +1,6 @@
 """Real servers on loopback. They are slow to start, so each test goes a long way with one."""
 
+import asyncio
 import json
 import shutil
 import signal
@@ -13,6 +14,7 @@ import pytest
 
 import flows
 from flows.service import home
+from flows.service.patience import Patient
 from tests.flows import rig
 
 ON = {"SINOFLOW_PREFECT": "on"}
@@ -47,6 +49,23 @@ def await_live_cost(api, run):
         return "image" in artifacts and "cost" in artifacts["progress"]["description"]
 
     rig.until(shown, "live progress and a picture")
+
+
+def test_a_request_is_repeated_while_the_database_is_busy():
+    bodies, answers, request = [], [], [{"body": b"form"}]
+
+    async def app(scope, receive, send):
+        bodies.append((await receive())["body"])
+        await send({"status": 503 if len(bodies) < 3 else 201})
+
+    async def receive():
+        return request.pop()
+
+    async def send(message):
+        answers.append(message)
+
+    asyncio.run(Patient(app)({"type": "http"}, receive, send))
+    assert bodies == [b"form"] * 3 and answers == [{"status": 201}]
 
 
 @contextmanager
@@ -92,7 +111,7 @@ def test_the_service_as_people_use_it(scan):
         pytest.skip("needs chromium on PATH")
     shutil.copytree("helix", "in/first")
     Path("in/<b>bad {x}.toml").write_text(scan.read_text().replace("[recon]", "[recno]"))
-    flags = "--watch", "in", "--interval", 4, "--settle", 1, "--port", 0
+    flags = "--watch", "in", "--interval", 8, "--settle", 1, "--port", 0
     with rig.started("serve", *flags, stdout=subprocess.PIPE, env=ON) as service:
         prefect, dask = (service.stdout.readline().split()[-1] for _ in range(2))
         api = home.find_server()
@@ -112,7 +131,11 @@ def test_the_service_as_people_use_it(scan):
             )
             page.get_by_role("button", name="Select redo").click()
             page.get_by_role("option", name="reconstruct").click()
-            page.get_by_role("button", name="Submit").click()
+            page.get_by_role("button", name="Select redo").get_by_text("reconstruct").wait_for()
+            page.wait_for_timeout(1500)  # the form takes in its fields after a pause
+            with page.expect_response("**/create_flow_run") as sent:
+                page.get_by_role("button", name="Submit").click()
+            assert sent.value.ok, sent.value.text()
             await_stages(api, await_run(api, "COMPLETED", "first", 2), cached=4)
             assert all(url.startswith((prefect, "data:", "blob:")) for url in asked)
             assert page.goto(dask).ok
