@@ -11,14 +11,10 @@ from typing import Any
 import numpy as np
 
 from pipeline.grid import Array
-from pipeline.simd import LANES, inline, iota, kernel, load, splat, store, total, where_less
+from pipeline.pet.factorised_kernels import add_to
+from pipeline.simd import LANES, iota, kernel, load, splat, total, where_less
 
 FLOOR = 1e-7  # a mean that keeps a stray count's logarithm finite
-
-
-@inline
-def _add(values: Array, at: int, amount: Any) -> None:
-    store(values, at, load(values, at) + amount)
 
 
 @kernel
@@ -66,8 +62,8 @@ def likelihood_sums(
                     scattered + indirect,
                     near_sum + signal,
                 )
-                _add(far_sums, ring, signal)
-                _add(plane_sums, n, signal)
+                add_to(far_sums, ring, signal)
+                add_to(plane_sums, n, signal)
             by_crystal[0, crystal] += total(near_sum)
         for ring in range(other.shape[1]):
             by_crystal[0, other[pair, ring]] += far_sums[ring]

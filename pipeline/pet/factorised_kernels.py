@@ -78,7 +78,7 @@ def _gather(
 
 
 @inline
-def _add(target: Array, at: int, value: Any) -> None:
+def add_to(target: Array, at: int, value: Any) -> None:
     store(target, at, load(target, at) + value)
 
 
@@ -99,10 +99,10 @@ def _scatter(
     c, d = load(source, start + 2 * LANES), load(source, start + 3 * LANES)
     for n in range(np.uint64(first), np.uint64(last)):
         at, weight = shift + places[n] * step, splat(weights[n])
-        _add(target, at, weight * a)
-        _add(target, at + LANES, weight * b)
-        _add(target, at + 2 * LANES, weight * c)
-        _add(target, at + 3 * LANES, weight * d)
+        add_to(target, at, weight * a)
+        add_to(target, at + LANES, weight * b)
+        add_to(target, at + 2 * LANES, weight * c)
+        add_to(target, at + 3 * LANES, weight * d)
 
 
 @bare_kernel
@@ -178,7 +178,7 @@ def forward(
                     rows, 0, cells, axial, starts[chunk, plane], starts[chunk, plane + 1], GROUP
                 )
                 for k in range(4):
-                    _add(sums, plane * GROUP + k * LANES, four[k])
+                    add_to(sums, plane * GROUP + k * LANES, four[k])
         _transposed(sums, 0, planes, GROUP, data, first * planes)
 
 
@@ -211,7 +211,7 @@ def back(
             for part in range(CHUNK):
                 bin_, half = CHUNK * chunk + part, (4 + part // 2) * row
                 for at in range(0, row, LANES):
-                    _add(rows, at + part * row, load(rows, at + half) + load(rows, at + 6 * row))
+                    add_to(rows, at + part * row, load(rows, at + half) + load(rows, at + 6 * row))
                 _transposed(rows, part * row, slices, GROUP, binned, 0)
                 for n in range(first, last):
                     if not reach[n, 0] <= bin_ < reach[n, 1]:
@@ -226,4 +226,4 @@ def back(
                     for z in range(slices - slices % GROUP, slices, LANES):
                         one = load(binned, start + z)
                         for entry in range(np.uint64(count)):
-                            _add(image, places[entry] + z, lengths[entry] * one)
+                            add_to(image, places[entry] + z, lengths[entry] * one)
