@@ -15,6 +15,7 @@ import pytest
 import flows
 from flows.service import home
 from flows.service.patience import Patient
+from flows.service.tracking import as_flow
 from tests.flows import rig
 
 ON = {"SINOFLOW_PREFECT": "on"}
@@ -80,7 +81,7 @@ def browser_page(chromium):
         yield page
 
 
-def test_a_run_starts_its_own_server_which_hears_all_and_leaves(scan):
+def test_a_run_starts_its_own_server_which_hears_all_and_leaves(scan, monkeypatch):
     finished = rig.sinoflow("run", "helix", env=ON)
     assert finished.returncode == 0 and "|" not in finished.stderr
     with rig.started("run", "helix", "--set", ENDLESS, env=ON) as child:
@@ -91,7 +92,9 @@ def test_a_run_starts_its_own_server_which_hears_all_and_leaves(scan):
         assert rig.beyond_loopback([server, psutil.Process(child.pid)]) == []
         child.kill()
     await_run(api, "CRASHED", "helix")
-    flows.run(scan, prefect=True)
+    monkeypatch.setenv("SINOFLOW_PREFECT", "on")
+    assert rig.computed(as_flow("study", flows.run, scan).record) == []
+    await_run(api, "COMPLETED", "study")
     await_stages(api, await_run(api, "COMPLETED", "helix", 2), cached=6)
     rig.until(lambda: not rig.servers_on(home.folder()), "the server to leave")
     assert not any(home.folder("runs").iterdir())
