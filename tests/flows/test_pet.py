@@ -105,6 +105,14 @@ def test_any_part_of_the_data_gives_the_same_object(lump, settings):
     check_lump(reconstruct(lump, *settings), 0.03)
 
 
+def test_a_climbing_cost_sends_auto_to_osem_with_a_warning(lump, monkeypatch):
+    monkeypatch.setattr("tasks.pet_reconstruct.RUNAWAY", 0.5)  # any cost then counts as climbing
+    result = reconstruct(lump, "recon.method=auto")
+    assert "unstable" in result.record["warnings"][0]
+    assert result.record["settings"]["method"] == "osem"
+    check_lump(result, 0.03)
+
+
 def test_the_image_does_not_depend_on_the_workers(lump, tmp_path):
     one, three = (
         image_of(reconstruct(lump, store=tmp_path / f"{n}", workers=n)).values for n in (1, 3)
