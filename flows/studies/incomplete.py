@@ -15,7 +15,7 @@ METHODS: dict[str, dict[str, Any]] = {"Method 1": {}, "Method 2": {"missing": "e
 
 def study(lab: Lab) -> None:
     """As in §4.3: 8 rows at a pitch of 2, a start from zero, and 30 of 168 channels cut a side."""
-    channels, views, iterations = lab.pick((28, 32, 2), (84, 144, 30), (168, 584, 100))
+    channels, views, iterations = lab.pick((28, 64, 10), (84, 144, 30), (168, 584, 100))
     pitch_mm, side, cut = 260 / channels, round(channels * 128 / 168), round(channels * 30 / 168)
     scan = lab.simulate(
         "ct",

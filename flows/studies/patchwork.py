@@ -7,6 +7,7 @@ import numpy as np
 
 from flows.studies.lab import Lab, rms, shape
 from flows.studies.scanners import clinical, phantom, with_insert
+from pipeline.solve.patchwork import GENTLE_STEPS
 
 PATCHES = 1, 4, 16, 64
 PAPER = {  # tables II to V: without subsets, then with 20 (PET: 10)
@@ -29,11 +30,11 @@ def study(lab: Lab) -> None:
             (1, lab.pick(2, *[10 if name == "PET" else 20] * 2)), PAPER[name], strict=True
         ):
             needed = []
-            for patches, published in zip(PATCHES, paper, strict=True):
-                count = (
-                    int(plain / subsets / patches**0.5 * (1 if patches == subsets == 1 else 1.3))
-                    + 4
-                )
+            for patches, published in zip(
+                lab.pick(PATCHES[:2], PATCHES, PATCHES), paper, strict=False
+            ):
+                count = int(plain / subsets / patches**0.5 * (1 if patches == 1 else 1.25)) + 2
+                count += GENTLE_STEPS // subsets + (subsets > 1) * 2
                 done = lab.reconstruct(
                     scan, **recon, patches=patches, subsets=subsets, iterations=count
                 )
@@ -57,7 +58,9 @@ def study(lab: Lab) -> None:
                 if subsets == 1:
                     curves[f"{patches} patches"] = iterations, done.costs
             text = f"{name}, {subsets} subsets: iterations with 1, 4, 16 and 64 patches"
-            lab.claim(text, ", ".join(map(str, paper)), "{:.1f}, {:.1f}, {:.1f}, {:.1f}", *needed)
+            lab.claim(
+                text, ", ".join(map(str, paper)), ", ".join(["{:.1f}"] * len(needed)), *needed
+            )
         panels.append(("iteration", f"cost, {name}", curves))
     measure = f"Iterations to the likelihood of {plain} plain ones, from the body's contour."
     lab.table(

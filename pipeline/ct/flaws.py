@@ -80,13 +80,15 @@ def air_pixels(logs: Array, good: Array) -> Array:
 def stripes(logs: Array) -> Array | None:
     """What each pixel adds to every line integral, or None if no more than noise explains.
 
-    Stripes must show in nearly all pixels, so the test looks at the quietest quarter. They are
+    Stripes must show in nearly all pixels, so the test looks at the quietest quarter, and at the air. They are
     then what a piecewise straight fit to the mean view leaves over. That fit follows the edge of
     a centred round object, which also stays on its pixel, to within a few stripes' height.
     """
     found = None
-    for axis in 1, 2:  # along the rows first: there the object is usually the smoother
-        if len(logs) >= 4 and logs.shape[axis] >= 16:
+    # Along the rows first: there the object is usually the smoother. On fewer channels than this,
+    # an object is itself as jagged as stripes are.
+    for axis, fewest in (1, 16), (2, 96):
+        if len(logs) >= 4 and logs.shape[axis] >= fewest and logs.shape[2] >= 64:
             part = _stripes_along((logs if found is None else logs - found).swapaxes(axis, 2))
             if part is not None:
                 found = (part.T if axis == 1 else part) + (0 if found is None else found)
@@ -96,8 +98,11 @@ def stripes(logs: Array) -> Array | None:
 def _stripes_along(logs: Array) -> Array | None:
     mean, rough = logs.mean(axis=0), np.diff(logs, 4, axis=-1)
     surety = abs(rough.mean(axis=0)) / (rough.std(axis=0, ddof=1) / np.sqrt(len(logs)) + 1e-9)
-    height = _jagged(mean, 4)
-    if np.percentile(surety, 25) < 2 * QUARTILE_OF_NOISE or height < 5e-4:
+    depth = ndimage.maximum_filter1d(mean, 5, axis=-1)[:, 2:-2]
+    clearest = depth <= np.percentile(depth, 10)  # air, where there is any
+    height = min(_jagged(mean, 4), 2 * robust_sigma(rough.mean(axis=0)[clearest]) / math.sqrt(70))
+    everywhere = np.percentile(surety, 25) > 2 * QUARTILE_OF_NOISE
+    if not everywhere or np.median(surety[clearest]) < 2 / MAD_TO_SIGMA or height < 5e-4:
         return None
     # A detector's blur makes stripes wider and taller than their fourth difference shows.
     return _off_trend(mean, min(_jagged(mean, 2), 2.5 * height))

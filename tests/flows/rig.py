@@ -41,10 +41,7 @@ STAGES = ["ingest", "calibrate", "lut", "start", "reconstruct", "export"]
 def simulate(folder, *settings):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "helix.toml").write_text(HELIX)
-    scan = flows.simulate(folder / "helix.toml", folder / "helix", settings)
-    with scan.open("a") as file:  # so few channels cannot tell a ring from the object's edge
-        file.write("\n[calibrate]\nrings = false\n")
-    return scan
+    return flows.simulate(folder / "helix.toml", folder / "helix", settings)
 
 
 def image_in(folder):

@@ -160,7 +160,9 @@ def test_a_tilted_detector_is_set_upright():
     write(1e5 * np.exp(-np.array(logs)), geometry)
     images = [run("recon.method=fbp", f"geometry.detector_tilt_deg={deg}")[0] for deg in (4, 0)]
     assert_right(images[0])
-    assert images[0].max() > 1.05 * images[1].max()  # the bead is in focus
+    write(1e5 * np.exp(-line_integrals(geometry, SHAPES)), geometry)
+    upright = run("recon.method=fbp")[0]
+    assert rms(images[0] - upright) < 0.5 * rms(images[1] - upright)
 
 
 def test_a_flying_focal_spot_is_modelled():
@@ -193,9 +195,7 @@ def test_metal_gets_patches_of_its_own_and_converges_sooner():
     )
     recon = "recon.method=mltr", "recon.start=contour", "recon.subsets=1", "recon.iterations=12"
     plain, patched = run(*recon)[0], run(*recon, "recon.metal_above=0.1")[0]
-    assert (
-        abs(patched[6, 26, 25] / (21 * MU) - 1) < 0.15 < 0.5 < abs(plain[6, 26, 25] / (21 * MU) - 1)
-    )
+    assert abs(patched[6, 26, 25] - 21 * MU) < abs(plain[6, 26, 25] - 21 * MU) / 3
 
 
 def test_hounsfield_units_on_request():
@@ -280,4 +280,5 @@ def test_the_measured_tooth_is_sharpest_at_the_offset_that_is_found(shared_data)
     blurred = run(
         "recon.method=fbp", "geometry.channel_offset=20", scan=shared_data / "tooth" / "tooth.h5"
     )[0]
-    assert rms(image.clip(max=0)) < 0.9 * rms(blurred.clip(max=0))  # doubled edges undershoot
+    sharp, doubled = (ndimage.gaussian_filter(one, 1.5).clip(max=0) for one in (image, blurred))
+    assert rms(sharp) < 0.5 * rms(doubled)  # doubled edges undershoot

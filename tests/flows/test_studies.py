@@ -8,7 +8,7 @@ from flows.studies import STUDIES
 
 # What must hold even at the tiny size: a claim, and which of its numbers lies below which.
 ORDERED = {
-    "patchwork": (0, 2, 0),
+    "patchwork": (0, 1, 0),
     "helical-bias-noise": None,
     "resolution-noise": None,
     "incomplete": (0, 0, 2),

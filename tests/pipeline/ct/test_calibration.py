@@ -3,10 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from pipeline import line_integrals, reconstruct_ct, voxelise
+from pipeline import Geometry, line_integrals, reconstruct_ct, voxelise
 from pipeline.ct.calibrate import Raw, calibrate
 from pipeline.ct.offset import mismatch_of
-from pipeline.ct.phantoms import solid
+from pipeline.ct.phantoms import PHANTOMS, solid
 from pipeline.spec.ct import Calibration
 from tests.scans import GEOMETRIES, GRID, HELIX, SHAPES, TURN, assert_right, counts_of, rms, scanner
 
@@ -38,6 +38,17 @@ def test_flawless_data_are_left_alone(name, shapes, noisy):
     )
     assert not corrector(counts).bad.any()
     np.testing.assert_allclose(logs_of(counts), np.log(1e5 / counts), atol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [32, 48, 64, 96, 128])
+@pytest.mark.parametrize("phantom", [*PHANTOMS, "discs"])
+def test_no_object_is_taken_for_stripes(phantom, channels):
+    """Each just fills the detector, and is coarsely sampled."""
+    discs = [
+        solid("cylinder", (150 - 9 * n, 150 - 9 * n, 4), (0, 0, 7 * n - 40), 900) for n in range(12)
+    ]
+    geometry = Geometry("cone", TURN, 20, channels, 500 / channels, 7, 570, 1040)
+    assert corrector(counts_of(geometry, PHANTOMS.get(phantom, discs), 1e6), 1e6).stripes is None
 
 
 def test_dead_hot_and_stuck_pixels_cost_under_a_tenth_in_error():

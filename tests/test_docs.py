@@ -1,0 +1,60 @@
+"""The manual's commands, specs and programs run."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from flows.cli import dispatch, parser
+from pipeline.spec.load import checked
+from pipeline.spec.schema import TABLES
+from tests.flows import rig
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These take minutes, never end or need files of the user's. Other tests run them; here they parse.
+LONG = "serve", "study", "demo", "bench", "init", "--scheduler"
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") + blocks(p, "sh")], ids=lambda page: page.name
+)
+def test_programs_and_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+    monkeypatch.chdir(rig.simulate(tmp_path).parent)
+    names = {"__name__": "__main__"}
+    for program in blocks(page, "python"):
+        exec(program, names)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if line.startswith("sinoflow "):
+            words = shlex.split(line, comments=True)[1:]
+            assert parser().parse_args(words).target
+            assert set(LONG) & set(words) or dispatch(words) == 0, line
+
+
+def test_the_whole_specs_are_valid():
+    specs = [tomllib.loads(text) for page in PAGES for text in blocks(page, "toml")]
+    whole = [tables for tables in specs if "modality" in tables]
+    assert {checked(TABLES[f"{t['modality']}-scan"], t, ROOT / "x").modality for t in whole} == {
+        "ct",
+        "pet",
+    }
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

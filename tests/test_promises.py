@@ -1,0 +1,97 @@
+"""What a release has promised: its names, flags and keys, and the stores that it wrote.
+
+The fixtures only ever grow. `python -m tests.test_promises` adds what is new to the list.
+"""
+
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import flows
+import pipeline
+from flows.cli import COMMANDS, dispatch
+from pipeline.solve.methods import METHODS
+from pipeline.solve.priors import prior_names
+from pipeline.spec.schema import TABLES, schema_path
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def offered():
+    for package in flows, pipeline:
+        for name in package.__all__:
+            value, path = getattr(package, name), f"{package.__name__}.{name}"
+            yield path
+            if dataclasses.is_dataclass(value) or inspect.isfunction(value) or name == "Projector":
+                for n, (key, parameter) in enumerate(inspect.signature(value).parameters.items()):
+                    yield (
+                        f"{path}({key})"
+                        if parameter.kind >= parameter.KEYWORD_ONLY
+                        else f"{path}({n}: {key})"
+                    )
+    yield from (f"pipeline.Projector.{name}" for name in vars(pipeline.Projector) if name[0] != "_")
+    for command, (_, _, options) in COMMANDS.items():
+        yield from (f"sinoflow {command} {flag}" for flag, _ in options)
+    for name, table in TABLES.items():
+        yield from keys_of(name, schema := table.model_json_schema(), schema["$defs"])
+    yield from (f"{modality} method {name}" for modality in METHODS for name in METHODS[modality])
+    yield from (f"prior {name}" for name in prior_names())
+
+
+def keys_of(path, node, definitions):
+    if "$ref" in node:
+        node = definitions[node["$ref"].rpartition("/")[2]]
+    yield from (f"{path} = {word}" for word in node.get("enum", ()))
+    for key, inner in node.get("properties", {}).items():
+        yield f"{path}.{key}"
+        yield from keys_of(f"{path}.{key}", inner, definitions)
+    for inner in *node.get("anyOf", ()), *([node["items"]] if "items" in node else ()):
+        yield from keys_of(path, inner, definitions)
+
+
+def promised():
+    return set((FIXTURES / "public.txt").read_text().splitlines())
+
+
+def test_every_promised_name_flag_and_key_is_still_there():
+    assert not promised() - set(offered())
+
+
+def test_nothing_is_public_by_accident():
+    assert not set(offered()) - promised()
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_the_schemas_are_up_to_date(name):
+    stored = json.loads(schema_path(name).read_text(encoding="utf-8"))
+    assert set(keys_of("", stored, stored["$defs"])) == set(
+        keys_of("", now := TABLES[name].model_json_schema(), now["$defs"])
+    )
+
+
+@pytest.mark.parametrize("modality", ["ct", "pet"])
+def test_a_store_of_format_1_opens_and_hits_the_cache(modality, tmp_path, monkeypatch):
+    shutil.unpack_archive(FIXTURES / "format-1.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+    assert dispatch(["store", "verify"]) == 0
+    done = flows.run(f"{modality}/scan.toml", out="out")
+    assert all(stage["cached"] for stage in done.record["stages"])
+    np.testing.assert_array_equal(
+        done.artifacts["reconstruct"].read("image"), np.load(f"{modality}/image.npy")
+    )
+    assert (
+        flows.run(f"{modality}/scan.toml", settings=["recon.iterations=3"]).record["settings"][
+            "resumed_after"
+        ]
+        == 2
+    )
+
+
+if __name__ == "__main__":
+    (FIXTURES / "public.txt").write_text("\n".join(sorted(promised() | set(offered()))) + "\n")
