@@ -41,6 +41,7 @@ def study(lab: Lab) -> None:
         "channels": channels,
         "flat": 1e6,
         "rays": 10,
+        "crosstalk": 0.25,
     }
     image = {"size": [channels, channels, slices], "voxel_mm": [pixel_mm, pixel_mm, ROW_MM / 2]}
     scans = [

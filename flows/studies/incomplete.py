@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, gaussian_filter
 
 from flows.studies.lab import Lab, rms
 from flows.studies.scanners import clinical, phantom
+from pipeline.grid import Array
 from pipeline.measures import sphere
 
 WINDOW = 0.0, 0.035
@@ -15,14 +16,14 @@ METHODS: dict[str, dict[str, Any]] = {"Method 1": {}, "Method 2": {"missing": "e
 
 def study(lab: Lab) -> None:
     """As in §4.3: 8 rows at a pitch of 2, a start from zero, and 30 of 168 channels cut a side."""
-    channels, views, iterations = lab.pick((28, 64, 10), (84, 144, 30), (168, 584, 100))
+    channels, views, iterations = lab.pick((28, 64, 10), (84, 144, 60), (168, 584, 100))
     pitch_mm, side, cut = 260 / channels, round(channels * 128 / 168), round(channels * 30 / 168)
     scan = lab.simulate(
         "ct",
         shapes=phantom("chest"),
         simulation={"views": 3 * views, "rows": 8, "channels": channels, "noise": False},
         geometry=clinical(pitch_mm, 1, views, feed_mm_per_turn=16, first_z_mm=-24),
-        image={"size": [side, side, 26], "voxel_mm": [260 / side, 260 / side, 2]},
+        image={"size": [side, side, 30], "voxel_mm": [260 / side, 260 / side, 2]},
     )
     truth = lab.truth(scan)
     even = binary_erosion(abs(truth - 0.02) < 1e-5, np.ones((1, 3, 3)))
@@ -31,7 +32,7 @@ def study(lab: Lab) -> None:
         "start": "zero",
         "subsets": views // 8,
         "iterations": iterations,
-        "extend": "fine",
+        "extend": "none",
     }
 
     narrow = {"data": {"crop_channels": [cut, channels - cut]}}
@@ -40,9 +41,7 @@ def study(lab: Lab) -> None:
     done |= {name: lab.reconstruct(scan, narrow, **am, **more) for name, more in METHODS.items()}
     field_mm = (channels - 2 * cut) * pitch_mm
     inner = round(field_mm / grid.voxel_mm[0] / 2) * 2 - side % 2
-    small = lab.reconstruct(
-        scan, narrow | {"image": {"size": [inner, inner, 26]}}, **am | {"extend": "none"}
-    )
+    small = lab.reconstruct(scan, narrow | {"image": {"size": [inner, inner, 30]}}, **am)
     images = {name: one.image for name, one in done.items()}
     images["the field alone"] = np.pad(small.image, [(0, 0), *[((side - inner) // 2,) * 2] * 2])
     field = (
@@ -50,7 +49,7 @@ def study(lab: Lab) -> None:
         & sphere(grid, (0, 0, 0), field_mm - 2 * pitch_mm)
         & (abs(grid.axis_mm(2)) < 12)[:, None, None]
     )
-    errors = [rms((images[name] - truth)[field]) / 0.02 for name in (*METHODS, "the field alone")]
+    errors = [_error(images[name], truth, field) for name in (*METHODS, "the field alone")]
     lab.claim(
         "Truncated: rms error of the water in the field, by Method 1, Method 2 and neither",
         "both good; a bright rim with neither",
@@ -76,8 +75,8 @@ def study(lab: Lab) -> None:
 
     ends = {"Method 1, no end-slice start": lab.reconstruct(scan, **am, end_slices=False).image}
     ends |= {name: lab.reconstruct(scan, **am, **more).image for name, more in METHODS.items()}
-    outer = even & (abs(grid.axis_mm(2)) > 22)[:, None, None]
-    errors = [rms((image - truth)[outer]) / 0.02 for image in ends.values()]
+    outer = even & (abs(abs(grid.axis_mm(2)) - 24) < 4)[:, None, None]
+    errors = [_error(image, truth, outer) for image in ends.values()]
     lab.claim(
         "The long object: rms error in the end slices, without the end-slice start, then by Methods 1 and 2",
         "poor without; better with",
@@ -92,3 +91,8 @@ def study(lab: Lab) -> None:
         WINDOW,
         across=1,
     )
+
+
+def _error(image: Array, truth: Array, region: Array) -> float:
+    """Smoothed, so that the ringing of voxels at edges, which complete data have too, cancels."""
+    return rms(gaussian_filter(image - truth, (0, 1.5, 1.5))[region]) / 0.02

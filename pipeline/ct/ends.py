@@ -8,27 +8,32 @@ from pipeline.grid import Array, Grid
 from pipeline.solve.model import Space
 
 
-def sampled_slices(geometry: Geometry, grid: Grid) -> Array:
-    """Which slices were crossed from every direction, or on a circle, at the axis."""
-    low_mm, high_mm = (
-        z_mm + geometry.row_offset * geometry.axis_row_mm
-        for z_mm in (geometry.z_mm.min(), geometry.z_mm.max())
-    )
-    inset_mm = -geometry.rows * geometry.axis_row_mm / 2 - 0.49 * grid.voxel_mm[2]
-    if geometry.is_helical:  # the outer rows stand in for up to three quarters of a turn's feed
-        feed_mm = 2 * np.pi * abs(geometry.feed_mm_per_rad)
-        turns = 0.5 + abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max() / np.pi
-        inset_mm = (turns + 0.02) * feed_mm - max(
-            geometry.rows * geometry.axis_row_mm / 2, 0.75 * feed_mm
+def sampled_slices(geometry: Geometry, grid: Grid, lenient: bool = False) -> Array:
+    """Which slices were crossed from every direction, or on a circle, at the axis.
+
+    `lenient` is for helical FBP, whose outer rows stand in for up to three quarters of the feed.
+    """
+    middle_mm, inset_mm = geometry.row_offset * geometry.axis_row_mm, geometry.end_inset_mm
+    if not geometry.is_helical:
+        inset_mm -= 0.49 * grid.voxel_mm[2]
+    elif lenient:
+        reach_mm = 1.5 * np.pi * abs(geometry.feed_mm_per_rad)
+        inset_mm -= (
+            max(reach_mm - geometry.rows * geometry.axis_row_mm / 2, 0) - grid.voxel_mm[2] / 2
         )
-        inset_mm += grid.voxel_mm[2] / 2
+    z_mm = grid.axis_mm(2) - middle_mm
     return np.asarray(
-        (grid.axis_mm(2) >= low_mm + inset_mm) & (grid.axis_mm(2) <= high_mm - inset_mm)
+        (z_mm >= geometry.z_mm.min() + inset_mm) & (z_mm <= geometry.z_mm.max() - inset_mm)
     )
 
 
 def with_ends(
-    geometry: Geometry, space: Space, radius_mm: float, copy: bool, image: Blocks
+    geometry: Geometry,
+    space: Space,
+    radius_mm: float,
+    copy: bool,
+    image: Blocks,
+    lenient: bool = False,
 ) -> Blocks:
     """Zero where no ray passes. With `copy`, a helix's end slices take the nearest sampled one's
     values (Keesing 2009, §4.2)."""
@@ -36,7 +41,7 @@ def with_ends(
     low_mm, high_mm = geometry.z_span_mm(radius_mm)
     half_mm = 0.499 * grid.voxel_mm[2]
     seen = (grid.axis_mm(2) + half_mm > low_mm.min()) & (grid.axis_mm(2) - half_mm < high_mm.max())
-    sampled = np.flatnonzero(sampled_slices(geometry, grid))
+    sampled = np.flatnonzero(sampled_slices(geometry, grid, lenient))
     ends = [0, grid.size[2] - 1]
     if copy and geometry.is_helical and len(sampled):
         ends = [int(sampled[0]), int(sampled[-1])]

@@ -77,6 +77,13 @@ class Geometry:
         turned = np.unwrap(np.radians(self.angles_deg))
         return float(np.polyfit(turned, self.z_mm, 1)[0]) if np.ptp(turned) > 0 else 0.0
 
+    @property
+    def end_inset_mm(self) -> float:
+        """From an end of the source's path inward to the first slice that is seen from all sides."""
+        fan_rad = abs(self.fan_rad(np.array([0, self.channels - 1]))).max()
+        travel_mm = (np.pi + 2 * fan_rad) * abs(self.feed_mm_per_rad) if self.is_helical else 0
+        return float(travel_mm - self.rows * self.axis_row_mm / 2)
+
     def across_mm(self, channel: Any) -> Array:
         """From the central ray to a channel's centre, along the detector."""
         return np.asarray(channel - (self.channels - 1) / 2 + self.channel_offset) * self.channel_mm
@@ -133,10 +140,8 @@ class Geometry:
         across = math.ceil(2 * self.field_radius_mm / self.axis_channel_mm - 1e-6)
         middle_mm = self.row_offset * self.axis_row_mm + (self.z_mm.min() + self.z_mm.max()) / 2
         slices = self.rows
-        if self.is_helical:  # only slices that half a turn has seen
-            length_mm = np.ptp(self.z_mm) + self.rows * self.axis_row_mm
-            length_mm -= 2 * np.pi * abs(self.feed_mm_per_rad)
-            slices = max(round(length_mm / self.axis_row_mm), 1)
+        if self.is_helical:
+            slices = max(int((np.ptp(self.z_mm) - 2 * self.end_inset_mm) / self.axis_row_mm), 1)
         voxel_mm = self.axis_channel_mm, self.axis_channel_mm, self.axis_row_mm
         return Grid((across, across, slices), voxel_mm, (0, 0, middle_mm))
 

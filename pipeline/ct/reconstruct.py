@@ -165,7 +165,7 @@ def filtered_image(
     """The FBP image on the layout's grids, within the support."""
     read, geometry = partial(sinogram.read, "line_integrals"), sinogram.geometry
     image = fbp(geometry, read, space, filtering_of(recon, layout), progress)
-    image = with_ends(geometry, space, layout.radius_mm, recon.end_slices, image)
+    image = with_ends(geometry, space, layout.radius_mm, recon.end_slices, image, lenient=True)
     return pointwise(np.multiply, image, space.planes(*layout.supports()))
 
 
@@ -185,7 +185,7 @@ def problem_of(
         image = fbp(
             geometry, views.__getitem__, space, replace(filtering_of(recon, layout), radius_mm=0)
         )
-        return with_ends(geometry, space, layout.radius_mm, True, image)
+        return with_ends(geometry, space, layout.radius_mm, True, image, lenient=True)
 
     ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
     supports = [*layout.supports(), None]

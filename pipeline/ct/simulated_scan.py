@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from pipeline.ct.ingest import geometry_of, per_view
 from pipeline.ct.simulate import line_integrals
@@ -45,6 +46,8 @@ def write_simulated_scan(spec: CtSimulation, out: Path, progress: Progress = sil
             progress(start, views)
             part = geometry.select(slice(start, start + step))
             mean = exposure.flat * np.exp(-line_integrals(part, spec.shapes, exposure.rays, True))
+            if share := exposure.crosstalk:
+                mean = convolve1d(mean, [share, 1 - 2 * share, share], axis=2, mode="nearest")
             file.write((random.poisson(mean) if exposure.noise else mean).astype(dtype).tobytes())
     write_nifti(out / "truth.nii", voxelise(spec.shapes, grid, "mu_per_mm"), grid, "1/mm")
     tables = spec.model_copy(update={"image": Image.of(grid)}).model_dump(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.cluster import Blocks
 from pipeline.grid import Array
 from pipeline.solve import variance
 from pipeline.solve.pointwise import pointwise
@@ -24,9 +25,16 @@ class Svrg(Solver):
     """
 
     @cached_property
-    def _least(self) -> float:
-        """Added to the image in the preconditioner, so that a voxel can leave zero."""
-        return 0.05 * self.problem.body.level
+    def _least(self) -> Blocks:
+        """Added to the image in the preconditioner, so that a voxel can leave zero.
+
+        It follows the guide: next to point sources, a share of their level would be a huge step.
+        """
+        assert self.problem.guide
+        level = self.problem.body.level
+        return pointwise(
+            lambda guide: 0.02 * np.clip(guide, 1e-9 * level, level), self.problem.guide
+        )
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         problem, old = self.problem, state["image"]
@@ -57,8 +65,15 @@ def _transmission(image: Array, back: Array, subsets: int, offset: Any, *rest: A
 
 
 def _emission(
-    image: Array, back: Array, subsets: int, offset: Any, seen: Array, least: float, *rough: Any
+    image: Array, back: Array, subsets: int, offset: Any, seen: Array, least: Array, *rough: Any
 ) -> Array:
-    """A step stops short of zero, where a line with counts would have no bound to its slope."""
-    new = descend(image, subsets * back + offset, 1, seen / (image + least), *rough, 0)
-    return np.asarray(np.clip(new, 0.2 * image + 1e-10 * least * (seen > 0), 3 * (image + least)))
+    """Counts that the image all but rules out have slopes without bound, and curvatures to match.
+
+    So a step grows a voxel by no more than its own size, and stops short of zero.
+    """
+    slope = subsets * back + offset
+    lowest = 0.3 * image + 1e-4 * least * (seen > 0)
+    new = descend(
+        image, slope, 1, np.maximum(seen, -slope) * (seen > 0) / (image + least), *rough, 0
+    )
+    return np.asarray(np.clip(new, lowest, 2 * (image + least)))

@@ -175,6 +175,8 @@ class Exposure(Table):
     """Photons in a pixel with nothing in the way."""
     rays: Annotated[int, Field(ge=1, le=32)] = 2
     """Along each side of a pixel."""
+    crosstalk: Annotated[float, Field(ge=0, le=1 / 3)] = 0.0
+    """The share of a channel's photons that each of its two neighbours counts."""
     noise: bool = True
     seed: Annotated[int, Field(ge=0)] = 0
 
