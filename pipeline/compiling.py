@@ -27,7 +27,9 @@ def kernel(function: Any) -> Any:
 
 
 def bare_kernel(function: Any) -> Any:
-    """The same without reference counting, for hot loops that pass arrays on. It cannot allocate."""
+    """The same without reference counting, for hot loops that pass arrays on. It cannot
+    allocate.
+    """
     return njit(cache=True, _nrt=False, **_OPTIONS)(_stamped(function))
 
 

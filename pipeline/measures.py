@@ -39,14 +39,18 @@ def region_statistics(image: Array, region: Array) -> RegionStatistics:
 
 
 def noise(image: Array, region: Array, other: Array | None = None) -> float:
-    """The standard deviation in a region. Given a second scan, structure cancels in the difference."""
+    """The standard deviation in a region. Given a second scan, structure cancels in the
+    difference.
+    """
     if other is None:
         return region_statistics(image, region).std
     return region_statistics(image - other, region).std / float(np.sqrt(2))
 
 
 def contrast_recovery(image: Array, target: Array, background: Array, true_ratio: float) -> float:
-    """(target / background − 1) / (true ratio − 1), as NEMA NU 2 has it. A cold spot's ratio is 0."""
+    """(target / background − 1) / (true ratio − 1), as NEMA NU 2 has it. A cold spot's ratio
+    is 0.
+    """
     inside, around = (region_statistics(image, region).mean for region in (target, background))
     return (inside / around - 1) / (true_ratio - 1)
 

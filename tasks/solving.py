@@ -23,7 +23,9 @@ def checkpoints_for(job: Job, recon: Recon, *inputs: Any) -> Checkpoints:
 
 
 def write_slabs(job: Job, space: Space, image: Blocks, unit: str) -> None:
-    """As `image`, and `outer` if there is one. Chunks do not straddle slabs, so writers never meet."""
+    """As `image`, and `outer` if there is one. Chunks do not straddle slabs, so writers never
+    meet.
+    """
     for level, (name, grid) in enumerate(zip(("image", "outer"), space.grids, strict=False)):
         plane_bytes = 4 * grid.size[0] * grid.size[1]
         depth = min(max((8 << 20) // plane_bytes, 1), grid.size[2]) if len(space.slabs) == 1 else 1

@@ -20,7 +20,9 @@ ELLIPSOIDS = (  # size and centre in mm, and what each adds to water
 
 
 def study(lab: Lab) -> None:
-    """The third object of §2.2: 120 detectors, 150 angles a half turn, a pitch of 0.9 a half turn."""
+    """The third object of §2.2: 120 detectors, 150 angles a half turn, a pitch of 0.9 a half
+    turn.
+    """
     channels, half_turn = lab.pick((40, 40), (120, 150), (120, 150))
     slices, pixel_mm = lab.pick(5, 15, 15), 240 / channels
     halves = int(slices / 2 / 0.9) + 5

@@ -78,7 +78,8 @@ def study(lab: Lab) -> None:
     outer = even & (abs(abs(grid.axis_mm(2)) - 24) < 4)[:, None, None]
     errors = [_error(image, truth, outer) for image in ends.values()]
     lab.claim(
-        "The long object: rms error in the end slices, without the end-slice start, then by Methods 1 and 2",
+        "The long object: rms error in the end slices, without the "
+        "end-slice start, then by Methods 1 and 2",
         "poor without; better with",
         "{:.0%}, {:.1%}, {:.1%}",
         *errors,

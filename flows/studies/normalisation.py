@@ -48,7 +48,10 @@ def study(lab: Lab) -> None:
         true = np.array(json.loads((scan.parent / "truth.json").read_text())["efficiencies"])
         curves["efficiencies"].append(float(np.std(found.read("efficiency") / true) * true.mean()))
     for n, level in (0, "fewest"), (-1, "most"):
-        text = f"The image's rms error with the {level} counts ({counts[n]:.0f} a crystal): direct, components"
+        text = (
+            f"The image's rms error with the {level} counts "
+            f"({counts[n]:.0f} a crystal): direct, components"
+        )
         lab.claim(
             text,
             "components have less variance",

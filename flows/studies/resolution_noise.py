@@ -94,7 +94,8 @@ def _subsets(lab: Lab, scan: Path, subsets: int) -> None:
     )
     ratio = costs["subsets"][2] / costs["no subsets"][-1]
     lab.claim(
-        f"The cost in the third iteration with subsets, over that after {len(costs['no subsets']) - 1} without",
+        "The cost in the third iteration with subsets, over that after "
+        f"{len(costs['no subsets']) - 1} without",
         "far below 1",
         "{:.2f}",
         ratio,

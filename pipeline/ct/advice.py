@@ -28,8 +28,10 @@ def about_angles(geometry: Geometry) -> list[str]:
     coverage = Coverage(geometry)
     if coverage.arc_rad < 0.995 * coverage.needed_rad:
         return [
-            f"The views cover {np.degrees(coverage.arc_rad):.0f}°, and a complete {geometry.beam}-beam "
-            f"scan needs {np.degrees(coverage.needed_rad):.0f}°. Edges along the missing directions "
+            f"The views cover {np.degrees(coverage.arc_rad):.0f}°, "
+            f"and a complete {geometry.beam}-beam "
+            f"scan needs {np.degrees(coverage.needed_rad):.0f}°. "
+            "Edges along the missing directions "
             "will be blurred or shaded."
         ]
     return []
@@ -40,7 +42,8 @@ def about_offset(mismatch: Mismatch, find: bool) -> tuple[float, list[str]]:
     given, best = mismatch.geometry.channel_offset, mismatch.best()
     if best is None or mismatch(best) > 0.3:
         unfound = (
-            "geometry.channel_offset: the scan measures no line twice alike, so the offset cannot be "
+            "geometry.channel_offset: the scan measures no line "
+            "twice alike, so the offset cannot be "
             f"estimated and {given:g} is used. Give it if you know it."
         )
         return given, [unfound] * find
@@ -48,7 +51,8 @@ def about_offset(mismatch: Mismatch, find: bool) -> tuple[float, list[str]]:
         return round(best, 3), []
     if abs(best - given) > 1 and mismatch(given) > 2 * mismatch(best):
         return given, [
-            f"geometry.channel_offset: the data fit {best:.2f} better than {given:g} (in the channels "
+            f"geometry.channel_offset: the data fit {best:.2f} "
+            f"better than {given:g} (in the channels "
             'left after cropping and binning). A wrong geometry doubles edges. Try "auto".'
         ]
     return given, []
@@ -58,14 +62,17 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
     notes = []
     if layout.truncated:
         notes.append(
-            f"The object is truncated: it leaves the field, {2 * geometry.field_radius_mm:.4g} mm across. "
-            "What lies outside is estimated, so values may be off by a few percent, most near the rim. "
+            "The object is truncated: it leaves the field, "
+            f"{2 * geometry.field_radius_mm:.4g} mm across. "
+            "What lies outside is estimated, so values may be off by "
+            "a few percent, most near the rim. "
             "If air should be there, check data.flat."
         )
     lacking = int((~sampled_slices(geometry, layout.output)).sum())
     if lacking:
         notes.append(
-            f"{lacking} of the image's {layout.output.size[2]} slices lie at or beyond the scan's ends "
+            f"{lacking} of the image's {layout.output.size[2]} slices "
+            "lie at or beyond the scan's ends "
             "and were not seen from every direction. Do not trust their values."
         )
     return notes

@@ -81,20 +81,20 @@ class Measured:
         grid: Grid,
         data: Array,
         flat: Any,
-        settings: Calibration = Calibration(),
     ) -> "Measured":
         """`data` are counts, or with no `flat` line integrals."""
         _check("data", data, geometry.shape)
         check_overlap(geometry, grid)
         air = None if flat is None else np.broadcast_to(np.float32(flat), geometry.shape[1:])
-        corrector = calibrate(Raw(lambda start, stop: data[start:stop], len(data), air), settings)
+        corrector = calibrate(
+            Raw(lambda start, stop: data[start:stop], len(data), air), Calibration()
+        )
         logs, counts = corrector.corrected(0, len(data))
         arrays = {"line_integrals": logs.transpose(0, 2, 1), "counts": counts.transpose(0, 2, 1)}
         sinogram = Sinogram(
             geometry,
             lambda name, views: np.ascontiguousarray(arrays[name][views]),
             np.ascontiguousarray(corrector.blank_photons.T),
-            noise_variance=(settings.electronic_noise * corrector.photons_per_count) ** 2,
             typical_photons=corrector.findings["typical_photons"],
         )
         return cls(
@@ -103,8 +103,8 @@ class Measured:
 
     def posed(self, **settings: Any) -> "Posed":
         """With the keys of [recon]."""
-        geometry, noisy = self.sinogram.geometry, self.sinogram.noise_variance > 0
-        recon = settled(checked(CtRecon, settings, Path("recon")), geometry, False, noisy)
+        geometry = self.sinogram.geometry
+        recon = settled(checked(CtRecon, settings, Path("recon")), geometry, False, False)
         layout = plan_layout(geometry, self.shadow, self.grid, recon.extend)
         space = space_for(Cluster(), layout, recon.slabs)
         return Posed(

@@ -216,7 +216,9 @@ def _looks_logged(raw: Raw, survey: Array) -> tuple[str, ...]:
 
 
 def untilted(frames: Array, geometry: Geometry, tilt_deg: float) -> Array:
-    """(frame, row, channel) from a detector turned in its plane, as an upright one would see them."""
+    """(frame, row, channel) from a detector turned in its plane, as an upright one would see
+    them.
+    """
     cos, sin = np.cos(np.radians(tilt_deg)), np.sin(np.radians(tilt_deg))
     aspect = geometry.channel_mm / geometry.row_mm
     matrix = np.array([[cos, -sin * aspect], [sin / aspect, cos]])

@@ -26,7 +26,9 @@ def _around(frames: Array, rows: int, channels: int) -> Array:
 
 
 def bad_pixels(blank: Array, survey: Array, spread: Array) -> Array:
-    """Dead, hot and stuck pixels. `spread` is the range of each one's transmission over the scan."""
+    """Dead, hot and stuck pixels. `spread` is the range of each one's transmission over the
+    scan.
+    """
     rows = 3 if blank.shape[0] >= 3 else 1
     mean = survey.mean(axis=0)
     usual, usual_spread = _around(mean, rows, 7), _around(spread, rows, 7)
@@ -80,7 +82,8 @@ def air_pixels(logs: Array, good: Array) -> Array:
 def stripes(logs: Array) -> Array | None:
     """What each pixel adds to every line integral, or None if no more than noise explains.
 
-    Stripes must show in nearly all pixels, so the test looks at the quietest quarter, and at the air. They are
+    Stripes must show in nearly all pixels, so the test looks at the quietest quarter, and at
+    the air. They are
     then what a piecewise straight fit to the mean view leaves over. That fit follows the edge of
     a centred round object, which also stays on its pixel, to within a few stripes' height.
     """

@@ -79,7 +79,9 @@ class Geometry:
 
     @property
     def end_inset_mm(self) -> float:
-        """From an end of the source's path inward to the first slice that is seen from all sides."""
+        """From an end of the source's path inward to the first slice that is seen from all
+        sides.
+        """
         fan_rad = abs(self.fan_rad(np.array([0, self.channels - 1]))).max()
         travel_mm = (np.pi + 2 * fan_rad) * abs(self.feed_mm_per_rad) if self.is_helical else 0
         return float(travel_mm - self.rows * self.axis_row_mm / 2)

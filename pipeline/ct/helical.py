@@ -167,7 +167,9 @@ def _back(
     keep: Buffers,
     sums: Array,
 ) -> None:
-    """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the axis."""
+    """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the
+    axis.
+    """
     side, slices, (halves, rows) = beams.side, frame[3], turns.rows.shape[2:]
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]

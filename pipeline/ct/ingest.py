@@ -41,7 +41,8 @@ class Frames:
                 )  # type: ignore[misc]
             if stack.shape[1:] != views.shape[1:]:
                 raise InputError(
-                    f"data.{key}: {stack.name} has frames of {stack.shape[1]} × {stack.shape[2]}, but "
+                    f"data.{key}: {stack.name} has frames of "
+                    f"{stack.shape[1]} × {stack.shape[2]}, but "
                     f"data.{name} has {views.shape[1]} × {views.shape[2]}. They must be alike."
                 )
         if "scatter" in fields and fields["scatter"].shape[0] not in (1, views.shape[0]):
@@ -51,7 +52,8 @@ class Frames:
         frames = cls(data, views, fields)
         if min(frames.shape[1:]) < 1 or frames.shape[2] < 2 or views.shape[0] < 2:
             raise InputError(
-                f"data.{name}: {views.name} gives (view, row, channel) = {frames.shape}, too few to "
+                f"data.{name}: {views.name} gives (view, row, "
+                f"channel) = {frames.shape}, too few to "
                 "reconstruct. Check its axes, and data.transpose and data.bin."
             )
         return frames
@@ -144,7 +146,8 @@ def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: s
         values = per_view(getattr(table, key), key)
         if len(values) != views:
             raise InputError(
-                f"geometry.{key} has {len(values)} entries, but {name} has {views} views: its shape "
+                f"geometry.{key} has {len(values)} entries, but "
+                f"{name} has {views} views: its shape "
                 f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view."
             )
         return values
@@ -179,13 +182,15 @@ def _check(geometry: Geometry, name: str) -> None:
         raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
     if abs(geometry.channel_offset) >= geometry.channels / 2:
         raise InputError(
-            f"geometry.channel_offset: at {geometry.channel_offset:g} channels the central ray misses "
+            "geometry.channel_offset: at "
+            f"{geometry.channel_offset:g} channels the central ray misses "
             f"the detector. It counts from the detector's middle, and {shape}."
         )
     fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
     if fan_deg > 60:
         raise InputError(
-            f"geometry.channel_mm: {shape}, which makes a fan of ±{fan_deg:.0f}°; the limit is ±60°. "
+            f"geometry.channel_mm: {shape}, which makes a fan of "
+            f"±{fan_deg:.0f}°; the limit is ±60°. "
             "Check the data's axes, and that all lengths are in mm."
         )
     if (

@@ -100,8 +100,10 @@ def check_overlap(geometry: Geometry, grid: Grid) -> None:
         and bottom_mm < high_mm.max()
     ):
         raise InputError(
-            f"image.centre_mm: the grid lies outside the scan, which covers z = {low_mm.min():.4g} to "
-            f"{high_mm.max():.4g} mm within {geometry.field_radius_mm:.4g} mm of the axis. Move it there."
+            "image.centre_mm: the grid lies outside the scan, which "
+            f"covers z = {low_mm.min():.4g} to "
+            f"{high_mm.max():.4g} mm within "
+            f"{geometry.field_radius_mm:.4g} mm of the axis. Move it there."
         )
     if min(grid.size[:2]) < 4:
         raise InputError("image.size: give at least 4 voxels along x and y.")

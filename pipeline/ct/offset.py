@@ -107,7 +107,8 @@ def mismatch_of(geometry: Geometry, read: Callable[[Array], Array], mass: Array)
         parts = np.array_split(views, max(int(np.prod(geometry.shape)) >> 24, 1))
         data = np.concatenate([read(part) @ bands for part in parts if len(part)])
     angles_rad, order = np.unique(angles_rad.round(7), return_index=True)
-    # Smoothing first keeps interpolation from lowering the noise more at some offsets than at others.
+    # Smoothing first keeps interpolation from lowering the noise more at some offsets than at
+    # others.
     data = ndimage.gaussian_filter1d(data[order].transpose(0, 2, 1), 1.5, axis=2, mode="nearest")
     return Mismatch(geometry, angles_rad, geometry.z_mm[views][order], data, closed)
 

@@ -24,7 +24,8 @@ class HasColumns(Protocol):
 
 
 class CoordinateDescent(Solver):
-    """ICD (Sauer and Bouman 1993): each voxel in turn takes its best value, with a running residual.
+    """ICD (Sauer and Bouman 1993): each voxel in turn takes its best value, with a running
+    residual.
 
     Columns are taken in random order, and the penalty's parabola is renewed for each. An iteration
     does the arithmetic of one pass, but on one core and without vectors, so it takes far longer.

@@ -177,7 +177,10 @@ def _fault(recon: Recon, method: Method) -> str | None:
         )
         return f"nonnegative: {name} {cause}. Remove the key, or use another method."
     if (recon.patches > 1 or recon.metal_above) and not patchwork:
-        return f"patches: {name} updates the whole image at once. Use 'mltr', 'convex', 'negml' or 'patch-mlem'."
+        return (
+            f"patches: {name} updates the whole image at once. Use "
+            "'mltr', 'convex', 'negml' or 'patch-mlem'."
+        )
     if recon.start == "zero" and method.solver in (ExpectationMaximisation, WeightedPatchwork):
         return f"start: {name} multiplies the image, so zero stays zero. Use 'uniform'."
     return None

@@ -107,7 +107,9 @@ class Problem:
 
     @cached_property
     def majoriser(self) -> Blocks:
-        """AᵀW A1: curvatures of a separable parabola above the misfit (Erdoğan and Fessler 1999)."""
+        """AᵀW A1: curvatures of a separable parabola above the misfit (Erdoğan and Fessler
+        1999).
+        """
         return self.back_all(lambda n: pointwise(np.multiply, self.lengths(n), self.weights(n)))
 
     @cached_property

@@ -17,7 +17,9 @@ LARGEST_HALF = 6e4
 
 
 def snapshot(problem: Problem, image: Blocks) -> State:
-    """Costs a pass. Slopes are kept in half precision; the gradient is exactly that of those kept."""
+    """Costs a pass. Slopes are kept in half precision; the gradient is exactly that of those
+    kept.
+    """
     noted: State = {"misfit": 0.0}
 
     def slope(subset: int) -> Blocks:
@@ -39,7 +41,8 @@ def estimate(
 ) -> tuple[Blocks, Any, float]:
     """The whole misfit's gradient is about subsets · the first + the second; then the misfit.
 
-    Without a snapshot in the state, that is the estimate of ordered subsets, and the second is None.
+    Without a snapshot in the state, that is the estimate of ordered subsets, and the second is
+    None.
     """
     if "gradient" not in state:
         back, misfit = problem.gradient(image, subset)

@@ -108,7 +108,8 @@ class CtGeometry(Table):
             )
         elif self.source_to_detector_mm < self.source_to_axis_mm:
             raise ValueError(
-                "source_to_detector_mm is less than source_to_axis_mm. Measure both from the source."
+                "source_to_detector_mm is less than "
+                "source_to_axis_mm. Measure both from the source."
             )
         return self
 

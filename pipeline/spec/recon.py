@@ -37,7 +37,9 @@ class Recon(Table):
     resolution_fwhm_mm: NonNegative | tuple[NonNegative, NonNegative, NonNegative] = 0.0
     """A Gaussian blur of the image that is part of the model: one width, or x, y, z."""
     sieve: bool = False
-    """Blur the result with it too (Snyder and Miller 1985), so that it smooths and does not sharpen."""
+    """Blur the result with it too (Snyder and Miller 1985), so that it smooths and does not
+    sharpen.
+    """
     metal_above: Positive | None = None
     """Patchwork methods: give what is denser than this patches of its own."""
     metal_updates: Count = 3

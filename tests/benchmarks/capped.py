@@ -26,9 +26,14 @@ def capped(command, cores, folder, most_bytes=12 << 30, most_s=600):
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began, peak, fault = time.time(), 0, ""
         process = psutil.Popen(
-            [str(word) for word in command], stdout=output, stderr=errors, cwd=folder, env=environment,
-            stdin=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        )  # fmt: skip
+            [str(word) for word in command],
+            stdout=output,
+            stderr=errors,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        )
         while process.poll() is None:
             peak = max(peak, _high_water(process.pid))
             if peak > most_bytes or time.time() - began > most_s:

@@ -86,6 +86,7 @@ def main():
     parser.add_argument("peers", type=Path, help="the folder of install_peers")
     parser.add_argument("workloads", nargs="*", default=list(PEERS))
     parser.add_argument("--cores", type=int, default=1)
+    parser.add_argument("--most-s", type=float, default=1800, help="for each tool")
     options = parser.parse_args()
     print("| Workload | Tool | Forward (s) | Back (s) | Over ours | Error | Peak (GB) | Timed on |")
     for workload in options.workloads:
@@ -109,7 +110,7 @@ def main():
                 for name in PEERS[workload]
             }
             for name, command in commands.items():
-                done = capped(command, options.cores, folder, most_s=300)
+                done = capped(command, options.cores, folder, most_s=options.most_s)
                 if done.fault:
                     print(f"| {workload} | {name} | {done.fault} |", flush=True)
                     continue
@@ -121,7 +122,8 @@ def main():
                 share = f"1/{found['share']:.0f}" if found.get("share", 1) > 1 else "all"
                 times = f"{found['forward_s']:.3g} | {found['back_s']:.3g} | {pair_s / ours_s:.1f}"
                 print(
-                    f"| {workload} | {name} | {times} | {error} | {done.peak_bytes / 1e9:.1f} | {share} |",
+                    f"| {workload} | {name} | {times} | {error} | "
+                    f"{done.peak_bytes / 1e9:.1f} | {share} |",
                     flush=True,
                 )
 

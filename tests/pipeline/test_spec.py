@@ -51,7 +51,7 @@ def test_any_bytes_give_tables_or_a_message(tmp_path_factory, content):
 
 def test_deep_nesting_is_refused(tmp_path):
     (tmp_path / "a.toml").write_text("a = " + "[" * 100_000)
-    with pytest.raises(InputError, match="a.toml"):
+    with pytest.raises(InputError, match=r"a\.toml"):
         read_tables(tmp_path / "a.toml")
 
 
