@@ -130,7 +130,7 @@ def _read_views(calibrated: Artifact, name: str, views: Array) -> Array:
 def sinogram_of(calibrated: Artifact) -> Sinogram:
     lists = {name: calibrated.read(name) for name in ("angles_deg", "z_mm", "source_shift_mm")}
     return Sinogram(
-        Geometry(**calibrated.attrs["geometry"], **lists),
+        Geometry(**calibrated.attrs["geometry"] | lists),
         partial(_read_views, calibrated),
         calibrated.read("blank"),
         "scatter" in calibrated,

@@ -27,7 +27,7 @@ def study(lab: Lab) -> None:
     )
     truth = lab.truth(scan)
     even = binary_erosion(abs(truth - 0.02) < 1e-5, np.ones((1, 3, 3)))
-    am = {
+    am: dict[str, Any] = {
         "method": "am",
         "start": "zero",
         "subsets": views // 8,

@@ -39,11 +39,15 @@ def _radius_mm(lab: Lab) -> float:
 
 def _solve(lab: Lab, scan: Any, types: str, iterations: int, **more: Any) -> Outcome:
     """MLEM's `iterations`, taken as a quarter as many with four subsets."""
-    recon = {"method": "osem", "subsets": 4, "iterations": lab.pick(1, *[-(-iterations // 4)] * 2)}
+    recon: dict[str, Any] = {
+        "method": "osem",
+        "subsets": 4,
+        "iterations": lab.pick(1, *[-(-iterations // 4)] * 2),
+    }
     return lab.reconstruct(scan, types=types.split("+"), compare=False, **recon, **more)
 
 
-def _sources(lab: Lab, length_mm: float) -> tuple[list[tuple[float, ...]], list[Any]]:
+def _sources(lab: Lab, length_mm: float) -> tuple[list[Any], list[Any]]:
     places = [(0.5, round(height * _radius_mm(lab)) + 0.5, 0) for height in HEIGHTS]
     return places, [
         shape("cylinder", (0.5, 0.5, length_mm), p, bq_per_ml=1e8 / length_mm) for p in places
@@ -109,7 +113,7 @@ def _layers(lab: Lab) -> None:
 def _models(lab: Lab) -> None:
     """§5.5.1: a uniform body in water that reaches over the insert's ends."""
     radius_mm = _radius_mm(lab)
-    water = {"bq_per_ml": 1e5, "mu_per_mm": 0.0096}
+    water: dict[str, Any] = {"bq_per_ml": 1e5, "mu_per_mm": 0.0096}
     shapes = [shape("cylinder", (1.8 * radius_mm, 1.8 * radius_mm, 4), **water)]
     scan = _scan(lab, 1, shapes, lab.pick(10, 60, 120), 4, depth_mm=10)
     images, spreads = {}, []
@@ -157,7 +161,7 @@ def _spheres(lab: Lab) -> None:
     ]
     scan = _scan(lab, rings, shapes, lab.pick(5, 100, 400))
     curves: list[dict[str, Any]] = [{} for _ in places]
-    images = {}
+    images: dict[str, Any] = {}
     for types in "SS", JOINT:
         points = []
         for iterations in 4, 12, 24, 48:

@@ -20,7 +20,8 @@ def study(lab: Lab) -> None:
     width_mm = 1.8 * scanner["arrays"][1]["radius_mm"]
     side = int(width_mm / 2) + 2
     curves: dict[str, Any] = {"direct": [], "components": [], "efficiencies": []}
-    counts, images = [], {}
+    counts: list[float] = []
+    images: dict[str, Any] = {}
     for duration_s in lab.pick((20, 80), (5, 40, 320), (5, 40, 320)):
         scan = lab.simulate(
             "pet",

@@ -71,12 +71,12 @@ def study(lab: Lab) -> None:
 
 
 def _scans(lab: Lab) -> dict[str, Path]:
-    side, views = lab.pick(32, 96, 256), lab.pick(40, 240, 580)
+    side, views = lab.pick(32, 64, 256), lab.pick(40, 160, 580)
     pitch_mm, scans = 256 / side, {}
     helix = {"feed_mm_per_turn": 4 * pitch_mm, "first_z_mm": -4 * pitch_mm}
     for name, rows, slices, turns, more in (
         ("fan", 1, 1, 1, {"beam": "fan", "row_mm": pitch_mm}),
-        ("cone", 6, 6, 1, {"detector": "flat"}),
+        ("cone", 4, 4, 1, {"detector": "flat"}),
         ("helical", 4, 4, 2, helix),
     ):
         scans[name] = lab.simulate(
@@ -103,7 +103,7 @@ def _scans(lab: Lab) -> dict[str, Path]:
 
 def _region(lab: Lab, scan: Path) -> None:
     """A fine patch inside a coarse field."""
-    side = lab.pick(32, 96, 256) // 4
+    side = lab.pick(32, 64, 256) // 4
     image = {"size": [side, side, 1], "centre_mm": [0, -48, 0]}
     done = {
         name: lab.reconstruct(

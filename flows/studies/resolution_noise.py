@@ -40,7 +40,7 @@ def study(lab: Lab) -> None:
         return noise(done.image, region) * 1000 / WATER_PER_MM, x_mm, z_mm
 
     subsets, most = views // 8, lab.pick(2, 12, 12)
-    penalised = {
+    penalised: dict[str, Any] = {
         "method": "am",
         "prior": "lange",
         "delta": 2e-4,

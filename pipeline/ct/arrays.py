@@ -86,9 +86,7 @@ class Measured:
         _check("data", data, geometry.shape)
         check_overlap(geometry, grid)
         air = None if flat is None else np.broadcast_to(np.float32(flat), geometry.shape[1:])
-        corrector = calibrate(
-            Raw(lambda start, stop: data[start:stop], len(data), air), Calibration()
-        )
+        corrector = calibrate(Raw.of(data, air), Calibration())
         logs, counts = corrector.corrected(0, len(data))
         arrays = {"line_integrals": logs.transpose(0, 2, 1), "counts": counts.transpose(0, 2, 1)}
         sinogram = Sinogram(

@@ -31,6 +31,10 @@ class Raw:
     dark: Array | float = 0.0
     scatter: Callable[[int, int], Array | float] = lambda start, stop: 0.0
 
+    @classmethod
+    def of(cls, data: Array, flat: Array | None = None, dark: Array | float = 0.0) -> "Raw":
+        return cls(lambda start, stop: data[start:stop], len(data), flat, dark)
+
 
 @dataclass(frozen=True)
 class Corrector:

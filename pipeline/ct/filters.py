@@ -1,5 +1,6 @@
 """The ramp filter of filtered back-projection."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from pipeline.cores import cores
 from pipeline.grid import Array
 
 Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
-_WINDOWS = {  # of the frequency, as a share of the cutoff
+_WINDOWS: dict[str, Callable[[Array], Array]] = {  # of the frequency, as a share of the cutoff
     "ramp": np.ones_like,
     "shepp-logan": lambda f: np.sinc(f / 2),
     "cosine": lambda f: np.cos(np.pi * f / 2),

@@ -178,9 +178,9 @@ def _back(
             low, high = channels_across(beams, group, box)
             for ray in range(low, high):
                 for half in range(halves):
-                    at = np.uint64(keep.rows_margin + half * keep.rows_stride)
+                    to = np.uint64(keep.rows_margin + half * keep.rows_stride)
                     for row in range(np.uint64(rows)):
-                        keep.rows[at + row] = turns.rows[group, ray, half, row]
+                        keep.rows[to + row] = turns.rows[group, ray, half, row]
                 count, line0, line1, path_mm, at_mm, step_mm = trace(
                     beams, group, ray, box, False, work
                 )

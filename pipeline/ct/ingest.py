@@ -1,13 +1,14 @@
 """A scan's files as oriented, cropped and binned frames, and its tables as a Geometry."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pipeline.ct.geometry import Geometry
 from pipeline.errors import InputError
+from pipeline.formats.frames import stack_of
 from pipeline.formats.source import Source
 from pipeline.formats.stacks import Role, Stack, open_stack
 from pipeline.formats.text import read_numbers
@@ -35,10 +36,10 @@ class Frames:
         }
         for key, stack in fields.items():
             if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
-                lines = stack.read(0, 1).transpose(1, 0, 2)  # frames of one row, saved as a matrix
-                stack = fields[key] = replace(
-                    stack, shape=lines.shape, load=lambda a, b, v=lines: v[a:b]
-                )  # type: ignore[misc]
+                # Frames of one row each, saved as a matrix.
+                stack = fields[key] = stack_of(
+                    stack.name, stack.read(0, 1)[0], rows_are_frames=True
+                )
             if stack.shape[1:] != views.shape[1:]:
                 raise InputError(
                     f"data.{key}: {stack.name} has frames of "

@@ -84,7 +84,8 @@ class Layout:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Layout":
         grids = {k: Grid(**plain[k]) if plain[k] else None for k in ("output", "grid", "outer")}
-        return cls(**(plain | grids | {k: tuple(plain[k]) for k in ("views", "rows")}))
+        fields: dict[str, Any] = plain | grids | {k: tuple(plain[k]) for k in ("views", "rows")}
+        return cls(**fields)
 
 
 def check_overlap(geometry: Geometry, grid: Grid) -> None:
@@ -178,7 +179,7 @@ def _object_radius_mm(geometry: Geometry, outline: Array, threshold: float) -> t
 def _z_reach_mm(geometry: Geometry, lit: Array, radius_mm: float) -> tuple[float, float]:
     """The z range of the rays that meet the object."""
     low_mm, high_mm = np.inf, -np.inf
-    for row in np.flatnonzero(lit.any(axis=0)):
+    for row in np.flatnonzero(lit.any(axis=0)).tolist():
         low, high = geometry.cropped((row, row + 1), (0, geometry.channels)).z_span_mm(radius_mm)
         low_mm, high_mm = min(low_mm, low[lit[:, row]].min()), max(high_mm, high[lit[:, row]].max())
     return (low_mm, high_mm) if lit.any() else (1e30, -1e30)

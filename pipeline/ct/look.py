@@ -68,9 +68,7 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
             np.concatenate(part),
             geometry.select(own).cropped(rows, (0, geometry.channels)),
         )
-        raw = Raw(
-            lambda a, b, data=data: data[a:b], len(data), *(field[slice(*rows)] for field in fields)
-        )  # type: ignore[misc, arg-type]
+        raw = Raw.of(data, *(field[slice(*rows)] for field in fields))
         logs = calibrate(raw, scan.calibrate).corrected(0, len(data))[0]
         if scan.geometry.detector_tilt_deg:
             logs = untilted(logs, band, scan.geometry.detector_tilt_deg)

@@ -188,7 +188,7 @@ def crossing(
         return views[:1], (0, 1)
     part, everything = geometry.select(seen), (0, geometry.channels)
 
-    def first(count: int, reached: Callable[[int], bool]) -> int:
+    def first(count: int, reached: Callable[[int], Any]) -> int:
         return bisect_left(range(count), True, key=reached)
 
     start = first(part.rows, lambda r: crosses(part.cropped((0, r + 1), everything)).any())

@@ -37,7 +37,8 @@ def line_integrals(
     along_mm = spots_mm(geometry.channels, geometry.channel_offset, geometry.channel_mm)
     up_mm = spots_mm(geometry.rows, geometry.row_offset, geometry.row_mm)
     far_mm, near_mm = geometry.source_to_detector_mm, geometry.source_to_axis_mm
-    pixels_mm = along_mm + 1j * (far_mm - near_mm)  # channels along 1, the central ray along i
+    # As complex numbers: the channels run along 1, and the central ray along i.
+    pixels_mm: Array = along_mm + 1j * (far_mm - near_mm)
     if geometry.detector == "curved" and geometry.beam != "parallel":
         pixels_mm = 1j * (far_mm * np.exp(-1j * along_mm / far_mm) - near_mm)
     out = np.empty(geometry.shape, np.float32)

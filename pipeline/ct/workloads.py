@@ -74,7 +74,8 @@ def time_pair(workload: str, cluster: Cluster) -> dict[str, Any]:
     data, exact = warm.forward(image, 0), line_integrals(sample, shapes, rays=4)
     warm.back(data, 0).fetch()
     error = np.linalg.norm(warm.join([data]) - exact) / np.linalg.norm(exact)
-    model, times_s = CtModel(geometry, space), []
+    model = CtModel(geometry, space)
+    times_s: list[tuple[float, float]] = []
     while len(times_s) < 5 and np.sum(times_s) < 10:  # the best of a few, where they are short
         began = time.perf_counter()
         data = model.forward(image, 0)

@@ -77,11 +77,9 @@ def _values(potential: Any, stencil: Any, x: Array, kappa: Array, out: Array) ->
 
 
 @cache
-def _for(kernel: Any, potential: type) -> Any:
+def _for(kernel: Any, module: str) -> Any:
     """A user's potential stays out of the disk cache, which would not notice a change to it."""
-    return (
-        kernel if potential.__module__ == potentials.__name__ else njit(nogil=True)(kernel.py_func)
-    )
+    return kernel if module == potentials.__name__ else njit(nogil=True)(kernel.py_func)
 
 
 def neighbourhood(grid: Grid, neighbours: int) -> tuple[Array, Array]:
@@ -143,7 +141,7 @@ class _Stencil:
         x, kappa = (self.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
         here = x if centre is None else self.padded(block, slices, centre, None, None)
         slope, bend = np.empty_like(x), np.empty_like(x)
-        _for(_derive, type(self.potential))(
+        _for(_derive, self.potential.__module__)(
             self.potential, self.flat(block, slices), here, x, kappa, slope, bend
         )
         return self.inner(block, slope), self.inner(block, bend)
@@ -195,7 +193,7 @@ def _slab_value(stencil: _Stencil, *arrays: Any) -> float:
     def value(block: Patch) -> float:
         x, kappa = (stencil.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
         costs, half = np.empty_like(x), stencil.flat(block, slices, len(stencil.steps) // 2)
-        _for(_values, type(stencil.potential))(stencil.potential, half, x, kappa, costs)
+        _for(_values, stencil.potential.__module__)(stencil.potential, half, x, kappa, costs)
         return float(stencil.inner(block, costs).sum(dtype=float))
 
     return float(sum(_over(value, blocks)))

@@ -65,7 +65,7 @@ class Admm(Solver):
         sides = [np.array([p.voxel_mm[axis] for axis in (1, 0, 2)]) for p in space.pieces]
         weights = Blocks(space.cluster, tuple(prior.beta * s[:2].min() / s for s in sides))
         field = each(
-            lambda d, k, w: d * k * np.float32(w)[:, None, None, None], steps, pairs, weights
+            lambda d, k, w: d * k * w.astype(np.float32)[:, None, None, None], steps, pairs, weights
         )
         return each(_divergence, field, borders(space, each(lambda f: f[2], field))[0])
 

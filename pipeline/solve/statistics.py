@@ -140,9 +140,13 @@ class Transmission:
         return float(self._apply(_transmission_misfit, projection, subset, add=True))
 
     def slope(self, projection: Blocks, subset: int) -> Blocks:
+        if self.is_plain:
+            return pointwise(_plain_slope, projection, self.counts[subset], self.blank)
         return self._apply(_transmission_slope, projection, subset)  # type: ignore[no-any-return]
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
+        if self.is_plain:
+            return pointwise(transmitted, projection, self.blank)
         return self._apply(_transmission_curvature, projection, subset)  # type: ignore[no-any-return]
 
 
@@ -153,6 +157,11 @@ def transmitted(projection: Array, blank: Array) -> Array:
 def measured(counts: Array, mean: Array) -> Array:
     """The counts, with their estimate where none were taken (Keesing 2009, eq. 4.1)."""
     return np.where(np.isnan(counts), mean, counts)
+
+
+def _plain_slope(projection: Array, counts: Array, blank: Array) -> Array:
+    mean = transmitted(projection, blank)
+    return np.asarray(measured(counts, mean) - mean)
 
 
 def _blurred(views: Array, sigma: Any) -> Array:

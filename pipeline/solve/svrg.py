@@ -38,7 +38,7 @@ class Svrg(Solver):
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         problem, old = self.problem, state["image"]
-        ahead = state.get("ahead", old)
+        ahead: Blocks = state.get("ahead") or old
         iteration, turn = divmod(count, problem.subsets)
         if turn == 0 and problem.subsets > 1 and iteration % 2 == 1:
             state = state | variance.snapshot(problem, ahead)

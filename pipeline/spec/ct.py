@@ -19,7 +19,8 @@ def _kind(value: Any) -> str:
     return "<number>"
 
 
-_File, _Auto = Annotated[Source, Tag("<file>")], Annotated[Literal["auto"], Tag("<auto>")]
+_File = Annotated[Source, Tag("<file>")]
+_Auto = Annotated[Literal["auto"], Tag("<auto>")]
 Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | _File, Discriminator(_kind)]
 Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind)]
 PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
