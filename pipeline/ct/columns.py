@@ -15,7 +15,7 @@ def column_entries(projector: SlabProjector, y: int, x: int) -> tuple[Array, Arr
     """The flat (view, channel, row), the slice and the weight of each, ray by ray."""
     beams, rows = projector.tables
     slices, work = projector.grid.size[2], scratch_for(beams.side, 1)
-    room = 4 * len(rows.place) * (min(rows.count, int(2 * slices / rows.height_z) + 2) + 2)
+    room = 4 * len(rows.place) * (min(rows.per_view, int(2 * slices / rows.height_z) + 2) + 2)
     while True:
         found = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.float32)
         count = _entries(beams, rows, work, (y, y + 1, x, x + 1), slices, found)
@@ -44,12 +44,14 @@ def _entries(beams: Beams, rows: Rows, work: Scratch, box: Any, slices: int, fou
             for m in range(rows.group_start[group], rows.group_start[group + 1]):
                 bottom = rows.source_z[m] + depth * (rows.bottom_z[m] - rows.source_z[m])
                 first = int(max(-bottom / height, 0))
-                for row in range(first, min(int(np.ceil((slices - bottom) / height)), rows.count)):
+                for row in range(
+                    first, min(int(np.ceil((slices - bottom) / height)), rows.per_view)
+                ):
                     z0, z1 = bottom + row * height, bottom + (row + 1) * height
-                    weight = work.weights[0] * rows.gain[channel * rows.count + row] / height
+                    weight = work.weights[0] * rows.gain[channel * rows.per_view + row] / height
                     for z in range(int(max(z0, 0)), min(int(np.ceil(z1)), slices)):
                         if n < len(found[0]):
-                            found[0][n] = (rows.place[m] * channels + channel) * rows.count + row
+                            found[0][n] = (rows.place[m] * channels + channel) * rows.per_view + row
                             found[1][n], found[2][n] = z, weight * (min(z1, z + 1) - max(z0, z))
                         n += 1
     return n

@@ -23,7 +23,9 @@ from pipeline.ct.taps import (
     clear_run,
     collect,
     move_tile,
+    spread_candidates,
     spread_columns,
+    sum_candidates,
     sum_columns,
     trace,
 )
@@ -40,7 +42,7 @@ class Rows(NamedTuple):
     source_z: Array
     bottom_z: Array  # the lower edge of row 0, at the detector
     height_z: float  # of a row, at the detector
-    count: int
+    per_view: int
     cone: bool  # else the rows are parallel planes
     bin_mm: float  # the most that the first and last line of a bin may lie apart
     gain: Array  # a factor for each (channel, row): the ray's slant
@@ -67,23 +69,23 @@ def _move_rows(
     rows: Rows, group: int, channel: int, channels: int, data: Array, keep: Buffers, outward: bool
 ) -> None:
     """Add one channel's buffered rows to the data and clear them, or fetch them from there."""
-    whole, gain = rows.count & -LANES, channel * rows.count
+    whole, gain = rows.per_view & -LANES, channel * rows.per_view
     at = keep.rows_margin
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
-        to = (rows.place[member] * channels + channel) * rows.count
+        to = (rows.place[member] * channels + channel) * rows.per_view
         for r in range(0, whole, LANES):
             slant = load(rows.gain, gain + r)
             if outward:
                 store(data, to + r, load(data, to + r) + slant * load(keep.rows, at + r))
             else:
                 store(keep.rows, at + r, slant * load(data, to + r))
-        for r in range(whole, rows.count):
+        for r in range(whole, rows.per_view):
             if outward:
                 data[to + r] += rows.gain[gain + r] * keep.rows[at + r]
             else:
                 keep.rows[at + r] = rows.gain[gain + r] * data[to + r]
         if outward:
-            clear_run(keep.rows, at, at + rows.count)
+            clear_run(keep.rows, at, at + rows.per_view)
         at += keep.rows_stride
 
 
@@ -130,15 +132,20 @@ def forward(
                     beams, group, channel, box, False, work
                 )
                 bins = bin_count(side, path_mm, rows.bin_mm)
+                thin = slices <= LANES and bins == 1 and line1 - line0 == side
                 for part in range(bins):
                     start, stop = (
                         np.uint32(part * side) // bins,
                         np.uint32(part * side + side) // bins,
                     )
-                    taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
+                    lines = max(start, line0), max(min(stop, line1), 0)
+                    taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
                     if taps == 0:
                         continue
-                    sum_columns(work, taps, z0, z1, keep.profile, keep.profile_margin)
+                    if thin:
+                        sum_candidates(work, taps, keep.profile, keep.profile_margin)
+                    else:
+                        sum_columns(work, taps, z0, z1, keep.profile, keep.profile_margin)
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
                     height = rows.height_z * depth
                     per_height, to = 1 / height, keep.rows_margin
@@ -147,7 +154,7 @@ def forward(
                         add_overlaps(
                             keep.profile, keep.profile_margin, slices,
                             bottom, height, per_height, per_height,
-                            keep.rows, to, rows.count,
+                            keep.rows, to, rows.per_view,
                         )  # fmt: skip
                         to += keep.rows_stride
                 _move_rows(rows, group, channel, channels, data, keep, True)
@@ -179,25 +186,30 @@ def back(
                     beams, group, channel, box, by_depth, work
                 )
                 bins = bin_count(side, path_mm, rows.bin_mm)
+                thin = slices <= LANES and bins == 1 and line1 - line0 == side
                 for part in range(bins):
                     start, stop = (
                         np.uint32(part * side) // bins,
                         np.uint32(part * side + side) // bins,
                     )
-                    taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
+                    lines = max(start, line0), max(min(stop, line1), 0)
+                    taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
                     if taps == 0:
                         continue
-                    clear_run(keep.profile, z0, z1)
+                    clear_run(keep.profile, z0, max(z1, 1))
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
                     height = rows.height_z * depth
                     per_height, at = 1 / height, keep.rows_margin
                     for m in range(rows.group_start[group], rows.group_start[group + 1]):
                         bottom = rows.source_z[m] + depth * (rows.bottom_z[m] - rows.source_z[m])
                         add_overlaps(
-                            keep.rows, at, rows.count,
+                            keep.rows, at, rows.per_view,
                             -bottom * per_height, per_height, height, 1.0,
                             keep.profile, 0, slices,
                         )  # fmt: skip
                         at += keep.rows_stride
-                    spread_columns(work, taps, z0, z1, keep.profile, 0)
+                    if thin:
+                        spread_candidates(work, taps, keep.profile)
+                    else:
+                        spread_columns(work, taps, z0, z1, keep.profile, 0)
         move_tile(columns, frame, box, side, work, True)

@@ -22,8 +22,8 @@ ORBIT_SHARE = 0.9  # no object lies this near the source's path, so voxels there
 
 
 def tile_side(geometry: Geometry) -> int:
-    """Long bins want large tiles; tall cones want a tile that fits the second-level cache."""
-    return 32
+    """A larger tile spreads each beam's set-up further, as long as it fits the cache."""
+    return 64 if geometry.rows <= 2 and not geometry.is_helical else 32
 
 
 def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
@@ -181,7 +181,7 @@ class SlabProjector:
 
     def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[object, object]:
         members = int(np.diff(rows.group_start).max())
-        buffers = buffers_for(self.geometry, self.grid, slices, rows.count, members)
+        buffers = buffers_for(self.geometry, self.grid, slices, rows.per_view, members)
         return scratch_for(self.side, slices), buffers
 
     @cached_property

@@ -24,8 +24,10 @@ from pipeline.simd import (
     load,
     maximum,
     minimum,
+    splat,
     store,
     vector_address,
+    where_less,
 )
 
 
@@ -155,8 +157,10 @@ def trace(
         place = line * line_stride + cell * cell_stride
         for tap in range(count):
             share = minimum(stop, tap + 1) - maximum(start, tap)
-            store(work.shares, tap * beams.side + first, share * scale)
-            store(work.places, tap * beams.side + first, place + tap * cell_stride)
+            # A candidate that misses gets no weight, and a harmless place on its own line.
+            at = where_less(0, share, place + tap * cell_stride, line * line_stride)
+            store(work.shares, tap * beams.side + first, maximum(share, 0) * scale)
+            store(work.places, tap * beams.side + first, at)
     return count, line0, line1, path_mm, depth_at, depth_step
 
 
@@ -240,6 +244,34 @@ def _over_slices(spreading: bool) -> Any:
 sum_columns = _over_slices(spreading=False)
 #: column[z] += weight · profile[margin + z], likewise.
 spread_columns = _over_slices(spreading=True)
+
+
+@inline
+def sum_candidates(work: Scratch, count: int, profile: Array, margin: int) -> None:
+    """`sum_columns` for one vector of slices, where sorting out the misses costs more than they do.
+
+    Four sums run side by side, since each must wait for its last step.
+    """
+    a = b = c = d = splat(0)
+    for n in range(0, count, 4):
+        a += _candidate(work, n)
+        b += _candidate(work, n + 1)
+        c += _candidate(work, n + 2)
+        d += _candidate(work, n + 3)
+    store(profile, margin, a + b + (c + d))
+
+
+@inline
+def _candidate(work: Scratch, n: int) -> Any:
+    return load(work.tile, work.places[np.uint64(n)]) * work.shares[np.uint64(n)]
+
+
+@inline
+def spread_candidates(work: Scratch, count: int, profile: Array) -> None:
+    """`spread_columns`, likewise."""
+    values = load(profile, 0)
+    for n in range(np.uint64(count)):
+        store(work.tile, work.places[n], load(work.tile, work.places[n]) + values * work.shares[n])
 
 
 @inline
