@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pipeline.cluster import Blocks, Cluster
-from pipeline.ct.ends import with_ends
+from pipeline.ct.ends import sampled_slices, with_ends
 from pipeline.ct.fbp import Filtering, extra_channels, fbp
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.layout import Layout
@@ -190,14 +190,21 @@ def problem_of(
     ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
     supports = [*layout.supports(), None]
     detail_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
-    first = round(
-        (layout.output.low_edge_mm(2) - layout.grid.low_edge_mm(2)) / layout.grid.voxel_mm[2]
-    )
-    wanted = first, first + layout.output.size[2]
+    wanted = _judged_slices(geometry, layout)
     statistics = _statistics(sinogram, model, recon)
     return Problem(
         model, statistics, supports[0], supports[1], guide, detail_mm, invert, ends, wanted
     )
+
+
+def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:
+    """The output's slices that were fully sampled. The others would creep on for ever."""
+    first = round(
+        (layout.output.low_edge_mm(2) - layout.grid.low_edge_mm(2)) / layout.grid.voxel_mm[2]
+    )
+    sampled = np.flatnonzero(sampled_slices(geometry, layout.output)).tolist()
+    start, last = (sampled[0], sampled[-1]) if sampled else (0, layout.output.size[2] - 1)
+    return first + start, first + last + 1
 
 
 def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:

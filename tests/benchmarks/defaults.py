@@ -45,7 +45,8 @@ def quality():
             error = rms((auto.image - truth)[body]) / HU
             lesion = (auto.image[inner].mean() - auto.image[around].mean()) / HU
             print(
-                f"| {phantom} | {flat:,.0f} | {best:.0f} | {error:.0f} | {error / best:.2f} | {lesion:.1f} |",
+                f"| {phantom} | {flat:,.0f} | {best:.0f} | "
+                f"{error:.0f} | {error / best:.2f} | {lesion:.1f} |",
                 flush=True,
             )
 
@@ -72,7 +73,8 @@ def solvers():
                 (f"{p:.0f} passes, {s:.1f} s" for p, s, hu in seen if hu < 1), "not reached"
             )
             print(
-                f"| {name} | {method} | {near} | {seen[-1][2]:.2f} HU at {seen[-1][0]:.0f} passes |",
+                f"| {name} | {method} | {near} | "
+                f"{seen[-1][2]:.2f} HU at {seen[-1][0]:.0f} passes |",
                 flush=True,
             )
 
