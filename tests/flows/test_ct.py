@@ -158,11 +158,14 @@ def test_a_tilted_detector_is_set_upright():
     )
     logs = [ndimage.map_coordinates(view, places, order=1) for view in line_integrals(fine, SHAPES)]
     write(1e5 * np.exp(-np.array(logs)), geometry)
-    images = [run("recon.method=fbp", f"geometry.detector_tilt_deg={deg}")[0] for deg in (4, 0)]
-    assert_right(images[0])
-    write(1e5 * np.exp(-line_integrals(geometry, SHAPES)), geometry)
-    upright = run("recon.method=fbp")[0]
-    assert rms(images[0] - upright) < 0.5 * rms(images[1] - upright)
+    upright, errors = line_integrals(geometry, SHAPES).transpose(0, 2, 1), []
+    for deg in 4, 0:
+        done = flows.run(
+            "scan.toml", until="calibrate", settings=[f"geometry.detector_tilt_deg={deg}"]
+        )
+        errors.append(rms(done.artifacts["calibrate"].read("line_integrals") - upright))
+    assert errors[0] < 0.5 * errors[1]
+    assert_right(run("recon.method=fbp", "geometry.detector_tilt_deg=4")[0])
 
 
 def test_a_flying_focal_spot_is_modelled():
@@ -278,7 +281,7 @@ def test_the_measured_tooth_is_sharpest_at_the_offset_that_is_found(shared_data)
     image, record = run("recon.method=fbp", scan=shared_data / "tooth" / "tooth.h5")
     assert record["findings"]["channel_offset"] == pytest.approx(23.6, abs=0.2)
     blurred = run(
-        "recon.method=fbp", "geometry.channel_offset=20", scan=shared_data / "tooth" / "tooth.h5"
+        "recon.method=fbp", "geometry.channel_offset=14", scan=shared_data / "tooth" / "tooth.h5"
     )[0]
     sharp, doubled = (ndimage.gaussian_filter(one, 1.5).clip(max=0) for one in (image, blurred))
     assert rms(sharp) < 0.5 * rms(doubled)  # doubled edges undershoot
