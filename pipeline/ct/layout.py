@@ -18,7 +18,7 @@ from pipeline.errors import InputError
 from pipeline.grid import Array, Grid
 
 SHADOW_SHARE = 0.04  # of the deepest shadow; less is taken for air
-MARGIN = 4  # fine voxels kept around the output, inside a coarse field
+MARGIN = 8  # fine voxels kept around the output, inside a coarse field
 BANDS = 8
 COARSE_VOXELS = 1 << 23  # always affordable
 

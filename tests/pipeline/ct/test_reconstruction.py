@@ -136,7 +136,12 @@ def test_an_object_larger_than_the_grid_leaves_no_rim(extend):
     grid, geometry = Grid((24, 20, 6), (2, 2, 2.5), (-12, -8, 0)), GEOMETRIES["cone"]
     posed = Measured.of(geometry, grid, counts_of(geometry), 1e5).posed(extend=extend)
     assert (posed.layout.outer is not None) == (extend == "coarse")
-    assert abs(posed.solve().image / MU - 1).max() < 0.03
+    error = posed.solve().image / MU - 1
+    assert rms(error) < 0.01
+    assert (
+        max(abs(side.mean()) for side in (error[:, 0], error[:, -1], error[..., 0], error[..., -1]))
+        < 0.01
+    )
 
 
 def test_without_the_extension_there_is_a_rim():
