@@ -69,9 +69,8 @@ def test_nothing_is_public_by_accident():
 @pytest.mark.parametrize("name", TABLES)
 def test_the_schemas_are_up_to_date(name):
     stored = json.loads(schema_path(name).read_text(encoding="utf-8"))
-    assert set(keys_of("", stored, stored["$defs"])) == set(
-        keys_of("", now := TABLES[name].model_json_schema(), now["$defs"])
-    )
+    now = TABLES[name].model_json_schema()
+    assert set(keys_of("", stored, stored["$defs"])) == set(keys_of("", now, now["$defs"]))
 
 
 @pytest.mark.parametrize("modality", ["ct", "pet"])

@@ -11,7 +11,7 @@ ORDERED = {
     "patchwork": (0, 1, 0),
     "helical-bias-noise": None,
     "resolution-noise": None,
-    "incomplete": (0, 0, 2),
+    "incomplete": (0, 1, 2),
     "insert": (0, 1, 0),
     "normalisation": (0, 1, 0),
 }
