@@ -67,9 +67,9 @@ def test_a_uniform_cylinder_is_flat_across_the_inserts_edge(tmp_path):
         "centre_mm": [1, 1, 0],
         "bq_per_ml": 2e4,
     }
-    result = reconstruct(
-        simulate(tmp_path, {"arrays": [RING, INSERT]}, [cylinder]), "recon.iterations=8"
-    )
+    # Long enough that the noise in the narrowest band stays well under the 5% that is tested.
+    scan = simulate(tmp_path, {"arrays": [RING, INSERT]}, [cylinder], simulation={"duration_s": 60})
+    result = reconstruct(scan, "recon.iterations=8")
     image = image_of(result)
     x, y, z = voxel_centres(image.grid)
     radius_mm = np.hypot(x - 1, y - 1)
