@@ -9,7 +9,12 @@ from types import ModuleType
 from typing import Any
 
 from numba import njit
+from numba.core import entrypoints
 from numba.core.dispatcher import Dispatcher
+
+# Numba loads other packages' extensions at a kernel's first call, outside its lock. A thread that
+# compiles meanwhile finds its operators changed half way, and fails.
+entrypoints.init_all()
 
 _OPTIONS = {
     "nogil": True,
