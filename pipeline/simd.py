@@ -24,17 +24,16 @@ from pipeline.grid import Array
 Vector = Any  # exists inside kernels only
 
 
-def _lanes() -> int:
-    """16 with AVX-512, else 8: on SSE and NEON a vector is a pair of registers."""
-    if "SINOFLOW_LANES" in os.environ:  # for tests; needs a NUMBA_CACHE_DIR of its own
-        return int(os.environ["SINOFLOW_LANES"])
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return 16 if "+avx512f" in features else 8
+def _features() -> str:
+    """Of the processor that numba compiles for."""
+    given = config.CPU_FEATURES
+    return str(binding.get_host_cpu_features().flatten() if given is None else given)
 
 
-LANES = _lanes()
+# On SSE and NEON a vector of 8 is a pair of registers. SINOFLOW_LANES is for tests, and needs a
+# NUMBA_CACHE_DIR of its own.
+LANES = int(os.environ.get("SINOFLOW_LANES", 16 if "+avx512f" in _features() else 8))
+_PERMUTES = {16: ("+avx512f", "avx512.permvar.sf.512"), 8: ("+avx2", "avx2.permps")}
 _F32, _I32 = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 
@@ -114,6 +113,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat index, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        at = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [at.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [at, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def iota(_: Any) -> Any:
     """0, 1, 2, ..."""
     return _vector(), lambda *_: ir.Constant(_FLOATS, [float(i) for i in range(LANES)])
@@ -148,9 +161,14 @@ def _select(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 
 
 def _permute(builder: Any, source: Any, where: Any) -> Any:
-    lanes = builder.and_(builder.fptosi(where, _INTS), ir.Constant(_INTS, [LANES - 1] * LANES))
+    lanes, (feature, name) = builder.fptosi(where, _INTS), _PERMUTES[LANES]
+    if feature in _features():  # LLVM finds this instruction by itself in some loops only
+        kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTS])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
+        return builder.call(function, [source, lanes])
+    lanes = builder.and_(lanes, ir.Constant(_INTS, [LANES - 1] * LANES))
     moved = ir.Constant(_FLOATS, None)
-    for i in map(_I32, range(LANES)):  # LLVM folds this into one instruction where there is one
+    for i in map(_I32, range(LANES)):
         value = builder.extract_element(source, builder.extract_element(lanes, i))
         moved = builder.insert_element(moved, value, i)
     return moved

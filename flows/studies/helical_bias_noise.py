@@ -84,8 +84,11 @@ def study(lab: Lab) -> None:
             pair(method=method, subsets=1, start="uniform", iterations=n, **sieve) for n in counts
         ]
         curves[name], shown[name] = curve(pairs), pairs[-1][1]
-        noise, bias = (values[min(5, len(counts) - 1)] for values in curves[name])
-        lower = [1 - bias / at(noise, curves[other]) for other in ("LIN180", "NN180")]
+    level = min(noises.max() for noises, _ in curves.values())
+    for name in "ML-EM", "ML-TRANS":  # at the highest noise that all of them reach
+        noises, biases = curves[name]
+        settled = noises[noises.argmin() :], biases[noises.argmin() :]
+        lower = [1 - at(level, settled) / at(level, curves[k]) for k in ("LIN180", "NN180")]
         lab.claim(
             f"{name}: less bias than LIN180, and than NN180, at equal noise",
             "about 20%",

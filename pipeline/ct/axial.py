@@ -94,3 +94,43 @@ def add_overlaps(
         _add_vectors(source, at, start, width, 2, gain, target, to + first, stop)
     else:
         _add_vectors(source, at, start, width, int(width) + 1, gain, target, to + first, stop)
+
+
+@inline
+def add_repeats(
+    source: Array,
+    sources: tuple[int, int],
+    start: float,
+    width: float,
+    gain: float,
+    target: Array,
+    targets: tuple[int, int],
+    count: int,
+    repeats: int,
+) -> None:
+    """`add_overlaps` with the same weights for several sources and targets, for widths up to 2.
+
+    `sources` and `targets` are each the first's index and the step to the next. Nothing is
+    clipped, so both need margins.
+    """
+    steps = iota() * width
+    for first in range(0, count, LANES):
+        whole = np.floor(start)
+        position = steps + (start - whole)
+        cell = minimum(floor(position), (LANES if width <= 1 else 2 * LANES) - 1)
+        begin = position - cell
+        end = begin + width
+        a, b = (minimum(end, 1) - begin) * gain, maximum(end - 1, 0) * gain
+        at, to = sources[0] + int(whole), targets[0] + first
+        if width <= 1:
+            for _ in range(repeats):
+                total = a * _pick(source, at, cell, 1) + b * _pick(source, at + 1, cell, 1)
+                store(target, to, load(target, to) + total)
+                at, to = at + sources[1], to + targets[1]
+        else:
+            b, c = minimum(b, gain), maximum(end - 2, 0) * gain
+            for _ in range(repeats):
+                total = a * _pick(source, at, cell, 2) + b * _pick(source, at + 1, cell, 2)
+                store(target, to, load(target, to) + (total + c * _pick(source, at + 2, cell, 2)))
+                at, to = at + sources[1], to + targets[1]
+        start += LANES * width

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.ct.axial import add_overlaps
+from pipeline.ct.axial import add_overlaps, add_repeats
 from pipeline.ct.taps import (
     Beams,
     Scratch,
@@ -30,7 +30,7 @@ from pipeline.ct.taps import (
     trace,
 )
 from pipeline.grid import Array
-from pipeline.simd import LANES, bare_kernel, inline, load, store
+from pipeline.simd import LANES, bare_kernel, inline, load, prefetch, store
 
 
 class Rows(NamedTuple):
@@ -38,6 +38,7 @@ class Rows(NamedTuple):
 
     group_start: Array  # where each group starts in the list, and where the last ends
     group_slices: Array  # the first and last-plus-one slice that each group can see
+    group_rise: Array  # from each view of a group to the next, if the same whole slices; else 0
     place: Array  # in the data
     source_z: Array
     bottom_z: Array  # the lower edge of row 0, at the detector
@@ -74,6 +75,7 @@ def _move_rows(
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         to = (rows.place[member] * channels + channel) * rows.per_view
         for r in range(0, whole, LANES):
+            prefetch(data, to + r + 3 * rows.per_view)
             slant = load(rows.gain, gain + r)
             if outward:
                 store(data, to + r, load(data, to + r) + slant * load(keep.rows, at + r))
@@ -86,6 +88,65 @@ def _move_rows(
                 keep.rows[at + r] = rows.gain[gain + r] * data[to + r]
         if outward:
             clear_run(keep.rows, at, at + rows.per_view)
+        at += keep.rows_stride
+
+
+@inline
+def _bottom(rows: Rows, member: int, depth: float) -> float:
+    """The lower edge of a view's row 0."""
+    return float(rows.source_z[member] + depth * (rows.bottom_z[member] - rows.source_z[member]))
+
+
+@inline
+def _turns_within(rows: Rows, group: int, depth: float, slices: int) -> tuple[int, int, float]:
+    """Of an evenly rising group: the first view to cross the slices, how many do, its bottom."""
+    start, rise = rows.group_start[group], rows.group_rise[group]
+    bottom = _bottom(rows, start, depth)
+    first = max(int(np.floor(-(bottom + rows.per_view * rows.height_z * depth) / rise)) + 1, 0)
+    stop = min(int(np.ceil((slices - bottom) / rise)), rows.group_start[group + 1] - start)
+    return first, stop - first, bottom + first * rise
+
+
+@inline
+def _profile_to_rows(rows: Rows, group: int, depth: float, slices: int, keep: Buffers) -> None:
+    height, rise = rows.height_z * depth, rows.group_rise[group]
+    per_height, to = 1 / height, keep.rows_margin
+    if rise and height <= 2:
+        first, turns, bottom = _turns_within(rows, group, depth, slices)
+        add_repeats(
+            keep.profile, (keep.profile_margin, rise), bottom, height, per_height,
+            keep.rows, (to + first * keep.rows_stride, keep.rows_stride), rows.per_view, turns,
+        )  # fmt: skip
+        return
+    for member in range(rows.group_start[group], rows.group_start[group + 1]):
+        add_overlaps(
+            keep.profile, keep.profile_margin, slices,
+            _bottom(rows, member, depth), height, per_height, per_height,
+            keep.rows, to, rows.per_view,
+        )  # fmt: skip
+        to += keep.rows_stride
+
+
+@inline
+def _rows_to_profile(rows: Rows, group: int, depth: float, slices: int, keep: Buffers) -> None:
+    height, rise = rows.height_z * depth, rows.group_rise[group]
+    per_height, at = 1 / height, keep.rows_margin
+    if rise and per_height <= 2:
+        first, turns, bottom = _turns_within(rows, group, depth, slices)
+        lowest = np.floor(bottom)
+        count = int(np.ceil(bottom - lowest + rows.per_view * height))
+        add_repeats(
+            keep.rows, (at + first * keep.rows_stride, keep.rows_stride),
+            (lowest - bottom) * per_height, per_height, 1.0,
+            keep.profile, (keep.profile_margin + int(lowest), rise), count, turns,
+        )  # fmt: skip
+        return
+    for member in range(rows.group_start[group], rows.group_start[group + 1]):
+        add_overlaps(
+            keep.rows, at, rows.per_view,
+            -_bottom(rows, member, depth) * per_height, per_height, height, 1.0,
+            keep.profile, keep.profile_margin, slices,
+        )  # fmt: skip
         at += keep.rows_stride
 
 
@@ -147,16 +208,7 @@ def forward(
                     else:
                         sum_columns(work, taps, z0, z1, keep.profile, keep.profile_margin)
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
-                    height = rows.height_z * depth
-                    per_height, to = 1 / height, keep.rows_margin
-                    for m in range(rows.group_start[group], rows.group_start[group + 1]):
-                        bottom = rows.source_z[m] + depth * (rows.bottom_z[m] - rows.source_z[m])
-                        add_overlaps(
-                            keep.profile, keep.profile_margin, slices,
-                            bottom, height, per_height, per_height,
-                            keep.rows, to, rows.per_view,
-                        )  # fmt: skip
-                        to += keep.rows_stride
+                    _profile_to_rows(rows, group, depth, slices, keep)
                 _move_rows(rows, group, channel, channels, data, keep, True)
 
 
@@ -173,6 +225,7 @@ def back(
     by_depth: bool,
 ) -> None:
     """The boxes' columns = the back projection of the data."""
+    margin = keep.profile_margin
     channels, side, slices = len(beams.end_u_mm) - 1, beams.side, frame[3]
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
@@ -196,20 +249,11 @@ def back(
                     taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
                     if taps == 0:
                         continue
-                    clear_run(keep.profile, z0, max(z1, 1))
+                    clear_run(keep.profile, margin + z0, margin + max(z1, 1))
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
-                    height = rows.height_z * depth
-                    per_height, at = 1 / height, keep.rows_margin
-                    for m in range(rows.group_start[group], rows.group_start[group + 1]):
-                        bottom = rows.source_z[m] + depth * (rows.bottom_z[m] - rows.source_z[m])
-                        add_overlaps(
-                            keep.rows, at, rows.per_view,
-                            -bottom * per_height, per_height, height, 1.0,
-                            keep.profile, 0, slices,
-                        )  # fmt: skip
-                        at += keep.rows_stride
+                    _rows_to_profile(rows, group, depth, slices, keep)
                     if thin:
-                        spread_candidates(work, taps, keep.profile)
+                        spread_candidates(work, taps, keep.profile, margin)
                     else:
-                        spread_columns(work, taps, z0, z1, keep.profile, 0)
+                        spread_columns(work, taps, z0, z1, keep.profile, margin)
         move_tile(columns, frame, box, side, work, True)

@@ -1,5 +1,6 @@
 """The checked door to the CT kernels: one list of views and one slab."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -90,6 +91,7 @@ def buffers_for(
         nearest *= (1 - ORBIT_SHARE) / 4 / geometry.magnification
         farthest *= 4 / geometry.magnification
     profile_margin, rows_margin = margin_for(farthest), margin_for(1 / nearest)
+    profile_margin += round_up(math.ceil(rows * farthest))  # a turn that barely crosses the slab
     stride = round_up(rows) + rows_margin
     return kernels.Buffers(
         aligned_zeros((round_up(slices) + 2 * profile_margin,)),
@@ -213,11 +215,11 @@ class SlabProjector:
 
     def _grouped(self, labels: Array, folded: bool) -> tuple[Beams, kernels.Rows]:
         geometry, grid = self.geometry, self.grid
-        views = np.argsort(labels, kind="stable")
-        starts = np.concatenate([[0], np.cumsum(np.bincount(labels))])
-        leaders = views[starts[:-1]]
-        turned_deg = geometry.angles_deg - geometry.angles_deg[leaders][labels]
+        firsts = np.unique(labels, return_index=True)[1]
+        turned_deg = geometry.angles_deg - geometry.angles_deg[firsts][labels]
         lift = np.round(turned_deg / 90) % 4 * grid.size[2] * folded
+        views = np.lexsort((geometry.z_mm, lift, labels))
+        starts = np.concatenate([[0], np.cumsum(np.bincount(labels))])
 
         def in_slices(z_mm: Array) -> Array:
             return ((z_mm - grid.low_edge_mm(2)) / grid.voxel_mm[2] + lift)[views]
@@ -236,19 +238,32 @@ class SlabProjector:
             reaches_mm = geometry.reach_mm(np.arange(geometry.channels))[:, None]
             slant = np.hypot(1, geometry.height_mm(np.arange(geometry.rows)) / reaches_mm)
         slices = grid.size[2] * (4 if folded else 1)
+        source_z = in_slices(geometry.z_mm + geometry.source_shift_mm[:, 2])
+        bottom_z = in_slices(geometry.z_mm + geometry.height_mm(-0.5))
+        rises = _rises(source_z, starts)
         rows = kernels.Rows(
             starts,
             np.clip(seen, 0, round_up(slices)).astype(np.int64),
+            rises * (rises == _rises(bottom_z, starts)),
             views,
-            in_slices(geometry.z_mm + geometry.source_shift_mm[:, 2]),
-            in_slices(geometry.z_mm + geometry.height_mm(-0.5)),
+            source_z,
+            bottom_z,
             geometry.row_mm / grid.voxel_mm[2],
             geometry.rows,
             geometry.beam == "cone",
             self.bin_mm,
             slant.astype(np.float32).reshape(-1),
         )
-        return beams_of(geometry.select(leaders), grid, self.side), rows
+        return beams_of(geometry.select(firsts), grid, self.side), rows
+
+
+def _rises(z: Array, starts: Array) -> Array:
+    """For each group, the whole number of slices from every view to the next, or else 0."""
+    sizes = np.diff(starts)
+    rises = np.round((z[starts[1:] - 1] - z[starts[:-1]]) / np.maximum(sizes - 1, 1))
+    places = np.arange(len(z)) - starts[:-1].repeat(sizes)
+    misses = abs(z - z[starts[:-1]].repeat(sizes) - places * rises.repeat(sizes))
+    return np.asarray(rises * (np.maximum.reduceat(misses, starts[:-1]) < 1e-6), np.int64)
 
 
 def _check(name: str, array: Array, shape: tuple[int, ...]) -> None:

@@ -61,11 +61,12 @@ class Scratch(NamedTuple):
 
 def scratch_for(side: int, slices: int) -> Scratch:
     lines = -(-slices // 16)
-    # An odd number of cache lines, so that the columns along a beam spread over the cache's sets.
+    # A column is an odd number of cache lines, and a line of the tile an odd number of columns,
+    # so that the columns along a beam spread over the cache's sets.
     stride = LANES if slices <= LANES else 16 * (lines + 1 - lines % 2)
     room = side * (side + 2)
     return Scratch(
-        aligned_zeros((side * side * stride,)),
+        aligned_zeros((side * (side + 1) * stride,)),
         stride,
         aligned_zeros((room,)),
         np.zeros(room, np.int32),
@@ -129,7 +130,7 @@ def trace(
     dx, dy = (adx + bdx) / 2, (ady + bdy) / 2
     length_mm = np.sqrt((dx * beams.voxel_x_mm) ** 2 + (dy * beams.voxel_y_mm) ** 2)
     line0, line1, left, right = box
-    line_stride, cell_stride = beams.side * work.stride, work.stride
+    line_stride, cell_stride = (beams.side + 1) * work.stride, work.stride
     if abs(dx) > abs(dy):  # from here on, y is the main direction
         ax, ay, adx, ady, bx, by, bdx, bdy, dy = ay, ax, ady, adx, by, bx, bdy, bdx, dx
         line0, line1, left, right = left, right, line0, line1
@@ -267,9 +268,9 @@ def _candidate(work: Scratch, n: int) -> Any:
 
 
 @inline
-def spread_candidates(work: Scratch, count: int, profile: Array) -> None:
+def spread_candidates(work: Scratch, count: int, profile: Array, margin: int) -> None:
     """`spread_columns`, likewise."""
-    values = load(profile, 0)
+    values = load(profile, margin)
     for n in range(np.uint64(count)):
         store(work.tile, work.places[n], load(work.tile, work.places[n]) + values * work.shares[n])
 
@@ -302,7 +303,7 @@ def move_tile(
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3]):
             outside = ((y - top) * width + x - left) * slices
-            inside = ((y & (side - 1)) * side + (x & (side - 1))) * work.stride
+            inside = ((y & (side - 1)) * (side + 1) + (x & (side - 1))) * work.stride
             if outward:
                 copy_run(work.tile, inside, columns, outside, slices)
             else:

@@ -15,13 +15,13 @@ def change(rule: str, new: Blocks, old: Blocks, body: Body) -> float:
     For Keesing's rule (2009, §3.4) it is the largest of the slices' mean absolute changes.
     """
     if rule == "keesing":
-        return float(max(each(_worst_slice, new, old).fetch()))
+        return float(max(each(_worst_slice, new, old, body.wanted).fetch()))
     return float(np.sqrt(body.mean(lambda a, b: np.square(a - b), new, old)) / body.level)
 
 
-def _worst_slice(new: Array, old: Array) -> float:
+def _worst_slice(new: Array, old: Array, wanted: Array) -> float:
     sums = sum(abs(a - b).sum(axis=0, dtype=float) for a, b in zip(new, old, strict=True))
-    return float(np.max(sums)) / (new.shape[0] * new.shape[1])
+    return float(np.max(sums * wanted)) / (new.shape[0] * new.shape[1])
 
 
 def remaining(rule: str, changes: list[float]) -> float:

@@ -100,6 +100,28 @@ def test_the_periodic_and_the_general_kernel_agree(name):
     assert rms(periodic.back(y) - general.back(y)) < 1e-5 * rms(general.back(y))
 
 
+@given(
+    st.sampled_from(["fan", "cone"]),
+    st.integers(1, 40),
+    st.floats(0.3, 5),
+    st.integers(-30, 30).filter(bool),
+    st.integers(1, 70),
+)
+def test_turns_whole_slices_apart_may_share_their_axial_weights(beam, rows, row_mm, rise, slices):
+    angles_deg = np.arange(25) * 72.0
+    z_mm = (angles_deg / 360 - 2.3) * rise
+    geometry = Geometry(beam, angles_deg, rows, 30, 3, row_mm, 60, 120, z_mm=z_mm)
+    grid = Grid((34, 20, slices), (1, 1, 1))
+    periodic, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
+    assert (periodic.tables[1].group_rise == abs(rise)).all()
+    x, y = noise(grid.columns_shape), noise(periodic.data_shape)
+    for ours, plain in (
+        (periodic.forward(x), general.forward(x)),
+        (periodic.back(y), general.back(y)),
+    ):
+        assert rms(ours - plain) <= 1e-5 * (rms(plain) + 1)
+
+
 @each_scan
 @pytest.mark.parametrize("slabs", [2, 5])
 def test_slabs_subsets_and_cores_change_nothing(geometry, grid, slabs):
