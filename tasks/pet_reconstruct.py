@@ -34,11 +34,6 @@ from tasks.stage import Job, stage
 
 MUCH_OUTSIDE = 0.08
 PROFILE_VIEWS = 24
-RUNAWAY = 1.5  # times the lowest cost so far
-
-
-class _Runaway(Exception):
-    """The cost is climbing."""
 
 
 @stage("reconstruct", 1)
@@ -80,23 +75,8 @@ def reconstruct(
         plain = settings.model_copy(update={"compare": True})
         checkpoints = checkpoints_for(job, plain, reconstruct.version, role, scatter, inputs)
         problem = Problem(part, data, support, detail_mm=(side_mm, side_mm, slice_mm))
-
-        def watch(result: Result) -> None:
-            if settings.method == "auto" and result.costs[-1] > RUNAWAY * min(result.costs):
-                raise _Runaway
-            if job.watch and role == "main":
-                job.watch(result)
-
-        try:
-            return solve(problem, settings, start, job.progress, checkpoints, watch)
-        except _Runaway:  # counts that the model all but rules out give gradients without bound
-            checkpoints.clear()
-            job.warnings.append(
-                "'auto' was unstable on these data, so OSEM with the same prior made the image. "
-                "Set recon.method = 'osem' to go there at once."
-            )
-            safe = settings.model_copy(update={"method": "osem", "tolerance": None})
-            return run(chosen, safe, start, role)
+        watch = job.watch if role == "main" else None
+        return solve(problem, settings, start, job.progress, checkpoints, watch)
 
     start, passes = None, 0.0
     for index, lead in enumerate(recon.first):

@@ -1,14 +1,19 @@
 """Patchwork reconstruction (Van Slambrouck and Nuyts)."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flows.studies.lab import Lab, rms, shape
+from flows.studies.lab import Lab, Outcome, rms, shape
 from flows.studies.scanners import clinical, phantom, with_insert
+from pipeline.grid import Array
 from pipeline.solve.patchwork import GENTLE_STEPS
 
+Solve = Callable[..., Outcome]
+Needs = list[tuple[float, float]]  # iterations and seconds, for each count of patches
 PATCHES = 1, 4, 16, 64
 PAPER = {  # tables II to V: without subsets, then with 20 (PET: 10)
     "fan": ((200, 104.3, 54.5, 29.6), (10.0, 5.1, 2.8, 1.7)),
@@ -25,54 +30,72 @@ def study(lab: Lab) -> None:
         recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
         if name == "PET":
             recon = {"method": "negml", "start": "contour", "compare": False}
-        curves, goal = {}, np.nan
-        for subsets, paper in zip(
-            (1, lab.pick(2, *[10 if name == "PET" else 20] * 2)), PAPER[name], strict=True
-        ):
-            needed = []
-            for patches, published in zip(
-                lab.pick(PATCHES[:2], PATCHES, PATCHES), paper, strict=False
-            ):
-                count = int(plain / subsets / patches**0.5 * (1 if patches == 1 else 1.25)) + 2
-                count += GENTLE_STEPS // subsets + (subsets > 1) * 2
-                done = lab.reconstruct(
-                    scan, **recon, patches=patches, subsets=subsets, iterations=count
-                )
-                # With subsets, an iteration's cost is gathered along its way.
-                iterations = np.arange(count) + (subsets - 1) / subsets / 2
-                goal = done.costs[plain] if np.isnan(goal) else goal
-                needed.append(
-                    np.interp(-goal, -np.minimum.accumulate(done.costs), iterations, right=np.nan)
-                )
-                seconds = done.seconds * needed[-1] / count
-                rows.append(
-                    (
-                        name,
-                        str(subsets),
-                        str(patches),
-                        f"{needed[-1]:.1f}",
-                        str(published),
-                        f"{seconds:.1f}",
-                    )
-                )
-                if subsets == 1:
-                    curves[f"{patches} patches"] = iterations, done.costs
-            text = f"{name}, {subsets} subsets: iterations with 1, 4, 16 and 64 patches"
+        solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
+        counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
+        found = {1: _by_likelihood(solve, plain, counts, panels, name)}
+        found[subsets] = _by_distance(solve, plain, counts, lab.pick(2, subsets, subsets))
+        for (subsets, ours), paper in zip(found.items(), PAPER[name], strict=True):
+            for patches, (needed, seconds), published in zip(counts, ours, paper, strict=False):
+                figures = subsets, patches, f"{needed:.1f}", published, f"{seconds:.1f}"
+                rows.append((name, *map(str, figures)))  # type: ignore[arg-type]
             lab.claim(
-                text, ", ".join(map(str, paper)), ", ".join(["{:.1f}"] * len(needed)), *needed
+                f"{name}, {subsets} subsets: iterations with 1, 4, 16 and 64 patches",
+                ", ".join(map(str, paper)),
+                ", ".join(["{:.1f}"] * len(ours)),
+                *(needed for needed, _ in ours),
             )
-        panels.append(("iteration", f"cost, {name}", curves))
-    measure = f"Iterations to the likelihood of {plain} plain ones, from the body's contour."
-    lab.table(
-        "Convergence", measure + " The paper measures the distance to a reference image.", rows
+    measure = (
+        f"Iterations to do as well as {plain} plain ones, from the body's contour: without "
+        "subsets by the likelihood, and with them by the distance from a reference image (eq. 21)."
     )
+    lab.table("Convergence", measure, rows)
     lab.plot("Cost without subsets", "", panels, log=True)
     _region(lab, scans["fan"])
 
 
+def _by_likelihood(
+    solve: Solve, plain: int, counts: Sequence[int], panels: list[Any], name: str
+) -> Needs:
+    goal, curves, needs = np.nan, {}, []
+    for patches in counts:
+        most = int(plain / patches**0.5 * (1 if patches == 1 else 1.25)) + GENTLE_STEPS + 2
+        done = solve(patches=patches, subsets=1, iterations=most)
+        goal = done.costs[plain] if patches == 1 else goal
+        needed = _crossing(done.costs, goal)
+        needs.append((needed, done.seconds * needed / most))
+        curves[f"{patches} patches"] = range(most), done.costs
+    panels.append(("iteration", f"cost, {name}", curves))
+    return needs
+
+
+def _by_distance(solve: Solve, plain: int, counts: Sequence[int], subsets: int) -> Needs:
+    """The reference is worth ten times the plain iterations. Each count resumes from the last."""
+    reference = solve(subsets=4, iterations=10 * plain // 4).image
+    goal, needs = rms(solve(patches=1, subsets=1, iterations=plain).image - reference), []
+    for patches in counts:
+        distances, seconds = [np.inf], 0.0
+        while distances[-1] > goal and len(distances) <= 2 * plain // subsets:
+            done = solve(patches=patches, subsets=subsets, iterations=len(distances))
+            distances.append(rms(done.image - reference))
+            seconds += done.seconds
+        needed = _crossing(np.square(distances), goal**2)
+        needs.append((needed, seconds * needed / (len(distances) - 1)))
+    return needs
+
+
+def _crossing(values: Array, goal: float) -> float:
+    """Where a falling curve reaches the goal; NaN if it never does."""
+    falling = np.minimum.accumulate(np.minimum(values, 1e30))
+    return float(np.interp(-goal, -falling, range(len(values)), right=np.nan))
+
+
 def _scans(lab: Lab) -> dict[str, Path]:
+    """The field holds the grid's corners, since the paper updates the whole square.
+
+    A round field shortens the plain update's rays, and so takes a tenth off the patches' gain.
+    """
     side, views = lab.pick(32, 64, 256), lab.pick(40, 160, 580)
-    pitch_mm, scans = 256 / side, {}
+    pitch_mm, channels, scans = 256 / side, 3 * side // 2, {}
     helix = {"feed_mm_per_turn": 4 * pitch_mm, "first_z_mm": -4 * pitch_mm}
     for name, rows, slices, turns, more in (
         ("fan", 1, 1, 1, {"beam": "fan", "row_mm": pitch_mm}),
@@ -82,7 +105,7 @@ def _scans(lab: Lab) -> dict[str, Path]:
         scans[name] = lab.simulate(
             "ct",
             shapes=phantom("chest"),
-            simulation={"views": views * turns, "rows": rows, "channels": side + 2, "flat": 1e6},
+            simulation={"views": views * turns, "rows": rows, "channels": channels, "flat": 1e6},
             geometry=clinical(pitch_mm, pitch_mm, views) | more,
             image={"size": [side, side, slices], "voxel_mm": [pitch_mm] * 3},
         )

@@ -82,10 +82,7 @@ class ReducedLalm(RelaxedLalm):
         problem, image = self.problem, state["image"]
         iteration, turn = divmod(count, problem.subsets)
         if iteration and iteration % SNAPSHOT_EVERY == 0 and turn == 0 and problem.subsets > 1:
-            noted = variance.snapshot(problem, image)
-            cost = noted["misfit"] + (problem.prior.value(image) if problem.prior else 0)
-            rises = state.get("rises", 0) + (cost > 1.00001 * state.get("cost", cost))
-            state = state | noted | {"cost": cost, "rises": min(rises, 16)}
+            state = state | variance.snapshot(problem, image, state)
         return super().step(state, subset, count)
 
 

@@ -14,6 +14,7 @@ from pipeline.solve.statistics import Emission
 from pipeline.solve.surrogate import descend, push
 
 MOMENTUM, EARLY_MOMENTUM = 0.85, 0.4  # early: before the first snapshot
+TRUST = 5.0  # the factor by which an emission voxel may leave its value at the snapshot
 
 
 class Svrg(Solver):
@@ -41,14 +42,16 @@ class Svrg(Solver):
         ahead: Blocks = state.get("ahead") or old
         iteration, turn = divmod(count, problem.subsets)
         if turn == 0 and problem.subsets > 1 and iteration % 2 == 1:
-            state = state | variance.snapshot(problem, ahead)
+            state = state | variance.snapshot(problem, ahead, state) | {"anchor": ahead}
         back, offset, misfit = variance.estimate(problem, state, ahead, subset)
         terms = ahead, back, problem.subsets, offset or 0.0
         settled = offset is not None or problem.subsets == 1
         momentum = min(MOMENTUM if settled else EARLY_MOMENTUM, count / (count + 3))
         if isinstance(problem.statistics, Emission):
-            bend = problem.sensitivity, self._least
+            bend, stride = (problem.sensitivity, self._least), 0.25 ** state.get("rises", 0)
             image = pointwise(_emission, *terms, *bend, *problem.roughness(ahead))
+            if offset is not None:
+                image = pointwise(_trusted, image, ahead, stride, state["anchor"], self._least)
             ahead = pointwise(
                 lambda new, old: np.maximum(push(new, old, momentum), new / 2), image, old
             )
@@ -77,3 +80,11 @@ def _emission(
         image, slope, 1, np.maximum(seen, -slope) * (seen > 0) / (image + least), *rough, 0
     )
     return np.asarray(np.clip(new, lowest, 2 * (image + least)))
+
+
+def _trusted(new: Array, old: Array, stride: float, anchor: Array, least: Array) -> Array:
+    """In sparse data a snapshot's gradient holds only nearby, and would drive a voxel for ever.
+
+    The stride shortens each time that the cost was seen to rise.
+    """
+    return np.asarray(np.clip(old + stride * (new - old), anchor / TRUST, TRUST * (anchor + least)))

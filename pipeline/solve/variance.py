@@ -14,22 +14,26 @@ from pipeline.solve.pointwise import in_chunks, pointwise
 from pipeline.solve.problem import Problem, State
 
 LARGEST_HALF = 6e4
+MOST_RISES = 16
 
 
-def snapshot(problem: Problem, image: Blocks) -> State:
-    """Costs a pass. Slopes are kept in half precision; the gradient is exactly that of those
-    kept.
+def snapshot(problem: Problem, image: Blocks, state: State) -> State:
+    """Costs a pass. It also counts how often the cost has risen from one snapshot to the next.
+
+    Slopes are kept in half precision; the gradient is exactly that of those kept.
     """
-    noted: State = {"misfit": 0.0}
+    noted: State = {"cost": problem.prior.value(image) if problem.prior else 0.0}
 
     def slope(subset: int) -> Blocks:
         projection = problem.model.forward(image, subset)
-        noted["misfit"] += problem.statistics.misfit(projection, subset)
+        noted["cost"] += problem.statistics.misfit(projection, subset)
         exact = problem.statistics.slope(projection, subset)
         noted[f"slope-{subset}"] = each(_halved, exact)
         return pointwise(np.asarray, noted[f"slope-{subset}"])
 
-    return {"gradient": problem.back_all(slope)} | noted
+    noted["gradient"] = problem.back_all(slope)
+    risen = noted["cost"] > 1.00001 * state.get("cost", noted["cost"])
+    return noted | {"rises": min(state.get("rises", 0) + risen, MOST_RISES)}
 
 
 def _halved(slope: Array) -> Array:

@@ -105,12 +105,16 @@ def test_any_part_of_the_data_gives_the_same_object(lump, settings):
     check_lump(reconstruct(lump, *settings), 0.03)
 
 
-def test_a_climbing_cost_sends_auto_to_osem_with_a_warning(lump, monkeypatch):
-    monkeypatch.setattr("tasks.pet_reconstruct.RUNAWAY", 0.5)  # any cost then counts as climbing
-    result = reconstruct(lump, "recon.method=auto")
-    assert "unstable" in result.record["warnings"][0]
-    assert result.record["settings"]["method"] == "osem"
-    check_lump(result, 0.03)
+def test_auto_settles_on_sparse_counts_that_the_model_cannot_explain(tmp_path):
+    """Photons that scatter between crystals land on lines that miss the source."""
+    point = LUMP | {"size_mm": [1, 1, 1], "bq_per_ml": 2e7}
+    exposure = {"duration_s": 10, "scatter": True}
+    scan = simulate(
+        tmp_path, {"arrays": [RING, INSERT]}, [point], simulation=exposure, recon={"compare": False}
+    )
+    record = reconstruct(scan).record
+    assert record["warnings"] == []
+    assert max(record["costs"][2:]) < 1.05 * min(record["costs"])
 
 
 def test_the_image_does_not_depend_on_the_workers(lump, tmp_path):
