@@ -118,7 +118,7 @@ def _scans(lab: Lab) -> dict[str, Path]:
             shape("cylinder", (8, 12, 4 * rings), (12, -9, 0), bq_per_ml=4e5),
             shape("box", (5, 30, 4 * rings), (-10, 8, 0), bq_per_ml=3e5, rotation_deg=25),
         ],
-        simulation={"duration_s": lab.pick(10, 100, 30)},
+        simulation={"duration_s": lab.pick(10, 15, 30)},
         image={"size": [width_mm // 2 + 8] * 2 + [rings], "voxel_mm": [2, 2, 4]},
     )
     return scans

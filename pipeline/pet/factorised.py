@@ -98,29 +98,36 @@ class Factorised:
 
     def forward(self, image: Array, pairs: Array, patch: Patch) -> Array:
         """(pair, plane) from the patch's padded columns."""
-        data = self._data(pairs)
-        kernels.forward(*self._arguments(image, data, pairs, patch))
-        return data[: len(pairs), : self.lines.planes]
+        hit, reach = self._crossing(pairs, patch)
+        data, planes = self._data(len(reach)), self.lines.planes
+        kernels.forward(*self._arguments(image, data, pairs[hit], reach, patch))
+        if isinstance(hit, slice):
+            return data[: len(reach), :planes]
+        whole = np.zeros((len(pairs), planes), np.float32)
+        whole[hit] = data[: len(reach), :planes]
+        return whole
 
     def back(self, values: Array, pairs: Array, patch: Patch, image: Array) -> None:
         """Add the transpose of `forward` to the padded columns."""
-        data = self._data(pairs)
-        data[: len(pairs), : self.lines.planes] = values.reshape(len(pairs), self.lines.planes)
-        kernels.back(*self._arguments(image, data, pairs, patch))
+        hit, reach = self._crossing(pairs, patch)
+        data, planes = self._data(len(reach)), self.lines.planes
+        data[: len(reach), :planes] = values.reshape(len(pairs), planes)[hit]
+        kernels.back(*self._arguments(image, data, pairs[hit], reach, patch))
 
-    def _data(self, pairs: Array) -> Array:
-        return aligned_zeros((round_up(len(pairs), GROUP), round_up(self.lines.planes)))
+    def _data(self, pairs: int) -> Array:
+        return aligned_zeros((round_up(pairs, GROUP), round_up(self.lines.planes)))
 
-    def _arguments(self, image: Array, data: Array, pairs: Array, patch: Patch) -> tuple[Any, ...]:
+    def _arguments(
+        self, image: Array, data: Array, pairs: Array, reach: Array, patch: Patch
+    ) -> tuple[Any, ...]:
         slices = self.padding[1]
         if image.shape != (*patch.shape, slices) or not image.flags.c_contiguous:
             raise ValueError(f"columns of {image.shape} are not {(*patch.shape, slices)}")
-        pairs = np.arange(len(self.ends))[pairs]
+        pairs = np.where(pairs < 0, pairs + len(self.ends), pairs).astype(np.int64)
         frame = *self.grid.shape[1:], patch.y0, patch.x0, *patch.shape, slices
         sizes = GROUP * slices, ROWS * GROUP * slices, GROUP * data.shape[1], 3 * slices
-        lists = (np.empty(self._fullest_bin + 1, kind) for kind in (np.int32, np.float32))
-        scratch = *(aligned_zeros((size,)) for size in sizes), *lists
-        lines = pairs, self._reach_in(pairs, patch), self._shifts[pairs]
+        scratch = *(aligned_zeros((size,)) for size in sizes), *self._lists()
+        lines = pairs, reach, self._shifts[pairs]
         return (
             image.ravel(),
             data.ravel(),
@@ -131,19 +138,31 @@ class Factorised:
             scratch,
         )
 
-    def _reach_in(self, pairs: Array, patch: Patch) -> Array:
+    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Any, Array]:
+        """Which of the pairs meet the patch, and the bins that each of those has in it."""
         reach = self._reach[pairs]
         if patch.shape == self.grid.shape[1:]:
-            return reach
-        detectors = self.lines.a, self.lines.b
-        margin_mm = max(np.hypot(*d.crystal_mm[::2]) for d in detectors) + max(
-            self.grid.voxel_mm[:2]
-        )
-        bins = self.tubes.starts.shape[1] - 1
-        for axis, first, last in (X, patch.x0, patch.x1 - 1), (Y, patch.y0, patch.y1 - 1):
-            sides_mm = self.grid.axis_mm(axis)[[first, last]] + [-margin_mm, margin_mm]
-            start_mm, stop_mm = self.ends[pairs, :, axis].T[..., None]
-            t = (sides_mm - start_mm) / np.where(stop_mm == start_mm, 1e-9, stop_mm - start_mm)
-            reach[:, 0] = np.maximum(reach[:, 0], np.clip(t.min(axis=1) * bins, 0, bins))
-            reach[:, 1] = np.minimum(reach[:, 1], np.clip(t.max(axis=1) * bins + 1, 0, bins))
-        return reach
+            return slice(None), reach
+        for course, sides in zip(self._courses, patch.index[::-1], strict=True):
+            start, bins_a_pixel, margin = course.take(pairs, axis=1)
+            one = (sides.start - margin - start) * bins_a_pixel
+            other = (sides.stop - 1 + margin - start) * bins_a_pixel
+            first, last = np.ceil(np.minimum(one, other) - 0.5), np.maximum(one, other) + 0.5
+            reach[:, 0] = np.clip(first, reach[:, 0], reach[:, 1])
+            reach[:, 1] = np.clip(last, 0, reach[:, 1])
+        hit = np.flatnonzero(reach[:, 0] < reach[:, 1])
+        return hit, reach[hit]
+
+    @cached_property
+    def _courses(self) -> Array:
+        """(axis, 3, pair), in pixels: the line's start, its bins a pixel, the tube's half width."""
+        grid, bins = self.grid, self.tubes.starts.shape[1] - 1
+        first_mm = grid.axis_mm(0)[0], grid.axis_mm(1)[0]
+        lines = np.ascontiguousarray((self.ends[:, :, [X, Y]] - first_mm) / grid.voxel_mm[:2])
+        widest, frame = np.zeros((len(lines), 2)), (*grid.shape[1:], 0, 0, *grid.shape[1:], 1)
+        kernels.widths(tuple(self.tubes), lines, frame, self._lists(), widest)
+        run = lines[:, 1] - lines[:, 0]
+        return np.stack([lines[:, 0].T, bins / np.where(run, run, 1e-9).T, widest.T + 1e-3], 1)
+
+    def _lists(self) -> tuple[Array, ...]:
+        return tuple(np.empty(self._fullest_bin + 1, kind) for kind in (np.int32, np.float32))

@@ -227,3 +227,20 @@ def back(
                         one = load(binned, start + z)
                         for entry in range(np.uint64(count)):
                             add_to(image, places[entry] + z, lengths[entry] * one)
+
+
+@bare_kernel
+def widths(tubes: Any, lines: Array, frame: Any, scratch: Any, widest: Array) -> None:
+    """How far each tube's pixels lie from the middles of their bins, along x and y, in pixels.
+
+    `lines` holds each pair's start and end as (x, y) in pixels, and the frame has one slice.
+    """
+    (places, lengths), bins, width = scratch, tubes[2].shape[1] - 1, frame[1]
+    for pair in range(len(lines)):
+        for bin_ in range(bins):
+            along = (bin_ + 0.5) / bins
+            x = lines[pair, 0, 0] + along * (lines[pair, 1, 0] - lines[pair, 0, 0])
+            y = lines[pair, 0, 1] + along * (lines[pair, 1, 1] - lines[pair, 0, 1])
+            for entry in range(_entries(tubes, pair, bin_, frame, places, lengths)):
+                widest[pair, 0] = max(widest[pair, 0], abs(places[entry] % width - x))
+                widest[pair, 1] = max(widest[pair, 1], abs(places[entry] // width - y))
