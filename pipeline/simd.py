@@ -112,6 +112,38 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.int64, _vector), emit) if fits else None
 
 
+def _four_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    at = _address(context, builder, kind, array, index)
+    return builder.bitcast(at, ir.VectorType(_F32, 4).as_pointer())
+
+
+def _first(builder: Any, value: Any, lanes: int) -> Any:
+    order = ir.Constant(ir.VectorType(_I32, lanes), [min(i, 4) for i in range(lanes)])
+    return builder.shuffle_vector(value, ir.Constant(value.type, None), order)
+
+
+@intrinsic
+def load_four(_: Any, array: Any, index: Any) -> Any:
+    """Four values and then zeros. The array has room for a whole vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        four = builder.load(_four_at(context, builder, signature.args[0], *args), align=4)
+        return _first(builder, four, LANES)
+
+    return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
+
+
+@intrinsic
+def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the first four lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        at = _four_at(context, builder, signature.args[0], *args[:2])
+        builder.store(_first(builder, args[2], 4), at, align=4)
+
+    return (types.void(array, types.int64, _vector), emit) if _holds(array, types.float32) else None
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line at a flat index, which may lie outside the array."""

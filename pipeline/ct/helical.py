@@ -25,6 +25,7 @@ from pipeline.ct.projector import (
     tile_side,
 )
 from pipeline.ct.rebin import Parallel
+from pipeline.ct.sums import spread_columns
 from pipeline.ct.taps import (
     Beams,
     Scratch,
@@ -33,7 +34,6 @@ from pipeline.ct.taps import (
     collect,
     move_tile,
     scratch_for,
-    spread_columns,
     trace,
 )
 from pipeline.grid import Array, Grid

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.ct.axial import add_overlaps, add_repeats
+from pipeline.ct.sums import spread_taps, sum_taps
 from pipeline.ct.taps import (
     Beams,
     Scratch,
@@ -23,10 +24,6 @@ from pipeline.ct.taps import (
     clear_run,
     collect,
     move_tile,
-    spread_candidates,
-    spread_columns,
-    sum_candidates,
-    sum_columns,
     trace,
 )
 from pipeline.grid import Array
@@ -203,10 +200,7 @@ def forward(
                     taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
                     if taps == 0:
                         continue
-                    if thin:
-                        sum_candidates(work, taps, keep.profile, keep.profile_margin)
-                    else:
-                        sum_columns(work, taps, z0, z1, keep.profile, keep.profile_margin)
+                    sum_taps(work, taps, thin, z0, z1, keep.profile, keep.profile_margin)
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
                     _profile_to_rows(rows, group, depth, slices, keep)
                 _move_rows(rows, group, channel, channels, data, keep, True)
@@ -252,8 +246,5 @@ def back(
                     clear_run(keep.profile, margin + z0, margin + max(z1, 1))
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
                     _rows_to_profile(rows, group, depth, slices, keep)
-                    if thin:
-                        spread_candidates(work, taps, keep.profile, margin)
-                    else:
-                        spread_columns(work, taps, z0, z1, keep.profile, margin)
+                    spread_taps(work, taps, thin, z0, z1, keep.profile, margin)
         move_tile(columns, frame, box, side, work, True)

@@ -24,7 +24,7 @@ ORBIT_SHARE = 0.9  # no object lies this near the source's path, so voxels there
 
 def tile_side(geometry: Geometry) -> int:
     """A larger tile spreads each beam's set-up further, as long as it fits the cache."""
-    return 64 if geometry.rows <= 2 and not geometry.is_helical else 32
+    return 32 if geometry.is_helical else {1: 128, 2: 64}.get(geometry.rows, 32)
 
 
 def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
@@ -184,7 +184,7 @@ class SlabProjector:
     def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[object, object]:
         members = int(np.diff(rows.group_start).max())
         buffers = buffers_for(self.geometry, self.grid, slices, rows.per_view, members)
-        return scratch_for(self.side, slices), buffers
+        return scratch_for(self.side, slices, narrow=True), buffers
 
     @cached_property
     def _folds(self) -> bool:

@@ -7,6 +7,9 @@ import svmbir
 
 
 def pair(case):
+    """On every eighth view, since the matrix takes many minutes to make."""
+    case.peer_share = len(case.exact) / len(case.exact[::8])
+    case.angles_deg, case.exact = case.angles_deg[::8], np.ascontiguousarray(case.exact[::8])
     options = {
         "num_threads": len(os.sched_getaffinity(0)),
         "verbose": 0,

@@ -20,6 +20,7 @@ FOLDED = Grid((70, 70, 2), (2, 2, 2.1))
 WOBBLE = np.array([[0.9, -1.5, 0.7], [-0.9, 1.5, -0.7]])
 ALL = {name: (geometry, GRID) for name, geometry in GEOMETRIES.items()} | {
     "folded": (scanner("fan", TURN, 2, channel_offset=0.3), FOLDED),
+    "one-slice": (scanner("fan", TURN, 1, channel_offset=0.3), Grid((140, 140, 1), (1, 1, 2.1))),
     "flying-spot": (dataclasses.replace(GEOMETRIES["helical"], source_shift_mm=WOBBLE), GRID),
     "single-row": (scanner("fan", HELIX, 1, z_mm=(HELIX / 360 - 2) * 6), GRID),
 }
@@ -89,12 +90,12 @@ def test_a_smooth_phantom_projects_to_its_closed_form(geometry, grid):
     assert rms(got - exact) < 0.01 * rms(exact)
 
 
-@pytest.mark.parametrize("name", ["helical", "folded", "flying-spot"])
+@pytest.mark.parametrize("name", ["helical", "folded", "one-slice", "flying-spot"])
 def test_the_periodic_and_the_general_kernel_agree(name):
     geometry, grid = ALL[name]
     assert symmetry(geometry, "auto") == "periodic"
     periodic, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
-    assert periodic._folds == (name == "folded")
+    assert periodic._folds == (grid is not GRID)
     x, y = noise(grid.columns_shape), noise(periodic.data_shape)
     assert rms(periodic.forward(x) - general.forward(x)) < 1e-5 * rms(general.forward(x))
     assert rms(periodic.back(y) - general.back(y)) < 1e-5 * rms(general.back(y))
