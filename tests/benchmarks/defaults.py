@@ -1,14 +1,21 @@
-"""How good CT's defaults are: python -m tests.benchmarks.defaults [quality|solvers]"""
+"""How good the defaults are: python -m tests.benchmarks.defaults [quality|solvers|pet]"""
 
 import sys
+import tempfile
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
+import flows
 from pipeline import Geometry, Grid, sphere, voxelise
 from pipeline.ct.arrays import Measured
 from pipeline.ct.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
+from pipeline.grid import resample
+from pipeline.pet.stored import read_map
+from tests.benchmarks.scaling import EXAMPLES
 from tests.scans import counts_of, rms
 
 HU = WATER_PER_MM / 1000
@@ -31,7 +38,10 @@ def case(scan, phantom, flat):
 
 
 def quality():
-    """Against FBP under the Gaussian, in the plane and along z, that suits the truth best."""
+    """Against FBP under the Gaussian, in the plane and along z, that suits the truth best.
+
+    The last column is for voxels half as wide, averaged afterwards.
+    """
     inner, around = (
         sphere(GRID, LESION_MM, 7),
         sphere(GRID, LESION_MM, 22) & ~sphere(GRID, LESION_MM, 14),
@@ -44,9 +54,12 @@ def quality():
             best = min(rms((gaussian_filter(fbp.image, w) - truth)[body]) for w in widths) / HU
             error = rms((auto.image - truth)[body]) / HU
             lesion = (auto.image[inner].mean() - auto.image[around].mean()) / HU
+            halved = Grid(np.multiply(GRID.size, (2, 2, 1)), np.divide(GRID.voxel_mm, (2, 2, 1)))
+            fine = replace(scan, grid=halved).posed().solve().image
+            finer = rms((resample(fine, halved, GRID) - truth)[body]) / HU
             print(
                 f"| {phantom} | {flat:,.0f} | {best:.0f} | "
-                f"{error:.0f} | {error / best:.2f} | {lesion:.1f} |",
+                f"{error:.0f} | {error / best:.2f} | {lesion:.1f} | {finer / best:.2f} |",
                 flush=True,
             )
 
@@ -79,6 +92,29 @@ def solvers():
             )
 
 
+def pet():
+    """The distance from the image after 40 iterations, on the demo's scan."""
+    with tempfile.TemporaryDirectory() as name:
+        scan = flows.simulate(EXAMPLES / "pet-demo.toml", Path(name))
+
+        def solved(*settings):
+            options = {"store": Path(name) / "store", "until": "reconstruct", "prefect": False}
+            run = flows.run(scan, settings=["recon.compare=false", *settings], **options)
+            return run.record["passes"], read_map(run.artifacts["reconstruct"], "image")
+
+        runs = {n: solved(f"recon.iterations={n}") for n in range(4, 10)} | {"default": solved()}
+        limit = solved("recon.iterations=40")[1]
+    places = (0, 0, 0, 16), (-12, 14, 0, 18), (16, 12, 0, 10), (-16, -20, 0, 3)
+    regions = [sphere(limit.grid, place[:3], place[3]) for place in places]
+    level = limit.values[regions[0]].mean()
+    for label, (passes, image) in runs.items():
+        apart = (image.values - limit.values) / level
+        means = max(abs(apart[region].mean()) for region in regions)
+        print(
+            f"| {label} | {passes:.1f} | {rms(apart[limit.values > level / 3]):.2%} | {means:.2%} |"
+        )
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("quality", "solvers"):
-        {"quality": quality, "solvers": solvers}[part]()
+    for part in sys.argv[1:] or ("quality", "solvers", "pet"):
+        {"quality": quality, "solvers": solvers, "pet": pet}[part]()
