@@ -39,6 +39,7 @@ def study(lab: Lab) -> None:
     done = {"complete": lab.reconstruct(scan, **am)}
     grid = done["complete"].grid
     done |= {name: lab.reconstruct(scan, narrow, **am, **more) for name, more in METHODS.items()}
+    done["Method 1 from FBP"] = lab.reconstruct(scan, narrow, **am | {"start": "fbp"})
     field_mm = (channels - 2 * cut) * pitch_mm
     inner = round(field_mm / grid.voxel_mm[0] / 2) * 2 - side % 2
     small = lab.reconstruct(scan, narrow | {"image": {"size": [inner, inner, 30]}}, **am)
@@ -55,6 +56,12 @@ def study(lab: Lab) -> None:
         "both good; a bright rim with neither",
         "{:.1%}, {:.1%}, {:.0%}",
         *errors,
+    )
+    lab.claim(
+        "The same by Method 1 from an FBP start, which chooses among the images that fit",
+        "no figure",
+        "{:.1%}",
+        _error(images["Method 1 from FBP"], truth, field),
     )
     finals = [
         one.costs[-1] / done["complete"].costs[-1]
