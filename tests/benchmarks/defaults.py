@@ -3,7 +3,6 @@
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,6 @@ import flows
 from pipeline import Geometry, Grid, sphere, voxelise
 from pipeline.ct.arrays import Measured
 from pipeline.ct.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
-from pipeline.grid import resample
 from pipeline.pet.stored import read_map
 from tests.benchmarks.scaling import EXAMPLES
 from tests.scans import counts_of, rms
@@ -38,10 +36,7 @@ def case(scan, phantom, flat):
 
 
 def quality():
-    """Against FBP under the Gaussian, in the plane and along z, that suits the truth best.
-
-    The last column is for voxels half as wide, averaged afterwards.
-    """
+    """Against FBP under the Gaussian, in the plane and along z, that suits the truth best."""
     inner, around = (
         sphere(GRID, LESION_MM, 7),
         sphere(GRID, LESION_MM, 22) & ~sphere(GRID, LESION_MM, 14),
@@ -54,12 +49,9 @@ def quality():
             best = min(rms((gaussian_filter(fbp.image, w) - truth)[body]) for w in widths) / HU
             error = rms((auto.image - truth)[body]) / HU
             lesion = (auto.image[inner].mean() - auto.image[around].mean()) / HU
-            halved = Grid(np.multiply(GRID.size, (2, 2, 1)), np.divide(GRID.voxel_mm, (2, 2, 1)))
-            fine = replace(scan, grid=halved).posed().solve().image
-            finer = rms((resample(fine, halved, GRID) - truth)[body]) / HU
             print(
                 f"| {phantom} | {flat:,.0f} | {best:.0f} | "
-                f"{error:.0f} | {error / best:.2f} | {lesion:.1f} | {finer / best:.2f} |",
+                f"{error:.0f} | {error / best:.2f} | {lesion:.1f} |",
                 flush=True,
             )
 
@@ -98,11 +90,12 @@ def pet():
         scan = flows.simulate(EXAMPLES / "pet-demo.toml", Path(name))
 
         def solved(*settings):
-            options = {"store": Path(name) / "store", "until": "reconstruct", "prefect": False}
+            options = {"store": Path(name) / "store", "prefect": False}
+            options |= dict.fromkeys(("until", "redo"), "reconstruct")
             run = flows.run(scan, settings=["recon.compare=false", *settings], **options)
             return run.record["passes"], read_map(run.artifacts["reconstruct"], "image")
 
-        runs = {n: solved(f"recon.iterations={n}") for n in range(4, 10)} | {"default": solved()}
+        runs = {n: solved(f"recon.iterations={n}") for n in range(5, 12)} | {"default": solved()}
         limit = solved("recon.iterations=40")[1]
     places = (0, 0, 0, 16), (-12, 14, 0, 18), (16, 12, 0, 10), (-16, -20, 0, 3)
     regions = [sphere(limit.grid, place[:3], place[3]) for place in places]
