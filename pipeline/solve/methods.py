@@ -54,7 +54,7 @@ _EM = Method(
     most=10,
 )
 _MAP = replace(
-    _EM, solver=Svrg, prior="relative-difference", stop="distance", tolerance=2e-3, most=60
+    _EM, solver=Svrg, prior="relative-difference", stop="distance", tolerance=1e-3, most=60
 )
 _ITERATED = replace(
     _ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10
