@@ -157,7 +157,10 @@ def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[st
     start = starts.index(True) if any(starts) else next(k for k, n in enumerate(filled) if n)
     while start and _is_spoilt(rows[start - 1], rows[start], rows[start - 2] if start > 1 else []):
         start -= 1
-    return start, _names([text for _, text in head[:start]], separator, len(rows[start]))
+    width = len(rows[start])
+    if separator != " " and start and separator in head[start][1]:  # its last cells may be empty
+        width = max(width, len(rows[start - 1]))
+    return start, _names([text for _, text in head[:start]], separator, width)
 
 
 def _is_spoilt(row: list[str], below: list[str], above: list[str]) -> bool:

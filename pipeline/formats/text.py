@@ -14,6 +14,7 @@ from pipeline.grid import Array
 __all__ = ["NumberTable", "read_numbers", "read_table", "read_text"]
 
 _ANGLE_WORDS = {"angle", "angles", "theta", "deg", "degrees"}
+_INDEX_WORDS = {"view", "index", "frame", "id"}
 
 
 def read_numbers(source: Source) -> Array:
@@ -58,5 +59,9 @@ def _from_text(source: Source) -> Array:
             f"{source} has {len(used)} columns of numbers. Keep one, or name one 'angle'."
         )
     index = named[0] if len(named) == 1 else used[0]
+    if table.names and table.names[index] in _INDEX_WORDS:
+        raise InputError(
+            f"{source} has only a column '{table.names[index]}'. Add the values, or rename it."
+        )
     in_radians = table.names and table.names[index].endswith(("_rad", "radians"))
     return np.degrees(table.column(index)) if in_radians else table.column(index)

@@ -38,6 +38,8 @@ def _toml_hint(text: str, error: Exception) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if re.search(r"=\s*-?\d+,\d", line):
         return f" In `{line.strip()[:60]}`, write a decimal point, not a comma."
+    if re.search(r"[^\S \t\r]", line):
+        return " That line has a non-breaking space, as pasted text may. Type a plain one."
     if "\\" in line:
         return " Write paths with / or between 'single quotes'."
     if re.search("[“”‘’]", line):

@@ -60,3 +60,9 @@ def test_set_takes_toml_or_a_bare_word():
     assert tables == {"r": {"m": "fbp", "n": 3, "s": [1, 2.5]}, "a": [{"b": "x=y"}]}
     with pytest.raises(InputError, match="not a table"):
         overridden(tables, ["r.n.deeper=1"])
+
+
+def test_a_pasted_non_breaking_space_is_named(tmp_path):
+    (tmp_path / "scan.toml").write_text("format =\xa01\n", encoding="utf-8")
+    with pytest.raises(InputError, match=r"line 1.*non-breaking space"):
+        read_tables(tmp_path / "scan.toml")

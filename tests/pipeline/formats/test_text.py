@@ -61,6 +61,9 @@ def test_angle_lists_as_people_save_them(saved, text):
         ("angle\n#DIV/0!\n20\n30\n", "line 2"),
         ("angle\nabout 10\n20\n30\n", "line 2"),
         ("angles\n", "no numbers"),
+        ("view,angle\n0,\n1,\n2,\n", "line 2: column angle"),
+        ("view,angle\n0,\n1,30.5\n", "line 2: column angle"),
+        ("view\n0\n1\n2\n", "only a column 'view'"),
     ],
 )
 def test_a_doubtful_list_is_refused_with_the_reason(saved, text, message):
