@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from pipeline.buffers import empty
 from pipeline.cores import cores, spread, spread_range
 from pipeline.ct import kernels
 from pipeline.ct.axial import margin_for
@@ -155,7 +156,8 @@ class SlabProjector:
         folded, frame, boxes = self._layout(patch)
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
-        columns = np.zeros((*self._patch(patch).shape, frame[3]), np.float32)
+        columns = empty((*self._patch(patch).shape, frame[3]))
+        columns.fill(0)
         beams, rows = self._folded_tables if folded else self.tables
 
         def project(share: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.buffers import recycling
 from pipeline.cluster import Blocks
 from pipeline.cores import using_cores
 from pipeline.errors import SinoflowError
@@ -114,7 +115,7 @@ def solve(
     fwhm_mm = tuple(np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist())
     model = Blurred(problem.model, fwhm_mm) if any(fwhm_mm) else problem.model
     meter = Metered(model, status.tick)
-    with using_cores(problem.space.cluster.cores):
+    with using_cores(problem.space.cluster.cores), recycling():
         prepared = prepare(replace(problem, model=meter), recon, "pet" if pet else "ct")
         result = _iterate(prepared, start, meter, status, checkpoints, watch)
         if recon.sieve and isinstance(model, Blurred):
@@ -159,7 +160,7 @@ def _iterate(
         left = stopping.iterations_left(method.stop, result.changes, tolerance)
         status.total = recon.iterations or min(done + max(left, 1), method.most)
         status.note = f"iteration {done + 1}" + (f", cost {result.costs[-1]:.6g}" if done else "")
-        result.misfit = 0.0
+        state, result.misfit = solver.needed(state, done), 0.0
         for n, subset in enumerate(solver.order(done)):
             status.done = done + n / problem.subsets
             state, misfit = solver.step(state, subset, done * problem.subsets + n)

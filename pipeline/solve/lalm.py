@@ -79,11 +79,16 @@ class ReducedLalm(RelaxedLalm):
         return alpha, min(max(rho, self._least_rho * 1.5**rises), 1.0)
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, image = self.problem, state["image"]
-        iteration, turn = divmod(count, problem.subsets)
-        if iteration and iteration % SNAPSHOT_EVERY == 0 and turn == 0 and problem.subsets > 1:
-            state = state | variance.snapshot(problem, image, state)
+        iteration, turn = divmod(count, self.problem.subsets)
+        if turn == 0 and self._snapshots(iteration):
+            state = state | variance.snapshot(self.problem, state["image"], state)
         return super().step(state, subset, count)
+
+    def needed(self, state: State, iteration: int) -> State:
+        return variance.without_snapshot(state) if self._snapshots(iteration) else state
+
+    def _snapshots(self, iteration: int) -> bool:
+        return iteration > 0 and iteration % SNAPSHOT_EVERY == 0 and self.problem.subsets > 1
 
 
 @bare_kernel

@@ -15,6 +15,7 @@ import numpy as np
 from numba import njit
 from numba.extending import overload
 
+from pipeline.buffers import empty
 from pipeline.cluster import Blocks, each, summed, unzip
 from pipeline.cores import ranges, spread_range
 from pipeline.grid import Array, Grid
@@ -168,7 +169,7 @@ def _slab_finish(
     shape, inputs = arrays[0].shape, arrays[6:]
     if any(array.shape != shape for array in inputs) or arrays[0].size < LANES:
         raise ValueError(f"every array must have the shape {shape}, and fill a vector")
-    results = [np.empty(shape, np.float32) for _ in range(count)]
+    results = [empty(shape) for _ in range(count)]
 
     def work(block: Patch) -> None:
         terms = (term.reshape(-1) for term in stencil.derive(block, None, arrays))

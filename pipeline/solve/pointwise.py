@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.buffers import empty
 from pipeline.cluster import Blocks, each, summed
 from pipeline.cores import spread_range
 from pipeline.grid import Array
@@ -32,7 +33,7 @@ def ratio(top: Any, bottom: Any) -> Array:
 
 
 def in_chunks(formula: Callable[..., Any], *args: Any, dtype: Any = np.float32) -> Array:
-    out = np.empty(args[0].shape, dtype)
+    out = empty(args[0].shape, dtype)
 
     def work(result: Array, *parts: Any) -> float:
         result[...] = formula(*parts)

@@ -157,6 +157,10 @@ class Solver:
     def start(self, image: Blocks) -> State:
         return {"image": image}
 
+    def needed(self, state: State, iteration: int) -> State:
+        """The state without what this iteration will replace unread, to free its memory."""
+        return state
+
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         """The state after step number `count`, and the subset's misfit before it."""
         raise NotImplementedError

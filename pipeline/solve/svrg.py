@@ -37,11 +37,17 @@ class Svrg(Solver):
             lambda guide: 0.02 * np.clip(guide, 1e-9 * level, level), self.problem.guide
         )
 
+    def needed(self, state: State, iteration: int) -> State:
+        return variance.without_snapshot(state) if self._snapshots(iteration) else state
+
+    def _snapshots(self, iteration: int) -> bool:
+        return iteration % 2 == 1 and self.problem.subsets > 1
+
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         problem, old = self.problem, state["image"]
         ahead: Blocks = state.get("ahead") or old
         iteration, turn = divmod(count, problem.subsets)
-        if turn == 0 and problem.subsets > 1 and iteration % 2 == 1:
+        if turn == 0 and self._snapshots(iteration):
             state = state | variance.snapshot(problem, ahead, state) | {"anchor": ahead}
         back, offset, misfit = variance.estimate(problem, state, ahead, subset)
         terms = ahead, back, problem.subsets, offset or 0.0

@@ -36,6 +36,10 @@ def snapshot(problem: Problem, image: Blocks, state: State) -> State:
     return noted | {"rises": min(state.get("rises", 0) + risen, MOST_RISES)}
 
 
+def without_snapshot(state: State) -> State:
+    return {k: v for k, v in state.items() if k != "gradient" and not k.startswith("slope-")}
+
+
 def _halved(slope: Array) -> Array:
     return in_chunks(np.clip, slope, -LARGEST_HALF, LARGEST_HALF, dtype=np.float16)
 
