@@ -30,8 +30,13 @@ def recycling() -> Iterator[None]:
         yield
     finally:
         _users.pop()
-        with _lock:
-            _spare.clear()
+        release()
+
+
+def release() -> None:
+    """Give back what is kept, before other work that needs the room."""
+    with _lock:
+        _spare.clear()
 
 
 def empty(shape: tuple[int, ...], dtype: Any = np.float32) -> Array:

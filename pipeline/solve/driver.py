@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.buffers import recycling
+from pipeline.buffers import recycling, release
 from pipeline.cluster import Blocks
 from pipeline.cores import using_cores
 from pipeline.errors import SinoflowError
@@ -28,7 +28,7 @@ from pipeline.solve.statistics import Emission
 from pipeline.spec.recon import Recon
 
 CHECKPOINT_GAP_S = 10.0
-CHECKPOINT_SHARE = 0.03  # of the time, at the most
+CHECKPOINT_SHARE = 0.02  # of the time, at the most
 NOISE_TO_LEVEL = 6.0
 NEGML_FLOOR = 1.0
 
@@ -183,6 +183,7 @@ def _iterate(
         last = finished(result.changes)
         if checkpoints and (last or time.monotonic() > next_save) and result.iterations > saved:
             began = time.monotonic()
+            release()
             checkpoints.save(state, result.summary(), space.cluster)
             spent = time.monotonic() - began
             next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent / CHECKPOINT_SHARE)

@@ -12,7 +12,7 @@ from pipeline.grid import Array
 from pipeline.solve.body import Body
 from pipeline.solve.model import Patch, Space, SystemModel
 from pipeline.solve.penalty import Prior
-from pipeline.solve.pointwise import pointwise
+from pipeline.solve.pointwise import pointwise, ratio
 from pipeline.solve.statistics import Emission, Statistics
 from pipeline.spec.recon import Recon
 
@@ -111,6 +111,18 @@ class Problem:
         1999).
         """
         return self.back_all(lambda n: pointwise(np.multiply, self.lengths(n), self.weights(n)))
+
+    def mean_weights(self) -> Blocks:
+        """AᵀW A1 / AᵀA1. The majoriser comes with it, from the same forward projections."""
+        plain: list[Blocks] = []
+
+        def weighted(subset: int) -> Blocks:
+            lengths = self.lengths(subset)
+            plain[:] = [add([*plain, self.model.back(lengths, subset)])]
+            return pointwise(np.multiply, lengths, self.weights(subset))
+
+        self.majoriser = self.back_all(weighted)
+        return pointwise(ratio, self.majoriser, plain[0])
 
     @cached_property
     def sensitivities(self) -> list[Blocks]:

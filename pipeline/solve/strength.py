@@ -13,7 +13,7 @@ import numpy as np
 from pipeline.cluster import Blocks
 from pipeline.grid import Array, Grid
 from pipeline.solve.penalty import neighbourhood
-from pipeline.solve.pointwise import pointwise, ratio, total
+from pipeline.solve.pointwise import pointwise, total
 from pipeline.solve.problem import Problem
 from pipeline.solve.statistics import Emission
 
@@ -75,12 +75,10 @@ def _waves(grid: Grid, cycles_per_mm: float, count: int = 512) -> Array:
 def certainty(problem: Problem) -> Blocks:
     """κ, about 1 in the body: the root of the mean weight of the rays through each voxel.
 
-    For transmission it costs a pass (Fessler and Rogers 1996, with each ray's length as a
-    further weight). For emission it follows the sensitivity.
+    For transmission it costs a back projection (Fessler and Rogers 1996, with each ray's length as
+    a further weight). For emission it follows the sensitivity.
     """
-    if isinstance(problem.statistics, Emission):
-        mean = problem.sensitivity
-    else:
-        mean = pointwise(ratio, problem.majoriser, problem.back_all(problem.lengths))
+    emission = isinstance(problem.statistics, Emission)
+    mean = problem.sensitivity if emission else problem.mean_weights()
     typical = problem.body.mean(np.sqrt, problem.space.level(mean)) or 1.0
     return pointwise(lambda m: np.sqrt(m) / typical, mean)
