@@ -25,7 +25,8 @@ PAPER = {  # tables II to V: without subsets, then with 20 (PET: 10)
 
 def study(lab: Lab) -> None:
     plain, scans = lab.pick(24, 200, 200), _scans(lab)
-    rows, panels = [("Scan", "Subsets", "Patches", "Iterations", "Paper", "Seconds to there")], []
+    rows = [["Scan", "Subsets", "Patches", "Iterations", "Paper", "Seconds to there"]]
+    panels: list[Any] = []
     for name, scan in scans.items():
         recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
         if name == "PET":
@@ -37,7 +38,7 @@ def study(lab: Lab) -> None:
         for (subsets, ours), paper in zip(found.items(), PAPER[name], strict=True):
             for patches, (needed, seconds), published in zip(counts, ours, paper, strict=False):
                 figures = subsets, patches, f"{needed:.1f}", published, f"{seconds:.1f}"
-                rows.append((name, *map(str, figures)))  # type: ignore[arg-type]
+                rows.append([name, *map(str, figures)])
             lab.claim(
                 f"{name}, {subsets} subsets: iterations with 1, 4, 16 and 64 patches",
                 ", ".join(map(str, paper)),

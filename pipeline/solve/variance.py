@@ -32,7 +32,7 @@ def snapshot(problem: Problem, image: Blocks, state: State) -> State:
         return pointwise(np.asarray, noted[f"slope-{subset}"])
 
     noted["gradient"] = problem.back_all(slope)
-    risen = noted["cost"] > 1.00001 * state.get("cost", noted["cost"])
+    risen = "cost" in state and noted["cost"] > 1.00001 * state["cost"]
     return noted | {"rises": min(state.get("rises", 0) + risen, MOST_RISES)}
 
 
