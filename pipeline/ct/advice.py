@@ -93,5 +93,6 @@ def about_fit(problem: Problem, recon: Recon, result: Result) -> tuple[float | N
     return share, [
         f"The image fits the data poorly: {share:.0%} of the line integrals is left unexplained. "
         "That suggests a wrong geometry. Check the offset (`sinoflow look`), the sign and the size "
-        "of the angle step, the feed, the distances, and data.flat."
+        "of the angle step, the feed, the distances, and data.flat. Voxels much coarser than the "
+        "detector's pitch do the same."
     ]

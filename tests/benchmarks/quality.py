@@ -1,7 +1,8 @@
 """The error against the true image by wall time: python -m tests.benchmarks.quality PEERS PLOT
 
 Each tool is timed as a whole process, from its start. Ours is `sinoflow run` on an empty store,
-once for each number of iterations. --coarser N merges N pixels, views and voxels along each axis.
+once for each number of iterations. A case such as cone:2:rtk is the workload, how many pixels,
+views and voxels to merge along each axis, and the peers.
 """
 
 import argparse
@@ -21,9 +22,10 @@ from pipeline.formats.nifti import read_nifti
 from pipeline.report.figures import new_figure
 from pipeline.spec.load import write_tables
 from tests.benchmarks.capped import capped
-from tests.benchmarks.pairs import PEERS, numbers_of, peer_command
+from tests.benchmarks.pairs import numbers_of, peer_command
 
 FLAT = 1e5
+CASES = "helical:4:rtk", "cone:2:rtk:mbirjax", "cone:1:rtk"
 RUNS = "recon.method=fbp", "recon.iterations=1", "recon.iterations=3", "recon.method=auto"
 
 
@@ -86,14 +88,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peers", type=Path)
     parser.add_argument("plot", type=Path)
-    parser.add_argument("--coarser", type=int, nargs=2, default=(1, 1), help="helical, cone")
+    parser.add_argument("cases", nargs="*", default=CASES)
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--most-s", type=float, default=3600, help="for each peer")
+    parser.add_argument("--most-s", type=float, default=360, help="for each peer")
     options = parser.parse_args()
-    figure = new_figure(9, 3.6)
-    for axes, workload, coarser in zip(
-        figure.subplots(1, 2), ("helical", "cone"), options.coarser, strict=True
-    ):
+    figure = new_figure(4 * len(options.cases), 3.6)
+    panels = figure.subplots(1, len(options.cases), squeeze=False)[0]
+    for axes, case in zip(panels, options.cases, strict=True):
+        workload, factor, *peers = case.split(":")
+        coarser = int(factor)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             curves = {
@@ -101,7 +104,7 @@ def main():
                     ours(folder, write_case(workload, coarser, folder), options.cores)
                 )[1:]
             }
-            for peer in PEERS[workload]:
+            for peer in peers:
                 command = peer_command(options.peers.absolute(), peer, "solve", "case.npz")
                 done = capped(command, options.cores, folder, most_s=options.most_s)
                 points = [
@@ -113,7 +116,7 @@ def main():
                     (p["at"] - done.began, p["error"]) for p in points
                 ]
         for tool, points in curves.items():
-            print(workload, tool, ", ".join(f"{s:.1f} s: {e:.2%}" for s, e in points), flush=True)
+            print(case, tool, ", ".join(f"{s:.1f} s: {e:.2%}" for s, e in points), flush=True)
             axes.loglog(*np.reshape(points, (-1, 2)).T, ".-", label=tool)
         title = workload + f", {coarser} times as coarse" * (coarser > 1)
         axes.set(title=title, xlabel="wall time (s)", ylabel="relative rms error in the object")
