@@ -20,6 +20,15 @@ from flows.service.patience import Patient
 IDLE_S = 15
 _FOR_SERVICE_ONLY = "SCHEDULER", "LATE_RUNS", "CANCELLATION_CLEANUP", "TRIGGERS"
 _NEVER = "FOREMAN", "PAUSE_EXPIRATIONS", "REPOSSESSOR", "CLEANUP_RECONCILER"
+NICENESS = 10
+
+
+def _give_way() -> None:
+    """Linux may share the cores out by session first, and then needs the session's niceness too."""
+    os.nice(NICENESS)
+    if os.getsid(0) == os.getpid():
+        with suppress(OSError), open("/proc/self/autogroup", "w") as session:
+            session.write(str(NICENESS))
 
 
 def main(host: str = "", port: str = "0") -> None:
@@ -32,7 +41,7 @@ def main(host: str = "", port: str = "0") -> None:
             address.unlink(missing_ok=True)
         held.callback(address.unlink, missing_ok=True)
         if not host:
-            os.nice(10)
+            _give_way()
         listener = listen(host or LOOPBACK[0], int(port))
         api = _configure(listener, dashboard=bool(host))
         server, thread = _start(listener)

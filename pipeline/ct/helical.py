@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.cores import cores, spread
+from pipeline.cores import cores, ranges, spread
 from pipeline.ct.axial import add_overlaps
 from pipeline.ct.fbp import BATCH_VALUES, Filtering, Reader, carried_on
 from pipeline.ct.filters import ramp_filtered
@@ -78,27 +78,29 @@ def helical_slab(
     side, count = tile_side(geometry), parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
     boxes = tile_boxes(grid, side, whole, radius_mm, orbit_mm(geometry))
-    shares = [(boxes[n :: cores()].copy(),) for n in range(cores())]
     image = np.zeros(grid.columns_shape, np.float32)
     batches = math.ceil(count * len(halves) * tall.rows * len(parallel.miss_mm) / BATCH_VALUES / 2)
-    for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
-        progress(n, batches)
+    frame = 0, 0, grid.size[0], grid.size[2]
+
+    def prepare(directions: Array) -> tuple[Beams, _HalfTurns]:
         views = (directions[:, None] + count * halves).reshape(-1)
         rows = _filtered(parallel, parallel.rebin(views, real, data, True), extra, filtering, grid)
-        tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
         angles_deg = np.degrees(parallel.angle_rad(directions))
         plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
-        beams, frame = beams_of(plane, grid, side), (0, 0, grid.size[0], grid.size[2])
+        tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
+        return beams_of(plane, grid, side), tables
 
-        def project(
-            share: Array, beams: Beams = beams, tables: Any = tables, frame: Any = frame
-        ) -> None:
-            keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
-            sums = aligned_zeros((round_up(grid.size[2]),))
-            work = scratch_for(side, grid.size[2])
-            _back(image.reshape(-1), frame, share, beams, tables, work, keep, sums)
+    def project(share: Array, parts: list[tuple[Beams, _HalfTurns]]) -> None:
+        keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
+        work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
+        for box in share:  # each tile takes all parts while it is in the cache
+            for beams, tables in parts:
+                _back(image.reshape(-1), frame, box[None], beams, tables, work, keep, sums)
 
-        spread(project, shares)
+    for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
+        progress(n, batches)
+        parts = spread(prepare, [(directions[a:b],) for a, b in ranges(len(directions), cores())])
+        spread(project, [(boxes[k :: cores()].copy(), parts) for k in range(cores())])
     return image
 
 
