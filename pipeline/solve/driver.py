@@ -175,6 +175,9 @@ def _iterate(
         new = space.level(state["image"])
         body = prepared.body or problem.body_in(state["image"])
         moved = stopping.change(method.stop, new, space.level(old), body)
+        if isinstance(problem.statistics, Emission) and method.stop == "distance":
+            # The guide is smoothed, so small sources end far above its level.
+            moved *= min(body.level / problem.body_in(state["image"]).level, 1)
         result.changes.append(moved / prepared.noisiness)
         result.costs.append(cost)
         result.image, result.passes = state["image"], earlier_passes + meter.passes
