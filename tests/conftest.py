@@ -4,6 +4,8 @@ import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+# pytest --hypothesis-profile=deep, after a change to a kernel or a parser
+settings.register_profile("deep", deadline=None, max_examples=1500, database=None)
 settings.load_profile("quick")
 
 

@@ -7,6 +7,7 @@ from pipeline.ct.ends import sampled_slices
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.layout import Layout
 from pipeline.ct.offset import Mismatch
+from pipeline.ct.views import ALIKE_DEG
 from pipeline.solve.driver import Result
 from pipeline.solve.pointwise import total
 from pipeline.solve.problem import Problem
@@ -24,7 +25,7 @@ def about_angles(geometry: Geometry) -> list[str]:
             "Give them in degrees (multiply by 57.2958)."
         ]
     if geometry.is_helical:
-        return []
+        return _about_rounding(geometry, span_deg / (geometry.views - 1))
     coverage = Coverage(geometry)
     if coverage.arc_rad < 0.995 * coverage.needed_rad:
         return [
@@ -35,6 +36,20 @@ def about_angles(geometry: Geometry) -> list[str]:
             "will be blurred or shaded."
         ]
     return []
+
+
+def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
+    """A step of 360° / n, cut short, adds up over the turns. It is used as given all the same."""
+    per_turn = max(round(360 / step_deg), 1)
+    rounded = any(abs(round(360 / per_turn, digits) - step_deg) < 1e-9 for digits in range(2, 9))
+    slip_deg = abs(per_turn * step_deg - 360) * (geometry.views - 1) / per_turn
+    if not rounded or geometry.views < 2 * per_turn or slip_deg < ALIKE_DEG:
+        return []
+    return [
+        f"geometry.angle_step_deg: {step_deg:.8g} looks like 360 / {per_turn} rounded, which "
+        f"leaves the last view {slip_deg:.2g}° off. If a turn has {per_turn} views, write "
+        f"{360 / per_turn:.12g}. The turns then share their work, which is several times as fast."
+    ]
 
 
 def about_offset(mismatch: Mismatch, find: bool) -> tuple[float, list[str]]:

@@ -148,6 +148,17 @@ def _rows_to_profile(rows: Rows, group: int, depth: float, slices: int, keep: Bu
 
 
 @inline
+def _seen(beams: Beams, rows: Rows, group: int, box: Any) -> tuple[int, int, int, int]:
+    """The channels and the slices in which a group meets a box.
+
+    One that passes above or below gets no channels: the loops for thin tiles take every slice.
+    """
+    z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
+    low, high = channels_across(beams, group, box) if z0 < z1 else (0, 0)
+    return low, high, z0, z1
+
+
+@inline
 def _is_air(columns: Array, frame: Any, box: Any) -> bool:
     top, left, width, slices = frame
     for y in range(box[0], box[1]):
@@ -179,13 +190,9 @@ def forward(
             continue
         move_tile(columns, frame, box, side, work, False)
         for group in range(first_ray // channels, (last_ray + channels - 1) // channels):
-            low, high = channels_across(beams, group, box)
-            low, high = (
-                max(low, first_ray - group * channels),
-                min(high, last_ray - group * channels),
-            )
-            z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
-            for channel in range(low, high):
+            low, high, z0, z1 = _seen(beams, rows, group, box)
+            before = group * channels
+            for channel in range(max(low, first_ray - before), min(high, last_ray - before)):
                 count, line0, line1, path_mm, depth_at, depth_step = trace(
                     beams, group, channel, box, False, work
                 )
@@ -225,8 +232,7 @@ def back(
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
         clear_run(work.tile, 0, len(work.tile))
         for group in range(len(beams.poses)):
-            low, high = channels_across(beams, group, box)
-            z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
+            low, high, z0, z1 = _seen(beams, rows, group, box)
             for channel in range(low, high):
                 _move_rows(rows, group, channel, channels, data, keep, False)
                 count, line0, line1, path_mm, depth_at, depth_step = trace(
@@ -243,7 +249,7 @@ def back(
                     taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
                     if taps == 0:
                         continue
-                    clear_run(keep.profile, margin + z0, margin + max(z1, 1))
+                    clear_run(keep.profile, margin + z0, margin + z1)
                     depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
                     _rows_to_profile(rows, group, depth, slices, keep)
                     spread_taps(work, taps, thin, z0, z1, keep.profile, margin)

@@ -58,11 +58,17 @@ def overridden(tables: Tables, settings: Sequence[str]) -> Tables:
         table: Any = tables
         try:
             for name in parents:
-                table = table[int(name)] if isinstance(table, list) else table.setdefault(name, {})
-            table[key] = _value(text.strip())
+                listed = isinstance(table, list)
+                table = table[int(name)] if listed else table.setdefault(_spelt(table, name), {})
+            table[_spelt(table, key)] = _value(text.strip())
         except (AttributeError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"--set {setting}: {'.'.join(parents)} is not a table.") from error
     return tables
+
+
+def _spelt(table: Tables, key: str) -> str:
+    """The key in the letter case that the table already has it in."""
+    return next((known for known in table if known.lower() == key.lower()), key)
 
 
 def _value(text: str) -> Any:

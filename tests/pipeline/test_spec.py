@@ -62,6 +62,11 @@ def test_set_takes_toml_or_a_bare_word():
         overridden(tables, ["r.n.deeper=1"])
 
 
+def test_set_reaches_a_key_in_any_letter_case():
+    tables = overridden({"Recon": {"METHOD": "am"}}, ["recon.method=fbp", "RECON.subsets=2"])
+    assert tables == {"Recon": {"METHOD": "fbp", "subsets": 2}}
+
+
 def test_a_pasted_non_breaking_space_is_named(tmp_path):
     (tmp_path / "scan.toml").write_text("format =\xa01\n", encoding="utf-8")
     with pytest.raises(InputError, match=r"line 1.*non-breaking space"):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline import Grid, line_integrals, reconstruct_ct
+from pipeline.ct.advice import about_angles
 from tests.scans import GEOMETRIES, GRID, MU, SHAPES, assert_right, rms, scanner, uniform_region
 
 FINE = np.arange(240) * 1.5
@@ -55,6 +56,17 @@ def test_angles_in_radians_are_named():
     wrong = dataclasses.replace(geometry, angles_deg=np.radians(geometry.angles_deg))
     result = reconstruct_ct(wrong, GRID, line_integrals(geometry, SHAPES), method="fbp")
     assert "radians" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("step_deg", "named"), [(0.3103, True), (-0.31034, True), (360 / 1160, False), (0.3102, False)]
+)
+def test_a_helixs_rounded_angle_step_is_named(step_deg, named):
+    views = np.arange(4640)
+    geometry = dataclasses.replace(
+        GEOMETRIES["helical"], angles_deg=views * step_deg, z_mm=views / 50
+    )
+    assert ["write 0.310344827586" in text for text in about_angles(geometry)] == [True] * named
 
 
 def test_slices_beyond_the_scan_are_zero_and_warned_about():

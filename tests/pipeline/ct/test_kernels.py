@@ -67,6 +67,20 @@ def test_any_pair_is_adjoint(scan):
     assert left == pytest.approx(np.sum(x * projector.back(y), dtype=float), rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.parametrize("slices", [1, 4, 8, 16, 20])
+@pytest.mark.parametrize("beam", ["parallel", "fan", "cone"])
+def test_views_that_pass_above_or_below_the_image_add_nothing(beam, slices):
+    z_mm = np.array([0, 90, 0.3, -90, 0, 90])
+    geometry = Geometry(beam, np.arange(6) * 50.0, 2, 60, 2, 1, 300, 600, z_mm=z_mm)
+    grid, y = Grid((130, 70, slices), (0.5, 0.5, 1)), noise(geometry.shape)
+    near = abs(z_mm) < 1
+    np.testing.assert_allclose(
+        Projector(geometry, grid).back(y),
+        Projector(geometry.select(near), grid).back(y[near]),
+        atol=1e-5,
+    )
+
+
 @each_scan
 def test_the_pair_is_adjoint(geometry, grid):
     operator = Projector(geometry, grid).operator()
