@@ -54,7 +54,7 @@ def _from_text(source: Source) -> Array:
         if first[0] in (0, 1) and (np.diff(first) == 1).all():
             used = used[1:]
     if len(named) != 1 and len(used) != 1:
-        table.column(used[0])  # a stray word is the likelier fault, and this names its line
+        table.column(used[0] if used else 0)  # names the line of a stray word, the likelier fault
         raise InputError(
             f"{source} has {len(used)} columns of numbers. Keep one, or name one 'angle'."
         )

@@ -1,6 +1,6 @@
 """Whole runs by size, cores and machinery: python -m tests.benchmarks.scaling FOLDER [PART]...
 
-The parts are growth, cores and overhead. Each run is a process of its own, on an empty store.
+The parts are growth, cores and thesis. Each run is a process of its own, on an empty store.
 """
 
 import json
@@ -65,23 +65,23 @@ def growth(folder):
 
 
 def cores(folder):
+    """One iteration of the thesis's scan: on one core, on two, and by the functions on arrays."""
     scan, flags = scan_of(folder / "thesis", "ct-thesis"), ("--set", "recon.iterations=1")
-    one, two = (timed(f"one iteration on {n}", scan, *flags, cores=n) for n in (1, 2))
-    print(f"two cores are {one / two:.2f} times as fast as one")
-
-
-def overhead(folder):
-    """The thesis's scan to convergence by the command, and by the functions on arrays."""
-    scan = scan_of(folder / "thesis", "ct-thesis")
-    command_s, began = timed("the command", scan), time.perf_counter()
-    reconstruct_ct(*WORKLOADS["helical"], np.load(scan / "counts.npy"), 1e5)
+    two_s, began = timed("two cores", scan, *flags), time.perf_counter()
+    reconstruct_ct(*WORKLOADS["helical"], np.load(scan / "counts.npy"), 1e5, iterations=1)
     arrays_s, began = time.perf_counter() - began, time.perf_counter()
-    print(f"arrays in memory: {arrays_s:.1f} s; the command adds {command_s / arrays_s - 1:.1%}")
+    print(f"arrays in memory: {arrays_s:.1f} s; the command adds {two_s / arrays_s - 1:.1%}")
     for _ in range(1000):
         spread(os.getpid, [(), ()])
-    print(f"both use Dask, at {time.perf_counter() - began:.2f} ms for each graph")
+    print(f"both use Dask, at {time.perf_counter() - began:.2f} ms for each graph", flush=True)
+    one_s = timed("one core", scan, *flags, cores=1)
+    print(f"two cores are {one_s / two_s:.2f} times as fast as one")
+
+
+def thesis(folder):
+    timed("the thesis's scan to convergence", scan_of(folder / "thesis", "ct-thesis"))
 
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("growth", "cores", "overhead"):
-        {"growth": growth, "cores": cores, "overhead": overhead}[part](Path(sys.argv[1]).absolute())
+    for part in sys.argv[2:] or ("growth", "cores", "thesis"):
+        {"growth": growth, "cores": cores, "thesis": thesis}[part](Path(sys.argv[1]).absolute())

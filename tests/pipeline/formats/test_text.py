@@ -121,3 +121,9 @@ def test_a_crystal_table_keeps_its_other_columns(saved):
 def test_a_faulty_crystal_table_is_refused(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_crystal_table(saved(text))
+
+
+def test_a_list_without_a_finite_number_names_its_line(tmp_path, at):
+    (tmp_path / "a.txt").write_text("1e999\n1e999\n")
+    with pytest.raises(InputError, match=r"a\.txt.*line 1"):
+        read_numbers(at("a.txt"))
