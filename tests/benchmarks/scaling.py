@@ -1,6 +1,6 @@
 """Whole runs by size, cores and machinery: python -m tests.benchmarks.scaling FOLDER [PART]...
 
-The parts are growth, cores and thesis. Each run is a process of its own, on an empty store.
+The parts are growth, iteration and thesis. Each run is a process of its own, on an empty store.
 """
 
 import json
@@ -8,6 +8,7 @@ import os
 import shutil
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -64,11 +65,12 @@ def growth(folder):
         timed(name, scan, "--set", "data.events=many.h5", "--set", "recon.iterations=6")
 
 
-def cores(folder):
-    """One iteration of the thesis's scan: on one core, on two, and by the functions on arrays."""
-    scan, flags = scan_of(folder / "thesis", "ct-thesis"), ("--set", "recon.iterations=1")
+def thesis(folder, **recon):
+    """The thesis's scan: on two cores, by the functions on arrays, and on one core."""
+    scan = scan_of(folder / "thesis", "ct-thesis")
+    flags = [f"--set=recon.{key}={value}" for key, value in recon.items()]
     two_s, began = timed("two cores", scan, *flags), time.perf_counter()
-    reconstruct_ct(*WORKLOADS["helical"], np.load(scan / "counts.npy"), 1e5, iterations=1)
+    reconstruct_ct(*WORKLOADS["helical"], np.load(scan / "counts.npy"), 1e5, **recon)
     arrays_s, began = time.perf_counter() - began, time.perf_counter()
     print(f"arrays in memory: {arrays_s:.1f} s; the command adds {two_s / arrays_s - 1:.1%}")
     for _ in range(1000):
@@ -78,10 +80,8 @@ def cores(folder):
     print(f"two cores are {one_s / two_s:.2f} times as fast as one")
 
 
-def thesis(folder):
-    timed("the thesis's scan to convergence", scan_of(folder / "thesis", "ct-thesis"))
-
+PARTS = {"growth": growth, "iteration": partial(thesis, iterations=1), "thesis": thesis}
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("growth", "cores", "thesis"):
-        {"growth": growth, "cores": cores, "thesis": thesis}[part](Path(sys.argv[1]).absolute())
+    for part in sys.argv[2:] or PARTS:
+        PARTS[part](Path(sys.argv[1]).absolute())
