@@ -11,19 +11,22 @@ from pipeline.grid import Array
 from pipeline.measures import sphere
 
 WINDOW = 0.0, 0.035
+# Of the whole field. What is left of it holds the chest's depth but not its width, as in §4.2.
+FIELD_MM = 300
 METHODS: dict[str, dict[str, Any]] = {"Method 1": {}, "Method 2": {"missing": "estimate"}}
 
 
 def study(lab: Lab) -> None:
     """As in §4.3: 8 rows at a pitch of 2, a start from zero, and 30 of 168 channels cut a side."""
     channels, views, iterations = lab.pick((28, 64, 10), (84, 144, 60), (168, 584, 100))
-    pitch_mm, side, cut = 260 / channels, round(channels * 128 / 168), round(channels * 30 / 168)
+    side, cut = round(channels * 128 / 168), round(channels * 30 / 168)
+    pitch_mm, voxel_mm = FIELD_MM / channels, FIELD_MM / side
     scan = lab.simulate(
         "ct",
         shapes=phantom("chest"),
         simulation={"views": 3 * views, "rows": 8, "channels": channels, "noise": False},
         geometry=clinical(pitch_mm, 1, views, feed_mm_per_turn=16, first_z_mm=-24),
-        image={"size": [side, side, 30], "voxel_mm": [260 / side, 260 / side, 2]},
+        image={"size": [side, side, 30], "voxel_mm": [voxel_mm, voxel_mm, 2]},
     )
     truth = lab.truth(scan)
     even = binary_erosion(abs(truth - 0.02) < 1e-5, np.ones((1, 3, 3)))
@@ -39,7 +42,6 @@ def study(lab: Lab) -> None:
     done = {"complete": lab.reconstruct(scan, **am)}
     grid = done["complete"].grid
     done |= {name: lab.reconstruct(scan, narrow, **am, **more) for name, more in METHODS.items()}
-    done["Method 1 from FBP"] = lab.reconstruct(scan, narrow, **am | {"start": "fbp"})
     field_mm = (channels - 2 * cut) * pitch_mm
     inner = round(field_mm / grid.voxel_mm[0] / 2) * 2 - side % 2
     small = lab.reconstruct(scan, narrow | {"image": {"size": [inner, inner, 30]}}, **am)
@@ -57,11 +59,14 @@ def study(lab: Lab) -> None:
         "{:.1%}, {:.1%}, {:.0%}",
         *errors,
     )
+    interior = {"data": {"crop_channels": [channels // 4, channels - channels // 4]}}
+    middle = field & sphere(grid, (0, 0, 0), FIELD_MM / 2 - 2 * pitch_mm)
+    blind = [lab.reconstruct(scan, interior, **am, **more).image for more in METHODS.values()]
     lab.claim(
-        "The same by Method 1 from an FBP start, which chooses among the images that fit",
-        "no figure",
-        "{:.1%}",
-        _error(images["Method 1 from FBP"], truth, field),
+        "The same where the field lies wholly inside the body, by Methods 1 and 2",
+        "not tried",
+        "{:.1%}, {:.1%}",
+        *(_error(image, truth, middle) for image in blind),
     )
     finals = [
         one.costs[-1] / done["complete"].costs[-1]

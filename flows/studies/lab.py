@@ -1,8 +1,10 @@
 """What a study works with: simulated scans, runs on them, and the page that it fills."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from multiprocessing import get_context
 from pathlib import Path
+from signal import SIG_IGN, SIGINT, signal
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +13,7 @@ import tomlkit
 from flows.running import Run, run
 from flows.scans import simulate
 from flows.terminal import tell
+from pipeline.cores import machine_cores
 from pipeline.ct.layout import Layout
 from pipeline.formats.nifti import read_nifti
 from pipeline.grid import Array, Grid
@@ -96,6 +99,21 @@ class Lab:
             return Outcome(image.values, image.grid, done)
         grid = Layout.from_plain(done.artifacts["lut"].attrs["layout"]).output
         return Outcome(cropped(final, grid), grid, done)
+
+    def side_by_side(
+        self, part: Callable[..., Value], calls: Sequence[tuple[Any, ...]]
+    ) -> list[Value]:
+        """part(lab, *call) for each call, in processes that share out the cores.
+
+        Small scans spend their time in the interpreter, where more threads gain nothing.
+        """
+        cores = self.workers or machine_cores()
+        count = min(cores, len(calls))
+        if count == 1:
+            return [part(self, *call) for call in calls]
+        lab = Lab(self.size, self.out, self.store, cores // count)
+        with get_context("spawn").Pool(count, signal, (SIGINT, SIG_IGN)) as pool:
+            return pool.starmap(part, [(lab, *call) for call in calls], chunksize=1)
 
     def claim(self, text: str, paper: str, form: str, *values: float) -> None:
         self.claims.append(Claim(text, paper, form.format(*values), tuple(map(float, values))))

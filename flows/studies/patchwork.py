@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flows.studies.lab import Lab, Outcome, rms, shape
+from flows.studies.lab import Curves, Lab, Outcome, rms, shape
 from flows.studies.scanners import clinical, phantom, with_insert
 from pipeline.grid import Array
 from pipeline.solve.patchwork import GENTLE_STEPS
@@ -26,17 +26,11 @@ PAPER = {  # tables II to V: without subsets, then with 20 (PET: 10)
 def study(lab: Lab) -> None:
     plain, scans = lab.pick(24, 200, 200), _scans(lab)
     rows = [["Scan", "Subsets", "Patches", "Iterations", "Paper", "Seconds to there"]]
-    panels: list[Any] = []
-    for name, scan in scans.items():
-        recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
-        if name == "PET":
-            recon = {"method": "negml", "start": "contour", "compare": False}
-        solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
-        counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
-        found = {1: _by_likelihood(solve, plain, counts, panels, name)}
-        found[subsets] = _by_distance(solve, plain, counts, lab.pick(2, subsets, subsets))
+    slowest_first = [(name, scan, plain) for name, scan in reversed(scans.items())]
+    done = dict(zip(scans, reversed(lab.side_by_side(_converge, slowest_first)), strict=True))
+    for name, (found, _) in done.items():
         for (subsets, ours), paper in zip(found.items(), PAPER[name], strict=True):
-            for patches, (needed, seconds), published in zip(counts, ours, paper, strict=False):
+            for patches, (needed, seconds), published in zip(PATCHES, ours, paper, strict=False):
                 figures = subsets, patches, f"{needed:.1f}", published, f"{seconds:.1f}"
                 rows.append([name, *map(str, figures)])
             lab.claim(
@@ -50,23 +44,35 @@ def study(lab: Lab) -> None:
         "subsets by the likelihood, and with them by the distance from a reference image (eq. 21)."
     )
     lab.table("Convergence", measure, rows)
+    panels = [("iteration", f"cost, {name}", curves) for name, (_, curves) in done.items()]
     lab.plot("Cost without subsets", "", panels, log=True)
     _region(lab, scans["fan"])
 
 
-def _by_likelihood(
-    solve: Solve, plain: int, counts: Sequence[int], panels: list[Any], name: str
-) -> Needs:
-    goal, curves, needs = np.nan, {}, []
-    for patches in counts:
-        most = int(plain / patches**0.5 * (1 if patches == 1 else 1.25)) + GENTLE_STEPS + 2
+def _converge(lab: Lab, name: str, scan: Path, plain: int) -> tuple[dict[int, Needs], Curves]:
+    """What one scan needs, by the number of subsets; and its costs without subsets."""
+    recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
+    if name == "PET":
+        recon = {"method": "negml", "start": "contour", "compare": False}
+    solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
+    counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
+    needs, curves = _by_likelihood(solve, plain, counts)
+    with_subsets = _by_distance(solve, plain, counts, lab.pick(2, subsets, subsets))
+    return {1: needs, subsets: with_subsets}, curves
+
+
+def _by_likelihood(solve: Solve, plain: int, counts: Sequence[int]) -> tuple[Needs, Curves]:
+    """A cost is that before its iteration, so the goal takes one more, from the checkpoint."""
+    needs: Needs = [(plain, solve(patches=1, subsets=1, iterations=plain).seconds)]
+    costs = solve(patches=1, subsets=1, iterations=plain + 1).costs
+    curves = {"1 patch": (range(plain + 1), costs)}
+    for patches in counts[1:]:
+        most = int(1.25 * plain / patches**0.5) + GENTLE_STEPS + 2
         done = solve(patches=patches, subsets=1, iterations=most)
-        goal = done.costs[plain] if patches == 1 else goal
-        needed = _crossing(done.costs, goal)
+        needed = _crossing(done.costs, costs[plain])
         needs.append((needed, done.seconds * needed / most))
         curves[f"{patches} patches"] = range(most), done.costs
-    panels.append(("iteration", f"cost, {name}", curves))
-    return needs
+    return needs, curves
 
 
 def _by_distance(solve: Solve, plain: int, counts: Sequence[int], subsets: int) -> Needs:
