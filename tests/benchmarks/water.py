@@ -1,0 +1,69 @@
+"""PET's corrections on the water cylinder: python -m tests.benchmarks.water FOLDER"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import flows
+from pipeline.pet.stored import read_map
+from tests.benchmarks.scaling import scan_of
+from tests.pipeline.pet.scanners import voxel_centres
+
+BQ_PER_ML, RING_CRYSTALS = 3000, 312 * 26
+OSEM = "recon.method=osem", "recon.iterations=8", "recon.subsets=12"
+CORRECTIONS = "attenuation", "normalisation", "randoms", "scatter"
+RUNS = {"auto": (), "OSEM": OSEM} | {
+    f"OSEM without {name}": (*OSEM, f"recon.{name}=false") for name in CORRECTIONS
+}
+
+
+def measures(image):
+    x, y, z = voxel_centres(image.grid)
+    radius_mm = np.hypot(x - 3, y - 4)
+    to_cold_mm = np.sqrt((x - 18) ** 2 + (y + 14) ** 2 + (z - 8) ** 2)
+    warm = (radius_mm < 46) & (abs(z) < 36) & (to_cold_mm > 22)
+    level = image.values[warm].mean()
+
+    def worst(bands):
+        means = [image.values[warm & (bands == band)].mean() for band in np.unique(bands[warm])]
+        return abs(np.array(means) / level - 1).max()
+
+    radial, axial = worst(radius_mm // 9.2), worst(z // 12)
+    core, whole = (image.values[to_cold_mm < within_mm].mean() / level for within_mm in (11, 16))
+    return f"{level / BQ_PER_ML:.3f} | {radial:.1%} | {axial:.1%} | {core:.0%} | {whole:.0%}"
+
+
+def scatter_fractions(fits, truth):
+    for kind, counts in truth["counts"].items():
+        true = counts["object_scatter"] + counts["hardware_scatter"]
+        net = true + counts["unscattered"]
+        print(f"{kind} scatter: found {fits[kind]['scatter'] / net:.1%}, true {true / net:.1%}")
+
+
+def efficiencies(scan, found, truth):
+    true, options = np.array(truth["efficiencies"]), {"store": scan / "store", "until": "ingest"}
+    run = flows.run(scan, settings=["data.events=norm.h5"], **options)
+    for array in np.split(np.arange(len(true)), [RING_CRYSTALS]):
+        alive = array[true[array] > 0]
+        prompts, delayeds = run.artifacts["ingest"].read("fans")[:, alive]
+        ratio, limit = found[alive] / true[alive], np.mean(prompts / (prompts - delayeds) ** 2)
+        print(f"efficiencies: {ratio.std() / ratio.mean():.1%}, counting limit {limit**0.5:.1%}")
+
+
+def main(folder):
+    scan = scan_of(folder, "pet-water")
+    truth = json.loads((scan / "truth.json").read_text())
+    for name, settings in RUNS.items():
+        settings = "recon.compare=false", *settings
+        run = flows.run(scan, store=scan / "store", settings=settings, until="reconstruct")
+        image = read_map(run.artifacts["reconstruct"], "image")
+        print(f"| {name} | {measures(image)} | {run.record['passes']:.1f} passes", flush=True)
+        if name == "auto":
+            scatter_fractions(run.artifacts["scatter"].attrs["fits"], truth)
+            efficiencies(scan, run.artifacts["normalise"].read("efficiency"), truth)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).absolute())
