@@ -94,10 +94,10 @@ def _layers(lab: Lab) -> None:
     """§5.5.2: an insert 10 mm deep, whole and in four layers."""
     places, shapes = _sources(lab, 4)
     widths = {}
-    for layers in 1, 4:
+    for label, layers in ("one layer", 1), ("four layers", 4):
         scan = _scan(lab, 1, shapes, lab.pick(100, 1500, 4000), 4, layers=layers, depth_mm=10)
         done = _solve(lab, scan, JOINT, 20)
-        widths[f"{layers} layers"] = (
+        widths[label] = (
             [p[1] for p in places],
             [fwhm_mm(done.image, done.grid, p, 4)[1] for p in places],
         )
