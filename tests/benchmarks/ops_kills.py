@@ -28,7 +28,7 @@ def saved(store):
     return 0
 
 
-def main(folder, kills=20, iterations=150):
+def main(folder, kills=20, iterations=200):
     scan = rig.simulate(folder)
     home, store = folder / "home", folder / "store"
     os.environ["SINOFLOW_HOME"] = str(home)
