@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import flows
+from pipeline import sphere
 from pipeline.pet.stored import read_map
 from tests.benchmarks.scaling import scan_of
+from tests.pipeline.pet.accuracy import efficiency_errors, unevenness
 from tests.pipeline.pet.scanners import voxel_centres
 
 BQ_PER_ML, RING_CRYSTALS = 3000, 312 * 26
+COLD_MM = 18, -14, 8
 OSEM = "recon.method=osem", "recon.iterations=8", "recon.subsets=12"
 CORRECTIONS = "attenuation", "normalisation", "randoms", "scatter"
 RUNS = {"auto": (), "OSEM": OSEM} | {
@@ -22,16 +25,10 @@ RUNS = {"auto": (), "OSEM": OSEM} | {
 def measures(image):
     x, y, z = voxel_centres(image.grid)
     radius_mm = np.hypot(x - 3, y - 4)
-    to_cold_mm = np.sqrt((x - 18) ** 2 + (y + 14) ** 2 + (z - 8) ** 2)
-    warm = (radius_mm < 46) & (abs(z) < 36) & (to_cold_mm > 22)
+    warm = (radius_mm < 46) & (abs(z) < 36) & ~sphere(image.grid, COLD_MM, 44)
     level = image.values[warm].mean()
-
-    def worst(bands):
-        means = [image.values[warm & (bands == band)].mean() for band in np.unique(bands[warm])]
-        return abs(np.array(means) / level - 1).max()
-
-    radial, axial = worst(radius_mm // 9.2), worst(z // 12)
-    core, whole = (image.values[to_cold_mm < within_mm].mean() / level for within_mm in (11, 16))
+    radial, axial = (unevenness(image.values, warm, bands) for bands in (radius_mm // 9.2, z // 12))
+    core, whole = (image.values[sphere(image.grid, COLD_MM, mm)].mean() / level for mm in (22, 32))
     return f"{level / BQ_PER_ML:.3f} | {radial:.1%} | {axial:.1%} | {core:.0%} | {whole:.0%}"
 
 
@@ -43,13 +40,10 @@ def scatter_fractions(fits, truth):
 
 
 def efficiencies(scan, found, truth):
-    true, options = np.array(truth["efficiencies"]), {"store": scan / "store", "until": "ingest"}
-    run = flows.run(scan, settings=["data.events=norm.h5"], **options)
-    for array in np.split(np.arange(len(true)), [RING_CRYSTALS]):
-        alive = array[true[array] > 0]
-        prompts, delayeds = run.artifacts["ingest"].read("fans")[:, alive]
-        ratio, limit = found[alive] / true[alive], np.mean(prompts / (prompts - delayeds) ** 2)
-        print(f"efficiencies: {ratio.std() / ratio.mean():.1%}, counting limit {limit**0.5:.1%}")
+    run = flows.run(scan, store=scan / "store", settings=["data.events=norm.h5"], until="ingest")
+    true, fans = np.array(truth["efficiencies"]), run.artifacts["ingest"].read("fans")
+    for error, limit in efficiency_errors(found, true, fans, RING_CRYSTALS):
+        print(f"efficiencies: {error:.1%}, counting limit {limit:.1%}")
 
 
 def main(folder):

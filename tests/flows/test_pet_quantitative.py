@@ -7,6 +7,7 @@ import pytest
 
 from tasks.delivery import read_sections
 from tests.flows.test_pet import image_of, reconstruct, simulate
+from tests.pipeline.pet.accuracy import efficiency_errors, unevenness
 from tests.pipeline.pet.scanners import voxel_centres
 
 RING = {
@@ -54,14 +55,13 @@ def measure(result):
         np.sqrt((x - 17) ** 2 + (y + 9) ** 2 + (z - 4) ** 2),
     )
     warm = (radius_mm < 36) & (abs(z) < 25) & (to_cold_mm > 24)
-    level, worst = image.values[warm].mean(), 0
-    for bands in (
+    level = image.values[warm].mean()
+    bandings = (
         np.digitize(radius_mm, [20, 29]),
         np.digitize(z, [-14, 0, 14]),
         np.digitize(y, [-5, 15]),
-    ):
-        means = [image.values[warm & (bands == band)].mean() for band in np.unique(bands[warm])]
-        worst = max(worst, abs(np.array(means) / level - 1).max())
+    )
+    worst = max(unevenness(image.values, warm, bands) for bands in bandings)
     return level / 5000, worst, image.values[to_cold_mm < 10].mean() / level
 
 
@@ -108,11 +108,8 @@ def test_efficiencies_come_back_and_the_dead_block_is_reported(scan, truth):
     true, found = np.array(truth["efficiencies"]), artifacts["normalise"].read("efficiency")
     assert artifacts["normalise"].attrs["dead_crystals"] == np.flatnonzero(true == 0).tolist()
     fans = reconstruct(scan, "data.events=norm.h5", until="ingest").artifacts["ingest"].read("fans")
-    for array in np.split(np.arange(len(true)), [14 * 6 * 10]):
-        alive = array[true[array] > 0]
-        ratio, (prompts, delayeds) = found[alive] / true[alive], fans[:, alive]
-        limit = np.sqrt(np.mean(prompts / (prompts - delayeds) ** 2))
-        assert ratio.std() / ratio.mean() < max(0.02, 1.3 * limit)
+    for error, limit in efficiency_errors(found, true, fans, 14 * 6 * 10):
+        assert error < max(0.02, 1.3 * limit)
 
 
 def test_direct_normalisation_gives_the_level_and_warns_of_its_noise(scan):
