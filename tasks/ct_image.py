@@ -47,7 +47,8 @@ def reconstruct(
     }
     if method_of(recon, "ct").solver:
         problem = problem_of(sinogram, layout, image, space, recon)
-        checkpoints = checkpoints_for(job, recon, calibrated, lut, first, space.slab_count)
+        inputs = calibrated, lut, first, space.slab_count
+        checkpoints = checkpoints_for(job, reconstruct, recon, *inputs)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
         share, notes = advice.about_fit(problem, recon, result)
         job.warnings += result.warnings + notes

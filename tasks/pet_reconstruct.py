@@ -73,7 +73,7 @@ def reconstruct(
             part.data("counts"), part.data("background") if first.has_background else None
         )
         plain = settings.model_copy(update={"compare": True})
-        checkpoints = checkpoints_for(job, plain, reconstruct.version, role, scatter, inputs)
+        checkpoints = checkpoints_for(job, reconstruct, plain, role, scatter, inputs)
         problem = Problem(part, data, support, detail_mm=(side_mm, side_mm, slice_mm))
         watch = job.watch if role == "main" else None
         return solve(problem, settings, start, job.progress, checkpoints, watch)

@@ -8,15 +8,18 @@ from pipeline.keys import key_of
 from pipeline.solve.checkpoint import Checkpoints
 from pipeline.solve.model import Space
 from pipeline.spec.recon import Recon
-from tasks.stage import Job
+from tasks.stage import Job, Stage
 
 AXES = ("z", "y", "x")
 
 
-def checkpoints_for(job: Job, recon: Recon, *inputs: Any) -> Checkpoints:
-    """Under a key of all that decides the iterates, which their number does not."""
+def checkpoints_for(job: Job, stage: Stage, recon: Recon, *inputs: Any) -> Checkpoints:
+    """Return the checkpoints under a key of all that decides the iterates, but not their number.
+
+    The stage's version is part of it, so that no run goes on from the iterates of an older model.
+    """
     endless = recon.model_copy(update={"iterations": None, "tolerance": None})
-    checkpoints = Checkpoints(job.store, key_of("checkpoint", endless, inputs))
+    checkpoints = Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs))
     if job.redo:
         checkpoints.clear()
     return checkpoints
