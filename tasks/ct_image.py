@@ -22,7 +22,7 @@ from tasks.stage import Job, stage
 UNIT = "1/mm"
 
 
-@stage("start", version=1)
+@stage("start", version=2)
 def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None:
     layout = Layout.from_plain(lut.attrs["layout"])
     space = space_for(job.cluster, layout)
@@ -31,7 +31,7 @@ def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None
     job.out.attrs |= {"grid": asdict(layout.grid), "passes": 0.5}
 
 
-@stage("reconstruct", version=1)
+@stage("reconstruct", version=2)
 def reconstruct(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
 ) -> None:

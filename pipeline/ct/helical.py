@@ -14,31 +14,32 @@ from pipeline.ct.axial import add_overlaps
 from pipeline.ct.fbp import BATCH_VALUES, Filtering, Reader, carried_on
 from pipeline.ct.filters import ramp_filtered
 from pipeline.ct.geometry import Geometry
-from pipeline.ct.kernels import Buffers, bin_count
+from pipeline.ct.kernels import Buffers, profile_of
+from pipeline.ct.knots import Knots, collect_stretches, knot_count
 from pipeline.ct.model import crossing
 from pipeline.ct.projector import (
     beams_of,
     bin_length_mm,
     buffers_for,
+    knots_for,
     orbit_mm,
     tile_boxes,
     tile_side,
 )
 from pipeline.ct.rebin import Parallel
-from pipeline.ct.sums import spread_columns
+from pipeline.ct.sums import spread_stretch
 from pipeline.ct.taps import (
     Beams,
     Scratch,
     channels_across,
     clear_run,
-    collect,
     move_tile,
     scratch_for,
     trace,
 )
 from pipeline.grid import Array, Grid
 from pipeline.progress import Progress
-from pipeline.simd import LANES, aligned_zeros, bare_kernel, load, maximum, round_up, store
+from pipeline.simd import LANES, aligned_zeros, bare_kernel, inline, load, maximum, round_up, store
 from pipeline.solve.model import Patch
 
 FLAT_SHARE = 0.7  # of the detector's height that has full weight: Stierstorfer's Q
@@ -55,7 +56,6 @@ class _HalfTurns(NamedTuple):
     weights: Array  # by row, between margins
     bottom_z: float
     height_z: float
-    bin_mm: float
 
 
 def helical_slab(
@@ -81,6 +81,7 @@ def helical_slab(
     image = np.zeros(grid.columns_shape, np.float32)
     batches = math.ceil(count * len(halves) * tall.rows * len(parallel.miss_mm) / BATCH_VALUES / 2)
     frame = 0, 0, grid.size[0], grid.size[2]
+    knots = knots_for(geometry, bin_length_mm(geometry, grid), side)
 
     def prepare(directions: Array) -> tuple[Beams, _HalfTurns]:
         views = (directions[:, None] + count * halves).reshape(-1)
@@ -95,7 +96,7 @@ def helical_slab(
         work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
         for box in share:  # each tile takes all parts while it is in the cache
             for beams, tables in parts:
-                _back(image.reshape(-1), frame, box[None], beams, tables, work, keep, sums)
+                _back(image.reshape(-1), frame, box[None], beams, tables, knots, work, keep, sums)
 
     for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
         progress(n, batches)
@@ -154,8 +155,33 @@ def _half_turns(
         np.pad(weights, margin),
         float(tall.height_mm(-0.5)) / grid.voxel_mm[2],
         tall.row_mm / grid.voxel_mm[2],
-        bin_length_mm(geometry, grid),
     )
+
+
+@inline
+def _mean_of_half_turns(
+    turns: _HalfTurns, group: int, ray: int, along_mm: float, slices: int, keep: Buffers,
+    profile_at: int, sums: Array,
+) -> None:  # fmt: skip
+    """Write the profile at one place on a ray: each slice's weighted mean over the half turns."""
+    (halves, rows), margin = turns.rows.shape[2:], keep.rows_margin
+    clear_run(keep.profile, profile_at, profile_at + slices)
+    clear_run(sums, 0, slices)
+    for half in range(halves):
+        source = turns.source_z[group, ray, half]
+        depth = turns.depth_at[ray, half & 1] + along_mm * turns.depth_per_mm[ray, half & 1]
+        height = turns.height_z * depth
+        if np.isnan(source) or height * margin < 2 * LANES:
+            continue
+        width, at = 1 / height, margin + half * keep.rows_stride
+        begin = -(source + depth * turns.bottom_z) * width
+        add_overlaps(
+            keep.rows, at, rows, begin, width, height, 1.0, keep.profile, profile_at, slices
+        )
+        add_overlaps(turns.weights, margin, rows, begin, width, height, 1.0, sums, 0, slices)
+    for z in range(0, slices, LANES):
+        mean = load(keep.profile, profile_at + z) / maximum(load(sums, z), 1e-20)
+        store(keep.profile, profile_at + z, mean)
 
 
 @bare_kernel
@@ -165,6 +191,7 @@ def _back(
     boxes: Array,
     beams: Beams,
     turns: _HalfTurns,
+    knots: Knots,
     work: Scratch,
     keep: Buffers,
     sums: Array,
@@ -172,7 +199,7 @@ def _back(
     """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the
     axis.
     """
-    side, slices, (halves, rows) = beams.side, frame[3], turns.rows.shape[2:]
+    side, slices, (halves, rows), starts = beams.side, frame[3], turns.rows.shape[2:], work.starts
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
         move_tile(columns, frame, box, side, work, False)
@@ -183,50 +210,17 @@ def _back(
                     to = np.uint64(keep.rows_margin + half * keep.rows_stride)
                     for row in range(np.uint64(rows)):
                         keep.rows[to + row] = turns.rows[group, ray, half, row]
-                count, line0, line1, path_mm, at_mm, step_mm = trace(
+                candidates, line0, line1, path_mm, at_mm, step_mm = trace(
                     beams, group, ray, box, False, work
                 )
-                bins = bin_count(side, path_mm, turns.bin_mm)
-                for part in range(bins):
-                    start, stop = part * side // bins, (part + 1) * side // bins
-                    taps = collect(work, side, count, max(start, line0), max(min(stop, line1), 0))
-                    if taps == 0:
+                count = knot_count(knots, side, path_mm)
+                collect_stretches(work, knots, count, side, candidates, line0, line1)
+                for knot in range(count):
+                    if starts[knot] == starts[knot + 2]:
                         continue
-                    clear_run(keep.profile, 0, slices)
-                    clear_run(sums, 0, slices)
-                    along_mm = at_mm + step_mm * (start + stop - 1) / 2
-                    for half in range(halves):
-                        source = turns.source_z[group, ray, half]
-                        depth = (
-                            turns.depth_at[ray, half & 1]
-                            + along_mm * turns.depth_per_mm[ray, half & 1]
-                        )
-                        if (
-                            np.isnan(source)
-                            or turns.height_z * depth * keep.rows_margin < 2 * LANES
-                        ):
-                            continue
-                        height = turns.height_z * depth
-                        width, at = 1 / height, keep.rows_margin + half * keep.rows_stride
-                        begin = -(source + depth * turns.bottom_z) * width
-                        add_overlaps(
-                            keep.rows, at, rows, begin, width, height, 1.0, keep.profile, 0, slices
-                        )
-                        add_overlaps(
-                            turns.weights,
-                            keep.rows_margin,
-                            rows,
-                            begin,
-                            width,
-                            height,
-                            1.0,
-                            sums,
-                            0,
-                            slices,
-                        )
-                    for z in range(0, slices, LANES):
-                        store(
-                            keep.profile, z, load(keep.profile, z) / maximum(load(sums, z), 1e-20)
-                        )
-                    spread_columns(work, taps, 0, slices, keep.profile, 0)
+                    along_mm = at_mm + step_mm * knots.lines[count, knot]
+                    before, own = profile_of(keep, knot - 1), profile_of(keep, knot)
+                    _mean_of_half_turns(turns, group, ray, along_mm, slices, keep, own, sums)
+                    if starts[knot] < starts[knot + 1]:
+                        spread_stretch(work, knot - 1, 0, slices, keep.profile, (before, own))
         move_tile(columns, frame, box, side, work, True)

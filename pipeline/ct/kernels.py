@@ -1,8 +1,8 @@
 """The matched CT pair: distance-driven, factorised into a transaxial and an axial half.
 
-For each beam, the columns that it crosses are summed, whole and as vectors along z, into one
-profile for each short stretch (a *bin*) of its way. The profile is then laid onto the rows. A bin
-is so short that the steepest ray rises by half a slice or less in it.
+For each beam, the columns that it crosses are summed, whole and as vectors along z, into a profile,
+which is then laid onto the rows. A cone beam's rows grow taller along its way, so it has a profile
+for each of its knots (see `pipeline.ct.knots`). Other beams have no knots, and one profile a tile.
 
 Views that differ only in z form a group, and share the transaxial work: on a helix with a whole
 number of views a turn, each weight is worked out once for all turns (Keesing 2009, §3.2.3).
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.ct.axial import add_overlaps, add_repeats
-from pipeline.ct.sums import spread_taps, sum_taps
+from pipeline.ct.knots import Knots, collect_stretches, knot_count, knot_depth
+from pipeline.ct.sums import spread_stretch, spread_taps, sum_stretch, sum_taps
 from pipeline.ct.taps import (
     Beams,
     Scratch,
@@ -41,25 +42,24 @@ class Rows(NamedTuple):
     bottom_z: Array  # the lower edge of row 0, at the detector
     height_z: float  # of a row, at the detector
     per_view: int
-    cone: bool  # else the rows are parallel planes
-    bin_mm: float  # the most that the first and last line of a bin may lie apart
     gain: Array  # a factor for each (channel, row): the ray's slant
 
 
 class Buffers(NamedTuple):
-    """One thread's profile along z, and the rows of each view of a group, between margins."""
+    """One thread's two profiles along z, and the rows of each view of a group, between margins."""
 
     profile: Array
     profile_margin: int
+    profile_stride: int
     rows: Array
     rows_margin: int
     rows_stride: int
 
 
 @inline
-def bin_count(side: int, path_mm: float, bin_mm: float) -> int:
-    lines = 1 + int(min(bin_mm / path_mm, side))
-    return (side + lines - 1) // lines
+def profile_of(keep: Buffers, knot: int) -> int:
+    """Where a knot's profile starts. The knots take the two profiles in turn."""
+    return keep.profile_margin + (knot & 1) * keep.profile_stride
 
 
 @inline
@@ -105,19 +105,21 @@ def _turns_within(rows: Rows, group: int, depth: float, slices: int) -> tuple[in
 
 
 @inline
-def _profile_to_rows(rows: Rows, group: int, depth: float, slices: int, keep: Buffers) -> None:
+def _profile_to_rows(
+    rows: Rows, group: int, depth: float, slices: int, keep: Buffers, profile_at: int
+) -> None:
     height, rise = rows.height_z * depth, rows.group_rise[group]
     per_height, to = 1 / height, keep.rows_margin
     if rise and height <= 2:
         first, turns, bottom = _turns_within(rows, group, depth, slices)
         add_repeats(
-            keep.profile, (keep.profile_margin, rise), bottom, height, per_height,
+            keep.profile, (profile_at, rise), bottom, height, per_height,
             keep.rows, (to + first * keep.rows_stride, keep.rows_stride), rows.per_view, turns,
         )  # fmt: skip
         return
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         add_overlaps(
-            keep.profile, keep.profile_margin, slices,
+            keep.profile, profile_at, slices,
             _bottom(rows, member, depth), height, per_height, per_height,
             keep.rows, to, rows.per_view,
         )  # fmt: skip
@@ -125,7 +127,9 @@ def _profile_to_rows(rows: Rows, group: int, depth: float, slices: int, keep: Bu
 
 
 @inline
-def _rows_to_profile(rows: Rows, group: int, depth: float, slices: int, keep: Buffers) -> None:
+def _rows_to_profile(
+    rows: Rows, group: int, depth: float, slices: int, keep: Buffers, profile_at: int
+) -> None:
     height, rise = rows.height_z * depth, rows.group_rise[group]
     per_height, at = 1 / height, keep.rows_margin
     if rise and per_height <= 2:
@@ -135,14 +139,14 @@ def _rows_to_profile(rows: Rows, group: int, depth: float, slices: int, keep: Bu
         add_repeats(
             keep.rows, (at + first * keep.rows_stride, keep.rows_stride),
             (lowest - bottom) * per_height, per_height, 1.0,
-            keep.profile, (keep.profile_margin + int(lowest), rise), count, turns,
+            keep.profile, (profile_at + int(lowest), rise), count, turns,
         )  # fmt: skip
         return
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         add_overlaps(
             keep.rows, at, rows.per_view,
             -_bottom(rows, member, depth) * per_height, per_height, height, 1.0,
-            keep.profile, keep.profile_margin, slices,
+            keep.profile, profile_at, slices,
         )  # fmt: skip
         at += keep.rows_stride
 
@@ -169,6 +173,74 @@ def _is_air(columns: Array, frame: Any, box: Any) -> bool:
     return True
 
 
+@inline
+def _planar_taps(work: Scratch, side: int, slices: int, beam: Any) -> tuple[int, bool]:
+    """How many taps a beam without knots has, and whether they are left as raw candidates."""
+    count, line0, line1 = beam[:3]
+    raw = slices <= LANES and line1 - line0 == side
+    return count * side if raw else collect(work, side, count, line0, line1), raw
+
+
+@inline
+def _planar_forward(
+    beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch, keep: Buffers
+) -> None:
+    z0, z1, slices = span
+    taps, raw = _planar_taps(work, side, slices, beam)
+    if taps:
+        sum_taps(work, taps, raw, z0, z1, keep.profile, keep.profile_margin)
+        _profile_to_rows(rows, group, 1.0, slices, keep, keep.profile_margin)
+
+
+@inline
+def _planar_back(
+    beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch, keep: Buffers
+) -> None:
+    (z0, z1, slices), margin = span, keep.profile_margin
+    taps, raw = _planar_taps(work, side, slices, beam)
+    if taps:
+        clear_run(keep.profile, margin + z0, margin + z1)
+        _rows_to_profile(rows, group, 1.0, slices, keep, margin)
+        spread_taps(work, taps, raw, z0, z1, keep.profile, margin)
+
+
+@inline
+def _cone_forward(
+    knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
+    keep: Buffers,
+) -> None:  # fmt: skip
+    (candidates, line0, line1, path_mm, depth_at, depth_step), (z0, z1, slices) = beam, span
+    count, starts = knot_count(knots, side, path_mm), work.starts
+    collect_stretches(work, knots, count, side, candidates, line0, line1)
+    for knot in range(count):
+        if starts[knot] == starts[knot + 2]:
+            continue
+        own = profile_of(keep, knot)
+        if starts[knot + 1] < starts[knot + 2]:
+            sum_stretch(work, knot, z0, z1, keep.profile, (own, profile_of(keep, knot + 1)))
+        depth = knot_depth(knots, count, knot, depth_at, depth_step)
+        _profile_to_rows(rows, group, depth, slices, keep, own)
+
+
+@inline
+def _cone_back(
+    knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
+    keep: Buffers,
+) -> None:  # fmt: skip
+    (candidates, line0, line1, path_mm, depth_at, depth_step), (z0, z1, slices) = beam, span
+    count, starts = knot_count(knots, side, path_mm), work.starts
+    collect_stretches(work, knots, count, side, candidates, line0, line1)
+    for knot in range(count):
+        if starts[knot] == starts[knot + 2]:
+            continue
+        own = profile_of(keep, knot)
+        clear_run(keep.profile, own + z0, own + z1)
+        depth = knot_depth(knots, count, knot, depth_at, depth_step)
+        _rows_to_profile(rows, group, depth, slices, keep, own)
+        if starts[knot] < starts[knot + 1]:
+            spread_stretch(work, knot - 1, z0, z1, keep.profile, (profile_of(keep, knot - 1), own))
+
+
 @bare_kernel
 def forward(
     first_ray: int,
@@ -178,12 +250,13 @@ def forward(
     boxes: Array,
     beams: Beams,
     rows: Rows,
+    knots: Knots | None,
     work: Scratch,
     keep: Buffers,
     data: Array,
 ) -> None:
     """data += the projection of the boxes, for rays numbered group · channels + channel."""
-    channels, side, slices = len(beams.end_u_mm) - 1, beams.side, frame[3]
+    channels, side = len(beams.end_u_mm) - 1, beams.side
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
         if _is_air(columns, frame, box):
@@ -191,25 +264,13 @@ def forward(
         move_tile(columns, frame, box, side, work, False)
         for group in range(first_ray // channels, (last_ray + channels - 1) // channels):
             low, high, z0, z1 = _seen(beams, rows, group, box)
-            before = group * channels
+            before, span = group * channels, (z0, z1, frame[3])
             for channel in range(max(low, first_ray - before), min(high, last_ray - before)):
-                count, line0, line1, path_mm, depth_at, depth_step = trace(
-                    beams, group, channel, box, False, work
-                )
-                bins = bin_count(side, path_mm, rows.bin_mm)
-                thin = slices <= LANES and bins == 1 and line1 - line0 == side
-                for part in range(bins):
-                    start, stop = (
-                        np.uint32(part * side) // bins,
-                        np.uint32(part * side + side) // bins,
-                    )
-                    lines = max(start, line0), max(min(stop, line1), 0)
-                    taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
-                    if taps == 0:
-                        continue
-                    sum_taps(work, taps, thin, z0, z1, keep.profile, keep.profile_margin)
-                    depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
-                    _profile_to_rows(rows, group, depth, slices, keep)
+                beam = trace(beams, group, channel, box, False, work)
+                if knots is None:  # numba compiles only the branch that the type allows
+                    _planar_forward(beam, side, rows, group, span, work, keep)
+                else:
+                    _cone_forward(knots, beam, side, rows, group, span, work, keep)
                 _move_rows(rows, group, channel, channels, data, keep, True)
 
 
@@ -220,37 +281,25 @@ def back(
     boxes: Array,
     beams: Beams,
     rows: Rows,
+    knots: Knots | None,
     work: Scratch,
     keep: Buffers,
     data: Array,
     by_depth: bool,
 ) -> None:
     """The boxes' columns = the back projection of the data."""
-    margin = keep.profile_margin
-    channels, side, slices = len(beams.end_u_mm) - 1, beams.side, frame[3]
+    channels, side = len(beams.end_u_mm) - 1, beams.side
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
         clear_run(work.tile, 0, len(work.tile))
         for group in range(len(beams.poses)):
             low, high, z0, z1 = _seen(beams, rows, group, box)
+            span = z0, z1, frame[3]
             for channel in range(low, high):
                 _move_rows(rows, group, channel, channels, data, keep, False)
-                count, line0, line1, path_mm, depth_at, depth_step = trace(
-                    beams, group, channel, box, by_depth, work
-                )
-                bins = bin_count(side, path_mm, rows.bin_mm)
-                thin = slices <= LANES and bins == 1 and line1 - line0 == side
-                for part in range(bins):
-                    start, stop = (
-                        np.uint32(part * side) // bins,
-                        np.uint32(part * side + side) // bins,
-                    )
-                    lines = max(start, line0), max(min(stop, line1), 0)
-                    taps = count * side if thin else collect(work, side, count, lines[0], lines[1])
-                    if taps == 0:
-                        continue
-                    clear_run(keep.profile, margin + z0, margin + z1)
-                    depth = depth_at + depth_step * (start + stop - 1) / 2 if rows.cone else 1.0
-                    _rows_to_profile(rows, group, depth, slices, keep)
-                    spread_taps(work, taps, thin, z0, z1, keep.profile, margin)
+                beam = trace(beams, group, channel, box, by_depth, work)
+                if knots is None:
+                    _planar_back(beam, side, rows, group, span, work, keep)
+                else:
+                    _cone_back(knots, beam, side, rows, group, span, work, keep)
         move_tile(columns, frame, box, side, work, True)

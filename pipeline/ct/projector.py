@@ -13,7 +13,9 @@ from pipeline.cores import cores, spread, spread_range
 from pipeline.ct import kernels
 from pipeline.ct.axial import margin_for
 from pipeline.ct.geometry import Geometry
-from pipeline.ct.taps import Beams, scratch_for
+from pipeline.ct.kernels import Buffers
+from pipeline.ct.knots import Knots, knot_tables
+from pipeline.ct.taps import Beams, Scratch, scratch_for
 from pipeline.ct.views import alike, folds
 from pipeline.grid import Array, Grid
 from pipeline.simd import LANES, aligned_zeros, round_up
@@ -35,6 +37,17 @@ def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
     top_mm = abs(geometry.height_mm(np.array([-0.5, geometry.rows - 0.5]))).max()
     rise_mm = max(grid.voxel_mm[2], geometry.axis_row_mm) / 2
     return float(rise_mm * geometry.source_to_detector_mm / top_mm)
+
+
+def depth_range(geometry: Geometry) -> tuple[float, float]:
+    """The depths that the kernels have room for, as shares of the way from source to detector."""
+    if geometry.beam != "cone":
+        return 1.0, 1.0
+    return (1 - ORBIT_SHARE) / 4 / geometry.magnification, 4 / geometry.magnification
+
+
+def knots_for(geometry: Geometry, gap_mm: float, side: int) -> Knots:
+    return Knots(gap_mm, *knot_tables(side), *depth_range(geometry))
 
 
 def tile_boxes(grid: Grid, side: int, patch: Patch, radius_mm: float, orbit_mm: float) -> Array:
@@ -83,20 +96,16 @@ def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:
     )
 
 
-def buffers_for(
-    geometry: Geometry, grid: Grid, slices: int, rows: int, members: int
-) -> kernels.Buffers:
-    """Room for a profile and for a group's rows, at any depth that a tile can have."""
-    nearest = farthest = geometry.row_mm / grid.voxel_mm[2]
-    if geometry.beam == "cone":
-        nearest *= (1 - ORBIT_SHARE) / 4 / geometry.magnification
-        farthest *= 4 / geometry.magnification
+def buffers_for(geometry: Geometry, grid: Grid, slices: int, rows: int, members: int) -> Buffers:
+    """Room for two profiles and for a group's rows, at any depth that a knot can have."""
+    nearest, farthest = (d * geometry.row_mm / grid.voxel_mm[2] for d in depth_range(geometry))
     profile_margin, rows_margin = margin_for(farthest), margin_for(1 / nearest)
     profile_margin += round_up(math.ceil(rows * farthest))  # a turn that barely crosses the slab
-    stride = round_up(rows) + rows_margin
-    return kernels.Buffers(
-        aligned_zeros((round_up(slices) + 2 * profile_margin,)),
+    stride, profile_stride = round_up(rows) + rows_margin, round_up(slices) + profile_margin
+    return Buffers(
+        aligned_zeros((2 * profile_stride + profile_margin,)),
         profile_margin,
+        profile_stride,
         aligned_zeros((members * stride + rows_margin,)),
         rows_margin,
         stride,
@@ -183,10 +192,15 @@ class SlabProjector:
         boxes = tile_boxes(self.grid, self.side, area, self.radius_mm, orbit_mm(self.geometry))
         return folded, frame, boxes
 
-    def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[object, object]:
+    @property
+    def knots(self) -> Knots | None:
+        cone = self.geometry.beam == "cone"
+        return knots_for(self.geometry, self.bin_mm, self.side) if cone else None
+
+    def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[Knots | None, Scratch, Buffers]:
         members = int(np.diff(rows.group_start).max())
         buffers = buffers_for(self.geometry, self.grid, slices, rows.per_view, members)
-        return scratch_for(self.side, slices, narrow=True), buffers
+        return self.knots, scratch_for(self.side, slices, narrow=self.knots is None), buffers
 
     @cached_property
     def _folds(self) -> bool:
@@ -252,8 +266,6 @@ class SlabProjector:
             bottom_z,
             geometry.row_mm / grid.voxel_mm[2],
             geometry.rows,
-            geometry.beam == "cone",
-            self.bin_mm,
             slant.astype(np.float32).reshape(-1),
         )
         return beams_of(geometry.select(firsts), grid, self.side), rows

@@ -23,79 +23,135 @@ from pipeline.simd import (
     where_less,
 )
 
+# Vectors that a loop keeps in registers: AVX-512 has 32 of those, and AVX2 has 16.
+HELD_VECTORS = LANES
+
 
 def _tap_loop(vectors: int, spreading: bool) -> Any:
-    """A loop over the taps that keeps `vectors` vectors of the profile in registers."""
+    """A loop over the taps that keeps `vectors` vectors of each profile in registers.
+
+    `weights` and `places` are tuples with an entry for each profile. A sum starts from zero, but
+    for the first profile's if `carried` is true.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        tile, offsets, weights, taps, z, profile, at = args
+        tile, offsets, weights, first, stop, z, profile, places, carried = args
         kinds = signature.args
 
         def address(position: int, array: Any, index: Any, n: int) -> Any:
             shifted = builder.add(index, index.type(n * LANES))
             return vector_address(context, builder, kinds[position], array, shifted)
 
-        def item(position: int, array: Any, index: Any) -> Any:
-            data = context.make_array(kinds[position])(context, builder, array).data
+        def item(kind: Any, array: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
             return builder.load(builder.gep(data, [index]))
 
-        homes = [address(5, profile, at, n) for n in range(vectors)]
-        zero = ir.Constant(homes[0].type.pointee, None)
-        held = [
-            cgutils.alloca_once_value(builder, builder.load(home, align=4) if spreading else zero)
-            for home in homes
+        def everywhere(value: Any) -> Any:
+            one = builder.insert_element(zero, value, ir.IntType(32)(0))
+            lane = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+            return builder.shuffle_vector(one, one, lane)
+
+        def add_product(total: Any, weight: Any, value: Any) -> Any:
+            product = builder.fmul(weight, value, flags=["contract"])
+            return builder.fadd(total, product, flags=["contract"])
+
+        homes = [
+            [address(6, profile, builder.add(at, z), n) for n in range(vectors)]
+            for at in cgutils.unpack_tuple(builder, places)
         ]
-        with cgutils.for_range(builder, taps) as loop:
-            column = builder.add(builder.sext(item(1, offsets, loop.index), z.type), z)
-            one = builder.insert_element(zero, item(2, weights, loop.index), ir.IntType(32)(0))
-            first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-            weight = builder.shuffle_vector(one, one, first)
+        zero = ir.Constant(homes[0][0].type.pointee, None)
+        held = [[cgutils.alloca_once_value(builder, zero) for _ in own] for own in homes]
+        with builder.if_then(cgutils.true_bit if spreading else carried):
+            for k in range(len(homes) if spreading else 1):
+                for home, value in zip(homes[k], held[k], strict=True):
+                    builder.store(builder.load(home, align=4), value)
+        with cgutils.for_range(builder, stop, start=first) as loop:
+            column = builder.add(builder.sext(item(kinds[1], offsets, loop.index), z.type), z)
+            shares = [
+                everywhere(item(kinds[2].dtype, array, loop.index))
+                for array in cgutils.unpack_tuple(builder, weights)
+            ]
             for n in range(vectors):
                 cell = address(0, tile, column, n)
-                source, target = (held[n], cell) if spreading else (cell, held[n])
-                gain = builder.fmul(weight, builder.load(source, align=4), flags=["contract"])
-                total = builder.fadd(builder.load(target, align=4), gain, flags=["contract"])
-                builder.store(total, target, align=4)
-        for home, value in zip(homes, () if spreading else held, strict=False):
-            builder.store(builder.load(value), home, align=4)
+                voxels = builder.load(cell, align=4)
+                for share, own in zip(shares, held, strict=True):
+                    if spreading:
+                        voxels = add_product(voxels, share, builder.load(own[n]))
+                    else:
+                        builder.store(add_product(builder.load(own[n]), share, voxels), own[n])
+                if spreading:
+                    builder.store(voxels, cell, align=4)
+        for k in range(0 if spreading else len(homes)):
+            for home, value in zip(homes[k], held[k], strict=True):
+                builder.store(builder.load(value), home, align=4)
 
     @intrinsic
-    def run(_: Any, tile: Any, offsets: Any, weights: Any, n: Any, z: Any, to: Any, at: Any) -> Any:
-        return types.void(tile, offsets, weights, types.int64, types.int64, to, types.int64), emit
+    def run(
+        _: Any, tile: Any, offsets: Any, weights: Any, first: Any, stop: Any, z: Any,
+        profile: Any, places: Any, carried: Any,
+    ) -> Any:  # fmt: skip
+        whole, wholes = types.int64, types.UniTuple(types.int64, len(places))
+        kinds = tile, offsets, weights, whole, whole, whole, profile, wholes, types.boolean
+        return types.void(*kinds), emit
 
     return run
 
 
-def _over_slices(spreading: bool) -> Any:
-    by_8, by_4, by_2, by_1 = (_tap_loop(vectors, spreading) for vectors in (8, 4, 2, 1))
+def _over_slices(spreading: bool, profiles: int) -> Any:
+    most = min(HELD_VECTORS // profiles, 8)
+    by_most, by_4, by_2, by_1 = (_tap_loop(vectors, spreading) for vectors in (most, 4, 2, 1))
 
     @inline
-    def run(work: Scratch, taps: int, z: int, stop: int, profile: Array, margin: int) -> None:
-        tile, offsets, weights = work.tile, work.offsets, work.weights
-        while stop - z > 7 * LANES:
-            by_8(tile, offsets, weights, taps, z, profile, margin + z)
-            z += 8 * LANES
-        if stop - z > 3 * LANES:
-            by_4(tile, offsets, weights, taps, z, profile, margin + z)
+    def run(
+        work: Scratch, weights: Any, first: int, stop: int, z: int, top: int,
+        profile: Array, places: Any, carried: bool,
+    ) -> None:  # fmt: skip
+        tile, offsets = work.tile, work.offsets
+        while top - z > (most - 1) * LANES:
+            by_most(tile, offsets, weights, first, stop, z, profile, places, carried)
+            z += most * LANES
+        if most > 4 and top - z > 3 * LANES:
+            by_4(tile, offsets, weights, first, stop, z, profile, places, carried)
             z += 4 * LANES
-        if stop - z > LANES:
-            by_2(tile, offsets, weights, taps, z, profile, margin + z)
+        if top - z > LANES:
+            by_2(tile, offsets, weights, first, stop, z, profile, places, carried)
             z += 2 * LANES
-        if stop > z:
-            by_1(tile, offsets, weights, taps, z, profile, margin + z)
+        if top > z:
+            by_1(tile, offsets, weights, first, stop, z, profile, places, carried)
 
     return run
 
 
-#: profile[margin + z] = Σ weight · column[z], for z from a multiple of LANES up to `stop`.
-sum_columns = _over_slices(spreading=False)
-#: column[z] += weight · profile[margin + z], likewise.
-spread_columns = _over_slices(spreading=True)
+_sum_one, _spread_one = _over_slices(False, 1), _over_slices(True, 1)
+_sum_two, _spread_two = _over_slices(False, 2), _over_slices(True, 2)
+
+
+@inline
+def sum_stretch(
+    work: Scratch, knot: int, z0: int, z1: int, profile: Array, places: tuple[int, int]
+) -> None:
+    """Sum the columns between a knot and the next into the two knots' profiles, at `places`.
+
+    The knot's own profile already holds its share of the stretch before, if that has taps. `z0` is
+    a multiple of LANES.
+    """
+    first, stop, weights = work.starts[knot + 1], work.starts[knot + 2], work.later_weights
+    carried = work.starts[knot] < first
+    _sum_two(work, (work.weights, weights), first, stop, z0, z1, profile, places, carried)
+
+
+@inline
+def spread_stretch(
+    work: Scratch, knot: int, z0: int, z1: int, profile: Array, places: tuple[int, int]
+) -> None:
+    """The transpose of `sum_stretch`: add the two knots' profiles to the columns between them."""
+    first, stop, weights = work.starts[knot + 1], work.starts[knot + 2], work.later_weights
+    _spread_two(work, (work.weights, weights), first, stop, z0, z1, profile, places, True)
 
 
 @inline
 def _sum_candidates(work: Scratch, count: int, profile: Array, margin: int) -> None:
-    """`sum_columns` for one vector of slices, where sorting out the misses costs more than they do.
+    """`sum_taps` for one vector of slices, where sorting out the misses costs more than they do.
 
     Four sums run side by side, since each must wait for its last step.
     """
@@ -115,7 +171,7 @@ def _candidate(work: Scratch, n: int) -> Any:
 
 @inline
 def _spread_candidates(work: Scratch, count: int, profile: Array, margin: int) -> None:
-    """`spread_columns`, likewise."""
+    """The transpose of `_sum_candidates`."""
     values = load(profile, margin)
     for n in range(np.uint64(count)):
         store(work.tile, work.places[n], load(work.tile, work.places[n]) + values * work.shares[n])
@@ -146,14 +202,17 @@ def _spread_narrow(tile: Array, places: Array, weights: Array, count: int, value
 def sum_taps(
     work: Scratch, taps: int, raw: bool, z0: int, z1: int, profile: Array, margin: int
 ) -> None:
-    """`sum_columns` by the loop that suits the tile. `raw` taps are the uncollected candidates."""
+    """profile[margin + z] = Σ weight · column[z], for a beam whose rows are parallel planes.
+
+    `z0` is a multiple of LANES. `raw` taps are the uncollected candidates.
+    """
     if work.stride == NARROW:
         places, weights = (work.places, work.shares) if raw else (work.offsets, work.weights)
         store(profile, margin, _sum_narrow(work.tile, places, weights, taps))
     elif raw:
         _sum_candidates(work, taps, profile, margin)
     else:
-        sum_columns(work, taps, z0, z1, profile, margin)
+        _sum_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), False)
 
 
 @inline
@@ -167,4 +226,4 @@ def spread_taps(
     elif raw:
         _spread_candidates(work, taps, profile, margin)
     else:
-        spread_columns(work, taps, z0, z1, profile, margin)
+        _spread_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), True)

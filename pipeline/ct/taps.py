@@ -53,6 +53,8 @@ class Scratch(NamedTuple):
     places: Array
     weights: Array  # the taps that count
     offsets: Array
+    later_weights: Array  # in a cone beam `weights` go to the knot before a tap, these to the next
+    starts: Array  # where the taps of each stretch between two knots start
 
 
 def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
@@ -70,6 +72,8 @@ def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
         np.zeros(room, np.int32),
         aligned_zeros((room,)),
         np.zeros(room, np.int32),
+        aligned_zeros((room,)),
+        np.zeros(side + 2, np.int64),
     )
 
 
