@@ -65,7 +65,7 @@ def ingest(
         )
 
 
-@stage("lut", 1)
+@stage("lut", 2)
 def lut(job: Job, spec: ScannerSpec, binning: Binning, grid: Grid, optics: Optics) -> None:
     scanner = build_scanner(spec)
     support = field_support(scanner, grid, binning.field_radius_mm)

@@ -43,7 +43,7 @@ def mumap(job: Job, body: BodyFile, spec: ScannerSpec) -> None:
         write_map(job.out, "insert", Map(insert_map(scanner.insert, mu.grid), mu.grid), "1/mm")
 
 
-@stage("attenuation", 1)
+@stage("attenuation", 2)
 def attenuation(job: Job, spec: ScannerSpec, binning: Binning, mumap: Artifact | None) -> None:
     scanner, mu = build_scanner(spec), read_map(mumap, "body") if mumap else None
 
@@ -65,7 +65,7 @@ def attenuation(job: Job, spec: ScannerSpec, binning: Binning, mumap: Artifact |
         spread(write, [(factors, target, *block) for block in blocks])
 
 
-@stage("normalise", 1)
+@stage("normalise", 2)
 def normalise(
     job: Job,
     scan: NormalisationScan,
@@ -113,7 +113,7 @@ def randoms(job: Job, ingest: Artifact, spec: ScannerSpec, binning: Binning, met
             job.out.write(f"{kind}_windows", windows, ("ring_pair",))
 
 
-@stage("scatter", 1)
+@stage("scatter", 2)
 def scatter(job: Job, mumap: Artifact, energy: Energy, scaling: Scaling, *inputs: Any) -> None:
     """`inputs` are those of `read_terms`."""
     terms, binning, calibrated = read_terms(*inputs), inputs[1], inputs[-1] is not None

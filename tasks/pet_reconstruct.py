@@ -36,7 +36,7 @@ MUCH_OUTSIDE = 0.08
 PROFILE_VIEWS = 24
 
 
-@stage("reconstruct", 1)
+@stage("reconstruct", 2)
 def reconstruct(
     job: Job, recon: PetRecon, mumap: Artifact | None, scatter: Artifact | None, *inputs: Any
 ) -> None:
@@ -193,7 +193,7 @@ def _warnings(image: Map, rough: Map | None, mumap: Artifact | None, pitch_mm: f
     return warnings
 
 
-@stage("export", 1)
+@stage("export", 2)
 def export(
     job: Job,
     output: Output,

@@ -1,8 +1,12 @@
-"""The axial kernels: how much each plane takes from each slice of each bin along a tube.
+"""The axial kernels: how much each plane takes from each slice at each knot along a tube.
 
-They are the same for all pairs of a type. Bins come in chunks of four. A chunk has seven rows of
-slices: its four bins, its two halves and its whole; a plane reads the longest in which it rises
-no more than half a slice.
+A tube is cut into equal bins, whose ends are its knots. A pixel is shared linearly between the two
+knots around it, so its axial footprint changes smoothly along the line. The kernels are the same
+for all pairs of a type.
+
+Knots come in chunks of four. A chunk has seven rows of slices: its four knots, its two even knots
+with hats twice as wide, and its first knot with a hat four times as wide. A plane reads the widest
+hats over whose half it rises no more than half a slice. The tube's last knot has a chunk to itself.
 """
 
 import math
@@ -59,7 +63,7 @@ def build_taps(lines: Lines, ends: Array, grid: Grid) -> Taps:
     depths = np.median(ends[:, :, PATH_SPREAD], axis=0) / length_mm
     allowed = _allowed_rise_mm(lines, grid) / slice_mm
     shared = z, lines.plane_starts, pitches, depths, allowed, grid.size[2] + 2 * below, slices, bins
-    parts = [_chunk(chunk, *shared) for chunk in range(bins // CHUNK)]
+    parts = [_chunk(chunk, *shared) for chunk in range(bins // CHUNK + 1)]
     firsts = np.cumsum([0, *(len(part[1]) for part in parts)])
     starts = np.stack([part[0] + first for part, first in zip(parts, firsts, strict=False)])
     return Taps(starts, *(np.concatenate([part[n] for part in parts]) for n in (1, 2)))
@@ -99,7 +103,9 @@ def _chunk(
             (4, 6) if 4 * rise <= allowed else (2, 4) if 2 * rise <= allowed else (1, 0)
         )
         for row in range(first_row, first_row + CHUNK // merged):
-            t = (CHUNK * chunk + (row - first_row + 0.5) * merged) / bins
+            t = (CHUNK * chunk + (row - first_row) * merged) / bins
+            if t > 1:
+                break
             a, b = max((1 - t) * pitches[0], 1e-3), max(t * pitches[1], 1e-3)
             low, high = filled, 0
             for n in range(first, last):

@@ -41,8 +41,8 @@ class Factorised:
         fits = (
             len(tubes.tube_of) == len(tubes.operation) == len(self.ends) == len(self.lines.pairs)
             and tubes.starts.shape == (tubes.tube_of.max() + 1, bins + 1)
-            and tubes.starts.max() == len(tubes.pixels) == len(tubes.weights)
-            and taps.starts.shape == (bins // kernels.CHUNK, self.lines.planes + 1)
+            and tubes.starts.max() == len(tubes.pixels) == len(tubes.weights) == len(tubes.ramps)
+            and taps.starts.shape == (bins // kernels.CHUNK + 1, self.lines.planes + 1)
             and taps.starts.max() == len(taps.cells) == len(taps.weights)
             and taps.cells.max(initial=0) < ROWS * self.padding[1]
         )
@@ -125,8 +125,9 @@ class Factorised:
             raise ValueError(f"columns of {image.shape} are not {(*patch.shape, slices)}")
         pairs = np.where(pairs < 0, pairs + len(self.ends), pairs).astype(np.int64)
         frame = *self.grid.shape[1:], patch.y0, patch.x0, *patch.shape, slices
-        sizes = GROUP * slices, ROWS * GROUP * slices, GROUP * data.shape[1], 3 * slices
-        scratch = *(aligned_zeros((size,)) for size in sizes), *self._lists()
+        row, rows = GROUP * slices, ROWS + kernels.CARRIED_ROWS
+        sizes = 2 * row, rows * row, GROUP * data.shape[1], 3 * slices
+        scratch = *(aligned_zeros((size,)) for size in sizes), self._lists()
         lines = pairs, reach, self._shifts[pairs]
         return (
             image.ravel(),
@@ -165,4 +166,6 @@ class Factorised:
         return np.stack([lines[:, 0].T, bins / np.where(run, run, 1e-9).T, widest.T + 1e-3], 1)
 
     def _lists(self) -> tuple[Array, ...]:
-        return tuple(np.empty(self._fullest_bin + 1, kind) for kind in (np.int32, np.float32))
+        """Room for one bin's columns, and for their weights at its two knots."""
+        kinds = np.int32, np.float32, np.float32
+        return tuple(np.empty(self._fullest_bin + 1, kind) for kind in kinds)

@@ -18,7 +18,7 @@ from pipeline.pet.terms import Sinogram
 from pipeline.pet.tubes import Tubes
 from pipeline.store import Artifact, Draft
 
-_TUBE_AXES = ("pair",), ("pair",), ("tube", "bin"), ("entry", "yx"), ("entry",)
+_TUBE_AXES = ("pair",), ("pair",), ("tube", "bin"), ("entry", "yx"), ("entry",), ("entry",)
 _TAP_AXES = ("chunk", "plane"), ("tap",), ("tap",)
 IMAGE_AXES = "z", "y", "x"
 

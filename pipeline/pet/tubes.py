@@ -18,10 +18,11 @@ from pipeline.pet.symmetry import find_originals
 from pipeline.progress import Progress, silent
 from pipeline.simd import bare_kernel, inline, kernel
 
-KNOTS = 17  # profiles along a tube, between which it is interpolated
+PROFILES = 17  # along a tube, which is interpolated between them
 STEPS = 5  # samples of a profile in one pixel
 FAINT = 2e-3  # of a profile's peak; fainter pixels are left out
 BATCH = 2048
+RAMP_TOP = 255
 
 
 class Tubes(NamedTuple):
@@ -37,6 +38,8 @@ class Tubes(NamedTuple):
     """(entry, 2) int16: y, x."""
     weights: Array
     """For each entry, the rays' mean length in the pixel, in mm."""
+    ramps: Array
+    """For each entry, uint8: how far through its bin the pixel lies, from 0 to RAMP_TOP."""
 
 
 def build_tubes(
@@ -62,15 +65,15 @@ def build_tubes(
     shared = lines.a.solid, lines.b.solid, end_models(lines, model), lines.a is lines.b
     shared_grid = plane, np.ascontiguousarray(support), bins, widest_mm
 
-    def batch(start: int) -> tuple[Array, Array, Array]:
+    def batch(start: int) -> tuple[Array, Array, Array, Array]:
         progress(start, len(originals), f"{lines.kind} tubes")
         return _tubes(lines.pairs[originals[start : start + BATCH]], *shared, *shared_grid)
 
     parts = spread(batch, [(start,) for start in range(0, len(originals), BATCH)])
     firsts = np.cumsum([0, *(len(part[2]) for part in parts)])
     starts = np.concatenate([part[0] + first for part, first in zip(parts, firsts, strict=False)])
-    pixels, weights = (np.concatenate([part[n] for part in parts]) for n in (1, 2))
-    return Tubes(tube_of.astype(np.int32), operation, starts, pixels, weights)
+    entries = (np.concatenate([part[n] for part in parts]) for n in (1, 2, 3))
+    return Tubes(tube_of.astype(np.int32), operation, starts, *entries)
 
 
 @inline
@@ -113,17 +116,17 @@ def _tubes(
     support: Array,
     bins: int,
     widest: float,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     x0, y0, dx, dy = plane[0], plane[1], plane[2], plane[3]
     ny, nx = support.shape
     sample = min(dx, dy) / STEPS
     middle = int((widest + dx + dy) / sample) + 4
-    profiles, scratch = np.empty((KNOTS, 2 * middle + 1)), np.empty((2, 2 * middle + 1))
+    profiles, scratch = np.empty((PROFILES, 2 * middle + 1)), np.empty((2, 2 * middle + 1))
     edges, shares, ends = np.empty((2, STRIPS + 1)), np.empty((2, STRIPS)), np.empty((2, 6))
     box, whole, footprint = np.array([-0.5, 0.5]), np.ones(1), np.empty(2 * middle + 1)
     most = max(nx, ny) * (int(3 * middle / STEPS) + 3)
     found, lengths, counts = (
-        np.empty((most, 3), np.int32),
+        np.empty((most, 4), np.int32),
         np.empty(most),
         np.empty(bins + 1, np.int64),
     )
@@ -132,7 +135,7 @@ def _tubes(
         np.empty((len(pairs) * most, 2), np.int16),
         np.empty(len(pairs) * most, np.float32),
     )
-    used = 0
+    ramps, used = np.empty(len(weights), np.uint8), 0
     for pair in range(len(pairs)):
         one, other = pairs[pair, 0], pairs[pair, 1]
         aperture(a, one, b[0][other], models[0], same, edges[0], shares[0], ends[0])
@@ -145,14 +148,14 @@ def _tubes(
         _blur(footprint, box, whole, dx * abs(sin) / sample, scratch)
         _blur(footprint, box, whole, dy * abs(cos) / sample, scratch)
         faint = np.inf
-        for knot in range(KNOTS):
-            t, peak = knot / (KNOTS - 1), 0.0
+        for profile in range(PROFILES):
+            t, peak = profile / (PROFILES - 1), 0.0
             for n in range(len(footprint)):
-                profiles[knot, n] = footprint[n]
-            _blur(profiles[knot], edges[0], shares[0], (1 - t) / sample, scratch)
-            _blur(profiles[knot], edges[1], shares[1], -t / sample, scratch)
+                profiles[profile, n] = footprint[n]
+            _blur(profiles[profile], edges[0], shares[0], (1 - t) / sample, scratch)
+            _blur(profiles[profile], edges[1], shares[1], -t / sample, scratch)
             for n in range(len(footprint)):
-                peak = max(peak, profiles[knot, n])
+                peak = max(peak, profiles[profile, n])
             faint = min(faint, FAINT * peak)
         half = max(-edges[0, 0], edges[0, -1], -edges[1, 0], edges[1, -1]) + (dx + dy) / 2
         steep, count = abs(sin) > abs(cos), 0
@@ -170,14 +173,17 @@ def _tubes(
                 t, u = (x * cos + y * sin) / length, middle + (y * cos - x * sin) / sample
                 if not (0 <= t < 1 and 0 <= u < 2 * middle and support[row, column]):
                     continue
-                knot, n = int(t * (KNOTS - 1)), int(u)
-                near = profiles[knot, n] + (u - n) * (profiles[knot, n + 1] - profiles[knot, n])
-                far = profiles[knot + 1, n] + (u - n) * (
-                    profiles[knot + 1, n + 1] - profiles[knot + 1, n]
+                profile, n = int(t * (PROFILES - 1)), int(u)
+                near = profiles[profile, n] + (u - n) * (
+                    profiles[profile, n + 1] - profiles[profile, n]
                 )
-                lengths[count] = near + (t * (KNOTS - 1) - knot) * (far - near)
+                far = profiles[profile + 1, n] + (u - n) * (
+                    profiles[profile + 1, n + 1] - profiles[profile + 1, n]
+                )
+                lengths[count] = near + (t * (PROFILES - 1) - profile) * (far - near)
                 if lengths[count] > faint:
                     found[count, 0], found[count, 1], found[count, 2] = row, column, int(t * bins)
+                    found[count, 3] = int((t * bins - found[count, 2]) * RAMP_TOP + 0.5)
                     counts[found[count, 2] + 1] += 1
                     count += 1
         for n in range(bins + 1):
@@ -187,4 +193,5 @@ def _tubes(
             at = counts[found[n, 2]]
             counts[found[n, 2]] += 1
             pixels[at, 0], pixels[at, 1], weights[at] = found[n, 0], found[n, 1], lengths[n]
-    return starts, pixels[:used].copy(), weights[:used].copy()
+            ramps[at] = found[n, 3]
+    return starts, pixels[:used].copy(), weights[:used].copy(), ramps[:used].copy()
