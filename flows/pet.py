@@ -24,7 +24,8 @@ from pipeline.spec.pet import Alignment, Energy, PetScan, PetSimulation
 from pipeline.spec.pet_scanner import Pose, ScannerSpec
 from tasks.pet import ingest, lut
 from tasks.pet_corrections import attenuation, mumap, normalise, randoms, scatter
-from tasks.pet_reconstruct import export, reconstruct
+from tasks.pet_export import export
+from tasks.pet_reconstruct import reconstruct
 from tasks.stage import Step
 
 
@@ -79,7 +80,7 @@ def resolved(scan: PetScan) -> PetScan:
 
 
 def needs(scan: PetScan) -> tuple[float, int, int]:
-    """Roughly the seconds, the bytes of memory and the bytes of disk that a run takes."""
+    """Roughly the seconds on two cores, and the bytes of memory and of disk, that a run takes."""
     scan = resolved(scan)
     scanner = build_scanner(scan.scanner)
     return estimate_needs(scan, scanner, build_lines(scanner, _binning(scan)), _optics(scan))
@@ -136,6 +137,12 @@ def _check(scan: PetScan, scanner: Scanner) -> None:
     if isinstance(recon.scatter, str) and not BodyFile.of(scan.data):
         raise InputError(
             "recon.scatter: scatter needs an attenuation map. Give data.mu_map or data.ct."
+        )
+    pitch_mm = min(min(detector.crystal_mm[:2]) for detector in scanner.detectors)
+    if min(grid.voxel_mm) < pitch_mm / 100:
+        raise InputError(
+            f"image.voxel_mm: {min(grid.voxel_mm):g} mm is under a hundredth of the crystals' "
+            f"pitch, {pitch_mm:g} mm. Check that all lengths are in mm."
         )
     low_mm, high_mm = scanner.z_range_mm
     along = grid.low_edge_mm(2) < high_mm and 2 * grid.centre_mm[2] - grid.low_edge_mm(2) > low_mm

@@ -3,7 +3,9 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Literal
 
+from pipeline.formats.dicom_export import PetFacts
 from pipeline.formats.nifti import write_nifti
 from pipeline.grid import Array, Grid
 from pipeline.report.section import Section
@@ -15,7 +17,13 @@ SECTIONS = "sections.json"  # in the artifact's files; all others there go to --
 
 
 def write_results(
-    job: Job, image: Array, grid: Grid, unit: str, output: Output, sections: Sequence[Section]
+    job: Job,
+    image: Array,
+    grid: Grid,
+    unit: str,
+    output: Output,
+    sections: Sequence[Section],
+    facts: PetFacts | None = None,
 ) -> None:
     """`image` is (z, y, x). The first section with a picture is the run's preview."""
     folder, ct = job.out.files, unit == "1/mm"
@@ -27,7 +35,8 @@ def write_results(
     for name in output.formats:
         from pipeline.formats.writers import write_image
 
-        write_image(name, folder, image, grid, unit, "ct" if ct else "pet", output.water_per_mm)
+        modality: Literal["ct", "pet"] = "ct" if ct else "pet"
+        write_image(name, folder, image, grid, unit, modality, output.water_per_mm, facts)
     (folder / SECTIONS).write_text(json.dumps([asdict(section) for section in sections]))
 
 

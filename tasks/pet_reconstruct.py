@@ -1,38 +1,36 @@
-"""The PET stages that make the image and hand it over."""
+"""The PET stage that makes the image."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pipeline.cluster import Blocks, each
 from pipeline.errors import InputError
+from pipeline.formats.dicom_export import PetFacts
 from pipeline.grid import Array
-from pipeline.pet.checks import activity_outside_grid, activity_outside_map, radial_profile
-from pipeline.pet.lines import Binning
+from pipeline.pet.checks import activity_at_rim, activity_outside_map, radial_profile
+from pipeline.pet.layout import Layout, activity_bounds_mm, field_bounds_mm, plan_layout
 from pipeline.pet.maps import Map
 from pipeline.pet.model import PetModel, load_model
-from pipeline.pet.pose import PoseFit
-from pipeline.pet.projector import Projection, field_support
+from pipeline.pet.projector import Optics, Projection, build_projector
+from pipeline.pet.scanner import Scanner
 from pipeline.pet.stored import read_map, write_map
 from pipeline.pet.survey import survey
-from pipeline.pet.terms import Terms
-from pipeline.report.pet import Findings, pet_sections
+from pipeline.pet.terms import Decay, Terms
 from pipeline.solve.driver import Result, solve
 from pipeline.solve.methods import subset_count
 from pipeline.solve.problem import Problem, add
 from pipeline.solve.statistics import Emission
-from pipeline.spec.output import Output
 from pipeline.spec.pet import PetRecon
-from pipeline.spec.pet_scanner import ScannerSpec
 from pipeline.store import Artifact
-from tasks.delivery import write_results
 from tasks.pet_corrections import read_terms
 from tasks.solving import checkpoints_for
 from tasks.stage import Job, stage
 
 MUCH_OUTSIDE = 0.08
+MUCH_AT_RIM = 0.5
 PROFILE_VIEWS = 24
 
 
@@ -41,7 +39,7 @@ def reconstruct(
     job: Job, recon: PetRecon, mumap: Artifact | None, scatter: Artifact | None, *inputs: Any
 ) -> None:
     """`inputs` are those of `read_terms`."""
-    _, binning, decay, ingest, *_, normalise = inputs
+    _, binning, decay, ingest, lut, *_, normalise = inputs
     if normalise and not (decay.duration_s or ingest.attrs["duration_s"]):
         raise InputError(
             "data.events: all events have one time, so Bq/mL is unknown. Set data.duration_s."
@@ -56,67 +54,82 @@ def reconstruct(
             raise InputError(
                 "recon.types: the scan has no prompts of the chosen types. Choose others."
             )
-    scanner, grid, views = (
-        (first := terms[kinds[0]]).scanner,
-        first.projector.grid,
-        first.lines.views,
-    )
-    model = load_model(job.cluster, terms, subset_count(recon, "pet", views), job.progress)
-    support = field_support(scanner, grid, binning.field_radius_mm)
-    side_mm, slice_mm, _ = np.array(scanner.detectors[-1 if kinds != ["SS"] else 0].crystal_mm) / 2
-
-    def run(
-        chosen: Sequence[str], settings: PetRecon, start: Blocks | None, role: object
-    ) -> Result:
-        part = model.only(chosen)
-        data = Emission(
-            part.data("counts"), part.data("background") if first.has_background else None
-        )
-        plain = settings.model_copy(update={"compare": True})
-        checkpoints = checkpoints_for(job, reconstruct, plain, role, scatter, inputs)
-        problem = Problem(part, data, support, detail_mm=(side_mm, side_mm, slice_mm))
-        watch = job.watch if role == "main" else None
-        return solve(problem, settings, start, job.progress, checkpoints, watch)
-
-    start, passes = None, 0.0
-    for index, lead in enumerate(recon.first):
-        result = run(
-            lead.types, recon.model_copy(update={"iterations": lead.iterations}), start, index
-        )
-        start, passes = (
-            each(_above_zero, result.image),
-            passes + result.passes * _share(terms, lead.types, kinds),
-        )
-    result = run(kinds, recon, start, "main")
-    image, unit = Map(model.space.join(result.image), grid), "Bq/mL" if normalise else "relative"
-    write_map(job.out, "image", image, unit)
-    write_map(
-        job.out, "sensitivity", Map(_sensitivity(model.only(kinds)) * support, grid), "counts"
-    )
-    if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"]:
-        alone = run(["SS"], recon, None, "alone")
-        write_map(job.out, "ss_alone", Map(model.space.join(alone.image), grid), unit)
-        job.out.attrs["comparison_passes"] = alone.passes * _share(terms, ["SS"], kinds)
+    first = terms[kinds[0]]
+    scanner, output = first.scanner, first.projector.grid
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
+    bounds = activity_bounds_mm(rough, output, field_bounds_mm(scanner, radius_mm))
+    layout = plan_layout(scanner, output, bounds, "coarse")
+    supports, optics = layout.supports(scanner, radius_mm), Optics(**lut.attrs["optics"])
+    terms = {kind: _on_grids(job, own, layout, supports, optics) for kind, own in terms.items()}
+    subsets = subset_count(recon, "pet", first.lines.views)
+    model = load_model(job.cluster, terms, subsets, job.progress)
+    scan = _Loaded(job, recon, terms, model, supports, (scatter, inputs))
+
+    result, unit = scan.solve(kinds, watched=True), "Bq/mL" if normalise else "relative"
+    images = [model.space.join(result.image, n > 0) for n in range(len(supports))]
+    write_map(job.out, "image", layout.cropped(images[0]), unit)
+    sensitivity = _sensitivity(model.only(kinds)) * supports[0]
+    write_map(job.out, "sensitivity", layout.cropped(sensitivity), "counts")
+    job.warnings += result.warnings
+    if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"]:
+        alone = scan.solve(["SS"], watched=False)
+        write_map(job.out, "ss_alone", layout.cropped(model.space.join(alone.image)), unit)
+        job.out.attrs["comparison_passes"] = alone.passes * _share(terms, ["SS"], kinds)
+        job.warnings += [f"The report's image from SS alone: {text}" for text in alone.warnings]
     for kind in kinds:
-        job.out.write(
-            f"{kind}_profile",
-            _profile(terms[kind], image.values, radius_mm),
-            ("term", "offset"),
-            "counts",
-        )
-    job.out.attrs |= result.summary() | {
-        "passes": passes + result.passes,
-        "unit": unit,
-        "types": kinds,
-    }
+        profile = _profile(terms[kind], images, radius_mm)
+        job.out.write(f"{kind}_profile", profile, ("term", "offset"), "counts")
+    job.out.attrs |= result.summary() | {"unit": unit, "types": kinds, "layout": asdict(layout)}
     job.out.attrs |= {
         "balance": {kind: terms[kind].balance for kind in kinds},
         "field_radius_mm": radius_mm,
+        "acquisition": asdict(_facts(first, recon, decay, ingest, bool(mumap), bool(normalise))),
     }
-    job.warnings += result.warnings + _warnings(
-        image, rough, mumap, scanner.detectors[0].crystal_mm[0]
-    )
+    job.warnings += _warnings(Map(images[0], layout.grid), rough, mumap, scanner, radius_mm)
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A scan's data in memory, from which any choice of its types can be reconstructed."""
+
+    job: Job
+    recon: PetRecon
+    terms: dict[str, Terms]
+    model: PetModel
+    supports: list[Array]
+    origin: object  # all but `recon` that decides the iterates
+
+    def solve(self, kinds: Sequence[str], watched: bool) -> Result:
+        """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""
+        recon = self.recon.model_copy(update={"types": tuple(kinds), "compare": True})
+        start, passes, warnings = None, 0.0, []
+        for index, lead in enumerate(recon.first):
+            settings = recon.model_copy(update={"iterations": lead.iterations})
+            result = self._run(lead.types, settings, start, index, False)
+            start = each(_above_zero, result.image)
+            passes += result.passes * _share(self.terms, lead.types, kinds)
+            warnings += result.warnings
+        result = self._run(kinds, recon, start, "main", watched)
+        return replace(result, passes=passes + result.passes, warnings=warnings + result.warnings)
+
+    def _run(
+        self,
+        kinds: Sequence[str],
+        recon: PetRecon,
+        start: Blocks | None,
+        role: object,
+        watched: bool,
+    ) -> Result:
+        job, model, terms = self.job, self.model.only(kinds), next(iter(self.terms.values()))
+        background = model.data("background") if terms.has_background else None
+        finest = terms.scanner.detectors[0 if set(kinds) == {"SS"} else -1]
+        side_mm, slice_mm, _ = np.array(finest.crystal_mm) / 2
+        inner, outer = [*self.supports, None][:2]
+        data, detail_mm = Emission(model.data("counts"), background), (side_mm, side_mm, slice_mm)
+        problem = Problem(model, data, inner, outer, detail_mm=detail_mm)
+        checkpoints = checkpoints_for(job, reconstruct, recon, role, self.origin)
+        watch = job.watch if watched else None
+        return solve(problem, recon, start, job.progress, checkpoints, watch)
 
 
 def _complete(
@@ -126,20 +139,50 @@ def _complete(
     scatter: Artifact | None,
     radius_mm: float | None,
     calibrated: bool,
-) -> tuple[dict[str, Terms], Map | None]:
-    """The types that are needed, with their scatter and balance; and any coarse image."""
+) -> tuple[dict[str, Terms], Map]:
+    """Return the types that are needed, with their scatter and balance, and a coarse image."""
     needed = {*(recon.types or terms), *(kind for lead in recon.first for kind in lead.types)}
-    balance, rough = dict.fromkeys(terms, 1.0), None
     if scatter:
         balance, rough = scatter.attrs["balance"], read_map(scatter, "rough")
-    elif not calibrated and len(needed) > 1:
-        found = survey(terms, radius_mm, True, progress=job.progress)
+    else:
+        found = survey(terms, radius_mm, not calibrated, progress=job.progress)
         balance, rough = found.balance, found.image
     return {
-        kind: replace(each, scatter=scatter.read(kind) if scatter else None, balance=balance[kind])
-        for kind, each in terms.items()
+        kind: replace(own, scatter=scatter.read(kind) if scatter else None, balance=balance[kind])
+        for kind, own in terms.items()
         if kind in needed
     }, rough
+
+
+def _on_grids(
+    job: Job, terms: Terms, layout: Layout, supports: list[Array], optics: Optics
+) -> Terms:
+    """Return the terms with projectors for the layout, where the stored tables do not serve."""
+    if layout.grid == layout.output:
+        return terms
+    inner, *outer = (
+        build_projector(terms.lines, grid, support, optics, job.progress)
+        for grid, support in zip((layout.grid, layout.outer), supports, strict=False)
+        if grid
+    )
+    return replace(terms, projector=inner, outer=outer[0] if outer else None)
+
+
+def _facts(
+    terms: Terms, recon: PetRecon, decay: Decay, ingest: Artifact, mapped: bool, normalised: bool
+) -> PetFacts:
+    start_s, duration_s = ingest.attrs["start_s"], decay.duration_s or ingest.attrs["duration_s"]
+    return PetFacts(
+        attenuation=mapped and recon.attenuation,
+        scatter=terms.scatter is not None,
+        randoms=terms.randoms is not None,
+        normalisation=normalised,
+        start_s=start_s,
+        duration_s=duration_s,
+        half_life_s=decay.half_life_s,
+        decay_factor=1 / decay.remaining(start_s, duration_s or 1.0),
+        positron_fraction=decay.positron_fraction,
+    )
 
 
 def _above_zero(image: Array) -> Array:
@@ -159,13 +202,14 @@ def _sensitivity(model: PetModel) -> Array:
     return model.space.join(add(model.back(data, n) for n, data in enumerate(ones)))
 
 
-def _profile(terms: Terms, image: Array, radius_mm: float) -> Array:
+def _profile(terms: Terms, images: list[Array], radius_mm: float) -> Array:
     """Prompts, trues, randoms and scatter across the field, from some of the views."""
-    lines, projection = terms.lines, Projection.of(terms.projector, image)
-    profiles = []
+    lines, profiles = terms.lines, []
+    projections = [Projection.of(*pair) for pair in zip(terms.projectors, images, strict=True)]
     for views in lines.view_blocks(0, max(lines.views // PROFILE_VIEWS, 1)):
         block = terms.block(views, crossing_only=False)
-        parts = block.counts, projection(block.pairs) * block.factors, block.randoms, block.scatter
+        trues = block.factors * sum(projection(block.pairs) for projection in projections)
+        parts = block.counts, trues, block.randoms, block.scatter
         profiles.append(
             radial_profile(
                 lines, terms.scanner.detectors[0].centre_mm, radius_mm, block.pairs, *parts
@@ -174,8 +218,11 @@ def _profile(terms: Terms, image: Array, radius_mm: float) -> Array:
     return np.sum(profiles, axis=0) if profiles else np.zeros((4, 2))
 
 
-def _warnings(image: Map, rough: Map | None, mumap: Artifact | None, pitch_mm: float) -> list[str]:
-    warnings = []
+def _warnings(
+    image: Map, rough: Map, mumap: Artifact | None, scanner: Scanner, radius_mm: float
+) -> list[str]:
+    warnings, ring = [], scanner.detectors[0]
+    pitch_mm = ring.crystal_mm[0]
     if (
         mumap
         and (share := activity_outside_map(image, read_map(mumap, "body"), 1.5 * pitch_mm))
@@ -185,34 +232,9 @@ def _warnings(image: Map, rough: Map | None, mumap: Artifact | None, pitch_mm: f
             f"The attenuation map misses the activity: {share:.0%} of it lies outside the map's "
             "body. Look at the overlay in the report, and set data.mu_shift_mm."
         )
-    if rough and (share := activity_outside_grid(rough, image.grid)) > MUCH_OUTSIDE:
+    if activity_at_rim(rough, ring.centre_mm, radius_mm) > MUCH_AT_RIM:
         warnings.append(
-            f"{share:.0%} of the activity lies outside the image, whose rim is thus too bright. "
-            "Enlarge [image]."
+            f"The activity reaches the edge of the field, {radius_mm:.4g} mm from the axis. What "
+            "lies beyond makes the image's rim too bright. Raise data.field_radius_mm."
         )
     return warnings
-
-
-@stage("export", 2)
-def export(
-    job: Job,
-    output: Output,
-    spec: ScannerSpec,
-    pose: PoseFit | None,
-    reconstruct: Artifact,
-    ingest: Artifact,
-    mumap: Artifact | None,
-    normalise: Artifact | None,
-    scatter: Artifact | None,
-    binning: Binning,
-) -> None:
-    if pose and pose.unseen:
-        job.warnings.append(
-            f"The alignment scan does not fix the insert's {', '.join(pose.unseen)}, left at 0. "
-            "Use three or more point sources that do not lie in a row."
-        )
-    image = read_map(reconstruct, "image")
-    sections = pet_sections(
-        Findings(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
-    )
-    write_results(job, image.values, image.grid, reconstruct.attrs["unit"], output, sections)

@@ -1,5 +1,7 @@
 """An image as a DICOM series of CT or PET slices."""
 
+import math
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -20,8 +22,29 @@ _BLANK_PET = (
 )  # fmt: skip
 
 
+@dataclass(frozen=True)
+class PetFacts:
+    """The corrections that a PET image has had, and the time window that it was made from."""
+
+    attenuation: bool
+    scatter: bool
+    randoms: bool
+    normalisation: bool
+    start_s: float  # after the file's first event
+    duration_s: float
+    half_life_s: float | None
+    decay_factor: float  # the activity at the first event over its mean in the window
+    positron_fraction: float
+
+
 def write_dicom(
-    folder: Path, image_zyx: Array, grid: Grid, unit: str, modality: str, water_per_mm: float
+    folder: Path,
+    image_zyx: Array,
+    grid: Grid,
+    unit: str,
+    modality: str,
+    water_per_mm: float,
+    facts: PetFacts | None = None,
 ) -> None:
     """Axial slices as viewers expect them, in 16 bits with one slope for the whole series."""
     from pydicom.uid import generate_uid
@@ -32,6 +55,8 @@ def write_dicom(
         raise ValueError("DICOM cannot hold values that are not finite")
     slope = _decimal(peak / 32760 or 1)
     item = _series(grid, unit, modality)
+    if facts:
+        item.update(_pet_tags(facts))
     item.RescaleSlope, item.RescaleIntercept = slope, 0
     folder.mkdir(exist_ok=True)
     for stale in folder.glob("slice-*.dcm"):
@@ -53,6 +78,41 @@ def write_dicom(
 
 def _decimal(value: float) -> str:
     return f"{value:.9g}"  # at most the 16 characters of a decimal string
+
+
+def _pet_tags(facts: PetFacts) -> dict[str, Any]:
+    """Return the tags of the PET Series, Isotope and Image modules (DICOM PS3.3 C.8.9).
+
+    "START" refers the values to the start of the acquisition, which is the file's first event.
+    """
+    from pydicom import Dataset
+
+    made = {
+        "DECY": facts.half_life_s,
+        "ATTN": facts.attenuation,
+        "SCAT": facts.scatter,
+        "RAN": facts.randoms,
+        "NORM": facts.normalisation,
+        "DCAL": facts.normalisation,
+    }
+    tags: dict[str, Any] = {
+        "CorrectedImage": [name for name, done in made.items() if done],
+        "ActualFrameDuration": min(round(1000 * facts.duration_s), 2**31 - 1) or None,
+        "FrameReferenceTime": _decimal(1000 * (facts.start_s + facts.duration_s / 2)),
+    }
+    if not facts.half_life_s:
+        return tags
+    isotope = Dataset()
+    isotope.RadionuclideCodeSequence = []
+    isotope.RadionuclideHalfLife = _decimal(facts.half_life_s)
+    isotope.RadionuclidePositronFraction = _decimal(facts.positron_fraction)
+    return tags | {
+        "DecayCorrection": "START",
+        "DecayFactor": _decimal(facts.decay_factor),
+        # The moment at which the activity had its mean over the window.
+        "FrameReferenceTime": _decimal(1000 * facts.half_life_s * math.log2(facts.decay_factor)),
+        "RadiopharmaceuticalInformationSequence": [isotope],
+    }
 
 
 def _series(grid: Grid, unit: str, modality: str) -> Any:
@@ -91,7 +151,7 @@ def _series(grid: Grid, unit: str, modality: str) -> Any:
             "SeriesType": ["STATIC", "IMAGE"],
             "Units": "BQML" if unit == "Bq/mL" else "PROPCNTS",
             "CountsSource": "EMISSION",
-            "DecayCorrection": "NONE",  # nothing is known here of the injection or the isotope
+            "DecayCorrection": "NONE",
             "FrameReferenceTime": 0,
             "NumberOfSlices": grid.size[2],
         }

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pipeline.formats.dicom_export import write_dicom
+from pipeline.formats.dicom_export import PetFacts, write_dicom
 from pipeline.formats.ome_zarr import write_ome_zarr
 from pipeline.grid import Array, Grid
 
@@ -25,6 +25,7 @@ def write_image(
     unit: str,
     modality: Literal["ct", "pet"],
     water_per_mm: float = 0.02,
+    facts: PetFacts | None = None,
 ) -> Path:
     """Write an image whose values are in `unit`: "1/mm", "HU", "Bq/mL" or "relative".
 
@@ -36,7 +37,7 @@ def write_image(
     folder.mkdir(parents=True, exist_ok=True)
     image_zyx = np.asarray(image_zyx, np.float32)
     if format == "dicom":
-        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm)
+        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts)
     elif format == "tiff":
         _write_tiff(path, image_zyx, grid, unit)
     else:

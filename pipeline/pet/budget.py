@@ -2,7 +2,7 @@
 
 import math
 
-from pipeline.cores import machine_cores
+from pipeline.pet.layout import field_bounds_mm, plan_layout
 from pipeline.pet.lines import Lines
 from pipeline.pet.projector import Optics
 from pipeline.pet.scanner import Scanner
@@ -16,13 +16,19 @@ USUAL_ITERATIONS = {"mlem": 30}
 def estimate_needs(
     scan: PetScan, scanner: Scanner, lines: dict[str, Lines], optics: Optics
 ) -> tuple[float, int, int]:
-    """Seconds, bytes of memory and bytes of disk."""
-    grid, recon = scan.image.grid(scanner.field()), scan.recon
-    total, voxels = sum(each.size for each in lines.values()), math.prod(grid.size)
+    """Return the seconds on two cores, the bytes of memory and the bytes of disk.
+
+    The activity is not known yet, so the grid is taken to grow over the whole field.
+    """
+    recon, field = scan.recon, field_bounds_mm(scanner, scan.data.field_radius_mm)
+    layout = plan_layout(scanner, scan.image.grid(scanner.field()), field, "coarse")
+    grids = [grid for grid in (layout.grid, layout.outer) if grid]
+    total = sum(each.size for each in lines.values())
+    voxels, across = sum(math.prod(grid.size) for grid in grids), sum(g.size[0] for g in grids)
     pass_s = {
         kind: each.size * PASS_S
         if optics.factorises(each)
-        else len(each.pairs) * len(each.rings) * optics.rays * 3 * grid.size[0] * RAY_STEP_S
+        else len(each.pairs) * len(each.rings) * optics.rays * 3 * across * RAY_STEP_S
         for kind, each in lines.items()
         if kind in (recon.types or lines)
     }
@@ -34,11 +40,11 @@ def estimate_needs(
         PREPARE_S + NORMALISE_S * bool(scan.normalisation)
     )
     subsets, pairs = recon.subsets or 1, sum(len(each.pairs) for each in lines.values())
-    tables = 12 * pairs * grid.size[0]
+    tables = 12 * pairs * across
     memory = 4 * total * (3 + 3 / subsets) + 4 * voxels * (12 + 2 * subsets) + tables
     disk = (
         total * (4.2 if scanner.insert or scan.data.mu_map or scan.data.ct else 0.2)
         + tables
         + 4 * voxels * (6 + 2 * subsets)
     )
-    return 3 + seconds / machine_cores(), int(memory + 6e8), int(disk)
+    return 3 + seconds / 2, int(memory + 6e8), int(disk)

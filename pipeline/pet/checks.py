@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from pipeline.grid import Array, Grid
+from pipeline.grid import Array
 from pipeline.pet.lines import Lines
 from pipeline.pet.maps import WATER_PER_MM, Map
 
@@ -20,16 +20,19 @@ def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:
     return float(values.sum(where=~body[middle], dtype=float) / max(values.sum(dtype=float), 1e-30))
 
 
-def activity_outside_grid(rough: Map, grid: Grid) -> float:
-    """The share of a coarse image's hot voxels that the grid leaves out."""
-    values = rough.values[1:-1] if len(rough.values) > 2 else rough.values
-    values = values * (values > 0.2 * (values**2).sum() / max(values.sum(), 1e-30))
-    x, y = (
-        abs(rough.grid.axis_mm(n) - grid.centre_mm[n])
-        > grid.size[n] * grid.voxel_mm[n] / 2 + rough.grid.voxel_mm[n]
-        for n in (0, 1)
-    )
-    return float(values.sum(where=x | y[:, None]) / max(values.sum(), 1e-30))
+def activity_at_rim(rough: Map, centre_mm: Array, radius_mm: float) -> float:
+    """Return the activity in the brightest twentieth of the field's rim, over the object's level.
+
+    Activity beyond the field ends up on that rim, as no voxel can stand for it.
+    """
+    x_mm, y_mm = (rough.grid.axis_mm(axis) - centre_mm[axis] for axis in (0, 1))
+    inward_mm = radius_mm - np.hypot(x_mm, y_mm[:, None])
+    rim = (inward_mm >= 0) & (inward_mm < rough.grid.voxel_mm[0])
+    trim = rough.grid.size[2] // 8  # the end slices are mostly noise
+    plane = rough.values[trim : rough.grid.size[2] - trim].sum(axis=0, dtype=float)
+    if not (rim.any() and plane.any()):
+        return 0.0
+    return float(np.percentile(plane[rim], 95) * plane.sum() / np.square(plane).sum())
 
 
 def radial_profile(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster, Part, make, unzip
+from pipeline.cluster import Blocks, Cluster, Part, each, make, unzip
 from pipeline.grid import Array
 from pipeline.pet.projector import Projector, padded
 from pipeline.pet.terms import Terms
@@ -29,19 +29,28 @@ class Piece:
 @dataclass(frozen=True, eq=False)
 class PetModel:
     space: Space
-    projectors: dict[str, Part]
-    paddings: dict[str, tuple[int, int]]
+    projectors: list[dict[str, Part]]
+    """For each of the space's grids, by type."""
+    paddings: list[dict[str, tuple[int, int]]]
     pieces: list[list[Piece]]
     """For each subset."""
 
     @classmethod
     def of(
-        cls, cluster: Cluster, projectors: dict[str, Projector], pieces: list[list[Piece]]
+        cls,
+        cluster: Cluster,
+        projectors: dict[str, Projector],
+        pieces: list[list[Piece]],
+        outer: dict[str, Projector] | None = None,
     ) -> "PetModel":
-        grid = next(iter(projectors.values())).grid
-        shared = {kind: cluster.share(projector) for kind, projector in projectors.items()}
+        """`outer` holds the projectors of a coarse grid around the first one."""
+        levels = [projectors, outer] if outer else [projectors]
+        grids = [next(iter(level.values())).grid for level in levels]
         return cls(
-            Space(cluster, grid), shared, {k: p.padding for k, p in projectors.items()}, pieces
+            Space(cluster, grids[0], outer=grids[1] if outer else None),
+            [{kind: cluster.share(own) for kind, own in level.items()} for level in levels],
+            [{kind: own.padding for kind, own in level.items()} for level in levels],
+            pieces,
         )
 
     @property
@@ -49,54 +58,58 @@ class PetModel:
         return len(self.pieces)
 
     def only(self, kinds: Sequence[str]) -> "PetModel":
-        return replace(self, pieces=[[p for p in each if p.kind in kinds] for each in self.pieces])
+        return replace(self, pieces=[[p for p in own if p.kind in kinds] for own in self.pieces])
 
     def data(self, name: str) -> list[Blocks]:
         """One field of the pieces, for each subset."""
         cluster = self.space.cluster
-        return [Blocks(cluster, tuple(getattr(p, name) for p in each)) for each in self.pieces]
+        return [Blocks(cluster, tuple(getattr(p, name) for p in own)) for own in self.pieces]
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        cluster, pieces = self.space.cluster, self.pieces[subset]
-        paddings = list({self.paddings[piece.kind] for piece in pieces})
-        images = cluster.map(padded, [(image.parts[0], padding) for padding in paddings])
-        calls = [
-            (
-                images[paddings.index(self.paddings[p.kind])],
-                patch or self.space.whole,
-                *self._line(p),
-            )
-            for p in pieces
-        ]
-        return make(cluster, _forward, calls)
+        pairs = zip(image.parts, self._areas(patch), strict=True)
+        parts = [self._forward(part, subset, area) for part, area in pairs]
+        return parts[0] if len(parts) == 1 else each(np.add, *parts)
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        if not self.pieces[subset]:
+            return self.space.full(0, patch)
+        parts = (self._back(data, subset, area) for area in self._areas(patch))
+        return Blocks(self.space.cluster, tuple(parts))
+
+    def _areas(self, patch: Patch | None) -> list[Patch]:
+        """The patch, or else the whole of each grid."""
+        grids = enumerate(self.space.grids)
+        return [patch] if patch else [Patch(0, g.size[1], 0, g.size[0], n > 0) for n, g in grids]
+
+    def _forward(self, columns: Part, subset: int, area: Patch) -> Blocks:
+        cluster, pieces, own = self.space.cluster, self.pieces[subset], self.paddings[area.outer]
+        paddings = list({own[piece.kind] for piece in pieces})
+        images = cluster.map(padded, [(columns, padding) for padding in paddings])
+        calls = [(images[paddings.index(own[p.kind])], area, *self._line(p, area)) for p in pieces]
+        return make(cluster, _forward, calls)
+
+    def _back(self, data: Blocks, subset: int, area: Patch) -> Part:
         """One task for each core, since each needs an image of its own to add to."""
         cluster, pieces = self.space.cluster, self.pieces[subset]
-        if not pieces:
-            return self.space.full(0, patch)
-        lines = [(*self._line(p), part) for p, part in zip(pieces, data.parts, strict=True)]
+        lines = [(*self._line(p, area), part) for p, part in zip(pieces, data.parts, strict=True)]
         count = min(cluster.cores, len(lines))
-        calls = [
-            (patch or self.space.whole, *(x for line in lines[n::count] for x in line))
-            for n in range(count)
-        ]
-        return make(cluster, _added, [tuple(cluster.map(_back, calls))])
+        calls = [(area, *(x for line in lines[n::count] for x in line)) for n in range(count)]
+        return cluster.map(_added, [tuple(cluster.map(_back, calls))])[0]
 
-    def _line(self, piece: Piece) -> tuple[Part, Part, Part]:
-        return self.projectors[piece.kind], piece.pairs, piece.factors
+    def _line(self, piece: Piece, area: Patch) -> tuple[Part, Part, Part]:
+        return self.projectors[area.outer][piece.kind], piece.pairs, piece.factors
 
 
 def load_model(
     cluster: Cluster, terms: dict[str, Terms], subsets: int, progress: Progress = silent
 ) -> PetModel:
     """Subset n holds the views n, n + subsets, ... of every type."""
-    shared = {kind: cluster.share(each) for kind, each in terms.items()}
+    shared = {kind: cluster.share(own) for kind, own in terms.items()}
     pieces: list[list[Piece]] = []
     for subset in range(subsets):
         pieces.append([])
-        for kind, each in terms.items():
-            blocks = each.lines.view_blocks(subset, subsets, cluster.cores)
+        for kind, own in terms.items():
+            blocks = own.lines.view_blocks(subset, subsets, cluster.cores)
             for first in range(0, len(blocks), 2 * cluster.cores):
                 progress(subset, subsets, "loading the data")
                 calls = [
@@ -104,7 +117,8 @@ def load_model(
                 ]
                 fields = (field.parts for field in unzip(make(cluster, _load, calls), 4))
                 pieces[-1] += [Piece(kind, *parts) for parts in zip(*fields, strict=True)]
-    return PetModel.of(cluster, {kind: each.projector for kind, each in terms.items()}, pieces)
+    outer = {kind: own.outer for kind, own in terms.items() if own.outer}
+    return PetModel.of(cluster, {kind: own.projector for kind, own in terms.items()}, pieces, outer)
 
 
 def _load(terms: Terms, views: Array) -> tuple[Array, Array, Array, Array | None]:

@@ -28,10 +28,14 @@ class Decay:
     def exposure(self, start_s: float, duration_s: float) -> float:
         """Photon pairs from one mm³ that holds 1 Bq/mL at the first event."""
         live_s = self.duration_s or duration_s or 1.0
-        if self.half_life_s:
-            rate = math.log(2) / self.half_life_s
-            live_s = math.exp(-rate * start_s) * -math.expm1(-rate * live_s) / rate
-        return live_s * self.positron_fraction / 1000
+        return live_s * self.remaining(start_s, live_s) * self.positron_fraction / 1000
+
+    def remaining(self, start_s: float, duration_s: float) -> float:
+        """The mean activity over a time window, as a share of that at the first event."""
+        if not self.half_life_s:
+            return 1.0
+        rate = math.log(2) / self.half_life_s
+        return math.exp(-rate * start_s) * -math.expm1(-rate * duration_s) / (rate * duration_s)
 
 
 class Block(NamedTuple):
@@ -60,10 +64,17 @@ class Terms:
     """Direct normalisation's factor for each ring pair, beside the components."""
     balance: float = 1.0
     """The type's efficiency, where it was fitted to the scan itself."""
+    outer: Projector | None = None
+    """The projector of a coarse grid around the first one."""
 
     @property
     def lines(self) -> Lines:
         return self.projector.lines
+
+    @property
+    def projectors(self) -> list[Projector]:
+        """One for each grid."""
+        return [self.projector, self.outer] if self.outer else [self.projector]
 
     @property
     def has_background(self) -> bool:
@@ -73,7 +84,7 @@ class Terms:
         lines = self.lines
         pairs, places = lines.pairs_in(views), np.flatnonzero(lines.filled(views))
         if crossing_only:
-            crossing = self.projector.crosses(pairs)
+            crossing = np.any([each.crosses(pairs) for each in self.projectors], axis=0)
             pairs, places = pairs[crossing], places[crossing]
 
         def rows(sinogram: Sinogram) -> Array:
