@@ -19,10 +19,7 @@ def checkpoints_for(job: Job, stage: Stage, recon: Recon, *inputs: Any) -> Check
     The stage's version is part of it, so that no run goes on from the iterates of an older model.
     """
     endless = recon.model_copy(update={"iterations": None, "tolerance": None})
-    checkpoints = Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs))
-    if job.redo:
-        checkpoints.clear()
-    return checkpoints
+    return Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs), job.redo)
 
 
 def write_slabs(job: Job, space: Space, image: Blocks, unit: str) -> None:

@@ -103,6 +103,8 @@ def _penalised(mu: Array, trial: Array, b: Array, b_hat: Array, *rest: Any) -> A
 class MlTrans(_TwoBackProjections):
     """Nuyts et al. 1998, eq. 5: μ ← [μ + (1 − b / b̂) / Z]₊. Costs as AM does."""
 
+    can_shorten = True
+
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         b, b_hat, misfit = self.compare(state["image"], subset)
         z_mm, lowest = self.longest_mm, self.lowest
@@ -110,4 +112,5 @@ class MlTrans(_TwoBackProjections):
         def update(mu: Array, b: Array, b_hat: Array) -> Array:
             return np.maximum(mu + np.maximum(ratio(b_hat - b, b_hat), -MOST_LOG) / z_mm, lowest)
 
-        return {"image": pointwise(update, state["image"], b, b_hat)}, misfit
+        image = pointwise(update, state["image"], b, b_hat)
+        return {"image": self.shortened(state["image"], image)}, misfit

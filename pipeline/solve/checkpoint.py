@@ -7,6 +7,7 @@ import numpy as np
 
 from pipeline.cluster import Blocks, Cluster, make
 from pipeline.grid import Array
+from pipeline.keys import key_of
 from pipeline.solve.problem import State
 from pipeline.store import Artifact, CorruptArtifact, Draft, Store
 
@@ -19,7 +20,15 @@ class Checkpoints:
 
     store: Store
     key: str
+    afresh: bool = False  # whether the states of earlier runs are to be dropped
     _seen: list[Artifact | None] = field(default_factory=list, compare=False, repr=False)
+
+    def of_attempt(self, attempt: int) -> "Checkpoints":
+        """Return those of one attempt. Attempts after the first follow a divergence."""
+        own = Checkpoints(self.store, key_of(self.key, attempt) if attempt else self.key)
+        if self.afresh:
+            own.clear()
+        return own
 
     def save(self, state: State, record: dict[str, Any], cluster: Cluster) -> None:
         """Each block is written by the worker that holds it."""

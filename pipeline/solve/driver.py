@@ -1,8 +1,9 @@
-"""The one loop that runs every solver. It owns progress, stopping and checkpoints."""
+"""The one loop that runs every solver. It owns progress, stopping, recovery and checkpoints."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ import numpy as np
 from pipeline.buffers import recycling, release
 from pipeline.cluster import Blocks
 from pipeline.cores import using_cores
-from pipeline.errors import SinoflowError
 from pipeline.progress import Progress, silent
 from pipeline.solve import stopping
 from pipeline.solve.blur import Blurred
 from pipeline.solve.body import Body
 from pipeline.solve.checkpoint import Checkpoints
+from pipeline.solve.divergence import RISE, Diverged, about_recovery, has_risen, steadier
 from pipeline.solve.em import ExpectationMaximisation
 from pipeline.solve.first import emission_guide, first_image
+from pipeline.solve.median import MedianRoot
 from pipeline.solve.meter import Metered
 from pipeline.solve.methods import Method, Modality, filled, method_of
 from pipeline.solve.patchwork import WeightedPatchwork
@@ -31,6 +33,7 @@ CHECKPOINT_GAP_S = 10.0
 CHECKPOINT_SHARE = 0.02  # of the time, at the most
 NOISE_TO_LEVEL = 6.0
 NEGML_FLOOR = 1.0
+STILL = 2e-4  # of the level: an image that changes less is not diverging, whatever its cost does
 
 
 @dataclass
@@ -117,7 +120,10 @@ def solve(
     meter = Metered(model, status.tick)
     with using_cores(problem.space.cluster.cores), recycling():
         prepared = prepare(replace(problem, model=meter), recon, "pet" if pet else "ct")
-        result = _iterate(prepared, start, meter, status, checkpoints, watch)
+        result = _recovering(prepared, start, meter, status, checkpoints, watch)
+        before = meter.passes
+        result.warnings += _about_start(prepared, result)
+        result.passes += meter.passes - before
         if recon.sieve and isinstance(model, Blurred):
             result.image = model.blur(result.image)
         result.seconds = time.perf_counter() - began
@@ -133,6 +139,46 @@ class _Status:
 
     def tick(self) -> None:
         self.progress(self.done, self.total, self.note)
+
+
+def _recovering(
+    prepared: Prepared,
+    start: Blocks | None,
+    meter: Metered,
+    status: _Status,
+    checkpoints: Checkpoints | None,
+    watch: Callable[[Result], None] | None,
+) -> Result:
+    """Iterate, and begin again more cautiously each time that the cost rises."""
+    first = prepared.solver
+    for attempt in count():
+        own = checkpoints.of_attempt(attempt) if checkpoints else None
+        try:
+            result = _iterate(prepared, start, meter, status, own, watch)
+            break
+        except Diverged as error:
+            iteration = error.iteration
+        solver = steadier(prepared.solver, iteration)
+        used = {"subsets": solver.problem.subsets, "step_length": solver.step_length}
+        prepared = replace(prepared, solver=solver, settings=prepared.settings | used)
+    if attempt:
+        result.warnings.append(about_recovery(first, prepared.solver))
+    return result
+
+
+def _about_start(prepared: Prepared, result: Result) -> list[str]:
+    """Warn if a CT run from a start of its own has not yet caught up with FBP."""
+    problem, recon = prepared.solver.problem, prepared.solver.recon
+    if recon.start == "fbp" or problem.invert is None or problem.guide is None:
+        return []
+    enough = (1 + RISE) * problem.cost(problem.guide)
+    if min(result.costs, default=np.inf) <= enough or problem.cost(result.image) <= enough:
+        return []
+    return [
+        f"After {result.iterations} iterations from recon.start = '{recon.start}' the image has "
+        "not converged: it fits the data worse than FBP does. Raise recon.iterations, or remove "
+        "recon.start."
+    ]
 
 
 def _iterate(
@@ -160,18 +206,15 @@ def _iterate(
         left = stopping.iterations_left(method.stop, result.changes, tolerance)
         status.total = recon.iterations or min(done + max(left, 1), method.most)
         status.note = f"iteration {done + 1}" + (f", cost {result.costs[-1]:.6g}" if done else "")
-        state, result.misfit = solver.needed(state, done), 0.0
+        state, misfits = solver.needed(state, done), []
         for n, subset in enumerate(solver.order(done)):
             status.done = done + n / problem.subsets
             state, misfit = solver.step(state, subset, done * problem.subsets + n)
-            result.misfit += misfit
+            misfits.append(misfit)
+        result.misfit = sum(misfits)
         cost = result.misfit + (problem.prior.value(old) if problem.prior else 0.0)
         if done == 0 and problem.mend_ends and recon.start != "fbp" and problem.subsets > 1:
             state = solver.start(problem.mend_ends(state["image"]))
-        if not np.isfinite(cost):
-            raise SinoflowError(
-                f"'{recon.method}' diverged in iteration {done + 1}. Use fewer recon.subsets."
-            )
         new = space.level(state["image"])
         body = prepared.body or problem.body_in(state["image"])
         moved = stopping.change(method.stop, new, space.level(old), body)
@@ -180,10 +223,15 @@ def _iterate(
             moved *= min(body.level / problem.body_in(state["image"]).level, 1)
         result.changes.append(moved / prepared.noisiness)
         result.costs.append(cost)
+        last = finished(result.changes)
+        costs = result.costs
+        if last and not has_risen(costs) and _may_have_risen(result.changes, misfits):
+            costs = [*costs, problem.cost(state["image"])]
+        if has_risen(costs) and _is_divergence(problem, costs[-1], new, space.level(old), body):
+            raise Diverged(result.iterations)
         result.image, result.passes = state["image"], earlier_passes + meter.passes
         if watch:
             watch(result)
-        last = finished(result.changes)
         if checkpoints and (last or time.monotonic() > next_save) and result.iterations > saved:
             began = time.monotonic()
             release()
@@ -198,6 +246,26 @@ def _iterate(
             "Set recon.iterations to go on from there."
         )
     return result
+
+
+def _may_have_risen(changes: list[float], misfits: list[float]) -> bool:
+    """Return whether the last image, whose cost no step has seen, is worth projecting to check.
+
+    It is if the steps grow, or if the subsets that came later in the iteration fitted worse.
+    """
+    if not np.isfinite(changes[-1]) or (len(changes) > 1 and changes[-1] > changes[-2]):
+        return True
+    if half := len(misfits) // 2:
+        return sum(misfits[-half:]) > (1 + RISE) * sum(misfits[:half])
+    return len(changes) == 1
+
+
+def _is_divergence(problem: Problem, cost: float, new: Blocks, old: Blocks, body: Body) -> bool:
+    """Return whether a cost that has risen counts. The median root prior lowers no cost."""
+    if not np.isfinite(cost):
+        return True
+    moving = stopping.change("change", new, old, body) > STILL
+    return moving and not isinstance(problem.prior, MedianRoot)
 
 
 def _begin(prepared: Prepared, start: Blocks | None) -> tuple[State, Result]:

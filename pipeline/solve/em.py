@@ -16,6 +16,8 @@ class ExpectationMaximisation(Solver):
     With a prior, each voxel maximises EM's surrogate less the penalty's parabola (De Pierro 1995).
     """
 
+    can_shorten = True
+
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         problem, image = self.problem, state["image"]
         assert isinstance(problem.statistics, Emission)
@@ -26,7 +28,9 @@ class ExpectationMaximisation(Solver):
             image = pointwise(_penalised, *terms, *problem.roughness(image), 1 / problem.subsets)
         else:
             image = pointwise(_plain, *terms, problem.sensitivity)
-        return {"image": image}, problem.statistics.misfit(projection, subset)
+        return {"image": self.shortened(state["image"], image)}, problem.statistics.misfit(
+            projection, subset
+        )
 
 
 def _measured_over_mean(projection: Array, counts: Array, background: Any) -> Array:

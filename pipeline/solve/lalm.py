@@ -29,6 +29,8 @@ class RelaxedLalm(Solver):
     one forward and one back projection, and one fused pass over the image for all the rest.
     """
 
+    can_shorten = True
+
     @cached_property
     def _penalty(self) -> Penalty:
         prior = self.problem.prior or Penalty(
@@ -48,8 +50,8 @@ class RelaxedLalm(Solver):
         past = (state["g"], state["lag"]) if "g" in state else (back, back)
         alpha, rho = self.tuning(state, count)
         numbers: tuple[float, ...] = alpha, state.get("rho", 0.0), rho, max(self.lowest, -1e30)
-        numbers += float(problem.subsets), float(bool(offset))
-        arrays = image, back, offset or back, *past, problem.majoriser
+        numbers += float(problem.subsets), float(bool(offset)), 1 / self.step_length
+        arrays = image, back, offset or back, *past, self.curvature
         image, g, lag = self._penalty.derive_into(_update, numbers, arrays, results=3)
         return state | {"image": image, "g": g, "lag": lag, "rho": rho}, misfit
 
@@ -91,10 +93,18 @@ class ReducedLalm(RelaxedLalm):
         return iteration > 0 and iteration % SNAPSHOT_EVERY == 0 and self.problem.subsets > 1
 
 
+def _update(*arguments: Any) -> None:
+    """Call the kernel by its name, so that each worker runs the one for its own processor.
+
+    A kernel that is itself handed to a task is pickled with the client's vector width in it.
+    """
+    _fused(*arguments)
+
+
 @bare_kernel
-def _update(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, results: Any) -> None:
+def _fused(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, results: Any) -> None:
     """An earlier ρ of 0 marks the first step, where g and the lag are ζ."""
-    alpha, rho_before, rho, lowest, subsets, use_offset = numbers
+    alpha, rho_before, rho, lowest, subsets, use_offset, stiffer = numbers
     image, back, offset, gs, lags, majoriser = arrays
     for start in range(0, len(image), LANES):
         at = min(start, len(image) - LANES)
@@ -106,7 +116,7 @@ def _update(numbers: Any, rough_slope: Array, rough_bend: Array, arrays: Any, re
             g = (g + (zeta * alpha + g * (1 - alpha)) * rho_before) * (1 / (rho_before + 1))
             lag = zeta * alpha + load(lags, at) * (1 - alpha)
         top = lag * rho + g * (1 - rho) + load(rough_slope, at)
-        bottom = bend * rho + load(rough_bend, at)
+        bottom = bend * rho + load(rough_bend, at) * stiffer
         new = maximum(x - where_less(0, bottom, top / bottom, 0), lowest)
         store(results[0], at, new)
         store(results[1], at, g)

@@ -26,6 +26,8 @@ class Patchwork(Solver):
     third forward; each in proportion to the patch.
     """
 
+    can_shorten = True
+
     def weights(self, image: Blocks, mask: Blocks) -> Blocks:
         """α."""
         return pointwise(lambda x, inside: inside + 0 * x, image, mask)
@@ -71,6 +73,7 @@ class Patchwork(Solver):
             slope = model.back(statistics.slope(projection, subset), subset, patch)
             terms = slope, model.back(bends, subset, patch), *problem.roughness(image, patch)
             new = pointwise(self._update, old, alpha, *terms, 1 / problem.subsets, self.lowest)
+            new = self.shortened(old, new)
             image = space.paste(image, patch, new)
             if len(self.patches) > 1:
                 change = model.forward(pointwise(np.subtract, new, old), subset, patch)

@@ -1,9 +1,9 @@
 """A cost to minimise: a system model, the data's statistics and a prior."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -45,6 +45,13 @@ class Problem:
     @property
     def subsets(self) -> int:
         return self.model.subsets
+
+    def dealt_anew(self, model: SystemModel, statistics: Statistics) -> "Problem":
+        """Return the same cost in other subsets, with what is known of it as a whole."""
+        problem = replace(self, model=model, statistics=statistics)
+        for name in {"mask", "body", "probe", "majoriser", "sensitivity"} & vars(self).keys():
+            setattr(problem, name, getattr(self, name))
+        return problem
 
     @cached_property
     def mask(self) -> Blocks:
@@ -136,6 +143,11 @@ class Problem:
         return add(self.sensitivities)
 
 
+def spread_order(subsets: int) -> list[int]:
+    """Return the subsets in an order in which each lies far in angle from those just before it."""
+    return [int(n) for n in np.argsort(np.argsort(np.arange(subsets) * GOLDEN % 1))]
+
+
 def add(terms: Iterable[Blocks]) -> Blocks:
     """The sum, with one term in memory at a time."""
     result = None
@@ -155,16 +167,28 @@ class Solver:
 
     problem: Problem
     recon: Recon
+    step_length: float = 1.0  # below 1 after a divergence, for the solvers that can shorten it
+    can_shorten: ClassVar[bool] = False
+
+    @cached_property
+    def curvature(self) -> Blocks:
+        """The problem's majoriser, raised so that steps have `step_length`."""
+        if self.step_length == 1:
+            return self.problem.majoriser
+        return pointwise(np.divide, self.problem.majoriser, self.step_length)
+
+    def shortened(self, old: Blocks, new: Blocks) -> Blocks:
+        """Return the image that lies `step_length` of the way from the old to the new one."""
+        if self.step_length == 1:
+            return new
+        return pointwise(lambda a, b, length: a + length * (b - a), old, new, self.step_length)
 
     @property
     def lowest(self) -> float:
         return 0.0 if self.recon.nonnegative else -np.inf
 
     def order(self, iteration: int) -> list[int]:
-        """The subsets, each far in angle from those just before it."""
-        return [
-            int(n) for n in np.argsort(np.argsort(np.arange(self.problem.subsets) * GOLDEN % 1))
-        ]
+        return spread_order(self.problem.subsets)
 
     def start(self, image: Blocks) -> State:
         return {"image": image}

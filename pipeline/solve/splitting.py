@@ -1,5 +1,7 @@
 """Total variation by splitting."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pipeline.cluster import Blocks, each, unzip
@@ -7,6 +9,7 @@ from pipeline.grid import Array
 from pipeline.solve.borders import borders, with_borders
 from pipeline.solve.penalty import Penalty
 from pipeline.solve.pointwise import dot, pointwise, ratio
+from pipeline.solve.potentials import Absolute
 from pipeline.solve.problem import Solver, State
 
 INNER_STEPS = 3
@@ -20,13 +23,20 @@ class Admm(Solver):
     and three back projections, and takes no subsets and no bound on the image.
     """
 
+    @cached_property
+    def _penalty(self) -> Penalty:
+        """At a strength of 0 it has no weight, and the steps solve plain least squares."""
+        problem = self.problem
+        prior = problem.prior or Penalty(problem.space, Absolute(1.0), 0, problem.mask, 6)
+        assert isinstance(prior, Penalty)
+        return prior
+
     def start(self, image: Blocks) -> State:
         zeros = each(lambda slab: np.zeros((3, *slab.shape), np.float32), image)
         return {"image": image, "u": zeros, "back": self.problem.gradient(image, 0)[0]}
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, prior, image = self.problem, self.problem.prior, state["image"]
-        assert isinstance(prior, Penalty)
+        problem, prior, image = self.problem, self._penalty, state["image"]
         misfit = problem.statistics.misfit(problem.model.forward(image, 0), 0)
         u, excess = unzip(each(_shrink, self._steps(image), state["u"], prior.potential.delta), 2)
         back = state["back"]
@@ -58,8 +68,7 @@ class Admm(Solver):
 
     def _spread(self, steps: Blocks) -> Blocks:
         """β Cᵀ w κκ of a field of differences."""
-        prior, space = self.problem.prior, self.problem.space
-        assert isinstance(prior, Penalty)
+        prior, space = self._penalty, self.problem.space
         kappa = pointwise(lambda x, k: k + 0 * x, self.problem.majoriser, prior.certainty)
         pairs = each(_differences, kappa, borders(space, kappa)[1], np.multiply)
         sides = [np.array([p.voxel_mm[axis] for axis in (1, 0, 2)]) for p in space.pieces]

@@ -10,17 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.cluster import Blocks
+from pipeline.cluster import Blocks, summed
 from pipeline.grid import Array, Grid
 from pipeline.solve.penalty import neighbourhood
 from pipeline.solve.pointwise import pointwise, total
-from pipeline.solve.problem import Problem
+from pipeline.solve.problem import Problem, spread_order
 from pipeline.solve.statistics import Emission
 
 WAVE_SAMPLES = 4
 # PET's own blur all but erases such waves. It is probed with longer ones, and the curvature is
 # carried over by the 1 / frequency of an ideal scanner.
 EMISSION_STRETCH = 4
+# A few views see a few of the waves, and the weight would then hang on the number of subsets.
+FEWEST_VIEWS, LEAST_SHARE = 60, 1 / 12
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Probe:
 
 
 def probe(problem: Problem) -> Probe:
-    """Costs the forward projection of one subset."""
+    """Costs the forward projection of a twelfth of the data, or of 60 views if that is more."""
     space, grid, body = problem.space, problem.space.grid, problem.body
     share = tuple(v / max(v, d) for v, d in zip(grid.voxel_mm, problem.detail_mm, strict=True))
     sample_mm = max(*grid.voxel_mm[:2], *problem.detail_mm[:2])
@@ -58,9 +60,14 @@ def probe(problem: Problem) -> Probe:
     power = total(np.square, pattern)
     if power == 0:  # an empty scan: any weight will do
         return Probe(1.0, cycles_per_mm, share)
-    projection = problem.model.forward(pattern, 0, space.whole if space.outer else None)
-    seen = total(lambda p, w: p * p * w, projection, problem.weights(0)) * problem.subsets
-    return Probe(seen / power / longer or 1.0, cycles_per_mm, share)
+    seen, views, used = 0.0, 0, 0
+    for subset in spread_order(problem.subsets):
+        projection = problem.model.forward(pattern, subset, space.whole if space.outer else None)
+        seen += total(lambda p, w: p * p * w, projection, problem.weights(subset))
+        views, used = views + summed(len, projection), used + 1
+        if views >= FEWEST_VIEWS and used >= LEAST_SHARE * problem.subsets:
+            break
+    return Probe(seen * problem.subsets / used / power / longer or 1.0, cycles_per_mm, share)
 
 
 def _waves(grid: Grid, cycles_per_mm: float, count: int = 512) -> Array:

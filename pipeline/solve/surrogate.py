@@ -24,6 +24,8 @@ def descend(image: Array, slope: Array, gain: float, bend: Array, *rest: Any) ->
 class OrderedSubsets(Solver):
     """x ← [x − (M ∇L_m + ∇R) / (D_L + D_R)]₊ (Erdoğan and Fessler 1999)."""
 
+    can_shorten = True
+
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
         image, misfit = self.descend(state["image"], subset)
         return {"image": image}, misfit
@@ -32,7 +34,7 @@ class OrderedSubsets(Solver):
         problem = self.problem
         slope, misfit = problem.gradient(image, subset)
         terms = slope, problem.subsets, problem.majoriser, *problem.roughness(image), self.lowest
-        return pointwise(descend, image, *terms), misfit
+        return self.shortened(image, pointwise(descend, image, *terms)), misfit
 
 
 class Momentum(OrderedSubsets):

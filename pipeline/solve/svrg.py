@@ -25,6 +25,8 @@ class Svrg(Solver):
     back projection, and a pass for each snapshot.
     """
 
+    can_shorten = True
+
     @cached_property
     def _least(self) -> Blocks:
         """Added to the image in the preconditioner, so that a voxel can leave zero.
@@ -56,6 +58,7 @@ class Svrg(Solver):
         if isinstance(problem.statistics, Emission):
             bend, stride = (problem.sensitivity, self._least), 0.25 ** state.get("rises", 0)
             image = pointwise(_emission, *terms, *bend, *problem.roughness(ahead))
+            image = self.shortened(ahead, image)
             if offset is not None:
                 image = pointwise(_trusted, image, ahead, stride, state["anchor"], self._least)
             ahead = pointwise(
@@ -65,6 +68,7 @@ class Svrg(Solver):
             image = pointwise(
                 _transmission, *terms, problem.majoriser, *problem.roughness(ahead), self.lowest
             )
+            image = self.shortened(ahead, image)
             ahead = pointwise(push, image, old, momentum)
         return state | {"image": image, "ahead": ahead}, misfit
 
