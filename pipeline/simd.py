@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, overload, register_model
 
 from pipeline.compiling import bare_kernel as bare_kernel
@@ -25,13 +25,12 @@ Vector = Any  # exists inside kernels only
 
 
 def _features() -> str:
-    """Of the processor that numba compiles for."""
+    """The instruction sets that numba compiles for, without those that the user turned off."""
     given = config.CPU_FEATURES
-    return str(binding.get_host_cpu_features().flatten() if given is None else given)
+    return str(codegen.get_host_cpu_features() if given is None else given)
 
 
-# On SSE and NEON a vector of 8 is a pair of registers. SINOFLOW_LANES is for tests, and needs a
-# NUMBA_CACHE_DIR of its own.
+# On SSE and NEON a vector of 8 is a pair of registers. SINOFLOW_LANES is for tests.
 LANES = int(os.environ.get("SINOFLOW_LANES", 16 if "+avx512f" in _features() else 8))
 _PERMUTES = {16: ("+avx512f", "avx512.permvar.sf.512"), 8: ("+avx2", "avx2.permps")}
 _F32, _I32 = ir.FloatType(), ir.IntType(32)

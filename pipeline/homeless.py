@@ -1,0 +1,32 @@
+"""Where caches go when the user has no home folder that can be written, as in many containers."""
+
+import os
+import stat
+import tempfile
+from pathlib import Path
+
+
+def can_write(folder: Path) -> bool:
+    """Whether files can be made in a folder, or the folder itself if it is not there yet."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
+
+
+def has_home() -> bool:
+    """Whether the user has a home folder that can be written."""
+    home = os.path.expanduser("~")
+    return os.path.isdir(home) and can_write(Path(home))
+
+
+def private_folder(name: str) -> Path:
+    """A folder among the temporary files that lasts from run to run, and is this user's alone.
+
+    Code is loaded from it, so one that another user could have filled raises PermissionError.
+    """
+    top = Path(tempfile.gettempdir()) / f"sinoflow-{os.getuid()}"
+    top.mkdir(mode=0o700, exist_ok=True)
+    facts = top.lstat()
+    if not stat.S_ISDIR(facts.st_mode) or facts.st_uid != os.getuid() or facts.st_mode & 0o077:
+        raise PermissionError(f"{top} is not this user's private folder")
+    (top / name).mkdir(exist_ok=True)
+    return top / name
