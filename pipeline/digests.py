@@ -1,6 +1,8 @@
 """The hash of raw files' content, remembered for as long as the files are untouched."""
 
 import hashlib
+import json
+import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -8,6 +10,8 @@ from contextvars import ContextVar
 from pathlib import Path
 
 import xxhash
+
+from pipeline.sharing import share
 
 SETTLED_S = 2.0  # the coarsest clock of a file system: a second write within it leaves no trace
 _folder: ContextVar[Path | None] = ContextVar("digests", default=None)
@@ -39,22 +43,41 @@ def signature_of(files: Sequence[Path]) -> tuple[str, float]:
     return xxhash.xxh3_128_hexdigest(text.encode()), max((s.st_ctime for s in stats), default=0)
 
 
-def content_of(files: Sequence[Path]) -> str:
-    """Names count only among several files, where they give the order and the roles."""
+def content_of(files: Sequence[Path], meanings: Sequence[str] = ()) -> str:
+    """A hash of the files' bytes in this order, and of what each means to its reader.
+
+    The files' names do not count. One file that stands alone needs no meaning.
+    """
     signature, changed = signature_of(files)
+    digest = xxhash.xxh3_128(json.dumps(meanings).encode() if any(meanings) else b"")
+    name = xxhash.xxh3_128_hexdigest(signature.encode() + digest.digest())
     folder, settled = _folder.get(), time.time() - changed > SETTLED_S
-    with suppress(OSError, ValueError):
-        if folder:
-            content, _, check = (folder / signature).read_text().partition(" ")
-            if check == xxhash.xxh3_64_hexdigest(content.encode()):
-                return content
-    digest = xxhash.xxh3_128()
-    for file in files:
-        digest.update(file.name.encode(errors="replace") if len(files) > 1 else b"")
-        digest.update(file_digest(file))
+    note = folder / (name if any(meanings) else signature) if folder else None
+    if note and (content := _remembered(note)):
+        return content
+    hashes = {file: file_digest(file) for file in dict.fromkeys(files)}
+    digest.update(b"".join(hashes[file] for file in files))
     content = digest.hexdigest()
-    if folder and settled and signature_of(files)[0] == signature:
+    if note and settled and signature_of(files)[0] == signature:
         with suppress(OSError):
-            check = xxhash.xxh3_64_hexdigest(content.encode())
-            (folder / signature).write_text(f"{content} {check}")
+            note.write_text(f"{content} {xxhash.xxh3_64_hexdigest(content.encode())}")
+            share(note, note.parent)
     return content
+
+
+def forget(folder: Path, age_s: float) -> None:
+    """Remove the digests that are older than this, and nothing else that the folder holds."""
+    for note in folder.glob("*"):
+        if re.fullmatch("[0-9a-f]{32}", note.name) and not note.is_symlink() and _remembered(note):
+            with suppress(FileNotFoundError):
+                if time.time() - note.stat().st_mtime > age_s:
+                    note.unlink()
+
+
+def _remembered(note: Path) -> str | None:
+    """The digest in a file that `content_of` wrote, if it is whole."""
+    with suppress(OSError, ValueError), note.open() as stream:
+        content, _, check = stream.read(64).partition(" ")
+        if check == xxhash.xxh3_64_hexdigest(content.encode()):
+            return content
+    return None

@@ -28,7 +28,8 @@ def describe(value: Any) -> Any:
     if isinstance(getattr(value, "key", None), str):
         return {"artifact": value.key}
     if isinstance(value, Source):
-        return {"content": content_of(value.files()), "inner": value.inner}
+        meanings, files = zip(*value.contents(), strict=True)
+        return {"content": content_of(files, meanings), "inner": value.inner}
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         return describe({k: v for k, v in value if not _same(v, fields[k].default)})

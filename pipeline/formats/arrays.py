@@ -42,7 +42,7 @@ class MappedArray:
 def is_array_file(path: Path) -> bool:
     if not path.is_file():
         return is_zarr(path)
-    named = path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".nx")
+    named = path.suffix.lower() in (".npy", ".npz", ".mat", *hdf5.SUFFIXES)
     return named or head_of(path).startswith((b"\x93NUMPY", b"MATLAB")) or hdf5.is_hdf5(path)
 
 

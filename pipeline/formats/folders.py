@@ -53,7 +53,7 @@ def visible(folder: Path) -> list[Path]:
 def data_files(folder: Path) -> list[Path]:
     """The files that a reader looks at. A spec, a store or a result beside them does not count."""
     if is_zarr(folder):
-        return in_natural_order([path for path in folder.rglob("*") if path.is_file()])
+        return in_natural_order(_zarr_files(folder, frozenset()))
     entries = visible(folder)
     files = [path for path in entries if path.is_file()]
     dicoms = [
@@ -73,6 +73,19 @@ def data_files(folder: Path) -> list[Path]:
     nested = [path for sub in folders for path in data_files_below(sub)]
     others = [path for path in files if path.suffix.lower() not in _SIDE_SUFFIXES]
     return nested or others
+
+
+def _zarr_files(folder: Path, above: frozenset[Path]) -> list[Path]:
+    """All that zarr may read, also through links to folders, but no file manager's hidden files."""
+    if (real := folder.resolve()) in above:
+        return []
+    files = []
+    for path in folder.iterdir():
+        if path.is_dir():
+            files += _zarr_files(path, above | {real})
+        elif path.is_file() and (path.name.startswith(".z") or not path.name.startswith(".")):
+            files.append(path)
+    return files
 
 
 def data_files_below(folder: Path, depth: int = 4) -> list[Path]:
@@ -129,14 +142,33 @@ def files_for(role: Role, files: list[Path], name: object) -> list[Path]:
     return _one_series(roles[role], name) if role == "counts" else roles[role]
 
 
-def _one_series(files: list[Path], name: object) -> list[Path]:
-    """Without unnumbered previews. Two numbered series would be stacked in a wrong order."""
+def meanings_of(files: list[Path]) -> list[tuple[str, Path]]:
+    """Each file after all that its name decides: its role, its series and the reader for it."""
+    if len(files) == 1:
+        return [("", files[0])]
+    roles = by_role(files)
+    role_of: dict[Path, str] = {file: role for role in roles for file in roles[role]}
+    for file in _series(roles["counts"])[0] if roles["counts"] else ():
+        role_of[file] = "view"
+    if all(file.suffix.lower() in IMAGE_SUFFIXES for file in files):
+        # Pictures are read role by role, so the order of the roles does not count.
+        return [(role_of[file], file) for role in roles for file in roles[role]]
+    return [(role_of[file] + file.suffix.lower(), file) for file in files]
+
+
+def _series(files: list[Path]) -> list[list[Path]]:
+    """The files whose names differ by numbers alone, the longest series first."""
     numbered = [file for file in files if re.search(r"\d", file.stem)]
     series: dict[tuple[Path, str], list[Path]] = {}
     for file in numbered if len(numbered) > 1 else files:
         pattern = re.sub(r"-?\d+([.,]\d+)?", "*", file.stem.lower())
         series.setdefault((file.parent, pattern), []).append(file)
-    longest, *others = sorted(series.values(), key=len, reverse=True)
+    return sorted(series.values(), key=len, reverse=True)
+
+
+def _one_series(files: list[Path], name: object) -> list[Path]:
+    """Without unnumbered previews. Two numbered series would be stacked in a wrong order."""
+    longest, *others = _series(files)
     if others and (len(others[0]) > 1 or len(longest) < 3):
         raise InputError(
             f"{name} holds several series of files, such as {longest[0].name} and "

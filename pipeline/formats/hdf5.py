@@ -1,4 +1,4 @@
-"""HDF5: datasets, the files that they link to, and where a scan lies in a NeXus file."""
+"""HDF5: datasets, and where a scan lies in a NeXus file."""
 
 import math
 import posixpath
@@ -10,6 +10,7 @@ import numpy as np
 
 from pipeline.errors import InputError, suggestion
 from pipeline.formats.folders import Role, head_of
+from pipeline.formats.hdf5_links import check_sources
 from pipeline.formats.limits import MAX_FRAMES, check_size, reading
 from pipeline.grid import Array
 
@@ -19,12 +20,19 @@ EXCHANGE: dict[Role, str] = {
     "dark": "/exchange/data_dark",
 }
 IMAGE_KEYS: dict[Role, int] = {"counts": 0, "flat": 1, "dark": 2}
+SUFFIXES = ".h5", ".hdf5", ".hdf", ".nxs", ".nx"
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
 def is_hdf5(file: Path) -> bool:
     head = head_of(file)
-    return _MAGIC in (head[:8], head[512:])
+    if _MAGIC in (head[:8], head[512:]):
+        return True
+    if file.suffix.lower() not in SUFFIXES:
+        return False
+    import h5py
+
+    return bool(h5py.is_hdf5(file))  # it also looks behind a longer block of the user's
 
 
 def open_file(path: Path) -> Any:
@@ -61,9 +69,8 @@ def dataset(file: Any, inner: str) -> Any:
             raise InputError(f"{name} links to {link.filename}, which is missing. Copy it too.")
         known = list(datasets(file))[:200]
         raise InputError(f"{name} is not a dataset. {suggestion(inner, known)}")
-    for part in _parts(found):
-        if not part.is_file():
-            raise InputError(f"{name} keeps its values in {part}, which is missing. Copy it too.")
+    if found.is_virtual or found.external:
+        check_sources(Path(file.filename), inner)
     if found.size and not (found.is_virtual or found.external or found.id.get_storage_size()):
         raise InputError(f"{name} claims {found.shape} but was never written. Export it again.")
     if found.chunks and not found.is_virtual:
@@ -89,35 +96,6 @@ def _has_filter(code: int) -> bool:
     if not h5z.filter_avail(code):
         import hdf5plugin  # noqa: F401  (registers the Blosc, LZ4 and bitshuffle of fast detectors)
     return bool(h5z.filter_avail(code))
-
-
-def _parts(found: Any) -> list[Path]:
-    """The files behind a virtual dataset or one with external storage."""
-    names = [part.file_name for part in found.virtual_sources()] if found.is_virtual else []
-    names += [name for name, *_ in found.external or ()]
-    folder = Path(found.file.filename).parent
-    paths = []
-    for name in dict.fromkeys(names):
-        if "%b" in name:  # a numbered series of any length
-            paths += sorted(folder.glob(name.replace("%b", "*"))) or [folder / name]
-        elif name != ".":  # like HDF5, look beside the file for a path that has moved
-            choices = folder / name, folder / Path(name).name
-            paths.append(next((path for path in choices if path.is_file()), choices[0]))
-    return paths
-
-
-def linked_files(path: Path) -> list[Path]:
-    """The file itself, then every file that its datasets take values from."""
-    found = {path.resolve(): path}
-    waiting = [path]
-    while waiting:
-        with open_file(waiting.pop()) as file, reading(path, "HDF5"):
-            for item in datasets(file).values():
-                parts = [part for part in _parts(item) if part.is_file()]
-                waiting += [p for p in parts if p.resolve() not in found and is_hdf5(p)]
-                for part in Path(item.file.filename), *parts:
-                    found.setdefault(part.resolve(), part)
-    return list(found.values())
 
 
 def text_of(value: Any) -> str:

@@ -10,7 +10,13 @@ from typing import Any
 from pydantic_core import core_schema
 
 from pipeline.errors import InputError
-from pipeline.formats.folders import IMAGE_SUFFIXES, data_files, in_natural_order, is_zarr
+from pipeline.formats.folders import (
+    IMAGE_SUFFIXES,
+    data_files,
+    in_natural_order,
+    is_zarr,
+    meanings_of,
+)
 from pipeline.formats.limits import reading
 
 
@@ -62,17 +68,26 @@ class Source:
 
     def files(self) -> list[Path]:
         """Every file whose content decides the data: those named, and those that they point to."""
-        from pipeline.formats import hdf5
+        return list(dict.fromkeys(file for _, file in self.contents()))
 
+    def contents(self) -> list[tuple[str, Path]]:
+        """Those files in the order that counts, each after what its name means to a reader.
+
+        That is a chunk's place in a zarr, a picture's role, or the link that leads to the file.
+        """
+        from pipeline.formats import hdf5, hdf5_links
+
+        named = self.named_files()
         if is_zarr(self.path):
-            return self.named_files()
+            return [(file.relative_to(self.path).as_posix(), file) for file in named]
         found = []
-        for file in self.named_files():
+        for meaning, file in meanings_of(named):
+            found.append((meaning, file))
             if hdf5.is_hdf5(file):
-                found += hdf5.linked_files(file)
+                found += [(f"link {name}", target) for name, target in hdf5_links.linked(file)]
             else:
-                found += [file, *_companions(file)]
-        return list(dict.fromkeys(found))
+                found += [(f"beside {other.suffix.lower()}", other) for other in _companions(file)]
+        return found
 
     def __str__(self) -> str:
         return f"{self.path}:{self.inner}" if self.inner else str(self.path)
@@ -99,9 +114,11 @@ def _companions(file: Path) -> list[Path]:
 
     if file.suffix.lower() in (*IMAGE_SUFFIXES, ".dcm"):
         return []
-    other = {".hdr": ".img", ".img": ".hdr"}.get(file.suffix)
-    if other and file.with_suffix(other).is_file():
-        return [file.with_suffix(other)]
+    if pair := re.fullmatch(r"(.*\.)(hdr|img)(\.gz|\.bz2|\.zst)?", file.name, re.I | re.S):
+        other = "img" if pair[2].lower() == "hdr" else "hdr"
+        other = other.upper() if pair[2].isupper() else other
+        if (path := file.with_name(pair[1] + other + (pair[3] or ""))).is_file():
+            return [path]
     with reading(file, "list mode"):
         companions = getattr(format_of(file), "companions", None)
         return companions(file) if companions else []
