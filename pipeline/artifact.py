@@ -1,9 +1,10 @@
 """One artifact: a zarr group that is written as a draft, sealed, and then only read."""
 
 import json
+import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from pipeline.digests import file_digest
 from pipeline.errors import SinoflowError
 from pipeline.grid import Array
+from pipeline.store_files import METADATA, array_of, files_in, own_files
 
 FORMAT = 1
 CHUNK_BYTES = 16 << 20
@@ -47,11 +49,11 @@ class Artifact:
     def attrs(self) -> dict[str, Any]:
         try:
             return dict(json.loads((self.path / "zarr.json").read_bytes())["attributes"])
-        except (OSError, ValueError, KeyError) as error:
+        except (OSError, ValueError, KeyError, TypeError) as error:
             raise CorruptArtifact(self.path, f"zarr.json: {error}") from error
 
     def __contains__(self, name: str) -> bool:
-        return (self.path / name / "zarr.json").exists()
+        return f"{name}/{METADATA}" in self.attrs["manifest"]
 
     def shape(self, name: str) -> tuple[int, ...]:
         with self._reading(name):
@@ -63,9 +65,11 @@ class Artifact:
             inode = self.path.stat().st_ino
             array = zarr.open_array(self.path / name, mode="r")
             values = np.asarray(array.oindex[index])
-            # zarr reads a lost chunk as zeros, and one may be lost while a run is under way.
-            for chunk in self._chunks(name, array, index):
-                (self.path / chunk).stat()
+            # zarr reads a lost chunk as zeros and a rewritten one as sound, and either may happen
+            # while a run is under way. Another run may also have redone the whole artifact.
+            chunks = self._chunks(name, array, index)
+            if not (self._are_sealed(chunks) or Artifact(self.path)._are_sealed(chunks)):
+                raise ValueError("its values have been changed")
             if self.path.stat().st_ino != inode:
                 raise ValueError("it was replaced while it was read")
             return values
@@ -79,6 +83,18 @@ class Artifact:
         wanted = set(np.unique(np.arange(array.shape[0])[first] // array.chunks[0]).tolist())
         return [file for file in files if int(file[len(name) + 3 :].partition("/")[0]) in wanted]
 
+    def _are_sealed(self, chunks: list[str]) -> bool:
+        """Whether these chunks are those that were sealed. A missing one raises OSError."""
+        if "chunk_crcs" in self.attrs:
+            crcs = self.attrs["chunk_crcs"]
+            return all(_crc(self.path / chunk) == crcs.get(chunk) for chunk in chunks)
+        # Release 0.1.0 sealed no CRCs. But it wrote the group's metadata last, so a newer chunk
+        # was rewritten, unless a copy has renewed all the times, those of the arrays' metadata too.
+        sealed_ns = (self.path / METADATA).stat().st_mtime_ns
+        newer = {array_of(c) for c in chunks if (self.path / c).stat().st_mtime_ns > sealed_ns}
+        times = [(self.path / f"{array}/{METADATA}").stat().st_mtime for array in newer]
+        return all(written > self.attrs["created"] for written in times)
+
     @contextmanager
     def _reading(self, name: str) -> Iterator[None]:
         try:
@@ -88,7 +104,7 @@ class Artifact:
 
     @property
     def size_bytes(self) -> int:
-        return sum(_manifest(self.path).values())
+        return sum((self.path / name).stat().st_size for name in own_files(self.path))
 
     @property
     def arrays(self) -> list[str]:
@@ -104,14 +120,28 @@ class Artifact:
         """The folder of files that are not arrays."""
         return self.path / "files"
 
+    @property
+    def file_names(self) -> list[str]:
+        """The files that were written into `files`, at any depth and relative to it."""
+        names = (name for name in self.attrs["manifest"] if name.startswith("files/"))
+        return [name.removeprefix("files/") for name in names]
+
     def is_whole(self) -> bool:
-        """Whether all is as it was sealed, but for the chunks' bytes, which `read` checks."""
-        try:
-            manifest = _manifest(self.path)
-            sealed = self.attrs["checksum"] == _checksum(self.path, self.attrs)
-            return bool(sealed and self.attrs["manifest"] == manifest)
-        except (CorruptArtifact, KeyError, TypeError, OSError):
-            return False
+        """Whether all is as it was sealed. Files that a user has added do not count.
+
+        Of a chunk this reads only the CRC at its end, against which zarr checks the rest.
+        """
+        with suppress(CorruptArtifact, KeyError, TypeError, AttributeError, OSError):
+            manifest, arrays = self.attrs["manifest"], set(self.arrays)
+            chunks = [name for name in files_in(self.path) if array_of(name) in arrays]
+            return (
+                self.attrs.get("key", self.key) == self.key
+                and self.attrs["checksum"] == _checksum(self.path, self.attrs)
+                and all((self.path / name).stat().st_size == manifest[name] for name in manifest)
+                and all(chunk in manifest for chunk in chunks)
+                and self._are_sealed([name for name in manifest if array_of(name)])
+            )
+        return False
 
     def verify(self) -> None:
         """Read every byte, and raise CorruptArtifact for the first fault."""
@@ -167,17 +197,27 @@ class Draft:
         (self.path / "files").mkdir(exist_ok=True)
         return self.path / "files"
 
-    def seal(self) -> None:
-        attrs = {**self.attrs, "format": FORMAT, "created": time.time()}
-        attrs = json.loads(json.dumps(attrs | {"manifest": _manifest(self.path)}, default=_plain))
+    def seal(self, key: str) -> None:
+        """Record what the draft holds, so that any later change shows."""
+        names = [name for name in files_in(self.path) if name != METADATA]
+        attrs = {
+            **self.attrs,
+            "key": key,
+            "format": FORMAT,
+            "created": time.time(),
+            "manifest": {name: (self.path / name).stat().st_size for name in names},
+            "chunk_crcs": {name: _crc(self.path / name) for name in names if array_of(name)},
+        }
+        attrs = json.loads(json.dumps(attrs, default=_plain))
         attrs["checksum"] = _checksum(self.path, attrs)
         zarr.open_group(self.path, mode="r+").attrs.put(attrs)
 
 
-def _manifest(path: Path) -> dict[str, int]:
-    files = (file for file in sorted(path.rglob("*")) if file.is_file())
-    sizes = {file.relative_to(path).as_posix(): file.stat().st_size for file in files}
-    return {name: size for name, size in sizes.items() if name != "zarr.json"}
+def _crc(chunk: Path) -> str:
+    """The CRC32C of a chunk's bytes, which the last codec of our arrays appends to them."""
+    with chunk.open("rb", buffering=0) as stream:
+        stream.seek(-4, os.SEEK_END)
+        return stream.read(4).hex()
 
 
 def _plain(value: Any) -> Any:
@@ -187,7 +227,7 @@ def _plain(value: Any) -> Any:
 
 
 def _checksum(path: Path, attrs: dict[str, Any]) -> str:
-    """Of the attributes and of all files but chunks, which carry their own."""
+    """Of the attributes and of all files but chunks, whose CRCs are among the attributes."""
     rest = {name: value for name, value in attrs.items() if name != "checksum"}
     digest = xxhash.xxh3_128(json.dumps(rest, sort_keys=True).encode())
     for name in sorted(attrs["manifest"]):

@@ -1,5 +1,6 @@
 """Named locks between processes. The system frees those of a process that dies."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -7,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
+
+from pipeline.sharing import share
 
 GATE, SUFFIX = ".gate", ".lock"
 POLL_S = 0.1
@@ -20,7 +23,15 @@ class Locks:
 
     def gate(self) -> FileLock:
         """For a moment's work that nobody may see half done. It may be entered again."""
-        return FileLock(self.folder / GATE, is_singleton=True)
+        if not (path := self.folder / GATE).exists():
+            self._make(path)
+        return FileLock(path, is_singleton=True)
+
+    def _make(self, path: Path) -> None:
+        """Make a lock's file for all who may write to the folder, since locking takes writing."""
+        with suppress(FileExistsError):
+            path.touch(exist_ok=False)
+            share(path, self.folder)
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[bool]:
@@ -28,6 +39,7 @@ class Locks:
         path = self.folder / (name + SUFFIX)
         lock = FileLock(path, thread_local=False)
         with self.gate(), suppress(Timeout):
+            self._make(path)
             lock.acquire(blocking=False)
         try:
             yield lock.is_locked
@@ -54,6 +66,11 @@ class Locks:
         with self.gate(), self.attempt(name) as mine:
             return not mine
 
-    def held(self) -> set[str]:
-        names = [file.name.removesuffix(SUFFIX) for file in self.folder.glob(f"*{SUFFIX}")]
+    def held(self, pattern: re.Pattern[str]) -> set[str]:
+        """The locks of such names that are held. A link or a file with content is no lock."""
+        names = []
+        for file in self.folder.glob(f"*{SUFFIX}"):
+            with suppress(FileNotFoundError):
+                if pattern.fullmatch(file.stem) and file.is_file() and not file.lstat().st_size:
+                    names.append(file.stem)
         return {name for name in names if self.is_held(name)}

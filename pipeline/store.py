@@ -6,6 +6,8 @@ STORE/checkpoints/    the state of unfinished or extendable reconstructions
 STORE/drafts/         artifacts being written, renamed when whole; and the keys that runs use
 STORE/locks/          one file for each key being computed and each entry of drafts/
 STORE/digests/        the hashes of raw files
+
+The folder may also hold a user's files, even inside an artifact. They are never removed.
 """
 
 import json
@@ -22,10 +24,20 @@ from pipeline.artifact import FORMAT, Artifact, CorruptArtifact, Draft
 from pipeline.errors import InputError
 from pipeline.faults import is_disk_full
 from pipeline.locks import Locks
+from pipeline.sharing import make_shared_folder, share
+from pipeline.store_files import (
+    KEY,
+    METADATA,
+    SCRATCH,
+    files_in,
+    is_scratch,
+    own_files,
+    remove_files,
+)
 
 __all__ = ["Artifact", "CorruptArtifact", "Draft", "Store"]
 MARKER = "store.json"
-_SCRATCH = re.compile(r".+\.[0-9a-f]{12}")  # the folder named as a store may hold other things
+_LOCK_NAME = re.compile(f"{KEY.pattern}|{SCRATCH.pattern}")
 
 
 @dataclass(frozen=True)
@@ -36,25 +48,47 @@ class Store:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "root", Path(self.root).expanduser().absolute())
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            if (found := json.loads((self.root / MARKER).read_bytes())["format"]) > FORMAT:
+        with suppress(OSError):
+            if text := (self.root / MARKER).read_bytes():  # it is empty while it is being written
+                self._check_marker(text)
+
+    def _check_marker(self, text: bytes) -> None:
+        with suppress(ValueError, KeyError, TypeError):
+            if (marker := json.loads(text)) == {"format": FORMAT}:
+                return
+            if marker["format"] > FORMAT:
                 raise InputError(
-                    f"--store: {self.root} has format {found}, which is newer than this "
+                    f"--store: {self.root} has format {marker['format']}, which is newer than this "
                     "sinoflow. Upgrade it, or name another folder."
                 )
+        raise InputError(
+            f"--store: {self.root / MARKER} was not written by sinoflow. Name another folder, or "
+            "move that file away."
+        )
 
     def folder(self, name: str) -> Path:
+        """One of the store's folders, made if need be, and open to all who may write the store."""
+        path = self.root / name
         try:
-            (self.root / name).mkdir(parents=True, exist_ok=True)
-            if not (self.root / MARKER).exists():
-                (self.root / MARKER).write_text(json.dumps({"format": FORMAT}) + "\n")
+            self.root.mkdir(parents=True, exist_ok=True)
+            make_shared_folder(path)
+            with suppress(FileExistsError):
+                if not (self.root / MARKER).exists():
+                    with (self.root / MARKER).open("x") as marker:
+                        marker.write(json.dumps({"format": FORMAT}) + "\n")
+                    share(self.root / MARKER, self.root)
         except OSError as error:
             if is_disk_full(error):
                 raise
             raise InputError(
-                f"--store: cannot write to {self.root} ({error.strerror}). Name another folder."
+                f"--store: cannot write to {path} ({error.strerror}). Name another folder."
             ) from error
-        return self.root / name
+        if not os.access(path, os.W_OK | os.X_OK):
+            raise InputError(
+                f"--store: cannot write to {path}. Name another folder, or have its owner share "
+                f"it with your group: chmod -R g+rwX {self.root}"
+            )
+        return path
 
     @property
     def locks(self) -> Locks:
@@ -78,23 +112,31 @@ class Store:
     @contextmanager
     def publish(self, key: str, shelf: str = "artifacts") -> Iterator[Draft]:
         """A draft that becomes the artifact `key` if the block ends without an error."""
+        final = self.root / shelf / key
+        if os.path.lexists(final) and not final.is_dir():
+            raise InputError(f"--store: {final} is not a folder of sinoflow's. Move it away.")
         with self._scratch(key) as path, self._scratch(key) as old:
             draft = Draft(path)
             yield draft
-            draft.seal()
-            final = self.folder(shelf) / key
+            draft.seal(key)
+            share(path, self.folder(shelf))
             with self.locks.gate():
-                with suppress(FileNotFoundError):
-                    os.rename(final, old)
-                os.rename(path, final)
+                _clear(final, old)
+                if not final.exists():
+                    os.rename(path, final)
+                    return
+                # The user's files stay where they are. The group's metadata make the rest whole.
+                for name in sorted(files_in(path), key=lambda name: name == METADATA):
+                    for folder in reversed(Path(name).parents):
+                        make_shared_folder(final / folder)
+                    shutil.move(path / name, final / name)
 
     def remove(self, key: str, shelf: str = "artifacts", spare_used: bool = False) -> bool:
-        """Gives whether it was removed."""
-        with self._scratch(key) as doomed, self.locks.gate(), suppress(FileNotFoundError):
-            if not (spare_used and self.is_used(key, shelf)):
-                os.rename(self.root / shelf / key, doomed)
-                return True
-        return False
+        """Remove what we wrote under a key. Gives whether there was anything."""
+        with self._scratch(key) as doomed, self.locks.gate():
+            if spare_used and self.is_used(key, shelf):
+                return False
+            return _clear(self.root / shelf / key, doomed)
 
     @contextmanager
     def using(self, keys: Iterable[str]) -> Iterator[None]:
@@ -104,12 +146,15 @@ class Store:
             with self.locks.gate():
                 path.mkdir()
                 (path / "keys").write_text("\n".join(keys))
+                share(path, path.parent)
             yield
 
     def is_used(self, key: str, shelf: str = "artifacts") -> bool:
         """Whether a live run needs it. A run does not tell its checkpoints' keys, so all count."""
         for run in (self.root / "drafts").glob("run.*"):
             with suppress(FileNotFoundError):
+                if not is_scratch(run):
+                    continue
                 listed = shelf != "artifacts" or key in (run / "keys").read_text().split()
                 if listed and self.locks.is_held(run.name):
                     return True
@@ -118,9 +163,9 @@ class Store:
     def sweep(self) -> None:
         """Remove the drafts and the locks whose owners are dead."""
         drafts = list(self.folder("drafts").iterdir())
-        held = self.locks.held()
+        held = self.locks.held(_LOCK_NAME)
         for path in drafts:
-            if path.name not in held and _SCRATCH.fullmatch(path.name):
+            if path.name not in held and is_scratch(path):
                 shutil.rmtree(path, ignore_errors=True)
 
     @contextmanager
@@ -132,3 +177,16 @@ class Store:
                 yield path
             finally:
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def _clear(folder: Path, aside: Path) -> bool:
+    """Take our files out of an artifact's folder. Gives whether there were any.
+
+    A folder with nothing else is moved aside at once, so that no reader sees a part of it.
+    """
+    ours = own_files(folder)
+    if ours and ours == files_in(folder) and not folder.is_symlink():
+        os.rename(folder, aside)
+    else:  # the manifest goes last, since it tells what is ours if this is cut short
+        remove_files(folder, sorted(ours, key=lambda name: name == METADATA))
+    return bool(ours)

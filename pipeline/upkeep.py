@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pipeline import digests
 from pipeline.errors import InputError
 from pipeline.store import MARKER, Artifact, CorruptArtifact, Store
+from pipeline.store_files import own_files
 
 SHELVES = "artifacts", "checkpoints"
 
@@ -29,10 +31,12 @@ def existing(root: Path) -> Store:
 
 
 def items_of(store: Store) -> list[Item]:
-    """The longest unused first."""
+    """The artifacts that we wrote, the longest unused first. A link is the user's."""
     items = []
     for shelf in SHELVES:
         for path in (store.root / shelf).glob("*/"):
+            if path.is_symlink() or not own_files(path):
+                continue
             artifact, stage = Artifact(path), "damaged"
             with suppress(CorruptArtifact):
                 stage = artifact.attrs.get("stage", "checkpoint")
@@ -58,7 +62,8 @@ def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
     """Its attributes and arrays, and the stage of each artifact that it comes from."""
     import zarr
 
-    attrs = {k: v for k, v in artifact.attrs.items() if k not in ("manifest", "checksum")}
+    seals = "manifest", "checksum", "chunk_crcs"
+    attrs = {k: v for k, v in artifact.attrs.items() if k not in seals}
     arrays = {}
     for name in artifact.arrays:
         array = zarr.open_array(artifact.path / name, mode="r")
@@ -69,7 +74,7 @@ def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
         if isinstance(argument, dict) and "artifact" in argument:
             source = store.find(argument["artifact"])
             inputs[argument["artifact"]] = source.attrs["stage"] if source else "not in the store"
-    files = sorted(file.name for file in artifact.files.glob("*"))
+    files = sorted({name.partition("/")[0] for name in artifact.file_names})
     return {"key": artifact.key, **attrs, "inputs": inputs, "arrays": arrays, "files": files}
 
 
@@ -92,8 +97,6 @@ def prune(
             gone.append(item)
     if not dry_run:
         store.sweep()
-        for digest in (store.root / "digests").glob("*") if age_s is not None else ():
-            with suppress(FileNotFoundError):
-                if time.time() - digest.stat().st_mtime > (age_s or 0):
-                    digest.unlink()
+        if age_s is not None:
+            digests.forget(store.root / "digests", age_s)
     return gone

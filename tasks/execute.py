@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from pipeline.errors import SinoflowError
 from pipeline.keys import describe, key_of
 from pipeline.progress import Progress, silent, time_text
 from pipeline.store import Artifact, CorruptArtifact, Store
+from pipeline.store_files import own_files
 from tasks.stage import Job, Step
 
 
@@ -39,14 +41,21 @@ def execute(
     redo: bool = False,
     watch: Callable[[Any], None] | None = None,
     resume: bool = False,
+    on_damage: Callable[[], None] | None = None,
 ) -> Outcome:
-    """The step's inputs must be in the store. `resume` lets a `redo` keep its checkpoints."""
+    """The step's inputs must be in the store. `resume` lets a `redo` keep its checkpoints.
+
+    `on_damage` is called if the step's artifact is there but damaged, before it is recomputed.
+    """
     began = time.perf_counter()
     with store.lock(step.key, lambda: progress(0, 0, "waiting for another run")):
         found = None if redo else store.find(step.key)
         if found:
-            os.utime(found.path)  # `prune` goes by the last use
+            with suppress(PermissionError):  # another user's, from before the store was shared
+                os.utime(found.path)  # `prune` goes by the last use
         else:
+            if on_damage and not redo and own_files(store.artifact(step.key).path):
+                on_damage()
             args = [_input(store, arg) if isinstance(arg, Step) else arg for arg in step.args]
             with store.publish(step.key) as draft, using_cores(cluster.cores):
                 job = Job(draft, store, cluster, progress, watch, redo and not resume)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from pipeline.cluster import Cluster, WorkerLost
@@ -112,9 +113,12 @@ class Work:
                 self.faults.append(f"A Dask worker was lost in {step.name}, which went on without.")
                 continue
             source = self.statuses[damaged.path.name].step
-            self.faults.append(f"The stored {source.name} was damaged or gone, and was recomputed.")
+            self._tell_of_damage(source)
             self.store.remove(source.key)
             self._repaired[source.key] = self._recovering(status, source, False)
+
+    def _tell_of_damage(self, step: Step) -> None:
+        self.faults.append(f"The stored {step.name} was damaged or gone, and was recomputed.")
 
     def _execute(self, status: Status, step: Step, redo: bool, resume: bool) -> Outcome:
         key, owner = status.step.key, threading.current_thread()
@@ -134,7 +138,8 @@ class Work:
 
         progress(0, 0)
         with using_cores(cluster.cores), resized:
-            return execute(step, self.store, cluster, progress, redo, watch, resume)
+            on_damage = partial(self._tell_of_damage, step)
+            return execute(step, self.store, cluster, progress, redo, watch, resume, on_damage)
 
     def _share(self, key: str) -> int:
         with self._turn:

@@ -1,0 +1,96 @@
+"""Which files in a store's folders we wrote. The folder named as a store may hold a user's too."""
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+KEY = re.compile(r"[0-9a-f]{24}")
+SCRATCH = re.compile(rf"({KEY.pattern}|run)\.[0-9a-f]{{12}}")
+METADATA = "zarr.json"
+_CHUNK = re.compile(r"(?!files/)([^/]+)/c(/\d+)*")
+_UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.partial$")  # zarr's name for a file that it is writing
+
+
+def files_in(folder: Path) -> list[str]:
+    """The relative names of all files and links at any depth. Links are not followed."""
+    names = []
+    for top, folders, files in os.walk(folder):
+        links = [name for name in folders if os.path.islink(os.path.join(top, name))]
+        prefix = "" if top == str(folder) else os.path.relpath(top, folder) + "/"
+        names += [prefix + name for name in files + links]
+    return sorted(names)
+
+
+def array_of(name: str) -> str | None:
+    """The array that a file of an artifact is a chunk of, if it is one."""
+    found = _CHUNK.fullmatch(name)
+    return found[1] if found else None
+
+
+def own_files(folder: Path) -> list[str]:
+    """The files of an artifact's folder that we wrote, though they may be damaged since.
+
+    The manifest lists them. Where that is lost, they are known by the way in which we write arrays.
+    """
+    group = _json_in(folder / METADATA)
+    attrs = group.get("attributes")
+    attrs = attrs if isinstance(attrs, dict) else {}
+    if not (KEY.fullmatch(folder.name) or attrs.get("key") == folder.name):
+        return []  # a copy that the user keeps under another name is the user's
+    present = [name for name in files_in(folder) if not (folder / name).is_symlink()]
+    if isinstance(attrs.get("manifest"), dict) and "checksum" in attrs:
+        listed = {METADATA, *attrs["manifest"]}
+    else:
+        listed = {name for name in present if _is_our_array(folder, name)}
+        if "files/sections.json" in present:
+            listed |= {"files/sections.json", "files/image.nii"}
+        if listed or (present == [METADATA] and not group):
+            listed.add(METADATA)
+    return [n for n in present if n in listed or f"{array_of(n)}/{METADATA}" in listed]
+
+
+def is_scratch(path: Path) -> bool:
+    """Whether an entry of drafts/ has the name and the content of a draft or of a run's keys."""
+    if not SCRATCH.fullmatch(path.name) or path.is_symlink() or not path.is_dir():
+        return False
+    names = files_in(path)
+    if path.name.startswith("run."):
+        return set(names) <= {"keys"}
+    return all(
+        array_of(name)
+        or name.startswith("files/")
+        or name.rpartition("/")[2] == METADATA
+        or _UNFINISHED.search(name)
+        for name in names
+    )
+
+
+def remove_files(folder: Path, names: Iterable[str]) -> None:
+    """Remove files, and the folders inside `folder` that this leaves empty. Links stay."""
+    parents: set[Path] = set()
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+        parents.update(Path(name).parents[:-1])
+    for parent in sorted(parents, reverse=True):
+        with suppress(OSError):
+            (folder / parent).rmdir()
+
+
+def _is_our_array(folder: Path, name: str) -> bool:
+    if name.partition("/")[2] != METADATA:
+        return False
+    array = _json_in(folder / name)
+    with suppress(LookupError, TypeError):
+        return list(array["attributes"]) == ["unit"] and array["codecs"][-1]["name"] == "crc32c"
+    return False
+
+
+def _json_in(file: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        if isinstance(found := json.loads(file.read_bytes()), dict):
+            return found
+    return {}
