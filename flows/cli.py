@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from flows.terminal import tell
 from pipeline.errors import InputError, SinoflowError
 from pipeline.faults import explain
+from pipeline.homeless import has_home, private_folder
 
 Option = tuple[str, dict[str, Any]]
 
@@ -237,6 +238,9 @@ def dispatch(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.default_int_handler)
+    if "MPLCONFIGDIR" not in os.environ and not has_home():
+        with suppress(OSError):  # or matplotlib warns, and lists all fonts afresh in every run
+            os.environ["MPLCONFIGDIR"] = str(private_folder("matplotlib"))
     status = dispatch(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stderr.flush()

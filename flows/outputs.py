@@ -1,22 +1,17 @@
-"""What a run leaves in --out. Each file appears whole, and none replaces an input."""
+"""What the commands share about --out: its folder, a page in it, and the inputs to spare."""
 
-import json
 import os
-import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
+from flows import unrecorded
+from flows.delivery import Delivery
 from pipeline.errors import InputError
 from pipeline.formats.source import Source
-from pipeline.report.page import page
-from pipeline.report.section import Section
-from pipeline.store import Artifact
-from tasks.delivery import SECTIONS, read_sections
-
-ALWAYS = "image.nii", "report.html", "run.json"
 
 
 def sources_of(value: Any) -> Iterator[Source]:
@@ -30,17 +25,9 @@ def sources_of(value: Any) -> Iterator[Source]:
             yield from sources_of(item)
 
 
-def refuse_overwriting(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
-    """Links are followed, and an output that is a folder counts with all in it."""
-    targets = {(out / name).resolve(): name for name in names if (out / name).exists()}
-    for file in inputs if targets else ():
-        real = file.resolve()
-        for place in real, *real.parents:
-            if place in targets:
-                raise InputError(
-                    f"--out {out}: its {targets[place]} would overwrite the input {file}. "
-                    "Name another folder."
-                )
+def inputs_of(spec: BaseModel) -> list[Path]:
+    """Every file that a spec's data are read from."""
+    return [file for source in sources_of(spec) for file in source.files()]
 
 
 def make_folder(out: Path) -> Path:
@@ -55,40 +42,15 @@ def make_folder(out: Path) -> Path:
     return out
 
 
-def deliver(
-    out: Path, title: str, record: dict[str, Any], export: Artifact | None, inputs: list[Path]
-) -> None:
-    """The old run.json goes first and the new one comes last, so it marks a whole delivery."""
-    files = [file for file in export.files.iterdir() if file.name != SECTIONS] if export else []
-    refuse_overwriting(out, [file.name for file in files], inputs)
-    (out / "run.json").unlink(missing_ok=True)
-    for file in files:
-        partial = _partial(out / file.name)
-        if file.is_dir():
-            shutil.copytree(file, partial)
-            shutil.rmtree(out / file.name, ignore_errors=True)
-        else:
-            shutil.copyfile(file, partial)
-        partial.replace(out / file.name)
-    if export:
-        sections = [*read_sections(export), _times(record["stages"])]
-        write_whole(out / "report.html", page(title, sections, record["warnings"]))
-    write_whole(out / "run.json", json.dumps(record, indent=2) + "\n")
+def check_free(path: Path) -> None:
+    """Refuse, before the work for it, a file that `write_whole` would refuse after."""
+    _delivery_of(path).check([path.name])
 
 
 def write_whole(path: Path, text: str) -> None:
-    partial = _partial(path)
-    partial.write_text(text, encoding="utf-8", errors="replace")
-    partial.replace(path)
+    """Write a text that appears whole. It replaces only one that we wrote and nobody changed."""
+    _delivery_of(path).deliver({path.name: text.encode(errors="replace")})
 
 
-def _partial(path: Path) -> Path:
-    """A fixed name, so that the next run clears what a killed one left."""
-    partial = path.with_name(f".{path.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    return partial
-
-
-def _times(stages: list[dict[str, Any]]) -> Section:
-    rows = [(s["name"], "cached" if s["cached"] else f"{s['seconds']:.1f} s") for s in stages]
-    return Section("Stages", table=[("Stage", "Time"), *rows])
+def _delivery_of(path: Path) -> Delivery:
+    return Delivery(path.parent, path.name, partial(unrecorded.of_text, path))

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 from concurrent.futures import wait
 from contextlib import closing
 from dataclasses import asdict, dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from flows.outputs import ALWAYS, deliver, make_folder, refuse_overwriting, sources_of
+from flows import results, unrecorded
+from flows.delivery import Delivery
+from flows.outputs import inputs_of, make_folder
 from flows.planning import DEFAULT_STORE, prepare
 from flows.scans import Scan, load
 from flows.service.tracking import tracked
 from flows.terminal import Display
 from pipeline.cluster import open_cluster
 from pipeline.digests import remembering
-from pipeline.keys import key_of
 from pipeline.progress import time_text
 from pipeline.store import MARKER, Artifact, Store
 from tasks.work import Work
@@ -63,11 +65,10 @@ def run(
     loaded, shelf = load(scan, settings), Store(Path(store))
     folder = None if out is None else Path(out).expanduser()
     with remembering(shelf.root / "digests"):
+        delivery = checked_delivery(loaded, folder, shelf, until) if folder else None
         steps, again, _ = prepare(loaded, shelf, until, redo, bool(scheduler))
         spec = loaded.flow.resolved(loaded.spec).model_dump(mode="json")
-    inputs = [file for source in sources_of(loaded.spec) for file in source.files()]
     if folder:
-        refuse_overwriting(folder, ALWAYS, inputs)
         make_folder(folder)
     shown = {"scan": loaded.origin, "out": folder and folder.absolute(), "store": shelf.root}
     parameters = {k: str(v) for k, v in (shown | {"until": until, "redo": redo}).items() if v}
@@ -81,10 +82,33 @@ def run(
             _follow(work, progress)
             artifacts = {step.name: shelf.artifact(step.key) for step in steps}
             record = _record(loaded, spec, work, artifacts, time.perf_counter() - began)
-            if folder:
-                with shelf.lock(key_of("out", str(folder.resolve()))):  # two runs may share it
-                    deliver(folder, loaded.name, record, artifacts.get("export"), inputs)
+            if delivery:
+                _deliver(delivery, loaded.name, record, artifacts.get("export"))
     return Run(record, artifacts, folder)
+
+
+def checked_delivery(scan: Scan, out: Path, store: Store, until: str | None = None) -> Delivery:
+    """The delivery of a scan's results, or a refusal if they would replace a file of the user's."""
+    spec, names = scan.spec, [results.RECORD]
+    if until in (None, "export"):
+        slices = spec.image.size and spec.image.size[2]
+        names = results.expected_names(out, spec.output, spec.modality == "ct", slices)
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store.root), inputs_of(spec))
+    delivery.check(names)
+    return delivery
+
+
+def _deliver(
+    delivery: Delivery, title: str, record: dict[str, Any], export: Artifact | None
+) -> None:
+    names = [results.RECORD, *([results.REPORT, *export.file_names] if export else ())]
+    if strays := delivery.strays(names):
+        listed = ", ".join(dict.fromkeys(name.partition("/")[0] for name in strays))
+        record["warnings"].append(
+            f"{listed} in {delivery.out} is from an earlier run. It was changed, linked or named "
+            "as an input since, so it stays."
+        )
+    delivery.deliver(results.files_of(title, record, export))
 
 
 def _follow(work: Work, show: bool) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -92,16 +93,31 @@ def simulate(
     spec: str | Path, out: str | Path, settings: Sequence[str] = (), progress: Progress = silent
 ) -> Path:
     """Write raw data, the true image and a scan.toml into `out`, and give that file's path."""
-    from flows.outputs import make_folder, refuse_overwriting, sources_of
+    from flows import unrecorded
+    from flows.delivery import Delivery
+    from flows.outputs import inputs_of, make_folder
 
     path, folder = Path(spec).expanduser(), Path(out).expanduser()
     tables = overridden(read_tables(path), settings)
     modality = modality_of(tables, path)
     simulation = checked(_table(modality, "Simulation"), tables, path)
-    inputs = [path, *(file for source in sources_of(simulation) for file in source.files())]
-    written = SPEC_NAME, "truth.nii", "counts.npy", "events.h5", "mu.nii", "norm.h5"
-    refuse_overwriting(folder, written, inputs)
-    return Path(flow_of(modality).simulate(simulation, make_folder(folder), progress))
+    inputs = [path, *inputs_of(simulation)]
+    delivery = Delivery(folder, "simulate", partial(unrecorded.of_simulation, folder), inputs)
+    delivery.check(_simulated_names(modality, simulation))
+    make_folder(folder)
+    with delivery.drafting(last=SPEC_NAME) as draft:
+        flow_of(modality).simulate(simulation, draft, progress)
+    return folder / SPEC_NAME
+
+
+def _simulated_names(modality: str, simulation: Any) -> list[str]:
+    if modality == "ct":
+        from pipeline.ct.simulated_scan import NAMES
+
+        return list(NAMES)
+    from pipeline.pet.simulate.files import names_of
+
+    return names_of(simulation)
 
 
 def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:

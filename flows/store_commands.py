@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flows.delivery import Delivery
 from flows.outputs import make_folder
 from flows.terminal import tell
 from pipeline import upkeep
@@ -59,24 +60,30 @@ def show(key: str, out: Path | None, store: Path, json: bool) -> None:
 
 
 def _export(artifact: Artifact, facts: dict, out: Path) -> list[str]:
-    """Each array as .npy, an image also as NIfTI, and the files. Nothing is replaced."""
+    """Each array as .npy, an image also as NIfTI, and the files. Gives their names.
+
+    Only an earlier copy of the same artifact is replaced.
+    """
     grid = Grid(**facts["grid"]) if "grid" in facts else None
     images = [n for n, a in facts["arrays"].items() if grid and tuple(a["shape"]) == grid.shape]
-    names = [f"{n}.npy" for n in facts["arrays"]] + [f"{n}.nii" for n in images] + facts["files"]
-    if taken := [name for name in names if (out / name).exists()]:
-        raise InputError(f"--out: {out / taken[0]} exists. Name another folder.")
+    names = [f"{n}.npy" for n in facts["arrays"]] + [f"{n}.nii" for n in images]
+    delivery = Delivery(out, f"show-{artifact.key}")
+    delivery.check(names + artifact.file_names)
     make_folder(out)
-    for name, about in facts["arrays"].items():
-        shape = tuple(about["shape"])
-        copy = np.lib.format.open_memmap(out / f"{name}.npy", "w+", about["dtype"], shape)
-        step = max((64 << 20) * len(copy) // max(copy.nbytes, 1), 1)
-        for start in range(0, len(copy), step):
-            copy[start : start + step] = artifact.slices(name, start, start + step)
-        if grid and name in images:
-            write_nifti(out / f"{name}.nii", np.asarray(copy), grid, about["unit"])
-    if facts["files"]:
-        shutil.copytree(artifact.files, out, dirs_exist_ok=True)
-    return names
+    with delivery.drafting() as draft:
+        for name, about in facts["arrays"].items():
+            shape = tuple(about["shape"])
+            copy = np.lib.format.open_memmap(draft / f"{name}.npy", "w+", about["dtype"], shape)
+            step = max((64 << 20) * len(copy) // max(copy.nbytes, 1), 1)
+            for start in range(0, len(copy), step):
+                copy[start : start + step] = artifact.slices(name, start, start + step)
+            copy.flush()
+            if grid and name in images:
+                write_nifti(draft / f"{name}.nii", np.asarray(copy), grid, about["unit"])
+        for name in artifact.file_names:
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(artifact.files / name, draft / name)
+    return names + facts["files"]
 
 
 def verify(remove: bool, store: Path) -> int:

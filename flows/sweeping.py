@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from flows.outputs import make_folder, write_whole
-from flows.planning import plan
-from flows.running import Run, run
+from flows.outputs import check_free, make_folder, write_whole
+from flows.planning import DEFAULT_STORE, plan
+from flows.running import Run, checked_delivery, run
 from flows.scans import load
 from flows.service.tracking import tracked
 from flows.terminal import tell
@@ -21,6 +21,7 @@ from pipeline.grid import Grid
 from pipeline.report.figures import new_figure, show_plane, window
 from pipeline.report.page import page
 from pipeline.report.section import Section, png_base64
+from pipeline.store import Store
 
 COLUMNS = 4
 
@@ -31,15 +32,21 @@ def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **ch
     if len(values := list(dict.fromkeys(_values(listed)))) < 2:
         raise InputError(f"{vary}: give two values or more, as in recon.strength=0.5,1,2.")
     scans = {value: load(path, [*settings, f"{key}={value}"]) for value in values}
-    for scan in scans.values():  # a bad last value must not cost the time of the others
-        plan(scan, **choices)
     name = scans[values[0]].name
-    out, runs = make_folder(out or Path(f"{name}-sweep")), {}
+    out, runs = out or Path(f"{name}-sweep"), {}
+    folders = {
+        value: out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
+        for n, value in enumerate(values, 1)
+    }
+    check_free(out / "sweep.html")
+    for value, scan in scans.items():  # a bad last value must not cost the time of the others
+        checked_delivery(scan, folders[value], Store(choices.get("store", DEFAULT_STORE)))
+        plan(scan, **choices)
+    make_folder(out)
     with tracked("sweep", name, {"scan": str(path), "vary": vary}, None):
-        for n, (value, scan) in enumerate(scans.items(), 1):
+        for value, scan in scans.items():
             tell(f"{key} = {value}")
-            folder = out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
-            runs[value] = run(scan, out=folder, progress=True, **choices)
+            runs[value] = run(scan, out=folders[value], progress=True, **choices)
         warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
         sections = [*_side_by_side(key, runs), _table(key, runs)]
         write_whole(out / "sweep.html", page(f"{name}: {key}", sections, list(warnings)))

@@ -18,6 +18,7 @@ from typing import Any
 from platformdirs import user_state_path
 
 from flows.service.api import LOOPBACK, Api
+from pipeline.homeless import can_write, private_folder
 from pipeline.locks import Locks
 
 SILENT = {
@@ -30,10 +31,18 @@ SILENT = {
 
 
 def folder(name: str = "") -> Path:
-    home = Path(os.environ.get("SINOFLOW_HOME") or user_state_path("sinoflow")).absolute()
+    home = Path(os.environ.get("SINOFLOW_HOME") or _default_folder()).absolute()
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     (home / name).mkdir(exist_ok=True)
     return home / name
+
+
+def _default_folder() -> Path:
+    with suppress(RuntimeError):  # a user without a home
+        usual = user_state_path("sinoflow")
+        if usual.is_absolute() and can_write(usual):
+            return usual
+    return private_folder("state")
 
 
 def locks() -> Locks:

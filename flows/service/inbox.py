@@ -3,15 +3,16 @@
 import json
 import os
 import time
+import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flows.outputs import sources_of, write_whole
+from flows.outputs import sources_of
 from flows.scans import SPEC_NAME, load
 from pipeline.digests import signature_of
-from pipeline.errors import SinoflowError
+from pipeline.errors import InputError, SinoflowError
 
 LEDGER = "watched.json"
 _UNFINISHED = ".part", ".partial", ".tmp", ".crdownload", ".filepart"
@@ -35,10 +36,17 @@ class Inbox:
         self._ignored = {path.resolve() for path in (out, *ignored)}
         self._first_seen: dict[str, float] = {}
         self._ledger: dict[str, dict[str, str]] = {}
-        with suppress(OSError, ValueError):
-            saved = json.loads((self.out / LEDGER).read_text())
+        try:
+            saved = json.loads((self.out / LEDGER).read_text() or "{}")
             # What was no fault of the scan's, such as a full disk, is tried again after a restart.
             self._ledger = {k: v for k, v in saved.items() if v["state"] != "not possible"}
+        except OSError:
+            pass
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"--out: {self.out / LEDGER} is not the service's record of its scans, so sinoflow "
+                "will not overwrite it. Move it away, or name another folder."
+            ) from error
 
     def arrivals(self) -> list[Arrival]:
         """Those still to do. One that was cut short comes last, in case it did the cutting."""
@@ -64,7 +72,9 @@ class Inbox:
         entry = {"signature": arrival.signature, "state": state, "reason": reason}
         self._ledger[str(arrival.scan)] = entry
         self.out.mkdir(parents=True, exist_ok=True)
-        write_whole(self.out / LEDGER, json.dumps(self._ledger, indent=2))
+        partial = self.out / f".{LEDGER}.{uuid.uuid4().hex[:12]}.partial"
+        partial.write_text(json.dumps(self._ledger, indent=2))
+        partial.replace(self.out / LEDGER)
 
     def _out_for(self, scan: Path, scans: list[Path]) -> Path:
         if scan.name == SPEC_NAME and scan.parent != self.folder:

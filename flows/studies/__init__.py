@@ -6,7 +6,7 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
-from flows.outputs import make_folder, write_whole
+from flows.outputs import check_free, make_folder, write_whole
 from flows.service.tracking import as_flow
 from flows.studies.lab import Lab
 from flows.terminal import tell
@@ -30,7 +30,10 @@ def study(name: str, out: Path | None, store: Path, workers: int | None, size: s
     if name not in STUDIES:
         raise InputError(f"There is no study '{name}'. {suggestion(name, STUDIES)}")
     module, began = import_module(f"{__name__}.{name.replace('-', '_')}"), time.perf_counter()
-    lab = Lab(size, make_folder(out or Path(f"{name}-study")), store, workers)
+    out = out or Path(f"{name}-study")
+    for result in "study.html", "study.json":
+        check_free(out / result)
+    lab = Lab(size, make_folder(out), store, workers)
     as_flow(f"study-{name}", module.study, lab)
     rows = [("Claim", "Paper", "Ours"), *((c.text, c.paper, c.ours) for c in lab.claims)]
     summary = Section("The paper and we", f"Simulated data, at the {size} size.", table=rows)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tomlkit
 
+from flows.outputs import make_folder, write_whole
 from flows.running import Run, run
 from flows.scans import simulate
 from flows.terminal import tell
@@ -21,7 +22,6 @@ from pipeline.keys import key_of
 from pipeline.pet.stored import read_map
 from pipeline.report.figures import new_figure, show_plane
 from pipeline.report.section import Section, png_base64
-from pipeline.spec.load import write_tables
 from tasks.ct_image import cropped
 
 Value = TypeVar("Value")
@@ -72,8 +72,8 @@ class Lab:
         folder = self.out / "data" / key_of(modality, tables)[:12]
         if not (folder / "scan.toml").exists():
             tell(f"simulating {folder.name}")
-            folder.mkdir(parents=True, exist_ok=True)
-            write_tables({"format": 1, "modality": modality, **tables}, folder / "simulation.toml")
+            spec = tomlkit.dumps({"format": 1, "modality": modality, **tables})
+            write_whole(make_folder(folder) / "simulation.toml", spec)
             simulate(folder / "simulation.toml", folder)
         return folder / "scan.toml"
 

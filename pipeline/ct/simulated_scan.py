@@ -16,6 +16,7 @@ from pipeline.spec.ct import CtSimulation
 from pipeline.spec.image import Image
 from pipeline.spec.load import write_tables
 
+NAMES = "scan.toml", "counts.npy", "truth.nii"
 CHUNK_PIXELS = 1 << 21
 MOST_PIXELS = 1 << 36
 

@@ -20,6 +20,13 @@ from pipeline.spec.pet import PetSimulation
 from pipeline.spec.table import Table
 
 
+def names_of(spec: PetSimulation) -> list[str]:
+    """The files that `write_simulation` will write."""
+    names = ["scan.toml", "events.h5", "truth.nii", "truth.json"]
+    attenuates = any(shape.mu_per_mm for shape in spec.shapes)
+    return names + ["mu.nii"] * attenuates + ["norm.h5"] * bool(spec.normalisation)
+
+
 def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
     """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
     scanner, settings = build_scanner(spec.scanner), spec.simulation
