@@ -54,12 +54,19 @@ def own_profile() -> dict[str, str]:
     return {"PREFECT_HOME": str(prefect), "PREFECT_PROFILES_PATH": str(prefect / "profiles.toml")}
 
 
+def _ensure_user_home() -> None:
+    """Prefect cannot be imported by a user of whom the system knows no home, not even its name."""
+    if os.path.expanduser("~") == "~":
+        os.environ["HOME"] = os.environ["SINOFLOW_HOME"] = str(folder())
+
+
 def prepare_client() -> None:
     """Import Prefect so that it keeps off the network, the terminal and the user's profile.
 
     A program that has imported it already keeps its own settings.
     """
     if "prefect" not in sys.modules:
+        _ensure_user_home()
         theirs = {name: os.environ[name] for name in own_profile() if name in os.environ}
         os.environ |= SILENT | own_profile()
         for handler in "CONSOLE", "DEBUG":
@@ -94,6 +101,7 @@ def find_server(*names: str) -> Api | None:
 
 def start_server(*arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
     """In a session of its own, so that Ctrl-C at the terminal cannot cut a migration short."""
+    _ensure_user_home()
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
     ours = {"SINOFLOW_HOME": str(folder()), **SILENT, **own_profile()}
     ours["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in _code_paths())
