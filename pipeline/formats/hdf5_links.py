@@ -57,8 +57,8 @@ def check_sources(path: Path, inner: str) -> None:
         for step in _trace(_Place(path, inner)):
             if isinstance(step, _Place):
                 raise InputError(
-                    f"{name} keeps its values in {step.file}:{step.inner}, which is missing. "
-                    "Copy the file that was written with it."
+                    f"{name} keeps its values in {step.file}:{step.inner}, which is missing or "
+                    "damaged. Copy that file again."
                 )
             beside = step.holder.parent / step.name
             if step.found is None and beside.is_file():
@@ -82,12 +82,19 @@ def _trace(start: _Place) -> Iterator[_Reference | _Place]:
         current = None
         while waiting:
             place = waiting.pop()
-            if place.file != current:
-                opened.close()
-                file = opened.enter_context(h5py.File(place.file, "r"))
-                # The folder counts too: a file that is linked into two looks beside each.
-                current, identity = place.file, (place.file.resolve(), place.file.parent.resolve())
-            item, steps = _follow(file, place)
+            try:
+                if place.file != current:
+                    current = None
+                    opened.close()
+                    file = opened.enter_context(h5py.File(place.file, "r"))
+                    # The folder counts too: a file that is linked into two looks beside each.
+                    identity = place.file.resolve(), place.file.parent.resolve()
+                    current = place.file
+                item, steps = _follow(file, place)
+            except (KeyError, OSError, RuntimeError):
+                if place is start:
+                    raise
+                item, steps = None, []  # a damaged part stops only those who need its values
             if (
                 item is not None
                 and (known := (identity, h5py.h5o.get_info(item.id).addr)) not in seen

@@ -170,3 +170,13 @@ def test_the_voxels_beside_a_nifti_header_count(tmp_path, header, image):
         assert read_volume(source).values.max() == value
         keys.add(key_of(source))
     assert len(keys) == 2
+
+
+def test_a_damaged_linked_file_does_not_stop_a_dataset_that_does_not_need_it(tmp_path):
+    save(tmp_path / "a.h5", "data", 1)
+    save(log := tmp_path / "log.h5", "data", 2)
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["log"] = h5py.ExternalLink("log.h5", "data")
+    log.write_bytes(log.read_bytes()[:200])
+    source = Source("a.h5:/data", tmp_path)
+    assert source.files() == [tmp_path / "a.h5", log] and open_array(source)[0, 0, 0] == 1
