@@ -18,6 +18,7 @@ from typing import Any
 from platformdirs import user_state_path
 
 from flows.service.api import LOOPBACK, Api
+from pipeline.homeless import can_write, private_folder
 from pipeline.locks import Locks
 
 SILENT = {
@@ -30,10 +31,18 @@ SILENT = {
 
 
 def folder(name: str = "") -> Path:
-    home = Path(os.environ.get("SINOFLOW_HOME") or user_state_path("sinoflow")).absolute()
+    home = Path(os.environ.get("SINOFLOW_HOME") or _default_folder()).absolute()
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     (home / name).mkdir(exist_ok=True)
     return home / name
+
+
+def _default_folder() -> Path:
+    with suppress(RuntimeError):  # a user without a home
+        usual = user_state_path("sinoflow")
+        if usual.is_absolute() and can_write(usual):
+            return usual
+    return private_folder("state")
 
 
 def locks() -> Locks:
@@ -45,12 +54,19 @@ def own_profile() -> dict[str, str]:
     return {"PREFECT_HOME": str(prefect), "PREFECT_PROFILES_PATH": str(prefect / "profiles.toml")}
 
 
+def _ensure_user_home() -> None:
+    """Prefect cannot be imported by a user of whom the system knows no home, not even its name."""
+    if os.path.expanduser("~") == "~":
+        os.environ["HOME"] = os.environ["SINOFLOW_HOME"] = str(folder())
+
+
 def prepare_client() -> None:
     """Import Prefect so that it keeps off the network, the terminal and the user's profile.
 
     A program that has imported it already keeps its own settings.
     """
     if "prefect" not in sys.modules:
+        _ensure_user_home()
         theirs = {name: os.environ[name] for name in own_profile() if name in os.environ}
         os.environ |= SILENT | own_profile()
         for handler in "CONSOLE", "DEBUG":
@@ -85,6 +101,7 @@ def find_server(*names: str) -> Api | None:
 
 def start_server(*arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
     """In a session of its own, so that Ctrl-C at the terminal cannot cut a migration short."""
+    _ensure_user_home()
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
     ours = {"SINOFLOW_HOME": str(folder()), **SILENT, **own_profile()}
     ours["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in _code_paths())
