@@ -184,8 +184,7 @@ def test_the_frame_is_the_contracts():
         assert np.average(channels, weights=view) == pytest.approx(
             30 - 2 + across_mm * 200 / depth_mm, abs=0.05
         )
-        # A voxel lies up to 2.4 mm from the middle of its bin, which is 0.3 rows at this height.
-        assert np.average(rows, weights=view) == pytest.approx(20 + 5 * 200 / depth_mm, abs=0.3)
+        assert np.average(rows, weights=view) == pytest.approx(20 + 5 * 200 / depth_mm, abs=0.05)
 
 
 @pytest.mark.parametrize("subsets", [1, 7, 13, 119])
@@ -201,3 +200,16 @@ def test_a_wrong_shape_stops_at_the_door():
         Projector(*ALL["cone"]).forward(np.zeros((3, 4, 5)))
     with pytest.raises(ValueError, match="shape"):
         SlabProjector.whole(*ALL["cone"]).back(np.zeros((3, 4, 5)))
+
+
+@pytest.mark.parametrize("rows", [16, 40, 200], ids=["2 knots", "4 knots", "many knots"])
+def test_a_voxels_height_on_the_detector_is_right_all_along_the_beam(rows):
+    """The back projection of the rows' heights, over that of ones, is z · 600 / its depth."""
+    geometry = Geometry("cone", np.array([0.0]), rows, 9, 2, 1, 300, 600)
+    grid = Grid((3, 150, 2), (1, 1, 1), (0, 0, rows / 12))
+    heights_mm = np.broadcast_to(geometry.height_mm(np.arange(rows))[:, None], geometry.shape)
+    projector = Projector(geometry, grid)
+    found_mm = (projector.back(heights_mm) / projector.back(np.ones(geometry.shape)))[..., 1]
+    exact_mm = grid.axis_mm(2)[:, None] * 600 / (300 + grid.axis_mm(1))
+    assert abs(found_mm - exact_mm).max() < 0.08  # one height for each stretch is 0.3 off
+    assert abs(np.diff(found_mm - exact_mm)).max() < 0.05  # and jumps by 0.5

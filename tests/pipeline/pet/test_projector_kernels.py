@@ -116,8 +116,7 @@ def test_symmetry_shrinks_the_tables_and_changes_nothing(kind, fold):
         counts(folded, image, pairs),
         counts(plain, np.pad(image, ((0, 0), (2, 0), (0, 1))), pairs),
     )
-    # A pixel right on the border of two bins may fall to either, which a few lines feel.
-    assert np.percentile(abs(one - other).max(axis=1), 99) < 1e-4 * other.max()
+    assert abs(one - other).max() < 2e-3 * other.max()
     assert one.sum(axis=1) == pytest.approx(other.sum(axis=1), rel=0.01, abs=1e-6)
 
 
@@ -145,3 +144,24 @@ def test_arrays_of_the_wrong_shape_never_reach_a_kernel():
             projector.forward(np.zeros((26, 30, 3), np.float32), np.arange(2), whole)
     with pytest.raises(ValueError, match="not made for"):
         replace(fast, lines=build_lines(scanner(), Binning())["SS"])
+
+
+@pytest.mark.parametrize("rings", [(0, 7), (6, 2), (3, 5)], ids=["steep", "falling", "shallow"])
+@pytest.mark.parametrize("view", [3, 20, 41])
+def test_a_lines_height_rises_evenly_from_pixel_to_pixel(view, rings):
+    """Each column's centre of mass lies on the straight line between the two crystals."""
+    (lines,) = build_lines(scanner(insert=None), Binning()).values()
+    grid = Grid((120, 110, 44), (0.5, 0.5, 1))
+    projector = Factorised.build(lines, grid, everywhere(grid))
+    pair = lines.view_starts[view : view + 2].sum() // 2 + 3
+    plane = np.flatnonzero((lines.rings == rings).all(axis=1))[0]
+    image = np.zeros((*grid.shape[1:], projector.padding[1]), np.float32)
+    values = np.eye(lines.planes, dtype=np.float32)[[plane]]
+    projector.back(values, np.array([pair]), Patch(0, 110, 0, 120), image)
+    y, x = np.nonzero(image.any(axis=2))
+    found_mm = image[y, x, :44] @ grid.axis_mm(2) / image[y, x].sum(axis=1)
+    start, stop = projector.ends[pair, :, :2] @ np.array([1, 1j])
+    along = ((grid.axis_mm(0)[x] + 1j * grid.axis_mm(1)[y] - start) / (stop - start)).real
+    exact_mm = np.interp(along, [0, 1], lines.rings_z_mm[plane])
+    assert len(x) > 1000
+    assert abs(found_mm - exact_mm).max() < 0.01  # one height for each bin is 0.3 to 0.5 off
