@@ -56,7 +56,7 @@ def slices_section(
         for axes, (across, _, _) in zip(row, _PLANES, strict=True):
             shown = show_plane(axes, image, grid, across, through[across], vmin=low, vmax=high)
             place = f"{'xyz'[across]} = {grid.axis_mm(across)[through[across]]:.4g} mm"
-            axes.set_title(f"{name}, {place}", parse_math=False)
+            axes.set_title(f"{name}, {place}")
     figure.colorbar(shown, ax=rows, label=unit, shrink=0.7)
     return Section(title, text, png_base64(figure))
 

@@ -10,15 +10,14 @@ from pipeline.pet.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, pa
 from pipeline.pet.lines import Lines
 from pipeline.pet.maps import WATER_PER_MM, Map
 from pipeline.pet.scanner import Scanner
+from pipeline.report.figures import new_figure
 from pipeline.report.section import png_base64
 
 _VIEWS = (2, 0, 1), (1, 0, 2), (0, 1, 2)  # the axis looked along, then those across and up
 
 
 def _panels(rows: int, columns: int, height: float) -> tuple[Any, Any]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, height), layout="constrained")
+    figure = new_figure(11, height)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -114,9 +113,7 @@ def layout(scanner: Scanner, grid: Grid) -> str:
         )
         corners = part(blocks, CENTRE)[:, None] + signs @ halves
         front.add_collection(
-            PolyCollection(
-                list(corners[..., :2]), color=colour, edgecolor="k", lw=0.3, label=detector.name
-            )
+            PolyCollection(list(corners[..., :2]), color=colour, edgecolor="k", lw=0.3)
         )
         centres = detector.centres_mm().reshape(-1, 3)[:: detector.numbers.size // 30000 + 1]
         side.plot(centres[:, 2], centres[:, 1], ",", color=colour)
@@ -124,7 +121,10 @@ def layout(scanner: Scanner, grid: Grid) -> str:
         left, right, low, high = _extent(grid, across, 1)
         axes.plot([left, right, right, left, left], [low, low, high, high, low], "k--", lw=0.8)
         axes.set(aspect="equal", xlabel=f"{'xyz'[across]} (mm)", ylabel="y (mm)")
-    front.legend(loc="upper right")
+    # The names go in afterwards, because a legend drops those that start with an underscore.
+    legend = front.legend(front.collections, ["name"] * len(front.collections), loc="upper right")
+    for text, detector in zip(legend.get_texts(), scanner.detectors, strict=True):
+        text.set_text(detector.name)
     return png_base64(figure)
 
 
