@@ -12,6 +12,14 @@ class InputError(SinoflowError):
     """Bad input. The message names the file, the field and the cure. Exit status 2."""
 
 
+class InvalidValue(InputError, ValueError):
+    """Bad input that was given as an argument in Python, where callers expect a ValueError."""
+
+
+class TooLarge(InputError):
+    """The job is sound, but not for this machine as it is."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The cure for a misspelt name: the nearest known one, or else all of them."""
     names = sorted(known)

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline.spec.load import checked_arguments
+from pipeline.spec.table import Count, Positive, Table, Triple
+
 Array = NDArray[Any]
+
+
+class _GridKeys(Table):
+    size: tuple[Count, Count, Count]
+    voxel_mm: tuple[Positive, Positive, Positive]
+    centre_mm: Triple
 
 
 @dataclass(frozen=True)
@@ -22,8 +31,8 @@ class Grid:
     centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
-        for name, kind in (("size", int), ("voxel_mm", float), ("centre_mm", float)):
-            object.__setattr__(self, name, tuple(kind(value) for value in getattr(self, name)))
+        for name, values in checked_arguments(_GridKeys, vars(self), "Grid"):
+            object.__setattr__(self, name, values)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,22 +1,29 @@
 """Analytic shapes as an image."""
 
-from collections.abc import Sequence
-from typing import Literal
+import math
+from typing import Literal, get_args
 
 import numpy as np
 
+from pipeline.arguments import check_kind
+from pipeline.errors import InvalidValue, suggestion
 from pipeline.grid import Array, Grid
-from pipeline.spec.shapes import Shape
+from pipeline.memory import check_memory
+from pipeline.spec.shapes import Shape, Shapes, checked_shapes
 
+Quantity = Literal["mu_per_mm", "bq_per_ml"]
 SAMPLES = 6  # along each side of a voxel that a surface crosses
 
 
-def voxelise(
-    shapes: Sequence[Shape], grid: Grid, quantity: Literal["mu_per_mm", "bq_per_ml"]
-) -> Array:
+def voxelise(shapes: Shapes, grid: Grid, quantity: Quantity) -> Array:
     """The mean of the quantity over each voxel, as (z, y, x)."""
+    check_kind(grid, Grid, "voxelise: grid")
+    if quantity not in get_args(Quantity):
+        cure = suggestion(str(quantity), get_args(Quantity))
+        raise InvalidValue(f"voxelise: quantity: a shape has no quantity {quantity!r}. {cure}")
+    check_memory(4 * math.prod(grid.size), "voxelise", "Use a smaller grid.size.")
     image = np.zeros(grid.shape, np.float32)
-    for shape in shapes:
+    for shape in checked_shapes(shapes, "voxelise"):
         if value := getattr(shape, quantity):
             _add(image, shape, grid, value)
     return image

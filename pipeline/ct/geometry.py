@@ -1,13 +1,36 @@
 """Where the source and every detector pixel are, at every view."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
+from pipeline.arguments import numbers
+from pipeline.errors import InputError, InvalidValue
 from pipeline.grid import Array, Grid
+from pipeline.spec.ct import CtGeometry
+from pipeline.spec.load import checked_arguments
+from pipeline.spec.table import Count
+
+WIDEST_FAN_DEG = 60
+_DISTANCES = "source_to_axis_mm", "source_to_detector_mm"
+_PER_VIEW = "angles_deg", "z_mm", "source_shift_mm"
+
+
+class _UnknownOffset(float):
+    """An offset that is still to be found in the data. In arithmetic it counts as 0."""
+
+    def __repr__(self) -> str:
+        return "'auto'"
+
+
+class _GeometryKeys(CtGeometry):
+    """The [geometry] table, with the detector's size, which a spec takes from its data."""
+
+    rows: Count
+    channels: Count
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +38,8 @@ class Geometry:
     """A CT scan in the frame of docs/geometry.md.
 
     `z_mm` is the source's z at each view (one number for a circle). `source_shift_mm` moves the
-    source alone, for each view: along the channels, along the central ray and along z.
+    source alone, for each view: along the channels, along the central ray and along z. The
+    arguments are checked as the keys of [geometry] are, and `channel_offset` may be "auto".
     """
 
     beam: Literal["parallel", "fan", "cone"]
@@ -33,13 +57,34 @@ class Geometry:
     source_shift_mm: Array = field(default_factory=lambda: np.zeros((1, 3)))
 
     def __post_init__(self) -> None:
-        angles_deg = np.asarray(self.angles_deg, float)
-        object.__setattr__(self, "angles_deg", angles_deg)
-        for name, tail in ("z_mm", ()), ("source_shift_mm", (3,)):
-            values = np.asarray(getattr(self, name), float)
-            object.__setattr__(self, name, np.resize(values, (len(angles_deg), *tail)))
-        if self.beam != "parallel" and min(self.source_to_axis_mm, self.source_to_detector_mm) <= 0:
-            raise ValueError(f"a {self.beam} beam needs both of the source's distances")
+        given = {name: value for name, value in vars(self).items() if name not in _PER_VIEW}
+        lists = _per_view(self.angles_deg, self.z_mm, self.source_shift_mm)
+        shifts_mm = lists["source_shift_mm"]
+        # The table sees a stand-in for each list, which would take long to check entry by entry.
+        keys = given | {
+            "angles_deg": (),
+            "source_shift_mm": shifts_mm[:1] if shifts_mm.any() else (),
+        }
+        keys |= {name: None for name in _DISTANCES if np.array_equal(given[name], 0)}
+        keys |= {"channel_offset": "auto"} if self.offset_is_auto else {}
+        table = checked_arguments(_GeometryKeys, keys, "Geometry")
+        values = {name: getattr(table, name) for name in given} | lists
+        values |= {name: values[name] or 0.0 for name in _DISTANCES}
+        values["row_mm"] = table.row_mm or table.channel_mm
+        if table.channel_offset == "auto":
+            values["channel_offset"] = _UnknownOffset()
+        vars(self).update(values)
+
+    def _derived(self, **changes: object) -> "Geometry":
+        """Copy the geometry with changes that keep it valid, without the cost of checking it."""
+        derived = object.__new__(Geometry)
+        vars(derived).update({f.name: getattr(self, f.name) for f in fields(self)} | changes)
+        return derived
+
+    @property
+    def offset_is_auto(self) -> bool:
+        """Whether `channel_offset` was given as "auto"."""
+        return isinstance(self.channel_offset, _UnknownOffset)
 
     @property
     def views(self) -> int:
@@ -149,13 +194,11 @@ class Geometry:
 
     def select(self, views: Any) -> "Geometry":
         """The same scan with only these views."""
-        names = "angles_deg", "z_mm", "source_shift_mm"
-        return replace(self, **{name: getattr(self, name)[views] for name in names})
+        return self._derived(**{name: getattr(self, name)[views] for name in _PER_VIEW})
 
     def cropped(self, rows: tuple[int, int], channels: tuple[int, int]) -> "Geometry":
         """Pixels start to stop, each where it was. A range past the ends adds pixels."""
-        return replace(
-            self,
+        return self._derived(
             rows=rows[1] - rows[0],
             channels=channels[1] - channels[0],
             row_offset=self.row_offset + (sum(rows) - self.rows) / 2,
@@ -167,8 +210,7 @@ class Geometry:
         whole = self.cropped(
             (0, self.rows // rows * rows), (0, self.channels // channels * channels)
         )
-        return replace(
-            whole,
+        return whole._derived(
             rows=whole.rows // rows,
             channels=whole.channels // channels,
             row_mm=self.row_mm * rows,
@@ -182,4 +224,72 @@ class Geometry:
         values = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if not self.source_shift_mm.any():
             values["source_shift_mm"] = self.source_shift_mm[:1]
+        if self.offset_is_auto:
+            values["channel_offset"] = "auto"
         return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[str, Array]:
+    """Check the three lists, and return them with one entry for each view."""
+    lists = {}
+    for name, given in zip(_PER_VIEW, (angles_deg, z_mm, source_shift_mm), strict=True):
+        lists[name] = np.array(numbers(given, f"Geometry: {name}"), float)
+        if not np.isfinite(lists[name]).all():
+            raise InvalidValue(
+                f"Geometry: {name}: every entry must be a finite number. Check them."
+            )
+    angles_deg, z_mm, shifts_mm = lists.values()
+    if angles_deg.ndim != 1:
+        raise InvalidValue(
+            f"Geometry: angles_deg has shape {angles_deg.shape}. List one for each view."
+        )
+    views = len(angles_deg)
+    if z_mm.size != 1 and z_mm.squeeze().shape != (views,):
+        raise InvalidValue(
+            f"Geometry: z_mm has {z_mm.size} entries, but there are {views} views. "
+            "Give one for each view, or one number for a circle."
+        )
+    if shifts_mm.size and shifts_mm.shape[-1:] != (3,):
+        raise InvalidValue(
+            f"Geometry: source_shift_mm has shape {shifts_mm.shape}. Give three numbers for each "
+            "view: along the channels, the central ray and z."
+        )
+    return lists | {
+        "z_mm": np.resize(z_mm, views),
+        "source_shift_mm": np.resize(shifts_mm, (views, 3)),
+    }
+
+
+def check_scan(geometry: Geometry, name: str) -> None:
+    """Refuse a scan that cannot be reconstructed. `name` is what gave the data's shape."""
+    if np.ptp(geometry.angles_deg) == 0:
+        raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
+    if abs(geometry.channel_offset) >= geometry.channels / 2:
+        raise InputError(
+            f"geometry.channel_offset: at {geometry.channel_offset:g} channels the central ray "
+            "misses the detector. It counts from the detector's middle, and "
+            f"{name} has shape (view, row, channel) = {geometry.shape}."
+        )
+    check_rays(geometry, name)
+
+
+def check_rays(geometry: Geometry, name: str) -> None:
+    """Refuse rays that the projector does not model. Any angles and any offset may be projected."""
+    fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
+    if fan_deg > WIDEST_FAN_DEG:
+        raise InputError(
+            f"geometry.channel_mm: {name} has shape (view, row, channel) = {geometry.shape}, which "
+            f"makes a fan of ±{fan_deg:.0f}°; the limit is ±{WIDEST_FAN_DEG}°. "
+            "Check the data's axes, and that all lengths are in mm."
+        )
+    if abs(geometry.source_shift_mm).max() > 0.1 * geometry.source_to_axis_mm:
+        raise InputError("geometry.source_shift_mm: the limit is a tenth of source_to_axis_mm.")
+
+
+def check_known(geometry: Geometry, caller: str) -> None:
+    """Refuse an offset of "auto" where there are no data to find it in."""
+    if geometry.offset_is_auto:
+        raise InvalidValue(
+            f'{caller}: geometry.channel_offset is "auto", which only reconstruct_ct can find. '
+            'Give the number, which its result has as findings["channel_offset"].'
+        )

@@ -3,31 +3,45 @@
 It works out its own rays from the scan's numbers, and shares no code with the projectors.
 """
 
-from collections.abc import Sequence
+import math
+from functools import reduce
 
 import numpy as np
 
+from pipeline.arguments import check_kind
 from pipeline.cores import spread_range
-from pipeline.ct.geometry import Geometry
+from pipeline.ct.geometry import Geometry, check_known
 from pipeline.grid import Array
+from pipeline.memory import check_memory
 from pipeline.simd import kernel
-from pipeline.spec.shapes import Shape
+from pipeline.spec.load import checked_arguments
+from pipeline.spec.shapes import Shapes, checked_shapes
+from pipeline.spec.table import Count, Table
 
 _KINDS = {"ellipsoid": 0, "cylinder": 1, "box": 2}
 _ELLIPSOID, _BOX = 0, 2
 
 
+class _Sampling(Table):
+    rays: Count
+
+
 def line_integrals(
-    geometry: Geometry, shapes: Sequence[Shape], rays: int = 2, transmitted: bool = False
+    geometry: Geometry, shapes: Shapes, rays: int = 2, transmitted: bool = False
 ) -> Array:
     """(view, row, channel), each pixel the mean of rays × rays rays.
 
     With `transmitted`, the mean is taken of the intensity, as a detector does, and then logged.
     """
+    check_kind(geometry, Geometry, "line_integrals: geometry")
+    check_known(geometry, "line_integrals")
+    rays = checked_arguments(_Sampling, {"rays": rays}, "line_integrals").rays
+    needed_bytes = math.prod(geometry.shape[1:]) * (4 * geometry.views + 8 * rays**2)
+    check_memory(needed_bytes, "line_integrals", "Ask for fewer views, pixels or rays.")
     table = np.array(
         [
             [_KINDS[s.shape], *s.centre_mm, *s.size_mm, np.radians(s.rotation_deg), s.mu_per_mm]
-            for s in shapes
+            for s in checked_shapes(shapes, "line_integrals")
         ]
     ).reshape(-1, 9)
 
@@ -55,9 +69,12 @@ def line_integrals(
             if geometry.beam == "cone":
                 starts_z_mm = np.full(len(up_mm), geometry.z_mm[view] + lift_mm)
             fine = _chords(starts_mm * turn, pixels_mm * turn, starts_z_mm, ends_z_mm, table).T
-            fine = np.exp(-fine) if transmitted else fine
-            mean = sum(fine[i::rays, j::rays] for i in range(rays) for j in range(rays)) / rays**2
-            out[view] = -np.log(np.maximum(mean, 1e-300)) if transmitted else mean
+            parts = [fine[i::rays, j::rays] for i in range(rays) for j in range(rays)]
+            if transmitted:  # relative to each pixel's brightest ray, so that nothing underflows
+                least = reduce(np.minimum, parts)
+                out[view] = least - np.log(sum(np.exp(least - part) for part in parts) / rays**2)
+            else:
+                out[view] = sum(parts) / rays**2
 
     spread_range(project, geometry.views)
     return out

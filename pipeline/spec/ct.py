@@ -24,6 +24,7 @@ _Auto = Annotated[Literal["auto"], Tag("<auto>")]
 Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | _File, Discriminator(_kind)]
 Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind)]
 PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
+Tilt = Annotated[float, Field(ge=-20, le=20)]
 Span = tuple[Annotated[int, Field(ge=0)], Count]
 
 
@@ -75,7 +76,7 @@ class CtGeometry(Table):
     channel_offset: float | Literal["auto"] = 0.0
     """In channels; "auto" estimates it."""
     row_offset: float = 0.0
-    detector_tilt_deg: Annotated[float, Field(ge=-20, le=20)] = 0.0
+    detector_tilt_deg: Tilt = 0.0
     """A turn in its own plane about its middle, from the channels' direction toward +z."""
     first_angle_deg: float = 0.0
     angle_step_deg: float | None = None

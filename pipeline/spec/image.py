@@ -5,10 +5,12 @@ from typing import Annotated
 
 from pydantic import Field
 
+from pipeline.errors import InputError
 from pipeline.grid import Grid
 from pipeline.spec.table import Positive, Table, Triple
 
-Side = Annotated[int, Field(ge=1, le=32767)]  # NIfTI-1 holds no more
+LONGEST_SIDE = 32767  # NIfTI-1 holds no more
+Side = Annotated[int, Field(ge=1, le=LONGEST_SIDE)]
 
 
 class Image(Table):
@@ -34,4 +36,9 @@ class Image(Table):
 
     @classmethod
     def of(cls, grid: Grid) -> "Image":
+        if max(grid.size) > LONGEST_SIDE:
+            raise InputError(
+                f"image.voxel_mm: the field takes {max(grid.size):,} such voxels along one axis, "
+                f"and the limit is {LONGEST_SIDE:,}. Give larger voxels in mm, or an image.size."
+            )
         return cls(size=grid.size, voxel_mm=grid.voxel_mm, centre_mm=grid.centre_mm)

@@ -2,14 +2,16 @@
 
 import copy
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import tomlkit
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, InvalidValue
 from pipeline.formats.decoding import read_text
 from pipeline.spec.table import Table
 
@@ -96,12 +98,48 @@ def checked(kind: type[Checked], tables: Tables, origin: Path) -> Checked:
             _folded(tables, origin), context={"base": origin.absolute().parent}
         )
     except ValidationError as error:
-        faults = dict(reversed([_fault(item) for item in error.errors()]))
-        told = [f"{field}: {text}" if field else text for field, text in reversed(faults.items())]
-        raise InputError(f"{origin}: " + "\n  ".join(told[:5])) from error
+        raise InputError(f"{origin}: {explained(error)}") from error
 
 
-def _folded(value: Any, origin: Path) -> Any:
+def checked_arguments(kind: type[Checked], values: Mapping[str, object], caller: str) -> Checked:
+    """Check the arguments of a Python call as a spec's table. Messages name the `caller`."""
+    try:
+        return kind.model_validate(_folded(plain(values), caller))
+    except ValidationError as error:
+        raise InvalidValue(f"{caller}: {explained(error)}") from error
+
+
+def plain(value: object) -> Any:
+    """Return the value with NumPy's numbers and all kinds of sequence as TOML would give them."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, (str, bytes, BaseModel)):
+        return [plain(item) for item in value]
+    return value
+
+
+def explained(error: ValidationError) -> str:
+    """Name the first few keys that are wrong, each with its cure."""
+    faults = dict(reversed([_fault(item) for item in _details(error)]))
+    told = [f"{field}: {text}" if field else text for field, text in reversed(faults.items())]
+    return "\n  ".join(told[:5])
+
+
+def _details(error: ValidationError) -> Iterator[ErrorDetails]:
+    """Yield each fault with its whole key, also those that a table's own constructor found."""
+    for item in error.errors():
+        cause = getattr(item.get("ctx", {}).get("error"), "__cause__", None)
+        if isinstance(cause, ValidationError):
+            for inner in _details(cause):
+                inner["loc"] = item["loc"] + inner["loc"]
+                yield inner
+        else:
+            yield item
+
+
+def _folded(value: Any, origin: Path | str) -> Any:
     """Keys, and words from a fixed choice, count in any letter case."""
     if isinstance(value, list):
         return [_folded(item, origin) for item in value]

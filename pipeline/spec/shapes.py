@@ -1,7 +1,12 @@
 """The [[shapes]] of a phantom."""
 
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
+from pydantic import ValidationError
+
+from pipeline.errors import InvalidValue
+from pipeline.spec.load import checked_arguments, explained, plain
 from pipeline.spec.table import Positive, Table, Triple
 
 
@@ -19,3 +24,23 @@ class Shape(Table):
     """Attenuation; for PET at 511 keV."""
     bq_per_ml: float = 0
     """Activity, for PET."""
+
+    def __init__(self, /, **values: object) -> None:
+        try:
+            super().__init__(**plain(values))
+        except ValidationError as error:
+            raise InvalidValue(f"Shape: {explained(error)}") from error
+
+
+class _Phantom(Table):
+    shapes: tuple[Shape, ...]
+
+
+#: One shape or several, each a Shape or the keys of one.
+Shapes = Shape | Iterable[Shape | Mapping[str, object]]
+
+
+def checked_shapes(shapes: Shapes, caller: str) -> tuple[Shape, ...]:
+    """Check the shapes that a Python call was given, as a spec's [[shapes]]."""
+    listed = [shapes] if isinstance(shapes, (Shape, Mapping)) else shapes
+    return checked_arguments(_Phantom, {"shapes": listed}, caller).shapes
