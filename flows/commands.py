@@ -7,13 +7,16 @@ from dataclasses import asdict
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flows import scans
 from flows.terminal import Display, tell
 from pipeline.cores import machine_cores, using_cores
 from pipeline.errors import InputError, suggestion
 from pipeline.progress import size_text, time_text
+
+if TYPE_CHECKING:
+    from flows.planning import Plan
 
 
 def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Any) -> None:
@@ -59,14 +62,22 @@ def init(data: Path, out: Path | None) -> None:
 def plan(scan: Path, json: bool, **choices: Any) -> None:
     from flows import planning
 
-    found = planning.plan(scan, **choices)
+    try:
+        _print_plan(planning.plan(scan, **choices), json)
+    except planning.DoesNotFit as refusal:
+        _print_plan(refusal.plan, json)
+        raise
+
+
+def _print_plan(found: "Plan", json: bool) -> None:
     for warning in found.warnings:
         tell(f"warning: {warning}")
     if json:
         print(json_text.dumps(asdict(found), indent=2))
         return
     for stage in found.stages:
-        print(f"{stage['name']:<12} {stage['key']}  {'cached' if stage['cached'] else 'to run'}")
+        state = "cached" if stage["cached"] else "to run"
+        print(f"{stage['name']:<12} {stage['key'] or '':<24}  {state}")
     if all(stage["cached"] for stage in found.stages):
         print("Nothing to compute: no time, memory or disk to speak of.")
     else:

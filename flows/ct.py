@@ -1,17 +1,22 @@
 """The CT flow: ingest, calibrate, lut, start, reconstruct, export."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pipeline.cluster import Cluster
+from pipeline.ct.framing import Framing
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.ingest import Frames
 from pipeline.ct.layout import check_overlap
-from pipeline.ct.needs import needs_of
+from pipeline.ct.needs import expected_layout, needs_of
 from pipeline.ct.reconstruct import settled
 from pipeline.ct.simulated_scan import write_simulated_scan
+from pipeline.ct.unused import unused_settings
 from pipeline.ct.workloads import time_pair
+from pipeline.grid import Grid
 from pipeline.progress import Progress
+from pipeline.solve.methods import method_of
 from pipeline.spec.ct import CtRecon, CtScan, CtSimulation
 from pipeline.spec.image import Image
 from tasks.ct_data import calibrate, ingest, lut
@@ -19,13 +24,22 @@ from tasks.ct_image import export, reconstruct, start
 from tasks.stage import Step
 
 
+@dataclass(frozen=True)
+class _Checked:
+    """What follows from a spec and its files' headers."""
+
+    frames: Frames
+    geometry: Geometry
+    framing: Framing
+    grid: Grid
+    recon: CtRecon
+
+
 def wire(scan: CtScan) -> Step:
-    geometry, recon = _checked(scan)
-    table = scan.geometry
-    raw = ingest(scan.data)
-    data = calibrate(
-        raw, geometry, scan.calibrate, table.detector_tilt_deg, table.channel_offset == "auto"
-    )
+    found = _checked(scan)
+    recon = found.recon
+    raw = ingest(found.frames.data)
+    data = calibrate(raw, found.geometry, scan.calibrate, found.framing)
     grids = lut(data, scan.image, recon.extend)
     first = start(data, grids, _for_start(recon))
     return export(data, grids, first, reconstruct(data, grids, first, recon), scan.output)
@@ -33,20 +47,28 @@ def wire(scan: CtScan) -> Step:
 
 def resolved(scan: CtScan) -> CtScan:
     """With every default filled in. The grid stays open while the offset is still to be found."""
-    geometry, recon = _checked(scan)
-    image = Image.of(scan.image.grid(geometry.field_grid()))
+    found = _checked(scan)
+    image = Image.of(found.grid)
     table = scan.geometry.model_copy(
         update={"row_mm": scan.geometry.row_mm or scan.geometry.channel_mm}
     )
     if table.channel_offset == "auto" and not scan.image.size:
         image = image.model_copy(update={"size": None})
-    return scan.model_copy(update={"recon": recon, "image": image, "geometry": table})
+    return scan.model_copy(update={"recon": found.recon, "image": image, "geometry": table})
 
 
 def needs(scan: CtScan) -> tuple[float, int, int]:
     """Seconds on two cores, and bytes of memory and of disk."""
-    geometry, recon = _checked(scan)
-    return needs_of(geometry, scan.image.grid(geometry.field_grid()), recon)
+    found = _checked(scan)
+    layout = expected_layout(
+        found.frames, found.geometry, found.framing, found.grid, found.recon.extend
+    )
+    return needs_of(found.geometry, layout, found.recon)
+
+
+def warnings(scan: CtScan) -> list[str]:
+    """Name the settings that the method has no use for."""
+    return unused_settings(scan.recon, _checked(scan).recon, scan.calibrate)
 
 
 def simulate(spec: CtSimulation, out: Path, progress: Progress) -> Path:
@@ -57,17 +79,25 @@ def bench(cluster: Cluster, workload: str) -> dict[str, Any]:
     return time_pair(workload, cluster)
 
 
-def _checked(scan: CtScan) -> tuple[Geometry, CtRecon]:
+def _checked(scan: CtScan) -> _Checked:
     """All that the files' headers can show to be wrong fails here, before any long work."""
-    geometry = Frames.open(scan.data).geometry(scan.geometry)
-    check_overlap(geometry, scan.image.grid(geometry.field_grid()))
+    frames, tilt_deg = Frames.open(scan.data), scan.geometry.detector_tilt_deg
+    frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
+    grid = scan.image.grid(geometry.field_grid())
+    check_overlap(geometry, grid)
     noisy = scan.calibrate.electronic_noise > 0
-    return geometry, settled(scan.recon, geometry, bool(scan.data.scatter), noisy)
+    recon = settled(scan.recon, geometry, bool(scan.data.scatter), noisy)
+    return _Checked(frames, geometry, framing, grid, recon)
 
 
 def _for_start(recon: CtRecon) -> CtRecon:
     """Only what FBP reads, so that no other setting reruns it."""
     method = recon.method.removeprefix("i") if recon.method.endswith("180") else "fbp"
+    is_result = method_of(recon, "ct").solver is None
     return CtRecon(
-        method=method, filter=recon.filter, cutoff=recon.cutoff, end_slices=recon.end_slices
+        method=method,
+        filter=recon.filter,
+        cutoff=recon.cutoff,
+        end_slices=recon.end_slices,
+        nonnegative=(is_result and recon.nonnegative) or None,
     )

@@ -26,13 +26,17 @@ def look(scan: Path, out: Path | None, settings: Sequence[str], offsets: str | N
     trials = _parsed(offsets) if offsets else None
     slices = slices_of(loaded.spec)
     middle = slices[len(slices) // 2]
-    mismatch = middle.mismatch()
-    offset, notes = advice.about_offset(mismatch, loaded.spec.geometry.channel_offset == "auto")
-    trials = offset + np.array([-2, -1, -0.5, 0.5, 1, 2]) if trials is None else trials
+    mismatch, framing = middle.mismatch(), middle.framing
+    kept_offset, notes = advice.about_offset(mismatch, framing)
+    offset = framing.spec_offset(kept_offset)
+    if trials is None:
+        trials = offset + framing.bin[1] * np.array([-2, -1, -0.5, 0.5, 1, 2])
     along = [(f"z = {s.grid.centre_mm[2]:.4g} mm", s.image(offset), s.grid) for s in slices]
     across = [(f"offset {trial:.2f}", middle.image(trial), middle.grid) for trial in trials]
     best = mismatch.best()
-    found = "The scan measures no line twice." if best is None else f"The data fit {best:.2f} best."
+    found = "The scan measures no line twice."
+    if best is not None:
+        found = f"The data fit {framing.spec_offset(best):.2f} best."
     sections = [
         _sheet(f"Slices at an offset of {offset:.2f}", "", along),
         _sheet("The middle slice at other offsets", f"A wrong one doubles edges. {found}", across),

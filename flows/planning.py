@@ -1,29 +1,22 @@
 """What a run would do and need, and the refusal of one that cannot fit."""
 
-import resource
 import shutil
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from flows.scans import Scan, load
 from pipeline.cores import machine_cores
 from pipeline.digests import remembering
-from pipeline.errors import InputError, suggestion
+from pipeline.errors import InputError, TooLarge, suggestion
+from pipeline.memory import memory_limit
 from pipeline.progress import size_text
 from pipeline.store import Store
 from tasks.stage import Step
 
 DEFAULT_STORE = "sinoflow-store"
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-
-
-class TooLarge(InputError):
-    """The job is sound, but not for this machine as it is."""
+Needs = tuple[float, int, int]  # seconds on two cores, and bytes of memory and of disk
 
 
 @dataclass(frozen=True)
@@ -35,6 +28,12 @@ class Plan:
     memory_bytes: int
     disk_bytes: int
     warnings: list[str]
+
+
+class DoesNotFit(TooLarge):
+    """A refusal that comes with the plan. Its stages have no keys, which take a pass to find."""
+
+    plan: Plan
 
 
 def plan(
@@ -49,25 +48,55 @@ def plan(
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
     loaded, shelf = load(scan, settings), Store(Path(store))
-    with remembering(shelf.root / "digests"):
-        steps, again, needs = prepare(loaded, shelf, until, redo, bool(scheduler))
+    last, needs = loaded.flow.wire(loaded.spec), loaded.flow.needs(loaded.spec)
+
+    def planned(stages: list[dict[str, Any]], needs: Needs) -> Plan:
+        seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
+        return Plan(stages, seconds, int(needs[1]), int(needs[2]), warnings_of(loaded))
+
+    try:
+        with remembering(shelf.root / "digests"):
+            steps, again, needs = _pending(loaded, last, needs, shelf, until, redo, bool(scheduler))
+    except TooLarge as error:
+        refusal = DoesNotFit(str(error))
+        names = dict.fromkeys(_names(last))
+        refusal.plan = planned([{"name": n, "key": None, "cached": False} for n in names], needs)
+        raise refusal from None
     stages = [
         {"name": s.name, "key": s.key, "cached": s.key not in again and bool(shelf.find(s.key))}
         for s in steps
     ]
-    seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
-    return Plan(stages, seconds, int(needs[1]), int(needs[2]), list(loaded.notes))
+    return planned(stages, needs)
+
+
+def warnings_of(scan: Scan) -> list[str]:
+    """Return what was assumed about the files, and what a flow has to say about the settings."""
+    about_settings = getattr(scan.flow, "warnings", None)
+    return [*scan.notes, *(about_settings(scan.spec) if about_settings else ())]
+
+
+def _names(step: Step) -> list[str]:
+    return [*(name for source in step.inputs for name in _names(source)), step.name]
 
 
 def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
-) -> tuple[list[Step], set[str], tuple[float, int, int]]:
-    """The steps, inputs first; the keys of `redo` and of all after it; and what is still needed.
+) -> tuple[list[Step], set[str], Needs]:
+    """The steps, inputs first; the keys of `redo` and of all after it; and what is still needed."""
+    last, needs = scan.flow.wire(scan.spec), scan.flow.needs(scan.spec)
+    return _pending(scan, last, needs, store, until, redo, remote)
 
-    The needs are seconds on two cores, and bytes of memory and of disk.
-    """
-    last = scan.flow.wire(scan.spec)
-    seconds, memory, disk = scan.flow.needs(scan.spec)
+
+def _pending(
+    scan: Scan,
+    last: Step,
+    needs: Needs,
+    store: Store,
+    until: str | None,
+    redo: str | None,
+    remote: bool,
+) -> tuple[list[Step], set[str], Needs]:
+    seconds, memory, disk = needs
     # The keys take a pass over the raw files, so what can be refused without them comes first.
     if not remote:
         _check_memory(scan, memory)
@@ -111,13 +140,3 @@ def _check_disk(scan: Scan, store: Store, disk: int) -> None:
             f"{scan.origin or 'The scan'} needs about {size_text(disk)} of disk, and {store.root} "
             f"has {size_text(free)} free. Use `sinoflow store prune`, or name another --store."
         )
-
-
-def memory_limit() -> int:
-    """The least of the machine's memory, its container's and this process's own limit."""
-    limits = [psutil.virtual_memory().total]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for file in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    return int(min(limit for limit in limits if limit > 0))

@@ -1,5 +1,6 @@
 """The CT stages that prepare the data: ingest, calibrate and lut."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from pipeline.cores import cores, spread
 from pipeline.ct import advice
-from pipeline.ct.calibrate import Raw, untilted
+from pipeline.ct.calibrate import Raw
 from pipeline.ct.calibrate import calibrate as find_flaws
+from pipeline.ct.framing import Framing
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.ingest import Frames
 from pipeline.ct.layout import Shadow, plan_layout
@@ -54,17 +56,12 @@ def _raw(ingested: Artifact) -> Raw:
     return raw
 
 
-@stage("calibrate", version=1)
+@stage("calibrate", version=2)
 def calibrate(
-    job: Job,
-    ingested: Artifact,
-    geometry: Geometry,
-    settings: Calibration,
-    tilt_deg: float,
-    find: bool,
+    job: Job, ingested: Artifact, geometry: Geometry, settings: Calibration, framing: Framing
 ) -> None:
-    """`find` asks for the offset from the data."""
-    raw = _raw(ingested)
+    """Correct the views and set them upright. `geometry` is that of the result."""
+    raw = replace(_raw(ingested), binned=math.prod(framing.bin))
     corrector = find_flaws(raw, settings, job.progress)
     step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
     shape = geometry.views, geometry.channels, geometry.rows
@@ -77,13 +74,8 @@ def calibrate(
 
     def correct(start: int) -> Shadow:
         stop = min(start + step, geometry.views)
-        values = list(corrector.corrected(start, stop))
-        if "scatter" in units:
-            values.append(
-                np.zeros_like(values[0]) + raw.scatter(start, stop) * corrector.photons_per_count
-            )
-        if tilt_deg:
-            values = [untilted(frames, geometry, tilt_deg) for frames in values]
+        corrected = corrector.arrays(start, stop, "scatter" in units)
+        values = [framing.upright(corrected[name], geometry) for name in units]
         for array, frames in zip(arrays, values, strict=True):
             array[start:stop] = np.ascontiguousarray(frames.transpose(0, 2, 1))
         return Shadow.of(values[0])
@@ -95,21 +87,17 @@ def calibrate(
     across = np.concatenate([shadow.across for shadow in shadows])
     job.out.write("shadow_across", across, ("view", "channel"))
     job.out.write("shadow_along", np.concatenate([s.along for s in shadows]), ("view", "row"))
-    blank = corrector.blank_photons
-    job.out.write(
-        "blank",
-        (untilted(blank[None], geometry, tilt_deg)[0] if tilt_deg else blank).T,
-        AXES[1:],
-        "photons",
-    )
+    blank = framing.upright(corrector.blank_photons[None], geometry)[0]
+    job.out.write("blank", blank.T, AXES[1:], "photons")
     mismatch = mismatch_of(
         geometry, lambda views: arrays[0].oindex[_run(views)], across.sum(axis=1)
     )
-    offset, notes = advice.about_offset(mismatch, find)
+    offset, notes = advice.about_offset(mismatch, framing)
     geometry = replace(geometry, channel_offset=offset)
     job.warnings += [*corrector.warnings, *advice.about_angles(geometry), *notes]
-    job.out.attrs["findings"] = corrector.findings | {"channel_offset": offset}
-    job.out.attrs["noise_variance"] = (settings.electronic_noise * corrector.photons_per_count) ** 2
+    job.out.attrs["findings"] = corrector.findings | {"channel_offset": framing.spec_offset(offset)}
+    job.out.attrs["noise_variance"] = corrector.noise_variance
+    job.out.attrs["log_scale"] = corrector.log_scale
     plain = geometry.to_plain()
     for name, unit in ("angles_deg", "degrees"), ("z_mm", "mm"), ("source_shift_mm", "mm"):
         values = getattr(geometry, name)
@@ -136,6 +124,7 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
         "scatter" in calibrated,
         calibrated.attrs["noise_variance"],
         calibrated.attrs["findings"]["typical_photons"],
+        calibrated.attrs.get("log_scale", 1.0),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from pipeline.ct.coverage import Coverage
 from pipeline.ct.ends import sampled_slices
+from pipeline.ct.framing import Framing
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.layout import Layout
 from pipeline.ct.offset import Mismatch
@@ -52,23 +53,24 @@ def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
     ]
 
 
-def about_offset(mismatch: Mismatch, find: bool) -> tuple[float, list[str]]:
-    """The offset to use: the best one if asked to `find` it, else the one given."""
+def about_offset(mismatch: Mismatch, framing: Framing) -> tuple[float, list[str]]:
+    """Return the kept channels' offset: the best one if it is to be found, else the one given.
+
+    The warnings give offsets as a spec does.
+    """
     given, best = mismatch.geometry.channel_offset, mismatch.best()
     if best is None or mismatch(best) > 0.3:
         unfound = (
-            "geometry.channel_offset: the scan measures no line "
-            "twice alike, so the offset cannot be "
-            f"estimated and {given:g} is used. Give it if you know it."
+            "geometry.channel_offset: the scan measures no line twice alike, so the offset cannot "
+            f"be estimated and {framing.spec_offset(given):g} is used. Give it if you know it."
         )
-        return given, [unfound] * find
-    if find:
-        return round(best, 3), []
+        return given, [unfound] * framing.find_offset
+    if framing.find_offset:
+        return framing.kept_offset(round(framing.spec_offset(best), 3)), []
     if abs(best - given) > 1 and mismatch(given) > 2 * mismatch(best):
         return given, [
-            f"geometry.channel_offset: the data fit {best:.2f} "
-            f"better than {given:g} (in the channels "
-            'left after cropping and binning). A wrong geometry doubles edges. Try "auto".'
+            f"geometry.channel_offset: the data fit {framing.spec_offset(best):.2f} better than "
+            f'{framing.spec_offset(given):g}. A wrong geometry doubles edges. Try "auto".'
         ]
     return given, []
 

@@ -1,43 +1,77 @@
 """CT on arrays in memory, for notebooks: no files, no store and no Prefect."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pipeline.arguments import check_kind, shaped
 from pipeline.cluster import Blocks, Cluster
 from pipeline.ct import advice
 from pipeline.ct.calibrate import Raw, calibrate
-from pipeline.ct.geometry import Geometry
+from pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
+from pipeline.ct.given import DATA_KEYS, frames_of
+from pipeline.ct.ingest import Frames
 from pipeline.ct.layout import Layout, Shadow, check_overlap, plan_layout
+from pipeline.ct.needs import needs_of
+from pipeline.ct.offset import mismatch_of
 from pipeline.ct.projector import SlabProjector
-from pipeline.ct.reconstruct import Sinogram, filtered_image, problem_of, settled, space_for
-from pipeline.errors import InputError
+from pipeline.ct.reconstruct import (
+    Sinogram,
+    filtered_image,
+    problem_of,
+    settled,
+    space_for,
+    with_scaled_tolerance,
+)
+from pipeline.ct.unused import unused_settings
+from pipeline.errors import InvalidValue, suggestion
 from pipeline.grid import Array, Grid, from_columns, resample, to_columns
+from pipeline.memory import check_memory
 from pipeline.solve.driver import Result, solve
 from pipeline.solve.methods import method_of
 from pipeline.solve.model import Space
 from pipeline.solve.problem import Problem
-from pipeline.spec.ct import Calibration, CtRecon
-from pipeline.spec.load import checked
+from pipeline.spec.ct import Calibration, CtRecon, Tilt
+from pipeline.spec.load import checked_arguments
+from pipeline.spec.table import Table
+
+
+class _Detector(Table):
+    detector_tilt_deg: Tilt = 0.0
+
+
+_SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields}
 
 
 class Projector:
-    """The matched CT pair, between (z, y, x) images and (view, row, channel) line integrals."""
+    """The matched CT pair, between (z, y, x) images and (view, row, channel) line integrals.
+
+    A voxel or a ray that is masked, or NaN, counts as 0.
+    """
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
+        check_kind(geometry, Geometry, "Projector: geometry")
+        check_kind(grid, Grid, "Projector: grid")
+        check_known(geometry, "Projector")
+        if not geometry.views:
+            raise InvalidValue("Projector: geometry.angles_deg is empty. Give one for each view.")
+        check_rays(geometry, "the geometry")
+        needed_bytes = 8 * (math.prod(geometry.shape) + math.prod(grid.size))
+        check_memory(needed_bytes, "Projector", "Use a smaller grid.size, or fewer views.")
         self.geometry, self.grid = geometry, grid
         self._kernels = SlabProjector.whole(geometry, grid)
 
-    def forward(self, image: Array) -> Array:
-        _check("image", image, self.grid.shape)
-        return np.ascontiguousarray(self._kernels.forward(to_columns(image)).transpose(0, 2, 1))
+    def forward(self, image: ArrayLike) -> Array:
+        columns = to_columns(_without_gaps(image, "image", self.grid.shape))
+        return np.ascontiguousarray(self._kernels.forward(columns).transpose(0, 2, 1))
 
-    def back(self, data: Array) -> Array:
-        _check("data", data, self.geometry.shape)
-        return from_columns(self._kernels.back(data.transpose(0, 2, 1)))
+    def back(self, data: ArrayLike) -> Array:
+        rays = _without_gaps(data, "data", self.geometry.shape)
+        return from_columns(self._kernels.back(rays.transpose(0, 2, 1)))
 
     def operator(self) -> Any:
         """As a scipy.sparse.linalg.LinearOperator on flattened arrays."""
@@ -51,9 +85,9 @@ class Projector:
         )
 
 
-def _check(name: str, array: Array, shape: tuple[int, ...]) -> None:
-    if np.shape(array) != shape:
-        raise InputError(f"{name} has shape {np.shape(array)}, but the geometry needs {shape}.")
+def _without_gaps(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
+    array = shaped(value, name, shape, "the geometry")
+    return np.where(np.isnan(array), 0, array) if np.isnan(array.min()) else array
 
 
 @dataclass(frozen=True)
@@ -63,6 +97,7 @@ class Reconstruction:
     passes: float
     settings: dict[str, Any]  # what was chosen from the data
     warnings: list[str]
+    findings: dict[str, float] = field(default_factory=dict)  # of the calibration, as in run.json
 
 
 @dataclass(frozen=True)
@@ -73,41 +108,85 @@ class Measured:
     shadow: Shadow
     grid: Grid
     warnings: tuple[str, ...]
+    calibration: Calibration
+    findings: dict[str, float]
 
     @classmethod
     def of(
-        cls,
-        geometry: Geometry,
-        grid: Grid,
-        data: Array,
-        flat: Any,
+        cls, geometry: Geometry, grid: Grid, data: ArrayLike, flat: object, **keys: object
     ) -> "Measured":
-        """`data` are counts, or with no `flat` line integrals."""
-        _check("data", data, geometry.shape)
+        """`data` are counts, or with no `flat` line integrals.
+
+        The keywords are those of [data] and [calibrate], and `detector_tilt_deg`.
+        """
+        check_kind(geometry, Geometry, "geometry")
+        check_kind(grid, Grid, "grid")
+
+        def of_table(kind: type[Table]) -> dict[str, object]:
+            return {name: keys.pop(name) for name in kind.model_fields if name in keys}
+
+        calibration = checked_arguments(Calibration, of_table(Calibration), "calibrate")
+        tilt_deg = checked_arguments(_Detector, of_table(_Detector), "geometry").detector_tilt_deg
+        frames = frames_of(geometry, data, keys | {"flat": flat})
+        check_scan(geometry, "data")
+        frames, geometry, framing = frames.framed(geometry, tilt_deg)
         check_overlap(geometry, grid)
-        air = None if flat is None else np.broadcast_to(np.float32(flat), geometry.shape[1:])
-        corrector = calibrate(Raw.of(data, air), Calibration())
-        logs, counts = corrector.corrected(0, len(data))
-        arrays = {"line_integrals": logs.transpose(0, 2, 1), "counts": counts.transpose(0, 2, 1)}
+        corrector = calibrate(_raw(frames), calibration)
+        has_scatter, (views, rows, channels) = bool(frames.data.scatter), geometry.shape
+        names = ["line_integrals", "counts"] + ["scatter"] * has_scatter
+        arrays = {name: np.empty((views, channels, rows), np.float32) for name in names}
+        for start in range(0, views, frames.step):
+            stop = min(start + frames.step, views)
+            for name, values in corrector.arrays(start, stop, has_scatter).items():
+                arrays[name][start:stop] = framing.upright(values, geometry).transpose(0, 2, 1)
+        logs = arrays["line_integrals"]
+        shadow = Shadow.of(logs.transpose(0, 2, 1))
+        mismatch = mismatch_of(geometry, logs.__getitem__, shadow.across.sum(axis=1))
+        offset, notes = advice.about_offset(mismatch, framing)
+        geometry = replace(geometry, channel_offset=offset)
         sinogram = Sinogram(
             geometry,
             lambda name, views: np.ascontiguousarray(arrays[name][views]),
-            np.ascontiguousarray(corrector.blank_photons.T),
-            typical_photons=corrector.findings["typical_photons"],
+            np.ascontiguousarray(framing.upright(corrector.blank_photons[None], geometry)[0].T),
+            has_scatter,
+            corrector.noise_variance,
+            corrector.findings["typical_photons"],
+            corrector.log_scale,
         )
-        return cls(
-            sinogram, Shadow.of(logs), grid, (*corrector.warnings, *advice.about_angles(geometry))
-        )
+        warnings = (*corrector.warnings, *advice.about_angles(geometry), *notes)
+        findings = corrector.findings | {"channel_offset": framing.spec_offset(offset)}
+        return cls(sinogram, shadow, grid, warnings, calibration, findings)
 
     def posed(self, **settings: Any) -> "Posed":
         """With the keys of [recon]."""
-        geometry = self.sinogram.geometry
-        recon = settled(checked(CtRecon, settings, Path("recon")), geometry, False, False)
-        layout = plan_layout(geometry, self.shadow, self.grid, recon.extend)
-        space = space_for(Cluster(), layout, recon.slabs)
-        return Posed(
-            self, recon, layout, space, filtered_image(self.sinogram, layout, space, recon)
+        sinogram, given = self.sinogram, checked_arguments(CtRecon, settings, "recon")
+        noisy = self.calibration.electronic_noise > 0
+        recon = settled(given, sinogram.geometry, sinogram.has_scatter, noisy)
+        layout = plan_layout(sinogram.geometry, self.shadow, self.grid, recon.extend)
+        check_memory(
+            needs_of(sinogram.geometry, layout, recon)[1],
+            f"The grid, extended to {layout.grid.size} voxels to hold the object,",
+            "Use larger voxels, and check that all lengths are in mm.",
         )
+        space = space_for(Cluster(), layout, recon.slabs)
+        fbp = filtered_image(sinogram, layout, space, recon)
+        unused = unused_settings(given, recon, self.calibration)
+        return Posed(self, with_scaled_tolerance(recon, sinogram), layout, space, fbp, unused)
+
+
+def _raw(frames: Frames) -> Raw:
+    def views_of(name: str) -> Callable[[int, int], Array]:
+        stack = frames.fields.get(name, frames.views)
+        return lambda start, stop: frames.arranged(stack.read(start, stop))
+
+    raw = Raw(views_of("views"), frames.shape[0], binned=math.prod(frames.data.bin))
+    if not frames.data.counts:
+        return raw
+    raw = replace(raw, flat=frames.field("flat"), dark=frames.field("dark"))
+    if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
+        return replace(raw, scatter=views_of("scatter"))
+    scatter = frames.field("scatter")
+    return replace(raw, scatter=lambda start, stop: scatter)
 
 
 @dataclass(frozen=True)
@@ -119,6 +198,7 @@ class Posed:
     layout: Layout
     space: Space
     fbp: Blocks
+    warnings: list[str]  # about the settings
 
     def problem(self) -> Problem:
         return problem_of(self.scan.sinogram, self.layout, self.fbp, self.space, self.recon)
@@ -130,29 +210,46 @@ class Posed:
         self, watch: Callable[[Result], None] | None = None, potential: Any = None
     ) -> Reconstruction:
         warnings = [
+            *self.warnings,
             *self.scan.warnings,
             *advice.about_layout(self.scan.sinogram.geometry, self.layout),
         ]
+        if potential and self.recon.prior in ("none", "median-root"):
+            warnings.append(f"potential: no effect, because recon.prior is '{self.recon.prior}'.")
         result = Result(self.fbp, settings={"method": self.recon.method})
         if method_of(self.recon, "ct").solver:
             problem = replace(self.problem(), potential=potential)
             result = solve(problem, self.recon, watch=watch)
             warnings += result.warnings + advice.about_fit(problem, self.recon, result)[1]
         image = self.cropped(result.image)
-        return Reconstruction(image, result.costs, result.passes + 0.5, result.settings, warnings)
+        passes, findings = result.passes + 0.5, dict(self.scan.findings)
+        return Reconstruction(image, result.costs, passes, result.settings, warnings, findings)
 
 
 def reconstruct_ct(
     geometry: Geometry,
     grid: Grid,
-    data: Array,
-    flat: float | Array | None = None,
+    data: ArrayLike,
+    flat: ArrayLike | None = None,
     *,
     potential: Callable[[float], Any] | None = None,
     **recon: Any,
 ) -> Reconstruction:
     """From (view, row, channel) counts and their flat field, or from line integrals alone.
 
-    Keywords are those of [recon]. `potential` makes a prior of your own from the edge threshold.
+    `flat` is a number, a frame, a stack of frames or "auto". Keywords are the keys of [recon],
+    [calibrate] and [data], and `detector_tilt_deg`. `potential` makes a prior of your own from the
+    edge threshold.
     """
-    return Measured.of(geometry, grid, data, flat).posed(**recon).solve(potential=potential)
+    known = _SCAN_KEYS | set(CtRecon.model_fields)
+    for name in recon:
+        if name.lower() not in known:
+            raise InvalidValue(f"reconstruct_ct: unknown key '{name}'. {suggestion(name, known)}")
+    if potential is not None and not callable(potential):
+        raise InvalidValue(
+            "potential must make a potential from the edge threshold. Give its class."
+        )
+    keys = {name.lower(): recon.pop(name) for name in list(recon) if name.lower() in _SCAN_KEYS}
+    checked_arguments(CtRecon, recon, "recon")  # before the data are read
+    scan = Measured.of(geometry, grid, data, flat, **keys)
+    return scan.posed(**recon).solve(potential=potential)

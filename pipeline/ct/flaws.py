@@ -14,6 +14,7 @@ from pipeline.grid import Array
 MAD_TO_SIGMA = 1.4826
 QUARTILE_OF_NOISE = 0.3186  # of its size, in standard deviations
 TREND_STEPS = 120
+FEWEST_SAMPLES = 8  # along a line, to tell its noise
 
 
 def robust_sigma(values: Array) -> float:
@@ -66,6 +67,43 @@ def mended(frames: Array, bad: Array) -> Array:
             :, alive[abs(np.flatnonzero(lost)[:, None] - alive).argmin(axis=1)]
         ]
     return frames
+
+
+def interpolated(logs: Array, gaps: Array) -> Array:
+    """Fill the gaps in (view, row, channel) line integrals, in place, from the rays around them.
+
+    Each axis gives a linear interpolation, and the one across the shortest gap counts most.
+    """
+    while gaps.any() and not gaps.all():
+        places = np.nonzero(gaps)
+        sums, weights = np.zeros((2, len(places[0])))
+        # The object moves further from one view to the next than from one pixel to the next.
+        for axis, trust in enumerate((0.25, 1, 1)):
+            before, low = _nearest_measured(logs, gaps, places, axis, -1)
+            after, high = _nearest_measured(logs, gaps, places, axis, 1)
+            closeness = before + after
+            span = np.where(
+                before * after > 0, before * after / closeness.clip(1e-30), closeness / 8
+            )
+            weights += trust * span**2
+            sums += trust * span**2 * (before * low + after * high) / closeness.clip(1e-30)
+        logs[places] = sums / weights.clip(1e-30)
+        gaps = np.zeros_like(gaps)
+        gaps[places] = weights == 0
+    return logs
+
+
+def _nearest_measured(
+    logs: Array, gaps: Array, places: tuple[Array, ...], axis: int, step: int
+) -> tuple[Array, Array]:
+    """Return 1 / distance, and the value, of the next measured ray in one direction; or 0 and 0."""
+    turned = [slice(None, None, -step if a == axis else 1) for a in range(3)]
+    count = np.arange(1, gaps.shape[axis] + 1, dtype=np.int32)
+    count = count.reshape([-1 if a == axis else 1 for a in range(3)])
+    last = np.maximum.accumulate(count * ~gaps[*turned], axis)
+    found, distance = (values[*turned][places] for values in (last > 0, count - last))
+    source = [at + step * distance * found * (a == axis) for a, at in enumerate(places)]
+    return found / distance, np.where(found, logs[*source], 0)
 
 
 def air_pixels(logs: Array, good: Array) -> Array:
@@ -135,9 +173,9 @@ def photons_per_count(logs: Array, counts: Array) -> float:
 
     A fourth difference along the channels leaves little of the object, and the median ignores that.
     """
-    if logs.shape[2] < 8:
+    if logs.shape[2] < FEWEST_SAMPLES:
         return 1.0
     rough = np.diff(logs, 4, axis=2) / np.sqrt(70)
-    level = ndimage.uniform_filter1d(counts, 5, axis=2)[:, :, 2:-2]
-    sigma = robust_sigma((rough * np.sqrt(np.maximum(level, 0)))[(level > 0) & (rough != 0)])
+    level = ndimage.uniform_filter1d(np.nan_to_num(counts), 5, axis=2)[:, :, 2:-2]
+    sigma = robust_sigma((rough * np.sqrt(np.maximum(level, 0)))[(level > 0) & (abs(rough) > 0)])
     return 1 / sigma**2 if sigma > 0 else np.inf

@@ -1,12 +1,14 @@
 """A scan's files as oriented, cropped and binned frames, and its tables as a Geometry."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pipeline.ct.geometry import Geometry
+from pipeline.ct.framing import Framing, framed
+from pipeline.ct.geometry import Geometry, check_scan
+from pipeline.ct.offset import REACH
 from pipeline.errors import InputError
 from pipeline.formats.frames import stack_of
 from pipeline.formats.source import Source
@@ -34,6 +36,12 @@ class Frames:
         fields = {
             k: _open(data, k, v) for k, v in roles.items() if isinstance(getattr(data, k), Source)
         }
+        return cls.of(data, views, fields)
+
+    @classmethod
+    def of(cls, data: CtData, views: Stack, fields: dict[str, Stack]) -> "Frames":
+        """Check the stacks against each other, whether they are files or arrays in memory."""
+        name, fields = "counts" if data.counts else "line_integrals", dict(fields)
         for key, stack in fields.items():
             if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
                 # Frames of one row each, saved as a matrix.
@@ -122,8 +130,33 @@ class Frames:
         return float(np.median(np.max([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)))
 
     def geometry(self, table: CtGeometry) -> Geometry:
-        whole = geometry_of(table, self.views.shape[0], *self.detector, self.views.name)
-        return whole.cropped(*self.kept).binned(*self.data.bin)
+        """Return the geometry of the whole detector."""
+        return geometry_of(table, self.views.shape[0], *self.detector, self.views.name)
+
+    def framed(self, whole: Geometry, tilt_deg: float) -> tuple["Frames", Geometry, Framing]:
+        """Return the frames to read, the geometry of the views made of them, and the framing.
+
+        Of a tilted detector, the rows beside the crop that its upright rows cross are read too.
+        """
+        geometry, framing = framed(whole, self.kept, self.data.bin, tilt_deg)
+        if framing.find_offset and abs(geometry.channel_offset) > REACH * geometry.channels:
+            geometry = replace(geometry, channel_offset=0.0)  # the better guess until it is found
+        if abs(geometry.channel_offset) >= geometry.channels / 2:
+            axis = (whole.channels - 1) / 2 - whole.channel_offset
+            raise InputError(
+                f"data.crop_channels: the axis, on channel {axis:g}, is not among those that are "
+                "kept. Widen the crop. geometry.channel_offset counts from the whole detector's "
+                "middle."
+            )
+        (first, _), merged = self.kept[0], self.data.bin[0]
+        low, high = framing.source_rows(geometry, (0, geometry.rows))
+        low = max(min(low, 0), -(first // merged))
+        high = min(max(high, geometry.rows), (whole.rows - first) // merged)
+        if (low, high) == (0, geometry.rows):
+            return self, geometry, framing
+        rows = first + low * merged, first + high * merged
+        wider = replace(self, data=self.data.model_copy(update={"crop_rows": rows}))
+        return wider, geometry, framing.starting_at(low, 0)
 
 
 def _open(data: CtData, key: str, role: Role) -> Stack:
@@ -141,7 +174,7 @@ def per_view(value: Any, key: str) -> Array:
 
 
 def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: str) -> Geometry:
-    """An offset of "auto" is 0 for now. `name` is what gave the data's shape, for messages."""
+    """Return the scan that the table describes. `name` is what gave the data's shape."""
 
     def listed(key: str) -> Array:
         values = per_view(getattr(table, key), key)
@@ -168,34 +201,10 @@ def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: s
         table.source_to_axis_mm or 0.0,
         table.source_to_detector_mm or 0.0,
         table.detector,
-        0.0 if table.channel_offset == "auto" else table.channel_offset,
+        table.channel_offset,  # type: ignore[arg-type]
         table.row_offset,
         z_mm if table.z_mm is None else listed("z_mm"),
         np.array(table.source_shift_mm or [(0, 0, 0)]),
     )
-    _check(geometry, name)
+    check_scan(geometry, name)
     return geometry
-
-
-def _check(geometry: Geometry, name: str) -> None:
-    shape = f"{name} has shape (view, row, channel) = {geometry.shape}"
-    if np.ptp(geometry.angles_deg) == 0:
-        raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
-    if abs(geometry.channel_offset) >= geometry.channels / 2:
-        raise InputError(
-            "geometry.channel_offset: at "
-            f"{geometry.channel_offset:g} channels the central ray misses "
-            f"the detector. It counts from the detector's middle, and {shape}."
-        )
-    fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
-    if fan_deg > 60:
-        raise InputError(
-            f"geometry.channel_mm: {shape}, which makes a fan of "
-            f"±{fan_deg:.0f}°; the limit is ±60°. "
-            "Check the data's axes, and that all lengths are in mm."
-        )
-    if (
-        geometry.beam != "parallel"
-        and abs(geometry.source_shift_mm).max() > 0.1 * geometry.source_to_axis_mm
-    ):
-        raise InputError("geometry.source_shift_mm: the limit is a tenth of source_to_axis_mm.")

@@ -21,6 +21,7 @@ SHADOW_SHARE = 0.04  # of the deepest shadow; less is taken for air
 MARGIN = 8  # fine voxels kept around the output, inside a coarse field
 BANDS = 8
 COARSE_VOXELS = 1 << 23  # always affordable
+FINEST_VOXEL = 0.01  # of a channel's width at the axis; anything less is in another unit
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Shadow:
 
     across: Array
     along: Array
+    views: Array | None = None  # the views that these are, if they are only a sample
 
     @classmethod
     def of(cls, logs: Array) -> "Shadow":
@@ -44,7 +46,7 @@ class Shadow:
         """`across` with less noise, and the level above which it is the object."""
         from scipy.ndimage import uniform_filter
 
-        smooth = uniform_filter(self.across, (3, 3), mode="nearest")
+        smooth = uniform_filter(self.across, (3 if self.views is None else 1, 3), mode="nearest")
         noise = 1.5 * np.median(abs(self.across - smooth)[:, [1, -2]])
         return smooth, float(max(SHADOW_SHARE * np.percentile(smooth, 99.9), 2.5 * noise, 1e-30))
 
@@ -88,7 +90,19 @@ class Layout:
         return cls(**fields)
 
 
+def check_voxels(geometry: Geometry, grid: Grid) -> None:
+    """Refuse voxels that are far too small to be meant. The grid would grow without bound."""
+    if min(grid.voxel_mm[:2]) < FINEST_VOXEL * geometry.axis_channel_mm:
+        raise InputError(
+            f"image.voxel_mm: voxels of {min(grid.voxel_mm[:2]):g} mm are "
+            f"{geometry.axis_channel_mm / min(grid.voxel_mm[:2]):,.0f} times finer than the "
+            f"detector, which resolves {geometry.axis_channel_mm:.3g} mm at the axis. "
+            "Check that all lengths are in mm, not in metres."
+        )
+
+
 def check_overlap(geometry: Geometry, grid: Grid) -> None:
+    check_voxels(geometry, grid)
     low_mm, high_mm = geometry.z_span_mm(geometry.field_radius_mm)
     bottom_mm = grid.low_edge_mm(2)
     nearest_mm = np.hypot(
@@ -129,9 +143,11 @@ def plan_layout(geometry: Geometry, shadow: Shadow, output: Grid, extend: str) -
     layout = Layout(output, output, None, radius_mm, truncated, views, rows)
     if extend == "none":
         return layout
-    lit = shadow.along[slice(*views), slice(*rows)] > threshold / 2
+    known = np.arange(geometry.views) if shadow.views is None else shadow.views
+    nearest = np.interp(np.arange(*views), known, np.arange(len(known))).round().astype(int)
+    lit = (shadow.along[:, slice(*rows)] > threshold / 2)[nearest]
     grid = _grown(output, 2, *_z_reach_mm(layout.used(geometry), lit, reach_mm))
-    if not truncated and _holds_shadow(geometry, grid, outline > threshold):
+    if not truncated and _holds_shadow(geometry.select(known), grid, outline > threshold):
         return replace(layout, grid=grid)
     whole = _grown(_grown(grid, 0, -reach_mm, reach_mm), 1, -reach_mm, reach_mm)
     growth = whole.size[0] * whole.size[1] / (grid.size[0] * grid.size[1])

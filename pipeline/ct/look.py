@@ -1,15 +1,17 @@
 """A few slices by FBP, straight from the files, to check a geometry before a long run."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pipeline.cluster import Cluster
-from pipeline.ct.calibrate import Raw, calibrate, untilted
+from pipeline.ct.calibrate import Raw, calibrate
 from pipeline.ct.fbp import Filtering, fbp
+from pipeline.ct.framing import Framing
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.ingest import Frames
-from pipeline.ct.layout import Shadow, plan_layout
+from pipeline.ct.layout import Shadow, check_voxels, plan_layout
 from pipeline.ct.model import crossing
 from pipeline.ct.offset import Mismatch, mismatch_of
 from pipeline.grid import Array, Grid
@@ -18,7 +20,7 @@ from pipeline.spec.ct import CtScan
 
 MOST_VIEWS = 720  # of a circular scan
 MOST_SIDE = 768
-CONTEXT_ROWS = 8  # kept on each side, for the corrections and for a tilt
+CONTEXT_ROWS = 8  # kept on each side, for the corrections
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,12 @@ class Slice:
     grid: Grid
     logs: Array  # (view, channel, row)
     radius_mm: float  # of the object, if it is truncated
+    framing: Framing
 
     def image(self, offset: float) -> Array:
-        space, geometry = Space(Cluster(), self.grid), replace(self.geometry, channel_offset=offset)
+        """Reconstruct the slice at an offset that is given as in a spec."""
+        space = Space(Cluster(), self.grid)
+        geometry = replace(self.geometry, channel_offset=self.framing.kept_offset(offset))
         return space.join(
             fbp(geometry, self.logs.__getitem__, space, Filtering("shepp-logan", 1, self.radius_mm))
         )
@@ -43,8 +48,10 @@ class Slice:
 def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
     """Slices spread over the image. Only their views are read, and only their rows are kept."""
     frames = Frames.open(scan.data)
-    geometry = frames.geometry(scan.geometry)
+    tilt_deg = scan.geometry.detector_tilt_deg
+    frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
     whole = scan.image.grid(geometry.field_grid())
+    check_voxels(geometry, whole)
     merged = -(-max(whole.size[:2]) // MOST_SIDE)
     size = -(-whole.size[0] // merged), -(-whole.size[1] // merged), whole.size[2]
     whole = Grid(
@@ -55,31 +62,32 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
     grids = [
         whole.part(2, z, z + 1) for z in np.unique(size[2] * np.arange(1, count + 1) // (count + 1))
     ]
-    wanted = [_rays(geometry, grid, bool(scan.geometry.detector_tilt_deg)) for grid in grids]
+    wanted = [_rays(geometry, grid) for grid in grids]
+    sources = [framing.source_rows(geometry, rows) for _, rows in wanted]
+    bands = [
+        slice(int(np.clip(low, 0, frames.shape[1] - 1)), max(high, 1)) for low, high in sources
+    ]
     views = np.unique(np.concatenate([own for own, _ in wanted]))
     parts: list[list[Array]] = [[] for _ in grids]
     for start, chunk in frames.chunks(frames.views.select(views)):
-        for part, (own, rows) in zip(parts, wanted, strict=True):
-            part.append(chunk[np.isin(views[start : start + len(chunk)], own), slice(*rows)])
+        for part, (own, _), read in zip(parts, wanted, bands, strict=True):
+            part.append(chunk[np.isin(views[start : start + len(chunk)], own), read])
     fields = [frames.field(name) for name in ("flat", "dark")] if scan.data.counts else []
     found = []
-    for grid, part, (own, rows) in zip(grids, parts, wanted, strict=True):
-        data, band = (
-            np.concatenate(part),
-            geometry.select(own).cropped(rows, (0, geometry.channels)),
-        )
-        raw = Raw.of(data, *(field[slice(*rows)] for field in fields))
-        logs = calibrate(raw, scan.calibrate).corrected(0, len(data))[0]
-        if scan.geometry.detector_tilt_deg:
-            logs = untilted(logs, band, scan.geometry.detector_tilt_deg)
+    for grid, part, (own, rows), read in zip(grids, parts, wanted, bands, strict=True):
+        data = np.concatenate(part)
+        band = geometry.select(own).cropped(rows, (0, geometry.channels))
+        raw = Raw.of(data, *(field[read] for field in fields))
+        corrector = calibrate(replace(raw, binned=math.prod(framing.bin)), scan.calibrate)
+        logs = corrector.corrected(0, len(data))[0]
+        logs = framing.starting_at(read.start, rows[0]).upright(logs, band)
         layout = plan_layout(band, Shadow.of(logs), grid, "none")
-        found.append(
-            Slice(band, grid, logs.transpose(0, 2, 1), layout.radius_mm * layout.truncated)
-        )
+        radius_mm = layout.radius_mm * layout.truncated
+        found.append(Slice(band, grid, logs.transpose(0, 2, 1), radius_mm, framing))
     return found
 
 
-def _rays(geometry: Geometry, grid: Grid, every_row: bool) -> tuple[Array, tuple[int, int]]:
+def _rays(geometry: Geometry, grid: Grid) -> tuple[Array, tuple[int, int]]:
     views = np.arange(geometry.views)
     if geometry.is_helical:
         feed_mm = 2 * np.pi * abs(geometry.feed_mm_per_rad)
@@ -87,9 +95,5 @@ def _rays(geometry: Geometry, grid: Grid, every_row: bool) -> tuple[Array, tuple
         nearest_mm = np.clip(grid.centre_mm[2], geometry.z_mm.min(), geometry.z_mm.max())
         return views[abs(geometry.z_mm - nearest_mm) < reach_mm], (0, geometry.rows)
     views = views[:: -(-geometry.views // MOST_VIEWS)]
-    start, stop = (
-        (0, geometry.rows)
-        if every_row
-        else crossing(geometry, views, grid, geometry.field_radius_mm)[1]
-    )
+    start, stop = crossing(geometry, views, grid, geometry.field_radius_mm)[1]
     return views, (max(start - CONTEXT_ROWS, 0), min(stop + CONTEXT_ROWS, geometry.rows))

@@ -1,21 +1,66 @@
-"""Rough needs of a CT run, from its sizes alone."""
+"""Rough needs of a CT run, from its sizes and the outline of a few views."""
 
 import math
 
+import numpy as np
+
+from pipeline.ct.framing import Framing
 from pipeline.ct.geometry import Geometry
-from pipeline.grid import Grid
+from pipeline.ct.ingest import Frames
+from pipeline.ct.layout import Layout, Shadow, plan_layout
+from pipeline.grid import Array, Grid
 from pipeline.solve.methods import method_of
 from pipeline.spec.ct import CtRecon
 
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
 BASE_BYTES = 600 << 20
 USUAL_ITERATIONS = 12
+FEW_VOXELS = 1 << 22  # so few change the estimate too little to read any data for it
+SAMPLE_VIEWS = 16
 
 
-def needs_of(geometry: Geometry, grid: Grid, recon: CtRecon) -> tuple[float, int, int]:
+def expected_layout(
+    frames: Frames, geometry: Geometry, framing: Framing, output: Grid, extend: str
+) -> Layout:
+    """Foresee the grids that a run will work on, before the scan has been calibrated."""
+    across = np.zeros((1, geometry.channels))
+    across[:, 3:-3] = 1
+    filling = Shadow(across, np.ones((1, geometry.rows)), np.array([0]))
+    layout = plan_layout(geometry, filling, output, extend)
+    if extend == "none" or _voxels(layout) < FEW_VOXELS:
+        return layout
+    return plan_layout(geometry, _sampled_shadow(frames, geometry, framing), output, extend)
+
+
+def _sampled_shadow(frames: Frames, geometry: Geometry, framing: Framing) -> Shadow:
+    """Return the outline of a few uncorrected views."""
+
+    def first_frame(name: str) -> Array:
+        stack = frames.fields.get(name)
+        return frames.arranged(stack.read(0, 1))[0].astype(float) if stack else frames.field(name)
+
+    views = np.unique(np.linspace(0, geometry.views - 1, SAMPLE_VIEWS).astype(int))
+    levels = [first_frame(name) for name in ("flat", "dark")] if frames.data.counts else []
+    shadows = []
+    for _, logs in frames.chunks(frames.views.select(views)):
+        if levels:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs = -np.log((logs - levels[1]) / (levels[0] - levels[1]))
+        logs = np.nan_to_num(logs.astype(np.float32), posinf=0, neginf=0)
+        shadows.append(Shadow.of(framing.upright(logs, geometry)))
+    across, along = np.vstack([s.across for s in shadows]), np.vstack([s.along for s in shadows])
+    return Shadow(across, along, views)
+
+
+def _voxels(layout: Layout) -> int:
+    return sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
+
+
+def needs_of(geometry: Geometry, layout: Layout, recon: CtRecon) -> tuple[float, int, int]:
     """Seconds on two cores, and bytes of memory and of disk."""
-    rays, voxels = math.prod(geometry.shape), math.prod(grid.size)
-    projection_s = rays * max(grid.size[:2]) / STEPS_PER_S / 3
+    rays, voxels = math.prod(geometry.shape), _voxels(layout)
+    width = sum(max(grid.size[:2]) for grid in (layout.grid, layout.outer) if grid)
+    projection_s = rays * width / STEPS_PER_S / 3
     seconds = 3 + 6e-8 * rays + 2 * projection_s
     if method_of(recon, "ct").solver is None:
         return (

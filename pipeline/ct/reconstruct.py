@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from pipeline.cluster import Blocks, Cluster
+from pipeline.ct.calibrate import SCALED_PEAK
 from pipeline.ct.ends import sampled_slices, with_ends
 from pipeline.ct.fbp import Filtering, extra_channels, fbp
 from pipeline.ct.geometry import Geometry
 from pipeline.ct.layout import Layout
 from pipeline.ct.model import CtModel
+from pipeline.ct.scaled import Scaled
 from pipeline.ct.views import alike
 from pipeline.errors import InputError
 from pipeline.grid import Array
@@ -30,13 +32,15 @@ SLAB_VOXELS = 1 << 26
 # ring at its edge and slow the solver.
 MODEL_ERROR = 1.0
 ONE_GRID_METHODS = ("icd", "abcd")
+PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
 
 @dataclass(frozen=True)
 class Sinogram:
     """read(name, views) gives "line_integrals", "counts" or "scatter" as (view, channel, row).
 
-    Counts are the primary photons. `blank` is (channel, row) in photons, 0 for a bad pixel.
+    Counts are the primary photons, with a mean of blank · exp(−log_scale · line integral), and NaN
+    where a ray was not measured. `blank` is (channel, row) in photons, 0 for a bad pixel.
     """
 
     geometry: Geometry
@@ -45,6 +49,7 @@ class Sinogram:
     has_scatter: bool = False
     noise_variance: float = 0.0  # electronic, in photons²
     typical_photons: float = np.inf  # behind the object
+    log_scale: float = 1.0
 
     def within(self, layout: Layout) -> "Sinogram":
         read = partial(_read_within, self.read, layout.views[0], slice(*layout.rows))
@@ -142,6 +147,15 @@ def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) 
     return recon.model_copy(update=chosen)
 
 
+def with_scaled_tolerance(recon: CtRecon, sinogram: Sinogram) -> CtRecon:
+    """Make a default tolerance in 1/mm follow line integrals that are in a unit of their own."""
+    method = method_of(recon, "ct")
+    if method.stop != "keesing" or recon.tolerance != method.tolerance or sinogram.log_scale == 1:
+        return recon
+    share = SCALED_PEAK / sinogram.log_scale / PATIENT_PEAK
+    return recon.model_copy(update={"tolerance": method.tolerance * share})
+
+
 def space_for(cluster: Cluster, layout: Layout, slabs: int | None = None) -> Space:
     """By default a slab for each machine, and more where they would be very large."""
     count = slabs or max(
@@ -162,10 +176,15 @@ def filtering_of(recon: CtRecon, layout: Layout) -> Filtering:
 def filtered_image(
     sinogram: Sinogram, layout: Layout, space: Space, recon: CtRecon, progress: Progress = silent
 ) -> Blocks:
-    """The FBP image on the layout's grids, within the support."""
+    """The FBP image on the layout's grids, within the support.
+
+    It keeps to `nonnegative` where it is the result, and not a solver's start.
+    """
     read, geometry = partial(sinogram.read, "line_integrals"), sinogram.geometry
     image = fbp(geometry, read, space, filtering_of(recon, layout), progress)
     image = with_ends(geometry, space, layout.radius_mm, recon.end_slices, image, lenient=True)
+    if recon.nonnegative and method_of(recon, "ct").solver is None:
+        image = pointwise(np.maximum, image, 0.0)
     return pointwise(np.multiply, image, space.planes(*layout.supports()))
 
 
@@ -192,8 +211,11 @@ def problem_of(
     detail_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
     wanted = _judged_slices(geometry, layout)
     statistics = _statistics(sinogram, model, recon)
+    # Least squares has the scale in its weights, so its solvers keep the projector itself.
+    is_scaled = sinogram.log_scale != 1 and recon.statistics != "wls"
+    system = Scaled(model, sinogram.log_scale) if is_scaled else model
     return Problem(
-        model, statistics, supports[0], supports[1], guide, detail_mm, invert, ends, wanted
+        system, statistics, supports[0], supports[1], guide, detail_mm, invert, ends, wanted
     )
 
 
@@ -209,8 +231,9 @@ def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:
 
 def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:
     read, blank, geometry = sinogram.read, sinogram.blank, sinogram.geometry
+    scale = sinogram.log_scale
     if recon.method == "mlem":
-        return Emission(model.data(lambda views: np.maximum(read("line_integrals", views), 0)))
+        return Emission(model.data(lambda views: scale * read("line_integrals", views).clip(0)))
     variance = sinogram.noise_variance if recon.statistics != "poisson" else 0.0
 
     least_variance = (recon.model_error or 0) ** 2 / sinogram.typical_photons
@@ -220,10 +243,10 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
 
     def weights(views: Array) -> Array:
         """The inverse variance of a line integral (Thibault et al. 2006)."""
-        counts = read("counts", views).clip(0)
+        counts = np.fmax(read("counts", views), 0)
         if variance or sinogram.has_scatter:
             counts *= ratio(counts, counts + extra(views))
-        return np.asarray(counts / (1 + counts * least_variance))
+        return np.asarray(counts / (1 + counts * least_variance) * scale**2)
 
     if recon.statistics == "wls":
         return LeastSquares(model.data(partial(read, "line_integrals")), model.data(weights))
