@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pipeline.ct import flaws
-from pipeline.ct.photons import FEWEST_PHOTONS, Noise
+from pipeline.ct.photons import FEWEST_PHOTONS, STARVED_SHARE, Noise
 from pipeline.errors import InputError
 from pipeline.grid import Array
 from pipeline.progress import Progress, silent
@@ -198,11 +198,19 @@ def _with_photons(corrector: Corrector, samples: Array) -> Corrector:
             f"data have, whose level in air is {noise.air:.3g}. It is taken to be in photons. "
             "Give it in the data's own unit."
         )
+    fewest = noise.fewest_photons(gain)
+    if fewest == FEWEST_PHOTONS and (starved := noise.share_below(fewest, gain)) > STARVED_SHARE:
+        warnings.append(
+            f"{starved:.0%} of the rays counted no photon. Their logarithm stops at half a photon, "
+            "so FBP and least squares read too low behind the thickest parts. Merge pixels with "
+            'data.bin, or set recon.statistics = "poisson". If the rays were not that dark, check '
+            "data.dark and calibrate.photons_per_count."
+        )
     found = {"photons_per_count": gain / per_stated, "typical_photons": gain * noise.typical}
     return replace(
         corrector,
         photons_per_count=gain,
-        fewest_photons=noise.fewest_photons(gain),
+        fewest_photons=fewest,
         noise_variance=variance,
         findings=corrector.findings | found,
         warnings=tuple(warnings),

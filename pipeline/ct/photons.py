@@ -13,6 +13,7 @@ FEWEST_PHOTONS = 0.5
 AMPLE_PHOTONS = 1000  # behind the object: data with less noise than this still give a sharp image
 CONTRADICTION = 50  # in variance: more than a detector's blur or a coarse object explains
 STARVED_SHARE = 0.05
+LEAST_IN_AIR = 10  # photons: hardly any scan has fewer, so less doubt overrules such a gain
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Noise:
 
     def _gain(self, passed: Array, counts: Array) -> float:
         gain = flaws.photons_per_count(np.log(passed.clip(1e-6)), counts)
-        return float(np.clip(gain, 10 / self.air, MOST_PHOTONS / self.air))
+        return float(np.clip(gain, LEAST_IN_AIR / self.air, MOST_PHOTONS / self.air))
 
     def contradicts(self, gain: float, electronic_counts: float) -> bool:
         """Whether the noise is far from what a stated gain implies, enough to harm the image.
@@ -57,7 +58,8 @@ class Noise:
             self.gain,
             self._gain(*along) if len(self.run) >= flaws.FEWEST_SAMPLES else self.gain,
         )
-        if gain * self.typical < AMPLE_PHOTONS and min(shown) > CONTRADICTION * gain:
+        doubt = CONTRADICTION / (10 if gain * self.air < LEAST_IN_AIR else 1)
+        if gain * self.typical < AMPLE_PHOTONS and min(shown) > doubt * gain:
             return True
         with_electronics = 1 / (1 / gain + electronic_counts**2 / self.typical)
         return CONTRADICTION * max(shown) < min(with_electronics, MOST_PHOTONS / self.air)
@@ -65,6 +67,10 @@ class Noise:
     def contradicts_electronic(self, counts: float) -> bool:
         """Whether a stated electronic noise is far more than all the noise that there is."""
         return counts**2 > CONTRADICTION * self.air / self.gain and counts > 0.1 * self.typical
+
+    def share_below(self, photons: float, gain: float) -> float:
+        """Return the share of the rays that counted fewer photons than this."""
+        return float(np.mean(self.samples * self.blank * gain < photons))
 
     def fewest_photons(self, gain: float) -> float:
         """Return the count below which a ray tells nothing of its line integral.

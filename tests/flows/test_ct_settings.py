@@ -108,16 +108,18 @@ def test_look_shows_and_prints_offsets_as_the_spec_takes_them(table, tilt_deg, d
     assert rms(errors[(depths[0] > 2.5) & (abs(depths[1]) > 2.5)]) < 0.0003
 
 
-def test_python_takes_the_same_keys():
-    write(FAN, -5)
+def test_python_takes_the_same_keys_and_a_tilt_costs_no_accuracy():
     geometry = Geometry(
         "fan", 4.0 * np.arange(90), ROWS, CHANNELS, 2, 1.25, 250, 500, "flat", "auto"
     )
-    grid, logs = Grid((24, 20, 2), (2, 2, 2.5), (-4, -8, 25)), np.load("logs.npy")
-    keys = CROP | {"bin": (2, 1), "detector_tilt_deg": -5, "flip_rows": True}
-    result = reconstruct_ct(geometry, grid, logs[:, ::-1], **keys)
-    assert result.findings["channel_offset"] == pytest.approx(OFFSET, abs=0.05)
-    assert rms(result.image[:, 4:12, 4:12] / 0.02 - 1) < 0.005
+    grid, errors = Grid((24, 20, 2), (2, 2, 2.5), (-4, -8, 25)), []
+    for tilt_deg in 0, -5:
+        write(FAN, tilt_deg)
+        keys = CROP | {"bin": (2, 1), "detector_tilt_deg": tilt_deg, "flip_rows": True}
+        result = reconstruct_ct(geometry, grid, np.load("logs.npy")[:, ::-1], **keys)
+        assert result.findings["channel_offset"] == pytest.approx(OFFSET, abs=0.05)
+        errors.append(rms(result.image[:, 4:12, 4:12] / 0.02 - 1))
+    assert errors[1] < 1.1 * errors[0] < 0.01
 
 
 @pytest.mark.parametrize(("crop", "offset"), [([14, 118], 0), ([80, 144], -40)])

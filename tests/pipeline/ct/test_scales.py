@@ -102,3 +102,16 @@ def test_electronic_noise_in_another_unit_than_the_data_does_not_drown_them(data
     result = reconstruct_ct(FAN, GRID, *data, electronic_noise=10, **recon)
     assert level(result) == pytest.approx(1, abs=0.005)
     assert "calibrate.electronic_noise" in result.warnings[0]
+
+
+def test_faint_normalised_data_are_not_taken_for_single_photons():
+    faint = np.random.default_rng(0).poisson(35 * np.exp(-LOGS)) / 35
+    result = reconstruct_ct(FAN, GRID, faint, 1, photons_per_count=1)
+    assert level(result) == pytest.approx(1, abs=0.03)
+
+
+def test_starved_rays_are_named_and_the_poisson_model_cures_them():
+    starved = np.random.default_rng(0).poisson(5 * np.exp(-LOGS))
+    result = reconstruct_ct(FAN, GRID, starved, 5, photons_per_count=1, statistics="poisson")
+    assert "counted no photon" in result.warnings[0]
+    assert level(result) == pytest.approx(1, abs=0.05)
