@@ -165,7 +165,7 @@ class Measured:
         layout = plan_layout(sinogram.geometry, self.shadow, self.grid, recon.extend)
         check_memory(
             needs_of(sinogram.geometry, layout, recon)[1],
-            f"The grid, extended to {layout.grid.size} voxels to hold the object,",
+            "The grid, once it is extended to hold the object,",
             "Use larger voxels, and check that all lengths are in mm.",
         )
         space = space_for(Cluster(), layout, recon.slabs)
