@@ -41,7 +41,12 @@ def sweep(scan: Path, vary: str, out: Path | None, **choices: Any) -> None:
 
 
 def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -> None:
+    from flows import results, unrecorded
+    from flows.delivery import Delivery
+
     out = out or Path(f"sinoflow-demo-{modality}")
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, Path(choices["store"])))
+    delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
     spec = Path(str(files("data_specs") / "examples" / f"{modality}-demo.toml"))
     simulate(spec, out / "data", [], workers)
     run(out / "data" / scans.SPEC_NAME, out, workers=workers, **choices)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flows.outputs import make_folder, write_whole
+from flows.outputs import check_free, make_folder, write_whole
 from flows.scans import load
 from flows.terminal import tell
 from pipeline.ct import advice
@@ -24,6 +24,8 @@ def look(scan: Path, out: Path | None, settings: Sequence[str], offsets: str | N
     if loaded.spec.modality != "ct":
         raise InputError(f"{scan} is a PET scan, and `look` is for CT. Use `sinoflow run`.")
     trials = _parsed(offsets) if offsets else None
+    out = out or Path(f"{loaded.name}-out")
+    check_free(out / "look.html")
     slices = slices_of(loaded.spec)
     middle = slices[len(slices) // 2]
     mismatch, framing = middle.mismatch(), middle.framing
@@ -42,7 +44,7 @@ def look(scan: Path, out: Path | None, settings: Sequence[str], offsets: str | N
         _sheet("The middle slice at other offsets", f"A wrong one doubles edges. {found}", across),
     ]
     warnings = [*loaded.notes, *advice.about_angles(middle.geometry), *notes]
-    path = make_folder(out or Path(f"{loaded.name}-out")) / "look.html"
+    path = make_folder(out) / "look.html"
     write_whole(path, page(loaded.name, sections, warnings))
     for text in *(f"warning: {warning}" for warning in warnings), found, f"wrote {path}":
         tell(text)

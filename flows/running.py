@@ -13,7 +13,7 @@ from typing import Any
 from flows import results, unrecorded
 from flows.delivery import Delivery
 from flows.outputs import inputs_of, make_folder
-from flows.planning import DEFAULT_STORE, prepare
+from flows.planning import DEFAULT_STORE, prepare, warnings_of
 from flows.scans import Scan, load
 from flows.service.tracking import tracked
 from flows.terminal import Display
@@ -137,7 +137,7 @@ def _record(
     scan: Scan, spec: dict[str, Any], work: Work, artifacts: dict[str, Artifact], seconds: float
 ) -> dict[str, Any]:
     solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
-    warnings = [*scan.notes, *(text for a in artifacts.values() for text in a.attrs["warnings"])]
+    warnings = warnings_of(scan) + [t for a in artifacts.values() for t in a.attrs["warnings"]]
     return {
         "format": 1,
         "version": version("sinoflow"),

@@ -75,7 +75,7 @@ def _side_by_side(key: str, runs: dict[str, Run]) -> list[Section]:
             axes = figure.add_subplot(rows, columns, n)
             middle = grid.size[axis] // 2
             shown = show_plane(axes, image, grid, axis, middle, vmin=levels[0], vmax=levels[1])
-            axes.set_title(f"{key.rpartition('.')[2]} = {value}", parse_math=False)
+            axes.set_title(f"{key.rpartition('.')[2]} = {value}")
             if n == len(runs):
                 figure.colorbar(shown, ax=figure.axes, label=attrs["unit"], shrink=0.7)
     titles = {2: "Across the axis", 1: "Along the axis"}

@@ -5,7 +5,7 @@ from functools import partial
 
 from pipeline.ct import advice
 from pipeline.ct.layout import Layout
-from pipeline.ct.reconstruct import filtered_image, problem_of, space_for
+from pipeline.ct.reconstruct import filtered_image, problem_of, space_for, with_scaled_tolerance
 from pipeline.ct.views import symmetry
 from pipeline.grid import Array, Grid
 from pipeline.report.ct import ct_sections
@@ -46,6 +46,7 @@ def reconstruct(
         "settings": {"method": recon.method},
     }
     if method_of(recon, "ct").solver:
+        recon = with_scaled_tolerance(recon, sinogram)
         problem = problem_of(sinogram, layout, image, space, recon)
         inputs = calibrated, lut, first, space.slab_count
         checkpoints = checkpoints_for(job, reconstruct, recon, *inputs)

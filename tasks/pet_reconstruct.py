@@ -10,7 +10,12 @@ from pipeline.cluster import Blocks, each
 from pipeline.errors import InputError
 from pipeline.formats.dicom_export import PetFacts
 from pipeline.grid import Array
-from pipeline.pet.checks import activity_at_rim, activity_outside_map, radial_profile
+from pipeline.pet.checks import (
+    activity_at_rim,
+    activity_outside_grid,
+    activity_outside_map,
+    radial_profile,
+)
 from pipeline.pet.layout import Layout, activity_bounds_mm, field_bounds_mm, plan_layout
 from pipeline.pet.maps import Map
 from pipeline.pet.model import PetModel, load_model
@@ -58,7 +63,7 @@ def reconstruct(
     scanner, output = first.scanner, first.projector.grid
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
     bounds = activity_bounds_mm(rough, output, field_bounds_mm(scanner, radius_mm))
-    layout = plan_layout(scanner, output, bounds, "coarse")
+    layout = plan_layout(scanner, output, bounds, recon.extend)
     supports, optics = layout.supports(scanner, radius_mm), Optics(**lut.attrs["optics"])
     terms = {kind: _on_grids(job, own, layout, supports, optics) for kind, own in terms.items()}
     subsets = subset_count(recon, "pet", first.lines.views)
@@ -85,6 +90,11 @@ def reconstruct(
         "field_radius_mm": radius_mm,
         "acquisition": asdict(_facts(first, recon, decay, ingest, bool(mumap), bool(normalise))),
     }
+    if recon.extend == "none" and (share := activity_outside_grid(rough, output)) > MUCH_OUTSIDE:
+        job.warnings.append(
+            f"{share:.0%} of the activity lies outside the image, whose rim and end slices are "
+            "thus too bright. Remove recon.extend, or enlarge [image]."
+        )
     job.warnings += _warnings(Map(images[0], layout.grid), rough, mumap, scanner, radius_mm)
 
 

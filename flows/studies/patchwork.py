@@ -53,7 +53,7 @@ def _converge(lab: Lab, name: str, scan: Path, plain: int) -> tuple[dict[int, Ne
     """What one scan needs, by the number of subsets; and its costs without subsets."""
     recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
     if name == "PET":
-        recon = {"method": "negml", "start": "contour", "compare": False}
+        recon = {"method": "negml", "start": "contour", "compare": False, "extend": "none"}
     solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
     counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
     needs, curves = _by_likelihood(solve, plain, counts)

@@ -31,6 +31,7 @@ SLAB_VOXELS = 1 << 26
 # Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they
 # ring at its edge and slow the solver.
 MODEL_ERROR = 1.0
+FEATHERED_SHARE = 0.15  # of a helical detector's height, at each end
 ONE_GRID_METHODS = ("icd", "abcd")
 PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
@@ -229,6 +230,19 @@ def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:
     return first + start, first + last + 1
 
 
+def _feather(geometry: Geometry) -> Array:
+    """Return a weight for each row, which on a helix falls smoothly to 0 at the detector's ends.
+
+    A voxel otherwise enters and leaves the views at full weight, at angles that turn with z.
+    Whatever does not fit the model then shows as bands that wind along z (Keesing 2009, §7.1).
+    """
+    if not geometry.is_helical or geometry.rows < 3:
+        return np.ones(geometry.rows, np.float32)
+    height = (np.arange(16 * geometry.rows).reshape(-1, 16) + 0.5) / (16 * geometry.rows)
+    inward = np.minimum(np.minimum(height, 1 - height) / FEATHERED_SHARE, 1)
+    return np.asarray(np.mean(np.sin(np.pi / 2 * inward) ** 2, axis=1), np.float32)
+
+
 def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:
     read, blank, geometry = sinogram.read, sinogram.blank, sinogram.geometry
     scale = sinogram.log_scale
@@ -237,6 +251,7 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
     variance = sinogram.noise_variance if recon.statistics != "poisson" else 0.0
 
     least_variance = (recon.model_error or 0) ** 2 / sinogram.typical_photons
+    feather = _feather(geometry) if recon.model_error else np.float32(1)
 
     def extra(views: Array) -> Array | float:
         return variance + (read("scatter", views) if sinogram.has_scatter else 0.0)
@@ -246,7 +261,7 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         counts = np.fmax(read("counts", views), 0)
         if variance or sinogram.has_scatter:
             counts *= ratio(counts, counts + extra(views))
-        return np.asarray(counts / (1 + counts * least_variance) * scale**2)
+        return np.asarray(counts / (1 + counts * least_variance) * (scale**2 * feather))
 
     if recon.statistics == "wls":
         return LeastSquares(model.data(partial(read, "line_integrals")), model.data(weights))

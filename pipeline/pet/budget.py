@@ -21,7 +21,7 @@ def estimate_needs(
     The activity is not known yet, so the grid is taken to grow over the whole field.
     """
     recon, field = scan.recon, field_bounds_mm(scanner, scan.data.field_radius_mm)
-    layout = plan_layout(scanner, scan.image.grid(scanner.field()), field, "coarse")
+    layout = plan_layout(scanner, scan.image.grid(scanner.field()), field, recon.extend)
     grids = [grid for grid in (layout.grid, layout.outer) if grid]
     total = sum(each.size for each in lines.values())
     voxels, across = sum(math.prod(grid.size) for grid in grids), sum(g.size[0] for g in grids)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from pipeline.grid import Array
+from pipeline.grid import Array, Grid
 from pipeline.pet.lines import Lines
 from pipeline.pet.maps import WATER_PER_MM, Map
 
@@ -18,6 +18,12 @@ def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:
     middle = slice(trim, image.grid.size[2] - trim)
     values = image.values[middle].clip(0)
     return float(values.sum(where=~body[middle], dtype=float) / max(values.sum(dtype=float), 1e-30))
+
+
+def activity_outside_grid(rough: Map, grid: Grid) -> float:
+    """Return the share of a coarse image's activity that the grid leaves out."""
+    whole = rough.values.sum(dtype=float) * rough.grid.voxel_mm3
+    return float(1 - rough.on(grid).sum(dtype=float) * grid.voxel_mm3 / whole) if whole else 0.0
 
 
 def activity_at_rim(rough: Map, centre_mm: Array, radius_mm: float) -> float:

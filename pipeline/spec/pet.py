@@ -140,6 +140,8 @@ class PetRecon(Recon):
     kernel: Literal["auto", "factorised", "general"] = "auto"
     rays: Annotated[int, Field(ge=2, le=65536)] = 8
     """For each line of the general kernel."""
+    extend: Literal["coarse", "fine", "none"] = "coarse"
+    """How the grid grows where the activity leaves it. The output is cropped back."""
     compare: bool = True
     """Also reconstruct SS alone, for the report."""
 

@@ -11,7 +11,12 @@ from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.scanners import INSERT, RING
 
 BQ_PER_ML = 3e4
-BODY = {"shape": "cylinder", "size_mm": [50, 46, 60], "centre_mm": [1, 2, 0], "bq_per_ml": BQ_PER_ML}
+BODY = {
+    "shape": "cylinder",
+    "size_mm": [50, 46, 60],
+    "centre_mm": [1, 2, 0],
+    "bq_per_ml": BQ_PER_ML,
+}
 SMALL = "image.size=[12, 10, 3]", "image.voxel_mm=[1, 1, 3]", "image.centre_mm=[6, -5, 1]"
 
 
