@@ -1,6 +1,7 @@
 """The axial half of the distance-driven model: slices to rows and back, by overlap."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from pipeline.simd import (
     store,
     where_less,
 )
+
+MOST_REPEATED_WIDTH = 3
 
 
 def margin_for(widest_cell: float) -> int:
@@ -97,9 +100,40 @@ def add_overlaps(
 
 
 @inline
+def _weight(low: Vector, high: Vector, cell: Vector, gain: float) -> Vector:
+    """The overlap of each lane's span with a cell, times the gain."""
+    return maximum(minimum(high, cell + 1) - maximum(low, cell), 0) * gain
+
+
+@inline
+def _repeat(spans: Any, taps: int, windows: int, source: Any, target: Any, repeats: int) -> None:
+    """Add one vector to each target, whose lanes each span at most `taps` cells of the source."""
+    (position, width, size, gain), (values, at, step), (sums, to, stride) = spans, source, target
+    low, high = maximum(position, 0), minimum(position + width, size)
+    cell = floor(low)
+    a, b = _weight(low, high, cell, gain), _weight(low, high, cell + 1, gain)
+    c = _weight(low, high, cell + 2, gain) if taps > 2 else a
+    d = _weight(low, high, cell + 3, gain) if taps > 3 else a
+    # A load that overlaps the store just before it must wait until that has reached the cache. So
+    # where the targets overlap, every other one is taken first.
+    phases = 1 if stride >= LANES else 2
+    for phase in range(phases):
+        for n in range(phase, repeats, phases):
+            here, there = at + n * step, to + n * stride
+            total = a * _pick(values, here, cell, windows)
+            total += b * _pick(values, here, cell + 1, windows)
+            if taps > 2:
+                total += c * _pick(values, here, cell + 2, windows)
+            if taps > 3:
+                total += d * _pick(values, here, cell + 3, windows)
+            store(sums, there, load(sums, there) + total)
+
+
+@inline
 def add_repeats(
     source: Array,
     sources: tuple[int, int],
+    size: int,
     start: float,
     width: float,
     gain: float,
@@ -108,29 +142,30 @@ def add_repeats(
     count: int,
     repeats: int,
 ) -> None:
-    """`add_overlaps` with the same weights for several sources and targets, for widths up to 2.
+    """`add_overlaps` with the same weights for several sources and targets.
 
-    `sources` and `targets` are each the first's index and the step to the next. Nothing is
-    clipped, so both need margins.
+    `sources` and `targets` are each the first's index and the step to the next. Only the first
+    `size` cells of each source count, and the width is at most MOST_REPEATED_WIDTH. The repeats
+    are not clipped, so both arrays need margins.
     """
     steps = iota() * width
     for first in range(0, count, LANES):
-        whole = np.floor(start)
-        position = steps + (start - whole)
-        cell = minimum(floor(position), (LANES if width <= 1 else 2 * LANES) - 1)
-        begin = position - cell
-        end = begin + width
-        a, b = (minimum(end, 1) - begin) * gain, maximum(end - 1, 0) * gain
-        at, to = sources[0] + int(whole), targets[0] + first
-        if width <= 1:
-            for _ in range(repeats):
-                total = a * _pick(source, at, cell, 1) + b * _pick(source, at + 1, cell, 1)
-                store(target, to, load(target, to) + total)
-                at, to = at + sources[1], to + targets[1]
+        base = max(np.floor(start), 0.0)
+        spans = steps + (start - base), width, size - int(base), gain
+        reach = min(size - int(base), int(start - base + LANES * width) + 1)
+        read = source, sources[0] + int(base), sources[1]
+        written = target, targets[0] + first, targets[1]
+        # Each call has constants for the compiler to unroll.
+        if reach <= LANES and width <= 1:
+            _repeat(spans, 2, 1, read, written, repeats)
+        elif reach <= LANES and width <= 2:
+            _repeat(spans, 3, 1, read, written, repeats)
+        elif reach <= LANES:
+            _repeat(spans, 4, 1, read, written, repeats)
+        elif reach <= 2 * LANES and width <= 2:
+            _repeat(spans, 3, 2, read, written, repeats)
+        elif reach <= 2 * LANES:
+            _repeat(spans, 4, 2, read, written, repeats)
         else:
-            b, c = minimum(b, gain), maximum(end - 2, 0) * gain
-            for _ in range(repeats):
-                total = a * _pick(source, at, cell, 2) + b * _pick(source, at + 1, cell, 2)
-                store(target, to, load(target, to) + (total + c * _pick(source, at + 2, cell, 2)))
-                at, to = at + sources[1], to + targets[1]
+            _repeat(spans, 4, (reach + LANES - 1) // LANES, read, written, repeats)
         start += LANES * width

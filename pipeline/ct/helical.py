@@ -210,11 +210,10 @@ def _back(
                     to = np.uint64(keep.rows_margin + half * keep.rows_stride)
                     for row in range(np.uint64(rows)):
                         keep.rows[to + row] = turns.rows[group, ray, half, row]
-                candidates, line0, line1, path_mm, at_mm, step_mm = trace(
-                    beams, group, ray, box, False, work
-                )
+                beam = trace(beams, group, ray, box, False, work)
+                path_mm, at_mm, step_mm = beam[3:]
                 count = knot_count(knots, side, path_mm)
-                collect_stretches(work, knots, count, side, candidates, line0, line1)
+                raw = collect_stretches(work, knots, count, side, beam, slices)
                 for knot in range(count):
                     if starts[knot] == starts[knot + 2]:
                         continue
@@ -222,5 +221,5 @@ def _back(
                     before, own = profile_of(keep, knot - 1), profile_of(keep, knot)
                     _mean_of_half_turns(turns, group, ray, along_mm, slices, keep, own, sums)
                     if starts[knot] < starts[knot + 1]:
-                        spread_stretch(work, knot - 1, 0, slices, keep.profile, (before, own))
+                        spread_stretch(work, knot - 1, raw, 0, slices, keep.profile, (before, own))
         move_tile(columns, frame, box, side, work, True)

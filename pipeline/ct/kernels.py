@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.ct.axial import add_overlaps, add_repeats
+from pipeline.ct.axial import MOST_REPEATED_WIDTH, add_overlaps, add_repeats
 from pipeline.ct.knots import Knots, collect_stretches, knot_count, knot_depth
 from pipeline.ct.sums import spread_stretch, spread_taps, sum_stretch, sum_taps
 from pipeline.ct.taps import (
@@ -110,10 +110,13 @@ def _profile_to_rows(
 ) -> None:
     height, rise = rows.height_z * depth, rows.group_rise[group]
     per_height, to = 1 / height, keep.rows_margin
-    if rise and height <= 2:
+    if rise and height <= MOST_REPEATED_WIDTH:
         first, turns, bottom = _turns_within(rows, group, depth, slices)
+        lowest = np.floor(bottom)
+        count = int(np.ceil(bottom - lowest + rows.per_view * height))
         add_repeats(
-            keep.profile, (profile_at, rise), bottom, height, per_height,
+            keep.profile, (profile_at + int(lowest), rise), count,
+            bottom - lowest, height, per_height,
             keep.rows, (to + first * keep.rows_stride, keep.rows_stride), rows.per_view, turns,
         )  # fmt: skip
         return
@@ -132,12 +135,12 @@ def _rows_to_profile(
 ) -> None:
     height, rise = rows.height_z * depth, rows.group_rise[group]
     per_height, at = 1 / height, keep.rows_margin
-    if rise and per_height <= 2:
+    if rise and per_height <= MOST_REPEATED_WIDTH:
         first, turns, bottom = _turns_within(rows, group, depth, slices)
         lowest = np.floor(bottom)
         count = int(np.ceil(bottom - lowest + rows.per_view * height))
         add_repeats(
-            keep.rows, (at + first * keep.rows_stride, keep.rows_stride),
+            keep.rows, (at + first * keep.rows_stride, keep.rows_stride), rows.per_view,
             (lowest - bottom) * per_height, per_height, 1.0,
             keep.profile, (profile_at + int(lowest), rise), count, turns,
         )  # fmt: skip
@@ -209,15 +212,15 @@ def _cone_forward(
     knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
     keep: Buffers,
 ) -> None:  # fmt: skip
-    (candidates, line0, line1, path_mm, depth_at, depth_step), (z0, z1, slices) = beam, span
+    (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
     count, starts = knot_count(knots, side, path_mm), work.starts
-    collect_stretches(work, knots, count, side, candidates, line0, line1)
+    raw = collect_stretches(work, knots, count, side, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
         own = profile_of(keep, knot)
         if starts[knot + 1] < starts[knot + 2]:
-            sum_stretch(work, knot, z0, z1, keep.profile, (own, profile_of(keep, knot + 1)))
+            sum_stretch(work, knot, raw, z0, z1, keep.profile, (own, profile_of(keep, knot + 1)))
         depth = knot_depth(knots, count, knot, depth_at, depth_step)
         _profile_to_rows(rows, group, depth, slices, keep, own)
 
@@ -227,9 +230,9 @@ def _cone_back(
     knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
     keep: Buffers,
 ) -> None:  # fmt: skip
-    (candidates, line0, line1, path_mm, depth_at, depth_step), (z0, z1, slices) = beam, span
+    (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
     count, starts = knot_count(knots, side, path_mm), work.starts
-    collect_stretches(work, knots, count, side, candidates, line0, line1)
+    raw = collect_stretches(work, knots, count, side, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
@@ -238,7 +241,8 @@ def _cone_back(
         depth = knot_depth(knots, count, knot, depth_at, depth_step)
         _rows_to_profile(rows, group, depth, slices, keep, own)
         if starts[knot] < starts[knot + 1]:
-            spread_stretch(work, knot - 1, z0, z1, keep.profile, (profile_of(keep, knot - 1), own))
+            homes = profile_of(keep, knot - 1), own
+            spread_stretch(work, knot - 1, raw, z0, z1, keep.profile, homes)
 
 
 @bare_kernel

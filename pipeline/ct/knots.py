@@ -7,13 +7,13 @@ puts whatever does not fit the model at the jumps between stretches, as straight
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.ct.taps import Scratch
 from pipeline.grid import Array
-from pipeline.simd import inline
+from pipeline.simd import LANES, inline, load, store
 
 
 class Knots(NamedTuple):
@@ -53,25 +53,34 @@ def knot_depth(knots: Knots, count: int, knot: int, depth_at: float, depth_step:
 
 @inline
 def collect_stretches(
-    work: Scratch, knots: Knots, count: int, side: int, candidates: int, line0: int, line1: int
-) -> None:
-    """Gather the candidate taps that have weight, stretch by stretch, and split each weight.
+    work: Scratch, knots: Knots, count: int, side: int, beam: Any, slices: int
+) -> bool:
+    """Split each candidate tap between its two knots, and list those that have weight.
 
-    The taps between knots k − 1 and k lie from `work.starts[k]` to `work.starts[k + 1]`. There are
-    none before the first knot or after the last.
+    `beam` is what `trace` returned. The numbers of the taps between knots k − 1 and k lie in
+    `work.offsets` from `work.starts[k]` to `work.starts[k + 1]`. There are none before the first
+    knot or after the last. Returns true if the one stretch of a thin tile is left unlisted, since
+    sorting out its misses would cost more than they do.
     """
-    taps, row = np.uint64(0), np.uint64(count)
+    candidates, line0, line1 = beam[:3]
+    for first in range(line0 & -LANES, line1, LANES):
+        ramp = load(knots.ramps, count * side + first)
+        for at in range(first, candidates * side, side):
+            later = load(work.shares, at) * ramp
+            store(work.later_weights, at, later)
+            store(work.weights, at, load(work.shares, at) - later)
     work.starts[0] = work.starts[1] = 0
+    if slices <= LANES and count == 2 and line1 - line0 == side:
+        work.starts[2] = work.starts[3] = candidates * side
+        return True
+    taps = np.uint64(0)
     for knot in range(1, count):
         first = max(knots.lines[count, knot - 1], line0)
         stop = max(min(knots.lines[count, knot] + (knot == count - 1), line1), 0)
         for tap in range(candidates):
-            for line in range(np.uint64(first), np.uint64(stop)):
-                at = np.uint64(tap * side) + line
-                share = work.shares[at]
-                later = share * knots.ramps[row, line]
-                work.weights[taps], work.later_weights[taps] = share - later, later
-                work.offsets[taps] = work.places[at]
-                taps += np.uint64(share > 0)
+            for number in range(np.uint64(tap * side + first), np.uint64(tap * side + stop)):
+                work.offsets[taps] = number
+                taps += np.uint64(work.shares[number] > 0)
         work.starts[knot + 1] = taps
     work.starts[count + 1] = taps
+    return False

@@ -23,19 +23,20 @@ from pipeline.simd import (
     where_less,
 )
 
-# Vectors that a loop keeps in registers: AVX-512 has 32 of those, and AVX2 has 16.
-HELD_VECTORS = LANES
+# Vectors that a loop keeps in registers, beside four for its weights and its loads.
+HELD_VECTORS = 2 * LANES - 4
 
 
 def _tap_loop(vectors: int, spreading: bool) -> Any:
     """A loop over the taps that keeps `vectors` vectors of each profile in registers.
 
-    `weights` and `places` are tuples with an entry for each profile. A sum starts from zero, but
-    for the first profile's if `carried` is true.
+    `weights` and `starts` are tuples with an entry for each profile. A sum starts from zero, but
+    for the first profile's if `carried` is true. With two profiles, `offsets` lists the numbers of
+    candidates, by which their weights and `places` are looked up.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        tile, offsets, weights, first, stop, z, profile, places, carried = args
+        tile, offsets, weights, first, stop, z, profile, starts, carried, places = args
         kinds = signature.args
 
         def address(position: int, array: Any, index: Any, n: int) -> Any:
@@ -57,7 +58,7 @@ def _tap_loop(vectors: int, spreading: bool) -> Any:
 
         homes = [
             [address(6, profile, builder.add(at, z), n) for n in range(vectors)]
-            for at in cgutils.unpack_tuple(builder, places)
+            for at in cgutils.unpack_tuple(builder, starts)
         ]
         zero = ir.Constant(homes[0][0].type.pointee, None)
         held = [[cgutils.alloca_once_value(builder, zero) for _ in own] for own in homes]
@@ -66,9 +67,12 @@ def _tap_loop(vectors: int, spreading: bool) -> Any:
                 for home, value in zip(homes[k], held[k], strict=True):
                     builder.store(builder.load(home, align=4), value)
         with cgutils.for_range(builder, stop, start=first) as loop:
-            column = builder.add(builder.sext(item(kinds[1], offsets, loop.index), z.type), z)
+            tap, place = loop.index, builder.sext(item(kinds[1], offsets, loop.index), z.type)
+            if len(homes) == 2:
+                tap, place = place, builder.sext(item(kinds[9], places, place), z.type)
+            column = builder.add(place, z)
             shares = [
-                everywhere(item(kinds[2].dtype, array, loop.index))
+                everywhere(item(kinds[2].dtype, array, tap))
                 for array in cgutils.unpack_tuple(builder, weights)
             ]
             for n in range(vectors):
@@ -88,10 +92,10 @@ def _tap_loop(vectors: int, spreading: bool) -> Any:
     @intrinsic
     def run(
         _: Any, tile: Any, offsets: Any, weights: Any, first: Any, stop: Any, z: Any,
-        profile: Any, places: Any, carried: Any,
+        profile: Any, starts: Any, carried: Any, places: Any,
     ) -> Any:  # fmt: skip
-        whole, wholes = types.int64, types.UniTuple(types.int64, len(places))
-        kinds = tile, offsets, weights, whole, whole, whole, profile, wholes, types.boolean
+        whole, wholes = types.int64, types.UniTuple(types.int64, len(starts))
+        kinds = tile, offsets, weights, whole, whole, whole, profile, wholes, types.boolean, places
         return types.void(*kinds), emit
 
     return run
@@ -104,20 +108,20 @@ def _over_slices(spreading: bool, profiles: int) -> Any:
     @inline
     def run(
         work: Scratch, weights: Any, first: int, stop: int, z: int, top: int,
-        profile: Array, places: Any, carried: bool,
+        profile: Array, starts: Any, carried: bool,
     ) -> None:  # fmt: skip
         tile, offsets = work.tile, work.offsets
         while top - z > (most - 1) * LANES:
-            by_most(tile, offsets, weights, first, stop, z, profile, places, carried)
+            by_most(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
             z += most * LANES
         if most > 4 and top - z > 3 * LANES:
-            by_4(tile, offsets, weights, first, stop, z, profile, places, carried)
+            by_4(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
             z += 4 * LANES
         if top - z > LANES:
-            by_2(tile, offsets, weights, first, stop, z, profile, places, carried)
+            by_2(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
             z += 2 * LANES
         if top > z:
-            by_1(tile, offsets, weights, first, stop, z, profile, places, carried)
+            by_1(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
 
     return run
 
@@ -127,46 +131,23 @@ _sum_two, _spread_two = _over_slices(False, 2), _over_slices(True, 2)
 
 
 @inline
-def sum_stretch(
-    work: Scratch, knot: int, z0: int, z1: int, profile: Array, places: tuple[int, int]
-) -> None:
-    """Sum the columns between a knot and the next into the two knots' profiles, at `places`.
-
-    The knot's own profile already holds its share of the stretch before, if that has taps. `z0` is
-    a multiple of LANES.
-    """
-    first, stop, weights = work.starts[knot + 1], work.starts[knot + 2], work.later_weights
-    carried = work.starts[knot] < first
-    _sum_two(work, (work.weights, weights), first, stop, z0, z1, profile, places, carried)
-
-
-@inline
-def spread_stretch(
-    work: Scratch, knot: int, z0: int, z1: int, profile: Array, places: tuple[int, int]
-) -> None:
-    """The transpose of `sum_stretch`: add the two knots' profiles to the columns between them."""
-    first, stop, weights = work.starts[knot + 1], work.starts[knot + 2], work.later_weights
-    _spread_two(work, (work.weights, weights), first, stop, z0, z1, profile, places, True)
-
-
-@inline
-def _sum_candidates(work: Scratch, count: int, profile: Array, margin: int) -> None:
+def _sum_candidates(work: Scratch, weights: Array, count: int, profile: Array, margin: int) -> None:
     """`sum_taps` for one vector of slices, where sorting out the misses costs more than they do.
 
     Four sums run side by side, since each must wait for its last step.
     """
     a = b = c = d = splat(0)
     for n in range(0, count, 4):
-        a += _candidate(work, n)
-        b += _candidate(work, n + 1)
-        c += _candidate(work, n + 2)
-        d += _candidate(work, n + 3)
+        a += _candidate(work, weights, n)
+        b += _candidate(work, weights, n + 1)
+        c += _candidate(work, weights, n + 2)
+        d += _candidate(work, weights, n + 3)
     store(profile, margin, a + b + (c + d))
 
 
 @inline
-def _candidate(work: Scratch, n: int) -> Any:
-    return load(work.tile, work.places[np.uint64(n)]) * work.shares[np.uint64(n)]
+def _candidate(work: Scratch, weights: Array, n: int) -> Any:
+    return load(work.tile, work.places[np.uint64(n)]) * weights[np.uint64(n)]
 
 
 @inline
@@ -210,7 +191,7 @@ def sum_taps(
         places, weights = (work.places, work.shares) if raw else (work.offsets, work.weights)
         store(profile, margin, _sum_narrow(work.tile, places, weights, taps))
     elif raw:
-        _sum_candidates(work, taps, profile, margin)
+        _sum_candidates(work, work.shares, taps, profile, margin)
     else:
         _sum_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), False)
 
@@ -227,3 +208,37 @@ def spread_taps(
         _spread_candidates(work, taps, profile, margin)
     else:
         _spread_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), True)
+
+
+@inline
+def sum_stretch(
+    work: Scratch, knot: int, raw: bool, z0: int, z1: int, profile: Array, homes: tuple[int, int]
+) -> None:
+    """Sum the columns between a knot and the next into the two knots' profiles, at `homes`.
+
+    The knot's own profile already holds its share of the stretch before, if that has taps. `z0` is
+    a multiple of LANES, and `raw` is what `collect_stretches` returned.
+    """
+    first, stop = work.starts[knot + 1], work.starts[knot + 2]
+    weights, carried = (work.weights, work.later_weights), work.starts[knot] < first
+    if raw:
+        _sum_candidates(work, work.weights, stop, profile, homes[0])
+        _sum_candidates(work, work.later_weights, stop, profile, homes[1])
+    else:
+        _sum_two(work, weights, first, stop, z0, z1, profile, homes, carried)
+
+
+@inline
+def spread_stretch(
+    work: Scratch, knot: int, raw: bool, z0: int, z1: int, profile: Array, homes: tuple[int, int]
+) -> None:
+    """The transpose of `sum_stretch`: add the two knots' profiles to the columns between them."""
+    first, stop = work.starts[knot + 1], work.starts[knot + 2]
+    if raw:
+        own, later = load(profile, homes[0]), load(profile, homes[1])
+        for n in range(np.uint64(stop)):
+            voxels = load(work.tile, work.places[n]) + own * work.weights[n]
+            store(work.tile, work.places[n], voxels + later * work.later_weights[n])
+    else:
+        weights = work.weights, work.later_weights
+        _spread_two(work, weights, first, stop, z0, z1, profile, homes, True)

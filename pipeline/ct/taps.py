@@ -51,10 +51,12 @@ class Scratch(NamedTuple):
     stride: int
     shares: Array  # candidate taps, as (tap of the line, line)
     places: Array
-    weights: Array  # the taps that count
+    # Without knots these two hold the weight and the place of each tap that counts. With knots
+    # they hold each candidate's weight at the knot before it, and the numbers of those that count.
+    weights: Array
     offsets: Array
-    later_weights: Array  # in a cone beam `weights` go to the knot before a tap, these to the next
-    starts: Array  # where the taps of each stretch between two knots start
+    later_weights: Array  # each candidate's weight at the knot after it
+    starts: Array  # where each stretch between two knots starts in `offsets`
 
 
 def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
