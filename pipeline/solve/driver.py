@@ -89,7 +89,8 @@ def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
     if recon.start in ("auto", "fbp"):
         rough = modality == "ct" or method.stop == "distance"
         recon = recon.model_copy(update={"start": "fbp" if rough else "uniform"})
-    if problem.guide is None and (penalised or recon.start in ("fbp", "contour")):
+    needs_outline = penalised or method.stop == "distance" or recon.metal_above
+    if problem.guide is None and (needs_outline or recon.start in ("fbp", "contour")):
         problem.guide = emission_guide(problem)
     if recon.method == "negml" and isinstance(problem.statistics, Emission):
         problem.statistics = replace(problem.statistics, floor=NEGML_FLOOR)
