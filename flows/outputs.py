@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,11 @@ def sources_of(value: Any) -> Iterator[Source]:
 
 def inputs_of(spec: BaseModel) -> list[Path]:
     """Every file that a spec's data are read from."""
-    return [file for source in sources_of(spec) for file in source.files()]
+    files = []
+    for source in sources_of(spec):
+        with suppress(InputError):  # a missing file is left to its reader, which names the key
+            files += source.files()
+    return files
 
 
 def make_folder(out: Path) -> Path:

@@ -43,23 +43,28 @@ def uniform_region(grid=GRID, shapes=SHAPES):
     return ndimage.binary_erosion(water, iterations=2, border_value=1)
 
 
-def bead_error(image, grid=GRID):
-    """In voxels, along x, y, z."""
+def bead_of(image, grid=GRID):
+    """Its excess over water as a share of the true one, and how far off it lies, in voxels."""
     z, y, x = np.meshgrid(*(grid.axis_mm(axis) for axis in (2, 1, 0)), indexing="ij")
     apart = [p - c for p, c in zip((x, y, z), BEAD_MM, strict=True)]
     weight = (image - MU) * (np.linalg.norm(apart, axis=0) < 8.5)
-    return np.array([(weight * p).sum() for p in apart]) / weight.sum() / grid.voxel_mm
+    share = weight.sum() * np.prod(grid.voxel_mm) / (MU * np.pi / 6 * 9**3)
+    return share, np.array([(weight * p).sum() for p in apart]) / weight.sum() / grid.voxel_mm
 
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
-def assert_right(image, spread=0.03):
-    """The level within 1%, also in each slice to 2%, and the bead within a quarter voxel."""
-    inside = uniform_region()
+def assert_right(image, spread_hu=2.5, level_hu=0.8):
+    """The water's level in each slice and its spread, and the bead's mass and place.
+
+    The default bounds are for `auto` at 100,000 photons.
+    """
+    inside, error_hu = uniform_region(), 1000 * (image / MU - 1)
+    share, off_voxels = bead_of(image)
     assert np.isfinite(image).all()
-    assert abs(image[inside].mean() / MU - 1) < 0.01
-    assert max(abs(p[m].mean() / MU - 1) for p, m in zip(image, inside, strict=True)) < 0.02
-    assert image[inside].std() < spread * MU
-    assert abs(bead_error(image)).max() < 0.25
+    assert max(abs(p[m].mean()) for p, m in zip(error_hu, inside, strict=True)) < level_hu
+    assert error_hu[inside].std() < spread_hu
+    assert abs(share - 1) < 0.03
+    assert abs(off_voxels).max() < 0.08

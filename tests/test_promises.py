@@ -73,23 +73,34 @@ def test_the_schemas_are_up_to_date(name):
     assert set(keys_of("", stored, stored["$defs"])) == set(keys_of("", now, now["$defs"]))
 
 
-@pytest.mark.parametrize("modality", ["ct", "pet"])
-def test_a_store_of_format_1_opens_and_hits_the_cache(modality, tmp_path, monkeypatch):
+@pytest.fixture
+def format_1(tmp_path, monkeypatch):
+    """A CT and a PET scan, and the store in which release 0.1.0 ran two iterations of each."""
     shutil.unpack_archive(FIXTURES / "format-1.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+
+
+@pytest.mark.parametrize(("modality", "key"), [("ct", "97fc35f0"), ("pet", "9abe9191")])
+def test_a_store_of_format_1_verifies_and_gives_its_image(format_1, modality, key):
     assert dispatch(["store", "verify"]) == 0
-    done = flows.run(f"{modality}/scan.toml", out="out")
-    assert all(stage["cached"] for stage in done.record["stages"])
+    assert dispatch(["store", "show", key, "--out", "shown"]) == 0
+    np.testing.assert_array_equal(np.load("shown/image.npy"), np.load(f"{modality}/image.npy"))
+
+
+@pytest.mark.parametrize(
+    ("modality", "unchanged"), [("ct", ["ingest"]), ("pet", ["ingest", "randoms"])]
+)
+def test_a_store_of_format_1_serves_the_stages_that_have_not_changed(format_1, modality, unchanged):
+    """Its checkpoints hold iterates of other kernels, so a longer run must not go on from them."""
+    spec, longer = f"{modality}/scan.toml", ["recon.iterations=3"]
+    done, fresh = flows.run(spec, settings=longer), flows.run(spec, settings=longer, store="new")
+    assert [stage["name"] for stage in done.record["stages"] if stage["cached"]] == unchanged
+    assert "resumed_after" not in done.record["settings"]
     np.testing.assert_array_equal(
-        done.artifacts["reconstruct"].read("image"), np.load(f"{modality}/image.npy")
+        *(run.artifacts["reconstruct"].read("image") for run in (done, fresh))
     )
-    assert (
-        flows.run(f"{modality}/scan.toml", settings=["recon.iterations=3"]).record["settings"][
-            "resumed_after"
-        ]
-        == 2
-    )
+    assert dispatch(["store", "verify"]) == 0
 
 
 if __name__ == "__main__":

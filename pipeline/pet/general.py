@@ -86,8 +86,9 @@ class General:
     def _run(self, job: int, image: Array, data: Array, pairs: Array, patch: Patch) -> None:
         if image.shape != (*patch.shape, self.grid.size[2]):
             raise ValueError(f"columns of {image.shape} do not fit the patch {patch}")
-        lines, grid = self.lines, self.grid.part(0, patch.x0, patch.x1).part(1, patch.y0, patch.y1)
+        lines, grid = self.lines, self.grid
         box = np.array([[grid.low_edge_mm(axis) for axis in range(3)], grid.voxel_mm])
+        box[0] += box[1] * (patch.x0, patch.y0, 0)
         along_mm = np.stack(
             [d.rings_mm[lines.rings[:, n]] for n, d in enumerate((lines.a, lines.b))], 1
         )

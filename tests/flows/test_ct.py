@@ -101,18 +101,18 @@ def test_more_iterations_go_on_from_the_checkpoint_to_the_same_image():
 
 
 @pytest.mark.parametrize(
-    "data",
+    ("data", "spread_hu", "level_hu"),
     [
-        {"crop_channels": [7, 104], "crop_rows": [2, 24]},
-        {"crop_channels": [3, 104], "bin": [1, 2]},
-        {"bin": [2, 3]},
+        ({"crop_channels": [7, 104], "crop_rows": [2, 24]}, 12, 1.5),
+        ({"crop_channels": [3, 104], "bin": [1, 2]}, 8, 3),
+        ({"bin": [2, 3]}, 8, 6.5),  # pixels of 5 mm blur the edge into the region
     ],
     ids=str,
 )
-def test_cropping_and_binning_keep_the_object_in_place(data):
+def test_cropping_and_binning_keep_the_object_in_place(data, spread_hu, level_hu):
     fine = scanner("cone", TURN, 24)
     write(counts_of(fine), fine, data)
-    assert_right(run("recon.method=fbp")[0])
+    assert_right(run("recon.method=fbp")[0], spread_hu, level_hu)
 
 
 def test_a_transposed_and_flipped_detector_with_frames_of_flat_and_dark():
@@ -125,7 +125,7 @@ def test_a_transposed_and_flipped_detector_with_frames_of_flat_and_dark():
     np.save("dark.npy", stored(np.zeros((3, 1, 1))))
     turned = {"transpose": True, "flip_rows": True, "flip_channels": True}
     write(stored(counts_of(CONE)), data={"flat": "flat.npy", "dark": "dark.npy"} | turned)
-    assert_right(run("recon.method=fbp")[0])
+    assert_right(run("recon.method=fbp")[0], spread_hu=12, level_hu=1.5)
 
 
 def test_the_flat_and_the_offset_are_found_when_asked():
@@ -133,7 +133,7 @@ def test_the_flat_and_the_offset_are_found_when_asked():
     write(counts_of(geometry), geometry, {"flat": "auto"}, {"channel_offset": "auto"})
     image, record = run("recon.method=fbp")
     assert record["findings"]["channel_offset"] == pytest.approx(6.4, abs=0.1)
-    assert_right(image)
+    assert_right(image, spread_hu=12, level_hu=1.5)
     assert (
         "the data fit 6." in run("recon.method=fbp", "geometry.channel_offset=2")[1]["warnings"][0]
     )
@@ -165,28 +165,28 @@ def test_a_tilted_detector_is_set_upright():
         )
         errors.append(rms(done.artifacts["calibrate"].read("line_integrals") - upright))
     assert errors[0] < 0.5 * errors[1]
-    assert_right(run("recon.method=fbp", "geometry.detector_tilt_deg=4")[0])
+    assert_right(run("recon.method=fbp", "geometry.detector_tilt_deg=4")[0], spread_hu=2)
 
 
 def test_a_flying_focal_spot_is_modelled():
     shifts = [[4, 0, 3], [-4, 6, -3]]
     geometry = scanner("cone", TURN, 24, source_shift_mm=np.array(shifts))
     write(counts_of(geometry), geometry, table={"source_shift_mm": shifts})
-    assert_right(run()[0], spread=0.01)
+    assert_right(run()[0])
 
 
 @pytest.mark.parametrize(
-    "recon",
-    [["recon.method=auto"], ["recon.method=mltr", "recon.statistics=shifted-poisson"]],
+    ("recon", "spread_hu"),
+    [(["recon.method=auto"], 15), (["recon.method=mltr", "recon.statistics=shifted-poisson"], 35)],
     ids=str,
 )
-def test_known_scatter_and_electronic_noise_leave_no_bias(recon):
+def test_known_scatter_and_electronic_noise_leave_no_bias(recon, spread_hu):
     random = np.random.default_rng(0)
     counts = random.poisson(3e3 * np.exp(-line_integrals(CONE, SHAPES)) + 200) + random.normal(
         0, 12, CONE.shape
     )
     write(counts, data={"flat": 3e3, "scatter": 200}, calibrate={"electronic_noise": 12})
-    assert_right(run(*recon, "recon.prior=elastic", "recon.iterations=4")[0], spread=0.1)
+    assert_right(run(*recon, "recon.prior=elastic", "recon.iterations=4")[0], spread_hu, level_hu=3)
 
 
 def test_metal_gets_patches_of_its_own_and_converges_sooner():

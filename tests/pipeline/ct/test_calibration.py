@@ -62,13 +62,14 @@ def test_dead_hot_and_stuck_pixels_cost_under_a_tenth_in_error():
     assert mended < 1.1 * clean
 
 
-@pytest.mark.parametrize("method", ["fbp", "auto", "am"])
-def test_zero_negative_and_missing_counts_and_a_zero_flat_leave_no_streak(method):
+@pytest.mark.parametrize(("method", "spread_hu"), [("fbp", 14), ("auto", 2.5), ("am", 14)])
+def test_zero_negative_and_missing_counts_and_a_zero_flat_leave_no_streak(method, spread_hu):
     counts, flat = counts_of(CONE), np.full(CONE.shape[1:], 1e5)
     for n, value in enumerate([0, -40, np.nan, np.inf]):
         counts[RANDOM(n).random(counts.shape) < 5e-4] = value
     flat[11, 40] = flat[:, 63] = 0
-    assert_right(reconstruct_ct(CONE, GRID, counts, flat, method=method, iterations=3).image)
+    image = reconstruct_ct(CONE, GRID, counts, flat, method=method, iterations=3).image
+    assert_right(image, spread_hu, level_hu=1.3)
 
 
 def test_the_sources_drift_is_followed():

@@ -31,13 +31,13 @@ def fbp(geometry, grid=GRID, shapes=SHAPES, method="fbp", **recon):
 @pytest.mark.parametrize("geometry", SCANS.values(), ids=SCANS)
 def test_fbp_gives_the_true_level_and_place(geometry):
     result = fbp(geometry)
-    assert_right(result.image, spread=0.04 if geometry is SCANS["in bursts"] else 0.02)
+    assert_right(result.image, spread_hu=3.5 if geometry is SCANS["in bursts"] else 2.5, level_hu=1)
     assert result.warnings == []
 
 
 @pytest.mark.parametrize("method", ["nn180", "lin180"])
 def test_the_interpolation_methods_do_too(method):
-    assert_right(fbp(SCANS["one row on a helix"], method=method).image, spread=0.02)
+    assert_right(fbp(SCANS["one row on a helix"], method=method).image, spread_hu=3.5, level_hu=0.3)
 
 
 def test_a_short_scan_gives_the_same_image_from_any_start():

@@ -28,7 +28,7 @@ def measured(name):
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_auto_gives_the_true_level_and_place_in_few_passes(name):
     result = measured(name).posed().solve()
-    assert_right(result.image, spread=0.01)
+    assert_right(result.image)
     assert result.passes <= 20
     assert result.warnings == []
 
@@ -46,23 +46,38 @@ def pinned(scan):
     return {"beta": settings["beta"], "delta": settings["delta"]}
 
 
-@pytest.mark.parametrize(
-    "recon",
-    [
-        {"method": "am", "iterations": 3},
-        {"method": "am", "strength": 2, "iterations": 3},
-        {"method": "mltr", "patches": 4, "iterations": 2, "subsets": 7},
-        {"method": "convex", "iterations": 2},
-        {"method": "ml-trans", "iterations": 2},
-        {"method": "mlem", "iterations": 5},
-        {"method": "os-sqs", "prior": "median-root", "iterations": 2},
-        {"method": "ifbp", "iterations": 2},
-        {"prior": "tv", "iterations": 5},
-    ],
-    ids=lambda recon: " ".join(map(str, recon.values())),
-)
-def test_each_method_gives_the_same_attenuation(recon):
-    assert_right(measured("cone").posed(**recon).solve().image, spread=0.05)
+# The settings, and three bounds in HU: on the rms error of the whole image, on the water's spread
+# and on each slice's level. Without a prior the spread is noise, which grows with convergence.
+FROM_A_POOR_START = [
+    ({"method": "auto", "iterations": 8}, 14, 2.5, 0.8),
+    ({"method": "pwls", "iterations": 8}, 26, 2.8, 0.8),
+    ({"method": "svrg", "iterations": 8}, 14, 2.5, 0.8),
+    ({"method": "os-sqs", "iterations": 20}, 14, 2.5, 1.3),
+    ({"method": "os-momentum", "iterations": 10}, 14, 3, 0.8),
+    ({"method": "os-lalm", "iterations": 8}, 14, 2.5, 0.8),
+    ({"method": "pcg", "iterations": 60}, 14, 2.5, 1.2),
+    ({"prior": "tv", "iterations": 40}, 25, 1.5, 1),
+    ({"method": "am", "iterations": 10}, 25, 12, 8),
+    ({"method": "am", "strength": 2, "iterations": 10}, 23, 2.8, 1.5),
+    ({"method": "mltr", "patches": 4, "subsets": 7, "iterations": 10}, 33, 19, 8),
+    ({"method": "convex", "iterations": 10}, 60, 23, 9),
+    ({"method": "ml-trans", "iterations": 10}, 25, 12, 8),
+    ({"method": "mlem", "subsets": 12, "iterations": 10}, 70, 22, 9),
+    ({"method": "os-sqs", "prior": "median-root", "iterations": 6}, 18, 8, 4),
+    ({"method": "ifbp", "iterations": 2}, 45, 22, 1.5),
+]
+
+
+@pytest.mark.parametrize(("recon", "rms_hu", "spread_hu", "level_hu"), FROM_A_POOR_START, ids=str)
+def test_each_method_finds_the_image_from_a_uniform_start(recon, rms_hu, spread_hu, level_hu):
+    """`icd` and `abcd` are too slow for this scan, and meet SciPy's minimiser on a smaller one."""
+    scan, truth = measured("cone"), voxelise(SHAPES, GRID, "mu_per_mm")
+    start = scan.posed(start="uniform", **recon | {"iterations": 0}).solve().image
+    result = scan.posed(start="uniform", **recon).solve()
+    assert 1000 * rms(start - truth) / MU > 450
+    assert 1000 * rms(result.image - truth) / MU < rms_hu
+    assert_right(result.image, spread_hu, level_hu)
+    assert result.warnings == []
 
 
 @pytest.mark.parametrize("name", ["cone", "helical", "parallel"])
@@ -193,7 +208,7 @@ def test_an_empty_scan_stops_at_an_empty_image(method):
 
 def test_noiseless_line_integrals_converge():
     result = reconstruct_ct(GEOMETRIES["cone"], GRID, line_integrals(GEOMETRIES["cone"], SHAPES))
-    assert_right(result.image, spread=0.01)
+    assert_right(result.image, spread_hu=4)
     assert result.passes <= 20
 
 

@@ -46,11 +46,17 @@ def steepest_step_hu(image):
     return worst
 
 
-@pytest.mark.parametrize("strength", [0.1, 1])
-@pytest.mark.parametrize("name", SCANS)
-def test_hardened_data_give_no_steps_and_no_bands(name, strength):
+@pytest.mark.parametrize(
+    ("name", "strength", "most_hu"),
+    [
+        ("curved helix", 1, 4),
+        ("curved helix", 0.1, 4),
+        ("flat helix, downward", 1, 6),  # 8.5 HU with rows that are not feathered
+        ("flat helix, downward", 0.1, 9),  # 10.8 HU
+    ],
+)
+def test_hardened_data_give_no_steps_and_faint_bands(name, strength, most_hu):
     image = hardened_hu(SCANS[name], strength=strength, iterations=8)
     bands_hu = np.ptp(ndimage.uniform_filter(image, (1, 5, 5)), axis=0)[WATER].max()
-    print(steepest_step_hu(image), bands_hu)
-    assert steepest_step_hu(image) < 3
-    assert bands_hu < 6.5
+    assert steepest_step_hu(image) < 2
+    assert bands_hu < most_hu

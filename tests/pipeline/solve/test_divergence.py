@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pipeline import Geometry, Grid, SinoflowError
+from pipeline import Geometry, Grid, SinoflowError, voxelise
 from pipeline.cluster import each
 from pipeline.ct.arrays import Measured
 from pipeline.solve.checkpoint import Checkpoints
@@ -11,7 +11,7 @@ from pipeline.solve.divergence import has_risen
 from pipeline.solve.driver import solve
 from pipeline.solve.surrogate import OrderedSubsets
 from pipeline.store import Store
-from tests.scans import MU, counts_of, rms, uniform_region
+from tests.scans import MU, SHAPES, counts_of, rms, uniform_region
 
 GRID = Grid((52, 42, 2), (3, 3, 2.1), (6, -4, 0))
 FAN = Geometry("fan", np.arange(72) * 5.0, 2, 80, 4.2, 2.1, 300, 540)
@@ -26,20 +26,20 @@ def error_hu(image):
 
 
 @pytest.mark.parametrize(
-    "recon",
+    ("recon", "most_hu"),
     [
-        {"subsets": 72},
-        {"subsets": 36, "start": "uniform"},
-        {"subsets": 37, "statistics": "poisson", "start": "zero", "slabs": 2},
-        {"method": "svrg", "subsets": 36},
-        {"method": "os-momentum", "subsets": 36},
+        ({"subsets": 72}, 6.5),
+        ({"subsets": 72, "start": "uniform"}, 6.5),
+        ({"subsets": 37, "statistics": "poisson", "start": "zero", "slabs": 2}, 6.5),
+        ({"method": "svrg", "subsets": 36}, 6.5),
+        ({"method": "os-momentum", "subsets": 36}, 9),  # it circles the minimiser with any subsets
     ],
     ids=str,
 )
-def test_too_many_subsets_give_the_image_of_fewer(recon):
-    """Left to themselves, these end 270 to 3,000 HU off. Seven subsets give 5 HU."""
+def test_too_many_subsets_give_the_image_of_fewer(recon, most_hu):
+    """Left to themselves, these end hundreds of HU off. `auto` on seven subsets gives 5 HU."""
     result = measured().posed(iterations=20, **recon).solve()
-    assert error_hu(result.image) < 6.5
+    assert error_hu(result.image) < most_hu
     assert len(result.costs) == 20 < result.passes
     (warning,) = result.warnings
     assert f"diverged with {recon['subsets']} subsets" in warning
@@ -68,7 +68,8 @@ def test_iterated_fbp_of_few_views_is_no_worse_than_fbp(beam, iterations):
     scan = measured(few if beam == "parallel" else FAN.select(slice(None, None, 5)))
     result = scan.posed(method="ifbp", iterations=iterations).solve()
     assert result.settings["step_length"] < 1
-    assert error_hu(result.image) < error_hu(scan.posed(method="fbp").solve().image)
+    truth, plain = voxelise(SHAPES, GRID, "mu_per_mm"), scan.posed(method="fbp").solve().image
+    assert rms((result.image - truth)[truth > 0]) < rms((plain - truth)[truth > 0])
 
 
 def test_a_solver_that_cannot_be_steadied_stops_with_the_cause(monkeypatch):
