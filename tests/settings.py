@@ -36,7 +36,7 @@ OWN = {
         "kernel": ["general"],
     },
     "pet": {
-        "iterations": [8, 20],
+        "iterations": [0, 1, 2, 5, 20],
         "subsets": [2, 7, 24, 48],
         "types": [["SS"], ["IS", "SS"]],
         "first": [[{"types": ["SS"], "iterations": 1}]],

@@ -2,28 +2,40 @@
 
 import numpy as np
 
-from pipeline.solve.pointwise import pointwise
+from pipeline.cluster import Blocks
+from pipeline.solve.pointwise import dot, pointwise, total
 from pipeline.solve.problem import Solver, State
 from pipeline.solve.statistics import LeastSquares
+
+# If the best fit lies nearer than this share of the full step, that step overshoots.
+OVERSHOOT = 0.6
 
 
 class IteratedFbp(Solver):
     """x ← x + FBP(p − Ax) (Nuyts et al. 1998, eq. 3). Costs a forward projection and an FBP.
 
     It minimises no cost: it undoes FBP's approximations and its blur, and raises the noise.
-    With few views FBP overshoots for streaks, and the full step diverges.
+    With few views FBP overshoots for streaks, and full steps would diverge. A step that
+    overshoots therefore ends where it fits the data best.
     """
 
-    can_shorten = True
+    def start(self, image: Blocks) -> State:
+        return {"image": image, "projection": self.problem.model.forward(image, 0)}
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, image, lowest = self.problem, state["image"], self.lowest
-        assert problem.invert and isinstance(problem.statistics, LeastSquares)
-        projection = problem.model.forward(image, 0)
-        change = problem.invert([pointwise(np.subtract, problem.statistics.values[0], projection)])
-        image = pointwise(
-            lambda x, d, m: np.maximum(x + d, lowest) * m, image, change, problem.mask
+        problem, statistics, lowest = self.problem, self.problem.statistics, self.lowest
+        assert problem.invert and isinstance(statistics, LeastSquares)
+        image, projection = state["image"], state["projection"]
+        inverted = problem.invert([pointwise(np.subtract, statistics.values[0], projection)])
+        step = pointwise(
+            lambda x, d, m: np.maximum(x + d, lowest) * m - x, image, inverted, problem.mask
         )
-        return {"image": self.shortened(state["image"], image)}, problem.statistics.misfit(
-            projection, 0
-        )
+        change = problem.model.forward(step, 0)
+        fall = -dot(change, statistics.slope(projection, 0))
+        bend = total(lambda c, w: c * c * w, change, statistics.weights[0])
+        length = max(fall / bend, 0) if bend > 0 and fall < OVERSHOOT * bend else 1.0
+        moved = {
+            name: pointwise(lambda old, d, t: old + t * d, state[name], way, length)
+            for name, way in (("image", step), ("projection", change))
+        }
+        return moved, statistics.misfit(projection, 0)

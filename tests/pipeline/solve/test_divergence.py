@@ -67,7 +67,7 @@ def test_iterated_fbp_of_few_views_is_no_worse_than_fbp(beam, iterations):
     few = Geometry("parallel", np.arange(12) * 15.0, 2, 80, 2.3, 2.1)
     scan = measured(few if beam == "parallel" else FAN.select(slice(None, None, 5)))
     result = scan.posed(method="ifbp", iterations=iterations).solve()
-    assert result.settings["step_length"] < 1
+    assert (np.diff(result.costs) <= 0).all()
     truth, plain = voxelise(SHAPES, GRID, "mu_per_mm"), scan.posed(method="fbp").solve().image
     assert rms((result.image - truth)[truth > 0]) < rms((plain - truth)[truth > 0])
 
