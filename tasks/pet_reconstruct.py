@@ -11,6 +11,7 @@ from pipeline.errors import InputError
 from pipeline.formats.dicom_export import PetFacts
 from pipeline.grid import Array
 from pipeline.pet.checks import (
+    about_few_updates,
     activity_at_rim,
     activity_outside_grid,
     activity_outside_map,
@@ -112,15 +113,17 @@ class _Loaded:
     def solve(self, kinds: Sequence[str], watched: bool) -> Result:
         """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""
         recon = self.recon.model_copy(update={"types": tuple(kinds), "compare": True})
-        start, passes, warnings = None, 0.0, []
+        start, passes, updates, warnings = None, 0.0, 0, []
         for index, lead in enumerate(recon.first):
             settings = recon.model_copy(update={"iterations": lead.iterations})
             result = self._run(lead.types, settings, start, index, False)
             start = each(_above_zero, result.image)
             passes += result.passes * _share(self.terms, lead.types, kinds)
+            updates += result.updates
             warnings += result.warnings
         result = self._run(kinds, recon, start, "main", watched)
-        return replace(result, passes=passes + result.passes, warnings=warnings + result.warnings)
+        warnings += result.warnings + about_few_updates(updates + result.updates)
+        return replace(result, passes=passes + result.passes, warnings=warnings)
 
     def _run(
         self,

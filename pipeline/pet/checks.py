@@ -8,6 +8,17 @@ from pipeline.pet.lines import Lines
 from pipeline.pet.maps import WATER_PER_MM, Map
 
 PROFILE_BINS, FINE = 96, 9
+FEWEST_UPDATES = 10  # about what a rod of twice the background needs to come within 10%
+
+
+def about_few_updates(updates: int) -> list[str]:
+    """Warn of an image that is still near its start, with too little contrast."""
+    if updates >= FEWEST_UPDATES:
+        return []
+    return [
+        f"The image has not converged, and its values are not yet the activity: iterations times "
+        f"subsets is only {updates}. Raise recon.iterations or recon.subsets."
+    ]
 
 
 def activity_outside_map(image: Map, mu: Map, margin_mm: float) -> float:

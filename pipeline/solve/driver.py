@@ -54,6 +54,11 @@ class Result:
     def iterations(self) -> int:
         return len(self.costs)
 
+    @property
+    def updates(self) -> int:
+        """How often the image was updated: once for each subset in each iteration."""
+        return self.iterations * int(self.settings["subsets"])
+
     def summary(self) -> dict[str, Any]:
         """All but the image, as JSON holds it."""
         names = (
