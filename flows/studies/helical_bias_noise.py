@@ -23,7 +23,7 @@ def study(lab: Lab) -> None:
     """The third object of §2.2: 120 detectors, 150 angles a half turn, a pitch of 0.9 a half
     turn.
     """
-    channels, half_turn = lab.pick((40, 40), (120, 150), (120, 150))
+    channels, half_turn = lab.pick((72, 80), (120, 150), (120, 150))
     slices, pixel_mm = lab.pick(5, 15, 15), 240 / channels
     halves = int(slices / 2 / 0.9) + 5
     geometry = {
@@ -78,7 +78,7 @@ def study(lab: Lab) -> None:
             [[gaussian_filter(i, (0, s, s)) for i in images] for s in SIGMAS]
         )
         shown[name.upper()] = images[1]
-    counts = lab.pick((3, 9), (5, 15, 30, 50, 100, 150), (5, 15, 30, 50, 100, 150, 300, 600))
+    counts = lab.pick((15, 50, 100, 150), (5, 15, 30, 50, 100, 150), (5, 15, 30, 50, 100, 150, 300, 600))
     for name, method in ("ML-EM", "mlem"), ("ML-TRANS", "ml-trans"):
         pairs = [
             pair(method=method, subsets=1, start="uniform", iterations=n, **sieve) for n in counts

@@ -18,7 +18,7 @@ METHODS: dict[str, dict[str, Any]] = {"Method 1": {}, "Method 2": {"missing": "e
 
 def study(lab: Lab) -> None:
     """As in §4.3: 8 rows at a pitch of 2, a start from zero, and 30 of 168 channels cut a side."""
-    channels, views, iterations = lab.pick((28, 64, 10), (84, 144, 60), (168, 584, 100))
+    channels, views, iterations = lab.pick((28, 64, 50), (84, 144, 60), (168, 584, 100))
     side, cut = round(channels * 128 / 168), round(channels * 30 / 168)
     pitch_mm, voxel_mm = FIELD_MM / channels, FIELD_MM / side
     scan = lab.simulate(

@@ -42,7 +42,7 @@ def _solve(lab: Lab, scan: Any, types: str, iterations: int, **more: Any) -> Out
     recon: dict[str, Any] = {
         "method": "osem",
         "subsets": 4,
-        "iterations": lab.pick(1, *[-(-iterations // 4)] * 2),
+        "iterations": -(-iterations // 4),
     }
     return lab.reconstruct(scan, types=types.split("+"), compare=False, **recon, **more)
 
@@ -159,7 +159,7 @@ def _spheres(lab: Lab) -> None:
         shape("ellipsoid", (d, d, d), p, bq_per_ml=2e4)
         for d, p in zip(sizes_mm, places, strict=True)
     ]
-    scan = _scan(lab, rings, shapes, lab.pick(5, 100, 400))
+    scan = _scan(lab, rings, shapes, lab.pick(40, 100, 400))
     curves: list[dict[str, Any]] = [{} for _ in places]
     images: dict[str, Any] = {}
     for types in "SS", JOINT:

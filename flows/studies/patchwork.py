@@ -55,10 +55,10 @@ def _converge(lab: Lab, name: str, scan: Path, plain: int) -> tuple[dict[int, Ne
     if name == "PET":
         recon = {"method": "negml", "start": "contour", "compare": False, "extend": "none"}
     solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
+    subsets = lab.pick(2, subsets, subsets)
     counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
     needs, curves = _by_likelihood(solve, plain, counts)
-    with_subsets = _by_distance(solve, plain, counts, lab.pick(2, subsets, subsets))
-    return {1: needs, subsets: with_subsets}, curves
+    return {1: needs, subsets: _by_distance(solve, plain, counts, subsets)}, curves
 
 
 def _by_likelihood(solve: Solve, plain: int, counts: Sequence[int]) -> tuple[Needs, Curves]:
