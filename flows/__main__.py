@@ -1,3 +1,5 @@
-from flows.cli import main
+"""In a checkout this folder hides the installed `flows.py`, and `python -m flows` comes here."""
+
+from sinoflow.flows.cli.main import main
 
 main()

@@ -4,24 +4,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline.cluster import Cluster
-from pipeline.ct.framing import Framing
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.ingest import Frames
-from pipeline.ct.layout import check_overlap
-from pipeline.ct.needs import expected_layout, needs_of
-from pipeline.ct.reconstruct import settled
-from pipeline.ct.simulated_scan import write_simulated_scan
-from pipeline.ct.unused import unused_settings
-from pipeline.ct.workloads import time_pair
-from pipeline.grid import Grid
-from pipeline.progress import Progress
-from pipeline.solve.methods import method_of
-from pipeline.spec.ct import CtRecon, CtScan, CtSimulation
-from pipeline.spec.image import Image
-from tasks.ct_data import calibrate, ingest, lut
-from tasks.ct_image import export, reconstruct, start
-from tasks.stage import Step
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import check_overlap
+from sinoflow.pipeline.ct.needs import expected_layout, needs_of
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.reconstruct import settled
+from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
+from sinoflow.pipeline.ct.unused import unused_settings
+from sinoflow.pipeline.ct.workloads import time_pair
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.progress import Progress
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.spec.ct import CtRecon, CtScan, CtSimulation
+from sinoflow.pipeline.spec.image import Image
+from sinoflow.tasks.ct.calibrate import calibrate
+from sinoflow.tasks.ct.export import export
+from sinoflow.tasks.ct.ingest import ingest
+from sinoflow.tasks.ct.lut import lut
+from sinoflow.tasks.ct.reconstruct import reconstruct
+from sinoflow.tasks.ct.start import start
+from sinoflow.tasks.stage import Step
 
 
 @dataclass(frozen=True)

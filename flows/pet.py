@@ -4,29 +4,34 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pipeline.cluster import Cluster
-from pipeline.errors import InputError
-from pipeline.formats.events import read_events
-from pipeline.keys import key_of
-from pipeline.pet.budget import estimate_needs
-from pipeline.pet.lines import Binning, build_lines, view_count
-from pipeline.pet.maps import BodyFile
-from pipeline.pet.pose import PoseFit, estimate_pose
-from pipeline.pet.projector import Optics, field_support
-from pipeline.pet.scanner import TYPES, Scanner, build_scanner
-from pipeline.pet.simulate.files import write_simulation
-from pipeline.pet.terms import Decay
-from pipeline.pet.workload import time_projectors
-from pipeline.progress import Progress, silent
-from pipeline.solve.methods import filled, subset_count
-from pipeline.spec.image import Image
-from pipeline.spec.pet import Alignment, Energy, PetScan, PetSimulation
-from pipeline.spec.pet_scanner import Pose, ScannerSpec
-from tasks.pet import ingest, lut
-from tasks.pet_corrections import attenuation, mumap, normalise, randoms, scatter
-from tasks.pet_export import export
-from tasks.pet_reconstruct import reconstruct
-from tasks.stage import Step
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.pet.budget import estimate_needs
+from sinoflow.pipeline.pet.corrections.maps import BodyFile
+from sinoflow.pipeline.pet.corrections.terms import Decay
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner, build_scanner
+from sinoflow.pipeline.pet.pose import PoseFit, estimate_pose
+from sinoflow.pipeline.pet.projector.choice import Optics, field_support
+from sinoflow.pipeline.pet.simulate.files import write_simulation
+from sinoflow.pipeline.pet.workload import time_projectors
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.methods import filled, subset_count
+from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.pet import Alignment, Energy, PetScan, PetSimulation
+from sinoflow.pipeline.spec.pet_scanner import Pose, ScannerSpec
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.tasks.pet.attenuation import attenuation
+from sinoflow.tasks.pet.export import export
+from sinoflow.tasks.pet.ingest import ingest
+from sinoflow.tasks.pet.lut import lut
+from sinoflow.tasks.pet.mumap import mumap
+from sinoflow.tasks.pet.normalise import normalise
+from sinoflow.tasks.pet.randoms import randoms
+from sinoflow.tasks.pet.reconstruct import reconstruct
+from sinoflow.tasks.pet.scatter import scatter
+from sinoflow.tasks.stage import Step
 
 
 def wire(scan: PetScan) -> Step:

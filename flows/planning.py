@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from flows.scans import Scan, load
-from pipeline.cores import machine_cores
-from pipeline.digests import remembering
-from pipeline.errors import InputError, TooLarge, suggestion
-from pipeline.memory import memory_limit
-from pipeline.progress import size_text
-from pipeline.store import Store
-from tasks.stage import Step
+from sinoflow.flows.scans import Scan, load
+from sinoflow.pipeline.errors import InputError, TooLarge, suggestion
+from sinoflow.pipeline.parallel.cores import machine_cores
+from sinoflow.pipeline.parallel.memory import memory_limit
+from sinoflow.pipeline.progress import size_text
+from sinoflow.pipeline.store.digests import remembering
+from sinoflow.pipeline.store.store import Store
+from sinoflow.tasks.stage import Step
 
 DEFAULT_STORE = "sinoflow-store"
 Needs = tuple[float, int, int]  # seconds on two cores, and bytes of memory and of disk

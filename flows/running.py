@@ -10,18 +10,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from flows import results, unrecorded
-from flows.delivery import Delivery
-from flows.outputs import inputs_of, make_folder
-from flows.planning import DEFAULT_STORE, prepare, warnings_of
-from flows.scans import Scan, load
-from flows.service.tracking import tracked
-from flows.terminal import Display
-from pipeline.cluster import open_cluster
-from pipeline.digests import remembering
-from pipeline.progress import time_text
-from pipeline.store import MARKER, Artifact, Store
-from tasks.work import Work
+from sinoflow.flows.output import results, unrecorded
+from sinoflow.flows.output.delivery import Delivery
+from sinoflow.flows.output.folder import inputs_of, make_folder
+from sinoflow.flows.planning import DEFAULT_STORE, prepare, warnings_of
+from sinoflow.flows.scans import Scan, load
+from sinoflow.flows.terminal import Display
+from sinoflow.flows.tracking.runs import tracked
+from sinoflow.pipeline.parallel.opening import open_cluster
+from sinoflow.pipeline.progress import time_text
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.digests import remembering
+from sinoflow.pipeline.store.store import MARKER, Store
+from sinoflow.tasks.work import Work
 
 STOP_S = 0.7
 

@@ -8,9 +8,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from pipeline.errors import InputError
-from pipeline.progress import Progress, silent
-from pipeline.spec.load import checked, modality_of, overridden, read_tables
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.spec.load import modality_of, overridden, read_tables
+from sinoflow.pipeline.validation import checked
 
 SPEC_NAME = "scan.toml"
 
@@ -38,7 +39,7 @@ class Scan:
 
 def flow_of(modality: str) -> Any:
     """The module with the modality's `wire`, `resolved`, `needs`, `simulate` and `bench`."""
-    return import_module(f"flows.{modality}")
+    return import_module(f"sinoflow.flows.{modality}")
 
 
 def printable(text: str) -> str:
@@ -72,7 +73,7 @@ def load(scan: Any, settings: Sequence[str] = ()) -> Scan:
 
 
 def _described(path: Path, settings: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    from pipeline.formats.layouts import describe
+    from sinoflow.pipeline.formats.layouts import describe
 
     found = describe(path)
     given = {setting.partition("=")[0].strip().lower() for setting in settings}
@@ -86,16 +87,16 @@ def _described(path: Path, settings: Sequence[str]) -> tuple[dict[str, Any], lis
 
 
 def _table(modality: str, kind: str) -> Any:
-    return getattr(import_module(f"pipeline.spec.{modality}"), modality.title() + kind)
+    return getattr(import_module(f"sinoflow.pipeline.spec.{modality}"), modality.title() + kind)
 
 
 def simulate(
     spec: str | Path, out: str | Path, settings: Sequence[str] = (), progress: Progress = silent
 ) -> Path:
     """Write raw data, the true image and a scan.toml into `out`, and give that file's path."""
-    from flows import unrecorded
-    from flows.delivery import Delivery
-    from flows.outputs import inputs_of, make_folder
+    from sinoflow.flows.output import unrecorded
+    from sinoflow.flows.output.delivery import Delivery
+    from sinoflow.flows.output.folder import inputs_of, make_folder
 
     path, folder = Path(spec).expanduser(), Path(out).expanduser()
     tables = overridden(read_tables(path), settings)
@@ -112,18 +113,18 @@ def simulate(
 
 def _simulated_names(modality: str, simulation: Any) -> list[str]:
     if modality == "ct":
-        from pipeline.ct.simulated_scan import NAMES
+        from sinoflow.pipeline.ct.simulate.files import NAMES
 
         return list(NAMES)
-    from pipeline.pet.simulate.files import names_of
+    from sinoflow.pipeline.pet.simulate.files import names_of
 
     return names_of(simulation)
 
 
 def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:
     """A commented scan.toml for a scanner's files. Gives its path and the keys left open."""
-    from pipeline.formats.layouts import describe
-    from pipeline.formats.template import spec_text
+    from sinoflow.pipeline.formats.layouts import describe
+    from sinoflow.pipeline.formats.template import spec_text
 
     found, path = describe(data), out or Path(SPEC_NAME)
     path = path if path.suffix == ".toml" else path / SPEC_NAME

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-from pipeline.progress import time_text
+from sinoflow.pipeline.progress import time_text
 
 LINE_GAP_S = 10.0
 

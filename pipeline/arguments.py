@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.errors import InvalidValue
+from sinoflow.pipeline.errors import InvalidValue
 
 
 def numbers(value: object, name: str) -> NDArray[np.number]:

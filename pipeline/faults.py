@@ -2,7 +2,7 @@
 
 import errno
 
-from pipeline.errors import SinoflowError
+from sinoflow.pipeline.errors import SinoflowError
 
 
 def is_disk_full(error: BaseException) -> bool:

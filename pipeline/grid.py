@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.spec.load import checked_arguments
-from pipeline.spec.table import Count, Positive, Table, Triple
+from sinoflow.pipeline.table import Count, Positive, Table, Triple
+from sinoflow.pipeline.validation import checked_arguments
 
 Array = NDArray[Any]
 

@@ -7,15 +7,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from pipeline.cluster import Cluster
-from pipeline.cores import using_cores
-from pipeline.digests import remembering
-from pipeline.errors import SinoflowError
-from pipeline.keys import describe, key_of
-from pipeline.progress import Progress, silent, time_text
-from pipeline.store import Artifact, CorruptArtifact, Store
-from pipeline.store_files import own_files
-from tasks.stage import Job, Step
+from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.progress import Progress, silent, time_text
+from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
+from sinoflow.pipeline.store.digests import remembering
+from sinoflow.pipeline.store.keys import describe, key_of
+from sinoflow.pipeline.store.own_files import own_files
+from sinoflow.pipeline.store.store import Store
+from sinoflow.tasks.stage import Job, Step
 
 
 @dataclass(frozen=True)

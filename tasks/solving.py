@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from pipeline.cluster import Blocks
-from pipeline.grid import Array, from_columns
-from pipeline.keys import key_of
-from pipeline.solve.checkpoint import Checkpoints
-from pipeline.solve.model import Space
-from pipeline.spec.recon import Recon
-from tasks.stage import Job, Stage
+from sinoflow.pipeline.grid import Array, from_columns
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.spec.recon import Recon
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.tasks.stage import Job, Stage
 
 AXES = ("z", "y", "x")
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pipeline.cluster import Cluster
-from pipeline.keys import key_of
-from pipeline.progress import Progress
-from pipeline.store import Draft, Store
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.progress import Progress
+from sinoflow.pipeline.store.artifact import Draft
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.pipeline.store.store import Store
 
 
 @dataclass

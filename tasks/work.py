@@ -9,12 +9,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from pipeline.cluster import Cluster, WorkerLost
-from pipeline.cores import using_cores
-from pipeline.errors import SinoflowError
-from pipeline.store import CorruptArtifact, Store
-from tasks.execute import Outcome, execute
-from tasks.stage import Step
+from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
+from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.store.artifact import CorruptArtifact
+from sinoflow.pipeline.store.store import Store
+from sinoflow.tasks.execute import Outcome, execute
+from sinoflow.tasks.stage import Step
 
 MOST_FAULTS = 8  # in one stage
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from pipeline import Geometry, Grid, line_integrals, voxelise
-from pipeline.ct.phantoms import solid
+from sinoflow.pipeline import Geometry, Grid, line_integrals, voxelise
+from sinoflow.pipeline.ct.simulate.phantoms import solid
 
 MU = 0.02
 BEAD_MM = (30.3, 15.2, 4.4)

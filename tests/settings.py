@@ -1,11 +1,11 @@
 """Random [recon] tables, drawn from all that the spec allows."""
 
-from pipeline import InputError
-from pipeline.ct.reconstruct import settled
-from pipeline.solve.methods import METHODS, filled
-from pipeline.solve.priors import prior_names
-from pipeline.spec.ct import CtRecon
-from pipeline.spec.pet import PetRecon
+from sinoflow.pipeline import InputError
+from sinoflow.pipeline.ct.reconstruct import settled
+from sinoflow.pipeline.solve.methods import METHODS, filled
+from sinoflow.pipeline.solve.priors.choice import prior_names
+from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.spec.pet import PetRecon
 
 SHARED = {
     "prior": prior_names(),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from flows.cli import dispatch, parser
-from pipeline.spec.load import checked
-from pipeline.spec.schema import TABLES
+from sinoflow.flows.cli.main import dispatch, parser
+from sinoflow.pipeline.spec.schema import TABLES
+from sinoflow.pipeline.validation import checked
 from tests.flows import rig
 
 ROOT = Path(__file__).parents[1]

@@ -12,12 +12,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import flows
-import pipeline
-from flows.cli import COMMANDS, dispatch
-from pipeline.solve.methods import METHODS
-from pipeline.solve.priors import prior_names
-from pipeline.spec.schema import TABLES, schema_path
+from sinoflow import flows, pipeline
+from sinoflow.flows.cli.main import COMMANDS, dispatch
+from sinoflow.pipeline.solve.methods import METHODS
+from sinoflow.pipeline.solve.priors.choice import prior_names
+from sinoflow.pipeline.spec.schema import TABLES, schema_path
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

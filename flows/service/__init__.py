@@ -1,1 +1,1 @@
-"""Prefect around the runs: the server, the record of each run, and the service."""
+"""`sinoflow serve`, which reconstructs scans as they arrive in a watched folder."""

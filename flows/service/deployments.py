@@ -18,17 +18,17 @@ from prefect.client.schemas.objects import FlowRun
 from prefect.flow_engine import run_flow
 from prefect.runtime import flow_run as current
 
-from flows.planning import TooLarge, plan
-from flows.running import run
-from flows.scans import Scan, load
-from flows.service import history, home
-from flows.service.api import Api, ServerLost
-from flows.service.forms import scan_flow, watch_flow
-from flows.service.inbox import Arrival, Inbox
-from flows.service.tracking import ending_of, settings_for
-from flows.terminal import tell
-from pipeline.errors import InputError
-from tasks.work import Stopped
+from sinoflow.flows.planning import TooLarge, plan
+from sinoflow.flows.running import run
+from sinoflow.flows.scans import Scan, load
+from sinoflow.flows.service.forms import scan_flow, watch_flow
+from sinoflow.flows.service.inbox import Arrival, Inbox
+from sinoflow.flows.terminal import tell
+from sinoflow.flows.tracking import history, home
+from sinoflow.flows.tracking.api import Api, ServerLost
+from sinoflow.flows.tracking.runs import ending_of, settings_for
+from sinoflow.pipeline.errors import InputError
+from sinoflow.tasks.work import Stopped
 
 _ENDED = "COMPLETED", "FAILED", "CANCELLED", "CRASHED"
 _ONE_PROCESS = "icd", "abcd"  # methods that visit the voxels in turn

@@ -9,10 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flows.outputs import sources_of
-from flows.scans import SPEC_NAME, load
-from pipeline.digests import signature_of
-from pipeline.errors import InputError, SinoflowError
+from sinoflow.flows.output.folder import sources_of
+from sinoflow.flows.scans import SPEC_NAME, load
+from sinoflow.pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.store.digests import signature_of
 
 LEDGER = "watched.json"
 _UNFINISHED = ".part", ".partial", ".tmp", ".crdownload", ".filepart"

@@ -11,12 +11,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from flows.service import history, home
-from flows.service.api import Api, ServerLost
-from flows.service.server import listen
-from flows.terminal import tell
-from pipeline.cores import machine_cores
-from pipeline.errors import InputError, SinoflowError
+from sinoflow.flows.terminal import tell
+from sinoflow.flows.tracking import history, home
+from sinoflow.flows.tracking.api import Api, ServerLost
+from sinoflow.flows.tracking.server import listen
+from sinoflow.pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.parallel.cores import machine_cores
 
 INTERVAL_S = 30
 POLL_S = 1.0
@@ -41,10 +41,10 @@ def serve(
     with ExitStack() as held, suppress(KeyboardInterrupt):
         server = held.enter_context(closing(_Server(host, port)))
         home.prepare_client()
-        from flows.outputs import make_folder
-        from flows.service.deployments import Defaults, Deployments
-        from flows.service.inbox import Inbox
-        from pipeline.store import Store
+        from sinoflow.flows.output.folder import make_folder
+        from sinoflow.flows.service.deployments import Defaults, Deployments
+        from sinoflow.flows.service.inbox import Inbox
+        from sinoflow.pipeline.store.store import Store
 
         Store(store).sweep()
         address, dask_dashboard, own = _cluster(workers, scheduler)
@@ -110,7 +110,7 @@ def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]
     import dask
     from distributed import LocalCluster
 
-    from pipeline.remote import connect
+    from sinoflow.pipeline.parallel.remote import connect
 
     if scheduler:
         with closing(connect(scheduler)) as theirs:

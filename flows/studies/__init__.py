@@ -6,13 +6,13 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
-from flows.outputs import check_free, make_folder, write_whole
-from flows.service.tracking import as_flow
-from flows.studies.lab import Lab
-from flows.terminal import tell
-from pipeline.errors import InputError, suggestion
-from pipeline.report.page import page
-from pipeline.report.section import Section
+from sinoflow.flows.output.folder import check_free, make_folder, write_whole
+from sinoflow.flows.studies.lab import Lab
+from sinoflow.flows.terminal import tell
+from sinoflow.flows.tracking.runs import as_flow
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.report.page import page
+from sinoflow.pipeline.report.section import Section
 
 #: Each is a module here, whose docstring is the page's title and whose `study(lab)` does the work.
 STUDIES = (

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from flows.studies.lab import Lab, at, rms, shape
-from pipeline.grid import Array
+from sinoflow.flows.studies.lab import Lab, at, rms, shape
+from sinoflow.pipeline.grid import Array
 
 ROW_MM, WATER_PER_MM = 4.0, 0.02
 SIGMAS = 0, 0.5, 1, 1.5, 2, 2.5  # in pixels
@@ -78,7 +78,9 @@ def study(lab: Lab) -> None:
             [[gaussian_filter(i, (0, s, s)) for i in images] for s in SIGMAS]
         )
         shown[name.upper()] = images[1]
-    counts = lab.pick((15, 50, 100, 150), (5, 15, 30, 50, 100, 150), (5, 15, 30, 50, 100, 150, 300, 600))
+    counts = lab.pick(
+        (15, 50, 100, 150), (5, 15, 30, 50, 100, 150), (5, 15, 30, 50, 100, 150, 300, 600)
+    )
     for name, method in ("ML-EM", "mlem"), ("ML-TRANS", "ml-trans"):
         pairs = [
             pair(method=method, subsets=1, start="uniform", iterations=n, **sieve) for n in counts

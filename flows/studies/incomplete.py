@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter
 
-from flows.studies.lab import Lab, rms
-from flows.studies.scanners import clinical, phantom
-from pipeline.grid import Array
-from pipeline.measures import sphere
+from sinoflow.flows.studies.lab import Lab, rms
+from sinoflow.flows.studies.scanners import clinical, phantom
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.quality.measures import sphere
 
 WINDOW = 0.0, 0.035
 # Of the whole field. What is left of it holds the chest's depth but not its width, as in §4.2.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from flows.studies.lab import Lab, Outcome, at, shape
-from flows.studies.scanners import with_insert
-from pipeline.measures import contrast_recovery, fwhm_mm, region_statistics, sphere
+from sinoflow.flows.studies.lab import Lab, Outcome, at, shape
+from sinoflow.flows.studies.scanners import with_insert
+from sinoflow.pipeline.quality.measures import contrast_recovery, fwhm_mm, region_statistics, sphere
 
 JOINT = "II+IS+SS"
 COMBINATIONS = "SS", "IS", "II", "IS+SS", "II+SS", "II+IS", JOINT

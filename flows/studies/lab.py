@@ -10,19 +10,19 @@ from typing import Any, TypeVar
 import numpy as np
 import tomlkit
 
-from flows.outputs import make_folder, write_whole
-from flows.running import Run, run
-from flows.scans import simulate
-from flows.terminal import tell
-from pipeline.cores import machine_cores
-from pipeline.ct.layout import Layout
-from pipeline.formats.nifti import read_nifti
-from pipeline.grid import Array, Grid
-from pipeline.keys import key_of
-from pipeline.pet.stored import read_map
-from pipeline.report.figures import new_figure, show_plane
-from pipeline.report.section import Section, png_base64
-from tasks.ct_image import cropped
+from sinoflow.flows.output.folder import make_folder, write_whole
+from sinoflow.flows.running import Run, run
+from sinoflow.flows.scans import simulate
+from sinoflow.flows.terminal import tell
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.cores import machine_cores
+from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.report.figures import new_figure, show_plane
+from sinoflow.pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.tasks.ct.export import cropped
 
 Value = TypeVar("Value")
 SIZES = "tiny", "quick", "full"

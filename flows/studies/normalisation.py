@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from flows.studies.lab import Lab, rms, shape
-from flows.studies.scanners import with_insert
-from pipeline.measures import sphere
+from sinoflow.flows.studies.lab import Lab, rms, shape
+from sinoflow.flows.studies.scanners import with_insert
+from sinoflow.pipeline.quality.measures import sphere
 
 BQ_PER_ML = 5e4
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from flows.studies.lab import Curves, Lab, Outcome, rms, shape
-from flows.studies.scanners import clinical, phantom, with_insert
-from pipeline.grid import Array
-from pipeline.solve.patchwork import GENTLE_STEPS
+from sinoflow.flows.studies.lab import Curves, Lab, Outcome, rms, shape
+from sinoflow.flows.studies.scanners import clinical, phantom, with_insert
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.solve.algorithms.patchwork import GENTLE_STEPS
 
 Solve = Callable[..., Outcome]
 Needs = list[tuple[float, float]]  # iterations and seconds, for each count of patches

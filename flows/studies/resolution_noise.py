@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from flows.studies.lab import Lab, Outcome, at, shape
-from flows.studies.scanners import clinical
-from pipeline.measures import fwhm_mm, noise, sphere
+from sinoflow.flows.studies.lab import Lab, Outcome, at, shape
+from sinoflow.flows.studies.scanners import clinical
+from sinoflow.pipeline.quality.measures import fwhm_mm, noise, sphere
 
 WATER_PER_MM, BEAD_PER_MM = 0.02, 5.0
 WINDOWS = ("ramp", 1), ("shepp-logan", 1), ("hann", 1), ("hann", 0.7), ("hann", 0.5), ("hann", 0.3)

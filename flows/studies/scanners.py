@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pipeline.ct.phantoms import PHANTOMS
+from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS
 
 
 def clinical(channel_mm: float, row_mm: float, views_a_turn: int, **more: Any) -> dict[str, Any]:

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from pipeline.ct.coverage import Coverage
-from pipeline.ct.ends import sampled_slices
-from pipeline.ct.framing import Framing
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.layout import Layout
-from pipeline.ct.offset import Mismatch
-from pipeline.ct.views import ALIKE_DEG
-from pipeline.solve.driver import Result
-from pipeline.solve.pointwise import total
-from pipeline.solve.problem import Problem
-from pipeline.solve.statistics import LeastSquares
-from pipeline.spec.recon import Recon
+from sinoflow.pipeline.ct.analytic.coverage import Coverage
+from sinoflow.pipeline.ct.analytic.ends import sampled_slices
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.offset import Mismatch
+from sinoflow.pipeline.ct.projector.views import ALIKE_DEG
+from sinoflow.pipeline.solve.driver import Result
+from sinoflow.pipeline.solve.pointwise import total
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.statistics import LeastSquares
+from sinoflow.pipeline.spec.recon import Recon
 
 POOR_FIT = 0.03  # of the line integrals' rms, beyond their noise
 

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arguments import check_kind, shaped
-from pipeline.cluster import Blocks, Cluster
-from pipeline.ct import advice
-from pipeline.ct.calibrate import Raw, calibrate
-from pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
-from pipeline.ct.given import DATA_KEYS, frames_of
-from pipeline.ct.ingest import Frames
-from pipeline.ct.layout import Layout, Shadow, check_overlap, plan_layout
-from pipeline.ct.needs import needs_of
-from pipeline.ct.offset import mismatch_of
-from pipeline.ct.projector import SlabProjector
-from pipeline.ct.reconstruct import (
+from sinoflow.pipeline.arguments import check_kind, shaped
+from sinoflow.pipeline.ct import advice
+from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
+from sinoflow.pipeline.ct.layout import Layout, Shadow, check_overlap, plan_layout
+from sinoflow.pipeline.ct.needs import needs_of
+from sinoflow.pipeline.ct.preprocess.calibrate import Raw, calibrate
+from sinoflow.pipeline.ct.preprocess.given import DATA_KEYS, frames_of
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
+from sinoflow.pipeline.ct.projector.slab import SlabProjector
+from sinoflow.pipeline.ct.reconstruct import (
     Sinogram,
     filtered_image,
     problem_of,
@@ -27,17 +26,19 @@ from pipeline.ct.reconstruct import (
     space_for,
     with_scaled_tolerance,
 )
-from pipeline.ct.unused import unused_settings
-from pipeline.errors import InvalidValue, suggestion
-from pipeline.grid import Array, Grid, from_columns, resample, to_columns
-from pipeline.memory import check_memory
-from pipeline.solve.driver import Result, solve
-from pipeline.solve.methods import method_of
-from pipeline.solve.model import Space
-from pipeline.solve.problem import Problem
-from pipeline.spec.ct import Calibration, CtRecon, Tilt
-from pipeline.spec.load import checked_arguments
-from pipeline.spec.table import Table
+from sinoflow.pipeline.ct.unused import unused_settings
+from sinoflow.pipeline.errors import InvalidValue, suggestion
+from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_columns
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.memory import check_memory
+from sinoflow.pipeline.solve.driver import Result, solve
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.spec.ct import Calibration, CtRecon, Tilt
+from sinoflow.pipeline.table import Table
+from sinoflow.pipeline.validation import checked_arguments
 
 
 class _Detector(Table):

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pipeline.arguments import numbers
-from pipeline.errors import InputError, InvalidValue
-from pipeline.grid import Array, Grid
-from pipeline.spec.ct import CtGeometry
-from pipeline.spec.load import checked_arguments
-from pipeline.spec.table import Count
+from sinoflow.pipeline.arguments import numbers
+from sinoflow.pipeline.errors import InputError, InvalidValue
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.spec.ct import CtGeometry
+from sinoflow.pipeline.table import Count
+from sinoflow.pipeline.validation import checked_arguments
 
 WIDEST_FAN_DEG = 60
 _DISTANCES = "source_to_axis_mm", "source_to_detector_mm"

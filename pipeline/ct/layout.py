@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.ct.filters import fade_lengths
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.model import crossing
-from pipeline.ct.projector import orbit_mm
-from pipeline.errors import InputError
-from pipeline.grid import Array, Grid
+from sinoflow.pipeline.ct.analytic.filters import fade_lengths
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector.model import crossing
+from sinoflow.pipeline.ct.projector.slab import orbit_mm
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array, Grid
 
 SHADOW_SHARE = 0.04  # of the deepest shadow; less is taken for air
 MARGIN = 8  # fine voxels kept around the output, inside a coarse field

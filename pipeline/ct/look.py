@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.cluster import Cluster
-from pipeline.ct.calibrate import Raw, calibrate
-from pipeline.ct.fbp import Filtering, fbp
-from pipeline.ct.framing import Framing
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.ingest import Frames
-from pipeline.ct.layout import Shadow, check_voxels, plan_layout
-from pipeline.ct.model import crossing
-from pipeline.ct.offset import Mismatch, mismatch_of
-from pipeline.grid import Array, Grid
-from pipeline.solve.model import Space
-from pipeline.spec.ct import CtScan
+from sinoflow.pipeline.ct.analytic.fbp import fbp
+from sinoflow.pipeline.ct.analytic.filtering import Filtering
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Shadow, check_voxels, plan_layout
+from sinoflow.pipeline.ct.preprocess.calibrate import Raw, calibrate
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.offset import Mismatch, mismatch_of
+from sinoflow.pipeline.ct.projector.model import crossing
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.spec.ct import CtScan
 
 MOST_VIEWS = 720  # of a circular scan
 MOST_SIDE = 768

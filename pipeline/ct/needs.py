@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from pipeline.ct.framing import Framing
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.ingest import Frames
-from pipeline.ct.layout import Layout, Shadow, plan_layout
-from pipeline.grid import Array, Grid
-from pipeline.solve.methods import method_of
-from pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Layout, Shadow, plan_layout
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.spec.ct import CtRecon
 
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
 BASE_BYTES = 600 << 20

@@ -7,25 +7,27 @@ from functools import partial
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster
-from pipeline.ct.calibrate import SCALED_PEAK
-from pipeline.ct.ends import sampled_slices, with_ends
-from pipeline.ct.fbp import Filtering, extra_channels, fbp
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.layout import Layout
-from pipeline.ct.model import CtModel
-from pipeline.ct.scaled import Scaled
-from pipeline.ct.views import alike
-from pipeline.errors import InputError
-from pipeline.grid import Array
-from pipeline.progress import Progress, silent
-from pipeline.solve.blur import FWHM_PER_SIGMA
-from pipeline.solve.methods import filled, method_of, subset_count
-from pipeline.solve.model import Space
-from pipeline.solve.pointwise import pointwise, ratio
-from pipeline.solve.problem import Problem
-from pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transmission
-from pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.ct.analytic.ends import sampled_slices, with_ends
+from sinoflow.pipeline.ct.analytic.fbp import fbp
+from sinoflow.pipeline.ct.analytic.filtering import Filtering, extra_channels
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.preprocess.calibrate import SCALED_PEAK
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.projector.scaled import Scaled
+from sinoflow.pipeline.ct.projector.views import alike
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
+from sinoflow.pipeline.solve.methods import filled, method_of, subset_count
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.pointwise import pointwise, ratio
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transmission
+from sinoflow.pipeline.spec.ct import CtRecon
 
 SLAB_VOXELS = 1 << 26
 # Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from pipeline.solve.methods import filled, method_of
-from pipeline.spec.ct import Calibration, CtRecon
+from sinoflow.pipeline.solve.methods import filled, method_of
+from sinoflow.pipeline.spec.ct import Calibration, CtRecon
 
 _PRIOR_KEYS = "strength", "beta", "delta", "neighbours", "uniform_resolution"
 _SOLVER_KEYS = (

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Cluster
-from pipeline.ct.geometry import Geometry
-from pipeline.ct.model import CtModel
-from pipeline.ct.simulate import line_integrals
-from pipeline.ct.views import symmetry
-from pipeline.grid import Grid
-from pipeline.phantom import voxelise
-from pipeline.solve.model import Space
-from pipeline.spec.shapes import Shape
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.projector.views import symmetry
+from sinoflow.pipeline.ct.simulate.closed_form import line_integrals
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.quality.phantom import voxelise
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.spec.shapes import Shape
 
 
 def sensation16(turns: int, rows: int = 16, feed_mm_per_turn: float = 24) -> Geometry:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError, suggestion
-from pipeline.formats import hdf5, matlab
-from pipeline.formats.folders import head_of, is_zarr
-from pipeline.formats.limits import reading
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.formats import hdf5, matlab
+from sinoflow.pipeline.formats.folders import head_of, is_zarr
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 
 @dataclass(frozen=True)

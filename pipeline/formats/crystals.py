@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import MAX_CRYSTALS, check_size, reading
-from pipeline.formats.listmode import format_of
-from pipeline.formats.listmode.chunk import whole_numbers
-from pipeline.formats.listmode.numbering import CrystalTable
-from pipeline.formats.source import Source
-from pipeline.formats.tables import NumberTable, read_table
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size, reading
+from sinoflow.pipeline.formats.listmode import format_of
+from sinoflow.pipeline.formats.listmode.chunk import whole_numbers
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.tables import NumberTable, read_table
+from sinoflow.pipeline.grid import Array
 
 __all__ = ["CrystalTable", "read_crystal_table"]
 

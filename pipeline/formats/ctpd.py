@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.frames import Stack
-from pipeline.formats.limits import reading
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.frames import Stack
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.grid import Array
 
 # Tag and type. Files with implicit types leave private values as bytes.
 TAGS = {

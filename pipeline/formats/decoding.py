@@ -4,9 +4,9 @@ import codecs
 from pathlib import Path
 from typing import TextIO
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import head_of
-from pipeline.formats.limits import MAX_TEXT_BYTES, check_size, reading
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import head_of
+from sinoflow.pipeline.formats.limits import MAX_TEXT_BYTES, check_size, reading
 
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.grid import Array, Grid
+from sinoflow.pipeline.grid import Array, Grid
 
 # The standard wants these present even when nothing is known.
 _BLANK = (

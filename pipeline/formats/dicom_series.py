@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
+from sinoflow.pipeline.grid import Array
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import reading
-from pipeline.formats.listmode import format_of
-from pipeline.formats.listmode.chunk import Events
-from pipeline.formats.listmode.native import write_events
-from pipeline.formats.listmode.numbering import CrystalTable
-from pipeline.formats.source import Source
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.listmode import format_of
+from sinoflow.pipeline.formats.listmode.chunk import Events
+from sinoflow.pipeline.formats.listmode.native import write_events
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
+from sinoflow.pipeline.formats.source import Source
 
 __all__ = ["Events", "read_events", "write_events"]
 

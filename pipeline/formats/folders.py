@@ -9,8 +9,8 @@ from typing import Literal
 
 from natsort import natsorted, ns
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import reading
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import reading
 
 Role = Literal["counts", "flat", "dark"]
 

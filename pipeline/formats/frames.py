@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats import limits
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats import limits
+from sinoflow.pipeline.grid import Array
 
 
 @dataclass(frozen=True)

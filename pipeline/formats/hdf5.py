@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError, suggestion
-from pipeline.formats.folders import Role, head_of
-from pipeline.formats.hdf5_links import check_sources
-from pipeline.formats.limits import MAX_FRAMES, check_size, reading
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.formats.folders import Role, head_of
+from sinoflow.pipeline.formats.hdf5_links import check_sources
+from sinoflow.pipeline.formats.limits import MAX_FRAMES, check_size, reading
+from sinoflow.pipeline.grid import Array
 
 EXCHANGE: dict[Role, str] = {
     "counts": "/exchange/data",

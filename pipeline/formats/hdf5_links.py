@@ -12,8 +12,8 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import reading
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import reading
 
 if TYPE_CHECKING:
     import h5py

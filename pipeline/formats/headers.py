@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from pipeline.errors import InputError
-from pipeline.formats.decoding import read_text
-from pipeline.formats.folders import visible
-from pipeline.formats.tables import to_number
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.folders import visible
+from sinoflow.pipeline.formats.tables import to_number
 
 MAX_HEADER_BYTES = 2**22
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.errors import InputError, SinoflowError
 
 MAX_FRAMES = 10**7
 MAX_FRAME_PIXELS = 2**29

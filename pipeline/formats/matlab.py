@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.formats import hdf5
-from pipeline.formats.limits import reading
-from pipeline.grid import Array
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.grid import Array
 
 
 @dataclass(frozen=True)

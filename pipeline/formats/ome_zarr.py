@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.grid import Array, Grid
+from sinoflow.pipeline.grid import Array, Grid
 
 _COARSEST_SIDE = 256
 

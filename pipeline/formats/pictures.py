@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.arrays import MappedArray
-from pipeline.formats.folders import head_of
-from pipeline.formats.frames import Stack, stack_of
-from pipeline.formats.limits import reading
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.arrays import MappedArray
+from sinoflow.pipeline.formats.folders import head_of
+from sinoflow.pipeline.formats.frames import Stack, stack_of
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.grid import Array
 
 
 def open_picture(path: Path) -> Stack:

@@ -9,15 +9,15 @@ from typing import Any
 
 from pydantic_core import core_schema
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import (
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import (
     IMAGE_SUFFIXES,
     data_files,
     in_natural_order,
     is_zarr,
     meanings_of,
 )
-from pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.limits import reading
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Source:
 
         That is a chunk's place in a zarr, a picture's role, or the link that leads to the file.
         """
-        from pipeline.formats import hdf5, hdf5_links
+        from sinoflow.pipeline.formats import hdf5, hdf5_links
 
         named = self.named_files()
         if is_zarr(self.path):
@@ -110,7 +110,7 @@ class Source:
 
 def _companions(file: Path) -> list[Path]:
     """The binary beside a header, the header beside a binary, the table of crystals beside both."""
-    from pipeline.formats.listmode import format_of
+    from sinoflow.pipeline.formats.listmode import format_of
 
     if file.suffix.lower() in (*IMAGE_SUFFIXES, ".dcm"):
         return []

@@ -4,15 +4,22 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats import hdf5
-from pipeline.formats.arrays import MappedArray, is_array_file, open_array
-from pipeline.formats.folders import IMAGE_SUFFIXES, Role, files_for, head_of, is_dicom, is_zarr
-from pipeline.formats.frames import Stack, joined, stack_of
-from pipeline.formats.limits import reading
-from pipeline.formats.pictures import open_picture
-from pipeline.formats.source import Source
-from pipeline.spec.raw import RawLayout
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.arrays import MappedArray, is_array_file, open_array
+from sinoflow.pipeline.formats.folders import (
+    IMAGE_SUFFIXES,
+    Role,
+    files_for,
+    head_of,
+    is_dicom,
+    is_zarr,
+)
+from sinoflow.pipeline.formats.frames import Stack, joined, stack_of
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.pictures import open_picture
+from sinoflow.pipeline.formats.raw_layout import RawLayout
+from sinoflow.pipeline.formats.source import Source
 
 __all__ = ["Role", "Stack", "open_stack"]
 
@@ -26,7 +33,7 @@ def open_stack(source: Source, role: Role = "counts", raw: RawLayout | None = No
         return _open_file(source, role, raw, alone=True)
     files = source.named_files()
     if is_dicom(files[0]):
-        from pipeline.formats.ctpd import open_projections
+        from sinoflow.pipeline.formats.ctpd import open_projections
 
         return open_projections(source, files)
     files = files_for(role, files, source)

@@ -9,10 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.decoding import open_text
-from pipeline.formats.limits import MAX_LINE_CHARACTERS, MAX_LIST_NUMBERS, check_size, reading
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.decoding import open_text
+from sinoflow.pipeline.formats.limits import (
+    MAX_LINE_CHARACTERS,
+    MAX_LIST_NUMBERS,
+    check_size,
+    reading,
+)
+from sinoflow.pipeline.grid import Array
 
 Line = tuple[int, str]
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)

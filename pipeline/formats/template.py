@@ -7,7 +7,7 @@ from typing import Any
 
 import tomlkit
 
-from pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.layouts.found import Found
 
 MARK = "FILL IN"
 _COMMENTS = {

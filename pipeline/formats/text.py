@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats import hdf5
-from pipeline.formats.arrays import is_array_file, open_array
-from pipeline.formats.decoding import read_text
-from pipeline.formats.limits import MAX_LIST_NUMBERS, check_size, reading
-from pipeline.formats.source import Source
-from pipeline.formats.tables import NumberTable, read_table
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.arrays import is_array_file, open_array
+from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.limits import MAX_LIST_NUMBERS, check_size, reading
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.tables import NumberTable, read_table
+from sinoflow.pipeline.grid import Array
 
 __all__ = ["NumberTable", "read_numbers", "read_table", "read_text"]
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.dicom_series import read_series
-from pipeline.formats.folders import is_dicom
-from pipeline.formats.nifti import read_nifti
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.dicom_series import read_series
+from sinoflow.pipeline.formats.folders import is_dicom
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from pipeline.formats.dicom_export import PetFacts, write_dicom
-from pipeline.formats.ome_zarr import write_ome_zarr
-from pipeline.grid import Array, Grid
+from sinoflow.pipeline.formats.dicom_export import PetFacts, write_dicom
+from sinoflow.pipeline.formats.ome_zarr import write_ome_zarr
+from sinoflow.pipeline.grid import Array, Grid
 
 Format = Literal["ome-zarr", "tiff", "dicom"]
 NAMES: dict[Format, str] = {

@@ -2,11 +2,11 @@
 
 import math
 
-from pipeline.pet.layout import field_bounds_mm, plan_layout
-from pipeline.pet.lines import Lines
-from pipeline.pet.projector import Optics
-from pipeline.pet.scanner import Scanner
-from pipeline.spec.pet import PetScan
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.layout import field_bounds_mm, plan_layout
+from sinoflow.pipeline.pet.projector.choice import Optics
+from sinoflow.pipeline.spec.pet import PetScan
 
 PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # for each line
 RAY_STEP_S = 12e-9

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from pipeline.grid import Array, Grid
-from pipeline.pet.lines import Lines
-from pipeline.pet.maps import WATER_PER_MM, Map
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
+from sinoflow.pipeline.pet.geometry.lines import Lines
 
 PROFILE_BINS, FINE = 96, 9
 FEWEST_UPDATES = 10  # about what a rod of twice the background needs to come within 10%

@@ -10,10 +10,10 @@ from typing import Literal
 
 import numpy as np
 
-from pipeline.grid import Array, Grid
-from pipeline.pet.maps import Map
-from pipeline.pet.projector import field_support
-from pipeline.pet.scanner import Scanner
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.projector.choice import field_support
 
 Extend = Literal["coarse", "fine", "none"]
 Bounds = list[tuple[float, float]]  # the lowest and the highest place along x, y and z, in mm

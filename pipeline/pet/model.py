@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster, Part, each, make, unzip
-from pipeline.grid import Array
-from pipeline.pet.projector import Projector, padded
-from pipeline.pet.terms import Terms
-from pipeline.progress import Progress, silent
-from pipeline.simd import aligned_zeros
-from pipeline.solve.model import Patch, Space
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import aligned_zeros
+from sinoflow.pipeline.parallel.blocks import Blocks, each, make, unzip
+from sinoflow.pipeline.parallel.cluster import Cluster, Part
+from sinoflow.pipeline.pet.corrections.terms import Terms
+from sinoflow.pipeline.pet.projector.choice import Projector, padded
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.model import Patch, Space
 
 
 @dataclass(frozen=True)

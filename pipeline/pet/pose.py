@@ -12,14 +12,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from pipeline.errors import InputError
-from pipeline.formats.events import Events
-from pipeline.grid import Array
-from pipeline.pet.apertures import measure_ends
-from pipeline.pet.lines import Lines
-from pipeline.pet.scanner import TYPES, Scanner
-from pipeline.pet.sorting import check_crystals
-from pipeline.spec.pet_scanner import Pose
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.projector.apertures import measure_ends
+from sinoflow.pipeline.pet.sorting import check_crystals
+from sinoflow.pipeline.spec.pet_scanner import Pose
 
 MOST_EVENTS, FEWEST_EVENTS = 100_000, 500  # of each type
 APART_MM = 15

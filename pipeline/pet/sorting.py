@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.events import Events
-from pipeline.grid import Array
-from pipeline.pet.lines import Lines
-from pipeline.pet.scanner import TYPES, Scanner
-from pipeline.progress import Progress, silent
-from pipeline.simd import bare_kernel
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import bare_kernel
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.progress import Progress, silent
 
 REASONS = ("outside the time window", "outside the field", "beyond the ring difference")
 _TIME, _FIELD, _RINGS = range(3)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.grid import Array, Grid
-from pipeline.pet.axial import Taps
-from pipeline.pet.efficiency import Efficiency
-from pipeline.pet.factorised import Factorised
-from pipeline.pet.general import General
-from pipeline.pet.lines import Lines
-from pipeline.pet.maps import Map
-from pipeline.pet.projector import Optics, Projector
-from pipeline.pet.terms import Sinogram
-from pipeline.pet.tubes import Tubes
-from pipeline.store import Artifact, Draft
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.terms import Sinogram
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.projector.axial import Taps
+from sinoflow.pipeline.pet.projector.choice import Optics, Projector
+from sinoflow.pipeline.pet.projector.factorised import Factorised
+from sinoflow.pipeline.pet.projector.general import General
+from sinoflow.pipeline.pet.projector.tubes import Tubes
+from sinoflow.pipeline.store.artifact import Artifact, Draft
 
 _TUBE_AXES = ("pair",), ("pair",), ("tube", "bin"), ("entry", "yx"), ("entry",), ("entry",)
 _TAP_AXES = ("chunk", "plane"), ("tap",), ("tap",)

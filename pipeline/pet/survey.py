@@ -10,16 +10,22 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from pipeline.cluster import Blocks, Cluster, each
-from pipeline.cores import cores, spread
-from pipeline.grid import Array, Grid
-from pipeline.pet.maps import WATER_PER_MM, Map
-from pipeline.pet.model import PetModel, Piece
-from pipeline.pet.projector import Projection, Projector, field_support, rough_projector
-from pipeline.pet.scatter import ScatterModel, scatter_on_lines
-from pipeline.pet.terms import Terms
-from pipeline.progress import Progress, silent
-from pipeline.spec.pet import Energy
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
+from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
+from sinoflow.pipeline.pet.corrections.terms import Terms
+from sinoflow.pipeline.pet.model import PetModel, Piece
+from sinoflow.pipeline.pet.projector.choice import (
+    Projection,
+    Projector,
+    field_support,
+    rough_projector,
+)
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.spec.pet import Energy
 
 RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 3
 TAIL_MM = 60  # further out, multiple scatter takes over from single

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Cluster
-from pipeline.cores import using_cores
-from pipeline.grid import Grid
-from pipeline.pet.lines import Binning, Lines, build_lines
-from pipeline.pet.model import PetModel, Piece
-from pipeline.pet.projector import Optics, build_projector, field_support
-from pipeline.pet.scanner import Scanner, build_scanner
-from pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.model import PetModel, Piece
+from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 GRID = Grid((300, 300, 83), (2, 2, 2))
 RADIAL_BINS, SUBSETS = 336, 4

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from pipeline.ct.layout import Layout
-from pipeline.grid import Array, Grid
-from pipeline.report.figures import cost_section, slices_section
-from pipeline.report.section import Section
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.report.figures import cost_section, slices_section
+from sinoflow.pipeline.report.section import Section
 
 
 def ct_sections(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.grid import Array, Grid
-from pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.report.section import Section, png_base64
 
 _PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those to the right and up
 

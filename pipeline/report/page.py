@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pipeline.report.section import Section
+from sinoflow.pipeline.report.section import Section
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">

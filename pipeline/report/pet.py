@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.pet.lines import Binning, build_lines
-from pipeline.pet.maps import Map
-from pipeline.pet.pose import PARAMETERS, PoseFit
-from pipeline.pet.scanner import Scanner, build_scanner
-from pipeline.pet.stored import read_map
-from pipeline.report import pet_figures as figures
-from pipeline.report.figures import cost_section, slices_section
-from pipeline.report.section import Section
-from pipeline.spec.pet_scanner import ScannerSpec
-from pipeline.store import Artifact
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.pose import PARAMETERS, PoseFit
+from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.report import pet_figures as figures
+from sinoflow.pipeline.report.figures import cost_section, slices_section
+from sinoflow.pipeline.report.section import Section
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
 
 _SCALED_BY = {"tails": "tail fit", "ml": "maximum likelihood", "as SS": "as SS"}
 

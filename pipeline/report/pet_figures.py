@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from pipeline.grid import Array, Grid
-from pipeline.pet.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
-from pipeline.pet.lines import Lines
-from pipeline.pet.maps import WATER_PER_MM, Map
-from pipeline.pet.scanner import Scanner
-from pipeline.report.figures import new_figure
-from pipeline.report.section import png_base64
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
+from sinoflow.pipeline.pet.geometry.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.report.figures import new_figure
+from sinoflow.pipeline.report.section import png_base64
 
 _VIEWS = (2, 0, 1), (1, 0, 2), (0, 1, 2)  # the axis looked along, then those across and up
 

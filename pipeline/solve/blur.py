@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pipeline.cluster import Blocks, each
-from pipeline.grid import Array
-from pipeline.solve.borders import borders, with_borders
-from pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.solve.borders import borders, with_borders
+from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 

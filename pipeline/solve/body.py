@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Blocks
-from pipeline.grid import Array
-from pipeline.solve.pointwise import total
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.pointwise import total
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pipeline.cluster import Blocks, each
-from pipeline.errors import InputError
-from pipeline.grid import Array
-from pipeline.solve.model import Space
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.solve.model import Space
 
 
 def borders(space: Space, image: Blocks, depth: int = 1) -> tuple[Blocks, Blocks]:

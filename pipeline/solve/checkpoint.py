@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster, make
-from pipeline.grid import Array
-from pipeline.keys import key_of
-from pipeline.solve.problem import State
-from pipeline.store import Artifact, CorruptArtifact, Draft, Store
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, make
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.problem import State
+from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact, Draft
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.pipeline.store.store import Store
 
 SHELF = "checkpoints"
 

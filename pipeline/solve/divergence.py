@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import accumulate, pairwise
 
-from pipeline.cluster import Blocks
-from pipeline.errors import SinoflowError
-from pipeline.solve.model import Patch, Space, SystemModel
-from pipeline.solve.problem import Problem, Solver, add
+from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.problem import Problem, Solver, add
 
 # With subsets a cost is summed while the image moves, which makes sound runs ripple by up to 2%.
 RISE = 0.05

@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.buffers import recycling, release
-from pipeline.cluster import Blocks
-from pipeline.cores import using_cores
-from pipeline.progress import Progress, silent
-from pipeline.solve import stopping
-from pipeline.solve.blur import Blurred
-from pipeline.solve.body import Body
-from pipeline.solve.checkpoint import Checkpoints
-from pipeline.solve.divergence import RISE, Diverged, about_recovery, has_risen, steadier
-from pipeline.solve.em import ExpectationMaximisation
-from pipeline.solve.first import emission_guide, first_image
-from pipeline.solve.median import MedianRoot
-from pipeline.solve.meter import Metered
-from pipeline.solve.methods import Method, Modality, filled, method_of
-from pipeline.solve.patchwork import WeightedPatchwork
-from pipeline.solve.pointwise import pointwise
-from pipeline.solve.priors import make_prior
-from pipeline.solve.problem import Problem, Solver, State
-from pipeline.solve.statistics import Emission
-from pipeline.spec.recon import Recon
+from sinoflow.pipeline.jit.buffers import recycling, release
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve import stopping
+from sinoflow.pipeline.solve.algorithms.em import ExpectationMaximisation
+from sinoflow.pipeline.solve.algorithms.patchwork import WeightedPatchwork
+from sinoflow.pipeline.solve.blur import Blurred
+from sinoflow.pipeline.solve.body import Body
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.divergence import RISE, Diverged, about_recovery, has_risen, steadier
+from sinoflow.pipeline.solve.meter import Metered
+from sinoflow.pipeline.solve.methods import Method, Modality, filled, method_of
+from sinoflow.pipeline.solve.pointwise import pointwise
+from sinoflow.pipeline.solve.priors.choice import make_prior
+from sinoflow.pipeline.solve.priors.median import MedianRoot
+from sinoflow.pipeline.solve.problem import Problem, Solver, State
+from sinoflow.pipeline.solve.start import emission_guide, first_image
+from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.spec.recon import Recon
 
 CHECKPOINT_GAP_S = 10.0
 CHECKPOINT_SHARE = 0.02  # of the time, at the most

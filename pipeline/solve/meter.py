@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pipeline.cluster import Blocks
-from pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 
 
 @dataclass(eq=False)

@@ -3,20 +3,20 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
-from pipeline.errors import InputError, suggestion
-from pipeline.solve.am import AlternatingMinimisation, MlTrans
-from pipeline.solve.conjugate import ConjugateGradients
-from pipeline.solve.coordinate import AxialBlockDescent, CoordinateDescent
-from pipeline.solve.em import ExpectationMaximisation
-from pipeline.solve.iterated import IteratedFbp
-from pipeline.solve.lalm import ReducedLalm, RelaxedLalm
-from pipeline.solve.patchwork import Patchwork, WeightedPatchwork
-from pipeline.solve.priors import prior_names
-from pipeline.solve.problem import Solver
-from pipeline.solve.splitting import Admm
-from pipeline.solve.surrogate import Momentum, OrderedSubsets
-from pipeline.solve.svrg import Svrg
-from pipeline.spec.recon import Recon
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.solve.algorithms.am import AlternatingMinimisation, MlTrans
+from sinoflow.pipeline.solve.algorithms.conjugate import ConjugateGradients
+from sinoflow.pipeline.solve.algorithms.coordinate import AxialBlockDescent, CoordinateDescent
+from sinoflow.pipeline.solve.algorithms.em import ExpectationMaximisation
+from sinoflow.pipeline.solve.algorithms.iterated import IteratedFbp
+from sinoflow.pipeline.solve.algorithms.lalm import ReducedLalm, RelaxedLalm
+from sinoflow.pipeline.solve.algorithms.patchwork import Patchwork, WeightedPatchwork
+from sinoflow.pipeline.solve.algorithms.splitting import Admm
+from sinoflow.pipeline.solve.algorithms.surrogate import Momentum, OrderedSubsets
+from sinoflow.pipeline.solve.algorithms.svrg import Svrg
+from sinoflow.pipeline.solve.priors.choice import prior_names
+from sinoflow.pipeline.solve.problem import Solver
+from sinoflow.pipeline.spec.recon import Recon
 
 Modality = Literal["ct", "pet"]
 Table = TypeVar("Table", bound=Recon)

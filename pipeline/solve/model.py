@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from pipeline.cluster import Blocks, Cluster, each, make
-from pipeline.cores import ranges
-from pipeline.grid import Array, Grid, from_columns, to_columns
+from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
+from sinoflow.pipeline.parallel.blocks import Blocks, each, make
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import ranges
 
 
 @dataclass(frozen=True)

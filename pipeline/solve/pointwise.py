@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.buffers import empty
-from pipeline.cluster import Blocks, each, summed
-from pipeline.cores import spread_range
-from pipeline.grid import Array
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
+from sinoflow.pipeline.parallel.cores import spread_range
 
 CHUNK = 1 << 17  # elements: large beside the interpreter's overhead, small beside the cache
 

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from pipeline.cluster import Blocks
-from pipeline.grid import Array
-from pipeline.solve.body import Body
-from pipeline.solve.model import Patch, Space, SystemModel
-from pipeline.solve.penalty import Prior
-from pipeline.solve.pointwise import pointwise, ratio
-from pipeline.solve.statistics import Emission, Statistics
-from pipeline.spec.recon import Recon
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.body import Body
+from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.pointwise import pointwise, ratio
+from sinoflow.pipeline.solve.priors.penalty import Prior
+from sinoflow.pipeline.solve.statistics import Emission, Statistics
+from sinoflow.pipeline.spec.recon import Recon
 
 if TYPE_CHECKING:
-    from pipeline.solve.strength import Probe
+    from sinoflow.pipeline.solve.priors.strength import Probe
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -74,7 +74,7 @@ class Problem:
 
     @cached_property
     def probe(self) -> "Probe":
-        from pipeline.solve.strength import probe
+        from sinoflow.pipeline.solve.priors.strength import probe
 
         return probe(self)
 

@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pipeline.cluster import Blocks, each, summed
-from pipeline.grid import Array
-from pipeline.solve.pointwise import pointwise, ratio, total
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
+from sinoflow.pipeline.solve.pointwise import pointwise, ratio, total
 
 TINY = np.float32(1e-20)
 GUARD = 1e-9  # a mean count that only keeps divisions finite

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pipeline.cluster import Blocks, each
-from pipeline.grid import Array
-from pipeline.solve.body import Body
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.solve.body import Body
 
 SLOWEST = 0.9  # the ratio of one change to the last that is believed, at the most
 

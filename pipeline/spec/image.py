@@ -5,9 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from pipeline.errors import InputError
-from pipeline.grid import Grid
-from pipeline.spec.table import Positive, Table, Triple
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.table import Positive, Table, Triple
 
 LONGEST_SIDE = 32767  # NIfTI-1 holds no more
 Side = Annotated[int, Field(ge=1, le=LONGEST_SIDE)]

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pipeline.spec.table import Positive, Table
+from sinoflow.pipeline.table import Positive, Table
 
 
 class Output(Table):

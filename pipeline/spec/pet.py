@@ -4,13 +4,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pipeline.formats.source import Source
-from pipeline.spec.image import Image
-from pipeline.spec.output import Output
-from pipeline.spec.pet_scanner import ScannerSpec
-from pipeline.spec.recon import Recon
-from pipeline.spec.shapes import Shape
-from pipeline.spec.table import Count, NonNegative, Positive, Table, Triple
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.output import Output
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.recon import Recon
+from sinoflow.pipeline.spec.shapes import Shape
+from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
 Kind = Literal["II", "IS", "SS"]
 Kinds = Annotated[tuple[Kind, ...], Field(min_length=1)]

@@ -6,9 +6,9 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from pipeline.errors import suggestion
-from pipeline.formats.source import Source
-from pipeline.spec.table import Count, NonNegative, Positive, Table, Triple
+from sinoflow.pipeline.errors import suggestion
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
 LSO_PER_MM = 0.087
 
@@ -91,10 +91,12 @@ class ScannerSpec(Table):
     def block_arrays(self) -> tuple[BlockArray, ...]:
         if not self.preset:
             return self.arrays
-        text = (resources.files("data_specs") / "scanners" / f"{self.preset}.toml").read_text()
+        text = (
+            resources.files("sinoflow.data_specs") / "scanners" / f"{self.preset}.toml"
+        ).read_text()
         return tuple(BlockArray(**array) for array in tomllib.loads(text)["arrays"])
 
 
 def presets() -> list[str]:
-    files = (resources.files("data_specs") / "scanners").iterdir()
+    files = (resources.files("sinoflow.data_specs") / "scanners").iterdir()
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))

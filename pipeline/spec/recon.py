@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from pipeline.spec.table import Count, NonNegative, Positive, Table
+from sinoflow.pipeline.table import Count, NonNegative, Positive, Table
 
 
 class Recon(Table):

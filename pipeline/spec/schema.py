@@ -1,12 +1,15 @@
-"""The JSON Schemas of the specs. `python -m pipeline.spec.schema` writes them into data_specs."""
+"""The JSON Schemas of the specs.
+
+`python -m sinoflow.pipeline.spec.schema` writes them into data_specs.
+"""
 
 import json
 from importlib.resources import files
 from pathlib import Path
 
-from pipeline.spec.ct import CtScan, CtSimulation
-from pipeline.spec.pet import PetScan, PetSimulation
-from pipeline.spec.table import Table
+from sinoflow.pipeline.spec.ct import CtScan, CtSimulation
+from sinoflow.pipeline.spec.pet import PetScan, PetSimulation
+from sinoflow.pipeline.table import Table
 
 TABLES: dict[str, type[Table]] = {
     "ct-scan": CtScan,
@@ -17,7 +20,7 @@ TABLES: dict[str, type[Table]] = {
 
 
 def schema_path(name: str) -> Path:
-    return Path(str(files("data_specs"))) / f"{name}.schema.json"
+    return Path(str(files("sinoflow.data_specs"))) / f"{name}.schema.json"
 
 
 if __name__ == "__main__":

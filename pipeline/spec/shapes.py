@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import ValidationError
 
-from pipeline.errors import InvalidValue
-from pipeline.spec.load import checked_arguments, explained, plain
-from pipeline.spec.table import Positive, Table, Triple
+from sinoflow.pipeline.errors import InvalidValue
+from sinoflow.pipeline.table import Positive, Table, Triple
+from sinoflow.pipeline.validation import checked_arguments, explained, plain
 
 
 class Shape(Table):

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
-import flows
-from pipeline import Geometry, Grid, sphere, voxelise
-from pipeline.ct.arrays import Measured
-from pipeline.ct.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
-from pipeline.pet.stored import read_map
+from sinoflow import flows
+from sinoflow.pipeline import Geometry, Grid, sphere, voxelise
+from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.ct.simulate.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
+from sinoflow.pipeline.pet.stored import read_map
 from tests.benchmarks.scaling import EXAMPLES
 from tests.scans import counts_of, rms
 

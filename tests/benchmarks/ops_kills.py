@@ -33,8 +33,8 @@ def main(folder, kills=20, iterations=200):
     home, store = folder / "home", folder / "store"
     os.environ["SINOFLOW_HOME"] = str(home)
     # A checkpoint each 0.2 s in place of 10 s, so that some kills fall into their writing.
-    code = "import flows.cli, pipeline.solve.driver as d;"
-    code += "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0.2, 1; flows.cli.main()"
+    code = "import sinoflow.flows.cli.main as c, sinoflow.pipeline.solve.driver as d;"
+    code += "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0.2, 1; c.main()"
     common = "-c", code, "run", scan, "--set", f"recon.iterations={iterations}"
     broken = *common, "--store", store, "--out", folder / "broken"
     with rig.process(*common, "--store", folder / "other", "--out", folder / "unbroken") as child:

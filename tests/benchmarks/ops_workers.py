@@ -12,11 +12,11 @@ from pathlib import Path
 
 import psutil
 
-import flows
-from pipeline.cluster import Cluster
-from pipeline.ct.model import CtModel
-from pipeline.ct.workloads import WORKLOADS
-from pipeline.solve.model import Space
+from sinoflow import flows
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.workloads import WORKLOADS
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.model import Space
 from tests.flows import rig
 
 TURNS, VIEWS, FEED_MM, SLICE_MM = 4, 240, 24, 2

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline import Projector, line_integrals, voxelise
-from pipeline.ct.workloads import WORKLOADS, phantom
-from pipeline.pet import workload as pet
+from sinoflow.pipeline import Projector, line_integrals, voxelise
+from sinoflow.pipeline.ct.workloads import WORKLOADS, phantom
+from sinoflow.pipeline.pet import workload as pet
 from tests.benchmarks.capped import capped
 
 PEERS = {
@@ -97,7 +97,7 @@ def main():
                 "sinoflow": [
                     sys.executable,
                     "-m",
-                    "flows",
+                    "sinoflow",
                     "bench",
                     workload,
                     "--json",

@@ -9,14 +9,14 @@ import time
 import numpy as np
 from numba import njit
 
-from pipeline.cluster import Cluster
-from pipeline.cores import using_cores
-from pipeline.ct.projector import SlabProjector
-from pipeline.ct.taps import channels_across, collect, scratch_for, trace
-from pipeline.ct.workloads import WORKLOADS, time_pair
-from pipeline.pet import workload as pet
-from pipeline.pet.projector import Optics, build_projector, field_support
-from pipeline.simd import LANES, load, total
+from sinoflow.pipeline.ct.projector.slab import SlabProjector
+from sinoflow.pipeline.ct.projector.taps import channels_across, collect, scratch_for, trace
+from sinoflow.pipeline.ct.workloads import WORKLOADS, time_pair
+from sinoflow.pipeline.jit.simd import LANES, load, total
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.pet import workload as pet
+from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
 
 STEPS = 10**8
 

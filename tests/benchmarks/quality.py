@@ -15,12 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline import Grid, line_integrals, voxelise
-from pipeline.ct.phantoms import solid
-from pipeline.ct.workloads import WORKLOADS
-from pipeline.formats.nifti import read_nifti
-from pipeline.report.figures import new_figure
-from pipeline.spec.load import write_tables
+from sinoflow.pipeline import Grid, line_integrals, voxelise
+from sinoflow.pipeline.ct.simulate.phantoms import solid
+from sinoflow.pipeline.ct.workloads import WORKLOADS
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.report.figures import new_figure
+from sinoflow.pipeline.spec.load import write_tables
 from tests.benchmarks.capped import capped
 from tests.benchmarks.pairs import numbers_of, peer_command
 
@@ -75,7 +75,17 @@ def ours(folder, truth, cores):
     for setting in RUNS[1], *RUNS:
         shutil.rmtree(folder / "sinoflow-store", ignore_errors=True)
         done = capped(
-            [sys.executable, "-m", "flows", "run", "scan.toml", "--out", "out", "--set", setting],
+            [
+                sys.executable,
+                "-m",
+                "sinoflow",
+                "run",
+                "scan.toml",
+                "--out",
+                "out",
+                "--set",
+                setting,
+            ],
             cores,
             folder,
         )

@@ -14,10 +14,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-import flows
-from pipeline import reconstruct_ct
-from pipeline.cores import spread
-from pipeline.ct.workloads import WORKLOADS
+from sinoflow import flows
+from sinoflow.pipeline import reconstruct_ct
+from sinoflow.pipeline.ct.workloads import WORKLOADS
+from sinoflow.pipeline.parallel.cores import spread
 from tests.benchmarks.capped import capped
 
 EXAMPLES = Path(__file__).parents[2] / "data_specs" / "examples"
@@ -31,7 +31,17 @@ def scan_of(folder, example, *settings):
 
 def timed(name, folder, *flags, cores=2):
     shutil.rmtree(folder / "sinoflow-store", ignore_errors=True)
-    command = [sys.executable, "-m", "flows", "run", "scan.toml", "--out", "out", "--json", *flags]
+    command = [
+        sys.executable,
+        "-m",
+        "sinoflow",
+        "run",
+        "scan.toml",
+        "--out",
+        "out",
+        "--json",
+        *flags,
+    ]
     done = capped([*command, "--workers", cores], cores, folder, most_s=3600)
     assert not done.fault, done.fault
     record = json.loads(done.output)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-import flows
-from pipeline import sphere
-from pipeline.pet.stored import read_map
+from sinoflow import flows
+from sinoflow.pipeline import sphere
+from sinoflow.pipeline.pet.stored import read_map
 from tests.benchmarks.scaling import scan_of
 from tests.pipeline.pet.accuracy import efficiency_errors, unevenness
 from tests.pipeline.pet.scanners import voxel_centres

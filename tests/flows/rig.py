@@ -12,9 +12,8 @@ import nibabel
 import numpy as np
 import psutil
 
-import flows
+from sinoflow import flows
 
-ROOT = Path(__file__).resolve().parents[2]
 HELIX = """
 format = 1
 modality = "ct"
@@ -68,7 +67,7 @@ def until(condition, what, seconds=240):
 @contextmanager
 def process(*arguments, cwd=None, env=None, **options):
     """Python with the arguments, ended afterwards if it still runs."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
+    environment = os.environ | (env or {})
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(command, cwd=cwd, env=environment, text=True, **options) as child:
         try:
@@ -82,7 +81,7 @@ def process(*arguments, cwd=None, env=None, **options):
 
 
 def started(*arguments, **options):
-    return process("-m", "flows", *arguments, **options)
+    return process("-m", "sinoflow", *arguments, **options)
 
 
 def sinoflow(*arguments, **options):
@@ -98,7 +97,7 @@ def servers_on(home):
         found
         for found in psutil.process_iter(["cmdline", "cwd"])
         if found.info["cwd"] == str(home)
-        and "flows.service.server" in (found.info["cmdline"] or ())
+        and "sinoflow.flows.tracking.server" in (found.info["cmdline"] or ())
     ]
 
 

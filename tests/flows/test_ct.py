@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-import flows
-from flows.cli import dispatch
-from pipeline import line_integrals
-from pipeline.ct.phantoms import solid
-from pipeline.spec.load import write_tables
+from sinoflow import flows
+from sinoflow.flows.cli.main import dispatch
+from sinoflow.pipeline import line_integrals
+from sinoflow.pipeline.ct.simulate.phantoms import solid
+from sinoflow.pipeline.spec.load import write_tables
 from tests.scans import GEOMETRIES, GRID, MU, SHAPES, TURN, assert_right, counts_of, rms, scanner
 
 CONE = GEOMETRIES["cone"]

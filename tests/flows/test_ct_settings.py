@@ -8,13 +8,13 @@ import nibabel
 import numpy as np
 import pytest
 
-import flows
-from flows import planning
-from flows.cli import dispatch
-from flows.scans import load
-from pipeline import Geometry, Grid, reconstruct_ct
-from pipeline.ct.look import slices_of
-from pipeline.spec.load import write_tables
+from sinoflow import flows
+from sinoflow.flows import planning
+from sinoflow.flows.cli.main import dispatch
+from sinoflow.flows.scans import load
+from sinoflow.pipeline import Geometry, Grid, reconstruct_ct
+from sinoflow.pipeline.ct.look import slices_of
+from sinoflow.pipeline.spec.load import write_tables
 from tests.scans import rms
 
 ROWS, CHANNELS, OFFSET = 64, 144, 5.3

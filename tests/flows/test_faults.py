@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import flows
-from pipeline.solve import driver
+from sinoflow import flows
+from sinoflow.pipeline.solve import driver
 from tests.flows import rig
 
 STORE = Path("sinoflow-store")
 # The command line with a checkpoint after each iteration.
 EAGER = (
-    "import flows.cli, pipeline.solve.driver as d;"
-    "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0, 1; flows.cli.main()"
+    "import sinoflow.flows.cli.main as c, sinoflow.pipeline.solve.driver as d;"
+    "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0, 1; c.main()"
 )
 
 
@@ -86,7 +86,7 @@ def test_a_damaged_artifact_is_recomputed_in_the_same_run(scan, fault):
 
 
 def test_a_raw_file_changed_in_place_is_noticed(scan, monkeypatch):
-    monkeypatch.setattr("pipeline.digests.SETTLED_S", 0.0)
+    monkeypatch.setattr("sinoflow.pipeline.store.digests.SETTLED_S", 0.0)
     flows.run(scan, until="ingest")
     assert any((STORE / "digests").iterdir())
     counts = scan.parent / "counts.npy"

@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from flows import pet
-from flows.running import run
-from pipeline.errors import InputError
-from pipeline.pet.lines import Binning, build_lines
-from pipeline.pet.scanner import build_scanner
-from pipeline.pet.stored import read_map
-from pipeline.pet.workload import workload
-from pipeline.spec.pet import PetSimulation
-from tasks.delivery import read_sections
+from sinoflow.flows import pet
+from sinoflow.flows.running import run
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.pet.workload import workload
+from sinoflow.pipeline.spec.pet import PetSimulation
+from sinoflow.tasks.exporting import read_sections
 from tests.pipeline.pet.scanners import INSERT, RING, box_of_panels, voxel_centres, write_table
 
 OSEM = {"method": "osem", "iterations": 3, "subsets": 4, "compare": False}
@@ -207,7 +207,7 @@ def test_an_alignment_scan_sets_the_pose_of_every_stage(tmp_path):
 
 
 def test_the_demo_spec_and_the_benchmarks_lines_are_as_described():
-    text = (files("data_specs") / "examples" / "pet-demo.toml").read_text()
+    text = (files("sinoflow.data_specs") / "examples" / "pet-demo.toml").read_text()
     demo = PetSimulation(**tomllib.loads(text))
     assert set(build_lines(build_scanner(demo.scanner), Binning())) == {"II", "IS", "SS"}
     lines = workload()[1]

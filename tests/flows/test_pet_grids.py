@@ -4,9 +4,9 @@ import numpy as np
 import pydicom
 import pytest
 
-import flows
-from flows import planning
-from pipeline import InputError
+from sinoflow import flows
+from sinoflow.flows import planning
+from sinoflow.pipeline import InputError
 from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.scanners import INSERT, RING
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tasks.delivery import read_sections
+from sinoflow.tasks.exporting import read_sections
 from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.accuracy import efficiency_errors, unevenness
 from tests.pipeline.pet.scanners import voxel_centres

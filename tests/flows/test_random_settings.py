@@ -11,8 +11,8 @@ from hypothesis import Phase, event, given, note, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from pipeline import Geometry, Grid, SinoflowError, reconstruct_ct, voxelise
-from pipeline.ct.phantoms import solid
+from sinoflow.pipeline import Geometry, Grid, SinoflowError, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.simulate.phantoms import solid
 from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.scanners import INSERT, RING, voxel_centres
 from tests.scans import MU, counts_of, rms

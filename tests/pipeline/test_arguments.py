@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zarr
 
-from pipeline import (
+from sinoflow.pipeline import (
     Geometry,
     Grid,
     InputError,
@@ -20,9 +20,9 @@ from pipeline import (
     reconstruct_ct,
     voxelise,
 )
-from pipeline.keys import key_of
-from pipeline.spec.ct import CtSimulation
-from pipeline.spec.load import checked
+from sinoflow.pipeline.spec.ct import CtSimulation
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.pipeline.validation import checked
 
 KEYS = {
     "beam": "cone",
@@ -106,7 +106,7 @@ def test_other_bad_arguments_are_refused_by_name(call, words):
 
 
 def test_a_bad_shape_in_a_spec_keeps_its_whole_key():
-    tables = tomllib.loads((files("data_specs") / "examples/ct-demo.toml").read_text())
+    tables = tomllib.loads((files("sinoflow.data_specs") / "examples/ct-demo.toml").read_text())
     tables["shapes"][1]["size_mm"] = [1, -1, 1]
     with pytest.raises(InputError, match=r"^a.toml: shapes.1.size_mm.1: must be greater"):
         checked(CtSimulation, tables, Path("a.toml"))

@@ -3,14 +3,14 @@ import threading
 import numpy as np
 import pytest
 
-from pipeline.cluster import Cluster
-from pipeline.cores import cores
-from pipeline.errors import InputError, SinoflowError
-from pipeline.formats.source import Source
-from pipeline.store import Store
-from tasks.execute import execute
-from tasks.stage import Stage
-from tasks.work import Stopped, Work
+from sinoflow.pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import cores
+from sinoflow.pipeline.store.store import Store
+from sinoflow.tasks.execute import execute
+from sinoflow.tasks.stage import Stage
+from sinoflow.tasks.work import Stopped, Work
 
 
 def work_of(last, folder, count):

@@ -3,9 +3,9 @@
 from importlib import import_module
 from pathlib import Path
 
-from pipeline.errors import InputError
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.limits import reading
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.limits import reading
 
 __all__ = ["Found", "describe"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats import hdf5
-from pipeline.formats.folders import visible
-from pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.folders import visible
+from sinoflow.pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
 
 _MM_PER = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 _MM_PER |= {"meter": 1e3, "metre": 1e3, "millimeter": 1.0, "micron": 1e-3, "micrometer": 1e-3}

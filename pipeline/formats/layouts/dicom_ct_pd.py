@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.ctpd import View, read_view, read_views
-from pipeline.formats.folders import is_dicom, is_zarr
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.ctpd import View, read_view, read_views
+from sinoflow.pipeline.formats.folders import is_dicom, is_zarr
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 _DETECTORS = {"CYLINDRICAL": "curved", "FLAT": "flat"}
 _FIXED = ("radius_mm", "source_to_detector_mm", "central_element", "rows", "channels")

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from pipeline.formats import hdf5
-from pipeline.formats.layouts.containers import length_mm, parallel_scan, scan_file
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import open_stack
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.layouts.containers import length_mm, parallel_scan, scan_file
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import open_stack
 
 _INSTRUMENT = "/measurement/instrument"
 _PITCHES = (  # at the sample; the camera's own pixel_size is before the optics

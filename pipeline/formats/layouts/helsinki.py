@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.layouts.containers import mm_per, scan_file
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.matlab import read_fields
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.layouts.containers import mm_per, scan_file
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.matlab import read_fields
 
 
 def describe(path: Path) -> Found | None:

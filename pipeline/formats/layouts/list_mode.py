@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pipeline.formats import hdf5
-from pipeline.formats.crystals import read_crystal_table
-from pipeline.formats.decoding import open_text
-from pipeline.formats.layouts.containers import scan_file
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.listmode import (
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.crystals import read_crystal_table
+from sinoflow.pipeline.formats.decoding import open_text
+from sinoflow.pipeline.formats.layouts.containers import scan_file
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.listmode import (
     castor,
     format_of,
     gate,
@@ -20,7 +20,7 @@ from pipeline.formats.listmode import (
     siemens,
     text_table,
 )
-from pipeline.formats.source import Source
+from sinoflow.pipeline.formats.source import Source
 
 _SCANNER = {
     "scanner.table": "a table of crystals with x, y, z; or give a preset or [[scanner.arrays]]"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.formats import hdf5
-from pipeline.formats.layouts.containers import length_mm, parallel_scan, scan_file
-from pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.layouts.containers import length_mm, parallel_scan, scan_file
+from sinoflow.pipeline.formats.layouts.found import Found
 
 _ANGLE_NAMES = ("sample/rotation_angle$", "rotation_angle$", "theta|omega|angle|(?<![a-z])rot")
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.formats.decoding import read_text
-from pipeline.formats.headers import Header, headers_with, only_header, read_header
-from pipeline.formats.layouts.containers import mm_per
-from pipeline.formats.layouts.found import Found
-from pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pictures
-from pipeline.formats.limits import MAX_FRAMES
-from pipeline.formats.tables import to_number
+from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.headers import Header, headers_with, only_header, read_header
+from sinoflow.pipeline.formats.layouts.containers import mm_per
+from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pictures
+from sinoflow.pipeline.formats.limits import MAX_FRAMES
+from sinoflow.pipeline.formats.tables import to_number
 
 _UNUSED = ("ObjectRoll", "ObjectTilt", "DetectorOffsetY", "Scattering", "CoefX2", "CoefX3")
 

@@ -4,9 +4,9 @@ import glob
 import re
 from pathlib import Path
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import visible
-from pipeline.formats.headers import Header
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import visible
+from sinoflow.pipeline.formats.headers import Header
 
 NO_PICTURES = {"data.counts": 'the projections, which were not found; for example "scan_*.tif"'}
 

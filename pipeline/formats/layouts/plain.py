@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.arrays import is_array_file
-from pipeline.formats.folders import IMAGE_SUFFIXES, by_role, files_for, is_zarr, visible
-from pipeline.formats.layouts.containers import ANGLE_STEP
-from pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import Stack, open_stack
-from pipeline.formats.text import read_numbers
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.arrays import is_array_file
+from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, by_role, files_for, is_zarr, visible
+from sinoflow.pipeline.formats.layouts.containers import ANGLE_STEP
+from sinoflow.pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import Stack, open_stack
+from sinoflow.pipeline.formats.text import read_numbers
 
 _BEAM = '"parallel", "fan" or "cone"'
 _RAW = 'the layout of the file, as in {shape = [rows, channels], dtype = "uint16"}'

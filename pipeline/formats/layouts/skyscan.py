@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from pipeline.formats.headers import headers_with, only_header
-from pipeline.formats.layouts.found import MIRRORED, NO_FLAT, Found
-from pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pictures
+from sinoflow.pipeline.formats.headers import headers_with, only_header
+from sinoflow.pipeline.formats.layouts.found import MIRRORED, NO_FLAT, Found
+from sinoflow.pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pictures
 
 
 def describe(path: Path) -> Found | None:

@@ -5,13 +5,13 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.headers import Header, header_of
-from pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
-from pipeline.formats.listmode.chunk import Events, checked_events, records
-from pipeline.formats.listmode.numbering import CrystalTable, looked_up, renumbering
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.headers import Header, header_of
+from sinoflow.pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, records
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, looked_up, renumbering
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 _DATA = "Data filename"
 # Each adds one real number to a record.

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.headers import Header, read_header
-from pipeline.formats.limits import MAX_CRYSTALS, check_size
-from pipeline.formats.listmode.numbering import CrystalTable, numbered
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.headers import Header, read_header
+from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, numbered
+from sinoflow.pipeline.grid import Array
 
 SUFFIXES = (".geom", ".hscan")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.limits import MAX_CRYSTALS
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.limits import MAX_CRYSTALS
+from sinoflow.pipeline.grid import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import head_of
-from pipeline.formats.listmode.chunk import Events, checked_events
-from pipeline.formats.listmode.numbering import CrystalTable, nearest_crystal
-from pipeline.formats.source import Source
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import head_of
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, nearest_crystal
+from sinoflow.pipeline.formats.source import Source
 
 # The branch of the time, its unit in ms, and the branches of the positions: GATE 9, then GATE 10.
 _BRANCHES = (("time1", 1e3, "globalPos"), ("GlobalTime1", 1e-6, "PostPosition_"))

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats import hdf5
-from pipeline.formats.listmode.chunk import Events, checked_events
-from pipeline.formats.source import Source
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
+from sinoflow.pipeline.formats.source import Source
 
 _TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"}
 

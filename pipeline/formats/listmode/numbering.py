@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
 
 _REACH_MM = 20.0  # half the diagonal of the longest crystals in use, with a margin
 

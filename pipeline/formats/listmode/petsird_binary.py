@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import head_of
-from pipeline.formats.limits import MAX_CRYSTALS, check_size
-from pipeline.formats.listmode.chunk import Events, checked_events
-from pipeline.formats.listmode.numbering import CrystalTable, looked_up, numbered, renumbering
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import head_of
+from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
+from sinoflow.pipeline.formats.listmode.numbering import (
+    CrystalTable,
+    looked_up,
+    numbered,
+    renumbering,
+)
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 
 def matches(path: Path) -> bool:

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.folders import head_of, visible
-from pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
-from pipeline.formats.listmode.numbering import CrystalTable
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.folders import head_of, visible
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 
 def matches(path: Path) -> bool:
@@ -29,7 +29,7 @@ def companions(path: Path) -> list[Path]:
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
-    from pipeline.formats.crystals import read_crystal_table
+    from sinoflow.pipeline.formats.crystals import read_crystal_table
 
     if (crystals is None or crystals.ring is None) and (maps := companions(source.path)):
         crystals = read_crystal_table(Source(str(maps[0])))

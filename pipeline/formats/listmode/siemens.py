@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.headers import Header, header_of, headers_with
-from pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
-from pipeline.formats.listmode.numbering import CrystalTable
-from pipeline.formats.source import Source
-from pipeline.grid import Array
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.headers import Header, header_of, headers_with
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 _DATA = "name of data file"
 _BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and along z

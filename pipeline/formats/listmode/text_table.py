@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.formats.decoding import open_text
-from pipeline.formats.listmode.chunk import Events, checked_events
-from pipeline.formats.source import Source
-from pipeline.formats.tables import table_chunks
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.decoding import open_text
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.tables import table_chunks
 
 _COLUMNS = ("crystal_a", "crystal_b", "time_ms", "delayed")
 _MS_PER = {"time_ms": 1.0, "time_s": 1e3, "time_us": 1e-3, "time_ns": 1e-6, "time_ps": 1e-9}

@@ -4,22 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pipeline.cores import cores, spread
-from pipeline.errors import InputError
-from pipeline.formats.events import Events
-from pipeline.grid import Array
-from pipeline.pet.simulate.photons import trace_pairs
-from pipeline.pet.simulate.world import (
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.simulate.photons import trace_pairs
+from sinoflow.pipeline.pet.simulate.world import (
     SHAPE_MU,
     build_hardware,
     draw_efficiencies,
     shape_rows,
     source_activities_bq,
 )
-from pipeline.progress import Progress, silent
-from pipeline.spec.pet import Simulation
-from pipeline.spec.pet_scanner import ScannerSpec
-from pipeline.spec.shapes import Shape
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.spec.pet import Simulation
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.shapes import Shape
 
 LABELS = ("unscattered", "object_scatter", "hardware_scatter", "random", "delayed")
 RANDOM, DELAYED = 3, 4

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from pipeline.formats.events import Events, write_events
-from pipeline.formats.nifti import write_nifti
-from pipeline.pet.maps import shapes_grid
-from pipeline.pet.scanner import TYPES, build_scanner
-from pipeline.pet.simulate.events import LABELS, Simulator
-from pipeline.phantom import voxelise
-from pipeline.progress import Progress, silent
-from pipeline.spec.image import Image
-from pipeline.spec.pet import PetSimulation
-from pipeline.spec.table import Table
+from sinoflow.pipeline.formats.events import Events, write_events
+from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.pet.corrections.maps import shapes_grid
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, build_scanner
+from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.quality.phantom import voxelise
+from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.pet import PetSimulation
+from sinoflow.pipeline.table import Table
 
 
 def names_of(spec: PetSimulation) -> list[str]:

@@ -10,9 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.grid import Array
-from pipeline.pet.simulate.world import BOX_HALF, BOX_MU, CYLINDER, ELLIPSOID, SHAPE_BQ, SHAPE_MU
-from pipeline.simd import bare_kernel, inline
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import bare_kernel, inline
+from sinoflow.pipeline.pet.simulate.world import (
+    BOX_HALF,
+    BOX_MU,
+    CYLINDER,
+    ELLIPSOID,
+    SHAPE_BQ,
+    SHAPE_MU,
+)
 
 UNSCATTERED, IN_OBJECT, IN_HARDWARE = range(3)
 COMPTON_SHARE, PHOTO_SHARE, RAYLEIGH_SHARE = 0.614, 0.332, 0.054  # of LSO's attenuation at 511 keV

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pipeline.errors import InputError
-from pipeline.grid import Array
-from pipeline.pet.scanner import build_scanner
-from pipeline.spec.pet import Simulation
-from pipeline.spec.pet_scanner import BlockArray, Pose, ScannerSpec
-from pipeline.spec.shapes import Shape
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.spec.pet import Simulation
+from sinoflow.pipeline.spec.pet_scanner import BlockArray, Pose, ScannerSpec
+from sinoflow.pipeline.spec.shapes import Shape
 
 #: A shape's row: kind, centre, half sizes, cosine and sine of its turn, attenuation, activity.
 ELLIPSOID, CYLINDER, BOX = range(3)

@@ -3,10 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from pipeline import Grid, line_integrals, reconstruct_ct, voxelise
-from pipeline.ct.arrays import Measured
-from pipeline.ct.phantoms import LESION_MM, PHANTOMS, solid
-from pipeline.measures import sphere
+from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.ct.simulate.phantoms import LESION_MM, PHANTOMS, solid
+from sinoflow.pipeline.quality.measures import sphere
 from tests.scans import (
     GEOMETRIES,
     GRID,

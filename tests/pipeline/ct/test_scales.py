@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pipeline import Geometry, Grid, Shape, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline import Geometry, Grid, Shape, line_integrals, reconstruct_ct, voxelise
 from tests.scans import rms
 
 MU = 0.02

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pipeline import Geometry, Grid, line_integrals, reconstruct_ct, voxelise
-from pipeline.ct.phantoms import solid
+from sinoflow.pipeline import Geometry, Grid, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.simulate.phantoms import solid
 from tests.scans import MU
 
 GRID = Grid((100, 76, 8), (3, 3, 1.5))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pipeline.formats.source import Source
+from sinoflow.pipeline.formats.source import Source
 
 
 @pytest.fixture

@@ -7,13 +7,13 @@ import pytest
 import tifffile
 import zarr
 
-from pipeline import digests
-from pipeline.errors import InputError
-from pipeline.formats.arrays import open_array
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import open_stack
-from pipeline.formats.volumes import read_volume
-from pipeline.keys import key_of
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.arrays import open_array
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import open_stack
+from sinoflow.pipeline.formats.volumes import read_volume
+from sinoflow.pipeline.store import digests
+from sinoflow.pipeline.store.keys import key_of
 
 SHAPE = (2, 3, 4)
 

@@ -6,13 +6,13 @@ import uproot
 from numpy.testing import assert_allclose, assert_array_equal
 from petsird.helpers import expand_detection_bin, generator, geometry
 
-from pipeline.errors import InputError
-from pipeline.formats.crystals import CrystalTable, read_crystal_table
-from pipeline.formats.events import Events, read_events, write_events
-from pipeline.formats.layouts import describe
-from pipeline.formats.source import Source
-from pipeline.pet.scanner import build_scanner
-from pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.crystals import CrystalTable, read_crystal_table
+from sinoflow.pipeline.formats.events import Events, read_events, write_events
+from sinoflow.pipeline.formats.layouts import describe
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 ROWS = [(3, 17, 5, 0), (22, 1, 5, 1), (9, 12, 40, 0), (0, 23, 41, 0), (15, 4, 900, 1)]
 A, B, TIME_MS, DELAYED = np.array(ROWS).T

@@ -11,17 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from pipeline.errors import InputError
-from pipeline.formats.crystals import read_crystal_table
-from pipeline.formats.events import read_events
-from pipeline.formats.layouts import describe
-from pipeline.formats.nifti import write_nifti
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import open_stack
-from pipeline.formats.template import spec_text
-from pipeline.formats.text import read_numbers
-from pipeline.formats.volumes import read_volume
-from pipeline.grid import Grid
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.crystals import read_crystal_table
+from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.formats.layouts import describe
+from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import open_stack
+from sinoflow.pipeline.formats.template import spec_text
+from sinoflow.pipeline.formats.text import read_numbers
+from sinoflow.pipeline.formats.volumes import read_volume
+from sinoflow.pipeline.grid import Grid
 
 from .test_events import GEOM, SIEMENS
 from .test_layouts import NIKON, SKYSCAN

@@ -7,12 +7,12 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pipeline.errors import InputError
-from pipeline.formats.nifti import write_nifti
-from pipeline.formats.source import Source
-from pipeline.formats.volumes import read_volume
-from pipeline.formats.writers import write_image
-from pipeline.grid import Grid
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.volumes import read_volume
+from sinoflow.pipeline.formats.writers import write_image
+from sinoflow.pipeline.grid import Grid
 
 GRID = Grid((6, 4, 5), (0.7, 1.3, 2.5), (10, -20, 33))
 

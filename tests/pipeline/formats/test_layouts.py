@@ -8,12 +8,12 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
-from pipeline.errors import InputError
-from pipeline.formats.layouts import Found, describe
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import open_stack
-from pipeline.formats.template import spec_text
-from pipeline.formats.text import read_numbers
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.layouts import Found, describe
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import open_stack
+from sinoflow.pipeline.formats.template import spec_text
+from sinoflow.pipeline.formats.text import read_numbers
 
 NIKON = """[XTekCT]
 Name=part

@@ -11,11 +11,11 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 from scipy.io import savemat
 
-from pipeline.errors import InputError
-from pipeline.formats.source import Source
-from pipeline.formats.stacks import open_stack
-from pipeline.keys import key_of
-from pipeline.spec.raw import RawLayout
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.raw_layout import RawLayout
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import open_stack
+from sinoflow.pipeline.store.keys import key_of
 
 
 def check(stack, expected):

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pipeline.errors import InputError
-from pipeline.formats.crystals import read_crystal_table
-from pipeline.formats.text import read_numbers, read_text
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.crystals import read_crystal_table
+from sinoflow.pipeline.formats.text import read_numbers, read_text
 
 
 @pytest.fixture

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pipeline.formats.events import Events
-from pipeline.pet.scanner import build_scanner
-from pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 RING = {
     "blocks": [12, 2],

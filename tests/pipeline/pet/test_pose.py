@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.formats.events import read_events
-from pipeline.pet.pose import estimate_pose
-from pipeline.pet.scanner import build_scanner
-from pipeline.pet.simulate.events import Simulator
-from pipeline.spec.pet import Alignment, Simulation
-from pipeline.spec.pet_scanner import ScannerSpec
-from pipeline.spec.shapes import Shape
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.pose import estimate_pose
+from sinoflow.pipeline.pet.simulate.events import Simulator
+from sinoflow.pipeline.spec.pet import Alignment, Simulation
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.shapes import Shape
 from tests.pipeline.pet.scanners import events
 
 RING = {

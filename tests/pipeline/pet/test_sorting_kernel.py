@@ -4,9 +4,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from pipeline.errors import InputError
-from pipeline.pet.lines import Binning, build_lines
-from pipeline.pet.sorting import sort_events
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.sorting import sort_events
 from tests.pipeline.pet.scanners import crystals_of, events, scanner
 
 SCANNER = scanner()

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from pipeline import Geometry, Grid, SinoflowError, voxelise
-from pipeline.cluster import each
-from pipeline.ct.arrays import Measured
-from pipeline.solve.checkpoint import Checkpoints
-from pipeline.solve.divergence import has_risen
-from pipeline.solve.driver import solve
-from pipeline.solve.surrogate import OrderedSubsets
-from pipeline.store import Store
+from sinoflow.pipeline import Geometry, Grid, SinoflowError, voxelise
+from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.parallel.blocks import each
+from sinoflow.pipeline.solve.algorithms.surrogate import OrderedSubsets
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.divergence import has_risen
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.store.store import Store
 from tests.scans import MU, SHAPES, counts_of, rms, uniform_region
 
 GRID = Grid((52, 42, 2), (3, 3, 2.1), (6, -4, 0))

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize, sparse
 
-from pipeline import Geometry, Grid, InputError, Projector, voxelise
-from pipeline.cluster import Cluster
-from pipeline.ct.model import CtModel
-from pipeline.ct.phantoms import solid
-from pipeline.solve.driver import solve
-from pipeline.solve.methods import filled
-from pipeline.solve.model import Space
-from pipeline.solve.problem import Problem
-from pipeline.solve.statistics import Emission, LeastSquares, Transmission
-from pipeline.spec.recon import Recon
+from sinoflow.pipeline import Geometry, Grid, InputError, Projector, voxelise
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.simulate.phantoms import solid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.methods import filled
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Transmission
+from sinoflow.pipeline.spec.recon import Recon
 from tests.pipeline.solve.slow_priors import COSTS, pairs_of
 
 GRID = Grid((9, 8, 3), (10, 11, 12))

@@ -1,0 +1,5 @@
+"""`python -m sinoflow` is the `sinoflow` command."""
+
+from sinoflow.flows.cli.main import main
+
+main()

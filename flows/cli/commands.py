@@ -1,0 +1,111 @@
+"""What the commands do. Each takes its options by name, and imports only what it needs."""
+
+import json as json_text
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sinoflow.flows import scans
+from sinoflow.flows.terminal import Display, tell
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.parallel.cores import machine_cores, using_cores
+from sinoflow.pipeline.progress import size_text, time_text
+
+if TYPE_CHECKING:
+    from sinoflow.flows.planning import Plan
+
+
+def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Any) -> None:
+    from sinoflow.flows import running
+
+    loaded = scans.load(scan, settings)
+    out = out or Path(f"{loaded.name}-out")
+    result = running.run(loaded, out=out, progress=True, **choices)
+    for warning in result.record["warnings"]:
+        tell(f"warning: {warning}")
+    names = ("image.nii", "report.html") if "export" in result.artifacts else ("run.json",)
+    written = " and ".join(str(out / name) for name in names)
+    tell(f"Wrote {written} in {time_text(result.record['seconds'])}.")
+    if json:
+        print(json_text.dumps(result.record, indent=2))
+
+
+def sweep(scan: Path, vary: str, out: Path | None, **choices: Any) -> None:
+    from sinoflow.flows.cli import sweeping
+
+    tell(f"Wrote {sweeping.sweep(scan, vary, out, **choices)}.")
+
+
+def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -> None:
+    from sinoflow.flows.output import results, unrecorded
+    from sinoflow.flows.output.delivery import Delivery
+
+    out = out or Path(f"sinoflow-demo-{modality}")
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, Path(choices["store"])))
+    delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
+    spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
+    simulate(spec, out / "data", [], workers)
+    run(out / "data" / scans.SPEC_NAME, out, workers=workers, **choices)
+
+
+def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:
+    with Display() as display, using_cores(workers or machine_cores()):
+        written = scans.simulate(spec, out, settings, partial(display.update, "simulate"))
+        display.finish("simulate", f"wrote {written}")
+
+
+def init(data: Path, out: Path | None) -> None:
+    path, unknown = scans.write_spec(data, out)
+    todo = f" Fill in {', '.join(unknown)}." if unknown else ""
+    tell(f"Wrote {path}.{todo} Then: sinoflow run {path}")
+
+
+def plan(scan: Path, json: bool, **choices: Any) -> None:
+    from sinoflow.flows import planning
+
+    try:
+        _print_plan(planning.plan(scan, **choices), json)
+    except planning.DoesNotFit as refusal:
+        _print_plan(refusal.plan, json)
+        raise
+
+
+def _print_plan(found: "Plan", json: bool) -> None:
+    for warning in found.warnings:
+        tell(f"warning: {warning}")
+    if json:
+        print(json_text.dumps(asdict(found), indent=2))
+        return
+    for stage in found.stages:
+        state = "cached" if stage["cached"] else "to run"
+        print(f"{stage['name']:<12} {stage['key'] or '':<24}  {state}")
+    if all(stage["cached"] for stage in found.stages):
+        print("Nothing to compute: no time, memory or disk to speak of.")
+    else:
+        print(
+            f"All stages need about: time {time_text(found.seconds)}, "
+            f"memory {size_text(found.memory_bytes)}, disk {size_text(found.disk_bytes)}."
+        )
+
+
+def bench(workload: str, workers: int | None, scheduler: str | None, json: bool) -> None:
+    from sinoflow.pipeline.ct.workloads import WORKLOADS
+    from sinoflow.pipeline.parallel.opening import open_cluster
+
+    if workload not in (known := [*WORKLOADS, "pet"]):
+        raise InputError(f"There is no workload '{workload}'. {suggestion(workload, known)}")
+    with closing(open_cluster(workers, scheduler)) as cluster, using_cores(cluster.cores):
+        if workload == "pet":
+            times = scans.flow_of("pet").bench(cluster)
+        else:
+            times = scans.flow_of("ct").bench(cluster, workload)
+    times = {"workload": workload, "workers": cluster.cores, **times}
+    if json:
+        print(json_text.dumps(times, indent=2))
+        return
+    for name, value in times.items():
+        print(f"{name:<12} {value:.4g}" if isinstance(value, float) else f"{name:<12} {value}")

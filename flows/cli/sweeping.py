@@ -1,0 +1,93 @@
+"""One setting at several values. The store shares the stages that do not read it."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from sinoflow.flows.output.folder import check_free, make_folder, write_whole
+from sinoflow.flows.planning import DEFAULT_STORE, plan
+from sinoflow.flows.running import Run, checked_delivery, run
+from sinoflow.flows.scans import load
+from sinoflow.flows.terminal import tell
+from sinoflow.flows.tracking.runs import tracked
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.report.figures import new_figure, show_plane, window
+from sinoflow.pipeline.report.page import page
+from sinoflow.pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.store.store import Store
+
+COLUMNS = 4
+
+
+def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Any) -> Path:
+    """Each value's results go into a folder of `out`. Gives the page that compares them."""
+    key, _, listed = vary.partition("=")
+    if len(values := list(dict.fromkeys(_values(listed)))) < 2:
+        raise InputError(f"{vary}: give two values or more, as in recon.strength=0.5,1,2.")
+    scans = {value: load(path, [*settings, f"{key}={value}"]) for value in values}
+    name = scans[values[0]].name
+    out, runs = out or Path(f"{name}-sweep"), {}
+    folders = {
+        value: out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
+        for n, value in enumerate(values, 1)
+    }
+    check_free(out / "sweep.html")
+    for value, scan in scans.items():  # a bad last value must not cost the time of the others
+        checked_delivery(scan, folders[value], Store(choices.get("store", DEFAULT_STORE)))
+        plan(scan, **choices)
+    make_folder(out)
+    with tracked("sweep", name, {"scan": str(path), "vary": vary}, None):
+        for value, scan in scans.items():
+            tell(f"{key} = {value}")
+            runs[value] = run(scan, out=folders[value], progress=True, **choices)
+        warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
+        sections = [*_side_by_side(key, runs), _table(key, runs)]
+        write_whole(out / "sweep.html", page(f"{name}: {key}", sections, list(warnings)))
+    return out / "sweep.html"
+
+
+def _values(listed: str) -> list[str]:
+    """TOML values, which may be lists themselves, or else bare words."""
+    try:
+        values = tomllib.loads(f"values = [{listed}]")["values"]
+    except ValueError:
+        return [word.strip() for word in listed.split(",") if word.strip()]
+    return [v if isinstance(v, str) else tomlkit.item(v).as_string() for v in values]
+
+
+def _side_by_side(key: str, runs: dict[str, Run]) -> list[Section]:
+    """The middle slices of all, in the first one's window."""
+    rows, columns = -(-len(runs) // COLUMNS), min(len(runs), COLUMNS)
+    figures = {axis: new_figure(3.6 * columns + 1, 3.6 * rows) for axis in (2, 1)}
+    levels = None
+    for n, (value, result) in enumerate(runs.items(), 1):
+        attrs = result.artifacts["export"].attrs
+        grid, image = Grid(**attrs["grid"]), np.asarray(read_nifti(result.image)[0])
+        levels = levels or window(image)
+        for axis, figure in figures.items():
+            axes = figure.add_subplot(rows, columns, n)
+            middle = grid.size[axis] // 2
+            shown = show_plane(axes, image, grid, axis, middle, vmin=levels[0], vmax=levels[1])
+            axes.set_title(f"{key.rpartition('.')[2]} = {value}")
+            if n == len(runs):
+                figure.colorbar(shown, ax=figure.axes, label=attrs["unit"], shrink=0.7)
+    titles = {2: "Across the axis", 1: "Along the axis"}
+    return [Section(titles[axis], "", png_base64(figure)) for axis, figure in figures.items()]
+
+
+def _table(key: str, runs: dict[str, Run]) -> Section:
+    rows = [(key, "Folder", "Passes", "Time", "Computed")]
+    for value, result in runs.items():
+        record, folder = result.record, result.image.parent.name
+        computed = ", ".join(stage["name"] for stage in record["stages"] if not stage["cached"])
+        rows.append(
+            (value, folder, f"{record['passes']:.3g}", f"{record['seconds']:.1f} s", computed)
+        )
+    return Section("Runs", table=rows)

@@ -1,0 +1,1 @@
+"""The files that commands leave in the user's output folder."""

@@ -1,0 +1,199 @@
+"""Puts files into a user's folder, and replaces or removes only those that we wrote there.
+
+OUT/.sinoflow/COMMAND.record   the names and digests of the files that a command delivered
+OUT/.sinoflow/COMMAND.draft/   its files while they are being made
+"""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import xxhash
+from pydantic import TypeAdapter
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.homeless import can_write
+from sinoflow.pipeline.store.digests import file_digest
+from sinoflow.pipeline.store.locks import Locks
+from sinoflow.pipeline.store.own_files import files_in, remove_files
+from sinoflow.pipeline.store.sharing import make_shared_folder, share
+
+RECORDS = ".sinoflow"
+
+
+@dataclass
+class _Record:
+    """While a delivery is under way, a name has both its old digest and its new one."""
+
+    files: dict[str, list[str]] = field(default_factory=dict)
+    partials: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """One command's files in a folder. Their names are relative to it, and links are followed."""
+
+    out: Path
+    command: str
+    unrecorded: Callable[[], Iterable[str]] = tuple
+    """Gives the files that are ours in a folder where the command has left no record."""
+    inputs: Sequence[Path] = ()
+    """These are never replaced or removed, though we may have written them."""
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse names that could not be delivered. It changes nothing."""
+        unknown = dict.fromkeys(names, "")
+        try:
+            self._check(unknown, self._record())
+        except InputError:
+            if not (self.out / RECORDS).is_dir():
+                raise
+            with self._turn():  # another process may have been delivering just then
+                self._check(unknown, self._record())
+
+    def strays(self, names: Iterable[str]) -> list[str]:
+        """Our earlier files that a delivery of these names would leave, as the user took them."""
+        record = self._record()
+        stale = [name for name in record.files.keys() - set(names) if (self.out / name).exists()]
+        return sorted(set(stale) - set(self._removable(stale, record)))
+
+    def deliver(self, files: Mapping[str, Path | bytes]) -> None:
+        """Copy files or write bytes, and remove our earlier files that are not among them."""
+        with self._turn():
+            self._put(files, move=False)
+
+    @contextmanager
+    def drafting(self, last: str = "") -> Iterator[Path]:
+        """An empty folder whose files are delivered if the block ends well, `last` at the end."""
+        draft = self.out / RECORDS / f"{self.command}.draft"
+        with self._turn():
+            shutil.rmtree(draft, ignore_errors=True)
+            try:
+                yield make_shared_folder(draft)
+                names = sorted(files_in(draft), key=lambda name: name == last)
+                self._put({name: draft / name for name in names}, move=True)
+            finally:
+                shutil.rmtree(draft, ignore_errors=True)
+
+    def _put(self, files: Mapping[str, Path | bytes], move: bool) -> None:
+        """Write every file beside its place, and only then rename them all.
+
+        The last file is the first to go and the last to come, so it marks a whole delivery. The
+        record is a step ahead of the folder, so that the next delivery can clear up after a kill.
+        """
+        old, digests = self._record(), {name: _digest(name, files[name]) for name in files}
+        self._check(digests, old)
+        stale = self._removable(old.files.keys() - files.keys(), old)
+        places = {name: Path(os.path.realpath(self.out / name)) for name in files}
+        ending = f"{uuid.uuid4().hex[:12]}.partial"
+        partials = {name: p.with_name(f".{p.name}.{ending}") for name, p in places.items()}
+        for partial in map(Path, old.partials):
+            if partial.name.startswith(".") and partial.suffix == ".partial":
+                (self.out / partial).unlink(missing_ok=True)
+        both = {name: list({*old.files.get(name, ()), digests[name]}) for name in files}
+        real_out = self.out.resolve()
+        planned = [os.path.relpath(partial, real_out) for partial in partials.values()]
+        self._save(_Record(old.files | both, planned))
+        try:
+            for name, source in files.items():
+                for folder in reversed([p for p in places[name].parents if not p.exists()]):
+                    make_shared_folder(folder)
+                if isinstance(source, bytes):
+                    partials[name].write_bytes(source)
+                else:
+                    (shutil.move if move else shutil.copyfile)(source, partials[name])
+            if files and (len(files) > 1 or stale):
+                places[list(files)[-1]].unlink(missing_ok=True)
+            remove_files(self.out, stale)
+            for name in files:
+                partials[name].replace(places[name])
+        finally:
+            for partial in partials.values():
+                partial.unlink(missing_ok=True)
+        left = {name: old.files[name] for name in old.files if (self.out / name).exists()}
+        self._save(_Record(left | {name: [digests[name]] for name in files}))
+
+    def _check(self, digests: Mapping[str, str], record: _Record) -> None:
+        """A file that already holds what is to be written loses nothing, so it may be anyone's."""
+        places = {os.path.realpath(self.out / name): name for name in digests}
+        for file in self.inputs:
+            if name := places.get(os.path.realpath(file)):
+                raise InputError(
+                    f"--out {self.out}: its {name} would overwrite the input {file}. "
+                    "Name another folder."
+                )
+        folders = self.out / RECORDS, *(Path(place).parent for place in places)
+        for folder in dict.fromkeys(folders):
+            if not can_write(folder):
+                raise InputError(
+                    f"--out: cannot write to {folder}. Make it a folder that you may write to, "
+                    "or name another --out."
+                )
+        for name, digest in digests.items():
+            path, known = self.out / name, record.files.get(name, [])
+            if path.exists() and _digest_at(self.out, name) not in (*known, digest):
+                fault = "is not a file that this command wrote, or has changed since"
+                fault = "has changed since sinoflow wrote it" if known else fault
+                raise InputError(
+                    f"--out: {path} {fault}. Sinoflow will not overwrite it. Move it away, or "
+                    "name another folder."
+                )
+
+    def _removable(self, names: Iterable[str], record: _Record) -> list[str]:
+        """Those that are as we wrote them. One that the user has moved and linked is theirs."""
+        inputs = {os.path.realpath(file) for file in self.inputs}
+        return [
+            name
+            for name in names
+            if not (self.out / name).is_symlink()
+            and os.path.realpath(self.out / name) not in inputs
+            and _digest_at(self.out, name) in record.files[name]
+        ]
+
+    @property
+    def _record_path(self) -> Path:
+        return self.out / RECORDS / f"{self.command}.record"
+
+    def _record(self) -> _Record:
+        with suppress(OSError, ValueError):
+            return TypeAdapter(_Record).validate_python(json.loads(self._record_path.read_bytes()))
+        found = {name: _digest_at(self.out, name) for name in self.unrecorded()}
+        return _Record({name: [digest] for name, digest in found.items() if digest})
+
+    def _save(self, record: _Record) -> None:
+        partial = self._record_path.with_suffix(".partial")
+        partial.unlink(missing_ok=True)
+        partial.write_text(json.dumps(asdict(record), indent=1))
+        share(partial, partial.parent)
+        partial.replace(self._record_path)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Two commands may share a folder, though they share no store."""
+        self._check({}, _Record())
+        with Locks(make_shared_folder(self.out / RECORDS)).hold(self.command):
+            yield
+
+
+def _digest_at(out: Path, name: str) -> str | None:
+    """The digest of a file, if it is there and can be read."""
+    with suppress(OSError):
+        if (out / name).is_file():
+            return _digest(name, out / name)
+    return None
+
+
+def _digest(name: str, source: Path | bytes) -> str:
+    """A zarr's metadata count by their meaning, since a tool that adds labels rewrites them."""
+    if Path(name).name == "zarr.json" and isinstance(source, Path):
+        with suppress(ValueError, TypeError):
+            fields = json.loads(source.read_bytes()) | {"consolidated_metadata": None}
+            source = json.dumps(fields, sort_keys=True).encode()
+    if isinstance(source, bytes):
+        return xxhash.xxh3_128_hexdigest(source)
+    return file_digest(source).hex()

@@ -1,0 +1,61 @@
+"""What the commands share about --out: its folder, a page in it, and the inputs to spare."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from sinoflow.flows.output import unrecorded
+from sinoflow.flows.output.delivery import Delivery
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.source import Source
+
+
+def sources_of(value: Any) -> Iterator[Source]:
+    """Every place with data that a spec names."""
+    if isinstance(value, Source):
+        yield value
+    elif isinstance(value, BaseModel):
+        yield from sources_of([item for _, item in value])
+    elif isinstance(value, (list, tuple)):
+        for item in value:
+            yield from sources_of(item)
+
+
+def inputs_of(spec: BaseModel) -> list[Path]:
+    """Every file that a spec's data are read from."""
+    files = []
+    for source in sources_of(spec):
+        with suppress(InputError):  # a missing file is left to its reader, which names the key
+            files += source.files()
+    return files
+
+
+def make_folder(out: Path) -> Path:
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"--out: cannot make the folder {out} ({error.strerror}). Name another."
+        ) from error
+    if not os.access(out, os.W_OK):
+        raise InputError(f"--out: cannot write to {out}. Name another folder.")
+    return out
+
+
+def check_free(path: Path) -> None:
+    """Refuse, before the work for it, a file that `write_whole` would refuse after."""
+    _delivery_of(path).check([path.name])
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write a text that appears whole. It replaces only one that we wrote and nobody changed."""
+    _delivery_of(path).deliver({path.name: text.encode(errors="replace")})
+
+
+def _delivery_of(path: Path) -> Delivery:
+    return Delivery(path.parent, path.name, partial(unrecorded.of_text, path))

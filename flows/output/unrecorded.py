@@ -1,0 +1,102 @@
+"""Recognises our files in a folder that has no record of them, as release 0.1.0 left it.
+
+Such a file bears the marks of our writers, and has not changed since its command ended. In doubt
+it is the user's, which costs a refusal and never a file.
+"""
+
+import json
+import re
+import tomllib
+from contextlib import suppress
+from html import unescape
+from pathlib import Path
+
+import tomlkit
+
+from sinoflow.flows.output.results import RECORD, REPORT, present_results, report_of
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.digests import file_digest
+
+SIMULATED = "counts.npy", "events.h5", "norm.h5", "mu.nii", "truth.nii", "truth.json"
+MOMENT_S = 0.5  # at most this long passes between a simulation's last data and its scan.toml
+_HEAD_BYTES = 1 << 14
+_PAGE = (
+    rb'<!doctype html>\n<html lang="en"><head>.*\n'
+    rb'<title>(.*)</title><link rel="icon" href="data:,">\n<style>'
+)
+# By a file's suffix, what its first bytes match. A NIfTI header holds our unit as its description.
+_MARKS = {
+    ".html": _PAGE,
+    ".nii": rb"(?s).{148}(1/mm|HU|Bq/mL|relative)\0.{180,200}n\+1",
+    ".tif": rb"(?s).*ImageJ=.*\nvunit=.*\nzorigin=",
+    ".dcm": rb"(?s).{128}DICM.*sinoflow reconstruction",
+    ".json": rb'\{\n "study": "[a-z-]+",\n "size": ',
+}
+
+
+def of_text(path: Path) -> list[str]:
+    """The name of a page or of a study's numbers, if the file is one of ours."""
+    return [path.name] if _is_marked(path) else []
+
+
+def of_run(out: Path, store: Path) -> list[str]:
+    """The results that are as the store holds them, or are marked and older than run.json."""
+    try:
+        record = json.loads((out / RECORD).read_bytes())
+        keys = {stage["name"]: stage["key"] for stage in record["stages"]}
+        stores = store, Path(record["store"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+    if record.get("format") != 1 or not {"version", "spec", "passes", "warnings"} <= set(record):
+        return []
+    ended_ns = (out / RECORD).stat().st_mtime_ns
+    places = (Artifact(root / "artifacts" / str(keys.get("export"))) for root in stores)
+    export = next((artifact for artifact in places if artifact.is_whole()), None)
+    pyramid = _is_our_pyramid(out / "image.ome.zarr")
+
+    def is_ours(name: str) -> bool:
+        path = out / name
+        if export and name in export.file_names:
+            if file_digest(path) == file_digest(export.files / name):
+                return True
+        elif export and name == REPORT and (found := re.match(_PAGE, page := path.read_bytes())):
+            title = unescape(found[1].decode(errors="replace"))
+            if page == report_of(title, record, export):
+                return True
+        marked = pyramid if name.startswith("image.ome.zarr/") else _is_marked(path)
+        return marked and path.stat().st_mtime_ns <= ended_ns
+
+    return [*(name for name in present_results(out) if is_ours(name)), RECORD]
+
+
+def of_simulation(out: Path) -> list[str]:
+    """A scan.toml as `simulate` writes it, with the truth and the data that came just before."""
+    try:
+        tables = tomllib.loads(text := (spec := out / "scan.toml").read_text(encoding="utf-8"))
+        named = {*map(str, tables["data"].values()), "truth.nii"}
+        if tables["modality"] == "pet":
+            named |= {"truth.json", tables.get("normalisation", {}).get("events")}
+    except (OSError, ValueError, KeyError, AttributeError, TypeError):
+        return []
+    if not _is_marked(out / "truth.nii"):
+        return []
+    written = spec.stat()
+    files = {n: (out / n).stat() for n in SIMULATED if n in named and (out / n).is_file()}
+    gap_s = written.st_mtime - max(facts.st_mtime for facts in files.values())
+    # A file that was moved here keeps its mtime, but not its ctime.
+    ours = [name for name, facts in files.items() if facts.st_ctime <= written.st_ctime + MOMENT_S]
+    is_plain = "#" not in text and text.split() == tomlkit.dumps(tables).split()
+    return [*ours, spec.name] if is_plain and abs(gap_s) <= MOMENT_S else []
+
+
+def _is_marked(path: Path) -> bool:
+    with suppress(OSError, KeyError), path.open("rb") as stream:
+        return bool(re.match(_MARKS[path.suffix], stream.read(_HEAD_BYTES)))
+    return False
+
+
+def _is_our_pyramid(folder: Path) -> bool:
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        attrs = json.loads((folder / "zarr.json").read_bytes())["attributes"]
+        return "unit" in attrs and attrs["ome"]["multiscales"][0]["name"] == "image"
+    return False

@@ -1,0 +1,1 @@
+"""The record of each run in Prefect, and the server that keeps it."""

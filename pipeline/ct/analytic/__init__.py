@@ -1,0 +1,1 @@
+"""Filtered back-projection for parallel, fan, cone and helical scans."""

@@ -1,0 +1,66 @@
+"""The slices at a scan's ends, which it sees in part or not at all."""
+
+import numpy as np
+
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.blocks import Blocks, make
+from sinoflow.pipeline.solve.model import Space
+
+
+def sampled_slices(geometry: Geometry, grid: Grid, lenient: bool = False) -> Array:
+    """Which slices were crossed from every direction, or on a circle, at the axis.
+
+    `lenient` is for helical FBP, whose outer rows stand in for up to three quarters of the feed.
+    """
+    middle_mm, inset_mm = geometry.row_offset * geometry.axis_row_mm, geometry.end_inset_mm
+    if not geometry.is_helical:
+        inset_mm -= 0.49 * grid.voxel_mm[2]
+    elif lenient:
+        reach_mm = 1.5 * np.pi * abs(geometry.feed_mm_per_rad)
+        inset_mm -= (
+            max(reach_mm - geometry.rows * geometry.axis_row_mm / 2, 0) - grid.voxel_mm[2] / 2
+        )
+    z_mm = grid.axis_mm(2) - middle_mm
+    return np.asarray(
+        (z_mm >= geometry.z_mm.min() + inset_mm) & (z_mm <= geometry.z_mm.max() - inset_mm)
+    )
+
+
+def with_ends(
+    geometry: Geometry,
+    space: Space,
+    radius_mm: float,
+    copy: bool,
+    image: Blocks,
+    lenient: bool = False,
+) -> Blocks:
+    """Zero where no ray passes. With `copy`, a helix's end slices take the nearest sampled one's
+    values (Keesing 2009, §4.2)."""
+    grid, cluster, slabs = space.grid, space.cluster, space.slabs
+    low_mm, high_mm = geometry.z_span_mm(radius_mm)
+    half_mm = 0.499 * grid.voxel_mm[2]
+    seen = (grid.axis_mm(2) + half_mm > low_mm.min()) & (grid.axis_mm(2) - half_mm < high_mm.max())
+    sampled = np.flatnonzero(sampled_slices(geometry, grid, lenient))
+    ends = [0, grid.size[2] - 1]
+    if copy and geometry.is_helical and len(sampled):
+        ends = [int(sampled[0]), int(sampled[-1])]
+    if seen.all() and ends == [0, grid.size[2] - 1]:
+        return image
+    calls = []
+    for level in range(len(space.grids)):
+        parts = space.level(image, bool(level)).parts
+        owners = [next(n for n, (_, stop) in enumerate(slabs) if z < stop) for z in ends]
+        planes = cluster.map(
+            np.take, [(parts[n], [z - slabs[n][0]], 2) for n, z in zip(owners, ends, strict=True)]
+        )
+        for part, (start, stop) in zip(parts, slabs, strict=True):
+            calls.append((part, *planes, ends[0] - start, ends[1] - start, seen[start:stop]))
+    return make(cluster, _fill, calls)
+
+
+def _fill(slab: Array, bottom: Array, top: Array, first: int, last: int, seen: Array) -> Array:
+    slab = slab * seen
+    z = np.arange(len(seen))
+    slab[:, :, seen & (z < first)], slab[:, :, seen & (z > last)] = bottom, top
+    return slab

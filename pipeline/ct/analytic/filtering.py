@@ -1,0 +1,44 @@
+"""What all kinds of FBP share: the choice of a filter, and the widening of the views before it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sinoflow.pipeline.ct.analytic.filters import Window, fade_lengths, faded_out
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.grid import Array
+
+BATCH_VALUES = 1 << 24
+#: read(views) gives their line integrals as (view, channel, row).
+Reader = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Filtering:
+    window: Window = "ramp"
+    cutoff: float = 1.0  # as a share of the detector's Nyquist frequency
+    radius_mm: float = 0.0  # of the object, if it is wider than the field: views are carried on
+    helix: str = "weighted"  # or "nn180" or "lin180"
+
+
+def extra_channels(geometry: Geometry, radius_mm: float) -> tuple[int, int]:
+    """How many channels to add on each side, for the detector to cover a radius."""
+    radius_mm = max(radius_mm, geometry.field_radius_mm)
+    ends = np.array([-radius_mm, radius_mm]) / geometry.channel_mm
+    ends += (geometry.channels - 1) / 2 - geometry.channel_offset
+    if geometry.beam != "parallel":
+        fan_rad = np.arcsin(min(radius_mm / geometry.source_to_axis_mm, 0.9))
+        ends = geometry.channel_at(np.array([-fan_rad, fan_rad]))
+    return max(math.ceil(-ends[0]), 1), max(math.ceil(ends[1] - geometry.channels + 1), 1)
+
+
+def carried_on(views: Array, before: int, after: int, truncated: bool) -> Array:
+    """(view, row, channel) with more channels: the shadow's likely rest, or the edge's value."""
+    if not truncated:
+        return np.pad(views, ((0, 0), (0, 0), (before, after)))
+    lengths = fade_lengths(views, max(before, after))
+    return faded_out(
+        views, before, after, (np.minimum(lengths[0], before), np.minimum(lengths[1], after))
+    )

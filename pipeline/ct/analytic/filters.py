@@ -1,0 +1,64 @@
+"""The ramp filter of filtered back-projection."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.cores import cores
+
+Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
+_WINDOWS: dict[str, Callable[[Array], Array]] = {  # of the frequency, as a share of the cutoff
+    "ramp": np.ones_like,
+    "shepp-logan": lambda f: np.sinc(f / 2),
+    "cosine": lambda f: np.cos(np.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
+}
+
+
+def ramp_filtered(
+    views: Array, pitch_mm: float, window: Window, cutoff: float, arc_rad: float = 0.0
+) -> Array:
+    """The views, convolved along their last axis. `arc_rad` is a curved detector's pitch.
+
+    The kernel is sampled in space (Kak and Slaney 1988, ch. 3), so it leaves no offset.
+    """
+    from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+
+    count = views.shape[-1]
+    size = next_fast_len(2 * count, True)
+    apart = np.minimum(np.arange(size), size - np.arange(size))
+    taps = -(apart % 2) / (np.pi * np.maximum(apart, 1)) ** 2
+    taps[0] = 1 / 4
+    taps /= np.sinc(np.minimum(apart * arc_rad / np.pi, 0.9)) ** 2
+    share = rfftfreq(size) * 2 / cutoff
+    response = rfft(taps).real / pitch_mm * _WINDOWS[window](share) * (share <= 1)
+    spectrum = rfft(np.asarray(views, np.float32), size, workers=cores())
+    spectrum *= response.astype(np.float32)
+    return np.asarray(irfft(spectrum, size, overwrite_x=True, workers=cores())[..., :count])
+
+
+def faded_out(views: Array, before: int, after: int, lengths: tuple[Array, Array]) -> Array:
+    """The views with more channels, in which each end's value falls to zero.
+
+    It falls as the shadow of a disc does, within `lengths` channels. Without this, the ramp filter
+    turns a truncated view's step into a bright rim.
+    """
+    sides = []
+    for count, end, length in zip((before, after), (0, -1), lengths, strict=True):
+        share = np.arange(1, count + 1, dtype=np.float32) / np.maximum(length, 1e-3)[..., None]
+        sides.append(views[..., end, None] * np.sqrt(np.maximum(1 - share, 0)))
+    return np.concatenate([sides[0][..., ::-1], views, sides[1]], axis=-1, dtype=np.float32)
+
+
+def fade_lengths(views: Array, most: int) -> tuple[Array, Array]:
+    """For each end of each row: where the square of the shadow, carried on straight, meets zero."""
+    span = max(min(views.shape[-1] // 12, 16), 1)
+    lengths = []
+    for rows in views, views[..., ::-1]:
+        outer, inner = (np.square(rows[..., n : n + span]).mean(-1) for n in (0, span))
+        slope = np.maximum((inner - outer) / span, outer / max(most, 1) + 1e-30)
+        lengths.append(np.maximum(outer / slope - span / 2, 0))
+    return lengths[0], lengths[1]

@@ -1,0 +1,234 @@
+"""Helical FDK: weighted filtered back-projection (Stierstorfer et al. 2004).
+
+Views are rebinned to parallel rays and filtered row by row. Each voxel then takes, for each
+direction, the weighted mean of all half turns that saw it, so any pitch and any slice work.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, Reader, carried_on
+from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
+from sinoflow.pipeline.ct.analytic.rebin import Parallel
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector.axial import add_overlaps
+from sinoflow.pipeline.ct.projector.kernels import Buffers, profile_of
+from sinoflow.pipeline.ct.projector.knots import Knots, collect_stretches, knot_count
+from sinoflow.pipeline.ct.projector.model import crossing
+from sinoflow.pipeline.ct.projector.slab import (
+    beams_of,
+    bin_length_mm,
+    buffers_for,
+    knots_for,
+    orbit_mm,
+    tile_boxes,
+    tile_side,
+)
+from sinoflow.pipeline.ct.projector.sums import spread_stretch
+from sinoflow.pipeline.ct.projector.taps import (
+    Beams,
+    Scratch,
+    channels_across,
+    clear_run,
+    move_tile,
+    scratch_for,
+    trace,
+)
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.simd import (
+    LANES,
+    aligned_zeros,
+    bare_kernel,
+    inline,
+    load,
+    maximum,
+    round_up,
+    store,
+)
+from sinoflow.pipeline.parallel.cores import cores, ranges, spread
+from sinoflow.pipeline.progress import Progress
+from sinoflow.pipeline.solve.model import Patch
+
+FLAT_SHARE = 0.7  # of the detector's height that has full weight: Stierstorfer's Q
+SPARE_WEIGHT = 1e-3  # of copies of the outer rows, which matter only where nothing else is seen
+
+
+class _HalfTurns(NamedTuple):
+    """Arrays by (direction, ray, half turn), with odd half turns mirrored onto the even ones."""
+
+    rows: Array  # ... and row: filtered, times the row's weight
+    source_z: Array  # in slices; NaN where not measured
+    depth_at: Array  # by (ray, parity): the depth where the ray passes the axis
+    depth_per_mm: Array
+    weights: Array  # by row, between margins
+    bottom_z: float
+    height_z: float
+
+
+def helical_slab(
+    geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
+) -> Array:
+    parallel = Parallel(geometry)
+    radius_mm = max(filtering.radius_mm, geometry.field_radius_mm)
+    extra = math.ceil((radius_mm - geometry.field_radius_mm) / geometry.axis_channel_mm) + 1
+    gap_mm = np.pi * abs(geometry.feed_mm_per_rad) * 1.5 - geometry.rows * geometry.axis_row_mm / 2
+    spare = max(math.ceil(gap_mm / geometry.axis_row_mm), 1)
+    tall = geometry.cropped((-spare, geometry.rows + spare), (0, geometry.channels))
+    seen, _ = crossing(tall, np.arange(geometry.views), grid, 1.1 * radius_mm)
+    real = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
+    data = read(real)
+    first, last = (parallel.turned_rad[real] - parallel.turned_rad.min())[[0, -1]] / np.pi
+    halves = np.arange(
+        2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5)
+    )
+
+    side, count = tile_side(geometry), parallel.per_half_turn
+    whole = Patch(0, grid.size[1], 0, grid.size[0])
+    boxes = tile_boxes(grid, side, whole, radius_mm, orbit_mm(geometry))
+    image = np.zeros(grid.columns_shape, np.float32)
+    batches = math.ceil(count * len(halves) * tall.rows * len(parallel.miss_mm) / BATCH_VALUES / 2)
+    frame = 0, 0, grid.size[0], grid.size[2]
+    knots = knots_for(geometry, bin_length_mm(geometry, grid), side)
+
+    def prepare(directions: Array) -> tuple[Beams, _HalfTurns]:
+        views = (directions[:, None] + count * halves).reshape(-1)
+        rows = _filtered(parallel, parallel.rebin(views, real, data, True), extra, filtering, grid)
+        angles_deg = np.degrees(parallel.angle_rad(directions))
+        plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
+        tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
+        return beams_of(plane, grid, side), tables
+
+    def project(share: Array, parts: list[tuple[Beams, _HalfTurns]]) -> None:
+        keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
+        work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
+        for box in share:  # each tile takes all parts while it is in the cache
+            for beams, tables in parts:
+                _back(image.reshape(-1), frame, box[None], beams, tables, knots, work, keep, sums)
+
+    for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
+        progress(n, batches)
+        parts = spread(prepare, [(directions[a:b],) for a, b in ranges(len(directions), cores())])
+        spread(project, [(boxes[k :: cores()].copy(), parts) for k in range(cores())])
+    return image
+
+
+def _filtered(
+    parallel: Parallel, views: Array, extra: int, filtering: Filtering, grid: Grid
+) -> Array:
+    """(view, row, ray), scaled so that the sum of path lengths over the directions is 1/mm."""
+    geometry = parallel.geometry
+    truncated = filtering.radius_mm > geometry.field_radius_mm
+    if geometry.beam == "cone":
+        heights_mm = geometry.height_mm(np.arange(geometry.rows))[:, None]
+        views /= np.hypot(1, heights_mm / geometry.reach_mm(parallel.channel)).astype(np.float32)
+    views = carried_on(views, extra, extra, truncated)
+    pitch_mm = geometry.axis_channel_mm
+    views = ramp_filtered(views, pitch_mm, filtering.window, filtering.cutoff)
+    area_mm2 = grid.voxel_mm[0] * grid.voxel_mm[1]
+    return views * float(np.pi / parallel.per_half_turn * pitch_mm / area_mm2)
+
+
+def _half_turns(
+    parallel: Parallel,
+    tall: Geometry,
+    grid: Grid,
+    views: Array,
+    halves: int,
+    rows: Array,
+    extra: int,
+) -> _HalfTurns:
+    geometry, spare = parallel.geometry, (tall.rows - parallel.geometry.rows) // 2
+    out = abs(np.arange(tall.rows) - (tall.rows - 1) / 2) / (geometry.rows / 2)
+    weights = np.cos(np.pi / 2 * np.clip((out - FLAT_SHARE) / (1 - FLAT_SHARE), 0, 1)) ** 2
+    weights = np.maximum(weights, SPARE_WEIGHT / np.maximum(out, 1) ** 4).astype(np.float32)
+    rows = np.pad(rows, ((0, 0), (spare, spare), (0, 0)), "edge") * weights[:, None]
+    rows = rows.reshape(-1, halves, *rows.shape[1:])
+    rows[:, 1::2] = rows[:, 1::2, :, ::-1].copy()
+    source_mm = np.pad(parallel.source_z_mm(views), ((0, 0), (extra, extra)), "edge")
+    source_z = (source_mm.reshape(len(rows), halves, -1) - grid.low_edge_mm(2)) / grid.voxel_mm[2]
+    source_z[:, 1::2] = source_z[:, 1::2, ::-1].copy()
+    depth_at, per_mm = np.ones(rows.shape[3]), np.zeros(rows.shape[3])
+    if geometry.beam == "cone":
+        per_mm = np.pad(1 / geometry.reach_mm(parallel.channel), extra, "edge")
+        depth_at = (
+            np.pad(geometry.source_to_axis_mm * np.cos(parallel.fan_rad), extra, "edge") * per_mm
+        )
+    margin = buffers_for(tall, grid, 1, tall.rows, 1).rows_margin
+    return _HalfTurns(
+        np.ascontiguousarray(rows.transpose(0, 3, 1, 2)),
+        np.ascontiguousarray(source_z.transpose(0, 2, 1)),
+        np.column_stack([depth_at, depth_at[::-1]]),
+        np.column_stack([per_mm, -per_mm[::-1]]),
+        np.pad(weights, margin),
+        float(tall.height_mm(-0.5)) / grid.voxel_mm[2],
+        tall.row_mm / grid.voxel_mm[2],
+    )
+
+
+@inline
+def _mean_of_half_turns(
+    turns: _HalfTurns, group: int, ray: int, along_mm: float, slices: int, keep: Buffers,
+    profile_at: int, sums: Array,
+) -> None:  # fmt: skip
+    """Write the profile at one place on a ray: each slice's weighted mean over the half turns."""
+    (halves, rows), margin = turns.rows.shape[2:], keep.rows_margin
+    clear_run(keep.profile, profile_at, profile_at + slices)
+    clear_run(sums, 0, slices)
+    for half in range(halves):
+        source = turns.source_z[group, ray, half]
+        depth = turns.depth_at[ray, half & 1] + along_mm * turns.depth_per_mm[ray, half & 1]
+        height = turns.height_z * depth
+        if np.isnan(source) or height * margin < 2 * LANES:
+            continue
+        width, at = 1 / height, margin + half * keep.rows_stride
+        begin = -(source + depth * turns.bottom_z) * width
+        add_overlaps(
+            keep.rows, at, rows, begin, width, height, 1.0, keep.profile, profile_at, slices
+        )
+        add_overlaps(turns.weights, margin, rows, begin, width, height, 1.0, sums, 0, slices)
+    for z in range(0, slices, LANES):
+        mean = load(keep.profile, profile_at + z) / maximum(load(sums, z), 1e-20)
+        store(keep.profile, profile_at + z, mean)
+
+
+@bare_kernel
+def _back(
+    columns: Array,
+    frame: Any,
+    boxes: Array,
+    beams: Beams,
+    turns: _HalfTurns,
+    knots: Knots,
+    work: Scratch,
+    keep: Buffers,
+    sums: Array,
+) -> None:
+    """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the
+    axis.
+    """
+    side, slices, (halves, rows), starts = beams.side, frame[3], turns.rows.shape[2:], work.starts
+    for n in range(len(boxes)):
+        box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        move_tile(columns, frame, box, side, work, False)
+        for group in range(len(beams.poses)):
+            low, high = channels_across(beams, group, box)
+            for ray in range(low, high):
+                for half in range(halves):
+                    to = np.uint64(keep.rows_margin + half * keep.rows_stride)
+                    for row in range(np.uint64(rows)):
+                        keep.rows[to + row] = turns.rows[group, ray, half, row]
+                beam = trace(beams, group, ray, box, False, work)
+                path_mm, at_mm, step_mm = beam[3:]
+                count = knot_count(knots, side, path_mm)
+                raw = collect_stretches(work, knots, count, side, beam, slices)
+                for knot in range(count):
+                    if starts[knot] == starts[knot + 2]:
+                        continue
+                    along_mm = at_mm + step_mm * knots.lines[count, knot]
+                    before, own = profile_of(keep, knot - 1), profile_of(keep, knot)
+                    _mean_of_half_turns(turns, group, ray, along_mm, slices, keep, own, sums)
+                    if starts[knot] < starts[knot + 1]:
+                        spread_stretch(work, knot - 1, raw, 0, slices, keep.profile, (before, own))
+        move_tile(columns, frame, box, side, work, True)

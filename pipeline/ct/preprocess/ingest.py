@@ -1,0 +1,210 @@
+"""A scan's files as oriented, cropped and binned frames, and its tables as a Geometry."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.ct.geometry import Geometry, check_scan
+from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
+from sinoflow.pipeline.ct.preprocess.offset import REACH
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.frames import stack_of
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack
+from sinoflow.pipeline.formats.text import read_numbers
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.spec.ct import CtData, CtGeometry
+
+CHUNK_PIXELS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The files of [data], opened by their headers and checked against each other."""
+
+    data: CtData
+    views: Stack
+    fields: dict[str, Stack]  # flat, dark and scatter, where they are files
+
+    @classmethod
+    def open(cls, data: CtData) -> "Frames":
+        name = "counts" if data.counts else "line_integrals"
+        views = _open(data, name, "counts")
+        roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
+        fields = {
+            k: _open(data, k, v) for k, v in roles.items() if isinstance(getattr(data, k), Source)
+        }
+        return cls.of(data, views, fields)
+
+    @classmethod
+    def of(cls, data: CtData, views: Stack, fields: dict[str, Stack]) -> "Frames":
+        """Check the stacks against each other, whether they are files or arrays in memory."""
+        name, fields = "counts" if data.counts else "line_integrals", dict(fields)
+        for key, stack in fields.items():
+            if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
+                # Frames of one row each, saved as a matrix.
+                stack = fields[key] = stack_of(
+                    stack.name, stack.read(0, 1)[0], rows_are_frames=True
+                )
+            if stack.shape[1:] != views.shape[1:]:
+                raise InputError(
+                    f"data.{key}: {stack.name} has frames of "
+                    f"{stack.shape[1]} × {stack.shape[2]}, but "
+                    f"data.{name} has {views.shape[1]} × {views.shape[2]}. They must be alike."
+                )
+        if "scatter" in fields and fields["scatter"].shape[0] not in (1, views.shape[0]):
+            raise InputError(
+                f"data.scatter: give one frame, or one for each of {views.shape[0]} views."
+            )
+        frames = cls(data, views, fields)
+        if min(frames.shape[1:]) < 1 or frames.shape[2] < 2 or views.shape[0] < 2:
+            raise InputError(
+                f"data.{name}: {views.name} gives (view, row, "
+                f"channel) = {frames.shape}, too few to "
+                "reconstruct. Check its axes, and data.transpose and data.bin."
+            )
+        return frames
+
+    @property
+    def detector(self) -> tuple[int, int]:
+        """Rows and channels, before cropping and binning."""
+        rows, channels = self.views.shape[1:]
+        return (channels, rows) if self.data.transpose else (rows, channels)
+
+    @property
+    def kept(self) -> list[tuple[int, int]]:
+        spans = []
+        for name, size in zip(("crop_rows", "crop_channels"), self.detector, strict=True):
+            start, stop = getattr(self.data, name) or (0, size)
+            if not start < stop <= size:
+                raise InputError(f"data.{name}: give a rising range within 0 to {size}.")
+            spans.append((start, stop))
+        return spans
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        pairs = zip(self.kept, self.data.bin, strict=True)
+        rows, channels = ((stop - start) // merged for (start, stop), merged in pairs)
+        return self.views.shape[0], rows, channels
+
+    @property
+    def step(self) -> int:
+        """The frames in a chunk."""
+        return min(max(CHUNK_PIXELS // (self.detector[0] * self.detector[1]), 1), self.shape[0])
+
+    def arranged(self, frames: Array) -> Array:
+        """As (frame, row, channel). Binning takes the mean, so a flat's level stays as it is."""
+        data, (_, rows, channels) = self.data, self.shape
+        frames = frames.transpose(0, 2, 1) if data.transpose else frames
+        frames = frames[:, :: -1 if data.flip_rows else 1, :: -1 if data.flip_channels else 1]
+        (row, _), (channel, _) = self.kept
+        frames = frames[:, row:, channel:][:, : rows * data.bin[0], : channels * data.bin[1]]
+        if data.bin != (1, 1):
+            blocks = frames.reshape(len(frames), rows, data.bin[0], channels, data.bin[1])
+            return np.asarray(blocks.mean(axis=(2, 4), dtype=np.float32))
+        small = frames.dtype.kind in "iu" and frames.dtype.itemsize <= 2
+        return np.ascontiguousarray(frames, None if small else np.float32)
+
+    def chunks(self, stack: Stack | None = None) -> Iterator[tuple[int, Array]]:
+        stack = stack or self.views
+        for start in range(0, stack.shape[0], self.step):
+            yield start, self.arranged(stack.read(start, start + self.step))
+
+    def field(self, name: str) -> Array:
+        """The mean frame of flat, dark or scatter."""
+        if name in self.fields:
+            sums = sum(
+                chunk.sum(axis=0, dtype=float) for _, chunk in self.chunks(self.fields[name])
+            )
+            return np.asarray(sums / self.fields[name].shape[0], np.float32)
+        level = getattr(self.data, name)
+        return np.full(self.shape[1:], self._air_level() if level == "auto" else level, np.float32)
+
+    def _air_level(self) -> float:
+        """The median of the brightest strip of channels in a few views."""
+        picks = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
+        views = self.arranged(self.views.select(picks).read(0, len(picks)))
+        strips = np.array_split(views, min(32, views.shape[2]), axis=2)
+        return float(np.median(np.max([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)))
+
+    def geometry(self, table: CtGeometry) -> Geometry:
+        """Return the geometry of the whole detector."""
+        return geometry_of(table, self.views.shape[0], *self.detector, self.views.name)
+
+    def framed(self, whole: Geometry, tilt_deg: float) -> tuple["Frames", Geometry, Framing]:
+        """Return the frames to read, the geometry of the views made of them, and the framing.
+
+        Of a tilted detector, the rows beside the crop that its upright rows cross are read too.
+        """
+        geometry, framing = framed(whole, self.kept, self.data.bin, tilt_deg)
+        if framing.find_offset and abs(geometry.channel_offset) > REACH * geometry.channels:
+            geometry = replace(geometry, channel_offset=0.0)  # the better guess until it is found
+        if abs(geometry.channel_offset) >= geometry.channels / 2:
+            axis = (whole.channels - 1) / 2 - whole.channel_offset
+            raise InputError(
+                f"data.crop_channels: the axis, on channel {axis:g}, is not among those that are "
+                "kept. Widen the crop. geometry.channel_offset counts from the whole detector's "
+                "middle."
+            )
+        (first, _), merged = self.kept[0], self.data.bin[0]
+        low, high = framing.source_rows(geometry, (0, geometry.rows))
+        low = max(min(low, 0), -(first // merged))
+        high = min(max(high, geometry.rows), (whole.rows - first) // merged)
+        if (low, high) == (0, geometry.rows):
+            return self, geometry, framing
+        rows = first + low * merged, first + high * merged
+        wider = replace(self, data=self.data.model_copy(update={"crop_rows": rows}))
+        return wider, geometry, framing.starting_at(low, 0)
+
+
+def _open(data: CtData, key: str, role: Role) -> Stack:
+    try:
+        return open_stack(getattr(data, key), role, data.raw)
+    except InputError as error:
+        raise InputError(f"data.{key}: {error}") from error
+
+
+def per_view(value: Any, key: str) -> Array:
+    try:
+        return read_numbers(value) if isinstance(value, Source) else np.array(value, float)
+    except InputError as error:
+        raise InputError(f"geometry.{key}: {error}") from error
+
+
+def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: str) -> Geometry:
+    """Return the scan that the table describes. `name` is what gave the data's shape."""
+
+    def listed(key: str) -> Array:
+        values = per_view(getattr(table, key), key)
+        if len(values) != views:
+            raise InputError(
+                f"geometry.{key} has {len(values)} entries, but "
+                f"{name} has {views} views: its shape "
+                f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view."
+            )
+        return values
+
+    angles_deg = table.first_angle_deg + np.arange(views) * (table.angle_step_deg or 0)
+    if table.angles_deg is not None:
+        angles_deg = listed("angles_deg")
+    turned_deg = abs(np.unwrap(angles_deg, period=360) - angles_deg[0])
+    z_mm = table.first_z_mm + table.feed_mm_per_turn * turned_deg / 360
+    geometry = Geometry(
+        table.beam,
+        angles_deg,
+        rows,
+        channels,
+        table.channel_mm,
+        table.row_mm or table.channel_mm,
+        table.source_to_axis_mm or 0.0,
+        table.source_to_detector_mm or 0.0,
+        table.detector,
+        table.channel_offset,  # type: ignore[arg-type]
+        table.row_offset,
+        z_mm if table.z_mm is None else listed("z_mm"),
+        np.array(table.source_shift_mm or [(0, 0, 0)]),
+    )
+    check_scan(geometry, name)
+    return geometry

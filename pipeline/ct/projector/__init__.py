@@ -1,0 +1,1 @@
+"""CT's system model: a matched pair of distance-driven projectors."""

@@ -1,0 +1,217 @@
+"""The transaxial half of the distance-driven model (De Man and Basu 2004).
+
+A channel's beam is the strip between two lines in the plane. It crosses a tile of the image line
+by line (rows of voxels across its main direction), and covers a few columns on each. A *tap* is
+one such column with its weight: the share of the beam's width that it covers, times the path
+from one line to the next. A tile lies in a scratch array as (y, x, z), z padded to `stride`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import (
+    LANES,
+    aligned_zeros,
+    floor,
+    inline,
+    iota,
+    load,
+    maximum,
+    minimum,
+    store,
+    where_less,
+)
+
+NARROW = 4  # slices: a single one, in its four quarter turns
+
+
+class Beams(NamedTuple):
+    """The channels' edges in the gantry's frame (u along the channels, w along the central ray).
+
+    Edge c ends at (end_u[c], end_w[c]). It starts at the source, or runs along w if parallel.
+    """
+
+    end_u_mm: Array
+    end_w_mm: Array
+    divergent: bool
+    poses: Array  # for each group of views: cos θ, sin θ, and the source's u and w
+    low_x_mm: float  # the grid's corner
+    low_y_mm: float
+    voxel_x_mm: float
+    voxel_y_mm: float
+    side: int  # of a tile, in voxels; a multiple of LANES
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    tile: Array
+    stride: int
+    shares: Array  # candidate taps, as (tap of the line, line)
+    places: Array
+    # Without knots these two hold the weight and the place of each tap that counts. With knots
+    # they hold each candidate's weight at the knot before it, and the numbers of those that count.
+    weights: Array
+    offsets: Array
+    later_weights: Array  # each candidate's weight at the knot after it
+    starts: Array  # where each stretch between two knots starts in `offsets`
+
+
+def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
+    """A `narrow` tile packs its columns if they are short; they then need `sum_taps`."""
+    lines = -(-slices // 16)
+    # A column is an odd number of cache lines, and a line of the tile an odd number of columns,
+    # so that the columns along a beam spread over the cache's sets.
+    stride = LANES if slices <= LANES else 16 * (lines + 1 - lines % 2)
+    stride = NARROW if narrow and slices <= NARROW else stride
+    room = side * (side + 2)
+    return Scratch(
+        aligned_zeros((side * (side + 1) * stride + LANES,)),
+        stride,
+        aligned_zeros((room,)),
+        np.zeros(room, np.int32),
+        aligned_zeros((room,)),
+        np.zeros(room, np.int32),
+        aligned_zeros((room,)),
+        np.zeros(side + 2, np.int64),
+    )
+
+
+@inline
+def _edge(beams: Beams, group: int, edge: int) -> tuple[float, float, float, float]:
+    """An edge's start and its run to the detector, in voxels from the grid's corner."""
+    cos, sin = beams.poses[group, 0], beams.poses[group, 1]
+    u, w = beams.poses[group, 2], beams.poses[group, 3]
+    if not beams.divergent:
+        u = beams.end_u_mm[edge]
+    du, dw = beams.end_u_mm[edge] - u, beams.end_w_mm[edge] - w
+    per_x, per_y = 1 / beams.voxel_x_mm, 1 / beams.voxel_y_mm
+    return (
+        (u * cos - w * sin - beams.low_x_mm) * per_x,
+        (u * sin + w * cos - beams.low_y_mm) * per_y,
+        (du * cos - dw * sin) * per_x,
+        (du * sin + dw * cos) * per_y,
+    )
+
+
+@inline
+def _edges_before(beams: Beams, group: int, box: Any, side: float) -> int:
+    """How many edges have all of the box (side = 1) or any of it (side = -1) beyond them."""
+    y0, y1, x0, x1 = box
+    low, high = 0, len(beams.end_u_mm)
+    while low < high:
+        middle = (low + high) // 2
+        x, y, dx, dy = _edge(beams, group, middle)
+        beyond = (x0 + x1 - 2 * x) * dy - (y0 + y1 - 2 * y) * dx
+        if beyond > side * (abs(dy) * (x1 - x0) + abs(dx) * (y1 - y0)):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inline
+def channels_across(beams: Beams, group: int, box: Any) -> tuple[int, int]:
+    """The channels whose beams touch a box (y0, y1, x0, x1) that lies in front of the source."""
+    first = max(_edges_before(beams, group, box, 1.0) - 1, 0)
+    return first, min(_edges_before(beams, group, box, -1.0), len(beams.end_u_mm) - 1)
+
+
+@inline
+def trace(
+    beams: Beams, group: int, channel: int, box: Any, by_depth: bool, work: Scratch
+) -> tuple[int, int, int, float, float, float]:
+    """Write a beam's candidate taps for the part `box` of one tile.
+
+    Returns the candidates for each line, the first and last-plus-one line of the tile that
+    count, the path between lines, and the depth (0 at the source, 1 at the detector) at line 0
+    and from line to line. `by_depth` divides each weight by its depth, for fan-beam FBP.
+    """
+    ax, ay, adx, ady = _edge(beams, group, channel)
+    bx, by, bdx, bdy = _edge(beams, group, channel + 1)
+    dx, dy = (adx + bdx) / 2, (ady + bdy) / 2
+    length_mm = np.sqrt((dx * beams.voxel_x_mm) ** 2 + (dy * beams.voxel_y_mm) ** 2)
+    line0, line1, left, right = box
+    line_stride, cell_stride = (beams.side + 1) * work.stride, work.stride
+    if abs(dx) > abs(dy):  # from here on, y is the main direction
+        ax, ay, adx, ady, bx, by, bdx, bdy, dy = ay, ax, ady, adx, by, bx, bdy, bdx, dx
+        line0, line1, left, right = left, right, line0, line1
+        line_stride, cell_stride = cell_stride, line_stride
+    top, corner = line0 & -beams.side, left & -beams.side
+    low_slope, high_slope = adx / ady, bdx / bdy
+    low_at = ax + (top + 0.5 - ay) * low_slope - corner
+    high_at = bx + (top + 0.5 - by) * high_slope - corner
+    line0, line1, left, right = line0 - top, line1 - top, left - corner, right - corner
+    width_at, widening = high_at - low_at, high_slope - low_slope
+    if width_at + widening * (ay + ady - top) < 0:  # at the detector
+        low_at, low_slope, width_at, widening = high_at, high_slope, -width_at, -widening
+    widest = max(width_at + widening * line0, width_at + widening * line1)
+    count = int(min(max(widest, 0.0) + 2, beams.side))
+    depth_step = 1 / dy
+    depth_at = (top + 0.5 - ay) * depth_step
+    path_mm = length_mm * abs(depth_step)
+    for first in range(line0 & -LANES, line1, LANES):
+        line = iota() + first
+        low, width = line * low_slope + low_at, line * widening + width_at
+        spread = width * (line * depth_step + depth_at) if by_depth else width
+        scale = path_mm / maximum(spread, 1e-12)  # behind the source, shares stay negative
+        cell = floor(maximum(low, left))
+        start, stop = low - cell, minimum(width + (low - cell), right - cell)
+        place = line * line_stride + cell * cell_stride
+        for tap in range(count):
+            share = minimum(stop, tap + 1) - maximum(start, tap)
+            # A candidate that misses gets no weight, and a harmless place on its own line.
+            at = where_less(0, share, place + tap * cell_stride, line * line_stride)
+            store(work.shares, tap * beams.side + first, maximum(share, 0) * scale)
+            store(work.places, tap * beams.side + first, at)
+    return count, line0, line1, path_mm, depth_at, depth_step
+
+
+@inline
+def collect(work: Scratch, side: int, count: int, line0: int, line1: int) -> int:
+    """Gather the candidates of some lines that have weight, without a branch. Returns how many."""
+    taps = np.uint64(0)
+    for tap in range(count):
+        for at in range(np.uint64(tap * side + line0), np.uint64(tap * side + line1)):
+            share = work.shares[at]
+            work.weights[taps] = share
+            work.offsets[taps] = work.places[at]
+            taps += np.uint64(share > 0)
+    return int(np.int64(taps))
+
+
+@inline
+def copy_run(source: Array, at: int, target: Array, to: int, count: int) -> None:
+    whole = count & -LANES
+    for n in range(0, whole, LANES):
+        store(target, to + n, load(source, at + n))
+    for n in range(whole, count):
+        target[np.uint64(to + n)] = source[np.uint64(at + n)]
+
+
+@inline
+def clear_run(target: Array, start: int, stop: int) -> None:
+    """Whole vectors, from `start` until `stop` is covered."""
+    for at in range(start, stop, LANES):
+        store(target, at, iota() * 0)
+
+
+@inline
+def move_tile(
+    columns: Array, frame: Any, box: Any, side: int, work: Scratch, outward: bool
+) -> None:
+    """Copy a box into the scratch tile, or out of it.
+
+    `columns` is flat; `frame` gives its first y, its first x, its width and its slices.
+    """
+    top, left, width, slices = frame
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            outside = ((y - top) * width + x - left) * slices
+            inside = ((y & (side - 1)) * (side + 1) + (x & (side - 1))) * work.stride
+            if outward:
+                copy_run(work.tile, inside, columns, outside, slices)
+            else:
+                copy_run(columns, outside, work.tile, inside, slices)

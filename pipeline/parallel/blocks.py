@@ -1,0 +1,44 @@
+"""Arrays in blocks, and the functions that work on them block by block."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sinoflow.pipeline.parallel.cluster import Call, Cluster, Homes, Part
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """One array in pieces: an image by slab, or one subset's data by views or lines."""
+
+    cluster: Cluster
+    parts: tuple[Part, ...]
+
+    def fetch(self) -> list[Any]:
+        return self.cluster.fetch(self.parts)
+
+
+def make(
+    cluster: Cluster, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+) -> Blocks:
+    """Blocks from one task each, such as a read from the store."""
+    return Blocks(cluster, tuple(cluster.map(function, calls, homes)))
+
+
+def each(function: Callable[..., Any], *args: Any) -> Blocks:
+    """The function, block by block. Arguments that are not Blocks go to every call."""
+    first = next(arg for arg in args if isinstance(arg, Blocks))
+    count = len(first.parts)
+    columns = [arg.parts if isinstance(arg, Blocks) else (arg,) * count for arg in args]
+    return make(first.cluster, function, list(zip(*columns, strict=True)))
+
+
+def unzip(blocks: Blocks, count: int) -> list[Blocks]:
+    """Blocks of `count` results each, as `count` Blocks."""
+    items = [blocks.cluster.unpack(part, count) for part in blocks.parts]
+    return [Blocks(blocks.cluster, parts) for parts in zip(*items, strict=True)]
+
+
+def summed(function: Callable[..., Any], *args: Any) -> Any:
+    """The sum over the blocks of a function with a small result."""
+    return sum(each(function, *args).fetch())

@@ -1,0 +1,15 @@
+"""Opens the cluster that the user asked for: this machine's cores, or a Dask scheduler."""
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.parallel.cluster import Cluster
+
+
+def open_cluster(workers: int | None = None, scheduler: str | None = None) -> Cluster:
+    """That many of this machine's cores, or the Dask cluster at an address."""
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be 1 or more, not {workers}.")
+    if not scheduler:
+        return Cluster(workers)
+    from sinoflow.pipeline.parallel.remote import connect
+
+    return connect(scheduler, workers)

@@ -1,0 +1,1 @@
+"""PET's corrections. Each gives a term of the model, and none changes the data."""

@@ -1,0 +1,190 @@
+"""The share of each line's photon pairs that the body and the insert let through.
+
+The body's factor is Keesing's eq. 6.4, from the mean integral over the line's rays. LSO is too
+dense for that (§6.4), so the insert's boxes are traced ray by ray and the survivals are averaged.
+The blocks around a detecting crystal are left out: the geometric model has counted them.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import (
+    LANES,
+    inline,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    round_up,
+    splat,
+    sqrt,
+    store,
+)
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    ALONG,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    component,
+    relative,
+)
+from sinoflow.pipeline.pet.geometry.detector import Detector
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.projector.apertures import SPREAD, X, Y, measure_ends
+from sinoflow.pipeline.pet.projector.choice import Projection, rough_projector
+from sinoflow.pipeline.pet.projector.factorised import Factorised
+from sinoflow.pipeline.pet.projector.general import ray_samples
+
+RAYS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Attenuation:
+    lines: Lines
+    ends: Array
+    insert: Detector | None
+    body: Projection | None
+
+    @classmethod
+    def of(cls, lines: Lines, scanner: Scanner, mu: Map | None) -> "Attenuation":
+        body = None
+        if mu is not None and (mu := mu.within(scanner)).values.any():
+            body = Projection.of(rough_projector(lines, mu.grid, mu.outline), mu.values)
+        known = body.projector.ends if body and isinstance(body.projector, Factorised) else None
+        return cls(lines, measure_ends(lines) if known is None else known, scanner.insert, body)
+
+    def __call__(self, pairs: Array) -> Array:
+        """(pair, plane)."""
+        lines = self.lines
+        factors = np.ones((len(pairs), lines.planes), np.float32)
+        if self.insert:
+            factors = lines.averaged(self._through_insert(self.insert, pairs))
+        if self.body and (rows := np.flatnonzero(self.body.projector.crosses(pairs))).size:
+            depth = self.body(pairs[rows])
+            if isinstance(self.body.projector, Factorised):
+                steps_mm = np.diff(self.ends[pairs[rows], :, :2], axis=1).astype(np.float32)
+                rise_mm = np.diff(lines.rings_z_mm).T.astype(np.float32)
+                depth *= lines.averaged(np.sqrt(1 + rise_mm**2 / (steps_mm**2).sum(axis=2)))
+            factors[rows] *= np.exp(-depth)
+        return factors
+
+    def _through_insert(self, insert: Detector, pairs: Array) -> Array:
+        lines, columns = self.lines, self.lines.pairs[pairs]
+        count = len(lines.rings)
+        along_mm, own = np.zeros((2, round_up(count)), np.float32), np.full((len(pairs), 2), -1)
+        middle_mm, heights_mm = np.empty((len(pairs), 2)), np.empty(2)
+        for end, detector in enumerate((lines.a, lines.b)):
+            along_mm[end, :count] = detector.rings_mm[lines.rings[:, end]]
+            middle_mm[:, end], heights_mm[end] = (
+                detector.columns[columns[:, end], 2],
+                detector.crystal_mm[1],
+            )
+            if lines.kind[end] == "I":
+                own[:, end] = detector.block_of[columns[:, end]]
+        boxes = np.concatenate([insert.blocks, insert.plates])
+        mu = np.repeat(
+            [insert.mu_per_mm, insert.plate_mu_per_mm], [len(insert.blocks), len(insert.plates)]
+        )
+        margin_mm = insert.lean_mm + (0 if insert.has_rings else insert.crystal_mm[1])
+        solid = boxes, mu, insert.spans_mm, *insert.neighbours, margin_mm
+        out = np.empty((len(pairs), along_mm.shape[1]), np.float32)
+        _survivals(
+            self.ends[pairs], middle_mm, own, along_mm, heights_mm, solid, ray_samples(RAYS, 4), out
+        )
+        return out[:, :count]
+
+
+@inline
+def _between(start: Any, rate: Any, low: float, high: float, enter: Any, leave: Any) -> Any:
+    one, other = (low - start) * rate, (high - start) * rate
+    return maximum(enter, minimum(one, other)), minimum(leave, maximum(one, other))
+
+
+@inline
+def _in_frame(boxes: Array, box: int, axis: int, start: Any, step: Any, z: Any, rise: Any) -> Any:
+    """The rays' start along one of the box's axes, and the inverse of their step along it."""
+    at = component(boxes, box, axis, start) + boxes[box, axis + 2] * z
+    return at, 1.0 / (component(boxes, box, axis, step) + boxes[box, axis + 2] * rise + 1e-12)
+
+
+@inline
+def _near(boxes: Array, box: int, start: Any, step: Any, length: float, margin: float) -> bool:
+    """Whether, seen along z, the segment can come within `margin` of the box."""
+    x, y = boxes[box, 0] - start[0], boxes[box, 1] - start[1]
+    left, reach = (-step[1] / length, step[0] / length, 0.0), margin
+    reach += abs(component(boxes, box, ACROSS, left)) * boxes[box, HALF_WIDTH]
+    reach += abs(component(boxes, box, DEPTH, left)) * boxes[box, HALF_DEPTH]
+    beyond = abs(x * left[1] - y * left[0] - length / 2) - length / 2
+    size = boxes[box, HALF_WIDTH] + boxes[box, HALF_DEPTH] + margin
+    return abs(x * left[0] + y * left[1]) < reach and beyond < size
+
+
+@kernel
+def _survivals(
+    ends: Array,
+    middle: Array,
+    own: Array,
+    along: Array,
+    heights: Array,
+    solid: Any,
+    samples: Array,
+    out: Array,
+) -> None:
+    """Ring pairs are the vector lanes; `along` is (2, ring pair), padded to whole vectors."""
+    boxes, mu, spans, starts, near, margin = solid
+    width = along.shape[1]
+    depth, counted = np.empty(width, np.float32), np.empty(len(boxes), np.int64)
+    counted[:] = -1
+    for pair in range(len(ends)):
+        for end in range(2):
+            if own[pair, end] >= 0:
+                for n in range(starts[own[pair, end]], starts[own[pair, end] + 1]):
+                    counted[near[n]] = pair
+        a, b = ends[pair, 0], ends[pair, 1]
+        length = math.hypot(b[X] - a[X], b[Y] - a[Y])
+        cos, sin, free = (b[X] - a[X]) / length, (b[Y] - a[Y]) / length, 0
+        for at in range(0, width, LANES):
+            store(out, pair * width + at, splat(0.0))
+        for sample in samples:
+            u, v = math.sqrt(12) * a[SPREAD] * sample[0], math.sqrt(12) * b[SPREAD] * sample[1]
+            p = a[X] - u * sin, a[Y] + u * cos, middle[pair, 0] + sample[2] * heights[0]
+            q = b[X] - v * sin, b[Y] + v * cos, middle[pair, 1] + sample[3] * heights[1]
+            step, met = (q[0] - p[0], q[1] - p[1], q[2] - p[2]), False
+            for box in range(len(boxes)):
+                if counted[box] == pair or not _near(boxes, box, p, step, length, margin):
+                    continue
+                start = relative(boxes, box, p)
+                for at in range(0, width, LANES):
+                    z = load(along, at)
+                    rise, enter, leave = load(along, width + at) - z, splat(0.0), splat(1.0)
+                    for axis, half in (ACROSS, HALF_WIDTH), (DEPTH, HALF_DEPTH):
+                        place, rate = _in_frame(boxes, box, axis, start, step, z, rise)
+                        enter, leave = _between(
+                            place, rate, -boxes[box, half], boxes[box, half], enter, leave
+                        )
+                    place, rate = _in_frame(boxes, box, ALONG, start, step, z, rise)
+                    inside = load(depth, at) if met else splat(0.0)
+                    for span in range(len(spans)):
+                        low, high = _between(
+                            place, rate, spans[span, 0], spans[span, 1], enter, leave
+                        )
+                        inside += mu[box] * maximum(high - low, 0.0)
+                    store(depth, at, inside)
+                met = True
+            free += not met
+            for at in range(0, width if met else 0, LANES):
+                rise = load(along, width + at) - load(along, at) + step[2]
+                x = load(depth, at) * sqrt(length * length + rise * rise) * (1 / 16)
+                x = 1.0 / (1.0 + x * (1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24)))))
+                for _ in range(4):  # exp(−x) is exp(−x / 16) squared four times
+                    x = x * x
+                store(out, pair * width + at, load(out, pair * width + at) + x)
+        for at in range(0, width, LANES):
+            store(out, pair * width + at, (load(out, pair * width + at) + free) / len(samples))

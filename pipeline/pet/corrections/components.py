@@ -1,0 +1,271 @@
+"""Maximum-likelihood normalisation by components (Keesing eq. 6.6 to 6.12).
+
+A line's mean is c ε ε η (γ h + k s) + r: the type's scale, two crystal efficiencies, a plane
+factor, the geometric factor γ of the two angles of incidence on the known source's projection h,
+the simulated scatter s with a scale k for each type, and the randoms. The unknowns are the
+logarithms of c, ε, η and γ, and the root of k. Weak priors settle what the data leave open.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.optimize import minimize
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import LANES
+from sinoflow.pipeline.parallel.cores import spread
+from sinoflow.pipeline.pet.corrections.components_kernel import likelihood_sums
+from sinoflow.pipeline.pet.corrections.efficiency import ANGLE_KNOTS, Efficiency, angle_weights
+from sinoflow.pipeline.pet.corrections.randoms import SURELY_DEAD, Singles
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import TYPES
+from sinoflow.pipeline.progress import Progress, silent
+
+PRIOR_SPREAD = {"angles": 0.3, "scale": 1e3, "scatter": 0.15, "crystals": 1.0, "planes": 0.1}
+ANGLE_STEP = 0.02  # the prior's spread between neighbouring knots, which carries γ to unlit angles
+ROOT_STEP = 0.02  # that between the types' roots of k, for a type whose source leaves no tails
+DEAD_BELOW = 0.05  # of the expected counts
+SETTLED = 0.1  # the gain in log-likelihood at which to stop; one standard error is 0.5
+Cost = Callable[[Array], tuple[float, Array]]
+
+
+class Known(NamedTuple):
+    """A block of the normalisation scan. The arrays are (pair, ring pair)."""
+
+    lines: Lines
+    pairs: Array
+    counts: Array
+    trues: Array
+    scatter: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    efficiency: Efficiency
+    scatter_scales: dict[str, float]
+    costs: list[float]
+    """The negative log-posterior at each evaluation."""
+
+
+class _Sums(NamedTuple):
+    cost: float
+    expected: Array
+    """For each unknown. The gradient is expected − measured."""
+    measured: Array
+    information: Array
+    """Roughly Fisher's, among the few unknowns that all lines share."""
+
+
+class _Likelihood:
+    """Takes the blocks' arrays over, so that no second copy of them is held."""
+
+    def __init__(self, blocks: list[Known], crystals: int, singles: Singles | None) -> None:
+        self.blocks, self.singles = blocks, singles
+        self.lines = {block.lines.kind: block.lines for block in blocks}
+        self.flat = []
+        for n, block in enumerate(blocks):
+            shape = len(block.pairs), len(block.lines.rings)
+            if not block.counts.shape == block.trues.shape == block.scatter.shape == shape:
+                raise ValueError("a block's arrays must all be (pair, ring pair)")
+            self.flat.append([_spare(block.trues), _spare(block.scatter)])
+            trues, scatter = (values[:-LANES].reshape(shape) for values in self.flat[-1])
+            blocks[n] = block._replace(trues=trues, scatter=scatter)
+        self.angles = [angle_weights(block.lines, block.pairs) for block in blocks]
+        sizes = {("angles", ""): 2 * ANGLE_KNOTS}
+        sizes |= {(name, kind): 1 for kind in self.lines for name in ("scale", "scatter")}
+        self.shared = sum(sizes.values())
+        sizes |= {("crystals", ""): crystals}
+        sizes |= {("planes", kind): len(lines.rings) for kind, lines in self.lines.items()}
+        ends = np.cumsum(list(sizes.values()))
+        self.at = {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
+        self.start, self.stiffness = np.zeros((2, ends[-1]))
+        self.alive = np.ones(ends[-1])
+        for (name, _), where in self.at.items():
+            self.stiffness[where], self.start[where] = PRIOR_SPREAD[name] ** -2, name == "scatter"
+        steps = np.diff(np.eye(self.shared)[: 2 * ANGLE_KNOTS].reshape(2, ANGLE_KNOTS, -1), axis=1)
+        self.smoothness = np.einsum("aki,akj->ij", steps, steps) / ANGLE_STEP**2
+        roots = [self.at["scatter", kind].start for kind in self.lines]
+        self.smoothness[np.ix_(roots, roots)] += (
+            np.eye(len(roots)) - 1 / len(roots)
+        ) / ROOT_STEP**2
+
+    def values(self, x: Array, name: str, kind: str = "") -> Array:
+        return np.exp(x[self.at[name, kind]]) * self.alive[self.at[name, kind]]
+
+    def planes(self, x: Array, kind: str) -> Array:
+        return self.values(x, "planes", kind) * self.values(x, "scale", kind)
+
+    def scatter_scale(self, x: Array, kind: str) -> float:
+        return float(x[self.at["scatter", kind]][0] ** 2)
+
+    def pull(self, x: Array) -> Array:
+        """The priors' gradient."""
+        pull = self.stiffness * (x - self.start)
+        pull[: self.shared] += self.smoothness @ x[: self.shared]
+        return pull
+
+    def sums(self, x: Array, inform: bool = False) -> _Sums:
+        parts = spread(self._block, [(n, x, inform) for n in range(len(self.blocks))])
+        return _Sums._make(sum(field) for field in zip(*parts, strict=True))
+
+    def _block(self, n: int, x: Array, inform: bool) -> _Sums:
+        (lines, pairs, counts, *_), at = self.blocks[n], self.at
+        kind, detectors = lines.kind, enumerate((lines.a, lines.b))
+        ends = tuple(
+            np.ascontiguousarray(d.numbers.T[lines.pairs[pairs, end]]) for end, d in detectors
+        )
+        runs = np.r_[
+            0,
+            1 + np.flatnonzero((np.diff(lines.rings, axis=0) != (0, 1)).any(axis=1)),
+            len(lines.rings),
+        ]
+        crystals, scale = (
+            self.values(x, "crystals").astype(np.float32),
+            np.float32(self.scatter_scale(x, kind)),
+        )
+        rates, windows = np.zeros(len(crystals)), np.zeros(len(lines.rings))
+        if self.singles:
+            rates, windows = self.singles.rates, self.singles.windows[kind]
+        geometric = np.exp(np.einsum("pk,k->p", self.angles[n], x[at["angles", ""]])).astype(
+            np.float32
+        )
+        model = crystals, _spare(self.planes(x, kind)), geometric, scale, rates, windows
+        out = tuple(
+            np.zeros((2, size)) for size in (len(crystals), len(windows), len(pairs), len(pairs))
+        )
+        cost = likelihood_sums(counts, *self.flat[n], ends, lines.rings, runs, model, out)
+        trues, scatter = out[2:]
+        signal, root = trues + scale * scatter, x[at["scatter", kind]]
+        sums, information = np.zeros((2, len(x))), np.zeros((self.shared, self.shared))
+        sums[:, at["crystals", ""]], sums[:, at["planes", kind]] = out[:2]
+        sums[:, at["angles", ""]] = np.einsum("sp,pk->sk", trues, self.angles[n])
+        sums[:, at["scale", kind]] = signal.sum(axis=1, keepdims=True)
+        sums[:, at["scatter", kind]] = 2 * root * scatter.sum(axis=1, keepdims=True)
+        if inform:
+            slopes = np.zeros((len(pairs), self.shared))
+            slopes[:, at["angles", ""]] = trues[0, :, None] * self.angles[n]
+            slopes[:, at["scale", kind]] = signal[0, :, None]
+            slopes[:, at["scatter", kind]] = 2 * root * scatter[0, :, None]
+            chance = self.singles.randoms(lines, pairs).sum(axis=1) if self.singles else 0
+            information = slopes.T @ (slopes / (signal[0] + chance + 1e-9)[:, None])
+        return _Sums(cost + signal[0].sum(), sums[0], sums[1], information)
+
+    def first_guess(self) -> tuple[Array, _Sums]:
+        """Scales and efficiencies from sums of counts; and which crystals and planes are dead."""
+        x = self.start.copy()
+        for name in "scale", "crystals", "crystals", "scale":
+            sums = self.sums(x, inform=name == "scale")
+            dead = (sums.measured < DEAD_BELOW * sums.expected) & (sums.expected > SURELY_DEAD)
+            for (own, _), where in self.at.items():
+                if own == name:
+                    slack = 3.0 if name == "crystals" else 1e-3
+                    x[where] += np.log(
+                        (sums.measured[where] + slack) / (sums.expected[where] + slack)
+                    )
+                if name == "crystals" and own in ("crystals", "planes"):
+                    self.alive[where] *= ~dead[where]
+        return np.where(self.alive > 0, x, 0), sums
+
+
+class _Whitening:
+    """Unknowns in units of about their standard error, and about independent of each other."""
+
+    def __init__(self, likelihood: _Likelihood, sums: _Sums) -> None:
+        self.shared = shared = likelihood.shared
+        matrix = sums.information + likelihood.smoothness + np.diag(likelihood.stiffness[:shared])
+        self.block = np.linalg.inv(np.linalg.cholesky(matrix)).T
+        self.unit = (abs(sums.measured) + likelihood.stiffness) ** -0.5
+        # The scales make any change common to an array or a type, and the crystals any that is
+        # common to the planes of a ring. The crystals and planes must not compete for these.
+        at, groups = likelihood.at, defaultdict[Any, Array](lambda: np.zeros(len(self.unit)))
+        for kind, lines in likelihood.lines.items():
+            groups[kind][at["planes", kind]] = 1
+            for end, detector in enumerate((lines.a, lines.b)):
+                groups[detector][at["crystals", ""].start + detector.numbers] = 1
+                for ring in range(len(detector.rings_mm)):
+                    groups[detector, ring][at["planes", kind]] += lines.rings[:, end] == ring
+        self.common = orth((np.array(list(groups.values())) / self.unit).T, 1e-9).T
+
+    def step(self, white: Array) -> Array:
+        step = self.unit * (white - self.common @ white @ self.common)
+        step[: self.shared] = self.block @ white[: self.shared]
+        return step
+
+    def gradient(self, gradient: Array) -> Array:
+        white = self.unit * gradient
+        white -= self.common @ white @ self.common
+        white[: self.shared] = self.block.T @ gradient[: self.shared]
+        return white
+
+
+def fit_components(
+    blocks: list[Known],
+    silent_crystals: Array,
+    singles: Singles | None = None,
+    optimiser: str = "lbfgs",
+    iterations: int = 100,
+    progress: Progress = silent,
+) -> Fit:
+    likelihood = _Likelihood(blocks, len(silent_crystals), singles)
+    likelihood.alive[likelihood.at["crystals", ""]] = ~silent_crystals
+    first, sums = likelihood.first_guess()
+    whitening, costs = _Whitening(likelihood, sums), list[float]()
+
+    def cost(white: Array) -> tuple[float, Array]:
+        progress(len(costs), iterations, "fitting efficiencies")
+        x = first + whitening.step(white)
+        sums, pull = likelihood.sums(x), likelihood.pull(x)
+        costs.append(float(sums.cost + pull @ (x - likelihood.start) / 2))
+        return costs[-1] - costs[0], whitening.gradient(sums.expected - sums.measured + pull)
+
+    search = _lbfgs if optimiser == "lbfgs" else _steepest
+    x = first + whitening.step(search(cost, np.zeros(len(first)), iterations))
+    # γ trades against c and k. Its mean over the lit angles is set to 1.
+    angles = likelihood.values(x, "angles").reshape(2, ANGLE_KNOTS)
+    lit = sums.expected[likelihood.at["angles", ""]].reshape(angles.shape) + 1e-30
+    level, planes, scales = np.average(angles, axis=1, weights=lit), {}, {}
+    for kind, lines in likelihood.lines.items():
+        gain = level[list(TYPES[kind])].prod()
+        planes[kind] = np.zeros((len(lines.a.rings_mm), len(lines.b.rings_mm)))
+        planes[kind][tuple(lines.rings.T)] = gain * likelihood.planes(x, kind)
+        scales[kind] = float(likelihood.scatter_scale(x, kind) / gain)
+    angles /= level[:, None]
+    return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs)
+
+
+def _spare(values: Array) -> Array:
+    return np.concatenate([values.ravel(), np.zeros(LANES)], dtype=np.float32)
+
+
+def _lbfgs(cost: Cost, start: Array, iterations: int) -> Array:
+    reached: list[float] = []
+
+    def stop_when_settled(intermediate_result: Any) -> None:
+        reached.append(intermediate_result.fun)
+        if len(reached) > 2 and reached[-3] - reached[-1] < 2 * SETTLED:
+            raise StopIteration
+
+    options = {"maxiter": iterations, "ftol": 0, "gtol": 0, "maxcor": 20}
+    found = minimize(
+        cost, start, jac=True, method="L-BFGS-B", callback=stop_when_settled, options=options
+    )
+    return np.asarray(found.x)
+
+
+def _steepest(cost: Cost, x: Array, iterations: int) -> Array:
+    """Steepest ascent of the likelihood, with one secant step as its line search (§6.5)."""
+    value, gradient = cost(x)
+    for _ in range(iterations):
+        step = -0.3 * gradient
+        bend = (cost(x + step)[1] - gradient) @ step
+        if bend <= 0:
+            break
+        x = x - (gradient @ step) / bend * step
+        before, (value, gradient) = value, cost(x)
+        if abs(before - value) < SETTLED:
+            break
+    return x

@@ -1,0 +1,203 @@
+"""Attenuation and activity maps, placed in the scanner's frame (Keesing §6.2.2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.volumes import Volume, read_volume
+from sinoflow.pipeline.grid import Array, Grid, resample
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    ALONG,
+    CENTRE,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    part,
+)
+from sinoflow.pipeline.pet.geometry.detector import Detector
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.spec.pet import Acquisition
+from sinoflow.pipeline.spec.shapes import Shape
+from sinoflow.pipeline.table import Triple
+
+WATER_PER_MM = 0.0096
+AIR_BELOW_HU = -950  # a CT's noise in air would add up over the field
+#: kVp, and the slope and intercept in 1/mm of bone's line against HU + 1000 (Carney et al. 2006).
+BONE = np.array([
+    (80, 3.64e-6, 6.26e-3), (100, 4.43e-6, 5.44e-3), (110, 4.92e-6, 4.88e-3),
+    (120, 5.10e-6, 4.71e-3), (130, 5.51e-6, 4.24e-3), (140, 5.64e-6, 4.08e-3),
+])  # fmt: skip
+MARGIN = 0.5  # of the scanner's length: how far past each end matter still scatters into it
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    values: Array
+    """(z, y, x)."""
+    grid: Grid
+
+    @property
+    def outline(self) -> Array:
+        """(y, x): the columns that hold anything."""
+        return np.asarray(self.values.any(axis=0))
+
+    def on(self, grid: Grid) -> Array:
+        return resample(self.values, self.grid, grid)
+
+    def within(self, scanner: Scanner) -> "Map":
+        """The slices that lines of response can reach."""
+        ends = (np.array(scanner.z_range_mm) - self.grid.low_edge_mm(2)) / self.grid.voxel_mm[2]
+        grid = self.grid.part(2, int(np.floor(ends[0] + 1e-6)), int(np.ceil(ends[1] - 1e-6)))
+        return Map(self.on(grid), grid)
+
+
+@dataclass(frozen=True)
+class BodyFile:
+    """The keys of a scan that decide its attenuation map."""
+
+    source: Source
+    in_hu: bool
+    kvp: float | None
+    shift_mm: Triple
+    rotation_deg: Triple
+
+    @classmethod
+    def of(cls, scan: Acquisition) -> "BodyFile | None":
+        if source := scan.ct or scan.mu_map:
+            return cls(source, bool(scan.ct), scan.kvp, scan.mu_shift_mm, scan.mu_rotation_deg)
+        return None
+
+
+def hu_to_mu(hu: Array, kvp: float) -> Array:
+    """1/mm at 511 keV: mixtures of air and water, then of water and bone."""
+    slope, intercept = (np.float32(np.interp(kvp, BONE[:, 0], BONE[:, n])) for n in (1, 2))
+    density = np.where(hu > AIR_BELOW_HU, hu + np.float32(1000), np.float32(0))
+    return np.minimum(np.float32(WATER_PER_MM / 1000) * density, slope * density + intercept)
+
+
+def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
+    """The attenuation map, and warnings about it."""
+    volume, warnings = read_volume(body.source), []
+    if body.in_hu:
+        if volume.values.min() > -100:
+            raise InputError(
+                f"ct: {body.source} is in the wrong unit: its lowest value is "
+                f"{volume.values.min():g}, and air is -1000 HU. Give HU, or use mu_map for 1/mm."
+            )
+        if not (body.kvp or volume.kvp):
+            warnings.append(f"{body.source} does not record its kVp; 120 is assumed. Set data.kvp.")
+        mu = hu_to_mu(volume.values, body.kvp or volume.kvp or 120)
+    else:
+        warnings += _check_unit(body.source, volume.values)
+        mu = np.maximum(volume.values, 0)
+    middle_mm = volume.affine[:3] @ [*(np.array(mu.shape[::-1]) - 1) / 2, 1]
+    move = np.eye(4)
+    move[:3, :3] = Rotation.from_euler("xyz", body.rotation_deg, degrees=True).as_matrix()
+    move[:3, 3] = middle_mm - move[:3, :3] @ middle_mm + body.shift_mm
+    placed = place(replace(volume, values=mu, affine=move @ volume.affine), scanner)
+    if mu.any() and not placed.within(scanner).values.any():
+        low_mm, high_mm = scanner.z_range_mm
+        cure_mm = (np.array([0, 0, (low_mm + high_mm) / 2]) - middle_mm).round(1).tolist()
+        raise InputError(
+            f"The attenuation map {body.source} misses the activity: it lies outside the scanner, "
+            f"around {(middle_mm + body.shift_mm).round(1).tolist()} mm. "
+            f"mu_shift_mm = {cure_mm} would centre it."
+        )
+    return placed, warnings
+
+
+def _check_unit(source: Source, mu: Array) -> list[str]:
+    matter = mu[mu > 0]
+    if len(matter):
+        matter = matter[matter > 0.1 * np.percentile(matter, 90)]
+    typical = float(np.median(matter)) if len(matter) else WATER_PER_MM
+    if mu.min() < -5 or typical > 30:
+        cure = "These look like HU: name the file as ct instead."
+    elif 0.04 < typical < 0.4:
+        cure = "These look like 1/cm: divide them by 10."
+    elif not 0.0003 < typical <= 0.04:
+        cure = "Convert them to 1/mm."
+    elif typical > 0.017:
+        return [
+            f"The attenuation map {source} is typically {typical:.3g}/mm, and water is "
+            f"{WATER_PER_MM}/mm at 511 keV. Check its unit, and that it is not at CT energy."
+        ]
+    else:
+        return []
+    raise InputError(
+        f"mu_map: the attenuation map {source} is in the wrong unit: its values run from "
+        f"{mu.min():.3g} to {mu.max():.3g}, and water is {WATER_PER_MM}/mm. {cure}"
+    )
+
+
+def place(volume: Volume, scanner: Scanner) -> Map:
+    """The volume on a grid about the scanner's axis. Totals are kept."""
+    upright = _upright(volume)
+    x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
+    radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
+    grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]))
+    return Map(upright.on(grid), grid)
+
+
+def shapes_grid(shapes: Sequence[Shape], scanner: Scanner) -> Grid:
+    """A grid about the scanner's axis that holds the shapes."""
+    reaches_mm = [
+        np.hypot(*(np.array(shape.centre_mm) - scanner.detectors[0].centre_mm)[:2])
+        + (np.hypot if shape.shape == "box" else max)(*shape.size_mm[:2]) / 2
+        for shape in shapes
+    ]
+    return _grid_about_axis(scanner, max(reaches_mm))
+
+
+def _grid_about_axis(scanner: Scanner, radius_mm: float) -> Grid:
+    voxel_mm = scanner.field().voxel_mm[0]
+    radius_mm = min(radius_mm + voxel_mm, scanner.detectors[0].bore_mm)
+    grid = scanner.field(voxel_mm * np.ceil(radius_mm / voxel_mm))
+    extra = int(np.ceil(MARGIN * grid.size[2]))
+    return grid.part(2, -extra, grid.size[2] + extra)
+
+
+def _upright(volume: Volume) -> Map:
+    """The volume with its axes along x, y and z, at its own resolution."""
+    steps, shape = volume.affine[:3, :3], np.array(volume.values.shape[::-1])
+    axis_of = abs(steps / np.linalg.norm(steps, axis=0)).argmax(axis=1)  # the file's, for x, y, z
+    corners = (
+        np.array(list(product(*((-0.5, n - 0.5) for n in shape)))) @ steps.T + volume.affine[:3, 3]
+    )
+    centre_mm, voxel_mm = corners.mean(axis=0), np.linalg.norm(steps, axis=0)[axis_of]
+    along = steps[np.arange(3), axis_of]
+    if np.allclose(abs(along), voxel_mm, rtol=1e-8, atol=0):
+        values = volume.values.transpose(2 - axis_of[::-1])
+        values = np.flip(values, tuple(2 - np.flatnonzero(along < 0)))
+        return Map(values, Grid(tuple(shape[axis_of]), tuple(voxel_mm), centre_mm))
+    grid = Grid(np.ceil(np.ptp(corners, axis=0) / voxel_mm) + 2, tuple(voxel_mm), centre_mm)
+    to_file = (np.linalg.inv(volume.affine) @ grid.affine)[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
+    values = ndimage.affine_transform(
+        volume.values, to_file, 0, grid.shape, order=1, mode="grid-constant"
+    )
+    return Map(values, grid)
+
+
+def insert_map(insert: Detector, grid: Grid) -> Array:
+    """The insert's crystals and housing as an image, to look at (§6.4). The model traces the
+    boxes themselves."""
+    image = np.zeros(grid.shape, np.float32)
+    for boxes, mu in (insert.blocks, insert.mu_per_mm), (insert.plates, insert.plate_mu_per_mm):
+        for box, (low_mm, high_mm) in product(boxes, insert.spans_mm):
+            axes = np.stack([part(box, axis) for axis in (ACROSS, ALONG, DEPTH)])
+            half_mm = np.array([box[HALF_WIDTH], (high_mm - low_mm) / 2, box[HALF_DEPTH]])
+            counts = np.ceil(6 * half_mm / min(grid.voxel_mm)).astype(int)
+            local_mm = ((np.indices(counts).reshape(3, -1).T + 0.5) * 2 / counts - 1) * half_mm
+            points_mm = part(box, CENTRE) + (low_mm + high_mm) / 2 * axes[1] + local_mm @ axes
+            index = np.rint((points_mm - grid.affine[:3, 3]) / grid.voxel_mm).astype(int)
+            index = index[((index >= 0) & (index < grid.size)).all(axis=1)]
+            share = 8 * half_mm.prod() / counts.prod() / grid.voxel_mm3
+            np.add.at(image, tuple(index.T[::-1]), np.float32(mu * share))
+    return image

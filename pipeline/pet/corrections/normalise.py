@@ -1,0 +1,172 @@
+"""Normalisation and calibration from the scan of a known source (Keesing §6.2.3)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.formats.volumes import read_volume
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
+from sinoflow.pipeline.pet.corrections.components import Fit, Known, fit_components
+from sinoflow.pipeline.pet.corrections.efficiency import silent_crystals
+from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, place, read_body, shapes_grid
+from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
+from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
+from sinoflow.pipeline.pet.corrections.terms import Decay
+from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.projector.choice import Optics, Projection, build_projector
+from sinoflow.pipeline.pet.sorting import sort_events
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.quality.phantom import voxelise
+from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
+
+TAIL_STRIDE = 4  # lines that miss the source only set the scatter's scale: one in so many will do
+FEWEST_DIRECT_COUNTS = 25
+LIT = 0.05  # of the mean line through the source; direct normalisation leaves fainter ones alone
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    fit: Fit
+    direct: dict[str, Array]
+    """For each type (view, slot, ring pair): the measured counts over the components' fit."""
+    counts_per_crystal: float
+    warnings: list[str]
+
+
+def normalise(
+    scan: NormalisationScan,
+    scanner: Scanner,
+    binning: Binning,
+    optics: Optics,
+    energy: Energy,
+    progress: Progress = silent,
+) -> Normalisation:
+    lines = build_lines(scanner, replace(binning, span=1))
+    activity, mu, warnings = known_source(scan, scanner)
+    events = read_events(scan.events, crystals=scanner.table())
+    data = sort_events(events, scanner, lines, scan.events, scan.time_window_s, progress=progress)
+    if not (scan.duration_s or data.tally["duration_s"]):
+        raise InputError(f"{scan.events}: all events have one time. Set normalisation.duration_s.")
+    decay = Decay(scan.duration_s, scan.half_life_s, scan.positron_fraction)
+    exposure = decay.exposure(data.tally["start_s"], data.tally["duration_s"])
+    decays = Map(activity.values * np.float32(exposure), activity.grid)
+    singles = None
+    if data.delayeds:
+        totals = {kind: data.delayeds.pop(kind).sum(axis=(0, 1), dtype=np.int64) for kind in lines}
+        singles = fit_singles(lines, data.fans[1], totals)
+    tables = {}
+    if scan.scatter and (mu.values.any() or scanner.insert):
+        tables = ScatterModel(scanner, mu, energy)(decays, list(lines))
+    blocks = []
+    for kind, each in lines.items():
+        blocks += _known(
+            scanner, each, optics, decays, mu, data.prompts.pop(kind), tables.get(kind), progress
+        )
+    fit = fit_components(
+        blocks,
+        silent_crystals(scanner, data.fans[0]),
+        singles,
+        scan.optimiser,
+        scan.iterations,
+        progress,
+    )
+    usual = float(np.median(data.fans[0]))
+    if usual < 100:
+        warnings.append(
+            f"{scan.events} has only {usual:g} counts for each crystal, so the efficiencies are "
+            "noisy. Scan the known source for longer."
+        )
+    direct = {}
+    if scan.method == "direct":
+        for kind, each in lines.items():
+            direct[kind], mean = _direct(each, [b for b in blocks if b.lines is each], fit, singles)
+            if mean < FEWEST_DIRECT_COUNTS:
+                warnings.append(
+                    f"{scan.events} has {mean:.2g} counts for each {kind} line, too few for direct "
+                    "normalisation, which adds noise and bias. Use method = 'components'."
+                )
+    return Normalisation(fit, direct, usual, warnings)
+
+
+def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:
+    """The source's activity and attenuation, and warnings about them."""
+    if scan.activity:
+        activity = place(read_volume(scan.activity), scanner)
+        mu = Map(np.zeros_like(activity.values), activity.grid)
+    else:
+        grid = shapes_grid(scan.shapes, scanner)
+        activity = Map(voxelise(scan.shapes, grid, "bq_per_ml"), grid)
+        mu = Map(voxelise(scan.shapes, grid, "mu_per_mm").clip(0), grid)
+    activity = Map(activity.values.clip(0), activity.grid)
+    if not activity.within(scanner).values.any():
+        raise InputError(
+            "normalisation: the known source has no activity inside the scanner. Check its "
+            "position and its bq_per_ml."
+        )
+    body = BodyFile.of(scan)
+    return activity, *(read_body(body, scanner) if body else (mu, []))
+
+
+def _known(
+    scanner: Scanner,
+    lines: Lines,
+    optics: Optics,
+    decays: Map,
+    mu: Map,
+    prompts: Array,
+    table: Array | None,
+    progress: Progress,
+) -> list[Known]:
+    """The source's projection with all that is known (eq. 6.8), beside its counts."""
+    source = decays.within(scanner)
+    projector = build_projector(lines, source.grid, source.outline, optics)
+    projection, attenuation = (
+        Projection.of(projector, source.values),
+        Attenuation.of(lines, scanner, mu),
+    )
+
+    def block(views: Array) -> Known:
+        progress(views[0], lines.views, f"projecting the source, {lines.kind}")
+        pairs = lines.pairs_in(views)
+        trues = np.zeros((len(pairs), lines.planes), np.float32)
+        crossing = projector.crosses(pairs)
+        trues[crossing] = projection(pairs[crossing])
+        lit = trues.any(axis=1)
+        trues[lit] *= projector.factors(pairs[lit]) * attenuation(pairs[lit])
+        keep = lit | ((pairs % TAIL_STRIDE == 0) & (table is not None))
+        pairs, trues, counts = pairs[keep], trues[keep], prompts[views][lines.filled(views)][keep]
+        if table is None:  # where the model expects nothing, a stray count outweighs all others
+            lit = trues > 1e-3 * trues.max(initial=0)
+            return Known(lines, pairs, counts * lit, trues * lit, np.zeros_like(trues))
+        return Known(lines, pairs, counts, trues, scatter_on_lines(scanner, lines, table, pairs))
+
+    return spread(block, [(views,) for views in lines.view_blocks(parts=cores())])
+
+
+def _direct(
+    lines: Lines, blocks: list[Known], fit: Fit, singles: Singles | None
+) -> tuple[Array, float]:
+    """The ratio for each line, and the mean counts of those that have one."""
+    ratios = np.ones((lines.views * lines.slots, lines.planes), np.float32)
+    place_of = np.flatnonzero(lines.filled(np.arange(lines.views)))
+    level = sum(b.trues.sum() for b in blocks) / max(
+        sum(np.count_nonzero(b.trues) for b in blocks), 1
+    )
+    total = lit_lines = 0.0
+    for _, pairs, counts, trues, scatter in blocks:
+        mean = (
+            trues * fit.efficiency.of_pairs(lines, pairs)[:, None]
+            + fit.scatter_scales[lines.kind] * scatter
+        )
+        mean *= fit.efficiency.of_lines(lines, pairs)
+        net = counts - (singles.randoms(lines, pairs) if singles else 0.0)
+        lit = (trues > LIT * level) & (mean > 0)
+        # One count more on both sides: a line that happened to count nothing is not dead.
+        ratios[place_of[pairs]] = np.where(lit, np.maximum(net + 1, 0.1) / (mean + 1), 1)
+        total, lit_lines = total + net.sum(where=lit), lit_lines + lit.sum()
+    return ratios.reshape(lines.views, lines.slots, -1), total / max(lit_lines, 1)

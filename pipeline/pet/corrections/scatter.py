@@ -1,0 +1,292 @@
+"""Single-scatter simulation (Keesing eq. 6.13 to 6.16), in the body and in the insert.
+
+Scatter is smooth, so it is worked out between a few crystals of each array, the nodes, and
+interpolated. The result is in counts for ideal crystals, so its scale should come out a
+little above 1, for the photons that scatter more than once.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import bare_kernel, inline
+from sinoflow.pipeline.parallel.cores import spread, spread_range
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.nodes import Nodes, choose_nodes
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    ALONG,
+    CENTRE,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    between,
+    material,
+    part,
+)
+from sinoflow.pipeline.pet.geometry.detector import Detector
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.projector.general import ray_samples
+from sinoflow.pipeline.spec.pet import Energy
+
+BODY_POINTS, INSERT_POINTS = 1024, 512
+COSINES = 2048
+LSO_COMPTON, LSO_PHOTO, LSO_RAYLEIGH = 0.614, 0.332, 0.054  # shares of its attenuation at 511 keV
+RAYLEIGH_RAD = 0.09  # the half width of the forward lobe
+_RESPONSE, _SOFT, _DENSE, _THINNESS, _SOURCE = range(3, 8)  # a leg's fields, after its direction
+
+
+class ScatterModel:
+    """All that does not depend on the activity."""
+
+    def __init__(self, scanner: Scanner, mu: Map, energy: Energy) -> None:
+        self.scanner, self.physics = scanner, _physics(energy)
+        self.nodes = [
+            choose_nodes(detector, index) for index, detector in enumerate(scanner.detectors)
+        ]
+        points, weights, spacing_mm = _body_points(mu)
+        self.body_points = len(points)
+        blocks = np.full(len(points), -1)
+        if scanner.insert:
+            inside, blocks_inside, weight = _insert_points(scanner.insert)
+            points, blocks = np.concatenate([points, inside]), np.append(blocks, blocks_inside)
+            weights = np.append(weights, np.full(len(inside), weight))
+        self.points, self.weights = points, weights.astype(np.float32)
+        self.legs = [self._legs(nodes, mu, blocks, 0.6 * spacing_mm) for nodes in self.nodes]
+
+    def __call__(self, activity: Map, kinds: list[str]) -> dict[str, Array]:
+        """For each type (column node, column node, ring node, ring node), from decays per mm³."""
+        for nodes, legs in zip(self.nodes, self.legs, strict=True):
+            legs[..., _SOURCE] = self._integrals(nodes, activity)
+        tables = {}
+        for kind in kinds:
+            one, other = TYPES[kind]
+            table = np.zeros((len(self.legs[one]), len(self.legs[other])), np.float32)
+            ends = self.legs[one], self.legs[other], one == other
+            shared = *ends, self.weights, self.body_points, self.physics, table
+            spread(_scatter, [(first, 8, *shared) for first in range(8)])
+            table = table + table.T if one == other else table
+            shape = *self.nodes[one].shape, *self.nodes[other].shape
+            tables[kind] = np.ascontiguousarray(table.reshape(shape).transpose(1, 3, 0, 2))
+        return tables
+
+    def _integrals(self, nodes: Nodes, image: Map) -> Array:
+        out, grid = np.empty((len(nodes.centres_mm), len(self.points))), image.grid
+        box = np.array([[grid.low_edge_mm(axis) for axis in range(3)], grid.voxel_mm])
+        values = np.ascontiguousarray(image.values, np.float32)
+        spread_range(_integrate, len(out), nodes.centres_mm, self.points, values, box, out)
+        return out
+
+    def _legs(self, nodes: Nodes, mu: Map, blocks: Array, nearest_mm: float) -> Array:
+        """(node, point, field): the way from each scatter point to each node."""
+        detector, insert = nodes.detector, self.scanner.insert
+        way = nodes.centres_mm[:, None] - self.points
+        distance_mm = np.maximum(np.linalg.norm(way, axis=2), 1e-6)
+        way /= distance_mm[..., None]
+        columns = np.tile(nodes.columns, len(nodes.rings))
+        cosine = np.einsum("npk,nk->np", way, part(detector.columns[columns], DEPTH))
+        layer = np.searchsorted(np.unique(detector.layer_of), detector.layer_of[columns])[:, None]
+        layers_before = np.where(cosine > 0, layer, len(np.unique(detector.layer_of)) - 1 - layer)
+        cosine = np.maximum(abs(cosine), 0.1)
+        thickness = detector.mu_per_mm * detector.crystal_mm[2] / cosine
+        area_mm2 = detector.crystal_mm[0] * detector.crystal_mm[1] * cosine * -np.expm1(-thickness)
+        soft, dense = self._integrals(nodes, mu), np.zeros_like(cosine)
+        if insert:
+            own = detector.block_of[columns] if detector is insert else np.full(len(columns), -1)
+            for boxes, skipped, mu_per_mm, depth in (
+                (insert.blocks, own, insert.mu_per_mm, dense),
+                (insert.plates, np.full(len(own), -1), insert.plate_mu_per_mm, soft),
+            ):
+                share = np.empty_like(depth)
+                spread_range(
+                    _shares,
+                    len(own),
+                    nodes.centres_mm,
+                    self.points,
+                    boxes,
+                    insert.spans_mm,
+                    skipped,
+                    share,
+                )
+                depth += mu_per_mm * distance_mm * share
+            area_mm2[(own[:, None] == blocks) & (blocks >= 0)] = 0  # that is one detection, not two
+        dense += layers_before * thickness
+        response = area_mm2 * np.exp(-soft - dense) / np.maximum(distance_mm, nearest_mm) ** 2
+        fields = response, soft, dense, thickness / np.expm1(thickness), 0 * soft
+        return np.concatenate([way, np.stack(fields, axis=2)], axis=2, dtype=np.float32)
+
+
+def scatter_on_lines(
+    scanner: Scanner, lines: Lines, table: Array, pairs: Array, rings_z_mm: Array | None = None
+) -> Array:
+    """(pair, ring pair) from a table between nodes; or at other pairs of z than the rings'."""
+    one, other = (choose_nodes(scanner.detectors[index], index) for index in TYPES[lines.kind])
+    z_a, z_b = (lines.rings_z_mm if rings_z_mm is None else rings_z_mm).T
+    axial = one.ring_weights(z_a)[:, :, None] * other.ring_weights(z_b)[:, None, :]
+    column_a, column_b = lines.pairs[pairs].T
+    values = np.zeros((len(pairs), axial[0].size), np.float32)
+    for i, j in np.ndindex(2, 2):
+        weight = one.shares[column_a, i] * other.shares[column_b, j]
+        corner = table[one.between[column_a, i], other.between[column_b, j]]
+        values += weight[:, None] * corner.reshape(values.shape)
+    return values @ axial.reshape(len(axial), -1).T
+
+
+def _physics(energy: Energy) -> Array:
+    """(cosine, field): the chance for each steradian of scattering into the window, in the body
+    and in LSO, and by how much the attenuation of each then exceeds that at 511 keV."""
+    cosine = (np.arange(COSINES) + 0.5) * 2 / COSINES - 1
+    kept = 1 / (2 - cosine)  # eq. 6.16
+
+    def differential(k: Any, c: Array) -> Array:
+        ratio = 1 / (1 + k * (1 - c))
+        return np.asarray(ratio**2 * (ratio + 1 / ratio - 1 + c**2))
+
+    def accepted(k: Any) -> Array:
+        sigma = max(energy.energy_resolution, 1e-6) / 2.3548 * np.sqrt(k)
+        low, high = (ndtr((edge / 511 - k) / sigma) for edge in energy.energy_window_kev)
+        return np.asarray(high - low)
+
+    total = differential(1, cosine).mean()
+    compton = differential(1, cosine) / (4 * np.pi * total) * accepted(kept) / accepted(1.0)
+    water = (
+        differential(kept[:, None], cosine[4::8]).mean(axis=1)
+        / differential(1, cosine[4::8]).mean()
+    )
+    lso = LSO_COMPTON * water + LSO_PHOTO * kept**-2.6 + LSO_RAYLEIGH * kept**-1.9
+    angles2 = np.arccos(np.linspace(-1, 1, COSINES + 1)) ** 2
+    rayleigh = -np.diff(angles2 / (angles2 + RAYLEIGH_RAD**2)) * COSINES / (4 * np.pi)
+    in_lso = (LSO_COMPTON * compton + LSO_RAYLEIGH * rayleigh) * (compton > 1e-3 * compton.max())
+    return np.stack([compton * (in_lso > 0), in_lso, water - 1, lso - 1], axis=1).astype(np.float32)
+
+
+def _body_points(mu: Map) -> tuple[Array, Array, float]:
+    """Points of equal μ × volume, evenly spread; that product; and their spacing."""
+    voxels = np.argwhere(mu.values > 0)
+    if not len(voxels):
+        return np.zeros((0, 3)), np.zeros(0), 10.0
+    mass, places_mm = mu.values[tuple(voxels.T)].astype(float), voxels[:, ::-1] * mu.grid.voxel_mm
+    spacing_mm = (mass.sum() ** 2 / (mass**2).sum() * mu.grid.voxel_mm3 / BODY_POINTS) ** (1 / 3)
+    random = np.random.default_rng(0)
+    cells = (places_mm // spacing_mm) @ [1, 4096, 4096**2]
+    order = np.argsort(cells + random.random(len(mass)))
+    picks = np.searchsorted(
+        np.cumsum(mass[order]), (np.arange(BODY_POINTS) + 0.5) / BODY_POINTS * mass.sum()
+    )
+    jitter_mm = random.uniform(-0.5, 0.5, (BODY_POINTS, 3)) * mu.grid.voxel_mm
+    points = mu.grid.affine[:3, 3] + places_mm[order[picks]] + jitter_mm
+    return points, np.full(BODY_POINTS, mass.sum() * mu.grid.voxel_mm3 / BODY_POINTS), spacing_mm
+
+
+def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
+    """Points in the insert's crystals, their blocks, and the μ × volume of each."""
+    u, v, w = (ray_samples(INSERT_POINTS, 3) + 0.5).T
+    block, u = np.divmod(u * len(insert.blocks), 1)
+    ring, v = np.divmod(v * len(insert.rings_mm), 1)
+    boxes, height_mm = insert.blocks[block.astype(int)], insert.crystal_mm[1]
+    offsets_mm = {
+        ACROSS: (2 * u - 1) * boxes[:, HALF_WIDTH],
+        ALONG: insert.rings_mm[ring.astype(int)] + (v - 0.5) * height_mm,
+        DEPTH: (2 * w - 1) * boxes[:, HALF_DEPTH],
+    }
+    points = part(boxes, CENTRE) + sum(part(boxes, n) * mm[:, None] for n, mm in offsets_mm.items())
+    volume_mm3 = insert.numbers.size * math.prod(insert.crystal_mm)
+    return points, block.astype(int), insert.mu_per_mm * volume_mm3 / INSERT_POINTS
+
+
+@bare_kernel
+def _integrate(
+    start: int, stop: int, nodes: Array, points: Array, image: Array, box: Array, out: Array
+) -> None:
+    """The (z, y, x) image's integral from each point to each node, from its nearest voxels."""
+    nz, ny, nx = image.shape
+    for node in range(start, stop):
+        for n in range(len(points)):
+            p, q = points[n], nodes[node]
+            length = math.sqrt((q[0] - p[0]) ** 2 + (q[1] - p[1]) ** 2 + (q[2] - p[2]) ** 2)
+            x, y, z = (
+                (p[0] - box[0, 0]) / box[1, 0],
+                (p[1] - box[0, 1]) / box[1, 1],
+                (p[2] - box[0, 2]) / box[1, 2],
+            )
+            dx, dy, dz = (
+                (q[0] - p[0]) / box[1, 0],
+                (q[1] - p[1]) / box[1, 1],
+                (q[2] - p[2]) / box[1, 2],
+            )
+            enter, leave = between(x, dx, 0, nx, 0.0, 1.0)
+            enter, leave = between(y, dy, 0, ny, enter, leave)
+            enter, leave = between(z, dz, 0, nz, enter, leave)
+            steps = math.ceil(max(leave - enter, 0.0) * max(abs(dx), abs(dy), abs(dz)))
+            total, step = 0.0, (leave - enter) / max(steps, 1)
+            for k in range(steps):
+                t = enter + (k + 0.5) * step
+                total += image[
+                    min(int(z + t * dz), nz - 1),
+                    min(int(y + t * dy), ny - 1),
+                    min(int(x + t * dx), nx - 1),
+                ]
+            out[node, n] = total * step * length if steps else 0.0
+
+
+@bare_kernel
+def _shares(
+    start: int,
+    stop: int,
+    nodes: Array,
+    points: Array,
+    boxes: Array,
+    spans: Array,
+    skipped: Array,
+    out: Array,
+) -> None:
+    """The share of the way from each point to each node that lies in the boxes."""
+    for node in range(start, stop):
+        for n in range(len(points)):
+            p, q, share = (points[n, 0], points[n, 1], points[n, 2]), nodes[node], 0.0
+            for box in range(len(boxes)):
+                if box != skipped[node]:
+                    share += material(
+                        boxes, box, spans, p, (q[0] - p[0], q[1] - p[1], q[2] - p[2]), 1.0
+                    )
+            out[node, n] = share
+
+
+@inline
+def _after_scatter(leg: Array, water: float, lso: float) -> float:
+    """The weaker photon is absorbed more on its way, and stopped better by a thin crystal."""
+    x = leg[_SOFT] * water + leg[_DENSE] * lso
+    return (1 + leg[_THINNESS] * lso) / (1 + x * (1 + x * (0.5 + x / 6)))
+
+
+@bare_kernel
+def _scatter(
+    first: int,
+    stride: int,
+    one: Array,
+    other: Array,
+    same: bool,
+    weights: Array,
+    body_points: int,
+    physics: Array,
+    out: Array,
+) -> None:
+    for i in range(first, len(one), stride):
+        for j in range(i if same else len(other)):
+            total = 0.0
+            for n in range(len(weights)):
+                a, b = one[i, n], other[j, n]
+                cosine = -(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
+                at = min(max(int((cosine + 1) * (COSINES / 2)), 0), COSINES - 1)
+                chance = physics[at, 0 if n < body_points else 1]
+                if chance > 0:
+                    water, lso = physics[at, 2], physics[at, 3]
+                    both = a[_SOURCE] * _after_scatter(b, water, lso) + b[_SOURCE] * _after_scatter(
+                        a, water, lso
+                    )
+                    total += weights[n] * chance * a[_RESPONSE] * b[_RESPONSE] * both
+            out[i, j] = total / (2 * math.pi)

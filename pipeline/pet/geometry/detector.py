@@ -1,0 +1,157 @@
+"""One array of crystals, as columns that repeat in rings."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ALONG,
+    CENTRE,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    make_boxes,
+    part,
+)
+from sinoflow.pipeline.spec.pet_scanner import BlockArray, Pose
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """A column is one place around the array, in one layer. A crystal is a column in a ring.
+
+    Crystals that form no rings are each a column of their own, in a single ring.
+    """
+
+    name: str
+    columns: Array
+    """Boxes, halfway along the array."""
+    blocks: Array
+    """Boxes of solid crystal, halfway along the array."""
+    block_of: Array
+    """The block of each column."""
+    rings_mm: Array
+    """Each ring's offset along the array, rising."""
+    numbers: Array
+    """(ring, column): the crystals' numbers in the list-mode file."""
+    crystal_mm: tuple[float, float, float]
+    """Across, along, and the depth of one layer."""
+    centre_mm: Array
+    mu_per_mm: float
+    layer_of: Array
+    plates: Array
+    """Boxes of housing, with the same spans as the blocks."""
+    plate_mu_per_mm: float = 0.0
+    has_rings: bool = True
+    per_block: tuple[int, int] = (1, 1)
+    """Crystals in a block: around, along."""
+
+    @cached_property
+    def spans_mm(self) -> Array:
+        """(span, 2): the stretches along the array that are solid."""
+        half_mm = self.crystal_mm[1] / 2
+        gaps = np.flatnonzero(np.diff(self.rings_mm) > 2.02 * half_mm)
+        firsts, lasts = np.append(0, gaps + 1), np.append(gaps, len(self.rings_mm) - 1)
+        return np.stack([self.rings_mm[firsts] - half_mm, self.rings_mm[lasts] + half_mm], axis=1)
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """The blocks that can shield each block, itself included, as (starts, blocks)."""
+        reach_mm = 2 * self.blocks[:, HALF_WIDTH].max() + 6 * self.blocks[:, HALF_DEPTH].max()
+        centres = part(self.blocks, CENTRE)
+        found = KDTree(centres).query_ball_point(centres, reach_mm, return_sorted=True)
+        return np.cumsum([0, *map(len, found)]), np.concatenate(found)
+
+    @property
+    def solid(self) -> tuple[Array, Array, Array, Array, Array, Array, float]:
+        """What a kernel needs to follow a photon into a crystal."""
+        starts, near = self.neighbours
+        return self.columns, self.block_of, self.blocks, starts, near, self.spans_mm, self.mu_per_mm
+
+    @property
+    def middle_z_mm(self) -> float:
+        return float(self.columns[:, 2].mean())
+
+    @property
+    def rings_z_mm(self) -> Array:
+        return self.middle_z_mm + self.rings_mm
+
+    @property
+    def lean_mm(self) -> float:
+        """How far a tilt moves the end rings sideways."""
+        sideways = np.linalg.norm(part(self.columns, ALONG)[:, :2], axis=1).max()
+        return float(sideways * abs(self.rings_mm).max())
+
+    @property
+    def bore_mm(self) -> float:
+        """The distance from the array's axis to the nearest front face."""
+        depths = part(self.columns, DEPTH) * self.columns[:, [HALF_DEPTH]]
+        fronts = part(self.columns, CENTRE) - depths - self.centre_mm
+        return float(np.linalg.norm(fronts[:, :2], axis=1).min())
+
+    def centres_mm(self) -> Array:
+        """(ring, column, 3)."""
+        along = self.rings_mm[:, None, None] * part(self.columns, ALONG)
+        return part(self.columns, CENTRE) + along
+
+    def moved(self, pose: Pose) -> "Detector":
+        turn = Rotation.from_euler("xyz", pose.rotation_deg, degrees=True).as_matrix()
+        centre_mm = self.centre_mm + pose.shift_mm
+
+        def move(boxes: Array) -> Array:
+            vectors = boxes[:, :12].reshape(-1, 4, 3) @ turn.T
+            vectors[:, 0] += centre_mm - turn @ self.centre_mm
+            return np.concatenate([vectors.reshape(-1, 12), boxes[:, 12:]], axis=1)
+
+        columns, blocks, plates = move(self.columns), move(self.blocks), move(self.plates)
+        return replace(self, columns=columns, blocks=blocks, plates=plates, centre_mm=centre_mm)
+
+
+def place_blocks(array: BlockArray, name: str, first_number: int) -> Detector:
+    (around, axial), (per_block, per_stack) = array.blocks, array.crystals
+    pitch_mm, pitch_z_mm, depth_mm = array.crystal_mm
+    angles = np.radians(array.first_angle_deg + array.step_deg * np.arange(around))
+    outward = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)[:, None]
+    along = np.array([0.0, 0.0, 1.0])
+    across = np.cross(along, outward)
+
+    def boxes(sideways_mm: Array, front_mm: Array, width_mm: float, thick_mm: float) -> Array:
+        radius_mm = array.radius_mm + front_mm[:, None, None, None] + thick_mm / 2
+        centres = array.centre_mm + radius_mm * outward + sideways_mm[:, None] * across
+        return make_boxes(centres, across, along, outward, width_mm, thick_mm)
+
+    layer_mm, block_mm, zero = depth_mm / array.layers, per_block * pitch_mm, np.zeros(1)
+    fronts_mm = np.arange(array.layers) * layer_mm
+    columns = boxes(_centred(per_block) * pitch_mm, fronts_mm, pitch_mm, layer_mm)
+    rings_mm = _centred(axial)[:, None] * array.step_z_mm + _centred(per_stack) * pitch_z_mm
+    numbers = np.arange(len(columns) * rings_mm.size).reshape(array.layers, rings_mm.size, -1)
+    plates = [
+        boxes(zero, zero + front_mm, block_mm, thick_mm)
+        for front_mm, thick_mm in zip(
+            (-array.housing_mm[0], depth_mm), array.housing_mm, strict=True
+        )
+        if thick_mm
+    ]
+    return Detector(
+        name=array.name or name,
+        columns=columns,
+        blocks=boxes(zero, zero, block_mm, depth_mm),
+        block_of=np.arange(len(columns)) // per_block % around,
+        rings_mm=rings_mm.ravel(),
+        numbers=first_number + numbers.swapaxes(0, 1).reshape(rings_mm.size, -1),
+        crystal_mm=(pitch_mm, pitch_z_mm, layer_mm),
+        centre_mm=np.array(array.centre_mm, float),
+        mu_per_mm=array.mu_per_mm,
+        layer_of=np.arange(len(columns)) // (per_block * around),
+        plates=np.concatenate([np.zeros((0, 14)), *plates]),
+        plate_mu_per_mm=array.housing_mu_per_mm,
+        per_block=array.crystals,
+    )
+
+
+def _centred(count: int) -> Array:
+    return np.arange(count) - (count - 1) / 2

@@ -1,0 +1,185 @@
+"""The lines of response of one type, and the order in which their data lie.
+
+A line is a pair of columns and a pair of rings. Data are (pair, plane), where a plane is one pair
+of rings or, with axial compression, the sum of several. Pairs run by view, then by distance from
+the axis.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.geometry.detector import Detector
+from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+
+BLOCK_LINES = 1 << 22
+MOST_PAIRS = 100_000_000
+SHORTEST_PITCHES = 8  # closer crystals see each other under angles that eq. 5.7 cannot describe
+
+
+@dataclass(frozen=True)
+class Binning:
+    """Which lines are kept, and which share a plane."""
+
+    field_radius_mm: float | None = None
+    max_ring_difference: tuple[int | None, int | None, int | None] = (None, None, None)
+    """For II, IS and SS."""
+    span: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    kind: str
+    a: Detector
+    b: Detector
+    pairs: Array
+    """(pair, 2): a column of `a` and one of `b`."""
+    view_starts: Array
+    rings: Array
+    """(ring pair, 2): a ring of `a` and one of `b`, in order of plane."""
+    plane_starts: Array
+
+    @property
+    def views(self) -> int:
+        return len(self.view_starts) - 1
+
+    @property
+    def planes(self) -> int:
+        return len(self.plane_starts) - 1
+
+    @property
+    def slots(self) -> int:
+        """The most pairs in one view."""
+        return max(int(np.diff(self.view_starts).max()), 1)
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs) * self.planes
+
+    @cached_property
+    def plane_of(self) -> Array:
+        return np.repeat(np.arange(self.planes), np.diff(self.plane_starts))
+
+    @property
+    def rings_z_mm(self) -> Array:
+        """(ring pair, 2)."""
+        return np.stack(
+            [self.a.rings_z_mm[self.rings[:, 0]], self.b.rings_z_mm[self.rings[:, 1]]], 1
+        )
+
+    def filled(self, views: Array) -> Array:
+        """(view, slot): which places of a stored sinogram hold a pair."""
+        return np.arange(self.slots) < np.diff(self.view_starts)[views, None]
+
+    def pairs_in(self, views: Array) -> Array:
+        return (self.view_starts[views, None] + np.arange(self.slots))[self.filled(views)]
+
+    def view_blocks(self, subset: int = 0, subsets: int = 1, parts: int = 1) -> list[Array]:
+        """A subset's views in at least `parts` blocks, each small enough to hold several of."""
+        views = np.arange(subset, self.views, subsets)
+        count = max(parts, -(-len(views) * self.slots * len(self.rings) // BLOCK_LINES))
+        return [block for block in np.array_split(views, count) if len(self.pairs_in(block))]
+
+    def summed(self, values: Array) -> Array:
+        """(pair, ring pair) to (pair, plane)."""
+        if self.planes == len(self.rings):
+            return values
+        return np.add.reduceat(values, self.plane_starts[:-1], axis=1)
+
+    def averaged(self, values: Array) -> Array:
+        if self.planes == len(self.rings):
+            return values
+        return self.summed(values) / np.diff(self.plane_starts).astype(np.float32)
+
+    def product(self, per_crystal: Array, pairs: Any) -> Array:
+        """(pair, ring pair): a value of one end's crystal times that of the other's."""
+        one, other = (
+            per_crystal.astype(np.float32)[d.numbers.T[self.pairs[pairs, end]]]
+            for end, d in enumerate((self.a, self.b))
+        )
+        return one.take(self.rings[:, 0], axis=1) * other.take(self.rings[:, 1], axis=1)
+
+    def merged(self, label: Array) -> "Lines":
+        """The same lines, with a plane for each distinct label of a ring pair, in rising order."""
+        order = np.argsort(label, kind="stable")
+        starts = np.unique(label[order], return_index=True)[1]
+        return replace(self, rings=self.rings[order], plane_starts=np.append(starts, len(order)))
+
+
+def build_lines(scanner: Scanner, binning: Binning) -> dict[str, Lines]:
+    """The lines of every type that has any."""
+    radius_mm = binning.field_radius_mm or scanner.field_radius_mm
+    found = {}
+    for kind, most in zip(TYPES, binning.max_ring_difference, strict=True):
+        if kind in scanner.types:
+            a, b = (scanner.detectors[index] for index in TYPES[kind])
+            pairs, view_starts = _pairs(a, b, scanner.detectors[0], radius_mm)
+            rings, label = _ring_pairs(a, b, most, binning.span)
+            if len(pairs) and len(rings):
+                found[kind] = Lines(kind, a, b, pairs, view_starts, rings, label).merged(label)
+    if not found:
+        raise InputError("scanner: no two crystals face each other across the field. Check it.")
+    return found
+
+
+def view_count(scanner: Scanner) -> int:
+    """Half the places around a full ring of the scanner's crystals."""
+    return _views(scanner.detectors[0])
+
+
+def _views(main: Detector) -> int:
+    front = int(np.count_nonzero(main.layer_of == main.layer_of.min()))
+    full = np.pi * main.bore_mm / main.crystal_mm[0]
+    return max(
+        front // 2 if main.has_rings and 0.7 * full < front / 2 < 1.1 * full else int(full), 1
+    )
+
+
+def _pairs(a: Detector, b: Detector, main: Detector, radius_mm: float) -> tuple[Array, Array]:
+    count = len(a.columns) * len(b.columns) // (2 if a is b else 1)
+    if count > MOST_PAIRS:
+        raise InputError(
+            f"scanner: its crystals form {count:,} pairs that do not repeat from ring to ring, "
+            f"and the limit is {MOST_PAIRS:,}. Give every ring the same x and y."
+        )
+    if a is b:
+        one, other = np.triu_indices(len(a.columns), 1)
+    else:
+        one, other = np.indices((len(a.columns), len(b.columns))).reshape(2, -1)
+    start, stop = ((d.columns[:, :2] - main.centre_mm[:2]) @ np.array([1, 1j]) for d in (a, b))
+    start, step = start[one], stop[other] - start[one]
+    keep = abs(step) >= SHORTEST_PITCHES * a.crystal_mm[0]
+    if a is b:
+        keep &= a.block_of[one] != a.block_of[other]
+    one, other, start, step = one[keep], other[keep], start[keep], step[keep]
+    keep = abs(start + np.clip(-(start / step).real, 0, 1) * step) <= radius_mm
+    one, other, start, step = one[keep], other[keep], start[keep], step[keep]
+    views = _views(main)
+    # A ring's lines lie at half steps of angle; the quarter keeps them off the views' borders.
+    backward, view = np.divmod(np.floor(np.angle(step) / np.pi * views + 0.25) % (2 * views), views)
+    offset_mm = (start * np.conj(step) / abs(step)).imag * (1 - 2 * backward)
+    pairs = np.stack([one, other], axis=1).astype(np.int32)
+    if a is b:
+        pairs[backward == 1] = pairs[backward == 1, ::-1]
+        backward[:] = 0
+    order = np.lexsort((offset_mm.round(6), backward, view))
+    return pairs[order], np.searchsorted(view[order], np.arange(views + 1))
+
+
+def _ring_pairs(a: Detector, b: Detector, most: int | None, span: int) -> tuple[Array, Array]:
+    """The ring pairs that are kept, and a label that those of one plane share (a Michelogram)."""
+    rings = np.indices((len(a.rings_mm), len(b.rings_mm))).reshape(2, -1).T
+    z_a, z_b = a.rings_z_mm[rings[:, 0]], b.rings_z_mm[rings[:, 1]]
+    pitch_mm = max(a.crystal_mm[1], b.crystal_mm[1])
+    difference = (z_b - z_a) / pitch_mm
+    label = np.arange(len(rings))
+    if span > 1:
+        segment = np.sign(difference) * np.floor(abs(difference) / span + 0.499)
+        middle = np.floor((z_a + z_b - (z_a + z_b).min()) / pitch_mm + 0.25)
+        label = (segment * (middle.max() + 1) + middle).astype(int)
+    keep = np.full(len(rings), True) if most is None else abs(difference) <= most + 0.501
+    return rings[keep].astype(np.int32), label[keep]

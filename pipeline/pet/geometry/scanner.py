@@ -1,0 +1,153 @@
+"""A PET scanner: its own array of crystals, and perhaps an insert."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.crystals import CrystalTable
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.geometry.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
+from sinoflow.pipeline.pet.geometry.detector import Detector, place_blocks
+from sinoflow.pipeline.pet.geometry.tabled import tabled_detectors
+from sinoflow.pipeline.spec.pet_scanner import BlockArray, ScannerSpec
+
+#: The arrays at the two ends of each type of coincidence. The insert's end comes first.
+TYPES = {"II": (1, 1), "IS": (1, 0), "SS": (0, 0)}
+FIELD_SHARE = 0.75  # of the bore; the Biograph's 336 radial bins cover as much
+TOUCHING_MM = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    detectors: tuple[Detector, ...]
+
+    @property
+    def insert(self) -> Detector | None:
+        return self.detectors[1] if len(self.detectors) > 1 else None
+
+    @property
+    def types(self) -> list[str]:
+        return list(TYPES) if self.insert else ["SS"]
+
+    @property
+    def crystals(self) -> int:
+        return sum(detector.numbers.size for detector in self.detectors)
+
+    @cached_property
+    def places(self) -> Array:
+        """(crystal, 3): each crystal's array, ring and column."""
+        places = np.empty((self.crystals, 3), np.int32)
+        for index, detector in enumerate(self.detectors):
+            places[detector.numbers, 0] = index
+            places[detector.numbers, 1:] = np.moveaxis(np.indices(detector.numbers.shape), 0, -1)
+        return places
+
+    def table(self) -> CrystalTable:
+        """For the readers of formats that name a crystal by its place."""
+        positions_mm, sizes_mm = np.empty((2, self.crystals, 3))
+        layer, around = np.empty((2, self.crystals), np.int32)
+        for d in self.detectors:
+            positions_mm[d.numbers], sizes_mm[d.numbers] = d.centres_mm(), d.crystal_mm
+            layer[d.numbers] = d.layer_of
+            for number in np.unique(d.layer_of):
+                columns = np.flatnonzero(d.layer_of == number)
+                around[d.numbers[:, columns]] = np.arange(len(columns))
+        array, ring, _ = self.places.T
+        return CrystalTable(positions_mm, array, layer, ring, around, sizes_mm)
+
+    @property
+    def field_radius_mm(self) -> float:
+        return FIELD_SHARE * self.detectors[0].bore_mm
+
+    @property
+    def z_range_mm(self) -> tuple[float, float]:
+        ends = [
+            (
+                np.min(z := d.centres_mm()[..., 2]) - d.crystal_mm[1] / 2,
+                z.max() + d.crystal_mm[1] / 2,
+            )
+            for d in self.detectors
+        ]
+        return float(np.min(ends)), float(np.max(ends))
+
+    def covering_grid(self, radius_mm: float, voxel_mm: float, slice_mm: float) -> Grid:
+        """A grid about the scanner's axis, as long as its crystals reach."""
+        low_mm, high_mm = self.z_range_mm
+        side = int(np.ceil(2 * radius_mm / voxel_mm - 1e-6))
+        slices = int(np.ceil((high_mm - low_mm) / slice_mm - 1e-6))
+        x_mm, y_mm, _ = self.detectors[0].centre_mm
+        centre_mm = x_mm, y_mm, round((low_mm + high_mm) / 2, 6)
+        return Grid((side, side, slices), (voxel_mm, voxel_mm, slice_mm), centre_mm)
+
+    def field(self, radius_mm: float | None = None) -> Grid:
+        """The default image: half the scanner's pitch, or the insert's pitch if that is finer."""
+        main = self.detectors[0]
+        voxel_mm, slice_mm = (
+            min([main.crystal_mm[axis] / 2, *(d.crystal_mm[axis] for d in self.detectors[1:])])
+            for axis in (0, 1)
+        )
+        if main.has_rings and all(len(d.rings_mm) == 1 for d in self.detectors):
+            slice_mm = float(np.ptp(self.z_range_mm))  # one ring resolves nothing along z
+        return self.covering_grid(radius_mm or self.field_radius_mm, voxel_mm, slice_mm)
+
+
+def build_scanner(spec: ScannerSpec) -> Scanner:
+    detectors = tabled_detectors(spec) if spec.table else []
+    for index, array in enumerate(spec.block_arrays):
+        first_number = sum(detector.numbers.size for detector in detectors)
+        detectors.append(place_blocks(array, ("scanner", "insert")[index], first_number))
+        _check_array(array, detectors[-1], f"scanner.arrays[{index}]")
+    if len(detectors) == 2:
+        detectors[1] = detectors[1].moved(spec.pose)
+        _check_apart(*detectors)
+    return Scanner(tuple(detectors))
+
+
+def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
+    length_mm = array.crystals[1] * array.crystal_mm[1]
+    if array.blocks[1] > 1 and array.step_z_mm < length_mm - TOUCHING_MM:
+        raise InputError(
+            f"{field}: blocks overlap along z: each is {length_mm:g} mm long, and "
+            f"block_pitch_z_mm is {array.step_z_mm:g}. Make it at least {length_mm:g}."
+        )
+    overlap_mm = _overlaps_mm(detector.blocks, detector.blocks)
+    np.fill_diagonal(overlap_mm, 0)
+    if overlap_mm.max() > TOUCHING_MM:
+        one, other = np.unravel_index(overlap_mm.argmax(), overlap_mm.shape)
+        raise InputError(
+            f"{field}: blocks {one} and {other} overlap by {overlap_mm.max():.2g} mm. Give a "
+            "larger radius_mm, fewer blocks, or an angle_step_deg that keeps them apart."
+        )
+
+
+def _check_apart(main: Detector, insert: Detector) -> None:
+    (low, high), (insert_low, insert_high) = (
+        d.middle_z_mm + d.spans_mm.ravel()[[0, -1]] for d in (main, insert)
+    )
+    if not (main.has_rings and insert.has_rings) or insert_low >= high or insert_high <= low:
+        return
+    overlap_mm = _overlaps_mm(main.blocks, insert.blocks)
+    if overlap_mm.max() > TOUCHING_MM:
+        one, other = np.unravel_index(overlap_mm.argmax(), overlap_mm.shape)
+        raise InputError(
+            f"scanner: block {one} of '{main.name}' and block {other} of '{insert.name}' overlap. "
+            "Check the insert's radius_mm, centre_mm and pose."
+        )
+
+
+def _overlaps_mm(first: Array, second: Array) -> Array:
+    """How far each two boxes' cross-sections reach into each other, by separating axes."""
+
+    def on_own_axes(own: Array, other: Array) -> Array:
+        overlaps = []
+        for axis, half in (ACROSS, HALF_WIDTH), (DEPTH, HALF_DEPTH):
+            unit = part(own, axis)[:, :2]
+            reach = abs(unit @ part(other, ACROSS)[:, :2].T) * other[:, HALF_WIDTH]
+            reach += abs(unit @ part(other, DEPTH)[:, :2].T) * other[:, HALF_DEPTH]
+            apart = unit @ part(other, CENTRE)[:, :2].T - (unit * own[:, :2]).sum(axis=1)[:, None]
+            overlaps.append(own[:, [half]] + reach - abs(apart))
+        return np.minimum(*overlaps)
+
+    return np.minimum(on_own_axes(first, second), on_own_axes(second, first).T)

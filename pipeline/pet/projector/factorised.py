@@ -1,0 +1,184 @@
+"""The factorised projector: a tube for each pair of columns, an axial kernel for each plane."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.simd import aligned_zeros, round_up
+from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.symmetry import REVERSED
+from sinoflow.pipeline.pet.projector import factorised_kernels as kernels
+from sinoflow.pipeline.pet.projector.apertures import (
+    X,
+    Y,
+    axial_gains,
+    geometric_factors,
+    measure_ends,
+)
+from sinoflow.pipeline.pet.projector.axial import (
+    ROWS,
+    Taps,
+    bin_count,
+    build_taps,
+    column_shifts,
+    padding,
+)
+from sinoflow.pipeline.pet.projector.factorised_kernels import GROUP
+from sinoflow.pipeline.pet.projector.tubes import Tubes, build_tubes
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.model import Patch
+
+MOST_LEAN = 0.25  # of a crystal's pitch
+
+
+def can_factorise(lines: Lines) -> bool:
+    """Whether the crystals lie in rings, upright enough that one tube serves all of them."""
+    return all(d.has_rings and d.lean_mm <= MOST_LEAN * d.crystal_mm[0] for d in (lines.a, lines.b))
+
+
+@dataclass(frozen=True, eq=False)
+class Factorised:
+    """`forward` gives the rays' mean integral over transaxial length; `factors` makes it counts."""
+
+    lines: Lines
+    grid: Grid
+    ends: Array
+    tubes: Tubes
+    taps: Taps
+
+    def __post_init__(self) -> None:
+        tubes, taps, bins = self.tubes, self.taps, bin_count(self.lines, self.grid)
+        fits = (
+            len(tubes.tube_of) == len(tubes.operation) == len(self.ends) == len(self.lines.pairs)
+            and tubes.starts.shape == (tubes.tube_of.max() + 1, bins + 1)
+            and tubes.starts.max() == len(tubes.pixels) == len(tubes.weights) == len(tubes.ramps)
+            and taps.starts.shape == (bins // kernels.CHUNK + 1, self.lines.planes + 1)
+            and taps.starts.max() == len(taps.cells) == len(taps.weights)
+            and taps.cells.max(initial=0) < ROWS * self.padding[1]
+        )
+        if not fits:
+            raise ValueError("the tables were not made for these lines and this grid")
+
+    @classmethod
+    def build(
+        cls,
+        lines: Lines,
+        grid: Grid,
+        support: Array,
+        model: str = "sub-volume",
+        progress: Progress = silent,
+    ) -> "Factorised":
+        ends = measure_ends(lines, model)
+        tubes = build_tubes(lines, grid, support, bin_count(lines, grid), model, progress)
+        return cls(lines, grid, ends, tubes, build_taps(lines, ends, grid))
+
+    @cached_property
+    def padding(self) -> tuple[int, int]:
+        """The empty slices below the image in a column, and all its slices."""
+        return padding(self.lines, self.grid)
+
+    @cached_property
+    def _shifts(self) -> Array:
+        return column_shifts(self.lines, self.grid)
+
+    @cached_property
+    def _gains(self) -> tuple[Array, Array]:
+        return axial_gains(self.lines.a), axial_gains(self.lines.b)
+
+    @cached_property
+    def _reach(self) -> Array:
+        """(pair, 2): the first bin that holds a pixel, and the one after the last."""
+        starts = self.tubes.starts
+        empty = [(starts == starts[:, [end]]).sum(axis=1) - 1 for end in (0, -1)]
+        margins = np.stack(empty, axis=1)[self.tubes.tube_of]
+        margins = np.where(self.tubes.operation[:, None] & REVERSED, margins[:, ::-1], margins)
+        return np.stack([margins[:, 0], starts.shape[1] - 1 - margins[:, 1]], axis=1)
+
+    @cached_property
+    def _fullest_bin(self) -> int:
+        return int(np.diff(self.tubes.starts).max())
+
+    def crosses(self, pairs: Array) -> Array:
+        """Which of the pairs meet the image."""
+        return self._reach[pairs, 0] < self._reach[pairs, 1]
+
+    def factors(self, pairs: Array) -> Array:
+        """(pair, ring pair)."""
+        return geometric_factors(self.lines, self.ends[pairs], self._gains)
+
+    def forward(self, image: Array, pairs: Array, patch: Patch) -> Array:
+        """(pair, plane) from the patch's padded columns."""
+        hit, reach = self._crossing(pairs, patch)
+        data, planes = self._data(len(reach)), self.lines.planes
+        kernels.forward(*self._arguments(image, data, pairs[hit], reach, patch))
+        if isinstance(hit, slice):
+            return data[: len(reach), :planes]
+        whole = np.zeros((len(pairs), planes), np.float32)
+        whole[hit] = data[: len(reach), :planes]
+        return whole
+
+    def back(self, values: Array, pairs: Array, patch: Patch, image: Array) -> None:
+        """Add the transpose of `forward` to the padded columns."""
+        hit, reach = self._crossing(pairs, patch)
+        data, planes = self._data(len(reach)), self.lines.planes
+        data[: len(reach), :planes] = values.reshape(len(pairs), planes)[hit]
+        kernels.back(*self._arguments(image, data, pairs[hit], reach, patch))
+
+    def _data(self, pairs: int) -> Array:
+        return aligned_zeros((round_up(pairs, GROUP), round_up(self.lines.planes)))
+
+    def _arguments(
+        self, image: Array, data: Array, pairs: Array, reach: Array, patch: Patch
+    ) -> tuple[Any, ...]:
+        slices = self.padding[1]
+        if image.shape != (*patch.shape, slices) or not image.flags.c_contiguous:
+            raise ValueError(f"columns of {image.shape} are not {(*patch.shape, slices)}")
+        pairs = np.where(pairs < 0, pairs + len(self.ends), pairs).astype(np.int64)
+        frame = *self.grid.shape[1:], patch.y0, patch.x0, *patch.shape, slices
+        row, rows = GROUP * slices, ROWS + kernels.CARRIED_ROWS
+        sizes = 2 * row, rows * row, GROUP * data.shape[1], 3 * slices
+        scratch = *(aligned_zeros((size,)) for size in sizes), self._lists()
+        lines = pairs, reach, self._shifts[pairs]
+        return (
+            image.ravel(),
+            data.ravel(),
+            *lines,
+            tuple(self.tubes),
+            tuple(self.taps),
+            frame,
+            scratch,
+        )
+
+    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Any, Array]:
+        """Which of the pairs meet the patch, and the bins that each of those has in it."""
+        reach = self._reach[pairs]
+        if patch.shape == self.grid.shape[1:]:
+            return slice(None), reach
+        for course, sides in zip(self._courses, patch.index[::-1], strict=True):
+            start, bins_a_pixel, margin = course.take(pairs, axis=1)
+            one = (sides.start - margin - start) * bins_a_pixel
+            other = (sides.stop - 1 + margin - start) * bins_a_pixel
+            first, last = np.ceil(np.minimum(one, other) - 0.5), np.maximum(one, other) + 0.5
+            reach[:, 0] = np.clip(first, reach[:, 0], reach[:, 1])
+            reach[:, 1] = np.clip(last, 0, reach[:, 1])
+        hit = np.flatnonzero(reach[:, 0] < reach[:, 1])
+        return hit, reach[hit]
+
+    @cached_property
+    def _courses(self) -> Array:
+        """(axis, 3, pair), in pixels: the line's start, its bins a pixel, the tube's half width."""
+        grid, bins = self.grid, self.tubes.starts.shape[1] - 1
+        first_mm = grid.axis_mm(0)[0], grid.axis_mm(1)[0]
+        lines = np.ascontiguousarray((self.ends[:, :, [X, Y]] - first_mm) / grid.voxel_mm[:2])
+        widest, frame = np.zeros((len(lines), 2)), (*grid.shape[1:], 0, 0, *grid.shape[1:], 1)
+        kernels.widths(tuple(self.tubes), lines, frame, self._lists(), widest)
+        run = lines[:, 1] - lines[:, 0]
+        return np.stack([lines[:, 0].T, bins / np.where(run, run, 1e-9).T, widest.T + 1e-3], 1)
+
+    def _lists(self) -> tuple[Array, ...]:
+        """Room for one bin's columns, and for their weights at its two knots."""
+        kinds = np.int32, np.float32, np.float32
+        return tuple(np.empty(self._fullest_bin + 1, kind) for kind in kinds)

@@ -1,0 +1,306 @@
+"""The factorised projector and its transpose.
+
+Pairs are taken GROUP at a time. First each pair's tube is summed onto its knots (see `axial`),
+with slices as vector lanes. The sums are then transposed, and the axial kernels are applied with
+pairs as lanes, so rings may lie anywhere along z.
+
+The image is flat (y, x, slices), holding only the patch's columns, with `slices` a multiple of
+LANES. Data are flat (pair, padded planes), with whole groups of pairs. `reach` gives each pair's
+first bin in the patch and the one after its last.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, splat, store, transpose
+from sinoflow.pipeline.pet.geometry.symmetry import FLIP_X, FLIP_Y, REVERSED, SWAP_XY
+from sinoflow.pipeline.pet.projector.axial import CHUNK, ROWS
+from sinoflow.pipeline.pet.projector.tubes import RAMP_TOP
+
+GROUP = 4 * LANES
+CARRIED_ROWS = 2  # after a chunk's own
+
+
+@inline
+def _clear(values: Array, start: int, count: int) -> None:
+    for at in range(start, start + count, LANES):
+        store(values, at, splat(0.0))
+
+
+@bare_kernel
+def _transposed(source: Array, start: int, rows: int, columns: int, target: Array, at: int) -> None:
+    for row in range(0, rows, LANES):
+        for column in range(0, columns, LANES):
+            transpose(
+                source,
+                start + row * columns + column,
+                columns,
+                target,
+                at + column * rows + row,
+                rows,
+            )
+
+
+@inline
+def _entries(tubes: Any, pair: int, bin_: int, frame: Any, lists: Any) -> int:
+    """List the image columns of one bin that lie in the patch, and their weights at its knots."""
+    (tube_of, operation, starts, pixels, weights, ramps), (places, earlier, later) = tubes, lists
+    ny, nx, y0, x0, height, width, slices = frame
+    bits, tube = operation[pair], tube_of[pair]
+    at = starts.shape[1] - 2 - bin_ if bits & REVERSED else bin_
+    swap = np.int64(bits & SWAP_XY)
+    y_first, y_step = (ny - 1 - y0, -1) if bits & FLIP_Y else (-y0, 1)
+    x_first, x_step = (nx - 1 - x0, -1) if bits & FLIP_X else (-x0, 1)
+    ramp_first = np.float32(1 if bits & REVERSED else 0)
+    ramp_step = np.float32((-1 if bits & REVERSED else 1) * (1 - 1e-6) / RAMP_TOP)
+    count = 0
+    for entry in range(np.uint64(starts[tube, at]), np.uint64(starts[tube, at + 1])):
+        y = y_first + y_step * pixels[entry, np.uint64(swap)]
+        x = x_first + x_step * pixels[entry, np.uint64(1 - swap)]
+        share = weights[entry] * (ramp_first + ramp_step * np.float32(ramps[entry]))
+        places[np.uint64(count)] = (y * width + x) * slices
+        earlier[np.uint64(count)], later[np.uint64(count)] = weights[entry] - share, share
+        count += int((np.uint64(y) < np.uint64(height)) & (np.uint64(x) < np.uint64(width)))
+    return count
+
+
+@inline
+def _gather(rows: Array, cells: Array, weights: Array, first: int, last: int) -> Any:
+    """A weighted sum of cells of `rows`, each of which is a group's four vectors."""
+    a = b = c = d = splat(0.0)
+    for n in range(np.uint64(first), np.uint64(last)):
+        at, weight = cells[n] * GROUP, splat(weights[n])
+        a, b = a + weight * load(rows, at), b + weight * load(rows, at + LANES)
+        c, d = c + weight * load(rows, at + 2 * LANES), d + weight * load(rows, at + 3 * LANES)
+    return a, b, c, d
+
+
+@inline
+def add_to(target: Array, at: int, value: Any) -> None:
+    store(target, at, load(target, at) + value)
+
+
+@inline
+def _scatter(
+    sums: Array, start: int, rows: Array, cells: Array, weights: Array, first: int, last: int
+) -> None:
+    """The transpose of `_gather`."""
+    a, b = load(sums, start), load(sums, start + LANES)
+    c, d = load(sums, start + 2 * LANES), load(sums, start + 3 * LANES)
+    for n in range(np.uint64(first), np.uint64(last)):
+        at, weight = cells[n] * GROUP, splat(weights[n])
+        add_to(rows, at, weight * a)
+        add_to(rows, at + LANES, weight * b)
+        add_to(rows, at + 2 * LANES, weight * c)
+        add_to(rows, at + 3 * LANES, weight * d)
+
+
+@inline
+def _sum_bin(
+    image: Array, lists: Any, count: int, slices: int, knots: Array, own: int, next_: int
+) -> None:
+    """Add a bin's columns to the knot before it, at `own`, and write the next knot's share."""
+    places, earlier, later = lists
+    for z in range(0, slices - 4 * LANES + 1, 4 * LANES):
+        a, b = load(knots, own + z), load(knots, own + z + LANES)
+        c, d = load(knots, own + z + 2 * LANES), load(knots, own + z + 3 * LANES)
+        e = f = g = h = splat(0.0)
+        for n in range(np.uint64(count)):
+            at, near, far = places[n] + z, splat(earlier[n]), splat(later[n])
+            p, q = load(image, at), load(image, at + LANES)
+            r, s = load(image, at + 2 * LANES), load(image, at + 3 * LANES)
+            a, b, c, d = a + near * p, b + near * q, c + near * r, d + near * s
+            e, f, g, h = e + far * p, f + far * q, g + far * r, h + far * s
+        for k in range(4):
+            store(knots, own + z + k * LANES, (a, b, c, d)[k])
+            store(knots, next_ + z + k * LANES, (e, f, g, h)[k])
+    for z in range(slices - slices % (4 * LANES), slices, LANES):
+        a, e = load(knots, own + z), splat(0.0)
+        for n in range(np.uint64(count)):
+            p = load(image, places[n] + z)
+            a, e = a + earlier[n] * p, e + later[n] * p
+        store(knots, own + z, a)
+        store(knots, next_ + z, e)
+
+
+@inline
+def _spread_bin(
+    image: Array, lists: Any, count: int, slices: int, knots: Array, own: int, next_: int
+) -> None:
+    """The transpose of `_sum_bin`: add the two knots to the bin's columns."""
+    places, earlier, later = lists
+    for z in range(0, slices - 4 * LANES + 1, 4 * LANES):
+        a, b = load(knots, own + z), load(knots, own + z + LANES)
+        c, d = load(knots, own + z + 2 * LANES), load(knots, own + z + 3 * LANES)
+        e, f = load(knots, next_ + z), load(knots, next_ + z + LANES)
+        g, h = load(knots, next_ + z + 2 * LANES), load(knots, next_ + z + 3 * LANES)
+        for n in range(np.uint64(count)):
+            at, near, far = places[n] + z, splat(earlier[n]), splat(later[n])
+            add_to(image, at, near * a + far * e)
+            add_to(image, at + LANES, near * b + far * f)
+            add_to(image, at + 2 * LANES, near * c + far * g)
+            add_to(image, at + 3 * LANES, near * d + far * h)
+    for z in range(slices - slices % (4 * LANES), slices, LANES):
+        a, e = load(knots, own + z), load(knots, next_ + z)
+        for n in range(np.uint64(count)):
+            add_to(image, places[n] + z, earlier[n] * a + later[n] * e)
+
+
+@bare_kernel
+def _slide(knots: Array, start: int, slices: int, shift: float, spare: Array) -> None:
+    """Read a column `shift` slices higher. The transpose is the same with the opposite shift."""
+    whole = math.floor(shift)
+    for z in range(0, slices, LANES):
+        store(spare, slices + z, load(knots, start + z))
+    for z in range(0, slices, LANES):
+        low, high = load(spare, slices + z + whole), load(spare, slices + z + whole + 1)
+        store(knots, start + z, low + (shift - whole) * (high - low))
+
+
+@inline
+def _group_chunks(reach: Array, first: int, last: int) -> tuple[int, int]:
+    low, high = 1 << 30, 0
+    for n in range(first, last):
+        if reach[n, 0] < reach[n, 1]:
+            low, high = min(low, reach[n, 0]), max(high, reach[n, 1])
+    return low // CHUNK, (high + CHUNK - 1) // CHUNK + 1
+
+
+@inline
+def _widen(rows: Array, row: int) -> None:
+    """Turn a chunk's four knots into its three wider hats.
+
+    A hat reaches back into the chunk before, whose share waits in the two carried rows.
+    """
+    for at in range(0, row, LANES):
+        one, three = 0.5 * load(rows, at + row), 0.5 * load(rows, at + 3 * row)
+        first = load(rows, at + 7 * row) + load(rows, at) + one
+        second = one + load(rows, at + 2 * row) + three
+        store(rows, at + 4 * row, first)
+        store(rows, at + 5 * row, second)
+        store(rows, at + 6 * row, load(rows, at + 8 * row) + first + 0.5 * second)
+        store(rows, at + 7 * row, three)
+        store(rows, at + 8 * row, 0.5 * second)
+
+
+@inline
+def _narrow(rows: Array, row: int) -> None:
+    """The transpose of `_widen`, for chunks that are taken from the last to the first."""
+    for at in range(0, row, LANES):
+        widest = load(rows, at + 6 * row)
+        first = load(rows, at + 4 * row) + widest
+        second = load(rows, at + 5 * row) + 0.5 * (widest + load(rows, at + 8 * row))
+        add_to(rows, at, first)
+        add_to(rows, at + row, 0.5 * (first + second))
+        add_to(rows, at + 2 * row, second)
+        add_to(rows, at + 3 * row, 0.5 * (second + load(rows, at + 7 * row)))
+        store(rows, at + 7 * row, first)
+        store(rows, at + 8 * row, widest)
+
+
+@bare_kernel
+def forward(
+    image: Array,
+    data: Array,
+    pairs: Array,
+    reach: Array,
+    shifts: Array,
+    tubes: Any,
+    taps: Any,
+    frame: Any,
+    scratch: Any,
+) -> None:
+    starts, cells, axial = taps
+    knots, rows, sums, spare, lists = scratch
+    slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
+    row = slices * GROUP
+    for first in range(0, len(pairs), GROUP):
+        last = min(first + GROUP, len(pairs))
+        low, high = _group_chunks(reach, first, last)
+        _clear(sums, 0, len(sums))
+        _clear(rows, ROWS * row, CARRIED_ROWS * row)
+        for chunk in range(low, high):
+            for part in range(CHUNK):
+                knot = CHUNK * chunk + part
+                here = (knot & 1) * row  # the knots take the two halves of `knots` in turn
+                for n in range(first, first + GROUP):
+                    own = here + (n - first) * slices
+                    if n >= last or not reach[n, 0] < knot <= reach[n, 1]:
+                        _clear(knots, own, slices)
+                    if n >= last:
+                        continue
+                    if reach[n, 0] <= knot < reach[n, 1]:
+                        count = _entries(tubes, pairs[n], knot, frame, lists)
+                        _sum_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
+                    shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
+                    if shift != 0 and reach[n, 0] <= knot <= reach[n, 1]:
+                        _slide(knots, own, slices, shift, spare)
+                _transposed(knots, here, GROUP, slices, rows, part * row)
+            _widen(rows, row)
+            for plane in range(starts.shape[1] - 1):
+                four = _gather(rows, cells, axial, starts[chunk, plane], starts[chunk, plane + 1])
+                for k in range(4):
+                    add_to(sums, plane * GROUP + k * LANES, four[k])
+        _transposed(sums, 0, planes, GROUP, data, first * planes)
+
+
+@bare_kernel
+def back(
+    image: Array,
+    data: Array,
+    pairs: Array,
+    reach: Array,
+    shifts: Array,
+    tubes: Any,
+    taps: Any,
+    frame: Any,
+    scratch: Any,
+) -> None:
+    starts, cells, axial = taps
+    knots, rows, sums, spare, lists = scratch
+    slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
+    row = slices * GROUP
+    for first in range(0, len(pairs), GROUP):
+        last = min(first + GROUP, len(pairs))
+        low, high = _group_chunks(reach, first, last)
+        if low < high:
+            _transposed(data, first * planes, GROUP, planes, sums, 0)
+            _clear(rows, ROWS * row, CARRIED_ROWS * row)
+        for chunk in range(high - 1, low - 1, -1):
+            _clear(rows, 0, ROWS * row)
+            for plane in range(starts.shape[1] - 1):
+                begin, end = starts[chunk, plane], starts[chunk, plane + 1]
+                _scatter(sums, plane * GROUP, rows, cells, axial, begin, end)
+            _narrow(rows, row)
+            for part in range(CHUNK - 1, -1, -1):
+                knot = CHUNK * chunk + part
+                here = (knot & 1) * row
+                _transposed(rows, part * row, slices, GROUP, knots, here)
+                for n in range(first, last):
+                    own = here + (n - first) * slices
+                    shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
+                    if shift != 0 and reach[n, 0] <= knot <= reach[n, 1]:
+                        _slide(knots, own, slices, -shift, spare)
+                    if reach[n, 0] <= knot < reach[n, 1]:
+                        count = _entries(tubes, pairs[n], knot, frame, lists)
+                        _spread_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
+
+
+@bare_kernel
+def widths(tubes: Any, lines: Array, frame: Any, lists: Any, widest: Array) -> None:
+    """How far each tube's pixels lie from the middles of their bins, along x and y, in pixels.
+
+    `lines` holds each pair's start and end as (x, y) in pixels, and the frame has one slice.
+    """
+    places, bins, width = lists[0], tubes[2].shape[1] - 1, frame[1]
+    for pair in range(len(lines)):
+        for bin_ in range(bins):
+            along = (bin_ + 0.5) / bins
+            x = lines[pair, 0, 0] + along * (lines[pair, 1, 0] - lines[pair, 0, 0])
+            y = lines[pair, 0, 1] + along * (lines[pair, 1, 1] - lines[pair, 0, 1])
+            for entry in range(_entries(tubes, pair, bin_, frame, lists)):
+                widest[pair, 0] = max(widest[pair, 0], abs(places[entry] % width - x))
+                widest[pair, 1] = max(widest[pair, 1], abs(places[entry] // width - y))

@@ -1,0 +1,1 @@
+"""What an image is judged with: analytic phantoms, and measures of noise and resolution."""

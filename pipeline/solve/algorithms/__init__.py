@@ -1,0 +1,1 @@
+"""The solvers. Each file holds the update of one family of methods."""

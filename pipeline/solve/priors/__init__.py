@@ -1,0 +1,1 @@
+"""The priors, which penalise rough images, and how their weights follow from the data."""

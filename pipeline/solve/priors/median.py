@@ -1,0 +1,41 @@
+"""The median root prior (Alenius and Ruotsalainen 1997)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each, unzip
+from sinoflow.pipeline.solve.borders import borders, with_borders
+from sinoflow.pipeline.solve.model import Patch, Space
+
+
+@dataclass(frozen=True)
+class MedianRoot:
+    """β · level · Σ (x − M)² / 2M, where M is the median of a voxel's 27 and is held in a step.
+
+    M moves with the image, so no cost is minimised: what does not change is a root of the median.
+    """
+
+    space: Space
+    beta: float
+    level: float
+
+    def value(self, image: Blocks) -> float:
+        return 0.0
+
+    def derive(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
+        terms = each(_pull, image, *borders(self.space, image), self.beta, self.level)
+        gradient, curvature = (self.space.cut(term, patch) for term in unzip(terms, 2))
+        return gradient, curvature
+
+
+def _pull(
+    slab: Array, below: Array | None, above: Array | None, beta: float, level: float
+) -> tuple[Array, Array]:
+    from scipy.ndimage import median_filter
+
+    joined, own = with_borders(slab, below, above)
+    median = median_filter(joined, size=3, mode="nearest")[:, :, own]
+    curvature = beta * level / np.maximum(median, 0.01 * level)
+    return curvature * (slab - median), curvature

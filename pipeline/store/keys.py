@@ -1,0 +1,56 @@
+"""The key of an artifact: a hash of everything that decides its content."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xxhash
+from pydantic import BaseModel
+
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.store.digests import content_of
+
+
+def key_of(*values: Any) -> str:
+    text = json.dumps(describe(values), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def describe(value: Any) -> Any:
+    """A value as plain JSON: raw files by their content, and artifacts by their keys.
+
+    Fields at their defaults are left out, so a release that adds a setting keeps old keys valid.
+    A changed default therefore needs a new version of the stage.
+    """
+    if isinstance(getattr(value, "key", None), str):
+        return {"artifact": value.key}
+    if isinstance(value, Source):
+        meanings, files = zip(*value.contents(), strict=True)
+        return {"content": content_of(files, meanings), "inner": value.inner}
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        return describe({k: v for k, v in value if not _same(v, fields[k].default)})
+    if dataclasses.is_dataclass(value):
+        pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        return describe({f.name: v for f, v in pairs if not _same(v, f.default)})
+    if isinstance(value, Mapping):
+        return {str(name): describe(item) for name, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [describe(item) for item in value]
+    if isinstance(value, np.ndarray):
+        plain = np.ascontiguousarray(value, value.dtype.newbyteorder("<"))
+        return {"shape": value.shape, "hash": xxhash.xxh3_128_hexdigest(plain.tobytes())}
+    if isinstance(value, np.generic):
+        return describe(value.item())
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    raise TypeError(f"{type(value).__name__} cannot be part of a key")
+
+
+def _same(value: Any, default: Any) -> bool:
+    return not isinstance(value, np.ndarray) and bool(value == default)

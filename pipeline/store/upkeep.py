@@ -1,0 +1,103 @@
+"""What a store holds, and what may go."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.store import digests
+from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
+from sinoflow.pipeline.store.own_files import own_files
+from sinoflow.pipeline.store.store import MARKER, Store
+
+SHELVES = "artifacts", "checkpoints"
+
+
+@dataclass(frozen=True)
+class Item:
+    key: str
+    shelf: str
+    stage: str
+    size_bytes: int
+    used: float  # when it was written or last found, in seconds since 1970
+
+
+def existing(root: Path) -> Store:
+    store = Store(root)
+    if not (store.root / MARKER).is_file():
+        raise InputError(f"--store: {root} is not a store. Name the folder that a run has used.")
+    return store
+
+
+def items_of(store: Store) -> list[Item]:
+    """The artifacts that we wrote, the longest unused first. A link is the user's."""
+    items = []
+    for shelf in SHELVES:
+        for path in (store.root / shelf).glob("*/"):
+            if path.is_symlink() or not own_files(path):
+                continue
+            artifact, stage = Artifact(path), "damaged"
+            with suppress(CorruptArtifact):
+                stage = artifact.attrs.get("stage", "checkpoint")
+            with suppress(FileNotFoundError):  # another process has removed it
+                items.append(
+                    Item(path.name, shelf, stage, artifact.size_bytes, path.stat().st_mtime)
+                )
+    return sorted(items, key=lambda item: item.used)
+
+
+def named(store: Store, name: str) -> Artifact:
+    """By a key, its start, or a stage's name for the one last used."""
+    items = items_of(store)
+    found = [item for item in items if item.stage == name][-1:]
+    found = found or [item for item in items if item.key.startswith(name)]
+    if len(found) != 1:
+        fault = "fits several keys" if found else "is no key or stage"
+        raise InputError(f"'{name}' {fault} in {store.root}. See `sinoflow store list`.")
+    return store.artifact(found[0].key, found[0].shelf)
+
+
+def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
+    """Its attributes and arrays, and the stage of each artifact that it comes from."""
+    import zarr
+
+    seals = "manifest", "checksum", "chunk_crcs"
+    attrs = {k: v for k, v in artifact.attrs.items() if k not in seals}
+    arrays = {}
+    for name in artifact.arrays:
+        array = zarr.open_array(artifact.path / name, mode="r")
+        arrays[name] = {"shape": array.shape, "dtype": str(array.dtype)}
+        arrays[name] |= {"axes": array.metadata.dimension_names, "unit": array.attrs["unit"]}
+    inputs = {}
+    for argument in attrs.get("arguments", ()):
+        if isinstance(argument, dict) and "artifact" in argument:
+            source = store.find(argument["artifact"])
+            inputs[argument["artifact"]] = source.attrs["stage"] if source else "not in the store"
+    files = sorted({name.partition("/")[0] for name in artifact.file_names})
+    return {"key": artifact.key, **attrs, "inputs": inputs, "arrays": arrays, "files": files}
+
+
+def prune(
+    store: Store, age_s: float | None, most_bytes: float | None, dry_run: bool = False
+) -> list[Item]:
+    """Remove what is unused for longer, and then the oldest until the rest is small enough."""
+    items, gone = items_of(store), []
+    total = sum(item.size_bytes for item in items)
+    for item in items:
+        is_old = age_s is not None and time.time() - item.used > age_s
+        if not (is_old or (most_bytes is not None and total > most_bytes)):
+            continue
+        if dry_run:
+            went = not store.is_used(item.key, item.shelf)
+        else:
+            went = store.remove(item.key, item.shelf, spare_used=True)
+        if went:
+            total -= item.size_bytes
+            gone.append(item)
+    if not dry_run:
+        store.sweep()
+        if age_s is not None:
+            digests.forget(store.root / "digests", age_s)
+    return gone

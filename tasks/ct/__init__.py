@@ -1,0 +1,1 @@
+"""The stages of CT, one in each file."""

@@ -1,0 +1,31 @@
+"""The `export` stage of CT: it writes the image's files and the report."""
+
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.report.ct import ct_sections
+from sinoflow.pipeline.spec.output import Output
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.ct.start import UNIT
+from sinoflow.tasks.exporting import write_results
+from sinoflow.tasks.stage import Job, stage
+
+
+def cropped(artifact: Artifact, output: Grid) -> Array:
+    grid = Grid(**artifact.attrs["grid"])
+    starts = [
+        round((output.low_edge_mm(a) - grid.low_edge_mm(a)) / grid.voxel_mm[a]) for a in (2, 1, 0)
+    ]
+    return artifact.read(
+        "image", tuple(slice(s, s + n) for s, n in zip(starts, output.shape, strict=True))
+    )
+
+
+@stage("export", version=1)
+def export(
+    job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
+) -> None:
+    layout = Layout.from_plain(lut.attrs["layout"])
+    image = cropped(final, layout.output)
+    fbp = cropped(first, layout.output) if "costs" in final.attrs else None
+    sections = ct_sections(image, fbp, layout, final.attrs, calibrated.attrs["findings"])
+    write_results(job, image, layout.output, UNIT, output, sections)

@@ -1,0 +1,53 @@
+"""The `reconstruct` stage of CT: it runs the solver."""
+
+from dataclasses import asdict
+from functools import partial
+
+from sinoflow.pipeline.ct import advice
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.projector.views import symmetry
+from sinoflow.pipeline.ct.reconstruct import (
+    problem_of,
+    space_for,
+    with_scaled_tolerance,
+)
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.ct.calibrate import sinogram_of
+from sinoflow.tasks.ct.start import UNIT
+from sinoflow.tasks.solving import checkpoints_for, write_slabs
+from sinoflow.tasks.stage import Job, stage
+
+
+@stage("reconstruct", version=2)
+def reconstruct(
+    job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
+) -> None:
+    layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)
+    space = space_for(job.cluster, layout, recon.slabs)
+    image = space.read(
+        *(partial(first.slices, name) for name in ("image", "outer") if name in first)
+    )
+    job.out.attrs |= {
+        "grid": asdict(layout.grid),
+        "passes": first.attrs["passes"],
+        "settings": {"method": recon.method},
+    }
+    if method_of(recon, "ct").solver:
+        recon = with_scaled_tolerance(recon, sinogram)
+        problem = problem_of(sinogram, layout, image, space, recon)
+        inputs = calibrated, lut, first, space.slab_count
+        checkpoints = checkpoints_for(job, reconstruct, recon, *inputs)
+        result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
+        share, notes = advice.about_fit(problem, recon, result)
+        job.warnings += result.warnings + notes
+        job.out.attrs |= result.summary() | {"passes": result.passes + first.attrs["passes"]}
+        job.out.attrs["settings"] |= {"unexplained": share}
+        image = result.image
+    job.out.attrs["settings"] |= {
+        "kernel": symmetry(sinogram.geometry, recon.kernel),
+        "slabs": len(space.slabs),
+    }
+    write_slabs(job, space, image, UNIT)

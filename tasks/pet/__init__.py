@@ -1,0 +1,1 @@
+"""The stages of PET, one in each file."""

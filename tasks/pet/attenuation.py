@@ -1,0 +1,36 @@
+"""The `attenuation` stage of PET: it finds the share of photon pairs that survive on each line."""
+
+from typing import Any
+
+import numpy as np
+
+from sinoflow.pipeline.parallel.cores import cores, ranges, spread
+from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
+from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES, Binning, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.stored import create_sinogram, read_map
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.stage import Job, stage
+
+
+@stage("attenuation", 2)
+def attenuation(job: Job, spec: ScannerSpec, binning: Binning, mumap: Artifact | None) -> None:
+    scanner, mu = build_scanner(spec), read_map(mumap, "body") if mumap else None
+
+    def write(factors: Attenuation, target: Any, start: int, stop: int) -> None:
+        lines, views = factors.lines, np.arange(start, stop)
+        job.progress(start, lines.views, lines.kind)
+        block = np.ones((len(views), lines.slots, lines.planes), np.float32)
+        block[lines.filled(views)] = factors(lines.pairs_in(views))
+        target[start:stop] = block
+
+    for kind, lines in build_lines(scanner, binning).items():
+        factors = Attenuation.of(lines, scanner, mu)
+        target = create_sinogram(
+            job.out, kind, (lines.views, lines.slots, lines.planes), np.float32
+        )
+        blocks = ranges(
+            lines.views, max(cores(), len(lines.pairs) * len(lines.rings) // BLOCK_LINES)
+        )
+        spread(write, [(factors, target, *block) for block in blocks])

@@ -1,0 +1,28 @@
+"""The `lut` stage of PET: it computes the tables of the geometric model."""
+
+from dataclasses import asdict
+
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
+from sinoflow.pipeline.pet.projector.general import General
+from sinoflow.pipeline.pet.stored import write_projector
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.tasks.stage import Job, stage
+
+
+@stage("lut", 2)
+def lut(job: Job, spec: ScannerSpec, binning: Binning, grid: Grid, optics: Optics) -> None:
+    scanner = build_scanner(spec)
+    support = field_support(scanner, grid, binning.field_radius_mm)
+    job.out.attrs |= {"grid": asdict(grid), "optics": asdict(optics), "kernels": {}}
+    for kind, lines in build_lines(scanner, binning).items():
+        projector = build_projector(lines, grid, support, optics, job.progress)
+        write_projector(job.out, projector)
+        job.out.attrs["kernels"][kind] = type(projector).__name__.lower()
+        if isinstance(projector, General) and optics.kernel == "auto":
+            job.warnings.append(
+                f"The crystals of {kind} do not lie in upright rings, so its lines take the "
+                "general kernel, which is much slower."
+            )

@@ -1,0 +1,49 @@
+"""The `normalise` stage of PET: it fits the efficiencies to the scan of a known source."""
+
+import numpy as np
+
+from sinoflow.pipeline.pet.corrections import normalise as normalising
+from sinoflow.pipeline.pet.corrections.efficiency import own_efficiencies
+from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.projector.choice import Optics
+from sinoflow.pipeline.pet.stored import create_sinogram, write_efficiency
+from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.tasks.stage import Job, stage
+
+
+@stage("normalise", 2)
+def normalise(
+    job: Job,
+    scan: NormalisationScan,
+    spec: ScannerSpec,
+    binning: Binning,
+    optics: Optics,
+    energy: Energy,
+) -> None:
+    scanner = build_scanner(spec)
+    found = normalising.normalise(scan, scanner, binning, optics, energy, job.progress)
+    efficiency = found.fit.efficiency
+    write_efficiency(job.out, efficiency)
+    job.out.write("efficiency", own_efficiencies(scanner, efficiency.crystals), ("crystal",))
+    for kind, ratios in found.direct.items():
+        create_sinogram(job.out, f"{kind}_direct", ratios.shape, np.float32)[...] = ratios
+    dead_planes = {
+        kind: lines.rings[efficiency.planes[kind][tuple(lines.rings.T)] == 0].tolist()
+        for kind, lines in build_lines(scanner, binning).items()
+    }
+    dead = np.flatnonzero(efficiency.crystals == 0).tolist()
+    job.out.attrs |= {
+        "dead_crystals": dead,
+        "dead_sinograms": dead_planes,
+        "counts_per_crystal": found.counts_per_crystal,
+        "scatter_scales": found.fit.scatter_scales,
+        "costs": found.fit.costs,
+    }
+    job.warnings += found.warnings
+    if (sinograms := sum(map(len, dead_planes.values()))) or dead:
+        job.warnings.append(
+            f"{scan.events} shows {len(dead):,} dead crystals and {sinograms:,} dead sinograms. "
+            "They are masked."
+        )

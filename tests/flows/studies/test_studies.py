@@ -1,0 +1,68 @@
+import json
+
+import pytest
+
+from sinoflow.flows.cli.main import dispatch
+from sinoflow.flows.studies import STUDIES
+
+# Each check takes the numbers of its study's claims, in their order, at the tiny size.
+
+
+def check_patchwork(*claims):
+    *scans, (with_field, without_field) = claims
+    assert len(scans) == 8
+    for plain, four_patches in scans:
+        assert 0.45 * plain < four_patches < 0.7 * plain  # the paper has a half
+    assert with_field < 0.015 and without_field > 1
+
+
+def check_helical_bias_noise(ml_em, ml_trans):
+    assert all(less_bias > 0.05 for less_bias in (*ml_em, *ml_trans))
+
+
+def check_resolution_noise(transverse_mm, axial_mm, cost_ratio, iterations):
+    assert transverse_mm[1] < 0.75 * transverse_mm[0]
+    assert axial_mm[1] < 0.95 * axial_mm[0]
+    assert cost_ratio[0] < 0.05
+    from_zero, from_fdk = iterations
+    assert from_fdk <= from_zero <= 15
+
+
+def check_incomplete(truncated, interior, costs, ends):
+    method_1, method_2, neither = truncated
+    assert max(method_1, method_2) < 0.013 and neither > 0.02
+    assert interior[1] < 0.012 < interior[0]
+    assert max(costs[:2]) < 2.2 and costs[2] > 8
+    assert max(ends[1:]) < 0.04 and ends[0] > 0.07
+
+
+def check_insert(line_mm, point_mm, layers_mm, unevenness, contrasts):
+    for near_alone, near_joint, far_alone, far_joint in line_mm, point_mm:
+        assert near_joint < 0.8 * near_alone and far_joint < 0.92 * far_alone
+    assert layers_mm[1] < 0.85 * layers_mm[0]
+    assert unevenness[1] < 0.085 and unevenness[0] > 0.25
+    assert contrasts[1] > 1.4 * contrasts[0]
+
+
+def check_normalisation(fewest_counts, most_counts, efficiencies, evaluations):
+    assert fewest_counts[1] < 0.75 * fewest_counts[0]
+    assert most_counts[1] < 0.95 * most_counts[0]
+    assert efficiencies[0] < 0.036
+    assert evaluations[0] < 0.6 * evaluations[1]
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_the_study_bears_out_its_claims(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert dispatch(["study", name, "--tiny", "--out", "out"]) == 0
+    claims = json.loads((tmp_path / "out/study.json").read_text())["claims"]
+    page = (tmp_path / "out/study.html").read_text()
+    assert page.count("<img") >= 2
+    assert all(claim["ours"] in page for claim in claims)
+    check = globals()[f"check_{name.replace('-', '_')}"]
+    check(*(claim["values"] for claim in claims))
+
+
+def test_an_unknown_study_is_named(capsys):
+    assert dispatch(["study", "patchwerk"]) == 2
+    assert "Did you mean 'patchwork'" in capsys.readouterr().err
