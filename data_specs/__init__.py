@@ -1,1 +1,1 @@
-"""Schemas, scanner presets and example specs."""
+"""What the data look like: the specs' schemas, the stored arrays, scanner presets and examples."""

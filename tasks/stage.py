@@ -1,12 +1,13 @@
-"""A stage, and a step: a stage with its arguments, whose key is known before it runs."""
+"""Stages, and steps. A step is a stage with its arguments, whose key is known before it runs."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import Draft
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.pipeline.store.store import Store
@@ -14,54 +15,73 @@ from sinoflow.pipeline.store.store import Store
 
 @dataclass
 class Job:
-    """What a running stage is handed."""
+    """What a running stage is handed: the draft of its artifact, and the means to fill it."""
 
     out: Draft
     store: Store
     cluster: Cluster
     progress: Progress
-    watch: Callable[[Any], None] | None = None  # sees the solver's Result after each iteration
+    watch: Callable[[Result], None] | None = None  # sees the solver's result after each iteration
     redo: bool = False  # start afresh, whatever checkpoints there are
     warnings: list[str] = field(default_factory=list)  # stored, so a cached run repeats them
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Calling it runs nothing: it gives the Step that would."""
+    """A function work(job, ...) that writes one artifact, with the name that users type."""
 
     name: str
     version: int
     work: Callable[..., None]
 
-    def __call__(self, *args: Any) -> "Step":
-        return Step(self, args)
+    def __call__(self, *args: object, **named: object) -> "Step":
+        """Return the step that would run the stage on these arguments. Nothing is run yet.
+
+        Where the function takes an Artifact, give the step that makes it. Arguments that are left
+        at their defaults at the end stay out of the key, so a stage can gain one and keep its keys.
+        """
+        signature = inspect.signature(self.work)
+        bound = signature.bind(None, *args, **named)
+        bound.apply_defaults()
+        values = list(bound.args[1:])
+        for parameter in reversed(signature.parameters.values()):
+            if not values or values[-1] is not parameter.default:
+                break
+            values.pop()
+        return Step(self, tuple(values))
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Arguments that are Steps reach the stage as Artifacts. All others go into the key."""
+    """A stage with its arguments, in the order of its function's parameters."""
 
     stage: Stage
-    args: tuple[Any, ...]
+    args: tuple[object, ...]
 
     @property
     def name(self) -> str:
+        """The stage's name."""
         return self.stage.name
 
     @cached_property
     def key(self) -> str:
+        """The hash of the stage's name, version and arguments, under which its artifact lies."""
         return key_of(self.name, self.stage.version, self.args)
 
     @property
     def inputs(self) -> list["Step"]:
+        """The arguments that are steps. They reach the stage as their artifacts."""
         return [arg for arg in self.args if isinstance(arg, Step)]
 
     def lineage(self) -> list["Step"]:
-        """This step and all that it needs, each once, inputs first."""
+        """Return this step and all that it needs, each once, inputs first."""
         steps = {step.key: step for source in self.inputs for step in source.lineage()}
         return [*steps.values(), self]
 
 
 def stage(name: str, version: int) -> Callable[[Callable[..., None]], Stage]:
-    """Mark work(job, *args) as a stage. Raise `version` whenever its result changes."""
+    """Mark a function work(job, ...) as a stage. Raise `version` whenever its result changes.
+
+    The order of the parameters is part of every key, so a new one goes last, with a default.
+    """
     return lambda work: Stage(name, version, work)

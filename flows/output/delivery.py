@@ -8,7 +8,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -32,6 +32,7 @@ class _Record:
 
     files: dict[str, list[str]] = field(default_factory=dict)
     partials: list[str] = field(default_factory=list)
+    linked_folders: list[str] = field(default_factory=list)  # those that we wrote through
 
 
 @dataclass(frozen=True)
@@ -53,25 +54,25 @@ class Delivery:
         except InputError:
             if not (self.out / RECORDS).is_dir():
                 raise
-            with self._turn():  # another process may have been delivering just then
+            with self._locked():  # another process may have been delivering just then
                 self._check(unknown, self._record())
 
     def strays(self, names: Iterable[str]) -> list[str]:
-        """Our earlier files that a delivery of these names would leave, as the user took them."""
-        record = self._record()
-        stale = [name for name in record.files.keys() - set(names) if (self.out / name).exists()]
-        return sorted(set(stale) - set(self._removable(stale, record)))
+        """Return our earlier files that are not among the names, but are the user's by now."""
+        record, names = self._record(), set(names)
+        stale = [name for name in record.files.keys() - names if (self.out / name).exists()]
+        return sorted(set(stale) - set(self._removable(record, names)))
 
     def deliver(self, files: Mapping[str, Path | bytes]) -> None:
         """Copy files or write bytes, and remove our earlier files that are not among them."""
-        with self._turn():
+        with self._locked():
             self._put(files, move=False)
 
     @contextmanager
     def drafting(self, last: str = "") -> Iterator[Path]:
         """An empty folder whose files are delivered if the block ends well, `last` at the end."""
         draft = self.out / RECORDS / f"{self.command}.draft"
-        with self._turn():
+        with self._locked():
             shutil.rmtree(draft, ignore_errors=True)
             try:
                 yield make_shared_folder(draft)
@@ -83,12 +84,12 @@ class Delivery:
     def _put(self, files: Mapping[str, Path | bytes], move: bool) -> None:
         """Write every file beside its place, and only then rename them all.
 
-        The last file is the first to go and the last to come, so it marks a whole delivery. The
+        The last file is removed first and renamed last, so it marks a whole delivery. The
         record is a step ahead of the folder, so that the next delivery can clear up after a kill.
         """
         old, digests = self._record(), {name: _digest(name, files[name]) for name in files}
         self._check(digests, old)
-        stale = self._removable(old.files.keys() - files.keys(), old)
+        stale = self._removable(old, files.keys())
         places = {name: Path(os.path.realpath(self.out / name)) for name in files}
         ending = f"{uuid.uuid4().hex[:12]}.partial"
         partials = {name: p.with_name(f".{p.name}.{ending}") for name, p in places.items()}
@@ -98,7 +99,9 @@ class Delivery:
         both = {name: list({*old.files.get(name, ()), digests[name]}) for name in files}
         real_out = self.out.resolve()
         planned = [os.path.relpath(partial, real_out) for partial in partials.values()]
-        self._save(_Record(old.files | both, planned))
+        linked = {top for top in map(top_of, files) if (self.out / top).is_symlink()}
+        linked_folders = sorted(linked.union(old.linked_folders))
+        self._save(_Record(old.files | both, planned, linked_folders))
         try:
             for name, source in files.items():
                 for folder in reversed([p for p in places[name].parents if not p.exists()]):
@@ -116,11 +119,11 @@ class Delivery:
             for partial in partials.values():
                 partial.unlink(missing_ok=True)
         left = {name: old.files[name] for name in old.files if (self.out / name).exists()}
-        self._save(_Record(left | {name: [digests[name]] for name in files}))
+        self._save(_Record(left | {name: [digests[name]] for name in files}, [], linked_folders))
 
     def _check(self, digests: Mapping[str, str], record: _Record) -> None:
         """A file that already holds what is to be written loses nothing, so it may be anyone's."""
-        places = {os.path.realpath(self.out / name): name for name in digests}
+        places = self._places(digests)
         for file in self.inputs:
             if name := places.get(os.path.realpath(file)):
                 raise InputError(
@@ -136,7 +139,7 @@ class Delivery:
                 )
         for name, digest in digests.items():
             path, known = self.out / name, record.files.get(name, [])
-            if path.exists() and _digest_at(self.out, name) not in (*known, digest):
+            if path.exists() and digest_at(self.out, name) not in (*known, digest):
                 fault = "is not a file that this command wrote, or has changed since"
                 fault = "has changed since sinoflow wrote it" if known else fault
                 raise InputError(
@@ -144,15 +147,43 @@ class Delivery:
                     "name another folder."
                 )
 
-    def _removable(self, names: Iterable[str], record: _Record) -> list[str]:
-        """Those that are as we wrote them. One that the user has moved and linked is theirs."""
+    def _places(self, names: Iterable[str]) -> dict[str, str]:
+        """Return each name by the path that its links lead to. Refuse links that lead astray."""
+        places: dict[str, str] = {}
+        for name in names:
+            for link in (self.out / top_of(name), self.out / name):
+                target = Path(os.path.realpath(link))
+                if link.is_symlink() and (target.is_symlink() or not target.parent.is_dir()):
+                    raise InputError(
+                        f"--out: {link} is a link to {os.readlink(link)}, which cannot be reached. "
+                        "Mount or make that place, or remove the link."
+                    )
+            if (other := places.setdefault(os.path.realpath(self.out / name), name)) != name:
+                raise InputError(
+                    f"--out: {self.out / name} and {other} are linked to one file. Remove the link."
+                )
+        return places
+
+    def _removable(self, record: _Record, delivered: Collection[str]) -> list[str]:
+        """Return our earlier files that are not delivered again, and that the user has not taken.
+
+        The user takes a file by changing it, by moving it and leaving a link, or by naming it as
+        an input. A folder that is no longer a result stays whole if one of its files was taken.
+        """
         inputs = {os.path.realpath(file) for file in self.inputs}
+
+        def is_taken(name: str) -> bool:
+            path, top = self.out / name, top_of(name)
+            is_moved = (self.out / top).is_symlink() and top not in record.linked_folders
+            is_changed = path.exists() and digest_at(self.out, name) not in record.files[name]
+            return is_moved or is_changed or path.is_symlink() or os.path.realpath(path) in inputs
+
+        taken = {name: is_taken(name) for name in record.files if name not in delivered}
+        whole = {top_of(name) for name in taken if taken[name]} - set(map(top_of, delivered))
         return [
             name
-            for name in names
-            if not (self.out / name).is_symlink()
-            and os.path.realpath(self.out / name) not in inputs
-            and _digest_at(self.out, name) in record.files[name]
+            for name in taken
+            if not taken[name] and top_of(name) not in whole and (self.out / name).exists()
         ]
 
     @property
@@ -162,7 +193,7 @@ class Delivery:
     def _record(self) -> _Record:
         with suppress(OSError, ValueError):
             return TypeAdapter(_Record).validate_python(json.loads(self._record_path.read_bytes()))
-        found = {name: _digest_at(self.out, name) for name in self.unrecorded()}
+        found = {name: digest_at(self.out, name) for name in self.unrecorded()}
         return _Record({name: [digest] for name, digest in found.items() if digest})
 
     def _save(self, record: _Record) -> None:
@@ -173,15 +204,20 @@ class Delivery:
         partial.replace(self._record_path)
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Two commands may share a folder, though they share no store."""
+    def _locked(self) -> Iterator[None]:
+        """Hold the folder's own lock: two commands may share a folder but no store."""
         self._check({}, _Record())
         with Locks(make_shared_folder(self.out / RECORDS)).hold(self.command):
             yield
 
 
-def _digest_at(out: Path, name: str) -> str | None:
-    """The digest of a file, if it is there and can be read."""
+def top_of(name: str) -> str:
+    """Return the file or folder that holds a name, at the top of the output folder."""
+    return name.partition("/")[0]
+
+
+def digest_at(out: Path, name: str) -> str | None:
+    """Return the digest of a file, if it is there and can be read."""
     with suppress(OSError):
         if (out / name).is_file():
             return _digest(name, out / name)

@@ -1,7 +1,8 @@
-"""Recognises our files in a folder that has no record of them, as release 0.1.0 left it.
+"""Recognises our files in a folder that has no record of them.
 
-Such a file bears the marks of our writers, and has not changed since its command ended. In doubt
-it is the user's, which costs a refusal and never a file.
+Release 0.1.0 kept no record, and a copy by `cp FOLDER/*` leaves it behind. A file is ours if it
+equals the stored result. Where there is none to compare it with, a file of release 0.1.0 is ours
+if it bears the marks of our writers and has not changed since its command ended.
 """
 
 import json
@@ -13,10 +14,11 @@ from pathlib import Path
 
 import tomlkit
 
+from sinoflow.flows.output.delivery import digest_at, top_of
 from sinoflow.flows.output.results import RECORD, REPORT, present_results, report_of
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.pipeline.store.digests import file_digest
 
+FIRST_RELEASE = "0.1.0"
 SIMULATED = "counts.npy", "events.h5", "norm.h5", "mu.nii", "truth.nii", "truth.json"
 MOMENT_S = 0.5  # at most this long passes between a simulation's last data and its scan.toml
 _HEAD_BYTES = 1 << 14
@@ -40,7 +42,7 @@ def of_text(path: Path) -> list[str]:
 
 
 def of_run(out: Path, store: Path) -> list[str]:
-    """The results that are as the store holds them, or are marked and older than run.json."""
+    """Return a run's results. A folder with one file of the user's is left out whole."""
     try:
         record = json.loads((out / RECORD).read_bytes())
         keys = {stage["name"]: stage["key"] for stage in record["stages"]}
@@ -57,20 +59,24 @@ def of_run(out: Path, store: Path) -> list[str]:
     def is_ours(name: str) -> bool:
         path = out / name
         if export and name in export.file_names:
-            if file_digest(path) == file_digest(export.files / name):
-                return True
-        elif export and name == REPORT and (found := re.match(_PAGE, page := path.read_bytes())):
+            return digest_at(out, name) == digest_at(export.files, name)
+        if export and name == REPORT and (found := re.match(_PAGE, page := path.read_bytes())):
             title = unescape(found[1].decode(errors="replace"))
             if page == report_of(title, record, export):
                 return True
         marked = pyramid if name.startswith("image.ome.zarr/") else _is_marked(path)
-        return marked and path.stat().st_mtime_ns <= ended_ns
+        return record["version"] == FIRST_RELEASE and marked and path.stat().st_mtime_ns <= ended_ns
 
-    return [*(name for name in present_results(out) if is_ours(name)), RECORD]
+    names = present_results(out)
+    theirs = {top_of(name) for name in names if not is_ours(name)}
+    return [*(name for name in names if top_of(name) not in theirs), RECORD]
 
 
 def of_simulation(out: Path) -> list[str]:
-    """A scan.toml as `simulate` writes it, with the truth and the data that came just before."""
+    """Return a scan.toml of release 0.1.0, with the truth and the data that came just before it.
+
+    That release wrote no comment into it, and later ones do.
+    """
     try:
         tables = tomllib.loads(text := (spec := out / "scan.toml").read_text(encoding="utf-8"))
         named = {*map(str, tables["data"].values()), "truth.nii"}

@@ -9,9 +9,10 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.offset import Mismatch
 from sinoflow.pipeline.ct.projector.views import ALIKE_DEG
-from sinoflow.pipeline.solve.driver import Result
+from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.pointwise import total
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import LeastSquares
 from sinoflow.pipeline.spec.recon import Recon
 
@@ -97,11 +98,11 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
 
 def about_fit(problem: Problem, recon: Recon, result: Result) -> tuple[float | None, list[str]]:
     """The residual's share of the data, beyond the noise. Weights are inverse variances."""
-    statistics = problem.statistics
+    statistics = problem.term.statistics if isinstance(problem.term, LinearTerm) else None
     fitted = recon.start in ("auto", "fbp") and result.iterations >= 3 and recon.strength <= 2
     if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:
         return None, []
-    pairs = list(zip(statistics.values, statistics.weights, strict=True))
+    pairs = list(zip(statistics.measured, statistics.weights, strict=True))
     signal = sum(total(lambda p, w: p * p * w, *pair) for pair in pairs)
     rays = sum(total(np.greater, weights, 0) for _, weights in pairs)
     share = float(np.sqrt(max(2 * result.misfit - 1.5 * rays, 0) / signal)) if signal > 0 else 0.0

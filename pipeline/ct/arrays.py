@@ -32,10 +32,11 @@ from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_colum
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import check_memory
-from sinoflow.pipeline.solve.driver import Result, solve
+from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.spec.ct import Calibration, CtRecon, Tilt
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import checked_arguments

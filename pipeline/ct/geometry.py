@@ -244,7 +244,8 @@ def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[st
             f"Geometry: angles_deg has shape {angles_deg.shape}. List one for each view."
         )
     views = len(angles_deg)
-    if z_mm.size != 1 and z_mm.squeeze().shape != (views,):
+    is_circle = z_mm.size > 0 and np.ptp(z_mm) == 0  # also the list that an earlier call made
+    if not is_circle and z_mm.squeeze().shape != (views,):
         raise InvalidValue(
             f"Geometry: z_mm has {z_mm.size} entries, but there are {views} views. "
             "Give one for each view, or one number for a circle."

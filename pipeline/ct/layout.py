@@ -92,13 +92,14 @@ class Layout:
 
 def check_voxels(geometry: Geometry, grid: Grid) -> None:
     """Refuse voxels that are far too small to be meant. The grid would grow without bound."""
-    if min(grid.voxel_mm[:2]) < FINEST_VOXEL * geometry.axis_channel_mm:
-        raise InputError(
-            f"image.voxel_mm: voxels of {min(grid.voxel_mm[:2]):g} mm are "
-            f"{geometry.axis_channel_mm / min(grid.voxel_mm[:2]):,.0f} times finer than the "
-            f"detector, which resolves {geometry.axis_channel_mm:.3g} mm at the axis. "
-            "Check that all lengths are in mm, not in metres."
-        )
+    across = min(grid.voxel_mm[:2]), geometry.axis_channel_mm
+    for side_mm, pitch_mm in across, (grid.voxel_mm[2], geometry.axis_row_mm):
+        if side_mm < FINEST_VOXEL * pitch_mm:
+            raise InputError(
+                f"image.voxel_mm: voxels of {side_mm:g} mm are {pitch_mm / side_mm:,.0f} times "
+                f"finer than the detector, which resolves {pitch_mm:.3g} mm at the axis. "
+                "Check that all lengths are in mm, not in metres."
+            )
 
 
 def check_overlap(geometry: Geometry, grid: Grid) -> None:

@@ -22,9 +22,11 @@ from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
+from sinoflow.pipeline.solve.elementwise import ratio
+from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import filled, method_of, subset_count
 from sinoflow.pipeline.solve.model import Space
-from sinoflow.pipeline.solve.pointwise import pointwise, ratio
+from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transmission
 from sinoflow.pipeline.spec.ct import CtRecon
@@ -192,9 +194,9 @@ def filtered_image(
 
 
 def problem_of(
-    sinogram: Sinogram, layout: Layout, guide: Blocks, space: Space, recon: CtRecon
+    sinogram: Sinogram, layout: Layout, pilot: Blocks, space: Space, recon: CtRecon
 ) -> Problem:
-    """`recon` is settled, and `guide` is the FBP image."""
+    """`recon` is settled, and `pilot` is the FBP image."""
     sinogram = sinogram.within(layout)
     geometry = sinogram.geometry
     if recon.missing == "estimate":
@@ -211,14 +213,20 @@ def problem_of(
 
     ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
     supports = [*layout.supports(), None]
-    detail_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
-    wanted = _judged_slices(geometry, layout)
     statistics = _statistics(sinogram, model, recon)
     # Least squares has the scale in its weights, so its solvers keep the projector itself.
     is_scaled = sinogram.log_scale != 1 and recon.statistics != "wls"
     system = Scaled(model, sinogram.log_scale) if is_scaled else model
     return Problem(
-        system, statistics, supports[0], supports[1], guide, detail_mm, invert, ends, wanted
+        LinearTerm(system, statistics),
+        "ct",
+        support=supports[0],
+        outer_support=supports[1],
+        pilot=pilot,
+        sample_mm=(geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm),
+        fbp=invert,
+        fill_end_slices=ends,
+        judged_slices=_judged_slices(geometry, layout),
     )
 
 

@@ -24,7 +24,9 @@ def unused_settings(given: CtRecon, recon: CtRecon, calibration: Calibration) ->
         for key in keys:
             if getattr(given, key) not in (None, defaults[key]):
                 causes.setdefault(f"recon.{key}", cause)
-    is_weighted = method_of(recon, "ct").penalised is not None and recon.statistics != "poisson"
+    is_weighted = (
+        method_of(recon, "ct").weighted_prior is not None and recon.statistics != "poisson"
+    )
     if calibration.electronic_noise and not is_weighted:
         cause = "only the solvers' 'wls' and 'shifted-poisson' statistics model it"
         causes["calibrate.electronic_noise"] = cause
@@ -40,7 +42,7 @@ def _causes(given: CtRecon, recon: CtRecon) -> Iterator[tuple[tuple[str, ...], s
     method, name = method_of(recon, "ct"), f"'{recon.method}'"
     if method.solver is None:
         yield (*_SOLVER_KEYS, *_PRIOR_KEYS), f"{name} is one pass of filtered back-projection"
-    if method.penalised is None:
+    if method.weighted_prior is None:
         yield (*_PRIOR_KEYS, "model_error"), f"{name} has no prior and no weights to set"
     if recon.prior == "none":
         yield _PRIOR_KEYS, "there is no prior (recon.prior names one)"

@@ -1,55 +1,59 @@
-"""Where the object is, and how dense or active."""
+"""Where the object is in the image, and how dense or active it is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.pointwise import total
+from sinoflow.pipeline.solve.elementwise import Operand, identity, log, maximum
+from sinoflow.pipeline.solve.pointwise import Formula, pointwise, total
 
 
 @dataclass(frozen=True)
 class Body:
-    """The object, as the guide image shows it."""
+    """The object, as a rough image shows it. It lies on the space's first grid alone."""
 
-    guide: Blocks  # on the first grid alone
-    level: float  # its typical value
-    wanted: Blocks  # for each slab, (1, 1, z): whether the slice counts
+    image: Blocks
+    level: float  # the object's typical value, in the image's unit
+    judged: Blocks  # for each slab, (1, 1, z): whether the slice counts
 
     @classmethod
-    def of(cls, guide: Blocks, wanted: Blocks) -> "Body":
-        """The level is the geometric mean weighted by mass, which neither air nor metal sways."""
-        mass = total(lambda x, counts: np.maximum(x, 0) * counts, guide, wanted)
+    def of(cls, image: Blocks, judged: Blocks) -> "Body":
+        """Return the body in an image. Its level is the geometric mean, weighted by mass.
+
+        Neither air nor a little metal sways that mean.
+        """
+        mass = total(lambda x, counts: maximum(x, 0) * counts, image, judged)
         if mass <= 0:
-            return cls(guide, 1.0, wanted)
-        return cls(guide, float(np.exp(total(_mass_times_log, guide, wanted) / mass)), wanted)
+            return cls(image, 1.0, judged)
+        return cls(image, float(np.exp(total(_mass_times_log, image, judged) / mass)), judged)
 
     @property
-    def edge(self) -> float:
+    def threshold(self) -> float:
         """The value above which a voxel is part of the body."""
         return self.level / 3
 
-    def where(self, formula: Callable[..., Any]) -> tuple[Any, ...]:
-        """A formula that is 0 outside the body, followed by its first arguments."""
-        edge = self.edge
-
-        def inside(guide: Array, wanted: Array, *args: Any) -> Array:
-            return np.asarray(((guide > edge) & wanted) * formula(*args))
-
-        return inside, self.guide, self.wanted
-
     @cached_property
-    def voxels(self) -> float:
-        return total(*self.where(lambda: True))
+    def voxel_count(self) -> float:
+        """The number of voxels in the body."""
+        return total(_inside, self.image, self.judged, self.threshold, identity, True)
 
-    def mean(self, formula: Callable[..., Array], *args: Any) -> float:
-        """The mean of formula(*args) over the body."""
-        return total(*self.where(formula), *args) / max(self.voxels, 1)
+    def restricted(self, values: Blocks) -> Blocks:
+        """Return the values within the body, and 0 elsewhere."""
+        return pointwise(_inside, self.image, self.judged, self.threshold, identity, values)
+
+    def mean(self, formula: Formula, *images: Blocks) -> float:
+        """Return the mean of formula(*images) over the body."""
+        inside = total(_inside, self.image, self.judged, self.threshold, formula, *images)
+        return inside / max(self.voxel_count, 1)
 
 
-def _mass_times_log(guide: Array, wanted: Array) -> Array:
-    return np.asarray(wanted * np.maximum(guide, 0) * np.log(np.maximum(guide, 1e-30)))
+def _inside(image: Array, judged: Array, threshold: float, formula: Formula, *of: Operand) -> Array:
+    return ((image > threshold) & judged) * formula(*of)
+
+
+def _mass_times_log(image: Array, judged: Array) -> Array:
+    product: Array = judged * maximum(image, 0) * log(maximum(image, 1e-30))
+    return product

@@ -9,7 +9,7 @@ from sinoflow.pipeline.solve.model import Space
 
 
 def borders(space: Space, image: Blocks, depth: int = 1) -> tuple[Blocks, Blocks]:
-    """For each block, the `depth` slices below it and above it; None at the image's ends."""
+    """Return the `depth` slices below each block and those above it, or None at the ends."""
     count = len(space.slabs)
     if count == 1 or depth == 0:
         nothing = Blocks(space.cluster, (None,) * len(image.parts))
@@ -29,7 +29,7 @@ def _slices(slab: Array, start: int, stop: int | None) -> Array:
 
 
 def with_borders(slab: Array, below: Array | None, above: Array | None) -> tuple[Array, slice]:
-    """The slab between its borders, and where in that it lies."""
+    """Return the slab between its borders, and the range of z in which it lies there."""
     start = 0 if below is None else below.shape[2]
     parts = [part for part in (below, slab, above) if part is not None]
     joined = np.concatenate(parts, axis=2) if len(parts) > 1 else slab

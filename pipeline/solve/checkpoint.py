@@ -1,14 +1,14 @@
 """A solver's whole state in the store, so that a killed or extended run goes on."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, make
+from sinoflow.pipeline.parallel.blocks import make
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.solve.problem import State
+from sinoflow.pipeline.solve.result import Summary
+from sinoflow.pipeline.solve.solver import State
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact, Draft
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.pipeline.store.store import Store
@@ -32,40 +32,40 @@ class Checkpoints:
             own.clear()
         return own
 
-    def save(self, state: State, record: dict[str, Any], cluster: Cluster) -> None:
-        """Each block is written by the worker that holds it."""
-        blocks = {name: value for name, value in state.items() if isinstance(value, Blocks)}
+    def save(self, state: State, summary: Summary, cluster: Cluster) -> None:
+        """Store the state in place of the last. Each block is written by the worker that has it."""
         with self.store.publish(self.key, SHELF) as draft:
             calls = [
                 (draft, f"{name}.{n}", part)
-                for name, value in blocks.items()
-                for n, part in enumerate(value.parts)
+                for name, array in state.arrays.items()
+                for n, part in enumerate(array.parts)
             ]
             cluster.fetch(cluster.map(_write, calls))
-            draft.attrs["blocks"] = {name: len(value.parts) for name, value in blocks.items()}
-            draft.attrs["numbers"] = {k: v for k, v in state.items() if k not in blocks}
-            draft.attrs["record"] = record
+            draft.attrs["blocks"] = {name: len(array.parts) for name, array in state.arrays.items()}
+            draft.attrs["numbers"] = dict(state.numbers)
+            draft.attrs["record"] = summary
 
-    def record(self) -> dict[str, Any] | None:
-        """That of the state which `load` then gives, though another run may save meanwhile."""
+    def summary(self) -> Summary | None:
+        """Return the summary of the state that `load` then gives, whoever saves meanwhile."""
         self._seen[:] = [found := self.store.find(self.key, SHELF)]
         return found.attrs["record"] if found else None
 
     def load(self, cluster: Cluster) -> State | None:
-        """None if there is none, or if it is damaged: the run then starts afresh."""
+        """Return the stored state, or None if there is none or it is damaged."""
         found = self._seen.pop() if self._seen else self.store.find(self.key, SHELF)
         if found is None:
             return None
-        state = dict(found.attrs["numbers"])
+        arrays = {}
         try:
             for name, count in found.attrs["blocks"].items():
-                state[name] = make(cluster, _read, [(found, f"{name}.{n}") for n in range(count)])
-                cluster.fetch(cluster.map(np.size, [(part,) for part in state[name].parts]))
+                arrays[name] = make(cluster, _read, [(found, f"{name}.{n}") for n in range(count)])
+                cluster.fetch(cluster.map(np.size, [(part,) for part in arrays[name].parts]))
         except CorruptArtifact:
             return None
-        return state
+        return State(arrays, found.attrs["numbers"])
 
     def clear(self) -> None:
+        """Remove the stored state."""
         self.store.remove(self.key, SHELF)
 
 

@@ -7,17 +7,21 @@ shorter step. Each attempt begins afresh, so nothing of a failed one stays in th
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from itertools import accumulate, pairwise
+from dataclasses import replace
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
-from sinoflow.pipeline.solve.problem import Problem, Solver, add
+from sinoflow.pipeline.solve import stopping
+from sinoflow.pipeline.solve.body import Body
+from sinoflow.pipeline.solve.priors.median import MedianRoot
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.solver import Solver
 
 # With subsets a cost is summed while the image moves, which makes sound runs ripple by up to 2%.
 RISE = 0.05
 NEGLIGIBLE_COST = 1e-3  # of the first: on data that are fitted exactly, the cost ends in rounding
+SUSPICIOUS_RISE = 0.5  # between two subsets' misfits, which differ by their noise too
+STILL = 2e-4  # of the level: an image that changes less is not diverging, whatever its cost does
 SHORTEST_STEP = 1 / 32
 MOST_IMBALANCE = 1.15  # of the largest merged subset over the mean
 
@@ -35,14 +39,48 @@ def has_risen(costs: Sequence[float]) -> bool:
     if not math.isfinite(costs[-1]):
         return True
     least = min(costs)
-    return costs[-1] - least > RISE * max(least, NEGLIGIBLE_COST * costs[0])
+    return costs[-1] - least > RISE * max(abs(least), NEGLIGIBLE_COST * abs(costs[0]))
+
+
+def may_have_risen(changes: Sequence[float], misfits: Sequence[float]) -> bool:
+    """Return whether the last image, whose cost no step has seen, is worth projecting to check.
+
+    It is if the steps grow, or if the subsets that came later in the iteration fitted worse.
+    """
+    if not math.isfinite(changes[-1]) or (len(changes) > 1 and changes[-1] > changes[-2]):
+        return True
+    if half := len(misfits) // 2:
+        earlier, later = sum(misfits[:half]), sum(misfits[-half:])
+        return later - earlier > RISE * abs(earlier)
+    return len(changes) == 1
+
+
+def may_have_risen_at_once(misfits: Sequence[float]) -> bool:
+    """Return whether the first iteration's subsets fitted far worse than the start did.
+
+    Only the first subset has seen the start. If the image is ruined soon after, the first cost is
+    already high, and no later one rises above it.
+    """
+    excess = sum(misfits) / len(misfits) - misfits[0]
+    return not excess <= SUSPICIOUS_RISE * abs(misfits[0])
+
+
+def is_real(problem: Problem, cost: float, new: Blocks, old: Blocks, body: Body) -> bool:
+    """Return whether a cost that has risen means divergence.
+
+    It does not if the image stands still, or with the median root prior, which lowers no cost.
+    """
+    if not math.isfinite(cost):
+        return True
+    is_moving = stopping.change("change", new, old, body) > STILL
+    return is_moving and not isinstance(problem.prior, MedianRoot)
 
 
 def steadier(solver: Solver, iteration: int) -> Solver:
     """Return the solver to try after this one has diverged, or raise if there is none."""
     problem = solver.problem
     if problem.subsets > 1:
-        return replace(solver, problem=_regrouped(problem, _fewer(problem.subsets)))
+        return replace(solver, problem=problem.with_subsets(_fewer(problem.subsets)))
     if solver.can_shorten and solver.step_length > SHORTEST_STEP:
         return replace(solver, step_length=solver.step_length / 2)
     cure = "Use method 'auto', and check the geometry."
@@ -72,56 +110,6 @@ def _caution(solver: Solver) -> str:
 
 
 def _fewer(subsets: int) -> int:
-    """About a third as many, such that the merged subsets are of nearly one size."""
+    """Return about a third as many, such that the merged subsets are of nearly one size."""
     counts = range(max(subsets // 3, 1), 0, -1)
     return next(n for n in counts if math.ceil(subsets / n) * n <= MOST_IMBALANCE * subsets)
-
-
-@dataclass(frozen=True)
-class _Merged:
-    """A model whose subset n holds the subsets n, n + subsets, ... of another."""
-
-    model: SystemModel
-    subsets: int
-    block_counts: Sequence[int]  # in each subset of the other model
-
-    @property
-    def space(self) -> Space:
-        return self.model.space
-
-    def _members(self, subset: int) -> range:
-        return range(subset, self.model.subsets, self.subsets)
-
-    def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        return _joined([self.model.forward(image, n, patch) for n in self._members(subset)])
-
-    def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        members = self._members(subset)
-        spans = pairwise(accumulate((self.block_counts[n] for n in members), initial=0))
-        return add(
-            self.model.back(replace(data, parts=data.parts[start:stop]), n, patch)
-            for n, (start, stop) in zip(members, spans, strict=True)
-        )
-
-
-def _joined(data: Sequence[Blocks]) -> Blocks:
-    return Blocks(data[0].cluster, tuple(part for blocks in data for part in blocks.parts))
-
-
-def _regrouped(problem: Problem, subsets: int) -> Problem:
-    """Return the same cost in fewer subsets. No data are copied."""
-    statistics = problem.statistics
-    by_subset = {
-        field.name: values
-        for field in fields(statistics)  # type: ignore[arg-type]
-        if isinstance(values := getattr(statistics, field.name), list)
-    }
-    merged = {
-        name: [_joined(values[n::subsets]) for n in range(subsets)]
-        for name, values in by_subset.items()
-    }
-    block_counts = [len(blocks.parts) for blocks in next(iter(by_subset.values()))]
-    return problem.dealt_anew(
-        _Merged(problem.model, subsets, block_counts),
-        replace(statistics, **merged),  # type: ignore[type-var]
-    )

@@ -2,9 +2,8 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -12,102 +11,26 @@ from sinoflow.pipeline.jit.buffers import recycling, release
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.progress import Progress, silent
-from sinoflow.pipeline.solve import stopping
-from sinoflow.pipeline.solve.algorithms.em import ExpectationMaximisation
-from sinoflow.pipeline.solve.algorithms.patchwork import WeightedPatchwork
-from sinoflow.pipeline.solve.blur import Blurred
-from sinoflow.pipeline.solve.body import Body
+from sinoflow.pipeline.solve import divergence, stopping
+from sinoflow.pipeline.solve.blur import Blur
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
-from sinoflow.pipeline.solve.divergence import RISE, Diverged, about_recovery, has_risen, steadier
-from sinoflow.pipeline.solve.meter import Metered
-from sinoflow.pipeline.solve.methods import Method, Modality, filled, method_of
-from sinoflow.pipeline.solve.pointwise import pointwise
-from sinoflow.pipeline.solve.priors.choice import make_prior
-from sinoflow.pipeline.solve.priors.median import MedianRoot
-from sinoflow.pipeline.solve.problem import Problem, Solver, State
-from sinoflow.pipeline.solve.start import emission_guide, first_image
-from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.solve.elementwise import maximum
+from sinoflow.pipeline.solve.meter import Meter
+from sinoflow.pipeline.solve.pointwise import pointwise, totals
+from sinoflow.pipeline.solve.preparation import Prepared, prepare
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.result import Result, Settings
+from sinoflow.pipeline.solve.solver import Solver, State
+from sinoflow.pipeline.solve.start import first_image
+from sinoflow.pipeline.solve.subsets import spread_order
 from sinoflow.pipeline.spec.recon import Recon
 
+GREAT_STRENGTH = 30
 CHECKPOINT_GAP_S = 10.0
 CHECKPOINT_SHARE = 0.02  # of the time, at the most
-NOISE_TO_LEVEL = 6.0
-NEGML_FLOOR = 1.0
-STILL = 2e-4  # of the level: an image that changes less is not diverging, whatever its cost does
 
-
-@dataclass
-class Result:
-    """`costs[k]` is the cost before iteration k + 1. With subsets each is seen as it is visited."""
-
-    image: Blocks
-    costs: list[float] = field(default_factory=list)
-    changes: list[float] = field(default_factory=list)
-    passes: float = 0.0
-    misfit: float = 0.0  # the data's share of the last cost
-    seconds: float = 0.0  # since the start or the checkpoint, and how much of it was projecting
-    projector_s: float = 0.0
-    settings: dict[str, Any] = field(default_factory=dict)  # what was chosen from the data
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.costs)
-
-    @property
-    def updates(self) -> int:
-        """How often the image was updated: once for each subset in each iteration."""
-        return self.iterations * int(self.settings["subsets"])
-
-    def summary(self) -> dict[str, Any]:
-        """All but the image, as JSON holds it."""
-        names = (
-            "costs",
-            "changes",
-            "passes",
-            "misfit",
-            "seconds",
-            "projector_s",
-            "settings",
-            "iterations",
-        )
-        return {name: getattr(self, name) for name in names}
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A problem with its prior and its solver, ready to iterate."""
-
-    solver: Solver
-    method: Method
-    body: Body | None
-    settings: dict[str, Any]
-    noisiness: float  # above 1 where the noise, not the level, says what is close enough
-
-
-def prepare(problem: Problem, recon: Recon, modality: Modality) -> Prepared:
-    """Fill in all that follows from the data. The problem is changed in place."""
-    recon = filled(recon, modality)
-    method = method_of(recon, modality)
-    assert method.solver
-    penalised = recon.prior != "none" and (recon.strength if recon.beta is None else recon.beta) > 0
-    if recon.start in ("auto", "fbp"):
-        rough = modality == "ct" or method.stop == "distance"
-        recon = recon.model_copy(update={"start": "fbp" if rough else "uniform"})
-    needs_outline = penalised or method.stop == "distance" or recon.metal_above
-    if problem.guide is None and (needs_outline or recon.start in ("fbp", "contour")):
-        problem.guide = emission_guide(problem)
-    if recon.method == "negml" and isinstance(problem.statistics, Emission):
-        problem.statistics = replace(problem.statistics, floor=NEGML_FLOOR)
-    body = problem.body if problem.guide else None
-    settings: dict[str, Any] = {"method": recon.method, "subsets": problem.subsets}
-    if penalised:
-        problem.prior, used = make_prior(problem, recon)
-        settings |= {"prior": recon.prior, **used}
-    noisiness = 1.0
-    if modality == "ct" and method.stop == "distance":
-        noisiness = max(NOISE_TO_LEVEL * problem.probe.noise / problem.body.level, 1)
-    return Prepared(method.solver(problem, recon), method, body, settings, noisiness)
+#: It is shown the result after each iteration.
+Watch = Callable[[Result], None]
 
 
 def solve(
@@ -116,22 +39,21 @@ def solve(
     start: Blocks | None = None,
     progress: Progress = silent,
     checkpoints: Checkpoints | None = None,
-    watch: Callable[[Result], None] | None = None,
+    watch: Watch | None = None,
 ) -> Result:
-    """Minimise the problem's cost as `recon` says. `watch` sees the result after each iteration."""
-    pet = isinstance(problem.statistics, Emission) and problem.invert is None
+    """Minimise the problem's cost as `recon` says. An image in `start` overrides `recon.start`."""
     status, began = _Status(progress), time.perf_counter()
-    fwhm_mm = tuple(np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist())
-    model = Blurred(problem.model, fwhm_mm) if any(fwhm_mm) else problem.model
-    meter = Metered(model, status.tick)
+    x_mm, y_mm, z_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist()
+    blur = Blur(problem.space, (x_mm, y_mm, z_mm)) if x_mm or y_mm or z_mm else None
+    term, meter = problem.term.blurred(blur) if blur else problem.term, Meter(status.report)
     with using_cores(problem.space.cluster.cores), recycling():
-        prepared = prepare(replace(problem, model=meter), recon, "pet" if pet else "ct")
-        result = _recovering(prepared, start, meter, status, checkpoints, watch)
-        before = meter.passes
-        result.warnings += _about_start(prepared, result)
-        result.passes += meter.passes - before
-        if recon.sieve and isinstance(model, Blurred):
-            result.image = model.blur(result.image)
+        prepared = prepare(replace(problem, term=term.metered(meter)), recon)
+        result = _with_recovery(_Attempt(prepared, start, meter, status, watch), checkpoints)
+        passes_before = meter.passes
+        result.warnings += _about_start(prepared.solver, result) + _about_strength(prepared.solver)
+        result.passes += meter.passes - passes_before
+        if recon.sieve and blur:
+            result.image = blur(result.image)
         result.seconds = time.perf_counter() - began
         return result
 
@@ -143,163 +65,168 @@ class _Status:
     total: float = 1
     note: str = "preparing"
 
-    def tick(self) -> None:
+    def report(self) -> None:
         self.progress(self.done, self.total, self.note)
 
 
-def _recovering(
-    prepared: Prepared,
-    start: Blocks | None,
-    meter: Metered,
-    status: _Status,
-    checkpoints: Checkpoints | None,
-    watch: Callable[[Result], None] | None,
-) -> Result:
+@dataclass(frozen=True)
+class _Attempt:
+    """One run of a solver from its start, which ends in a result or in divergence."""
+
+    prepared: Prepared
+    start: Blocks | None
+    meter: Meter
+    status: _Status
+    watch: Watch | None
+
+    def run(self, checkpoints: Checkpoints | None) -> Result:
+        solver, method = self.prepared.solver, self.prepared.method
+        state, result = self._resumed(checkpoints) or self._begun()
+        earlier_passes, next_save = result.passes, time.monotonic() + CHECKPOINT_GAP_S
+        while not self._is_finished(result.changes):
+            self._announce(result)
+            old, state = state.image, solver.trimmed(state, result.iterations)
+            misfits = []
+            for turn, subset in enumerate(spread_order(solver.problem.subsets)):
+                self.status.done = result.iterations + turn / solver.problem.subsets
+                step = result.iterations * solver.problem.subsets + turn
+                state, misfit = solver.step(state, subset, step)
+                misfits.append(misfit)
+            if result.iterations == 0:
+                state = self._with_end_slices(state)
+            self._record(result, old, state.image, totals(misfits))
+            result.image, result.passes = state.image, earlier_passes + self.meter.passes
+            if self.watch:
+                self.watch(result)
+            if checkpoints and (self._is_finished(result.changes) or time.monotonic() > next_save):
+                began = time.monotonic()
+                release()
+                checkpoints.save(state, result.summary(), solver.problem.space.cluster)
+                spent_s = time.monotonic() - began
+                next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent_s / CHECKPOINT_SHARE)
+        result.image, result.projector_s = solver.problem.masked(state.image), self.meter.seconds
+        unmet = stopping.remaining(method.stop, result.changes) >= self._tolerance
+        if solver.recon.iterations is None and unmet and method.stop != "change":
+            result.warnings.append(
+                f"'{solver.recon.method}' had not converged after {method.most_iterations} "
+                "iterations. Set recon.iterations to go on from there."
+            )
+        return result
+
+    @property
+    def _tolerance(self) -> float:
+        return self.prepared.solver.recon.tolerance or self.prepared.method.tolerance
+
+    def _is_finished(self, changes: list[float]) -> bool:
+        method, asked = self.prepared.method, self.prepared.solver.recon.iterations
+        if asked is not None:
+            return len(changes) >= asked
+        converged = stopping.remaining(method.stop, changes) < self._tolerance
+        return converged or len(changes) >= method.most_iterations
+
+    def _announce(self, result: Result) -> None:
+        method, done = self.prepared.method, result.iterations
+        left = stopping.iterations_left(method.stop, result.changes, self._tolerance)
+        expected = min(done + max(left, 1), method.most_iterations)
+        self.status.total = self.prepared.solver.recon.iterations or expected
+        cost = f", cost {result.costs[-1]:.6g}" if done else ""
+        self.status.note = f"iteration {done + 1}{cost}"
+
+    def _with_end_slices(self, state: State) -> State:
+        solver, problem = self.prepared.solver, self.prepared.solver.problem
+        if problem.fill_end_slices and solver.recon.start != "fbp" and problem.subsets > 1:
+            return solver.start(problem.fill_end_slices(state.image))
+        return state
+
+    def _record(self, result: Result, old: Blocks, new: Blocks, misfits: list[float]) -> None:
+        """Add an iteration's cost and change to the result. Raise Diverged if the cost rose."""
+        problem, rule = self.prepared.solver.problem, self.prepared.method.stop
+        body = problem.body if problem.pilot else problem.body_in(new)
+        images = problem.space.level(new), problem.space.level(old)
+        change = stopping.change(rule, *images, body)
+        if problem.term.as_emission() and rule == "distance":
+            # The pilot is smoothed, so small sources end far above its level.
+            change *= min(body.level / problem.body_in(new).level, 1)
+        result.misfit = sum(misfits)
+        result.costs.append(result.misfit + problem.prior_value(old))
+        result.changes.append(change / self.prepared.noisiness)
+        costs = result.costs
+        is_last = self._is_finished(result.changes) and not divergence.has_risen(costs)
+        if result.iterations == 1 and divergence.may_have_risen_at_once(misfits):
+            costs = [problem.cost(old), problem.cost(new)]
+        elif is_last and divergence.may_have_risen(result.changes, misfits):
+            costs = [*costs, problem.cost(new)]
+        if divergence.has_risen(costs) and divergence.is_real(problem, costs[-1], *images, body):
+            raise divergence.Diverged(result.iterations)
+
+    def _begun(self) -> tuple[State, Result]:
+        solver, problem = self.prepared.solver, self.prepared.solver.problem
+        image = self.start or first_image(problem, solver.recon.start, solver.is_multiplicative)
+        image = problem.masked(pointwise(maximum, image, solver.lower_bound))
+        return solver.start(image), Result(image, settings=self.prepared.settings)
+
+    def _resumed(self, checkpoints: Checkpoints | None) -> tuple[State, Result] | None:
+        """Return the stored state, unless this run would have stopped before it."""
+        stored = checkpoints.summary() if checkpoints else None
+        if not checkpoints or not stored:
+            return None
+        if any(self._is_finished(stored["changes"][:n]) for n in range(stored["iterations"])):
+            return None
+        state = checkpoints.load(self.prepared.solver.problem.space.cluster)
+        if state is None:
+            return None
+        return state, Result(
+            state.image,
+            stored["costs"],
+            stored["changes"],
+            stored["passes"],
+            stored["misfit"],
+            settings=self.prepared.settings | {"resumed_after": stored["iterations"]},
+        )
+
+
+def _with_recovery(attempt: _Attempt, checkpoints: Checkpoints | None) -> Result:
     """Iterate, and begin again more cautiously each time that the cost rises."""
-    first = prepared.solver
-    for attempt in count():
-        own = checkpoints.of_attempt(attempt) if checkpoints else None
+    first = attempt.prepared.solver
+    for number in count():
         try:
-            result = _iterate(prepared, start, meter, status, own, watch)
+            result = attempt.run(checkpoints.of_attempt(number) if checkpoints else None)
             break
-        except Diverged as error:
+        except divergence.Diverged as error:
             iteration = error.iteration
-        solver = steadier(prepared.solver, iteration)
-        used = {"subsets": solver.problem.subsets, "step_length": solver.step_length}
-        prepared = replace(prepared, solver=solver, settings=prepared.settings | used)
-    if attempt:
-        result.warnings.append(about_recovery(first, prepared.solver))
+        solver = divergence.steadier(attempt.prepared.solver, iteration)
+        used: Settings = {"subsets": solver.problem.subsets, "step_length": solver.step_length}
+        settings = attempt.prepared.settings | used
+        attempt = replace(
+            attempt, prepared=replace(attempt.prepared, solver=solver, settings=settings)
+        )
+    if number:
+        result.warnings.append(divergence.about_recovery(first, attempt.prepared.solver))
     return result
 
 
-def _about_start(prepared: Prepared, result: Result) -> list[str]:
+def _about_start(solver: Solver, result: Result) -> list[str]:
     """Warn if a CT run from a start of its own has not yet caught up with FBP."""
-    problem, recon = prepared.solver.problem, prepared.solver.recon
-    if recon.start == "fbp" or problem.invert is None or problem.guide is None:
+    problem, start = solver.problem, solver.recon.start
+    if start == "fbp" or problem.fbp is None or problem.pilot is None:
         return []
-    enough = (1 + RISE) * problem.cost(problem.guide)
+    fbp_cost = problem.cost(problem.pilot)
+    enough = fbp_cost + divergence.RISE * abs(fbp_cost)
     if min(result.costs, default=np.inf) <= enough or problem.cost(result.image) <= enough:
         return []
     return [
-        f"After {result.iterations} iterations from recon.start = '{recon.start}' the image has "
+        f"After {result.iterations} iterations from recon.start = '{start}' the image has "
         "not converged: it fits the data worse than FBP does. Raise recon.iterations, or remove "
         "recon.start."
     ]
 
 
-def _iterate(
-    prepared: Prepared,
-    start: Blocks | None,
-    meter: Metered,
-    status: _Status,
-    checkpoints: Checkpoints | None,
-    watch: Callable[[Result], None] | None,
-) -> Result:
-    solver, method = prepared.solver, prepared.method
-    problem, recon, space = solver.problem, solver.recon, solver.problem.space
-    tolerance = recon.tolerance or method.tolerance
-
-    def finished(changes: list[float]) -> bool:
-        if recon.iterations is not None:
-            return len(changes) >= recon.iterations
-        return len(changes) >= method.most or stopping.remaining(method.stop, changes) < tolerance
-
-    state, result = _resume(checkpoints, prepared, finished) or _begin(prepared, start)
-    earlier_passes, saved, next_save = result.passes, result.iterations, time.monotonic()
-    next_save += CHECKPOINT_GAP_S
-    while not finished(result.changes):
-        old, done = state["image"], result.iterations
-        left = stopping.iterations_left(method.stop, result.changes, tolerance)
-        status.total = recon.iterations or min(done + max(left, 1), method.most)
-        status.note = f"iteration {done + 1}" + (f", cost {result.costs[-1]:.6g}" if done else "")
-        state, misfits = solver.needed(state, done), []
-        for n, subset in enumerate(solver.order(done)):
-            status.done = done + n / problem.subsets
-            state, misfit = solver.step(state, subset, done * problem.subsets + n)
-            misfits.append(misfit)
-        result.misfit = sum(misfits)
-        cost = result.misfit + (problem.prior.value(old) if problem.prior else 0.0)
-        if done == 0 and problem.mend_ends and recon.start != "fbp" and problem.subsets > 1:
-            state = solver.start(problem.mend_ends(state["image"]))
-        new = space.level(state["image"])
-        body = prepared.body or problem.body_in(state["image"])
-        moved = stopping.change(method.stop, new, space.level(old), body)
-        if isinstance(problem.statistics, Emission) and method.stop == "distance":
-            # The guide is smoothed, so small sources end far above its level.
-            moved *= min(body.level / problem.body_in(state["image"]).level, 1)
-        result.changes.append(moved / prepared.noisiness)
-        result.costs.append(cost)
-        last = finished(result.changes)
-        costs = result.costs
-        if last and not has_risen(costs) and _may_have_risen(result.changes, misfits):
-            costs = [*costs, problem.cost(state["image"])]
-        if has_risen(costs) and _is_divergence(problem, costs[-1], new, space.level(old), body):
-            raise Diverged(result.iterations)
-        result.image, result.passes = state["image"], earlier_passes + meter.passes
-        if watch:
-            watch(result)
-        if checkpoints and (last or time.monotonic() > next_save) and result.iterations > saved:
-            began = time.monotonic()
-            release()
-            checkpoints.save(state, result.summary(), space.cluster)
-            spent = time.monotonic() - began
-            next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent / CHECKPOINT_SHARE)
-    result.image, result.projector_s = problem.masked(state["image"]), meter.seconds
-    unmet = stopping.remaining(method.stop, result.changes) >= tolerance
-    if recon.iterations is None and unmet and method.stop != "change":
-        result.warnings.append(
-            f"'{recon.method}' had not converged after {method.most} iterations. "
-            "Set recon.iterations to go on from there."
-        )
-    return result
-
-
-def _may_have_risen(changes: list[float], misfits: list[float]) -> bool:
-    """Return whether the last image, whose cost no step has seen, is worth projecting to check.
-
-    It is if the steps grow, or if the subsets that came later in the iteration fitted worse.
-    """
-    if not np.isfinite(changes[-1]) or (len(changes) > 1 and changes[-1] > changes[-2]):
-        return True
-    if half := len(misfits) // 2:
-        return sum(misfits[-half:]) > (1 + RISE) * sum(misfits[:half])
-    return len(changes) == 1
-
-
-def _is_divergence(problem: Problem, cost: float, new: Blocks, old: Blocks, body: Body) -> bool:
-    """Return whether a cost that has risen counts. The median root prior lowers no cost."""
-    if not np.isfinite(cost):
-        return True
-    moving = stopping.change("change", new, old, body) > STILL
-    return moving and not isinstance(problem.prior, MedianRoot)
-
-
-def _begin(prepared: Prepared, start: Blocks | None) -> tuple[State, Result]:
-    solver = prepared.solver
-    positive = isinstance(solver, (ExpectationMaximisation, WeightedPatchwork))
-    image = start or first_image(solver.problem, solver.recon.start, prepared.body, positive)
-    image = solver.problem.masked(pointwise(np.maximum, image, solver.lowest))
-    return solver.start(image), Result(image, settings=prepared.settings)
-
-
-def _resume(
-    checkpoints: Checkpoints | None, prepared: Prepared, finished: Callable[[list[float]], bool]
-) -> tuple[State, Result] | None:
-    """The stored state, unless this run would have stopped before it."""
-    record = checkpoints.record() if checkpoints else None
-    if not checkpoints or not record:
-        return None
-    if any(finished(record["changes"][:n]) for n in range(record["iterations"])):
-        return None
-    state = checkpoints.load(prepared.solver.problem.space.cluster)
-    if state is None:
-        return None
-    settings = prepared.settings | {"resumed_after": record["iterations"]}
-    return state, Result(
-        state["image"],
-        record["costs"],
-        record["changes"],
-        record["passes"],
-        record["misfit"],
-        settings=settings,
-    )
+def _about_strength(solver: Solver) -> list[str]:
+    """Warn of a prior so strong that it shifts the level of large regions."""
+    recon = solver.recon
+    if not solver.problem.prior or recon.beta is not None or recon.strength < GREAT_STRENGTH:
+        return []
+    return [
+        f"recon.strength: {recon.strength:g} smooths so much that even large regions may read too "
+        "low. Values from 0.3 to 3 are usual."
+    ]

@@ -1,7 +1,8 @@
-"""Counts the work that a solver asks of its system model."""
+"""Counts and times the projections that a solver asks for."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sinoflow.pipeline.parallel.blocks import Blocks
@@ -9,36 +10,51 @@ from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 
 
 @dataclass(eq=False)
-class Metered:
-    """`passes` is forward plus back projections of all the data, divided by two."""
+class Meter:
+    """The work so far. A pass is one forward and one back projection of all the data."""
 
-    model: SystemModel
     tick: Callable[[], None]  # called after each projection, so that a run can be stopped there
     passes: float = 0.0
     seconds: float = 0.0
 
+    @contextmanager
+    def projecting(self, passes: float) -> Iterator[None]:
+        """Time the work in the `with` block, and count it as that many passes."""
+        began = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - began
+        self.passes += passes
+        self.tick()
+
+
+@dataclass(frozen=True)
+class MeteredModel:
+    """A system model that reports each projection to a meter."""
+
+    model: SystemModel
+    meter: Meter
+
     @property
     def space(self) -> Space:
+        """The model's grid and slabs."""
         return self.model.space
 
     @property
     def subsets(self) -> int:
+        """The model's number of subsets."""
         return self.model.subsets
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        return self._run(self.model.forward, image, subset, patch)
+        """Return the model's forward projection."""
+        with self.meter.projecting(self._passes(patch)):
+            return self.model.forward(image, subset, patch)
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        return self._run(self.model.back, data, subset, patch)
+        """Return the model's back projection."""
+        with self.meter.projecting(self._passes(patch)):
+            return self.model.back(data, subset, patch)
 
-    def _run(
-        self, project: Callable[..., Blocks], values: Blocks, subset: int, patch: Patch | None
-    ) -> Blocks:
-        began = time.perf_counter()
-        result = project(values, subset, patch)
-        self.seconds += time.perf_counter() - began
-        columns = [grid.size[0] * grid.size[1] for grid in self.space.grids]
-        share = patch.shape[0] * patch.shape[1] / sum(columns) if patch else 1
-        self.passes += share / self.subsets / 2
-        self.tick()
-        return result
+    def _passes(self, patch: Patch | None) -> float:
+        columns = sum(grid.size[0] * grid.size[1] for grid in self.space.grids)
+        share = patch.shape[0] * patch.shape[1] / columns if patch else 1
+        return share / self.subsets / 2

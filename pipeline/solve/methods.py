@@ -1,7 +1,7 @@
 """The methods by name: what each can do, and what it does unless told otherwise."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.solve.algorithms.am import AlternatingMinimisation, MlTrans
@@ -15,29 +15,36 @@ from sinoflow.pipeline.solve.algorithms.splitting import Admm
 from sinoflow.pipeline.solve.algorithms.surrogate import Momentum, OrderedSubsets
 from sinoflow.pipeline.solve.algorithms.svrg import Svrg
 from sinoflow.pipeline.solve.priors.choice import prior_names
-from sinoflow.pipeline.solve.problem import Solver
+from sinoflow.pipeline.solve.problem import Modality
+from sinoflow.pipeline.solve.solver import Solver
 from sinoflow.pipeline.spec.recon import Recon
 
-Modality = Literal["ct", "pet"]
 Table = TypeVar("Table", bound=Recon)
 
 
 @dataclass(frozen=True)
 class Method:
+    """A solver, the settings that it can take, and its defaults."""
+
     solver: type[Solver] | None  # None: analytic
     statistics: tuple[str, ...] = ("wls", "poisson", "shifted-poisson")  # the first is the default
     prior: str = "none"
-    penalised: str | None = "hyperbola"  # the prior if only a strength is given; None: takes none
+    weighted_prior: str | None = "hyperbola"  # if only a strength is given; None: takes no prior
     subsets: int | None = 1  # the most by default; None: takes none
     nonnegative: tuple[bool, ...] = (True, False)  # the first is the default
     stop: Literal["distance", "change", "keesing"] = "distance"
     tolerance: float = 5e-4
-    most: int = 100  # iterations, if the stopping rule is never met
+    most_iterations: int = 100  # if the stopping rule is never met
     uniform_resolution: bool = False
     neighbours: int = 26
 
+    @property
+    def is_em(self) -> bool:
+        """Whether the method is expectation maximisation, which needs emission data."""
+        return self.solver is ExpectationMaximisation
 
-_ANALYTIC = Method(None, penalised=None, subsets=None, nonnegative=(False, True))
+
+_ANALYTIC = Method(None, weighted_prior=None, subsets=None, nonnegative=(False, True))
 _PWLS = Method(ReducedLalm, prior="elastic", subsets=12, uniform_resolution=True, neighbours=6)
 _WHOLE = replace(_PWLS, subsets=None)
 _ML = Method(
@@ -46,18 +53,28 @@ _ML = Method(
 _EM = Method(
     ExpectationMaximisation,
     ("poisson",),
-    penalised="relative-difference",
+    weighted_prior="relative-difference",
     subsets=12,
     nonnegative=(True,),
     stop="change",
     tolerance=0.05,
-    most=10,
+    most_iterations=10,
 )
 _MAP = replace(
-    _EM, solver=Svrg, prior="relative-difference", stop="distance", tolerance=1e-3, most=60
+    _EM,
+    solver=Svrg,
+    prior="relative-difference",
+    stop="distance",
+    tolerance=1e-3,
+    most_iterations=60,
 )
 _ITERATED = replace(
-    _ANALYTIC, solver=IteratedFbp, statistics=("wls",), stop="change", tolerance=5e-3, most=10
+    _ANALYTIC,
+    solver=IteratedFbp,
+    statistics=("wls",),
+    stop="change",
+    tolerance=5e-3,
+    most_iterations=10,
 )
 
 METHODS: dict[Modality, dict[str, Method]] = {
@@ -83,8 +100,10 @@ METHODS: dict[Modality, dict[str, Method]] = {
         ),
         "mltr": _ML,
         "convex": replace(_ML, solver=WeightedPatchwork, nonnegative=(True,)),
-        "ml-trans": replace(_ML, solver=MlTrans, statistics=("poisson",), penalised=None),
-        "mlem": replace(_EM, penalised="hyperbola", subsets=1, tolerance=2e-3, most=100),
+        "ml-trans": replace(_ML, solver=MlTrans, statistics=("poisson",), weighted_prior=None),
+        "mlem": replace(
+            _EM, weighted_prior="hyperbola", subsets=1, tolerance=2e-3, most_iterations=100
+        ),
         "fbp": _ANALYTIC,
         "nn180": _ANALYTIC,
         "lin180": _ANALYTIC,
@@ -94,15 +113,18 @@ METHODS: dict[Modality, dict[str, Method]] = {
     "pet": {
         "auto": _MAP,
         "svrg": _MAP,
-        "mlem": replace(_EM, subsets=1, tolerance=0.01, most=100),
+        "mlem": replace(_EM, subsets=1, tolerance=0.01, most_iterations=100),
         "osem": _EM,
         "patch-mlem": replace(_EM, solver=WeightedPatchwork),
-        "negml": replace(_EM, solver=Patchwork, penalised="quadratic", nonnegative=(False, True)),
+        "negml": replace(
+            _EM, solver=Patchwork, weighted_prior="quadratic", nonnegative=(False, True)
+        ),
     },
 }
 
 
 def method_of(recon: Recon, modality: Modality) -> Method:
+    """Return the method that `recon` names, or raise InputError with the nearest name."""
     methods = METHODS[modality]
     if recon.method not in methods:
         hint = suggestion(recon.method, methods)
@@ -111,7 +133,7 @@ def method_of(recon: Recon, modality: Modality) -> Method:
 
 
 def subset_count(recon: Recon, modality: Modality, views: int) -> int:
-    """As asked, or as many as the method likes while each keeps ten of the distinct `views`."""
+    """Return the subsets asked for, or the method's own number if each keeps ten of the `views`."""
     method = method_of(recon, modality)
     if recon.subsets and recon.subsets > 1 and method.subsets is None and method.solver:
         raise InputError(
@@ -121,13 +143,15 @@ def subset_count(recon: Recon, modality: Modality, views: int) -> int:
 
 
 def filled(recon: Table, modality: Modality) -> Table:
-    """The table with the method's defaults, or an error that says why it cannot work."""
+    """Return the table with the method's defaults, or raise InputError if it cannot work."""
     method = method_of(recon, modality)
     if recon.method == "auto" and recon.prior == "tv" and modality == "ct":
         return filled(recon.model_copy(update={"method": "admm"}), modality)
     weighted = recon.strength != 1 or recon.beta is not None
-    prior = (method.penalised or "none") if weighted and method.prior == "none" else method.prior
-    defaults: dict[str, Any] = {
+    prior = (
+        (method.weighted_prior or "none") if weighted and method.prior == "none" else method.prior
+    )
+    defaults: dict[str, object] = {
         "prior": prior,
         "statistics": method.statistics[0],
         "nonnegative": method.nonnegative[0],
@@ -153,7 +177,7 @@ def _fault(recon: Recon, method: Method) -> str | None:
     )
     if prior not in prior_names():
         return f"prior: there is no prior '{prior}'. {suggestion(prior, prior_names())}"
-    if prior != "none" and method.penalised is None:
+    if prior != "none" and method.weighted_prior is None:
         return f"prior: {name} has no place for a prior. Remove it, or use method 'auto'."
     if prior == "tv" and method.solver is not Admm:
         return (
@@ -181,6 +205,6 @@ def _fault(recon: Recon, method: Method) -> str | None:
             f"patches: {name} updates the whole image at once. Use "
             "'mltr', 'convex', 'negml' or 'patch-mlem'."
         )
-    if recon.start == "zero" and method.solver in (ExpectationMaximisation, WeightedPatchwork):
+    if recon.start == "zero" and method.solver and method.solver.is_multiplicative:
         return f"start: {name} multiplies the image, so zero stays zero. Use 'uniform'."
     return None

@@ -1,4 +1,4 @@
-"""The contract between a system model and the solvers."""
+"""Where images live, and what a linear system model offers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,10 +24,12 @@ class Patch:
 
     @property
     def index(self) -> tuple[slice, slice]:
+        """The patch as an index into a (y, x, z) slab."""
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of columns along y and x."""
         return self.y1 - self.y0, self.x1 - self.x0
 
 
@@ -51,6 +53,7 @@ class Space:
 
     @property
     def grids(self) -> list[Grid]:
+        """The first grid, and the outer one if there is one."""
         return [self.grid, self.outer] if self.outer else [self.grid]
 
     @property
@@ -60,45 +63,47 @@ class Space:
 
     @property
     def whole(self) -> Patch:
+        """The patch that covers the first grid."""
         return Patch(0, self.grid.size[1], 0, self.grid.size[0])
 
     def full(self, value: float, patch: Patch | None = None) -> Blocks:
+        """Return an image, or one patch of it, that has one value everywhere."""
         shapes = [piece.columns_shape for piece in self.pieces]
         if patch:
             shapes = [(*patch.shape, stop - start) for start, stop in self.slabs]
         return make(self.cluster, np.full, [(shape, value, np.float32) for shape in shapes])
 
     def planes(self, *planes: Array) -> Blocks:
-        """A (y, x) array for each grid, as (y, x, 1) blocks that broadcast along z."""
+        """Return a (y, x) array for each grid, as (y, x, 1) blocks that broadcast along z."""
         calls = [(plane[:, :, None], np.float32) for plane in planes for _ in self.slabs]
         return make(self.cluster, np.ascontiguousarray, calls)
 
     def split(self, *images: Array) -> Blocks:
-        """A (z, y, x) image for each grid, as slabs."""
+        """Return a (z, y, x) image for each grid, as slabs."""
         calls = [(image[start:stop],) for image in images for start, stop in self.slabs]
         return make(self.cluster, to_columns, calls)
 
     def read(self, *readers: Callable[[int, int], Array]) -> Blocks:
-        """Slabs that each worker reads for itself: reader(start, stop) gives (z, y, x)."""
+        """Return slabs that each worker reads for itself. reader(start, stop) gives (z, y, x)."""
         calls = [(reader, *slab) for reader in readers for slab in self.slabs]
         return make(self.cluster, _read_slab, calls)
 
     def level(self, image: Blocks, outer: bool = False) -> Blocks:
-        """The slabs of one of the grids."""
+        """Return the slabs of one of the grids."""
         count = len(self.slabs)
         return Blocks(self.cluster, image.parts[count:] if outer else image.parts[:count])
 
     def join(self, image: Blocks, outer: bool = False) -> Array:
-        """One grid's slabs as a (z, y, x) image."""
+        """Return one grid's slabs as a (z, y, x) image."""
         slabs = [from_columns(slab) for slab in self.level(image, outer).fetch()]
         return slabs[0] if len(slabs) == 1 else np.concatenate(slabs)
 
     def cut(self, image: Blocks, patch: Patch | None) -> Blocks:
-        """A patch's columns."""
+        """Return a patch's columns, or without a patch the whole image."""
         return each(_cut, self.level(image, patch.outer), patch) if patch else image
 
     def paste(self, image: Blocks, patch: Patch | None, values: Blocks) -> Blocks:
-        """The image with a patch's columns replaced."""
+        """Return the image with a patch's columns replaced."""
         if patch is None:
             return values
         changed = each(_pasted, self.level(image, patch.outer), patch, values).parts
@@ -130,11 +135,15 @@ class SystemModel(Protocol):
     """
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The grid of the images, and how it is cut into slabs."""
 
     @property
-    def subsets(self) -> int: ...
+    def subsets(self) -> int:
+        """The number of subsets."""
 
-    def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks: ...
+    def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """Return Ax for one subset."""
 
-    def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks: ...
+    def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """Return Aᵀy of one subset's data, as an image."""

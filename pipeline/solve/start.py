@@ -1,51 +1,48 @@
-"""The image that a solver starts from."""
+"""The image that a solver starts from, and the pilot image of emission data."""
 
-import numpy as np
+import math
 
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.algorithms.em import ExpectationMaximisation
-from sinoflow.pipeline.solve.body import Body
-from sinoflow.pipeline.solve.pointwise import pointwise, total
+from sinoflow.pipeline.solve.blur import Blur
+from sinoflow.pipeline.solve.elementwise import identity, maximum
+from sinoflow.pipeline.solve.pointwise import Formula, pointwise, total
 from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.solve.subsets import spread_order
 from sinoflow.pipeline.spec.recon import Recon
 
 
 def uniform_emission(problem: Problem) -> Blocks:
-    """Even activity wherever the scanner sees, at the level that explains the counts."""
-    assert isinstance(problem.statistics, Emission)
-    counts = sum(total(np.asarray, blocks) for blocks in problem.statistics.counts)
-    level = counts / (total(np.asarray, problem.sensitivity) or 1)
-    return pointwise(lambda seen: level * (seen > 0), problem.sensitivity)
+    """Return even activity wherever the scanner sees, at the level that explains the counts."""
+    level = problem.emission.total_counts() / (total(identity, problem.sensitivity) or 1)
+    return pointwise(lambda sensitivity: level * (sensitivity > 0), problem.sensitivity)
 
 
-def emission_guide(problem: Problem) -> Blocks:
-    """One pass of OSEM, which shows the outline and the level.
+def emission_pilot(problem: Problem) -> Blocks:
+    """Return the image after one pass of OSEM, which shows the outline and the level.
 
     Each step is smoothed: in sparse data a subset would otherwise zero voxels for good.
     """
-    from sinoflow.pipeline.solve.blur import Blurred
-
-    x_mm, y_mm, z_mm = (2 * side for side in problem.space.grid.voxel_mm)
-    smooth = Blurred(problem.model, (x_mm, y_mm, z_mm)).blur
+    x_mm, y_mm, z_mm = (2 * side_mm for side_mm in problem.space.grid.voxel_mm)
+    smooth = Blur(problem.space, (x_mm, y_mm, z_mm))
     solver, image = ExpectationMaximisation(problem, Recon()), uniform_emission(problem)
-    for count, subset in enumerate(solver.order(0)):
-        new = solver.step({"image": image}, subset, count)[0]["image"]
-        image = smooth(pointwise(lambda new, old: np.maximum(new, 0.2 * old), new, image))
-    return pointwise(lambda x, seen: x * (seen > 0), image, problem.sensitivity)
+    for count, subset in enumerate(spread_order(problem.subsets)):
+        new = solver.step(solver.start(image), subset, count)[0].image
+        image = smooth(pointwise(lambda new, old: maximum(new, 0.2 * old), new, image))
+    return pointwise(lambda x, sensitivity: x * (sensitivity > 0), image, problem.sensitivity)
 
 
-def first_image(problem: Problem, kind: str, body: Body | None, positive: bool) -> Blocks:
-    """By `recon.start`. A `positive` image has no zeros, for solvers that multiply."""
+def first_image(problem: Problem, kind: str, positive: bool) -> Blocks:
+    """Return the image that `recon.start = kind` names. A `positive` one has no zeros."""
     if kind == "zero":
         return problem.space.full(0)
-    if kind == "uniform" and isinstance(problem.statistics, Emission):
+    if kind == "uniform" and problem.term.as_emission():
         return uniform_emission(problem)
-    assert body and problem.guide
-    level, edge, least = body.level, body.edge, 0.02 * body.level if positive else -np.inf
-    formula = {
-        "uniform": lambda guide: level + 0 * guide,
-        "contour": lambda guide: np.maximum(level * (guide > edge), least),
-        "fbp": lambda guide: np.maximum(guide, least),
-    }[kind]
-    return problem.masked(pointwise(formula, problem.guide))
+    level, threshold = problem.body.level, problem.body.threshold
+    floor = 0.02 * level if positive else -math.inf
+    formulas: dict[str, Formula] = {
+        "uniform": lambda pilot: level + 0 * pilot,
+        "contour": lambda pilot: maximum(level * (pilot > threshold), floor),
+        "fbp": lambda pilot: maximum(pilot, floor),
+    }
+    return problem.masked(pointwise(formulas[kind], problem.pilot))

@@ -1,115 +1,183 @@
-"""How the data scatter about the model: each gives the misfit of a projection, and its derivatives.
+"""How measured data scatter about their model. Each kind gives the misfit h(p) of a projection p.
 
-Misfits are zero for a perfect fit (the I-divergence, for counts), which keeps them within reach of
-float32. Data come as one Blocks for each subset.
+A misfit is zero for a perfect fit (for counts it is the I-divergence), which keeps it within reach
+of float32. Data are one Blocks for each subset, in the shape of the system model's projections.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
-from sinoflow.pipeline.solve.pointwise import pointwise, ratio, total
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.solve.elementwise import (
+    Operand,
+    clip,
+    exp,
+    isnan,
+    log,
+    maximum,
+    ratio,
+    square,
+    where,
+)
+from sinoflow.pipeline.solve.pointwise import (
+    Formula,
+    PartialSums,
+    partial_sums,
+    pointwise,
+    sum_in_chunks,
+)
+from sinoflow.pipeline.solve.subsets import merged
 
-TINY = np.float32(1e-20)
-GUARD = 1e-9  # a mean count that only keeps divisions finite
+TINY = 1e-20
+LEAST_MEAN = 1e-9  # a mean count that only keeps divisions finite
+
+Sigma = tuple[float, float] | None  # of a detector's blur, in pixels along channels and rows
 
 
 class Statistics(Protocol):
-    def misfit(self, projection: Blocks, subset: int) -> float: ...
+    """The misfit h of one subset's projection, and its derivatives by each ray's value."""
 
-    def slope(self, projection: Blocks, subset: int) -> Blocks:
-        """The misfit's derivative by each line integral."""
+    @property
+    def measured(self) -> Sequence[Blocks]:
+        """The data of each subset."""
+
+    def misfit(self, projection: Blocks, subset: int) -> PartialSums:
+        """Return h(p)."""
+
+    def derivative(self, projection: Blocks, subset: int) -> Blocks:
+        """Return h′(p) for each ray."""
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
-        """Its second derivative, as expected at this projection. Never negative."""
+        """Return h″(p) for each ray, as expected at this projection. It is never negative."""
+
+    def with_subsets(self, count: int) -> Self:
+        """Return the same data, merged into fewer subsets."""
 
 
-def divergence(counts: Array, mean: Array) -> Array:
-    """counts · ln(counts / mean) − counts + mean, without cancellation where the two are close."""
+def i_divergence(counts: Array, mean: Array) -> Array:
+    """Return counts · ln(counts / mean) − counts + mean, without cancellation where they agree."""
     excess = mean - counts
     share = ratio(excess, counts)
-    far = np.log(np.maximum(mean, TINY)) - np.log(np.maximum(counts, TINY))
+    far = log(maximum(mean, TINY)) - log(maximum(counts, TINY))
     near = share * (1 - share * (1 / 2 - share * (1 / 3 - share * (1 / 4 - share / 5))))
-    return np.asarray(excess - counts * np.where(abs(share) < 0.05, near, far))
+    divergence: Array = excess - counts * where(abs(share) < 0.05, near, far)
+    return divergence
 
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """½ Σ weight · (projection − value)²."""
+    """h(p) = ½ Σ w (p − y)², for line integrals y with the inverse variances w."""
 
-    values: Sequence[Blocks]
+    measured: Sequence[Blocks]
     weights: Sequence[Blocks]
 
-    def misfit(self, projection: Blocks, subset: int) -> float:
-        return total(_squares, projection, self.values[subset], self.weights[subset]) / 2
+    def misfit(self, projection: Blocks, subset: int) -> PartialSums:
+        """Return ½ Σ w (p − y)²."""
+        return each(_half_sum_of_squares, projection, self.measured[subset], self.weights[subset])
 
-    def slope(self, projection: Blocks, subset: int) -> Blocks:
-        return pointwise(_residual, projection, self.values[subset], self.weights[subset])
+    def derivative(self, projection: Blocks, subset: int) -> Blocks:
+        """Return w (p − y)."""
+        return pointwise(
+            _weighted_residual, projection, self.measured[subset], self.weights[subset]
+        )
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
+        """Return w."""
         return self.weights[subset]
 
+    def with_subsets(self, count: int) -> Self:
+        """Return the same data, merged into fewer subsets."""
+        return type(self)(merged(self.measured, count), merged(self.weights, count))
 
-def _residual(projection: Array, values: Array, weights: Array) -> Array:
-    return weights * (projection - values)
+
+def _weighted_residual(projection: Array, measured: Array, weights: Array) -> Array:
+    weighted: Array = weights * (projection - measured)
+    return weighted
 
 
-def _squares(projection: Array, values: Array, weights: Array) -> Array:
-    return weights * np.square(projection - values)
+def _weighted_squares(projection: Array, measured: Array, weights: Array) -> Array:
+    return weights * square(projection - measured)
+
+
+def _half_sum_of_squares(projection: Array, measured: Array, weights: Array) -> float:
+    return sum_in_chunks(_weighted_squares, projection, measured, weights) / 2
 
 
 @dataclass(frozen=True)
 class Emission:
-    """Poisson counts with mean projection + background (Keesing 2009, eq. 6.1).
+    """Poisson counts y with the mean ȳ = p + background (Keesing 2009, eq. 6.1).
 
     Below a mean of `floor` the variance stays at `floor`, so the misfit goes on as a parabola.
-    At 1 this is NEGML's cost, which allows negative means.
+    With a floor of 1 this is NEGML's cost, which allows negative means.
     """
 
     counts: Sequence[Blocks]
     background: Sequence[Blocks] | None = None
-    floor: float = GUARD
+    floor: float = LEAST_MEAN
 
-    def arrays(self, subset: int) -> tuple[Blocks, Any]:
-        return self.counts[subset], self.background[subset] if self.background else 0.0
+    @property
+    def measured(self) -> Sequence[Blocks]:
+        """The counts of each subset."""
+        return self.counts
 
-    def misfit(self, projection: Blocks, subset: int) -> float:
-        return total(_emission_misfit, projection, *self.arrays(subset), self.floor)
+    def misfit(self, projection: Blocks, subset: int) -> PartialSums:
+        """Return Σ ȳ − y − y ln(ȳ / y)."""
+        return partial_sums(_emission_misfit, projection, *self._data(subset), self.floor)
 
-    def slope(self, projection: Blocks, subset: int) -> Blocks:
-        return pointwise(_emission_slope, projection, *self.arrays(subset), self.floor)
+    def derivative(self, projection: Blocks, subset: int) -> Blocks:
+        """Return 1 − y / ȳ."""
+        return pointwise(_emission_derivative, projection, *self._data(subset), self.floor)
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
-        return pointwise(_emission_curvature, projection, self.arrays(subset)[1], self.floor)
+        """Return 1 / ȳ."""
+        return pointwise(_emission_curvature, projection, self._data(subset)[1], self.floor)
+
+    def count_ratios(self, projection: Blocks, subset: int) -> Blocks:
+        """Return y / ȳ, which EM projects back."""
+        return pointwise(_count_ratios, projection, *self._data(subset))
+
+    def with_subsets(self, count: int) -> Self:
+        """Return the same data, merged into fewer subsets."""
+        background = merged(self.background, count) if self.background else None
+        return replace(self, counts=merged(self.counts, count), background=background)
+
+    def _data(self, subset: int) -> tuple[Blocks, Blocks | float]:
+        return self.counts[subset], self.background[subset] if self.background else 0.0
 
 
-def _emission_misfit(projection: Array, counts: Array, background: Any, floor: float) -> Array:
+def _emission_misfit(projection: Array, counts: Array, background: Operand, floor: float) -> Array:
     mean = projection + background
-    held = np.maximum(mean, floor)
-    misfit = held - counts - counts * np.log(held / np.maximum(counts, GUARD))
-    if floor > GUARD:
-        misfit += (mean - held) * ((mean + held) / 2 - counts) / floor
-    return np.asarray(misfit)
+    floored = maximum(mean, floor)
+    misfit: Array = floored - counts - counts * log(floored / maximum(counts, LEAST_MEAN))
+    if floor > LEAST_MEAN:
+        misfit += (mean - floored) * ((mean + floored) / 2 - counts) / floor
+    return misfit
 
 
-def _emission_slope(projection: Array, counts: Array, background: Any, floor: float) -> Array:
+def _emission_derivative(
+    projection: Array, counts: Array, background: Operand, floor: float
+) -> Array:
     mean = projection + background
-    if floor <= GUARD:  # an empty line keeps its slope of 1 down to zero
-        return np.asarray(1 - counts / np.maximum(mean, floor))
-    return np.asarray((mean - counts) / np.maximum(mean, floor))
+    if floor <= LEAST_MEAN:  # a line without counts keeps its derivative of 1 down to zero
+        return 1 - counts / maximum(mean, floor)
+    return (mean - counts) / maximum(mean, floor)
 
 
-def _emission_curvature(projection: Array, background: Any, floor: float) -> Array:
-    return np.asarray(1 / np.maximum(projection + background, floor))
+def _emission_curvature(projection: Array, background: Operand, floor: float) -> Array:
+    return 1 / maximum(projection + background, floor)
+
+
+def _count_ratios(projection: Array, counts: Array, background: Operand) -> Array:
+    return counts / maximum(projection + background, LEAST_MEAN)
 
 
 @dataclass(frozen=True)
 class Transmission:
-    """Poisson counts with mean blur(blank · exp(−projection)) + background.
+    """Poisson counts y with the mean ŷ = blur(ψ) + background, where ψ = blank · exp(−p).
 
     This is Van Slambrouck and Nuyts 2014, eq. 9 to 15. The background is known scatter, plus the
     electronic noise's variance for shifted Poisson, which the counts then hold too. A blank of 0
@@ -117,54 +185,69 @@ class Transmission:
     """
 
     counts: Sequence[Blocks]
-    blank: Array  # (channel, row)
+    blank: Array  # (channel, row), in photons
     background: Sequence[Blocks] | None = None
     blur_pixels: tuple[float, float] = (0.0, 0.0)  # the Gaussian's σ along channels and rows
 
     @property
-    def is_plain(self) -> bool:
-        return not self.background and not any(self.blur_pixels)
+    def measured(self) -> Sequence[Blocks]:
+        """The counts of each subset."""
+        return self.counts
 
-    def _apply(self, formula: Any, projection: Blocks, subset: int, add: bool = False) -> Any:
-        background = self.background[subset] if self.background else 0.0
-        args = projection, self.counts[subset], self.blank, background
-        if any(self.blur_pixels):  # a view at a time or more, so not in flat chunks
-            if add:
-                return summed(
-                    lambda *parts: np.sum(formula(*parts), dtype=float), *args, self.blur_pixels
-                )
-            return each(formula, *args, self.blur_pixels)
-        return (total if add else pointwise)(formula, *args, None)
+    def misfit(self, projection: Blocks, subset: int) -> PartialSums:
+        """Return Σ ŷ − y − y ln(ŷ / y)."""
+        arguments = self._arguments(projection, subset)
+        if any(self.blur_pixels):
+            return each(_blurred_misfit, *arguments, self.blur_pixels)
+        return partial_sums(_transmission_misfit, *arguments, None)
 
-    def misfit(self, projection: Blocks, subset: int) -> float:
-        return float(self._apply(_transmission_misfit, projection, subset, add=True))
-
-    def slope(self, projection: Blocks, subset: int) -> Blocks:
-        if self.is_plain:
-            return pointwise(_plain_slope, projection, self.counts[subset], self.blank)
-        return self._apply(_transmission_slope, projection, subset)  # type: ignore[no-any-return]
+    def derivative(self, projection: Blocks, subset: int) -> Blocks:
+        """Return ψ · blur((y − ŷ) / ŷ), which without blur and background is y − ŷ."""
+        if self._is_plain:
+            return pointwise(_plain_derivative, projection, self.counts[subset], self.blank)
+        return self._for_each_ray(_transmission_derivative, projection, subset)
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
-        if self.is_plain:
+        """Return ψ · blur(1 − y · background / ŷ²), which without blur and background is ψ."""
+        if self._is_plain:
             return pointwise(transmitted, projection, self.blank)
-        return self._apply(_transmission_curvature, projection, subset)  # type: ignore[no-any-return]
+        return self._for_each_ray(_transmission_curvature, projection, subset)
+
+    def with_subsets(self, count: int) -> Self:
+        """Return the same data, merged into fewer subsets."""
+        background = merged(self.background, count) if self.background else None
+        return replace(self, counts=merged(self.counts, count), background=background)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not self.background and not any(self.blur_pixels)
+
+    def _arguments(self, projection: Blocks, subset: int) -> tuple[object, ...]:
+        background = self.background[subset] if self.background else 0.0
+        return projection, self.counts[subset], self.blank, background
+
+    def _for_each_ray(self, formula: Formula, projection: Blocks, subset: int) -> Blocks:
+        if any(self.blur_pixels):  # a blur needs whole views, so it cannot work in flat chunks
+            return each(formula, *self._arguments(projection, subset), self.blur_pixels)
+        return pointwise(formula, *self._arguments(projection, subset), None)
 
 
 def transmitted(projection: Array, blank: Array) -> Array:
-    return np.asarray(blank * np.exp(-np.clip(projection, -10, 50)))
+    """Return the mean number of photons that pass the object, blank · exp(−p)."""
+    return blank * exp(-clip(projection, -10, 50))
 
 
-def measured(counts: Array, mean: Array) -> Array:
-    """The counts, with their estimate where none were taken (Keesing 2009, eq. 4.1)."""
-    return np.where(np.isnan(counts), mean, counts)
+def completed(counts: Array, mean: Array) -> Array:
+    """Return the counts, with their mean where none were measured (Keesing 2009, eq. 4.1)."""
+    return where(isnan(counts), mean, counts)
 
 
-def _plain_slope(projection: Array, counts: Array, blank: Array) -> Array:
+def _plain_derivative(projection: Array, counts: Array, blank: Array) -> Array:
     mean = transmitted(projection, blank)
-    return np.asarray(measured(counts, mean) - mean)
+    return completed(counts, mean) - mean
 
 
-def _blurred(views: Array, sigma: Any) -> Array:
+def _blurred(views: Array, sigma: Sigma) -> Array:
     if sigma is None:
         return views
     from scipy.ndimage import gaussian_filter
@@ -172,28 +255,43 @@ def _blurred(views: Array, sigma: Any) -> Array:
     return np.asarray(gaussian_filter(views, (0, *sigma), mode="reflect"))  # a symmetric matrix
 
 
-def _means(projection: Array, counts: Array, blank: Array, extra: Any, sigma: Any) -> Any:
-    """ψ, ŷ and y. Under a blur, a dead pixel passes on light as its neighbours do."""
+def _means(
+    projection: Array, counts: Array, blank: Array, background: Operand, sigma: Sigma
+) -> tuple[Array, Array, Array]:
+    """Return ψ, ŷ and y. Under a blur, a dead pixel passes on light as its neighbours do."""
     if sigma is None:
         primary = transmitted(projection, blank)
-        mean = primary + extra * (blank > 0)
+        mean = primary + background * (blank > 0)
     else:
         primary = transmitted(projection, np.where(blank > 0, blank, np.median(blank[blank > 0])))
-        mean = (_blurred(primary, sigma) + extra) * (blank > 0)
-    return primary, mean, measured(counts, mean) * (blank > 0)
+        mean = (_blurred(primary, sigma) + background) * (blank > 0)
+    return primary, mean, completed(counts, mean) * (blank > 0)
 
 
-def _transmission_misfit(*args: Any) -> Array:
-    _, mean, counts = _means(*args)
-    return divergence(counts, mean)
+def _transmission_misfit(
+    projection: Array, counts: Array, blank: Array, background: Operand, sigma: Sigma
+) -> Array:
+    _, mean, counts = _means(projection, counts, blank, background, sigma)
+    return i_divergence(counts, mean)
 
 
-def _transmission_slope(*args: Any) -> Array:
-    primary, mean, counts = _means(*args)
-    return np.asarray(primary * _blurred(ratio(counts - mean, mean), args[4]))
+def _blurred_misfit(
+    projection: Array, counts: Array, blank: Array, background: Operand, sigma: Sigma
+) -> float:
+    misfits = _transmission_misfit(projection, counts, blank, background, sigma)
+    return float(np.sum(misfits, dtype=float))
 
 
-def _transmission_curvature(*args: Any) -> Array:
-    primary, mean, counts = _means(*args)
-    share = np.maximum(1 - ratio(counts, mean) * ratio(args[3], mean), 0) * (mean > 0)
-    return np.asarray(primary * _blurred(share, args[4]))
+def _transmission_derivative(
+    projection: Array, counts: Array, blank: Array, background: Operand, sigma: Sigma
+) -> Array:
+    primary, mean, counts = _means(projection, counts, blank, background, sigma)
+    return primary * _blurred(ratio(counts - mean, mean), sigma)
+
+
+def _transmission_curvature(
+    projection: Array, counts: Array, blank: Array, background: Operand, sigma: Sigma
+) -> Array:
+    primary, mean, counts = _means(projection, counts, blank, background, sigma)
+    share = maximum(1 - ratio(counts, mean) * ratio(background, mean), 0) * (mean > 0)
+    return primary * _blurred(share, sigma)

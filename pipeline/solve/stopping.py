@@ -1,31 +1,32 @@
-"""When an image has stopped changing."""
+"""The rules that say when an image has stopped changing."""
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.solve.body import Body
+from sinoflow.pipeline.solve.elementwise import square
 
 SLOWEST = 0.9  # the ratio of one change to the last that is believed, at the most
 
 
 def change(rule: str, new: Blocks, old: Blocks, body: Body) -> float:
-    """The rms change in the body, as a share of its level.
+    """Return the rms change within the body, as a share of its level.
 
-    For Keesing's rule (2009, §3.4) it is the largest of the slices' mean absolute changes.
+    For Keesing's rule (2009, §3.4) it is the largest of the slices' mean absolute changes, in 1/mm.
     """
     if rule == "keesing":
-        return float(max(each(_worst_slice, new, old, body.wanted).fetch()))
-    return float(np.sqrt(body.mean(lambda a, b: np.square(a - b), new, old)) / body.level)
+        return float(max(each(_worst_slice, new, old, body.judged).fetch()))
+    return float(np.sqrt(body.mean(lambda a, b: square(a - b), new, old)) / body.level)
 
 
-def _worst_slice(new: Array, old: Array, wanted: Array) -> float:
+def _worst_slice(new: Array, old: Array, judged: Array) -> float:
     sums = sum(abs(a - b).sum(axis=0, dtype=float) for a, b in zip(new, old, strict=True))
-    return float(np.max(sums * wanted)) / (new.shape[0] * new.shape[1])
+    return float(np.max(sums * judged) / (new.shape[0] * new.shape[1]))
 
 
 def remaining(rule: str, changes: list[float]) -> float:
-    """What the tolerance is held against: the last change, or all the changes yet to come."""
+    """Return what the tolerance is held against: the last change, or the sum of those to come."""
     if not changes:
         return np.inf
     if rule != "distance" or changes[-1] == 0:
@@ -37,7 +38,7 @@ def remaining(rule: str, changes: list[float]) -> float:
 
 
 def iterations_left(rule: str, changes: list[float], tolerance: float) -> float:
-    """A guess, for the progress bar."""
+    """Return a guess of the iterations that are still needed, for the progress bar."""
     if len(changes) < 3:
         return 12 - len(changes)
     excess = max(remaining(rule, changes) / tolerance, 1)

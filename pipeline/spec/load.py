@@ -13,6 +13,7 @@ from sinoflow.pipeline.formats.decoding import read_text
 from sinoflow.pipeline.validation import Tables, case_folded
 
 FORMAT = 1
+SIMULATED = "A scan that `sinoflow simulate` made."
 
 
 def read_tables(path: Path) -> Tables:
@@ -85,5 +86,6 @@ def modality_of(tables: Tables, origin: Path) -> str:
     return str(tables["modality"])
 
 
-def write_tables(tables: Tables, path: Path) -> None:
-    path.write_text(tomlkit.dumps(tables), encoding="utf-8")
+def write_tables(tables: Tables, path: Path, comment: str = "") -> None:
+    """Write the tables as a TOML file, below a comment of one line if there is one."""
+    path.write_text(f"# {comment}\n" * bool(comment) + tomlkit.dumps(tables), encoding="utf-8")

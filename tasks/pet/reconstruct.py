@@ -25,9 +25,12 @@ from sinoflow.pipeline.pet.model import PetModel, load_model
 from sinoflow.pipeline.pet.projector.choice import Optics, Projection, build_projector
 from sinoflow.pipeline.pet.stored import read_map, write_map
 from sinoflow.pipeline.pet.survey import survey
-from sinoflow.pipeline.solve.driver import Result, solve
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import subset_count
-from sinoflow.pipeline.solve.problem import Problem, add
+from sinoflow.pipeline.solve.pointwise import add
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.pet import PetRecon
 from sinoflow.pipeline.store.artifact import Artifact
@@ -138,8 +141,8 @@ class _Loaded:
         finest = terms.scanner.detectors[0 if set(kinds) == {"SS"} else -1]
         side_mm, slice_mm, _ = np.array(finest.crystal_mm) / 2
         inner, outer = [*self.supports, None][:2]
-        data, detail_mm = Emission(model.data("counts"), background), (side_mm, side_mm, slice_mm)
-        problem = Problem(model, data, inner, outer, detail_mm=detail_mm)
+        data, sample_mm = Emission(model.data("counts"), background), (side_mm, side_mm, slice_mm)
+        problem = Problem(LinearTerm(model, data), "pet", inner, outer, sample_mm=sample_mm)
         checkpoints = checkpoints_for(job, reconstruct, recon, role, self.origin)
         watch = job.watch if watched else None
         return solve(problem, recon, start, job.progress, checkpoints, watch)
@@ -200,7 +203,7 @@ def _facts(
 
 def _above_zero(image: Array) -> Array:
     """What the leading types cannot see must still be able to grow."""
-    return np.maximum(image, np.float32(0.01) * image.clip(0).mean())
+    return np.asarray(np.maximum(image, np.float32(0.01) * image.clip(0).mean()))
 
 
 def _share(terms: dict[str, Terms], some: Sequence[str], kinds: Sequence[str]) -> float:

@@ -8,6 +8,12 @@ from scipy import ndimage
 
 from sinoflow.pipeline.ct.preprocess import flaws
 from sinoflow.pipeline.ct.preprocess.photons import FEWEST_PHOTONS, STARVED_SHARE, Noise
+from sinoflow.pipeline.ct.preprocess.plausibility import (
+    about_holes,
+    about_kind,
+    about_sign,
+    holes_in,
+)
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.progress import Progress, silent
@@ -137,11 +143,11 @@ def _without_glitches(passed: Array, photons: Array, fewest: float) -> tuple[Arr
 def calibrate(raw: Raw, settings: Calibration, progress: Progress = silent) -> Corrector:
     """Survey the scan and find its flaws."""
     corrector, views = _plain(raw, settings), raw.views
-    survey, spread, samples = _survey(corrector, progress)
+    survey, spread, samples, in_holes = _survey(corrector, progress)
     unseen = ~np.isfinite(survey)
     bad = corrector.bad | unseen.all(axis=0)
     survey = np.where(bad, 1, flaws.interpolated(np.where(unseen, 1, survey), unseen & ~bad))
-    warnings = _looks_logged(raw, survey)
+    warnings = about_kind(survey, raw.flat is None) or about_sign(survey, raw.flat is None)
     if settings.bad_pixels and not warnings:
         bad |= flaws.bad_pixels(corrector.blank, survey, np.nan_to_num(spread))
     if bad.mean() > 0.5:
@@ -149,6 +155,7 @@ def calibrate(raw: Raw, settings: Calibration, progress: Progress = silent) -> C
             "data: over half of the pixels have no signal. Check that data.flat is the air scan, "
             "that it lies above data.dark, and that the counts are numbers."
         )
+    warnings += about_holes(float(np.mean(np.maximum(in_holes, holes_in(bad)))))
     logs = -np.log(flaws.mended(survey, bad).clip(1e-6))
     samples = flaws.mended(np.where(np.isfinite(samples), samples, np.nan), bad)
     findings = {"bad_pixels": float(bad.sum()), "peak": float(logs.max() / corrector.raw_scale)}
@@ -253,23 +260,29 @@ def _plain(raw: Raw, settings: Calibration) -> Corrector:
     return Corrector(raw, settings, np.where(bad, usual, blank).astype(np.float32), bad)
 
 
-def _survey(corrector: Corrector, progress: Progress) -> tuple[Array, Array, Array]:
-    """Each stretch's mean transmission, each pixel's range, and a few single views."""
+def _survey(corrector: Corrector, progress: Progress) -> tuple[Array, Array, Array, Array]:
+    """Read some stretches of consecutive views, spread over the scan.
+
+    Returns each stretch's mean transmission, each pixel's range, a few single views, and each
+    pixel's share of the views in which it lies in a hole of unmeasured rays.
+    """
     views, pixels = corrector.raw.views, corrector.blank.size
     stretches = np.array_split(np.arange(views), min(STRETCHES, views))
     most = max(SURVEY_PIXELS // pixels // len(stretches), 8)
-    means, lows, highs, samples = [], [], [], []
+    means, lows, highs, samples, holes = [], [], [], [], []
     for n, stretch in enumerate(stretches):
         progress(n, 3 * len(stretches), "survey")
         passed = corrector.transmission(stretch[0], stretch[:most][-1] + 1)
         finite = np.isfinite(passed)
         with np.errstate(invalid="ignore"):
             means.append(passed.sum(axis=0, where=finite) / finite.sum(axis=0, dtype=np.float32))
+        holes.append(holes_in(~finite).mean(axis=0, dtype=np.float32))
         lows.append(np.fmin.reduce(passed))
         highs.append(np.fmax.reduce(passed))
         count = int(np.clip((1 << 18) // pixels, 1, 4))
         samples.append(passed[:: max(len(passed) // count, 1)][:count].copy())
-    return np.array(means), np.fmax.reduce(highs) - np.fmin.reduce(lows), np.concatenate(samples)
+    spread = np.fmax.reduce(highs) - np.fmin.reduce(lows)
+    return np.array(means), spread, np.concatenate(samples), np.mean(holes, axis=0)
 
 
 def _drift(samples: Array, air: Array) -> tuple[Array | None, float]:
@@ -281,21 +294,3 @@ def _drift(samples: Array, air: Array) -> tuple[Array | None, float]:
     drift = float(np.std(one + other) / 2)
     real = drift > 1e-3 and np.std(one + other) > 2.5 * np.std(one - other)
     return (air, drift) if real else (None, 0.0)
-
-
-def _looks_logged(raw: Raw, survey: Array) -> tuple[str, ...]:
-    """Counts are brightest beside the object; line integrals are near zero there."""
-    profile = survey.mean(axis=(0, 1))
-    edge = max(len(profile) // 16, 1)
-    sides, middle = max(profile[:edge].mean(), profile[-edge:].mean()), np.percentile(profile, 80)
-    if raw.flat is not None and abs(sides) < 0.3 * middle:
-        return (
-            "data.counts are darkest beside the object, so they look like line integrals (after "
-            "the logarithm). If they are, give them as data.line_integrals.",
-        )
-    if raw.flat is None and sides < 0.9 and sides < middle * 0.9:
-        return (
-            "data.line_integrals are largest beside the object, so they look like counts. If they "
-            "are, give them as data.counts, with a flat.",
-        )
-    return ()

@@ -24,7 +24,7 @@ def frames_of(geometry: Geometry, data: object, keys: Mapping[str, object]) -> F
     """Return the views with their flat, dark and scatter. With no flat they are line integrals."""
     check_memory(16 * math.prod(geometry.shape), "data", "Give fewer views or rows at a time.")
     levels = {
-        name: value if isinstance(value, str) and value == "auto" else numbers(value, name)
+        name: "auto" if isinstance(value, str) and value.lower() == "auto" else numbers(value, name)
         for name, value in keys.items()
         if name in LEVELS and value is not None
     }

@@ -13,7 +13,9 @@ FEWEST_PHOTONS = 0.5
 AMPLE_PHOTONS = 1000  # behind the object: data with less noise than this still give a sharp image
 CONTRADICTION = 50  # in variance: more than a detector's blur or a coarse object explains
 STARVED_SHARE = 0.05
-LEAST_IN_AIR = 10  # photons: hardly any scan has fewer, so less doubt overrules such a gain
+LEAST_IN_AIR = (
+    10  # photons: hardly any scan has fewer, so a smaller contradiction overrules such a gain
+)
 
 
 @dataclass(frozen=True)

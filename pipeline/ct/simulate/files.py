@@ -14,7 +14,7 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
 from sinoflow.pipeline.spec.ct import CtSimulation
 from sinoflow.pipeline.spec.image import Image
-from sinoflow.pipeline.spec.load import write_tables
+from sinoflow.pipeline.spec.load import SIMULATED, write_tables
 
 NAMES = "scan.toml", "counts.npy", "truth.nii"
 CHUNK_PIXELS = 1 << 21
@@ -55,6 +55,8 @@ def write_simulated_scan(spec: CtSimulation, out: Path, progress: Progress = sil
         mode="json", exclude_defaults=True, exclude={"simulation", "shapes"}
     )
     write_tables(
-        tables | {"data": {"counts": "counts.npy", "flat": exposure.flat}}, out / "scan.toml"
+        tables | {"data": {"counts": "counts.npy", "flat": exposure.flat}},
+        out / "scan.toml",
+        SIMULATED,
     )
     return out / "scan.toml"

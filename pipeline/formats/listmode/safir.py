@@ -12,6 +12,7 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.folders import head_of, visible
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
+from sinoflow.pipeline.formats.listmode.crystal_text import read_crystal_text
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -29,10 +30,8 @@ def companions(path: Path) -> list[Path]:
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
-    from sinoflow.pipeline.formats.crystals import read_crystal_table
-
     if (crystals is None or crystals.ring is None) and (maps := companions(source.path)):
-        crystals = read_crystal_table(Source(str(maps[0])))
+        crystals = read_crystal_text(maps[0])
     numbers = _numbers(source, crystals)
     now_ms = 0.0
     for words in records(source.path, "<u8", chunk_events, header_bytes=32):

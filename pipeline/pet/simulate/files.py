@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomlkit
 
 from sinoflow.pipeline.formats.events import Events, write_events
 from sinoflow.pipeline.formats.nifti import write_nifti
@@ -16,6 +15,7 @@ from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
 from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.load import SIMULATED, write_tables
 from sinoflow.pipeline.spec.pet import PetSimulation
 from sinoflow.pipeline.table import Table
 
@@ -65,7 +65,7 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
         scan["normalisation"]["shapes"] = [_given(shape) for shape in known.shapes]
     scan["scanner"], scan["image"] = _given(spec.scanner), _given(Image.of(grid))
     scan["recon"] = {**({} if settings.scatter else {"scatter": False}), **_given(spec.recon)}
-    (out / "scan.toml").write_text(tomlkit.dumps(scan))
+    write_tables(scan, out / "scan.toml", SIMULATED)
     return out / "scan.toml"
 
 

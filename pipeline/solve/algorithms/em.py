@@ -1,54 +1,56 @@
 """Expectation maximisation for emission data."""
 
-from typing import Any
-
-import numpy as np
-
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.solve.pointwise import pointwise, ratio
-from sinoflow.pipeline.solve.problem import Solver, State
-from sinoflow.pipeline.solve.statistics import GUARD, Emission
+from sinoflow.pipeline.solve.elementwise import ratio, sqrt, where
+from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
+from sinoflow.pipeline.solve.solver import Solver, State
+
+SMALLEST = 1e-25  # a smaller value becomes 0, as denormal numbers would slow the projectors
 
 
 class ExpectationMaximisation(Solver):
-    """MLEM (Keesing 2009, eq. 6.3), and with subsets OSEM. Costs a forward and a back projection.
+    """MLEM (Keesing 2009, eq. 6.3), and with subsets OSEM.
 
-    With a prior, each voxel maximises EM's surrogate less the penalty's parabola (De Pierro 1995).
+    With a prior, each voxel maximises EM's surrogate less the prior's parabola (De Pierro 1995).
+    A step costs a forward and a back projection of a subset.
     """
 
-    can_shorten = True
+    can_shorten = is_multiplicative = True
 
-    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, image = self.problem, state["image"]
-        assert isinstance(problem.statistics, Emission)
-        projection = problem.model.forward(image, subset)
-        ratios = pointwise(_measured_over_mean, projection, *problem.statistics.arrays(subset))
-        terms = image, problem.model.back(ratios, subset), problem.sensitivities[subset]
+    def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
+        """x ← x · Aᵀ(y / ȳ) / Aᵀ1, over one subset."""
+        problem, old = self.problem, state.image
+        numerator, misfit = problem.emission.em_numerator(old, subset)
+        terms = old, numerator, problem.sensitivities[subset]
         if problem.prior:
-            image = pointwise(_penalised, *terms, *problem.roughness(image), 1 / problem.subsets)
+            share = 1 / problem.subsets
+            image = pointwise(_penalised, *terms, *problem.prior_derivatives(old), share)
         else:
-            image = pointwise(_plain, *terms, problem.sensitivity)
-        return {"image": self.shortened(state["image"], image)}, problem.statistics.misfit(
-            projection, subset
-        )
+            image = pointwise(_unpenalised, *terms, problem.sensitivity)
+        return State({"image": self.shortened(old, image)}), misfit
 
 
-def _measured_over_mean(projection: Array, counts: Array, background: Any) -> Array:
-    return np.asarray(counts / np.maximum(projection + background, GUARD))
-
-
-def _plain(image: Array, back: Array, sensitivity: Array, overall: Array) -> Array:
-    """A voxel that only other subsets see keeps its value."""
-    new = image * np.where(sensitivity > 0, ratio(back, sensitivity), overall > 0)
-    return np.asarray(new * (new > 1e-25))  # denormal numbers would slow the projectors
+def _unpenalised(
+    image: Array, numerator: Array, sensitivity: Array, whole_sensitivity: Array
+) -> Array:
+    """Return the update. A voxel that only other subsets see keeps its value."""
+    new: Array = image * where(
+        sensitivity > 0, ratio(numerator, sensitivity), whole_sensitivity > 0
+    )
+    return new * (new > SMALLEST)
 
 
 def _penalised(
-    image: Array, back: Array, sensitivity: Array, slope: Array, bend: Array, share: float
+    image: Array,
+    numerator: Array,
+    sensitivity: Array,
+    prior_gradient: Array,
+    prior_curvature: Array,
+    share: float,
 ) -> Array:
-    """The positive root of bend · x² + linear · x = image · back."""
-    bend = (share * bend).astype(float)
-    linear, gain = sensitivity + share * slope - bend * image, image * back
-    root = np.sqrt(linear**2 + 4 * bend * gain)
-    new = np.where(linear > 0, ratio(2 * gain, linear + root), ratio(root - linear, 2 * bend))
-    return np.asarray(np.where((sensitivity > 0) | (bend > 0), new, image) * (new > 1e-25))
+    """Return the positive root of a x² + b x = c, with the subset's `share` of the prior."""
+    a = (share * prior_curvature).astype(float)
+    b, c = sensitivity + share * prior_gradient - a * image, image * numerator
+    root = sqrt(b**2 + 4 * a * c)
+    new = where(b > 0, ratio(2 * c, b + root), ratio(root - b, 2 * a))
+    return where((sensitivity > 0) | (a > 0), new, image) * (new > SMALLEST)

@@ -1,39 +1,40 @@
 """Patchwork reconstruction (Van Slambrouck and Nuyts 2014)."""
 
 import math
+import operator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.parallel.cores import ranges
+from sinoflow.pipeline.solve.elementwise import Operand, maximum, ratio, where
 from sinoflow.pipeline.solve.model import Patch
-from sinoflow.pipeline.solve.pointwise import pointwise, ratio
-from sinoflow.pipeline.solve.problem import Solver, State
+from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
+from sinoflow.pipeline.solve.solver import LinearSolver, State
 
 GENTLE_STEPS = 5
 METAL_MARGIN = 2  # voxels
 MOST_METAL_PATCHES = 16
 
 
-class Patchwork(Solver):
-    """Eq. 7, one patch after another: Δ = −α · gradient / back(curvature · forward(α)).
+class Patchwork(LinearSolver):
+    """Updates one patch after another. With α = 1 it is MLTR (eq. 15, 16) or NEGML (eq. 20).
 
-    With α = 1 it is MLTR (eq. 15, 16) or NEGML (eq. 20). The projection is kept up to date by
-    adding that of each change. Costs two forward and two back projections, and with subsets a
-    third forward; each in proportion to the patch.
+    The projection is kept up to date by adding that of each change. A step costs two forward and
+    two back projections, and with subsets a third forward, each in proportion to the patch.
     """
 
     can_shorten = True
 
-    def weights(self, image: Blocks, mask: Blocks) -> Blocks:
-        """α."""
+    def alpha(self, image: Blocks, mask: Blocks) -> Blocks:
+        """Return the weight α of each voxel's update, which is 1 within the support."""
         return pointwise(lambda x, inside: inside + 0 * x, image, mask)
 
     @cached_property
     def patches(self) -> list[Patch | None]:
+        """The patches in the order of their updates. None stands for the whole image."""
         space, side = self.problem.space, math.isqrt(self.recon.patches)
         width, height, _ = space.grid.size
         patches: list[Patch | None] = [
@@ -49,53 +50,69 @@ class Patchwork(Solver):
     def _metal(self) -> list[Patch | None]:
         from scipy import ndimage
 
-        if self.recon.metal_above is None or self.problem.guide is None:
+        if self.recon.metal_above is None or self.problem.pilot is None:
             return []
-        densest = np.max(each(np.max, self.problem.space.level(self.problem.guide), 2).fetch(), 0)
+        densest = np.max(each(np.max, self.problem.space.level(self.problem.pilot), 2).fetch(), 0)
         near = ndimage.binary_dilation(densest > self.recon.metal_above, iterations=METAL_MARGIN)
         boxes = ndimage.find_objects(ndimage.label(near)[0])
         boxes.sort(key=lambda box: -densest[box].sum())
         return [Patch(y.start, y.stop, x.start, x.stop) for y, x in boxes[:MOST_METAL_PATCHES]]
 
-    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, image = self.problem, state["image"]
-        model, space, statistics = problem.model, problem.space, problem.statistics
-        projection = state.get("projection") or model.forward(image, subset)
+    def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
+        """For each patch, x ← [x − α (Aᵀh′ + ∇R / M) / (Aᵀ(h″ Aα) + α D_R / M)]₊ (eq. 7)."""
+        problem, model, statistics = self.problem, self.model, self.statistics
+        space, image = problem.space, state.image
+        projection = state.arrays.get("projection") or model.forward(image, subset)
         misfit = statistics.misfit(projection, subset)
         # Far from the solution, full steps would leave the patches' borders in the image.
         gentle = count < GENTLE_STEPS and self.recon.start != "fbp" and len(self.patches) > 1
-        whole = gentle and model.forward(self.weights(image, problem.mask), subset)
+        whole_lengths = gentle and model.forward(self.alpha(image, problem.mask), subset)
         for patch in self.patches:
             old = space.cut(image, patch)
-            alpha = self.weights(old, space.cut(problem.mask, patch))
-            reach = whole or model.forward(alpha, subset, patch)
-            bends = pointwise(np.multiply, reach, statistics.curvature(projection, subset))
-            slope = model.back(statistics.slope(projection, subset), subset, patch)
-            terms = slope, model.back(bends, subset, patch), *problem.roughness(image, patch)
-            new = pointwise(self._update, old, alpha, *terms, 1 / problem.subsets, self.lowest)
+            alpha = self.alpha(old, space.cut(problem.mask, patch))
+            lengths = whole_lengths or model.forward(alpha, subset, patch)
+            weighted = pointwise(operator.mul, lengths, statistics.curvature(projection, subset))
+            gradient = model.back(statistics.derivative(projection, subset), subset, patch)
+            terms = gradient, model.back(weighted, subset, patch)
+            of_prior = *problem.prior_derivatives(image, patch), 1 / problem.subsets
+            new = pointwise(_update, old, alpha, *terms, *of_prior, self.lower_bound)
+            if self.is_multiplicative:
+                new = pointwise(_short_of_zero, new, old)
             new = self.shortened(old, new)
             image = space.paste(image, patch, new)
             if len(self.patches) > 1:
-                change = model.forward(pointwise(np.subtract, new, old), subset, patch)
-                projection = pointwise(np.add, projection, change)
-        running = problem.subsets == 1 and len(self.patches) > 1
-        return {"image": image} | ({"projection": projection} if running else {}), misfit
-
-    @staticmethod
-    def _update(old: Array, alpha: Array, slope: Array, bend: Array, *rest: Any) -> Array:
-        rough_slope, rough_bend, share, lowest = rest
-        step = ratio(alpha * (slope + share * rough_slope), bend + alpha * (share * rough_bend))
-        return np.asarray(np.maximum(old - step, lowest))
+                change = model.forward(pointwise(operator.sub, new, old), subset, patch)
+                projection = pointwise(operator.add, projection, change)
+        if problem.subsets == 1 and len(self.patches) > 1:
+            return State({"image": image, "projection": projection}), misfit
+        return State({"image": image}), misfit
 
 
 class WeightedPatchwork(Patchwork):
-    """α = the image: the convex algorithm for transmission, and a form of MLEM for emission."""
+    """Patchwork with α = x: the convex algorithm for transmission, or a form of MLEM."""
 
-    def weights(self, image: Blocks, mask: Blocks) -> Blocks:
-        return pointwise(np.multiply, image, mask)
+    is_multiplicative = True
 
-    @staticmethod
-    def _update(old: Array, *terms: Any) -> Array:
-        """A voxel at zero could never move again, so a step stops short of it."""
-        new = np.maximum(Patchwork._update(old, *terms), 0.01 * old)
-        return np.asarray(np.where(old > 0, np.maximum(new, 1e-20), 0))
+    def alpha(self, image: Blocks, mask: Blocks) -> Blocks:
+        """Return the image itself, within the support."""
+        return pointwise(operator.mul, image, mask)
+
+
+def _update(
+    old: Array,
+    alpha: Array,
+    gradient: Array,
+    curvature: Array,
+    prior_gradient: Operand,
+    prior_curvature: Operand,
+    prior_share: float,
+    lower_bound: float,
+) -> Array:
+    numerator = alpha * (gradient + prior_share * prior_gradient)
+    denominator = curvature + alpha * (prior_share * prior_curvature)
+    return maximum(old - ratio(numerator, denominator), lower_bound)
+
+
+def _short_of_zero(new: Array, old: Array) -> Array:
+    """Keep a voxel above zero, from where a multiplicative update could never move it again."""
+    return where(old > 0, maximum(maximum(new, 0.01 * old), 1e-20), 0)

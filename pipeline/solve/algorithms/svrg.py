@@ -1,100 +1,113 @@
-"""Preconditioned SVRG with momentum."""
+"""Preconditioned SVRG with momentum, which is PET's `auto`."""
 
 from functools import cached_property
-from typing import Any
-
-import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.algorithms import variance
-from sinoflow.pipeline.solve.algorithms.surrogate import descend, push
-from sinoflow.pipeline.solve.pointwise import pointwise
-from sinoflow.pipeline.solve.problem import Solver, State
-from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.solve.algorithms.surrogate import extrapolate, surrogate_minimum
+from sinoflow.pipeline.solve.elementwise import Operand, clip, maximum
+from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
+from sinoflow.pipeline.solve.solver import Solver, State
 
 MOMENTUM, EARLY_MOMENTUM = 0.85, 0.4  # early: before the first snapshot
 TRUST = 5.0  # the factor by which an emission voxel may leave its value at the snapshot
 
 
 class Svrg(Solver):
-    """x ← [y − (ζ + ∇R) / (D + D_R)]₊ and y ← x + momentum · its change, ζ with reduced variance.
+    """Stochastic variance-reduced gradients, with a snapshot before every second iteration.
 
-    For transmission D is the majoriser. For emission it is EM's sensitivity / x, so that with D_R
-    the preconditioner knows the prior (Ehrhardt, Kereta and Schramm 2025). Costs a forward and a
-    back projection, and a pass for each snapshot.
+    For transmission the preconditioner D is the misfit's curvature. For emission it is EM's
+    sensitivity / x, and with D_R it knows the prior too (Ehrhardt, Kereta and Schramm 2025). A
+    step costs a forward and a back projection of a subset, and a snapshot costs a pass.
     """
 
     can_shorten = True
 
-    @cached_property
-    def _least(self) -> Blocks:
-        """Added to the image in the preconditioner, so that a voxel can leave zero.
+    def trimmed(self, state: State, iteration: int) -> State:
+        """Drop the old snapshot before a new one is taken."""
+        return variance.without_snapshot(state) if self._takes_snapshot(iteration) else state
 
-        It follows the guide: next to point sources, a share of their level would be a huge step.
-        """
-        assert self.problem.guide
-        level = self.problem.body.level
-        return pointwise(
-            lambda guide: 0.02 * np.clip(guide, 1e-9 * level, level), self.problem.guide
-        )
+    def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
+        """x′ ← [z − (ζ + ∇R) / (D + D_R)]₊, and then z ← x′ + momentum · (x′ − x)."""
+        problem, old = self.problem, state.image
+        z = state.arrays.get("extrapolated", old)
+        iteration, turn = divmod(count, problem.subsets)
+        if turn == 0 and self._takes_snapshot(iteration):
+            state = variance.with_snapshot(problem, state, z).updated(anchor=z)
+        estimate = variance.estimate(problem, state, z, subset)
+        zeta = problem.subsets, estimate.subset_part, estimate.snapshot_part or 0.0
+        is_steady = variance.has_snapshot(state) or problem.subsets == 1
+        momentum = min(MOMENTUM if is_steady else EARLY_MOMENTUM, count / (count + 3))
+        if problem.term.as_emission():
+            scaling = problem.sensitivity, self._floor
+            image = pointwise(_emission_step, z, *zeta, *scaling, *problem.prior_derivatives(z))
+            image = self.shortened(z, image)
+            if variance.has_snapshot(state):
+                length = 0.25 ** variance.rises_in(state)
+                image = pointwise(_trusted, image, z, length, state.arrays["anchor"], self._floor)
+            z = pointwise(_extrapolate_above_half, image, old, momentum)
+        else:
+            rest = problem.curvature, *problem.prior_derivatives(z), self.lower_bound
+            image = self.shortened(z, pointwise(_transmission_step, z, *zeta, *rest))
+            del rest  # two whole images
+            z = pointwise(extrapolate, image, old, momentum)
+        return state.updated(image=image, extrapolated=z), estimate.misfit
 
-    def needed(self, state: State, iteration: int) -> State:
-        return variance.without_snapshot(state) if self._snapshots(iteration) else state
-
-    def _snapshots(self, iteration: int) -> bool:
+    def _takes_snapshot(self, iteration: int) -> bool:
         return iteration % 2 == 1 and self.problem.subsets > 1
 
-    def step(self, state: State, subset: int, count: int) -> tuple[State, float]:
-        problem, old = self.problem, state["image"]
-        ahead: Blocks = state.get("ahead") or old
-        iteration, turn = divmod(count, problem.subsets)
-        if turn == 0 and self._snapshots(iteration):
-            state = state | variance.snapshot(problem, ahead, state) | {"anchor": ahead}
-        back, offset, misfit = variance.estimate(problem, state, ahead, subset)
-        terms = ahead, back, problem.subsets, offset or 0.0
-        settled = offset is not None or problem.subsets == 1
-        momentum = min(MOMENTUM if settled else EARLY_MOMENTUM, count / (count + 3))
-        if isinstance(problem.statistics, Emission):
-            bend, stride = (problem.sensitivity, self._least), 0.25 ** state.get("rises", 0)
-            image = pointwise(_emission, *terms, *bend, *problem.roughness(ahead))
-            image = self.shortened(ahead, image)
-            if offset is not None:
-                image = pointwise(_trusted, image, ahead, stride, state["anchor"], self._least)
-            ahead = pointwise(
-                lambda new, old: np.maximum(push(new, old, momentum), new / 2), image, old
-            )
-        else:
-            image = pointwise(
-                _transmission, *terms, problem.majoriser, *problem.roughness(ahead), self.lowest
-            )
-            image = self.shortened(ahead, image)
-            ahead = pointwise(push, image, old, momentum)
-        return state | {"image": image, "ahead": ahead}, misfit
+    @cached_property
+    def _floor(self) -> Blocks:
+        """What is added to the image in the preconditioner, so that a voxel can leave zero.
+
+        It follows the pilot: next to point sources, a share of their level would be a huge step.
+        """
+        level = self.problem.body.level
+        return pointwise(lambda x: 0.02 * clip(x, 1e-9 * level, level), self.problem.pilot)
 
 
-def _transmission(image: Array, back: Array, subsets: int, offset: Any, *rest: Any) -> Array:
-    return descend(image, subsets * back + offset, 1, *rest)
-
-
-def _emission(
-    image: Array, back: Array, subsets: int, offset: Any, seen: Array, least: Array, *rough: Any
+def _transmission_step(
+    image: Array,
+    subsets: int,
+    subset_part: Array,
+    snapshot_part: Operand,
+    curvature: Array,
+    prior_gradient: Operand,
+    prior_curvature: Operand,
+    lower_bound: float,
 ) -> Array:
-    """Counts that the image all but rules out have slopes without bound, and curvatures to match.
+    zeta = subsets * subset_part + snapshot_part
+    return surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, lower_bound)
 
-    So a step grows a voxel by no more than its own size, and stops short of zero.
+
+def _emission_step(
+    image: Array,
+    subsets: int,
+    subset_part: Array,
+    snapshot_part: Operand,
+    sensitivity: Array,
+    floor: Array,
+    prior_gradient: Operand,
+    prior_curvature: Operand,
+) -> Array:
+    """Take a step that grows a voxel by no more than its own size, and stops short of zero.
+
+    Counts that the image all but rules out have gradients without bound, and curvatures to match.
     """
-    slope = subsets * back + offset
-    lowest = 0.3 * image + 1e-4 * least * (seen > 0)
-    new = descend(
-        image, slope, 1, np.maximum(seen, -slope) * (seen > 0) / (image + least), *rough, 0
-    )
-    return np.asarray(np.clip(new, lowest, 2 * (image + least)))
+    zeta = subsets * subset_part + snapshot_part
+    curvature = maximum(sensitivity, -zeta) * (sensitivity > 0) / (image + floor)
+    new = surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, 0)
+    return clip(new, 0.3 * image + 1e-4 * floor * (sensitivity > 0), 2 * (image + floor))
 
 
-def _trusted(new: Array, old: Array, stride: float, anchor: Array, least: Array) -> Array:
-    """In sparse data a snapshot's gradient holds only nearby, and would drive a voxel for ever.
+def _trusted(new: Array, old: Array, length: float, anchor: Array, floor: Array) -> Array:
+    """Keep a voxel near its value at the snapshot, and shorten its step if the cost has risen.
 
-    The stride shortens each time that the cost was seen to rise.
+    In sparse data a snapshot's gradient holds only nearby, and would drive a voxel for ever.
     """
-    return np.asarray(np.clip(old + stride * (new - old), anchor / TRUST, TRUST * (anchor + least)))
+    return clip(old + length * (new - old), anchor / TRUST, TRUST * (anchor + floor))
+
+
+def _extrapolate_above_half(new: Array, old: Array, momentum: float) -> Array:
+    return maximum(extrapolate(new, old, momentum), new / 2)

@@ -1,61 +1,67 @@
-"""Variance reduction (Johnson and Zhang 2013): with it, subsets reach the minimiser itself.
+"""Variance reduction (Johnson and Zhang 2013), with which subsets reach the minimiser itself.
 
-Now and then a snapshot notes the slope of every ray's misfit, and the gradient that these add up
-to. A step then projects back only how one subset's slopes have changed, which dwindles to nothing.
+Now and then a snapshot takes the gradient of all the data at an image x̃. A step then estimates
+the whole gradient as ζ = M (∇L_m(x) − ∇L_m(x̃)) + ∇L(x̃), whose error dwindles to nothing.
 """
 
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.pointwise import PartialSums, add, totals
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.solver import State
 
-from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, each
-from sinoflow.pipeline.solve.pointwise import in_chunks, pointwise
-from sinoflow.pipeline.solve.problem import Problem, State
-
-LARGEST_HALF = 6e4
 MOST_RISES = 16
+LEAST_RISE = 1e-5  # of the cost; anything smaller is rounding
 
 
-def snapshot(problem: Problem, image: Blocks, state: State) -> State:
-    """Costs a pass. It also counts how often the cost has risen from one snapshot to the next.
+class Estimate(NamedTuple):
+    """The estimate ζ = M · subset_part + snapshot_part of ∇L, and the subset's misfit."""
 
-    Slopes are kept in half precision; the gradient is exactly that of those kept.
+    subset_part: Blocks
+    snapshot_part: Blocks | None  # None before the first snapshot, as in plain ordered subsets
+    misfit: PartialSums
+
+
+def with_snapshot(problem: Problem, state: State, image: Blocks) -> State:
+    """Return the state with a snapshot at the image. It costs a pass.
+
+    The state also counts the `rises` of the cost from one snapshot to the next.
     """
-    noted: State = {"cost": problem.prior.value(image) if problem.prior else 0.0}
+    memories: dict[str, Blocks] = {}
+    misfits: list[PartialSums] = []
 
-    def slope(subset: int) -> Blocks:
-        projection = problem.model.forward(image, subset)
-        noted["cost"] += problem.statistics.misfit(projection, subset)
-        exact = problem.statistics.slope(projection, subset)
-        noted[f"slope-{subset}"] = each(_halved, exact)
-        return pointwise(np.asarray, noted[f"slope-{subset}"])
+    def gradient_of(subset: int) -> Blocks:
+        memories[f"memory-{subset}"], gradient, misfit = problem.term.snapshot(image, subset)
+        misfits.append(misfit)
+        return gradient
 
-    noted["gradient"] = problem.back_all(slope)
-    risen = "cost" in state and noted["cost"] > 1.00001 * state["cost"]
-    return noted | {"rises": min(state.get("rises", 0) + risen, MOST_RISES)}
+    gradient = problem.masked(add(map(gradient_of, range(problem.subsets))))
+    cost = sum(totals(misfits), problem.prior_value(image))
+    before = state.numbers.get("cost", cost)
+    rises = min(rises_in(state) + (cost - before > LEAST_RISE * abs(before)), MOST_RISES)
+    return state.updated(gradient=gradient, cost=cost, rises=rises, **memories)
 
 
 def without_snapshot(state: State) -> State:
-    return {k: v for k, v in state.items() if k != "gradient" and not k.startswith("slope-")}
+    """Return the state without its snapshot's arrays."""
+    return state.without(lambda name: name == "gradient" or name.startswith("memory-"))
 
 
-def _halved(slope: Array) -> Array:
-    return in_chunks(np.clip, slope, -LARGEST_HALF, LARGEST_HALF, dtype=np.float16)
+def has_snapshot(state: State) -> bool:
+    """Return whether the state holds a snapshot."""
+    return "gradient" in state.arrays
 
 
-def estimate(
-    problem: Problem, state: State, image: Blocks, subset: int
-) -> tuple[Blocks, Any, float]:
-    """The whole misfit's gradient is about subsets · the first + the second; then the misfit.
+def rises_in(state: State) -> int:
+    """Return how often the cost has risen from one snapshot to the next."""
+    return int(state.numbers.get("rises", 0))
 
-    Without a snapshot in the state, that is the estimate of ordered subsets, and the second is
-    None.
-    """
-    if "gradient" not in state:
-        back, misfit = problem.gradient(image, subset)
-        return back, None, misfit
-    projection = problem.model.forward(image, subset)
-    slope = problem.statistics.slope(projection, subset)
-    back = problem.model.back(pointwise(np.subtract, slope, state[f"slope-{subset}"]), subset)
-    return back, state["gradient"], problem.statistics.misfit(projection, subset)
+
+def estimate(problem: Problem, state: State, image: Blocks, subset: int) -> Estimate:
+    """Return the estimate of the whole misfit's gradient at the image, from one subset."""
+    if not has_snapshot(state):
+        gradient, misfit = problem.term.gradient(image, subset)
+        return Estimate(gradient, None, misfit)
+    change, misfit = problem.term.gradient_change(image, subset, state.arrays[f"memory-{subset}"])
+    return Estimate(change, state.arrays["gradient"], misfit)

@@ -1,18 +1,26 @@
-"""The priors by name, with their weights set from the data."""
+"""The priors by name, and the way from `recon.strength` to their weight β and edge threshold δ.
+
+β makes the prior's curvature for fine detail a fixed multiple of the misfit's, which the probe
+measures. δ is a fixed multiple of the noise that this curvature implies. Both therefore follow the
+dose, the voxel size and the unit.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
+
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.solve.elementwise import sqrt
+from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.priors import potentials
 from sinoflow.pipeline.solve.priors.median import MedianRoot
-from sinoflow.pipeline.solve.priors.penalty import Penalty, Prior
-from sinoflow.pipeline.solve.priors.strength import certainty
-from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.solve.priors.penalty import Penalty, neighbourhood
+from sinoflow.pipeline.solve.problem import Potential, Prior, Problem
 from sinoflow.pipeline.spec.recon import Recon
 
 #: Each makes a potential from the edge threshold.
-POTENTIALS: dict[str, Callable[[float], Any]] = {
+POTENTIALS: dict[str, Callable[[float], Potential]] = {
     "quadratic": potentials.Quadratic,
     "huber": potentials.Huber,
     "hyperbola": potentials.Hyperbola,
@@ -31,26 +39,45 @@ EMISSION_RATIO, EMISSION_RATIO_PER_NOISE = 1.5, 2.0
 
 
 def prior_names() -> list[str]:
+    """Return the words that `recon.prior` may be."""
     return ["none", "median-root", *POTENTIALS]
 
 
 def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]:
-    """The prior that `recon` names, and the weight and threshold that it was given."""
+    """Return the prior that `recon` names, and the `beta` and `delta` that it was given."""
     assert recon.prior and recon.neighbours
-    space, name, body, waves = problem.space, recon.prior, problem.body, problem.probe
+    space, name, level, probe = problem.space, recon.prior, problem.body.level, problem.probe
     ratio = SMOOTH_RATIO if name in ("quadratic", "median-root") else EDGE_RATIO
-    if isinstance(problem.statistics, Emission) and name in ("quadratic", "relative-difference"):
-        ratio = EMISSION_RATIO + EMISSION_RATIO_PER_NOISE * waves.noise / body.level
-    stiffness = 1.0 if name == "median-root" else waves.stiffness(space.grid, recon.neighbours)
-    beta = (
-        recon.strength * ratio * waves.curvature / stiffness if recon.beta is None else recon.beta
-    )
-    relative = name in ("relative-difference", "median-root")
-    delta = recon.delta or (body.level if relative else EDGE_THRESHOLD * waves.noise)
+    if problem.term.as_emission() and name in ("quadratic", "relative-difference"):
+        ratio = EMISSION_RATIO + EMISSION_RATIO_PER_NOISE * probe.noise / level
+    beta = recon.strength * ratio * probe.curvature
+    if name != "median-root":
+        beta /= _curvature_for_waves(space.grid, recon.neighbours, probe.cycles_per_mm)
+    beta = beta if recon.beta is None else recon.beta
+    is_relative = name in ("relative-difference", "median-root")
+    delta = float(recon.delta or (level if is_relative else EDGE_THRESHOLD * probe.noise))
     used = {"beta": beta, "delta": delta}
     if name == "median-root":
         return MedianRoot(space, beta, delta), used
-    kappa = certainty(problem) if recon.uniform_resolution else problem.mask
-    return Penalty(
-        space, (problem.potential or POTENTIALS[name])(float(delta)), beta, kappa, recon.neighbours
-    ), used
+    kappa = _certainty(problem) if recon.uniform_resolution else problem.mask
+    potential = (problem.potential or POTENTIALS[name])(delta)
+    return Penalty(space, potential, beta, kappa, recon.neighbours), used
+
+
+def _curvature_for_waves(grid: Grid, neighbours: int, cycles_per_mm: float) -> float:
+    """Return the quadratic penalty's curvature for waves in the plane, at β = 1."""
+    from scipy.special import j0
+
+    steps, weights = neighbourhood(grid, neighbours)
+    apart_mm = np.hypot(steps[:, 0] * grid.voxel_mm[1], steps[:, 1] * grid.voxel_mm[0])
+    return float(weights @ (1 - j0(2 * np.pi * cycles_per_mm * apart_mm)))
+
+
+def _certainty(problem: Problem) -> Blocks:
+    """Return κ, the root of the mean weight of the data that see each voxel, as 1 in the body.
+
+    For emission the sensitivity stands in for that weight.
+    """
+    weights = problem.sensitivity if problem.term.as_emission() else problem.mean_weights()
+    typical = problem.body.mean(sqrt, problem.space.level(weights)) or 1.0
+    return pointwise(lambda weight: sqrt(weight) / typical, weights)

@@ -22,15 +22,17 @@ class MedianRoot:
     level: float
 
     def value(self, image: Blocks) -> float:
+        """Return 0, as this prior is no cost."""
         return 0.0
 
-    def derive(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
-        terms = each(_pull, image, *borders(self.space, image), self.beta, self.level)
+    def derivatives(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
+        """Return the gradient β · level · (x − M) / M, and the curvature β · level / M."""
+        terms = each(_derivatives, image, *borders(self.space, image), self.beta, self.level)
         gradient, curvature = (self.space.cut(term, patch) for term in unzip(terms, 2))
         return gradient, curvature
 
 
-def _pull(
+def _derivatives(
     slab: Array, below: Array | None, above: Array | None, beta: float, level: float
 ) -> tuple[Array, Array]:
     from scipy.ndimage import median_filter

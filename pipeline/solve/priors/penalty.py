@@ -9,34 +9,40 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numba import njit
+from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
-from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, splat, store, total
+from sinoflow.pipeline.jit.simd import LANES, Vector, bare_kernel, inline, load, splat, store, total
 from sinoflow.pipeline.parallel.blocks import Blocks, each, summed, unzip
 from sinoflow.pipeline.parallel.cores import ranges, spread_range
 from sinoflow.pipeline.solve.borders import borders
 from sinoflow.pipeline.solve.model import Patch, Space
 from sinoflow.pipeline.solve.priors import potentials
+from sinoflow.pipeline.solve.problem import Potential
 
 BLOCK_VOXELS = 1 << 17
 
-
-class Prior(Protocol):
-    """What a solver asks of a prior."""
-
-    def value(self, image: Blocks) -> float: ...
-
-    def derive(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
-        """The gradient, and the curvatures of a separable parabola above the penalty."""
+#: The first and last place in a flat block, and the offset and weight of each neighbour.
+FlatStencil = tuple[int, int, Array, Array]
+T = TypeVar("T")
 
 
-def pair_terms(potential: Any, a: Any, b: Any) -> Any:
+class _Bordered(NamedTuple):
+    """A (y, x, z) slab with the slice below it and the one above, where there is one."""
+
+    slab: Array
+    below: Array | None = None
+    above: Array | None = None
+
+
+def pair_terms(potential: Potential, a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:
+    """Call `potential.pair(a, b)` from a kernel, where numba knows no methods of named tuples."""
     raise NotImplementedError("runs inside kernels only")
 
 
@@ -47,10 +53,16 @@ def _pair_terms(potential, a, b):  # type: ignore[no-untyped-def]
 
 
 @bare_kernel
-def _derive(
-    potential: Any, stencil: Any, centre: Array, x: Array, kappa: Array, slope: Array, bend: Array
+def _derivatives(
+    potential: Potential,
+    stencil: FlatStencil,
+    centre: Array,
+    x: Array,
+    kappa: Array,
+    gradients: Array,
+    curvatures: Array,
 ) -> None:
-    """All arrays are one padded block, flat. `centre` stands in for x_j, and is usually x."""
+    """Write ∇R and D_R of one flat, padded block. `centre` stands in for x_j, and is usually x."""
     start, stop, offsets, weights = stencil
     for at in range(start, stop, LANES):
         own, here = load(kappa, at), load(centre, at)
@@ -61,12 +73,13 @@ def _derive(
                 _, first, second = pair_terms(potential, here, load(x, at + offsets[n]))
                 gradient += weight * first
                 curvature += weight * second
-        store(slope, at, gradient * own)
-        store(bend, at, curvature * own * 2)
+        store(gradients, at, gradient * own)
+        store(curvatures, at, curvature * own * 2)
 
 
 @bare_kernel
-def _values(potential: Any, stencil: Any, x: Array, kappa: Array, out: Array) -> None:
+def _values(potential: Potential, stencil: FlatStencil, x: Array, kappa: Array, out: Array) -> None:
+    """Write the cost of each voxel of one flat, padded block with the stencil's neighbours."""
     start, stop, offsets, weights = stencil
     for at in range(start, stop, LANES):
         own, here, cost = load(kappa, at), load(x, at), splat(0)
@@ -78,13 +91,15 @@ def _values(potential: Any, stencil: Any, x: Array, kappa: Array, out: Array) ->
 
 
 @cache
-def _for(kernel: Any, module: str) -> Any:
-    """A user's potential stays out of the disk cache, which would not notice a change to it."""
-    return kernel if module == potentials.__name__ else njit(nogil=True)(kernel.py_func)
+def _compiled_for(kernel: Dispatcher, module: str) -> Callable[..., None]:
+    """Keep a potential from another module out of the disk cache, which would miss its changes."""
+    is_cached = module == potentials.__name__
+    chosen: Callable[..., None] = kernel if is_cached else njit(nogil=True)(kernel.py_func)
+    return chosen
 
 
 def neighbourhood(grid: Grid, neighbours: int) -> tuple[Array, Array]:
-    """The steps (y, x, z) to each neighbour, and their weights."""
+    """Return the steps (y, x, z) to each of a voxel's 6 or 26 neighbours, and their weights w."""
     along_z = (-1, 0, 1) if grid.size[2] > 1 else (0,)
     steps = np.array([s for s in itertools.product((-1, 0, 1), (-1, 0, 1), along_z) if any(s)])
     if neighbours == 6:
@@ -95,118 +110,168 @@ def neighbourhood(grid: Grid, neighbours: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Stencil:
+    """The neighbours on one grid. It cuts a slab into padded blocks that fit the cache."""
+
     steps: Array
     weights: Array
-    potential: Any
+    potential: Potential
 
     @property
     def margin(self) -> int:
-        """Slices of padding: none in a flat image, which would waste two lanes in three."""
+        """The slices of padding: none in a flat image, which would waste two lanes in three."""
         return int(self.steps[:, 2].max())
 
     def blocks(self, area: Patch, slices: int) -> list[Patch]:
+        """Return an area in bands along y."""
         count = min(area.shape[0] * area.shape[1] * slices // BLOCK_VOXELS, area.shape[0] // 4)
         return [
             replace(area, y0=area.y0 + a, y1=area.y0 + b) for a, b in ranges(area.shape[0], count)
         ]
 
-    def padded(self, block: Patch, slices: int, slab: Array, below: Any, above: Any) -> Array:
-        """A block with one voxel all round, and room for the last vector's overhang."""
+    def padded(self, block: Patch, slices: int, values: _Bordered) -> Array:
+        """Return a flat block with one voxel all round, and room for the last vector's overhang."""
         shape = block.shape[0] + 2, block.shape[1] + 2, slices + 2 * self.margin
         flat = np.zeros(int(np.prod(shape)) + LANES, np.float32)
         y0, x0 = max(block.y0 - 1, 0), max(block.x0 - 1, 0)
         source = slice(y0, block.y1 + 1), slice(x0, block.x1 + 1)
-        height, width = slab[source].shape[:2]
+        height, width = values.slab[source].shape[:2]
         target = flat[:-LANES].reshape(shape)[y0 + 1 - block.y0 :, x0 + 1 - block.x0 :]
         target = target[:height, :width]
-        target[:, :, self.margin : self.margin + slices] = slab[source]
-        for z, border in (0, below), (-1, above):
+        target[:, :, self.margin : self.margin + slices] = values.slab[source]
+        for z, border in (0, values.below), (-1, values.above):
             if border is not None:
                 target[:, :, z] = border[source][:, :, 0]
         return flat
 
-    def inner(self, block: Patch, flat: Array) -> Array:
+    def unpadded(self, block: Patch, flat: Array) -> Array:
+        """Return a flat block's own voxels as (y, x, z)."""
         cube = flat[:-LANES].reshape(block.shape[0] + 2, block.shape[1] + 2, -1)
         return cube[1:-1, 1:-1, self.margin : cube.shape[2] - self.margin]
 
-    def flat(self, block: Patch, slices: int, count: int | None = None) -> tuple[Any, ...]:
+    def flat(self, block: Patch, slices: int, count: int | None = None) -> FlatStencil:
+        """Return the stencil for a flat block, with its first `count` neighbours or with all."""
         depth = slices + 2 * self.margin
         strides = np.array([(block.shape[1] + 2) * depth, depth, 1])
         start = int(strides @ (1, 1, self.margin))
         stop = (block.shape[0] + 2) * int(strides[0]) - start
         return start, stop, (self.steps @ strides)[:count], self.weights[:count].astype(np.float32)
 
-    def derive(self, block: Patch, centre: Array | None, arrays: Any) -> tuple[Array, Array]:
-        """`arrays` are the slab with its two borders, then κ with its two."""
-        slices = arrays[0].shape[2]
-        x, kappa = (self.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
-        here = x if centre is None else self.padded(block, slices, centre, None, None)
-        slope, bend = np.empty_like(x), np.empty_like(x)
-        _for(_derive, self.potential.__module__)(
-            self.potential, self.flat(block, slices), here, x, kappa, slope, bend
+    def derivatives(
+        self, block: Patch, image: _Bordered, certainty: _Bordered, centre: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return ∇R and D_R of one block, as (y, x, z)."""
+        slices = image.slab.shape[2]
+        x, kappa = self.padded(block, slices, image), self.padded(block, slices, certainty)
+        here = x if centre is None else self.padded(block, slices, _Bordered(centre))
+        gradient, curvature = np.empty_like(x), np.empty_like(x)
+        _compiled_for(_derivatives, self.potential.__module__)(
+            self.potential, self.flat(block, slices), here, x, kappa, gradient, curvature
         )
-        return self.inner(block, slope), self.inner(block, bend)
+        return self.unpadded(block, gradient), self.unpadded(block, curvature)
+
+    def value(self, block: Patch, image: _Bordered, certainty: _Bordered) -> float:
+        """Return one block's share of R. Half of the neighbours count each pair once."""
+        slices = image.slab.shape[2]
+        x, kappa = self.padded(block, slices, image), self.padded(block, slices, certainty)
+        costs, half = np.empty_like(x), self.flat(block, slices, len(self.steps) // 2)
+        _compiled_for(_values, self.potential.__module__)(self.potential, half, x, kappa, costs)
+        return float(self.unpadded(block, costs).sum(dtype=float))
 
 
-def _slab_derive(
-    stencil: _Stencil, patch: Patch | None, centre: Array | None, *arrays: Any
+# Each task below gets the stencil, then the image and κ, each as a slab and its two borders.
+
+
+def _slab_derivatives(
+    patch: Patch | None, centre: Array | None, stencil: _Stencil, *arrays: Array
 ) -> tuple[Array, Array]:
-    height, width, slices = arrays[0].shape
+    image, certainty = _Bordered(*arrays[:3]), _Bordered(*arrays[3:])
+    height, width, slices = image.slab.shape
     area = patch or Patch(0, height, 0, width)
-    slope, bend = (np.empty((*area.shape, slices), np.float32) for _ in range(2))
+    gradient, curvature = (np.empty((*area.shape, slices), np.float32) for _ in range(2))
 
     def work(block: Patch) -> None:
         rows = slice(block.y0 - area.y0, block.y1 - area.y0)
-        slope[rows], bend[rows] = stencil.derive(block, centre, arrays)
+        gradient[rows], curvature[rows] = stencil.derivatives(block, image, certainty, centre)
 
-    _over(work, stencil.blocks(area, slices))
-    return slope, bend
+    _on_all_cores(work, stencil.blocks(area, slices))
+    return gradient, curvature
 
 
-def _slab_finish(
-    stencil: _Stencil, finish: Any, numbers: Any, count: int, *arrays: Any
+def _slab_fused(
+    kernel: Callable[..., None],
+    numbers: tuple[float, ...],
+    result_count: int,
+    stencil: _Stencil,
+    *arrays: Array,
 ) -> list[Array]:
-    shape, inputs = arrays[0].shape, arrays[6:]
-    if any(array.shape != shape for array in inputs) or arrays[0].size < LANES:
+    image, certainty, inputs = _Bordered(*arrays[:3]), _Bordered(*arrays[3:6]), arrays[6:]
+    shape = image.slab.shape
+    if any(array.shape != shape for array in inputs) or image.slab.size < LANES:
         raise ValueError(f"every array must have the shape {shape}, and fill a vector")
-    results = [empty(shape) for _ in range(count)]
+    results = [empty(shape) for _ in range(result_count)]
 
     def work(block: Patch) -> None:
-        terms = (term.reshape(-1) for term in stencil.derive(block, None, arrays))
+        derivatives = (d.reshape(-1) for d in stencil.derivatives(block, image, certainty))
         flat = (
             tuple(a[block.y0 : block.y1].reshape(-1) for a in some) for some in (inputs, results)
         )
-        finish(numbers, *map(np.ascontiguousarray, terms), *flat)
+        kernel(numbers, *map(np.ascontiguousarray, derivatives), *flat)
 
-    _over(work, stencil.blocks(Patch(0, shape[0], 0, shape[1]), shape[2]))
+    _on_all_cores(work, stencil.blocks(Patch(0, shape[0], 0, shape[1]), shape[2]))
     return results
 
 
-def _over(work: Callable[[Patch], Any], blocks: list[Patch]) -> list[Any]:
+def _slab_value(stencil: _Stencil, *arrays: Array) -> float:
+    image, certainty = _Bordered(*arrays[:3]), _Bordered(*arrays[3:])
+    height, width, slices = image.slab.shape
+    blocks = stencil.blocks(Patch(0, height, 0, width), slices)
+    return sum(_on_all_cores(lambda block: stencil.value(block, image, certainty), blocks))
+
+
+def _on_all_cores(work: Callable[[Patch], T], blocks: list[Patch]) -> list[T]:
     parts = spread_range(lambda first, last: [work(b) for b in blocks[first:last]], len(blocks))
     return list(itertools.chain(*parts))
 
 
-def _slab_value(stencil: _Stencil, *arrays: Any) -> float:
-    slab, slices = arrays[0], arrays[0].shape[2]
-    blocks = stencil.blocks(Patch(0, slab.shape[0], 0, slab.shape[1]), slices)
-
-    def value(block: Patch) -> float:
-        x, kappa = (stencil.padded(block, slices, *arrays[n : n + 3]) for n in (0, 3))
-        costs, half = np.empty_like(x), stencil.flat(block, slices, len(stencil.steps) // 2)
-        _for(_values, stencil.potential.__module__)(stencil.potential, half, x, kappa, costs)
-        return float(stencil.inner(block, costs).sum(dtype=float))
-
-    return float(sum(_over(value, blocks)))
-
-
 @dataclass(frozen=True)
 class Penalty:
+    """The roughness penalty with one potential ψ, as a prior for the solvers."""
+
     space: Space
-    potential: Any
+    potential: Potential
     beta: float
     certainty: Blocks  # κ; (y, x, 1) blocks stand for every slice
     neighbours: int = 26
+
+    def value(self, image: Blocks) -> float:
+        """Return R(x)."""
+        return float(summed(_slab_value, *self._arguments(image)))
+
+    def derivatives(
+        self, image: Blocks, patch: Patch | None = None, centre: Blocks | None = None
+    ) -> tuple[Blocks, Blocks]:
+        """Return ∇R and D_R. With `centre`, each voxel alone is moved to that value."""
+        arguments = (
+            self.space.level(blocks, patch.outer) if patch else blocks
+            for blocks in self._arguments(image)
+        )
+        gradient, curvature = unzip(each(_slab_derivatives, patch, centre, *arguments), 2)
+        return gradient, curvature
+
+    def fused_with(
+        self,
+        kernel: Callable[..., None],
+        numbers: tuple[float, ...],
+        images: Sequence[Blocks],
+        result_count: int,
+    ) -> list[Blocks]:
+        """Return the new images that kernel(numbers, ∇R, D_R, images, results) writes.
+
+        The first of `images` is x. The kernel gets flat pieces while they are in the cache, so
+        ∇R and D_R never exist as whole images.
+        """
+        arguments = *self._arguments(images[0]), *images
+        return unzip(each(_slab_fused, kernel, numbers, result_count, *arguments), result_count)
 
     @cached_property
     def _stencils(self) -> Blocks:
@@ -215,35 +280,8 @@ class Penalty:
         return Blocks(self.space.cluster, tuple(s for s in stencils for _ in self.space.slabs))
 
     @cached_property
-    def _certainty_borders(self) -> tuple[Blocks, Blocks]:
-        return borders(self.space, self.certainty)
+    def _bordered_certainty(self) -> tuple[Blocks, ...]:
+        return self.certainty, *borders(self.space, self.certainty)
 
-    def _arrays(self, image: Blocks) -> list[Blocks]:
-        return [image, *borders(self.space, image), self.certainty, *self._certainty_borders]
-
-    def value(self, image: Blocks) -> float:
-        return float(summed(_slab_value, self._stencils, *self._arrays(image)))
-
-    def derive(
-        self, image: Blocks, patch: Patch | None = None, centre: Blocks | None = None
-    ) -> tuple[Blocks, Blocks]:
-        """As `Prior.derive`. `centre` moves each voxel alone, with its neighbours held."""
-        stencils, *arrays = (
-            self.space.level(blocks, patch.outer) if patch else blocks
-            for blocks in (self._stencils, *self._arrays(image))
-        )
-        gradient, curvature = unzip(each(_slab_derive, stencils, patch, centre, *arrays), 2)
-        return gradient, curvature
-
-    def derive_into(
-        self, finish: Any, numbers: tuple[float, ...], arrays: Sequence[Blocks], results: int
-    ) -> list[Blocks]:
-        """New images from finish(numbers, gradient, curvature, arrays, results), a kernel.
-
-        The first array is the image. The kernel gets flat pieces while they are in the cache, and
-        the penalty's terms never exist as whole images.
-        """
-        own = self._arrays(arrays[0])
-        return unzip(
-            each(_slab_finish, self._stencils, finish, numbers, results, *own, *arrays), results
-        )
+    def _arguments(self, image: Blocks) -> tuple[Blocks, ...]:
+        return self._stencils, image, *borders(self.space, image), *self._bordered_certainty

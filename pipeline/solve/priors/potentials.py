@@ -1,9 +1,10 @@
-"""What a pair of neighbours a, b costs.
+"""The potentials ψ(t): what a step t = a − b between two neighbouring voxels costs.
 
-A potential is a NamedTuple of floats with a method `pair(a, b)`, written with the vector
-operations of `jit/simd.py`. It returns the cost, its derivative by a, and the curvature of a
-parabola that lies above the cost (ψ′(t) / t, Huber's). Each is scaled to ½ (a − b)² for small
-steps, so that a weight means the same for all. `delta` is the step at which an edge begins.
+A potential is a NamedTuple of floats with a method `pair(a, b)`, which is written with arithmetic
+and the vector functions of `jit/simd.py`. It returns ψ, its derivative by a, and the curvature of
+a parabola that lies above ψ, for which ψ′(t) / t serves (Huber 1981). Each is scaled to ½ t² for
+small steps, so that a weight means the same for all. `delta` is the step δ at which an edge
+begins, in the image's unit.
 """
 
 from typing import NamedTuple
@@ -24,20 +25,30 @@ Terms = tuple[Vector, Vector, Vector]
 
 
 class Quadratic(NamedTuple):
+    """½ t², which smooths edges too."""
+
     delta: float  # it has no use for one
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         return t * t * 0.5, t, splat(1)
 
 
 class Huber(NamedTuple):
+    """½ t² up to |t| = δ, and δ |t| − ½ δ² beyond."""
+
     delta: float
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
-        slope = minimum(maximum(t, -self.delta), self.delta)
-        return slope * (t - slope * 0.5), slope, self.delta / maximum(absolute(t), self.delta)
+        derivative = minimum(maximum(t, -self.delta), self.delta)
+        return (
+            derivative * (t - derivative * 0.5),
+            derivative,
+            self.delta / maximum(absolute(t), self.delta),
+        )
 
 
 class Hyperbola(NamedTuple):
@@ -46,6 +57,7 @@ class Hyperbola(NamedTuple):
     delta: float
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         u = t * (1 / self.delta)
         root = sqrt(1 + u * u)
@@ -64,6 +76,7 @@ class Elastic(NamedTuple):
     share: float = 0.025
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         u = t * (1 / self.delta)
         root = sqrt(1 + u * u)
@@ -77,6 +90,7 @@ class Lange(NamedTuple):
     delta: float
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         u = absolute(t) * (1 / self.delta)
         weight = 1 / (1 + u)
@@ -90,6 +104,7 @@ class LogCosh(NamedTuple):
     delta: float
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         u = absolute(t) * (1 / self.delta)
         s, decay = u * u, exp(u * -2)
@@ -105,6 +120,7 @@ class QGgmrf(NamedTuple):
     q: float = 1.2
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         power = exp(log(maximum(absolute(t) * (1 / self.delta), 1e-30)) * (2 - self.q))
         share = 1 / (1 + power)
@@ -122,11 +138,12 @@ class RelativeDifference(NamedTuple):
     gamma: float = 2.0
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         per = 1 / (absolute(a + b) + absolute(t) * self.gamma + 0.01 * self.level)
         share = t * per
-        slope = share * (2 - share - absolute(share) * self.gamma)
-        return t * share * self.level, slope * self.level, per * (2 * self.level)
+        derivative = share * (2 - share - absolute(share) * self.gamma)
+        return t * share * self.level, derivative * self.level, per * (2 * self.level)
 
 
 class Absolute(NamedTuple):
@@ -135,5 +152,6 @@ class Absolute(NamedTuple):
     delta: float
 
     def pair(self, a: Vector, b: Vector) -> Terms:
+        """Return ψ, ψ′ and the curvature."""
         t = a - b
         return absolute(t) * self.delta, where_less(t, 0, -self.delta, self.delta), splat(0)

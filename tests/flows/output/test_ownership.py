@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -40,6 +41,24 @@ def files_in(folder):
 def put(path, text="the user's"):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     Path(path).write_text(text)
+
+
+def as_of_the_first_release(folder):
+    """That release kept no record, and wrote no comment into a simulated spec."""
+    shutil.rmtree(Path(folder, ".sinoflow"))
+    edits = {"run.json": (r'"version": ".*"', '"version": "0.1.0"'), "scan.toml": (r"#.*\n", "")}
+    for name, edit in edits.items():
+        if (path := Path(folder, name)).exists():
+            times = path.stat()
+            path.write_text(re.sub(*edit, path.read_text()))
+            os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+
+
+def copied_without_record_or_times(folder):
+    """As `cp FOLDER/* out/` does it."""
+    shutil.rmtree(Path(folder, ".sinoflow"))
+    for path in sorted(Path(folder).rglob("*")):
+        path.touch()
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +124,7 @@ def test_the_service_refuses_a_users_watched_json(tmp_path):
 def test_a_rerun_removes_our_stale_files_and_keeps_the_users(run, recorded):
     run(*ALL)
     if not recorded:
-        shutil.rmtree("out/.sinoflow")
+        as_of_the_first_release("out")
     zarr.open_group("out/image.ome.zarr").create_group("labels").create_array("a", data=np.ones(3))
     for name in "image-dicom/contours.dcm", ".image.nii.partial/notes", ".run.json.partial":
         put(f"out/{name}")
@@ -129,7 +148,7 @@ def test_a_rerun_removes_our_stale_files_and_keeps_the_users(run, recorded):
 def test_a_result_that_the_user_has_edited_is_the_users(run, refused, recorded, name):
     run()
     if not recorded:
-        shutil.rmtree("out/.sinoflow")
+        as_of_the_first_release("out")
     Path("out", name).write_bytes(edited := Path("out", name).read_bytes() + b" ")
     os.utime(f"out/{name}", (later := Path("out/run.json").stat().st_mtime + 1, later))
     refused(name, "run", "helix")
@@ -140,7 +159,7 @@ def test_a_result_that_the_user_has_edited_is_the_users(run, refused, recorded, 
 
 def test_unrecorded_results_are_known_without_their_store(run, store):
     run(*ALL)
-    shutil.rmtree("out/.sinoflow")
+    as_of_the_first_release("out")
     shutil.rmtree(store / "artifacts")
     run("--until", "ingest")
     assert set(files_in("out")) == {"run.json"}
@@ -214,7 +233,7 @@ def test_a_simulation_replaces_its_own_files_until_the_user_edits_one(scan, refu
         assert dispatch(["simulate", "spec.toml", "--out", "out", "--set", views_set]) == 0
         assert len(np.load("out/counts.npy")) == views
         if not recorded:
-            shutil.rmtree("out/.sinoflow")
+            as_of_the_first_release("out")
     spec = Path("out/scan.toml")
     spec.write_text(spec.read_text().replace("iterations = 3", "iterations = 9"))
     os.utime(spec, (later := spec.stat().st_mtime + 5, later))
@@ -254,3 +273,55 @@ def test_an_array_changed_with_zarr_is_recomputed_and_leaves_no_wrong_image(scan
         assert sum("calibrate was damaged" in text for text in record["warnings"]) == 1
         assert np.array_equal(rig.image_in("out"), image)
     assert dispatch(["store", "verify"]) == 0
+
+
+@pytest.mark.parametrize("store_is_kept", [True, False])
+def test_an_edited_result_in_a_plain_copy_is_the_users(run, refused, store, store_is_kept):
+    run()
+    Path("out/image.nii").write_bytes(Path("out/image.nii").read_bytes()[:-4] + b"mine")
+    copied_without_record_or_times("out")
+    if not store_is_kept:
+        shutil.rmtree(store / "artifacts")
+    refused("image.nii", "run", "helix")
+
+
+def test_real_counts_in_a_plain_copy_of_a_simulation_are_the_users(scan, refused):
+    shutil.copytree("helix", "out")
+    np.save("out/counts.npy", np.ones((3, 3, 3)))
+    copied_without_record_or_times("out")
+    put("spec.toml", rig.HELIX)
+    refused("counts.npy", "simulate", "spec.toml")
+
+
+@pytest.mark.parametrize("recorded", [True, False], ids=["recorded", "of release 0.1.0"])
+def test_a_folder_with_one_edited_file_stays_whole(run, recorded):
+    run(*ALL)
+    if not recorded:
+        as_of_the_first_release("out")
+    zarr.open_array("out/image.ome.zarr/0", mode="r+")[0] = 5
+    put("out/image-dicom/slice-00002.dcm")
+    theirs = {name: data for name, data in files_in("out").items() if "/" in name}
+    run()
+    assert files_in("out").keys() == PLAIN | theirs.keys()
+    assert theirs.items() < files_in("out").items()
+
+
+def test_a_folder_that_was_moved_away_and_linked_back_is_the_users(run):
+    run(*ALL)
+    Path("out/image-dicom").rename("archive")
+    os.symlink("../archive", "out/image-dicom")
+    before = files_in("archive")
+    run()
+    assert files_in("archive") == before and "image-dicom" in Path("out/run.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [("image-hu.nii", "image.nii"), ("image.nii", "image.nii"), ("image-dicom", "../share/x/y")],
+)
+def test_a_link_that_leads_astray_is_refused_before_any_work(scan, capsys, name, target):
+    Path("out").mkdir()
+    os.symlink(target, f"out/{name}")
+    assert dispatch(["run", "helix", "--out", "out", *ALL]) == 2
+    assert f"out/{name} " in capsys.readouterr().err
+    assert not Path("share").exists() and not Path("sinoflow-store/artifacts").exists()

@@ -1,10 +1,20 @@
 """The unit of the data, and what is stated about their noise, must not change the image."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from sinoflow.pipeline import Geometry, Grid, Shape, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline import (
+    Geometry,
+    Grid,
+    InputError,
+    Shape,
+    line_integrals,
+    reconstruct_ct,
+    voxelise,
+)
 from tests.scans import rms
 
 MU = 0.02
@@ -115,3 +125,32 @@ def test_starved_rays_are_named_and_the_poisson_model_cures_them():
     result = reconstruct_ct(FAN, GRID, starved, 5, photons_per_count=1, statistics="poisson")
     assert "counted no photon" in result.warnings[0]
     assert level(result) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1, 500])
+def test_line_integrals_of_the_wrong_sign_are_named(factor):
+    assert "their sign" in reconstruct_ct(FAN, GRID, -factor * LOGS, method="fbp").warnings[0]
+
+
+def test_counts_above_their_flat_are_named_but_an_empty_scan_is_not():
+    assert "above data.flat" in reconstruct_ct(FAN, GRID, COUNTS, 300, method="fbp").warnings[0]
+    air = np.random.default_rng(0).poisson(100, FAN.shape)
+    assert not any("data.flat" in w[:45] for w in reconstruct_ct(FAN, GRID, air, 100).warnings)
+
+
+@pytest.mark.parametrize(("rays", "share"), [(np.s_[45:], "50%"), (np.s_[..., 30:44], "19%")])
+def test_many_masked_rays_are_named(rays, share):
+    counts = np.ma.masked_array(COUNTS)
+    counts[rays] = np.ma.masked
+    warnings = reconstruct_ct(FAN, GRID, counts, 3e4, method="fbp").warnings
+    assert f"{share} of the rays are masked" in warnings[0]
+
+
+@pytest.mark.parametrize("voxel_mm", [(0.0025, 0.0025, 3), (2.5, 2.5, 0.003)])
+def test_any_side_of_the_voxel_in_metres_is_refused(voxel_mm):
+    with pytest.raises(InputError, match="not in metres"):
+        reconstruct_ct(FAN, Grid((56, 48, 2), voxel_mm), LOGS)
+
+
+def test_a_circular_scan_can_be_given_other_angles():
+    assert replace(FAN, angles_deg=np.arange(60) * 6.0).z_mm.shape == (60,)

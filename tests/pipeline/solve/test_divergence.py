@@ -55,10 +55,15 @@ def test_a_recovery_gives_what_its_number_of_subsets_would_have():
     assert rms(recovered.image - direct.image) < 2e-4 * MU
 
 
-def test_a_rise_within_the_only_iteration_is_noticed():
-    result = measured().posed(method="os-momentum", subsets=72, iterations=1).solve()
+@pytest.mark.parametrize("method", ["os-momentum", "pwls", "os-lalm"])
+def test_a_rise_within_the_only_iteration_is_noticed(method):
+    result = measured().posed(method=method, subsets=72, iterations=1).solve()
     assert "diverged" in result.warnings[0]
     assert error_hu(result.image) < 15
+
+
+def test_a_strength_that_shifts_the_level_is_named():
+    assert "recon.strength" in measured().posed(strength=1000, iterations=3).solve().warnings[0]
 
 
 @pytest.mark.parametrize("iterations", [None, 1, 2])
@@ -74,7 +79,7 @@ def test_iterated_fbp_of_few_views_is_no_worse_than_fbp(beam, iterations):
 
 def test_a_solver_that_cannot_be_steadied_stops_with_the_cause(monkeypatch):
     def uphill(self, image, subset):
-        return each(np.add, image, 1e-3), self.problem.gradient(image, subset)[1]
+        return each(np.add, image, 1e-3), self.problem.term.gradient(image, subset)[1]
 
     monkeypatch.setattr(OrderedSubsets, "descend", uphill)
     with pytest.raises(SinoflowError, match=r"'os-sqs' diverged.*1/32 of its usual step"):

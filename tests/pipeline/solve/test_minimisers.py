@@ -9,6 +9,7 @@ from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.simulate.phantoms import solid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import filled
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.problem import Problem
@@ -135,8 +136,9 @@ def test_the_solver_reaches_scipys_minimiser(matrix, kind, method, prior, more):
     space = Space(Cluster(1), GRID, recon.slabs or 1)
     model = CtModel(GEOMETRY, space, recon.subsets or 1)
     statistics, misfit = posed(kind, matrix, model)
-    guide = None if emission else space.split(ndimage.gaussian_filter(TRUTH, 1))
-    image = space.join(solve(Problem(model, statistics, guide=guide), recon).image)
+    pilot = None if emission else space.split(ndimage.gaussian_filter(TRUTH, 1))
+    problem = Problem(LinearTerm(model, statistics), "pet" if emission else "ct", pilot=pilot)
+    image = space.join(solve(problem, recon).image)
     assert abs(image - scipy_minimiser(matrix, misfit, recon, unit)).max() < 0.005 * unit
 
 
@@ -144,7 +146,8 @@ def test_mlem_keeps_the_counts_and_never_lowers_the_likelihood(matrix):
     model = CtModel(GEOMETRY, Space(Cluster(1), GRID))
     counts = np.random.default_rng(0).poisson(matrix @ TRUTH.reshape(-1)).reshape(GEOMETRY.shape)
     result = solve(
-        Problem(model, Emission(model.split(counts))), Recon(method="mlem", iterations=30)
+        Problem(LinearTerm(model, Emission(model.split(counts))), "pet"),
+        Recon(method="mlem", iterations=30),
     )
     assert (matrix @ model.space.join(result.image).reshape(-1)).sum() == pytest.approx(
         counts.sum(), rel=1e-5
@@ -156,7 +159,8 @@ def test_mlem_keeps_the_counts_and_never_lowers_the_likelihood(matrix):
 def test_no_counts_give_an_empty_image(method):
     model = CtModel(GEOMETRY, Space(Cluster(1), GRID), 5)
     result = solve(
-        Problem(model, Emission(model.split(np.zeros(GEOMETRY.shape)))), Recon(method=method)
+        Problem(LinearTerm(model, Emission(model.split(np.zeros(GEOMETRY.shape)))), "pet"),
+        Recon(method=method),
     )
     assert abs(model.space.join(result.image)).max() < 1e-6
 

@@ -7,7 +7,7 @@ from sinoflow.pipeline import Grid, reconstruct_ct
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.jit.simd import splat
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.solve.blur import Blurred
+from sinoflow.pipeline.solve.blur import Blur, BlurredModel
 from sinoflow.pipeline.solve.model import Patch, Space
 from sinoflow.pipeline.solve.pointwise import dot
 from sinoflow.pipeline.solve.priors.choice import POTENTIALS
@@ -39,14 +39,14 @@ def test_the_value_is_the_formulas_and_the_gradient_its_finite_difference(name, 
     differences = np.reshape([(cost(x + step) - cost(x - step)) / 2e-6 for step in steps], x.shape)
     assert penalty.value(space.split(x)) == pytest.approx(cost(x), rel=2e-5)
     np.testing.assert_allclose(
-        space.join(penalty.derive(space.split(x))[0]), differences, atol=2e-5
+        space.join(penalty.derivatives(space.split(x))[0]), differences, atol=2e-5
     )
 
 
 @pytest.mark.parametrize("name", [name for name in SMOOTH if name != "relative-difference"])
 def test_the_parabola_lies_above_the_penalty(name):
     space, x, penalty, cost = case(name)
-    slope, bend = map(space.join, penalty.derive(space.split(x)))
+    slope, bend = map(space.join, penalty.derivatives(space.split(x)))
     for size in 0.01, 0.3, 3:
         step = size * (-1.0) ** np.indices(x.shape).sum(axis=0)
         assert cost(x + step) <= cost(x) + np.sum(slope * step + bend * step**2 / 2) + 1e-6
@@ -55,7 +55,7 @@ def test_the_parabola_lies_above_the_penalty(name):
 def test_a_patch_has_the_whole_images_gradient():
     space, x, penalty, _ = case("huber")
     whole, part = (
-        space.join(penalty.derive(space.split(x), p)[0]) for p in (None, Patch(1, 4, 2, 7))
+        space.join(penalty.derivatives(space.split(x), p)[0]) for p in (None, Patch(1, 4, 2, 7))
     )
     np.testing.assert_array_equal(part, whole[:, 1:4, 2:7])
 
@@ -63,7 +63,7 @@ def test_a_patch_has_the_whole_images_gradient():
 def test_the_median_root_prior_pulls_at_a_spike_and_spares_an_edge():
     space, x = Space(Cluster(1), Grid((8, 7, 6), (1, 1, 1)), 3), np.ones((6, 7, 8))
     x[:, :, 5:], x[2, 3, 1] = 4, 3
-    pull = space.join(MedianRoot(space, 0.5, 1).derive(space.split(x))[0])
+    pull = space.join(MedianRoot(space, 0.5, 1).derivatives(space.split(x))[0])
     assert pull[2, 3, 1] == pytest.approx(0.5 * (3 - 1) / 1)
     assert np.count_nonzero(pull) == 1
 
@@ -72,7 +72,7 @@ def test_the_median_root_prior_pulls_at_a_spike_and_spares_an_edge():
 def test_the_resolution_model_is_matched_and_as_wide_as_asked(patch):
     space, random = Space(Cluster(1), GRID, 2), np.random.default_rng(0)
     plain = CtModel(GEOMETRIES["cone"], space)
-    model = Blurred(plain, (9, 6, 7))
+    model = BlurredModel(plain, Blur(space, (9, 6, 7)))
     x, y = (
         space.cut(space.split(random.random(GRID.shape)), patch),
         plain.split(random.random(plain.geometry.shape))[0],

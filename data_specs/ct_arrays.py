@@ -1,0 +1,75 @@
+"""The arrays that the stages of CT store."""
+
+from sinoflow.data_specs.stored_array import StoredArray
+
+_FRAMES, _FRAME = ("view", "row", "channel"), ("row", "channel")
+_SINOGRAM, _IMAGE = ("view", "channel", "row"), ("z", "y", "x")
+
+VIEWS = StoredArray(
+    "views",
+    _FRAMES,
+    None,
+    ("counts", "1"),
+    "Counts or line integrals: oriented, cropped and binned, but with the detector's tilt.",
+)
+FLAT = StoredArray("flat", _FRAME, "float32", "counts", "The mean frame with nothing in the beam.")
+DARK = StoredArray("dark", _FRAME, "float32", "counts", "The mean frame with the source off.")
+RAW_SCATTER = StoredArray(
+    "scatter", _FRAMES, None, "counts", "The scatter that was given, for each view or one for all."
+)
+
+LINE_INTEGRALS = StoredArray(
+    "line_integrals",
+    _SINOGRAM,
+    "float32",
+    "1",
+    "Times the attribute `log_scale`, they are ln(blank / counts).",
+)
+COUNTS = StoredArray(
+    "counts", _SINOGRAM, "float32", "photons", "Primary photons; NaN for a ray not measured."
+)
+SCATTER = StoredArray("scatter", _SINOGRAM, "float32", "photons", "The scatter that was given.")
+BLANK = StoredArray(
+    "blank", _SINOGRAM[1:], "float32", "photons", "Photons in air; 0 for a bad pixel."
+)
+OUTLINE_ACROSS = StoredArray(
+    "shadow_across",
+    ("view", "channel"),
+    "float32",
+    "",
+    "The object's outline: the greatest mean line integral of any band of rows.",
+)
+OUTLINE_ALONG = StoredArray(
+    "shadow_along", ("view", "row"), "float32", "", "The same, of any band of channels."
+)
+ANGLES = StoredArray("angles_deg", ("view",), "float64", "degrees", "The source's angle.")
+SOURCE_Z = StoredArray("z_mm", ("view",), "float64", "mm", "The source's z.")
+SOURCE_SHIFTS = StoredArray(
+    "source_shift_mm",
+    ("view", "direction"),
+    "float64",
+    "mm",
+    "The focal spot's shift along the channels, the central ray and z.",
+)
+
+SUPPORT = StoredArray(
+    "support",
+    ("y", "x"),
+    "uint8",
+    "",
+    "1 where the image may hold something. The attribute `layout` has the grids and the rays used.",
+)
+
+IMAGE = StoredArray("image", _IMAGE, "float32", "1/mm", "The image, before it is cropped.")
+OUTER = StoredArray("outer", _IMAGE, "float32", "1/mm", "The coarse grid around it, if any.")
+
+BY_STAGE = {
+    "ingest": (VIEWS, FLAT, DARK, RAW_SCATTER),
+    "calibrate": (
+        *(LINE_INTEGRALS, COUNTS, SCATTER, BLANK, OUTLINE_ACROSS, OUTLINE_ALONG),
+        *(ANGLES, SOURCE_Z, SOURCE_SHIFTS),
+    ),
+    "lut": (SUPPORT,),
+    "start": (IMAGE, OUTER),
+    "reconstruct": (IMAGE, OUTER),
+}

@@ -1,0 +1,70 @@
+"""Warnings for raw data that cannot be what the spec says they are.
+
+A `survey` is the mean transmission of some stretches of views, as (stretch, row, channel).
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from sinoflow.pipeline.grid import Array
+
+CLEARLY_NEGATIVE = -0.05  # a line integral that neither noise nor the source's drift explains
+HOLE_CHANNELS = 5  # a narrower gap is interpolated over without harm
+MUCH_IN_HOLES = 0.1
+
+
+def about_sign(survey: Array, are_line_integrals: bool) -> tuple[str, ...]:
+    """Warn if the object seems to add to the beam, which gives an empty or a negative image."""
+    logs = -np.log(survey.clip(1e-6))
+    is_mostly_negative = -logs.sum(where=logs < 0) > 3 * logs.sum(where=logs > 0)
+    if not (is_mostly_negative and np.percentile(logs, 1) < CLEARLY_NEGATIVE):
+        return ()
+    if are_line_integrals:
+        return (
+            "data.line_integrals are mostly negative, so the image is empty or negative. They must "
+            "be ln(flat / counts). If they are ln(counts / flat), change their sign.",
+        )
+    return (
+        "data.counts are mostly above data.flat, so the image is too low or empty. Check that the "
+        "flat is the air scan, at the same exposure, and that the two are not swapped.",
+    )
+
+
+def about_kind(survey: Array, are_line_integrals: bool) -> tuple[str, ...]:
+    """Warn if counts were given as line integrals, or the reverse.
+
+    Counts are brightest beside the object, where line integrals are near zero.
+    """
+    profile = survey.mean(axis=(0, 1))
+    edge = max(len(profile) // 16, 1)
+    sides, middle = max(profile[:edge].mean(), profile[-edge:].mean()), np.percentile(profile, 80)
+    if not are_line_integrals and abs(sides) < 0.3 * middle:
+        return (
+            "data.counts are darkest beside the object, so they look like line integrals (after "
+            "the logarithm). If they are, give them as data.line_integrals.",
+        )
+    if are_line_integrals and sides < 0.9 and sides < middle * 0.9:
+        return (
+            "data.line_integrals are largest beside the object, so they look like counts. If they "
+            "are, give them as data.counts, with a flat.",
+        )
+    return ()
+
+
+def holes_in(missing: Array) -> Array:
+    """Return those of the missing rays that lie in wide gaps. The last axis is the channels'."""
+    if not missing.any():
+        return missing
+    cores = ndimage.minimum_filter1d(missing, HOLE_CHANNELS)
+    return np.asarray(ndimage.maximum_filter1d(cores, HOLE_CHANNELS))
+
+
+def about_holes(share: float) -> tuple[str, ...]:
+    """Warn if this share of the rays, which lies in wide gaps, is too large to fill in."""
+    if share <= MUCH_IN_HOLES:
+        return ()
+    return (
+        f"data: {share:.0%} of the rays are masked, no numbers or on bad pixels, and lie side by "
+        "side. The image may be shaded or streaked, most of all by FBP. Leave views that were not "
+        "measured out of the data and the angles.",
+    )

@@ -1,0 +1,157 @@
+"""The data term that is made of a linear projector and the statistics of its rays."""
+
+import operator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
+from sinoflow.pipeline.solve.blur import Blur, BlurredModel
+from sinoflow.pipeline.solve.data_term import DataTerm, EmissionTerm
+from sinoflow.pipeline.solve.elementwise import clip, identity, ones_like, ratio
+from sinoflow.pipeline.solve.meter import Meter, MeteredModel
+from sinoflow.pipeline.solve.model import Space, SystemModel
+from sinoflow.pipeline.solve.pointwise import (
+    PartialSums,
+    add,
+    in_chunks,
+    partial_sums,
+    pointwise,
+    totals,
+)
+from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Statistics
+from sinoflow.pipeline.solve.subsets import MergedModel
+
+LARGEST_FLOAT16 = 6e4
+
+
+@dataclass(frozen=True)
+class LinearTerm(DataTerm):
+    """L(x) = h(Ax), for the system model A and the misfit h that the statistics give."""
+
+    model: SystemModel
+    statistics: Statistics
+
+    @property
+    def space(self) -> Space:
+        """The model's grid and slabs."""
+        return self.model.space
+
+    @property
+    def subsets(self) -> int:
+        """The model's number of subsets."""
+        return self.model.subsets
+
+    def value(self, image: Blocks, subset: int) -> PartialSums:
+        """Return h(Ax). It costs a forward projection."""
+        return self.statistics.misfit(self.model.forward(image, subset), subset)
+
+    def gradient(self, image: Blocks, subset: int) -> tuple[Blocks, PartialSums]:
+        """Return Aᵀh′(Ax) and h(Ax). It costs a forward and a back projection."""
+        projection = self.model.forward(image, subset)
+        gradient = self.model.back(self.statistics.derivative(projection, subset), subset)
+        return gradient, self.statistics.misfit(projection, subset)
+
+    def curvature(self, image: Blocks, support: Blocks) -> Blocks:
+        """Return AᵀWA1, where 1 is the support (Erdoğan and Fessler 1999). It costs a pass."""
+        return add(
+            self._back_weighted(self.model.forward(support, n), image, n)
+            for n in range(self.subsets)
+        )
+
+    def curvature_and_weights(self, image: Blocks, support: Blocks) -> tuple[Blocks, Blocks]:
+        """Return AᵀWA1, and AᵀWA1 / AᵀA1. The second costs one more back projection.
+
+        These are the weights of Fessler and Rogers 1996, with each ray's length as a further one.
+        """
+        weighted: list[Blocks] = []
+        unweighted: list[Blocks] = []
+        for subset in range(self.subsets):
+            lengths = self.model.forward(support, subset)
+            unweighted = [add([*unweighted, self.model.back(lengths, subset)])]
+            weighted = [add([*weighted, self._back_weighted(lengths, image, subset)])]
+        return weighted[0], pointwise(ratio, weighted[0], unweighted[0])
+
+    def curvature_along(self, image: Blocks, direction: Blocks, subset: int) -> PartialSums:
+        """Return Σ W (Ad)² for the direction d."""
+        projection = self.model.forward(direction, subset)
+        return partial_sums(lambda p, w: p * p * w, projection, self._weights(image, subset))
+
+    def view_count(self, subset: int) -> int:
+        """Return the length of the data's first axis, which holds views or finer groups of rays."""
+        return int(summed(len, self.statistics.measured[subset]))
+
+    def with_subsets(self, count: int) -> Self:
+        """Return the term with its subsets merged. No data are copied."""
+        block_counts = [len(blocks.parts) for blocks in self.statistics.measured]
+        model = MergedModel(self.model, count, block_counts)
+        return replace(self, model=model, statistics=self.statistics.with_subsets(count))
+
+    def metered(self, meter: Meter) -> Self:
+        """Return the term with a model that reports to the meter."""
+        return replace(self, model=MeteredModel(self.model, meter))
+
+    def blurred(self, blur: Blur) -> Self:
+        """Return the term with the blur in front of its model."""
+        return replace(self, model=BlurredModel(self.model, blur))
+
+    def as_emission(self) -> "LinearEmissionTerm | None":
+        """Return the term with what EM needs, if its statistics are those of emission."""
+        if isinstance(self.statistics, Emission):
+            return LinearEmissionTerm(self.model, self.statistics)
+        return None
+
+    def snapshot(self, image: Blocks, subset: int) -> tuple[Blocks, Blocks, PartialSums]:
+        """Remember h′ of every ray, in half precision. The gradient is exactly that of those."""
+        projection = self.model.forward(image, subset)
+        memory = each(_half_precision, self.statistics.derivative(projection, subset))
+        value = self.statistics.misfit(projection, subset)
+        return memory, self.model.back(pointwise(identity, memory), subset), value
+
+    def gradient_change(
+        self, image: Blocks, subset: int, memory: Blocks
+    ) -> tuple[Blocks, PartialSums]:
+        """Project back how h′ has changed. It costs no more than a gradient."""
+        projection = self.model.forward(image, subset)
+        change = pointwise(operator.sub, self.statistics.derivative(projection, subset), memory)
+        return self.model.back(change, subset), self.statistics.misfit(projection, subset)
+
+    def _weights(self, image: Blocks, subset: int) -> Blocks:
+        """Return W = h″ at the image. Least squares needs no projection for it."""
+        if isinstance(self.statistics, LeastSquares):
+            return self.statistics.weights[subset]
+        return self.statistics.curvature(self.model.forward(image, subset), subset)
+
+    def _back_weighted(self, data: Blocks, image: Blocks, subset: int) -> Blocks:
+        return self.model.back(pointwise(operator.mul, data, self._weights(image, subset)), subset)
+
+
+@dataclass(frozen=True)
+class LinearEmissionTerm(LinearTerm, EmissionTerm):
+    """A linear term for a sinogram of emission counts, with what EM needs."""
+
+    statistics: Emission
+
+    def as_emission(self) -> "LinearEmissionTerm":
+        """Return the term itself."""
+        return self
+
+    def total_counts(self) -> float:
+        """Return the sum of the sinogram."""
+        return sum(totals([partial_sums(identity, counts) for counts in self.statistics.counts]))
+
+    def sensitivity(self, subset: int) -> Blocks:
+        """Return Aᵀ1. It costs a back projection."""
+        return self.model.back(pointwise(ones_like, self.statistics.counts[subset]), subset)
+
+    def em_numerator(self, image: Blocks, subset: int) -> tuple[Blocks, PartialSums]:
+        """Return Aᵀ(y / ȳ) and the misfit. It costs a forward and a back projection."""
+        projection = self.model.forward(image, subset)
+        numerator = self.model.back(self.statistics.count_ratios(projection, subset), subset)
+        return numerator, self.statistics.misfit(projection, subset)
+
+
+def _half_precision(values: Array) -> Array:
+    return in_chunks(clip, values, -LARGEST_FLOAT16, LARGEST_FLOAT16, dtype=np.float16)
