@@ -50,7 +50,11 @@ TUBES = (
         "{T}_tubes_operation", ("pair",), "uint8", "", "The symmetry that maps it onto the pair."
     ),
     StoredArray(
-        "{T}_tubes_starts", ("tube", "bin"), "int64", "", "The first entry of each bin along a tube."
+        "{T}_tubes_starts",
+        ("tube", "bin"),
+        "int64",
+        "",
+        "The first entry of each bin along a tube.",
     ),
     StoredArray("{T}_tubes_pixels", ("entry", "yx"), "int16", "", "The entry's pixel."),
     StoredArray(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array's name, axes, type, unit and meaning. Stores hold the first four, so they must stay."""
+    """An array's name, axes, type, unit and meaning. Users' stores hold the first four."""
 
     name: str
     """`{T}` stands for a type of PET coincidence: SS, IS or II."""

@@ -1,5 +1,6 @@
 """The CT flow: ingest, calibrate, lut, start, reconstruct, export."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon, CtScan, CtSimulation
 from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import calibrate
 from sinoflow.tasks.ct.export import export
 from sinoflow.tasks.ct.ingest import ingest
@@ -49,8 +51,11 @@ def wire(scan: CtScan) -> Step:
     return export(data, grids, first, reconstruct(data, grids, first, recon), scan.output)
 
 
-def resolved(scan: CtScan) -> CtScan:
-    """With every default filled in. The grid stays open while the offset is still to be found."""
+def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> CtScan:
+    """Return the spec with its defaults filled in, none of which comes from a run's `artifacts`.
+
+    The grid's size stays open if the offset is to be found.
+    """
     found = _checked(scan)
     image = Image.of(found.grid)
     table = scan.geometry.model_copy(

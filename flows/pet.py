@@ -1,27 +1,26 @@
-"""How the PET stages are wired."""
+"""The PET flow: how its stages are wired, and what can be checked before any of them runs."""
 
-from functools import cache
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import read_events
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.budget import estimate_needs
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.corrections.terms import Decay
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
 from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner, build_scanner
-from sinoflow.pipeline.pet.pose import PoseFit, estimate_pose
 from sinoflow.pipeline.pet.projector.choice import Optics, field_support
 from sinoflow.pipeline.pet.simulate.files import write_simulation
 from sinoflow.pipeline.pet.workload import time_projectors
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.methods import filled, subset_count
 from sinoflow.pipeline.spec.image import Image
-from sinoflow.pipeline.spec.pet import Alignment, Energy, PetScan, PetSimulation
-from sinoflow.pipeline.spec.pet_scanner import Pose, ScannerSpec
-from sinoflow.pipeline.store.keys import key_of
+from sinoflow.pipeline.spec.pet import Energy, PetScan, PetSimulation
+from sinoflow.pipeline.spec.pet_scanner import Pose
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.pet.align import align, posed
 from sinoflow.tasks.pet.attenuation import attenuation
 from sinoflow.tasks.pet.export import export
 from sinoflow.tasks.pet.ingest import ingest
@@ -34,47 +33,57 @@ from sinoflow.tasks.pet.scatter import scatter
 from sinoflow.tasks.stage import Step
 
 
-def wire(scan: PetScan) -> Step:
-    """The export step, with all that it needs behind it."""
-    scan = resolved(scan)
+def wire(given: PetScan) -> Step:
+    """Return the `export` step, with all the steps that it needs behind it."""
+    scan = resolved(given)
     data, recon, spec = scan.data, scan.recon, scan.scanner
     scanner, binning, optics = build_scanner(spec), _binning(scan), _optics(scan)
     _check(scan, scanner)
     energy = Energy(
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
-    decay, body = (
-        Decay(data.duration_s, data.half_life_s, data.positron_fraction),
-        BodyFile.of(data),
-    )
+    decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
+    body = BodyFile.of(data)
 
-    counts = ingest(data.events, data.time_window_s, spec, binning)
-    tables = lut(spec, binning, scan.image.grid(scanner.field()), optics)
-    mu = mumap(body, spec) if body else None
+    aligned = align(spec, scan.alignment) if scan.alignment else None
+    counts = ingest(data.events, data.time_window_s, spec, binning, aligned)
+    # A default grid reaches as far as the crystals do, so it has to wait for the pose.
+    tables = lut(spec, binning, given.image if aligned else scan.image, optics, aligned)
+    mu = mumap(body, spec, aligned) if body else None
     survival = chance = efficiency = scattered = None
     if scanner.insert or (mu and recon.attenuation):
-        survival = attenuation(spec, binning, mu if recon.attenuation else None)
+        survival = attenuation(spec, binning, mu if recon.attenuation else None, aligned)
     if recon.randoms:
-        chance = randoms(
-            counts, spec, binning, "singles" if recon.randoms is True else recon.randoms
-        )
+        method = "singles" if recon.randoms is True else recon.randoms
+        chance = randoms(counts, spec, binning, method, aligned)
     if scan.normalisation and recon.normalisation:
-        efficiency = normalise(scan.normalisation, spec, binning, optics, energy)
-    terms = spec, binning, decay, counts, tables, survival, chance, efficiency
+        efficiency = normalise(scan.normalisation, spec, binning, optics, energy, aligned)
+    model = {
+        "spec": spec,
+        "binning": binning,
+        "decay": decay,
+        "ingest": counts,
+        "lut": tables,
+        "attenuation": survival,
+        "randoms": chance,
+        "normalise": efficiency,
+        "aligned": aligned,
+    }
     if mu and recon.scatter:
-        scattered = scatter(mu, energy, "auto" if recon.scatter is True else recon.scatter, *terms)
-    image = reconstruct(recon, mu, scattered, *terms)
-    return export(
-        scan.output, spec, _aligned(scan), image, counts, mu, efficiency, scattered, binning
-    )
+        scattered = scatter(mu, energy, "auto" if recon.scatter is True else recon.scatter, **model)
+    image = reconstruct(recon, mu, scattered, **model)
+    return export(scan.output, spec, aligned, image, counts, mu, efficiency, scattered, binning)
 
 
-def resolved(scan: PetScan) -> PetScan:
-    """The spec with the grid, the types, the method's defaults and the insert's pose filled in."""
-    fit = _aligned(scan)
-    spec = scan.scanner.model_copy(update={"pose": fit.pose}) if fit else scan.scanner
+def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> PetScan:
+    """Return the spec with the grid, the types and the method's defaults filled in.
+
+    With an alignment scan the pose is that of the `align` artifact, and nominal until there is one.
+    """
+    spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.alignment else scan.scanner
+    spec = posed(spec, (artifacts or {}).get("align"))
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
-    defaults: dict[str, Any] = {
+    defaults: dict[str, object] = {
         "types": recon.types or tuple(scanner.types),
         "subsets": subset_count(recon, "pet", view_count(scanner)),
     }
@@ -113,23 +122,10 @@ def _optics(scan: PetScan) -> Optics:
     return Optics(scan.recon.model, scan.recon.kernel, scan.recon.rays)
 
 
-def _aligned(scan: PetScan) -> PoseFit | None:
-    """The pose decides the keys of the stages, so it is found before any of them is wired."""
-    if not scan.alignment:
-        return None
-    nominal = scan.scanner.model_copy(update={"pose": Pose()})
-    return _estimated(nominal, scan.alignment, key_of(nominal, scan.alignment))
-
-
-@cache
-def _estimated(spec: ScannerSpec, alignment: Alignment, content_key: str) -> PoseFit:
-    scanner = build_scanner(spec)
-    events = read_events(alignment.events, crystals=scanner.table())
-    return estimate_pose(events, scanner, alignment.sources == "lines", alignment.events)
-
-
 def _check(scan: PetScan, scanner: Scanner) -> None:
     recon, grid = scan.recon, scan.image.grid(scanner.field())
+    if scan.alignment and not scanner.insert:
+        raise InputError("alignment: the scanner has no insert to align. Remove the table.")
     for kind in *(recon.types or ()), *(kind for lead in recon.first for kind in lead.types):
         if kind not in scanner.types:
             raise InputError(

@@ -68,7 +68,6 @@ def run(
     with remembering(shelf.root / "digests"):
         delivery = checked_delivery(loaded, folder, shelf, until) if folder else None
         steps, again, _ = prepare(loaded, shelf, until, redo, bool(scheduler))
-        spec = loaded.flow.resolved(loaded.spec).model_dump(mode="json")
     if folder:
         make_folder(folder)
     shown = {"scan": loaded.origin, "out": folder and folder.absolute(), "store": shelf.root}
@@ -79,10 +78,10 @@ def run(
     ):
         cluster.check_sees(shelf.root / MARKER)
         work = Work(steps, shelf, cluster, again)
-        with tracked(spec["modality"], loaded.name, parameters, work, prefect):
+        with tracked(loaded.spec.modality, loaded.name, parameters, work, prefect):
             _follow(work, progress)
             artifacts = {step.name: shelf.artifact(step.key) for step in steps}
-            record = _record(loaded, spec, work, artifacts, time.perf_counter() - began)
+            record = _record(loaded, work, artifacts, time.perf_counter() - began)
             if delivery:
                 _deliver(delivery, loaded.name, record, artifacts.get("export"))
     return Run(record, artifacts, folder)
@@ -135,14 +134,14 @@ def _follow(work: Work, show: bool) -> None:
 
 
 def _record(
-    scan: Scan, spec: dict[str, Any], work: Work, artifacts: dict[str, Artifact], seconds: float
+    scan: Scan, work: Work, artifacts: dict[str, Artifact], seconds: float
 ) -> dict[str, Any]:
     solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
     warnings = warnings_of(scan) + [t for a in artifacts.values() for t in a.attrs["warnings"]]
     return {
         "format": 1,
         "version": version("sinoflow"),
-        "spec": spec,
+        "spec": scan.flow.resolved(scan.spec, artifacts).model_dump(mode="json"),
         "warnings": list(dict.fromkeys(warnings + work.faults)),
         "passes": solved.get("passes", 0),
         "costs": solved.get("costs", []),

@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.progress import Progress, silent, time_text
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 from sinoflow.pipeline.store.digests import remembering
 from sinoflow.pipeline.store.keys import describe, key_of
@@ -21,6 +21,8 @@ from sinoflow.tasks.stage import Job, Step
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a step ended. run.json lists these."""
+
     name: str
     key: str
     cached: bool
@@ -40,12 +42,13 @@ def execute(
     cluster: Cluster,
     progress: Progress = silent,
     redo: bool = False,
-    watch: Callable[[Any], None] | None = None,
+    watch: Callable[[Result], None] | None = None,
     resume: bool = False,
     on_damage: Callable[[], None] | None = None,
 ) -> Outcome:
-    """The step's inputs must be in the store. `resume` lets a `redo` keep its checkpoints.
+    """Compute a step, whose inputs must be in the store, unless its artifact is there.
 
+    `redo` computes it in any case, and `resume` lets that go on from its checkpoints.
     `on_damage` is called if the step's artifact is there but damaged, before it is recomputed.
     """
     began = time.perf_counter()
@@ -72,8 +75,8 @@ def _input(store: Store, source: Step) -> Artifact:
     raise CorruptArtifact(store.artifact(source.key).path, "it is gone or incomplete")
 
 
-def _arguments(step: Step, store: Store) -> Any:
-    """As the key saw them. What was made from files that changed since must not be kept."""
+def _arguments(step: Step, store: Store) -> object:
+    """Return the arguments as the key saw them. Raise if the raw files have changed since."""
     with remembering(store.folder("digests")):
         arguments = describe(step.args)
     if key_of(step.name, step.stage.version, arguments) != step.key:

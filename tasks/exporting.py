@@ -25,7 +25,10 @@ def write_results(
     sections: Sequence[Section],
     facts: PetFacts | None = None,
 ) -> None:
-    """`image` is (z, y, x). The first section with a picture is the run's preview."""
+    """Store a (z, y, x) image in each format, and the report's sections.
+
+    The first section with a picture is the run's preview.
+    """
     folder, ct = job.out.files, unit == "1/mm"
     write_nifti(folder / "image.nii", image, grid, unit)
     job.out.attrs |= {"unit": unit, "grid": asdict(grid)}
@@ -41,4 +44,5 @@ def write_results(
 
 
 def read_sections(export: Artifact) -> list[Section]:
+    """Return the report's sections from an `export` artifact."""
     return [Section(**fields) for fields in json.loads((export.files / SECTIONS).read_text())]

@@ -44,7 +44,7 @@ class Stage:
         bound = signature.bind(None, *args, **named)
         bound.apply_defaults()
         values = list(bound.args[1:])
-        for parameter in reversed(signature.parameters.values()):
+        for parameter in reversed(list(signature.parameters.values())):
             if not values or values[-1] is not parameter.default:
                 break
             values.pop()

@@ -7,11 +7,11 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
 from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import CorruptArtifact
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.execute import Outcome, execute
@@ -34,7 +34,7 @@ class Status:
     done: float = 0
     total: float = 0
     note: str = ""
-    latest: Any = None  # the solver's newest Result
+    latest: Result | None = None  # the solver's newest
 
 
 class Work:
@@ -134,7 +134,7 @@ class Work:
                 cluster.cores = share
                 resized.enter_context(using_cores(share))
 
-        def watch(result: Any) -> None:
+        def watch(result: Result) -> None:
             status.latest = result
 
         progress(0, 0)

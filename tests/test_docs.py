@@ -1,4 +1,7 @@
-"""The manual's commands, specs and programs run."""
+"""The manual's commands, specs and programs run.
+
+`python -m tests.test_docs` writes the tables of stored arrays from their declarations.
+"""
 
 import re
 import shlex
@@ -7,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from sinoflow.data_specs import ct_arrays, pet_arrays
+from sinoflow.data_specs.stored_array import markdown_table
 from sinoflow.flows.cli.main import dispatch, parser
 from sinoflow.pipeline.spec.schema import TABLES
 from sinoflow.pipeline.validation import checked
@@ -58,3 +63,22 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+ARRAYS = {"ct.md": ct_arrays.BY_STAGE, "pet.md": pet_arrays.BY_STAGE}
+
+
+def with_current_table(name):
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    table = re.search(r"^\| Stage \| Array.*\n(\|.*\n)+", text, re.M)
+    return text.replace(table[0], markdown_table(ARRAYS[name]))
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_the_tables_of_stored_arrays_are_as_declared(name):
+    assert (ROOT / "docs" / name).read_text(encoding="utf-8") == with_current_table(name)
+
+
+if __name__ == "__main__":
+    for name in ARRAYS:
+        (ROOT / "docs" / name).write_text(with_current_table(name), encoding="utf-8")

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from sinoflow.flows.output import unrecorded
 from sinoflow.flows.output.delivery import Delivery
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.source import Source
 
 
@@ -31,7 +32,7 @@ def inputs_of(spec: BaseModel) -> list[Path]:
     files = []
     for source in sources_of(spec):
         with suppress(InputError):  # a missing file is left to its reader, which names the key
-            files += source.files()
+            files += files_of(source)
     return files
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tomlkit
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.flows.output.folder import make_folder, write_whole
 from sinoflow.flows.running import Run, run
 from sinoflow.flows.scans import simulate
@@ -95,7 +96,7 @@ class Lab:
         done = self.stages(scan, "reconstruct", recon=recon, **(tables or {}))
         final = done.artifacts["reconstruct"]
         if done.record["spec"]["modality"] == "pet":
-            image = read_map(final, "image")
+            image = read_map(final, pet_arrays.IMAGE)
             return Outcome(image.values, image.grid, done)
         grid = Layout.from_plain(done.artifacts["lut"].attrs["layout"]).output
         return Outcome(cropped(final, grid), grid, done)

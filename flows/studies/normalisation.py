@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.flows.studies.lab import Lab, rms, shape
 from sinoflow.flows.studies.scanners import with_insert
 from sinoflow.pipeline.quality.measures import sphere
@@ -47,7 +48,9 @@ def study(lab: Lab) -> None:
         found = done.run.artifacts["normalise"]
         counts.append(found.attrs["counts_per_crystal"])
         true = np.array(json.loads((scan.parent / "truth.json").read_text())["efficiencies"])
-        curves["efficiencies"].append(float(np.std(found.read("efficiency") / true) * true.mean()))
+        curves["efficiencies"].append(
+            float(np.std(found.read(pet_arrays.EFFICIENCY) / true) * true.mean())
+        )
     for n, level in (0, "fewest"), (-1, "most"):
         text = (
             f"The image's rms error with the {level} counts "

@@ -11,11 +11,8 @@ from pydantic_core import core_schema
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.folders import (
-    IMAGE_SUFFIXES,
     data_files,
     in_natural_order,
-    is_zarr,
-    meanings_of,
 )
 from sinoflow.pipeline.formats.limits import reading
 
@@ -66,29 +63,6 @@ class Source:
             )
         return files
 
-    def files(self) -> list[Path]:
-        """Every file whose content decides the data: those named, and those that they point to."""
-        return list(dict.fromkeys(file for _, file in self.contents()))
-
-    def contents(self) -> list[tuple[str, Path]]:
-        """Those files in the order that counts, each after what its name means to a reader.
-
-        That is a chunk's place in a zarr, a picture's role, or the link that leads to the file.
-        """
-        from sinoflow.pipeline.formats import hdf5, hdf5_links
-
-        named = self.named_files()
-        if is_zarr(self.path):
-            return [(file.relative_to(self.path).as_posix(), file) for file in named]
-        found = []
-        for meaning, file in meanings_of(named):
-            found.append((meaning, file))
-            if hdf5.is_hdf5(file):
-                found += [(f"link {name}", target) for name, target in hdf5_links.linked(file)]
-            else:
-                found += [(f"beside {other.suffix.lower()}", other) for other in _companions(file)]
-        return found
-
     def __str__(self) -> str:
         return f"{self.path}:{self.inner}" if self.inner else str(self.path)
 
@@ -106,19 +80,3 @@ class Source:
         return core_schema.with_info_after_validator_function(
             from_text, text, serialization=core_schema.plain_serializer_function_ser_schema(to_text)
         )
-
-
-def _companions(file: Path) -> list[Path]:
-    """The binary beside a header, the header beside a binary, the table of crystals beside both."""
-    from sinoflow.pipeline.formats.listmode import format_of
-
-    if file.suffix.lower() in (*IMAGE_SUFFIXES, ".dcm"):
-        return []
-    if pair := re.fullmatch(r"(.*\.)(hdr|img)(\.gz|\.bz2|\.zst)?", file.name, re.I | re.S):
-        other = "img" if pair[2].lower() == "hdr" else "hdr"
-        other = other.upper() if pair[2].isupper() else other
-        if (path := file.with_name(pair[1] + other + (pair[3] or ""))).is_file():
-            return [path]
-    with reading(file, "list mode"):
-        companions = getattr(format_of(file), "companions", None)
-        return companions(file) if companions else []

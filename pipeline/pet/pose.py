@@ -44,8 +44,7 @@ def estimate_pose(
 ) -> PoseFit:
     """The pose relative to the scanner as given. It must be within about 8 mm of the truth."""
     insert = scanner.insert
-    if insert is None:
-        raise InputError("alignment: the scanner has no insert to align. Remove the table.")
+    assert insert
     crystals = _collect(chunks, scanner, name)
     pitch_mm = scanner.detectors[0].crystal_mm[0]
     sources = _find_sources(_rays(scanner, "SS", crystals["SS"]), lines_along_z, pitch_mm, name)

@@ -2,10 +2,12 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from sinoflow.data_specs import pet_arrays
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
 from sinoflow.pipeline.pet.corrections.maps import Map
@@ -16,63 +18,66 @@ from sinoflow.pipeline.pet.projector.choice import Optics, Projector
 from sinoflow.pipeline.pet.projector.factorised import Factorised
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.pet.projector.tubes import Tubes
-from sinoflow.pipeline.store.artifact import Artifact, Draft
-
-_TUBE_AXES = ("pair",), ("pair",), ("tube", "bin"), ("entry", "yx"), ("entry",), ("entry",)
-_TAP_AXES = ("chunk", "plane"), ("tap",), ("tap",)
-IMAGE_AXES = "z", "y", "x"
+from sinoflow.pipeline.store.artifact import Artifact, Draft, Fillable, Name
 
 
 def create_sinogram(
-    out: Draft, name: str, shape: tuple[int, ...], dtype: Any, unit: str = ""
-) -> Any:
-    """One chunk for each view, so that any subset reads only its own."""
-    return out.create(name, shape, dtype, ("view", "slot", "plane"), unit, (1, *shape[1:]))
+    out: Draft, array: StoredArray, shape: tuple[int, ...], dtype: DTypeLike
+) -> Fillable:
+    """Return an empty sinogram with one chunk for each view, so a subset reads only its own."""
+    return out.create(array, shape, dtype, (1, *shape[1:]))
 
 
-def sinogram(artifact: Artifact | None, name: str) -> Sinogram | None:
-    return partial(artifact.read, name) if artifact and name in artifact else None
+def sinogram(artifact: Artifact | None, array: StoredArray) -> Sinogram | None:
+    """Return a function that reads some views of a sinogram, or None if it is not stored."""
+    return partial(artifact.read, array) if artifact and array in artifact else None
 
 
 def write_projector(out: Draft, projector: Projector) -> None:
+    """Store one type's lines, and the tables of its projector if it has any."""
     kind = projector.lines.kind
-    out.write(f"{kind}_pairs", projector.lines.pairs, ("pair", "end"))
+    out.write(pet_arrays.PAIRS.of(kind), projector.lines.pairs)
     if isinstance(projector, Factorised):
-        out.write(f"{kind}_ends", projector.ends, ("pair", "end", "field"), "mm")
-        for table, axes in (projector.tubes, _TUBE_AXES), (projector.taps, _TAP_AXES):
-            for field, values, own in zip(table._fields, table, axes, strict=True):
-                out.write(f"{kind}_{type(table).__name__.lower()}_{field}", values, own)
+        declared = pet_arrays.ENDS, *pet_arrays.TUBES, *pet_arrays.TAPS
+        tables = projector.ends, *projector.tubes, *projector.taps
+        for array, values in zip(declared, tables, strict=True):
+            out.write(array.of(kind), values)
 
 
 def read_projector(lut: Artifact, lines: Lines) -> Projector:
+    """Return the projector for one type's lines, from a `lut` artifact."""
     grid, optics, kind = Grid(**lut.attrs["grid"]), Optics(**lut.attrs["optics"]), lines.kind
-    if f"{kind}_ends" not in lut:
+    if pet_arrays.ENDS.of(kind) not in lut:
         return General(lines, grid, optics.rays)
-    tubes = Tubes(*(lut.read(f"{kind}_tubes_{field}") for field in Tubes._fields))
-    taps = Taps(*(lut.read(f"{kind}_taps_{field}") for field in Taps._fields))
-    return Factorised(lines, grid, lut.read(f"{kind}_ends"), tubes, taps)
+    tubes = Tubes(*(lut.read(array.of(kind)) for array in pet_arrays.TUBES))
+    taps = Taps(*(lut.read(array.of(kind)) for array in pet_arrays.TAPS))
+    return Factorised(lines, grid, lut.read(pet_arrays.ENDS.of(kind)), tubes, taps)
 
 
-def write_map(out: Draft, name: str, image: Map, unit: str) -> None:
-    out.write(name, np.asarray(image.values, np.float32), IMAGE_AXES, unit)
+def write_map(out: Draft, array: StoredArray, image: Map) -> None:
+    """Store a (z, y, x) image. All images of one artifact share a grid."""
+    out.write(array, np.asarray(image.values, np.float32))
     out.attrs["grid"] = asdict(image.grid)
 
 
-def read_map(artifact: Artifact, name: str) -> Map:
-    return Map(artifact.read(name), Grid(**artifact.attrs["grid"]))
+def read_map(artifact: Artifact, array: Name) -> Map:
+    """Return a stored image with its grid."""
+    return Map(artifact.read(array), Grid(**artifact.attrs["grid"]))
 
 
 def write_efficiency(out: Draft, efficiency: Efficiency) -> None:
+    """Store the normalisation's components."""
     assert efficiency.angles is not None
-    out.write("crystals", efficiency.crystals, ("crystal",))
-    out.write("angles", efficiency.angles, ("array", "angle"))
+    out.write(pet_arrays.CRYSTAL_FACTORS, efficiency.crystals)
+    out.write(pet_arrays.ANGLE_FACTORS, efficiency.angles)
     for kind, planes in efficiency.planes.items():
-        out.write(f"{kind}_planes", planes, ("ring_a", "ring_b"))
+        out.write(pet_arrays.PLANE_FACTORS.of(kind), planes)
 
 
 def read_efficiency(artifact: Artifact | None, kinds: list[str], alive: Array) -> Efficiency:
-    """Ideal crystals without an artifact. Those that are not alive in this scan count nothing."""
+    """Return the stored components, or ideal ones. Crystals that are not `alive` count nothing."""
     if artifact is None:
         return Efficiency(alive.astype(float))
-    planes = {kind: artifact.read(f"{kind}_planes") for kind in kinds}
-    return Efficiency(artifact.read("crystals") * alive, planes, artifact.read("angles"))
+    planes = {kind: artifact.read(pet_arrays.PLANE_FACTORS.of(kind)) for kind in kinds}
+    crystals = artifact.read(pet_arrays.CRYSTAL_FACTORS) * alive
+    return Efficiency(crystals, planes, artifact.read(pet_arrays.ANGLE_FACTORS))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
@@ -32,11 +33,11 @@ class Findings:
 
 def pet_sections(found: Findings) -> list[Section]:
     scanner, result = build_scanner(found.spec), found.reconstruct
-    image, unit = read_map(result, "image"), result.attrs["unit"]
+    image, unit = read_map(result, pet_arrays.IMAGE), result.attrs["unit"]
     sections = [slices_section("Image", {"image": image.values}, image.grid, unit)]
-    if "ss_alone" in result:
+    if pet_arrays.SS_ALONE in result:
         pictures = {
-            "SS alone": read_map(result, "ss_alone"),
+            "SS alone": read_map(result, pet_arrays.SS_ALONE),
             " + ".join(result.attrs["types"]): image,
         }
         text = "The same method and settings, without and with the insert's coincidences."
@@ -44,7 +45,11 @@ def pet_sections(found: Findings) -> list[Section]:
             Section("SS alone beside the joint image", text, figures.side_by_side(pictures, unit))
         )
     if found.mumap:
-        maps = [read_map(found.mumap, name) for name in ("body", "insert") if name in found.mumap]
+        maps = [
+            read_map(found.mumap, name)
+            for name in (pet_arrays.BODY_MU, pet_arrays.INSERT_MU)
+            if name in found.mumap
+        ]
         text = (
             "The body's outline (cyan) should follow the edge of the activity. The insert is green."
         )
@@ -52,10 +57,10 @@ def pet_sections(found: Findings) -> list[Section]:
             Section("Attenuation map over the image", text, figures.overlay(image, maps))
         )
     overviews = [
-        (each, found.ingest.read(f"{kind}_overview"))
+        (each, found.ingest.read(pet_arrays.OVERVIEW.of(kind)))
         for kind, each in build_lines(scanner, found.binning).items()
     ]
-    profiles = {kind: result.read(f"{kind}_profile") for kind in result.attrs["types"]}
+    profiles = {kind: result.read(pet_arrays.PROFILE.of(kind)) for kind in result.attrs["types"]}
     sections += [
         _scanner_section(scanner, image, found.pose),
         _counts_section(found),
@@ -68,7 +73,9 @@ def pet_sections(found: Findings) -> list[Section]:
         Section(
             "Sensitivity",
             "Counts from one voxel at unit activity, with attenuation and normalisation.",
-            figures.side_by_side({"Sensitivity": read_map(result, "sensitivity")}, "counts"),
+            figures.side_by_side(
+                {"Sensitivity": read_map(result, pet_arrays.SENSITIVITY)}, "counts"
+            ),
         ),
         _efficiency_section(scanner, found),
     ]
@@ -123,7 +130,7 @@ def _counts_section(found: Findings) -> Section:
 
 
 def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
-    alive = found.ingest.read("alive")
+    alive = found.ingest.read(pet_arrays.ALIVE)
     if not found.normalise:
         balance = found.reconstruct.attrs["balance"]
         fitted = ", ".join(f"{kind} {value:.2f}" for kind, value in balance.items() if value != 1)
@@ -133,7 +140,7 @@ def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
         return Section(
             "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", picture
         )
-    values, attrs = found.normalise.read("efficiency") * alive, found.normalise.attrs
+    values, attrs = found.normalise.read(pet_arrays.EFFICIENCY) * alive, found.normalise.attrs
     sinograms = [
         f"{kind} {a}–{b}" for kind, rings in attrs["dead_sinograms"].items() for a, b in rings
     ]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import make
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -70,7 +71,8 @@ class Checkpoints:
 
 
 def _write(draft: Draft, name: str, block: Array) -> None:
-    draft.write(name, block, tuple(f"axis{n}" for n in range(block.ndim)))
+    axes = tuple(f"axis{n}" for n in range(block.ndim))
+    draft.write(StoredArray(name, axes, None, "", "A block of a solver's state."), block)
 
 
 def _read(saved: Artifact, name: str) -> Array:

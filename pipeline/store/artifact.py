@@ -3,18 +3,21 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
+from typing import Any, Protocol
 
 import numpy as np
 import xxhash
 import zarr
+from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec, Crc32cCodec
 
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.store.digests import file_digest
@@ -22,6 +25,19 @@ from sinoflow.pipeline.store.own_files import METADATA, array_of, files_in, own_
 
 FORMAT = 1
 CHUNK_BYTES = 16 << 20
+
+#: An array's declaration, or its plain name.
+Name = StoredArray | str
+_AxisIndex = slice | int | Array | Sequence[int]
+Index = _AxisIndex | tuple[_AxisIndex, ...] | EllipsisType
+
+
+class Fillable(Protocol):
+    """A zarr array that is being written. Tasks on other machines may write to it too."""
+
+    def __getitem__(self, index: Index) -> Array: ...
+
+    def __setitem__(self, index: Index, values: Array) -> None: ...
 
 
 class CorruptArtifact(SinoflowError):
@@ -52,15 +68,18 @@ class Artifact:
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise CorruptArtifact(self.path, f"zarr.json: {error}") from error
 
-    def __contains__(self, name: str) -> bool:
-        return f"{name}/{METADATA}" in self.attrs["manifest"]
+    def __contains__(self, array: Name) -> bool:
+        return f"{_name_of(array)}/{METADATA}" in self.attrs["manifest"]
 
-    def shape(self, name: str) -> tuple[int, ...]:
+    def shape(self, name: Name) -> tuple[int, ...]:
+        """Return an array's shape."""
+        name = _name_of(name)
         with self._reading(name):
             return tuple(zarr.open_array(self.path / name, mode="r").shape)
 
-    def read(self, name: str, index: Any = ...) -> Array:
-        """An array or a part of it. Each axis of `index` is a slice or a list of positions."""
+    def read(self, name: Name, index: Index = ...) -> Array:
+        """Return an array or a part of it. Each axis of `index` is a slice or some positions."""
+        name = _name_of(name)
         with self._reading(name):
             inode = self.path.stat().st_ino
             array = zarr.open_array(self.path / name, mode="r")
@@ -111,8 +130,8 @@ class Artifact:
         files = [file for file in self.attrs["manifest"] if not file.startswith("files/")]
         return [file.removesuffix("/zarr.json") for file in files if file.endswith("/zarr.json")]
 
-    def slices(self, name: str, start: int, stop: int) -> Array:
-        """Positions start to stop along the first axis."""
+    def slices(self, name: Name, start: int, stop: int) -> Array:
+        """Return an array's positions start to stop along the first axis."""
         return self.read(name, slice(start, stop))
 
     @property
@@ -163,33 +182,33 @@ class Draft:
 
     def create(
         self,
-        name: str,
+        array: StoredArray,
         shape: tuple[int, ...],
-        dtype: Any,
-        axes: tuple[str, ...],
-        unit: str = "",
+        dtype: DTypeLike,
         chunks: tuple[int, ...] | None = None,
-    ) -> Any:
-        """An empty zarr array, to be filled chunk by chunk. Integers are compressed."""
+    ) -> Fillable:
+        """Return an empty zarr array, to be filled chunk by chunk. Integers are compressed."""
         dtype = np.dtype(dtype)
+        array.check(shape, dtype.name)
         if chunks is None:
             row_bytes = max(int(np.prod(shape[1:])) * dtype.itemsize, 1)
             chunks = (min(CHUNK_BYTES // row_bytes, shape[0]), *shape[1:])
         packing = [] if dtype.kind == "f" else [BloscCodec(cname="lz4", clevel=1)]
         return zarr.create_array(
             self.path,
-            name=name,
+            name=array.name,
             shape=shape,
             dtype=dtype,
             chunks=tuple(max(int(side), 1) for side in chunks),
             compressors=[*packing, Crc32cCodec()],
-            dimension_names=axes,
-            attributes={"unit": unit},
+            dimension_names=array.axes,
+            attributes={"unit": array.unit},
             config={"write_empty_chunks": True},
         )
 
-    def write(self, name: str, values: Array, axes: tuple[str, ...], unit: str = "") -> None:
-        self.create(name, values.shape, values.dtype, axes, unit)[...] = values
+    def write(self, array: StoredArray, values: Array) -> None:
+        """Store a whole array, which must be as it is declared."""
+        self.create(array, values.shape, values.dtype)[...] = values
 
     @property
     def files(self) -> Path:
@@ -211,6 +230,10 @@ class Draft:
         attrs = json.loads(json.dumps(attrs, default=_plain))
         attrs["checksum"] = _checksum(self.path, attrs)
         zarr.open_group(self.path, mode="r+").attrs.put(attrs)
+
+
+def _name_of(array: Name) -> str:
+    return array if isinstance(array, str) else array.name
 
 
 def _crc(chunk: Path) -> str:

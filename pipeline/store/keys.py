@@ -10,6 +10,7 @@ import numpy as np
 import xxhash
 from pydantic import BaseModel
 
+from sinoflow.pipeline.formats.contents import contents_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.store.digests import content_of
 
@@ -28,7 +29,7 @@ def describe(value: Any) -> Any:
     if isinstance(getattr(value, "key", None), str):
         return {"artifact": value.key}
     if isinstance(value, Source):
-        meanings, files = zip(*value.contents(), strict=True)
+        meanings, files = zip(*contents_of(value), strict=True)
         return {"content": content_of(files, meanings), "inner": value.inner}
     if isinstance(value, BaseModel):
         fields = type(value).model_fields

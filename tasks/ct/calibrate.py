@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Shadow
@@ -18,21 +19,11 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.spec.ct import Calibration
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.ct.ingest import AXES
 from sinoflow.tasks.stage import Job, stage
 
 CHUNK_PIXELS = 1 << 21
-
-
-def _raw(ingested: Artifact) -> Raw:
-    raw = Raw(partial(ingested.slices, "views"), ingested.shape("views")[0])
-    if "flat" in ingested:
-        raw = replace(raw, flat=ingested.read("flat"), dark=ingested.read("dark"))
-    if "scatter" in ingested and ingested.shape("scatter")[0] > 1:
-        return replace(raw, scatter=partial(ingested.slices, "scatter"))
-    if "scatter" in ingested:
-        return replace(raw, scatter=lambda start, stop: ingested.read("scatter"))
-    return raw
+#: The geometry's lists. Each is stored under the name of its field.
+PER_VIEW = ct_arrays.ANGLES, ct_arrays.SOURCE_Z, ct_arrays.SOURCE_SHIFTS
 
 
 @stage("calibrate", version=2)
@@ -44,17 +35,14 @@ def calibrate(
     corrector = find_flaws(raw, settings, job.progress)
     step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
     shape = geometry.views, geometry.channels, geometry.rows
-    units = {"line_integrals": "1", "counts": "photons"} | (
-        {"scatter": "photons"} if "scatter" in ingested else {}
-    )
-    arrays = [
-        job.out.create(k, shape, "float32", AXES, v, (step, *shape[1:])) for k, v in units.items()
-    ]
+    has_scatter = ct_arrays.RAW_SCATTER in ingested
+    declared = [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS] + [ct_arrays.SCATTER] * has_scatter
+    arrays = [job.out.create(own, shape, "float32", (step, *shape[1:])) for own in declared]
 
     def correct(start: int) -> Shadow:
         stop = min(start + step, geometry.views)
-        corrected = corrector.arrays(start, stop, "scatter" in units)
-        values = [framing.upright(corrected[name], geometry) for name in units]
+        corrected = corrector.arrays(start, stop, has_scatter)
+        values = [framing.upright(corrected[own.name], geometry) for own in declared]
         for array, frames in zip(arrays, values, strict=True):
             array[start:stop] = np.ascontiguousarray(frames.transpose(0, 2, 1))
         return Shadow.of(values[0])
@@ -64,12 +52,11 @@ def calibrate(
         job.progress(len(starts) / 2 + n, 1.5 * len(starts))
         shadows += spread(correct, [(start,) for start in starts[n : n + 2 * cores()]])
     across = np.concatenate([shadow.across for shadow in shadows])
-    job.out.write("shadow_across", across, ("view", "channel"))
-    job.out.write("shadow_along", np.concatenate([s.along for s in shadows]), ("view", "row"))
-    blank = framing.upright(corrector.blank_photons[None], geometry)[0]
-    job.out.write("blank", blank.T, AXES[1:], "photons")
+    job.out.write(ct_arrays.OUTLINE_ACROSS, across)
+    job.out.write(ct_arrays.OUTLINE_ALONG, np.concatenate([shadow.along for shadow in shadows]))
+    job.out.write(ct_arrays.BLANK, framing.upright(corrector.blank_photons[None], geometry)[0].T)
     mismatch = mismatch_of(
-        geometry, lambda views: arrays[0].oindex[_run(views)], across.sum(axis=1)
+        geometry, lambda views: arrays[0][_index(views), :, :], across.sum(axis=1)
     )
     offset, notes = advice.about_offset(mismatch, framing)
     geometry = replace(geometry, channel_offset=offset)
@@ -78,30 +65,41 @@ def calibrate(
     job.out.attrs["noise_variance"] = corrector.noise_variance
     job.out.attrs["log_scale"] = corrector.log_scale
     plain = geometry.to_plain()
-    for name, unit in ("angles_deg", "degrees"), ("z_mm", "mm"), ("source_shift_mm", "mm"):
-        values = getattr(geometry, name)
-        job.out.write(name, values, ("view", "direction")[: values.ndim], unit)
-        del plain[name]
+    for own in PER_VIEW:
+        job.out.write(own, getattr(geometry, own.name))
+        del plain[own.name]
     job.out.attrs["geometry"] = plain
 
 
-def _run(views: Array) -> slice | Array:
-    """A slice where the views are consecutive: zarr reads that far faster."""
-    return slice(int(views[0]), int(views[-1]) + 1) if (np.diff(views) == 1).all() else views
-
-
-def _read_views(calibrated: Artifact, name: str, views: Array) -> Array:
-    return calibrated.read(name, _run(views))
-
-
 def sinogram_of(calibrated: Artifact) -> Sinogram:
-    lists = {name: calibrated.read(name) for name in ("angles_deg", "z_mm", "source_shift_mm")}
+    """Return the stage's artifact as a sinogram, whose views are read when they are asked for."""
+    lists = {own.name: calibrated.read(own) for own in PER_VIEW}
     return Sinogram(
         Geometry(**calibrated.attrs["geometry"] | lists),
         partial(_read_views, calibrated),
-        calibrated.read("blank"),
-        "scatter" in calibrated,
+        calibrated.read(ct_arrays.BLANK),
+        ct_arrays.SCATTER in calibrated,
         calibrated.attrs["noise_variance"],
         calibrated.attrs["findings"]["typical_photons"],
         calibrated.attrs.get("log_scale", 1.0),
     )
+
+
+def _raw(ingested: Artifact) -> Raw:
+    raw = Raw(partial(ingested.slices, ct_arrays.VIEWS), ingested.shape(ct_arrays.VIEWS)[0])
+    if ct_arrays.FLAT in ingested:
+        raw = replace(raw, flat=ingested.read(ct_arrays.FLAT), dark=ingested.read(ct_arrays.DARK))
+    if ct_arrays.RAW_SCATTER not in ingested:
+        return raw
+    if ingested.shape(ct_arrays.RAW_SCATTER)[0] > 1:
+        return replace(raw, scatter=partial(ingested.slices, ct_arrays.RAW_SCATTER))
+    return replace(raw, scatter=lambda start, stop: ingested.read(ct_arrays.RAW_SCATTER))
+
+
+def _index(views: Array) -> slice | Array:
+    """Return a slice where the views are consecutive, as zarr reads that far faster."""
+    return slice(int(views[0]), int(views[-1]) + 1) if (np.diff(views) == 1).all() else views
+
+
+def _read_views(calibrated: Artifact, name: str, views: Array) -> Array:
+    return calibrated.read(name, _index(views))

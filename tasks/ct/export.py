@@ -1,22 +1,23 @@
 """The `export` stage of CT: it writes the image's files and the report."""
 
+from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.ct import ct_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.ct.start import UNIT
 from sinoflow.tasks.exporting import write_results
 from sinoflow.tasks.stage import Job, stage
 
 
 def cropped(artifact: Artifact, output: Grid) -> Array:
+    """Return the (z, y, x) part of a stored image that lies on the output grid."""
     grid = Grid(**artifact.attrs["grid"])
     starts = [
         round((output.low_edge_mm(a) - grid.low_edge_mm(a)) / grid.voxel_mm[a]) for a in (2, 1, 0)
     ]
     return artifact.read(
-        "image", tuple(slice(s, s + n) for s, n in zip(starts, output.shape, strict=True))
+        ct_arrays.IMAGE, tuple(slice(s, s + n) for s, n in zip(starts, output.shape, strict=True))
     )
 
 
@@ -24,8 +25,9 @@ def cropped(artifact: Artifact, output: Grid) -> Array:
 def export(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
 ) -> None:
+    """Store the image on the grid that was asked for, in each format, and the report."""
     layout = Layout.from_plain(lut.attrs["layout"])
     image = cropped(final, layout.output)
     fbp = cropped(first, layout.output) if "costs" in final.attrs else None
     sections = ct_sections(image, fbp, layout, final.attrs, calibrated.attrs["findings"])
-    write_results(job, image, layout.output, UNIT, output, sections)
+    write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections)

@@ -1,26 +1,26 @@
 """The `ingest` stage of CT: it copies the raw frames into the store."""
 
+from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.spec.ct import CtData
 from sinoflow.tasks.stage import Job, stage
 
-RAW_AXES, AXES = ("view", "row", "channel"), ("view", "channel", "row")
-
 
 @stage("ingest", version=1)
 def ingest(job: Job, data: CtData) -> None:
+    """Store the frames in their own type, a chunk of views at a time, with the flat and dark."""
     frames = Frames.open(data)
-    stacks = {"views": frames.views}
+    stacks = {ct_arrays.VIEWS.in_unit("counts" if data.counts else "1"): frames.views}
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
-        stacks["scatter"] = frames.fields["scatter"]
+        stacks[ct_arrays.RAW_SCATTER] = frames.fields["scatter"]
     elif data.scatter:
-        job.out.write("scatter", frames.field("scatter")[None], RAW_AXES, "counts")
-    for name, stack in stacks.items():
+        job.out.write(ct_arrays.RAW_SCATTER, frames.field("scatter")[None])
+    for declared, stack in stacks.items():
         for start, chunk in frames.chunks(stack):
             job.progress(start, frames.shape[0])
             if start == 0:
-                unit = "counts" if data.counts else "1"
-                array = job.out.create(name, frames.shape, chunk.dtype, RAW_AXES, unit, chunk.shape)
+                array = job.out.create(declared, frames.shape, chunk.dtype, chunk.shape)
             array[start : start + len(chunk)] = chunk
-    for name in ("flat", "dark") if data.counts else ():
-        job.out.write(name, frames.field(name), RAW_AXES[1:], "counts")
+    if data.counts:
+        job.out.write(ct_arrays.FLAT, frames.field("flat"))
+        job.out.write(ct_arrays.DARK, frames.field("dark"))

@@ -1,7 +1,6 @@
 """The `reconstruct` stage of CT: it runs the solver."""
 
 from dataclasses import asdict
-from functools import partial
 
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.layout import Layout
@@ -15,9 +14,9 @@ from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.checkpoints import checkpoints_for
 from sinoflow.tasks.ct.calibrate import sinogram_of
-from sinoflow.tasks.ct.start import UNIT
-from sinoflow.tasks.solving import checkpoints_for, write_slabs
+from sinoflow.tasks.ct.slabs import read_slabs, write_slabs
 from sinoflow.tasks.stage import Job, stage
 
 
@@ -25,11 +24,10 @@ from sinoflow.tasks.stage import Job, stage
 def reconstruct(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
 ) -> None:
+    """Store the solver's image, or for an analytic method the `first` one as it is."""
     layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)
     space = space_for(job.cluster, layout, recon.slabs)
-    image = space.read(
-        *(partial(first.slices, name) for name in ("image", "outer") if name in first)
-    )
+    image = read_slabs(first, space)
     job.out.attrs |= {
         "grid": asdict(layout.grid),
         "passes": first.attrs["passes"],
@@ -50,4 +48,4 @@ def reconstruct(
         "kernel": symmetry(sinogram.geometry, recon.kernel),
         "slabs": len(space.slabs),
     }
-    write_slabs(job, space, image, UNIT)
+    write_slabs(job, space, image)

@@ -10,16 +10,15 @@ from sinoflow.pipeline.ct.reconstruct import (
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import sinogram_of
-from sinoflow.tasks.solving import write_slabs
+from sinoflow.tasks.ct.slabs import write_slabs
 from sinoflow.tasks.stage import Job, stage
-
-UNIT = "1/mm"
 
 
 @stage("start", version=2)
 def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None:
+    """Store the FBP image on the layout's grids. It counts as half a pass."""
     layout = Layout.from_plain(lut.attrs["layout"])
     space = space_for(job.cluster, layout)
     image = filtered_image(sinogram_of(calibrated), layout, space, recon, job.progress)
-    write_slabs(job, space, image, UNIT)
+    write_slabs(job, space, image)
     job.out.attrs |= {"grid": asdict(layout.grid), "passes": 0.5}

@@ -36,5 +36,5 @@ def read_pose_fit(aligned: Artifact) -> PoseFit:
 
 
 def posed(spec: ScannerSpec, aligned: Artifact | None) -> ScannerSpec:
-    """Return the scanner with the pose that `align` found, or as given if there is no such stage."""
+    """Return the scanner with the pose that `align` found, or as given without that stage."""
     return spec.model_copy(update={"pose": read_pose_fit(aligned).pose}) if aligned else spec

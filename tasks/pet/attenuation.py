@@ -1,24 +1,34 @@
 """The `attenuation` stage of PET: it finds the share of photon pairs that survive on each line."""
 
-from typing import Any
-
 import numpy as np
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
 from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES, Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import create_sinogram, read_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
-from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.artifact import Artifact, Fillable
+from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job, stage
 
 
-@stage("attenuation", 2)
-def attenuation(job: Job, spec: ScannerSpec, binning: Binning, mumap: Artifact | None) -> None:
-    scanner, mu = build_scanner(spec), read_map(mumap, "body") if mumap else None
+@stage("attenuation", version=2)
+def attenuation(
+    job: Job,
+    spec: ScannerSpec,
+    binning: Binning,
+    mumap: Artifact | None,
+    aligned: Artifact | None = None,
+) -> None:
+    """Store each type's sinogram of survival, through the insert and any mapped body."""
+    scanner, mu = (
+        build_scanner(posed(spec, aligned)),
+        read_map(mumap, pet_arrays.BODY_MU) if mumap else None,
+    )
 
-    def write(factors: Attenuation, target: Any, start: int, stop: int) -> None:
+    def write(factors: Attenuation, target: Fillable, start: int, stop: int) -> None:
         lines, views = factors.lines, np.arange(start, stop)
         job.progress(start, lines.views, lines.kind)
         block = np.ones((len(views), lines.slots, lines.planes), np.float32)
@@ -28,7 +38,10 @@ def attenuation(job: Job, spec: ScannerSpec, binning: Binning, mumap: Artifact |
     for kind, lines in build_lines(scanner, binning).items():
         factors = Attenuation.of(lines, scanner, mu)
         target = create_sinogram(
-            job.out, kind, (lines.views, lines.slots, lines.planes), np.float32
+            job.out,
+            pet_arrays.SURVIVAL.of(kind),
+            (lines.views, lines.slots, lines.planes),
+            np.float32,
         )
         blocks = ranges(
             lines.views, max(cores(), len(lines.pairs) * len(lines.rings) // BLOCK_LINES)

@@ -1,23 +1,24 @@
 """The `export` stage of PET: it writes the image's files and the report."""
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.pet.geometry.lines import Binning
-from sinoflow.pipeline.pet.pose import PoseFit
 from sinoflow.pipeline.pet.stored import read_map
 from sinoflow.pipeline.report.pet import Findings, pet_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import write_results
+from sinoflow.tasks.pet.align import posed, read_pose_fit
 from sinoflow.tasks.stage import Job, stage
 
 
-@stage("export", 2)
+@stage("export", version=2)
 def export(
     job: Job,
     output: Output,
     spec: ScannerSpec,
-    pose: PoseFit | None,
+    aligned: Artifact | None,
     reconstruct: Artifact,
     ingest: Artifact,
     mumap: Artifact | None,
@@ -25,12 +26,9 @@ def export(
     scatter: Artifact | None,
     binning: Binning,
 ) -> None:
-    if pose and pose.unseen:
-        job.warnings.append(
-            f"The alignment scan does not fix the insert's {', '.join(pose.unseen)}, left at 0. "
-            "Use three or more point sources that do not lie in a row."
-        )
-    image = read_map(reconstruct, "image")
+    """Store the image in each format, and the report."""
+    image = read_map(reconstruct, pet_arrays.IMAGE)
+    spec, pose = posed(spec, aligned), read_pose_fit(aligned) if aligned else None
     sections = pet_sections(
         Findings(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.formats.events import read_events
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.efficiency import silent_crystals
@@ -10,40 +11,41 @@ from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.pet.stored import create_sinogram
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job, stage
 
 MANY_DROPPED = 0.3
 
 
-@stage("ingest", 1)
+@stage("ingest", version=1)
 def ingest(
     job: Job,
     events: Source,
     window_s: tuple[float, float] | None,
     spec: ScannerSpec,
     binning: Binning,
+    aligned: Artifact | None = None,
 ) -> None:
-    scanner = build_scanner(spec)
+    """Store each type's prompts and delayeds within the time window, and their sums."""
+    scanner = build_scanner(posed(spec, aligned))
     lines = build_lines(scanner, binning)
     chunks = read_events(events, crystals=scanner.table())
     data = sort_events(chunks, scanner, lines, events, window_s, job.progress)
-    for name, sinograms in ("prompts", data.prompts), ("delayeds", data.delayeds):
+    for array, sinograms in (
+        (pet_arrays.PROMPTS, data.prompts),
+        (pet_arrays.DELAYEDS, data.delayeds),
+    ):
         for kind, counts in sinograms.items():
-            job.progress(0, 0, f"storing {kind} {name}")
-            create_sinogram(job.out, f"{kind}_{name}", counts.shape, counts.dtype, "counts")[
-                ...
-            ] = counts
+            job.progress(0, 0, f"storing {array.of(kind).name.replace('_', ' ')}")
+            create_sinogram(job.out, array.of(kind), counts.shape, counts.dtype)[...] = counts
     for kind, counts in data.prompts.items():
-        job.out.write(
-            f"{kind}_overview", counts.sum(axis=2, dtype=np.uint32), ("view", "slot"), "counts"
-        )
+        job.out.write(pet_arrays.OVERVIEW.of(kind), counts.sum(axis=2, dtype=np.uint32))
     for kind, counts in data.delayeds.items():
-        job.out.write(
-            f"{kind}_delayed_planes", counts.sum(axis=(0, 1), dtype=np.int64), ("plane",), "counts"
-        )
+        job.out.write(pet_arrays.DELAYED_PLANES.of(kind), counts.sum(axis=(0, 1), dtype=np.int64))
     silent = silent_crystals(scanner, data.fans[0])
-    job.out.write("fans", data.fans, ("prompts_delayeds", "crystal"), "counts")
-    job.out.write("alive", ~silent, ("crystal",))
+    job.out.write(pet_arrays.FANS, data.fans)
+    job.out.write(pet_arrays.ALIVE, ~silent)
     job.out.attrs |= data.tally | {"has_delayeds": bool(data.delayeds), "silent": int(silent.sum())}
     if silent.any():
         job.warnings.append(

@@ -1,7 +1,9 @@
 """What the `scatter` and `reconstruct` stages of PET both read from the stages before them."""
 
+from dataclasses import dataclass
 from functools import partial
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.corrections.terms import Decay, Terms
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
@@ -15,36 +17,45 @@ from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 
 
-def read_terms(
-    spec: ScannerSpec,
-    binning: Binning,
-    decay: Decay,
-    ingest: Artifact,
-    lut: Artifact,
-    attenuation: Artifact | None,
-    randoms: Artifact | None,
-    normalise: Artifact | None,
-) -> dict[str, Terms]:
-    """Each type's model, without the scatter."""
-    scanner = build_scanner(spec)
-    lines = build_lines(scanner, binning)
-    efficiency = read_efficiency(normalise, list(lines), ingest.read("alive"))
-    exposure = decay.exposure(ingest.attrs["start_s"], ingest.attrs["duration_s"])
-    method, singles = randoms.attrs["method"] if randoms else "none", None
-    if randoms and method == "singles":
-        singles = Singles(
-            randoms.read("rates"), {kind: randoms.read(f"{kind}_windows") for kind in lines}
-        )
-    return {
-        kind: Terms(
-            scanner,
-            read_projector(lut, each),
-            partial(ingest.read, f"{kind}_prompts"),
-            efficiency,
-            exposure,
-            attenuation=sinogram(attenuation, kind),
-            randoms=sinogram(ingest, f"{kind}_delayeds") if method == "delayeds" else singles,
-            direct=sinogram(normalise, f"{kind}_direct"),
-        )
-        for kind, each in lines.items()
-    }
+@dataclass(frozen=True)
+class ModelInputs:
+    """All that decides the model of the prompts, but for the scatter. None is a stage left out."""
+
+    spec: ScannerSpec
+    binning: Binning
+    decay: Decay
+    ingest: Artifact
+    lut: Artifact
+    attenuation: Artifact | None
+    randoms: Artifact | None
+    normalise: Artifact | None
+
+    @property
+    def unit(self) -> str:
+        """The image's unit. Only a normalisation scan makes it absolute."""
+        return "Bq/mL" if self.normalise else "relative"
+
+    def read_terms(self) -> dict[str, Terms]:
+        """Return each type's model, without the scatter."""
+        scanner, ingest = build_scanner(self.spec), self.ingest
+        lines = build_lines(scanner, self.binning)
+        efficiency = read_efficiency(self.normalise, list(lines), ingest.read(pet_arrays.ALIVE))
+        exposure = self.decay.exposure(ingest.attrs["start_s"], ingest.attrs["duration_s"])
+        method, singles = self.randoms.attrs["method"] if self.randoms else "none", None
+        if self.randoms and method == "singles":
+            windows = {kind: self.randoms.read(pet_arrays.WINDOWS.of(kind)) for kind in lines}
+            singles = Singles(self.randoms.read(pet_arrays.SINGLES_RATES), windows)
+        delayeds = {kind: sinogram(ingest, pet_arrays.DELAYEDS.of(kind)) for kind in lines}
+        return {
+            kind: Terms(
+                scanner,
+                read_projector(self.lut, own_lines),
+                partial(ingest.read, pet_arrays.PROMPTS.of(kind)),
+                efficiency,
+                exposure,
+                attenuation=sinogram(self.attenuation, pet_arrays.SURVIVAL.of(kind)),
+                randoms=delayeds[kind] if method == "delayeds" else singles,
+                direct=sinogram(self.normalise, pet_arrays.DIRECT_FACTORS.of(kind)),
+            )
+            for kind, own_lines in lines.items()
+        }

@@ -2,19 +2,30 @@
 
 from dataclasses import asdict
 
-from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.pet.stored import write_projector
+from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job, stage
 
 
-@stage("lut", 2)
-def lut(job: Job, spec: ScannerSpec, binning: Binning, grid: Grid, optics: Optics) -> None:
-    scanner = build_scanner(spec)
+@stage("lut", version=2)
+def lut(
+    job: Job,
+    spec: ScannerSpec,
+    binning: Binning,
+    image: Image,
+    optics: Optics,
+    aligned: Artifact | None = None,
+) -> None:
+    """Store each type's projector for the grid that `image` describes."""
+    scanner = build_scanner(posed(spec, aligned))
+    grid = image.grid(scanner.field(binning.field_radius_mm))
     support = field_support(scanner, grid, binning.field_radius_mm)
     job.out.attrs |= {"grid": asdict(grid), "optics": asdict(optics), "kernels": {}}
     for kind, lines in build_lines(scanner, binning).items():

@@ -1,17 +1,21 @@
 """The `mumap` stage of PET: it makes the map of attenuation at 511 keV."""
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, insert_map, read_body
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import write_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job, stage
 
 
-@stage("mumap", 1)
-def mumap(job: Job, body: BodyFile, spec: ScannerSpec) -> None:
-    scanner = build_scanner(spec)
+@stage("mumap", version=1)
+def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None = None) -> None:
+    """Store the body's map in the scanner's frame, and the insert's on the same grid."""
+    scanner = build_scanner(posed(spec, aligned))
     mu, warnings = read_body(body, scanner)
     job.warnings += warnings
-    write_map(job.out, "body", mu, "1/mm")
+    write_map(job.out, pet_arrays.BODY_MU, mu)
     if scanner.insert:
-        write_map(job.out, "insert", Map(insert_map(scanner.insert, mu.grid), mu.grid), "1/mm")
+        write_map(job.out, pet_arrays.INSERT_MU, Map(insert_map(scanner.insert, mu.grid), mu.grid))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections import normalise as normalising
 from sinoflow.pipeline.pet.corrections.efficiency import own_efficiencies
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
@@ -10,10 +11,12 @@ from sinoflow.pipeline.pet.projector.choice import Optics
 from sinoflow.pipeline.pet.stored import create_sinogram, write_efficiency
 from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job, stage
 
 
-@stage("normalise", 2)
+@stage("normalise", version=2)
 def normalise(
     job: Job,
     scan: NormalisationScan,
@@ -21,14 +24,18 @@ def normalise(
     binning: Binning,
     optics: Optics,
     energy: Energy,
+    aligned: Artifact | None = None,
 ) -> None:
-    scanner = build_scanner(spec)
+    """Store the components of the efficiency, which also make the image's unit Bq/mL."""
+    scanner = build_scanner(posed(spec, aligned))
     found = normalising.normalise(scan, scanner, binning, optics, energy, job.progress)
     efficiency = found.fit.efficiency
     write_efficiency(job.out, efficiency)
-    job.out.write("efficiency", own_efficiencies(scanner, efficiency.crystals), ("crystal",))
+    job.out.write(pet_arrays.EFFICIENCY, own_efficiencies(scanner, efficiency.crystals))
     for kind, ratios in found.direct.items():
-        create_sinogram(job.out, f"{kind}_direct", ratios.shape, np.float32)[...] = ratios
+        create_sinogram(job.out, pet_arrays.DIRECT_FACTORS.of(kind), ratios.shape, np.float32)[
+            ...
+        ] = ratios
     dead_planes = {
         kind: lines.rings[efficiency.planes[kind][tuple(lines.rings.T)] == 0].tolist()
         for kind, lines in build_lines(scanner, binning).items()

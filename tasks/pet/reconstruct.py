@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.grid import Array
@@ -19,6 +19,7 @@ from sinoflow.pipeline.pet.checks import (
 )
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.corrections.terms import Decay, Terms
+from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.layout import Layout, activity_bounds_mm, field_bounds_mm, plan_layout
 from sinoflow.pipeline.pet.model import PetModel, load_model
@@ -33,9 +34,11 @@ from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.pet import PetRecon
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.pet.inputs import read_terms
-from sinoflow.tasks.solving import checkpoints_for
+from sinoflow.tasks.checkpoints import checkpoints_for
+from sinoflow.tasks.pet.align import posed
+from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.stage import Job, stage
 
 MUCH_OUTSIDE = 0.08
@@ -43,18 +46,32 @@ MUCH_AT_RIM = 0.5
 PROFILE_VIEWS = 24
 
 
-@stage("reconstruct", 2)
+@stage("reconstruct", version=2)
 def reconstruct(
-    job: Job, recon: PetRecon, mumap: Artifact | None, scatter: Artifact | None, *inputs: Any
+    job: Job,
+    recon: PetRecon,
+    mumap: Artifact | None,
+    scatter: Artifact | None,
+    spec: ScannerSpec,
+    binning: Binning,
+    decay: Decay,
+    ingest: Artifact,
+    lut: Artifact,
+    attenuation: Artifact | None,
+    randoms: Artifact | None,
+    normalise: Artifact | None,
+    aligned: Artifact | None = None,
 ) -> None:
-    """`inputs` are those of `read_terms`."""
-    _, binning, decay, ingest, lut, *_, normalise = inputs
+    """Store the image of the chosen types, with what the report shows of its model."""
+    inputs = ModelInputs(
+        posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
+    )
     if normalise and not (decay.duration_s or ingest.attrs["duration_s"]):
         raise InputError(
             "data.events: all events have one time, so Bq/mL is unknown. Set data.duration_s."
         )
     terms, rough = _complete(
-        job, read_terms(*inputs), recon, scatter, binning.field_radius_mm, bool(normalise)
+        job, inputs.read_terms(), recon, scatter, binning.field_radius_mm, bool(normalise)
     )
     kinds = [kind for kind in terms if kind in (recon.types or terms)]
     counts = {kind: tally["prompts"] for kind, tally in ingest.attrs["kept"].items()}
@@ -74,20 +91,24 @@ def reconstruct(
     model = load_model(job.cluster, terms, subsets, job.progress)
     scan = _Loaded(job, recon, terms, model, supports, (scatter, inputs))
 
-    result, unit = scan.solve(kinds, watched=True), "Bq/mL" if normalise else "relative"
+    result, unit = scan.solve(kinds, watched=True), inputs.unit
     images = [model.space.join(result.image, n > 0) for n in range(len(supports))]
-    write_map(job.out, "image", layout.cropped(images[0]), unit)
+    write_map(job.out, pet_arrays.IMAGE.in_unit(unit), layout.cropped(images[0]))
     sensitivity = _sensitivity(model.only(kinds)) * supports[0]
-    write_map(job.out, "sensitivity", layout.cropped(sensitivity), "counts")
+    write_map(job.out, pet_arrays.SENSITIVITY, layout.cropped(sensitivity))
     job.warnings += result.warnings
     if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"]:
         alone = scan.solve(["SS"], watched=False)
-        write_map(job.out, "ss_alone", layout.cropped(model.space.join(alone.image)), unit)
+        write_map(
+            job.out,
+            pet_arrays.SS_ALONE.in_unit(unit),
+            layout.cropped(model.space.join(alone.image)),
+        )
         job.out.attrs["comparison_passes"] = alone.passes * _share(terms, ["SS"], kinds)
         job.warnings += [f"The report's image from SS alone: {text}" for text in alone.warnings]
     for kind in kinds:
         profile = _profile(terms[kind], images, radius_mm)
-        job.out.write(f"{kind}_profile", profile, ("term", "offset"), "counts")
+        job.out.write(pet_arrays.PROFILE.of(kind), profile)
     job.out.attrs |= result.summary() | {"unit": unit, "types": kinds, "layout": asdict(layout)}
     job.out.attrs |= {
         "balance": {kind: terms[kind].balance for kind in kinds},
@@ -159,12 +180,16 @@ def _complete(
     """Return the types that are needed, with their scatter and balance, and a coarse image."""
     needed = {*(recon.types or terms), *(kind for lead in recon.first for kind in lead.types)}
     if scatter:
-        balance, rough = scatter.attrs["balance"], read_map(scatter, "rough")
+        balance, rough = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
     else:
         found = survey(terms, radius_mm, not calibrated, progress=job.progress)
         balance, rough = found.balance, found.image
     return {
-        kind: replace(own, scatter=scatter.read(kind) if scatter else None, balance=balance[kind])
+        kind: replace(
+            own,
+            scatter=scatter.read(pet_arrays.SCATTER.of(kind)) if scatter else None,
+            balance=balance[kind],
+        )
         for kind, own in terms.items()
         if kind in needed
     }, rough
@@ -241,7 +266,11 @@ def _warnings(
     pitch_mm = ring.crystal_mm[0]
     if (
         mumap
-        and (share := activity_outside_map(image, read_map(mumap, "body"), 1.5 * pitch_mm))
+        and (
+            share := activity_outside_map(
+                image, read_map(mumap, pet_arrays.BODY_MU), 1.5 * pitch_mm
+            )
+        )
         > MUCH_OUTSIDE
     ):
         warnings.append(

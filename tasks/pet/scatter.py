@@ -1,31 +1,48 @@
 """The `scatter` stage of PET: it simulates single scatter and scales it to the data."""
 
-from typing import Any
-
+from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.pet.corrections.terms import Decay
+from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.stored import (
     read_map,
     write_map,
 )
 from sinoflow.pipeline.pet.survey import Scaling, survey
 from sinoflow.pipeline.spec.pet import Energy
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.pet.inputs import read_terms
+from sinoflow.tasks.pet.align import posed
+from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.stage import Job, stage
 
 PLAUSIBLE_SCALES = 0.4, 2.5
 
 
-@stage("scatter", 2)
-def scatter(job: Job, mumap: Artifact, energy: Energy, scaling: Scaling, *inputs: Any) -> None:
-    """`inputs` are those of `read_terms`."""
-    terms, binning, calibrated = read_terms(*inputs), inputs[1], inputs[-1] is not None
-    mu = read_map(mumap, "body")
-    found = survey(
-        terms, binning.field_radius_mm, not calibrated, mu, energy, scaling, job.progress
+@stage("scatter", version=2)
+def scatter(
+    job: Job,
+    mumap: Artifact,
+    energy: Energy,
+    scaling: Scaling,
+    spec: ScannerSpec,
+    binning: Binning,
+    decay: Decay,
+    ingest: Artifact,
+    lut: Artifact,
+    attenuation: Artifact | None,
+    randoms: Artifact | None,
+    normalise: Artifact | None,
+    aligned: Artifact | None = None,
+) -> None:
+    """Store each type's scatter, and the coarse image that it was simulated from."""
+    inputs = ModelInputs(
+        posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
+    terms, mu = inputs.read_terms(), read_map(mumap, pet_arrays.BODY_MU)
+    found = survey(terms, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress)
     for kind, table in found.scatter.items():
-        job.out.write(kind, table, ("column_a", "column_b", "ring_a", "ring_b"), "counts")
-    write_map(job.out, "rough", found.image, "Bq/mL" if calibrated else "relative")
+        job.out.write(pet_arrays.SCATTER.of(kind), table)
+    write_map(job.out, pet_arrays.COARSE_IMAGE.in_unit(inputs.unit), found.image)
     job.out.attrs |= {"fits": found.fits, "balance": found.balance}
     for kind, fit in found.fits.items():
         if not PLAUSIBLE_SCALES[0] < float(fit["scale"]) < PLAUSIBLE_SCALES[1]:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+from sinoflow import flows
 from sinoflow.flows import pet
 from sinoflow.flows.running import run
 from sinoflow.pipeline.errors import InputError
@@ -197,13 +198,18 @@ def test_an_alignment_scan_sets_the_pose_of_every_stage(tmp_path):
         for at in ([-12, -12, -4], [13, -9, 5], [0, 12, 0])
     ]
     scan = simulate(tmp_path, {"arrays": [RING, INSERT], "pose": pose}, points)
-    found = reconstruct(scan, "scanner.pose={}", "alignment.events=events.h5").record
+    settings = "scanner.pose={}", "alignment.events=events.h5"
+    with pytest.MonkeyPatch.context() as patch:  # planning computes nothing
+        patch.delattr("sinoflow.tasks.pet.align.estimate_pose")
+        assert flows.plan(scan, settings=settings).stages[0]["name"] == "align"
+    found = (aligned := reconstruct(scan, *settings)).record
     assert found["spec"]["scanner"]["pose"]["shift_mm"] == pytest.approx(pose["shift_mm"], abs=0.2)
     numbers = ", ".join(
         f"{key} = {value}" for key, value in found["spec"]["scanner"]["pose"].items()
     )
-    again = reconstruct(scan, f"scanner.pose={{{numbers}}}").record
-    assert all(stage["cached"] for stage in again["stages"])
+    again = reconstruct(scan, f"scanner.pose={{{numbers}}}")
+    assert image_of(again).grid == image_of(aligned).grid
+    np.testing.assert_array_equal(image_of(again).values, image_of(aligned).values)
 
 
 def test_the_demo_spec_and_the_benchmarks_lines_are_as_described():

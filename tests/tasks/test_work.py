@@ -3,6 +3,7 @@ import threading
 import numpy as np
 import pytest
 
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -67,7 +68,9 @@ def test_a_failure_stops_the_stage_beside_it_and_nothing_is_kept(tmp_path):
 
 
 def test_an_input_that_loses_a_chunk_under_a_running_stage_is_recomputed(tmp_path):
-    source = Stage("source", 1, lambda job: job.out.write("x", np.ones(3), ("i",)))()
+    source = Stage(
+        "source", 1, lambda job: job.out.write(StoredArray("x", ("i",), None, "", ""), np.ones(3))
+    )()
     sums = []
 
     def reader(job, artifact):

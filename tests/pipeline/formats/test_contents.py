@@ -9,6 +9,7 @@ import zarr
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import open_array
+from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import open_stack
 from sinoflow.pipeline.formats.volumes import read_volume
@@ -179,4 +180,4 @@ def test_a_damaged_linked_file_does_not_stop_a_dataset_that_does_not_need_it(tmp
         file["log"] = h5py.ExternalLink("log.h5", "data")
     log.write_bytes(log.read_bytes()[:200])
     source = Source("a.h5:/data", tmp_path)
-    assert source.files() == [tmp_path / "a.h5", log] and open_array(source)[0, 0, 0] == 1
+    assert files_of(source) == [tmp_path / "a.h5", log] and open_array(source)[0, 0, 0] == 1

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from petsird.helpers import expand_detection_bin, generator, geometry
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.crystals import CrystalTable, read_crystal_table
 from sinoflow.pipeline.formats.events import Events, read_events, write_events
 from sinoflow.pipeline.formats.layouts import describe
@@ -85,7 +86,7 @@ def test_safir(tmp_path, at):
     assert rows(at("a.safir"), crystals=CrystalTable(CENTRES_MM, ring=RING), chunk_events=3) == ROWS
     np.savetxt(tmp_path / "map.txt", np.c_[RING, AROUND, CENTRES_MM][::-1])
     assert rows(at("a.safir")) == ROWS
-    assert at("a.safir").files()[1].name == "map.txt"
+    assert files_of(at("a.safir"))[1].name == "map.txt"
     with pytest.raises(InputError, match="ring 2, det 1"):
         rows(at("a.safir"), crystals=CrystalTable(CENTRES_MM[:16], ring=RING[:16]))
     (tmp_path / "a.safir").write_bytes(head + b"cut")
@@ -122,7 +123,7 @@ def test_castor_numbers_clockwise_from_the_top(tmp_path, at, scanner):
     assert rows(at("a.Cdh")) == rows(at("a.Cdf")) == [(a, b, t, 0) for a, b, t, _ in ROWS]
     backward = rows(at("a.Cdh"), crystals=CrystalTable(CENTRES_MM[::-1]))
     assert [row[0] for row in backward] == list(23 - A)
-    assert {"a.Cdf", f"toy.{scanner}"} < {file.name for file in at("a.Cdh").files()}
+    assert {"a.Cdf", f"toy.{scanner}"} < {file.name for file in files_of(at("a.Cdh"))}
     (tmp_path / "a.Cdh").write_text(header.replace("events: 5", "events: 6"))
     with pytest.raises(InputError, match="6 events"):
         rows(at("a.Cdh"))

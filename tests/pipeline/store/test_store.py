@@ -1,12 +1,14 @@
 import os
 import shutil
 import stat
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
 
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.flows.cli.main import dispatch
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.blocks import Blocks
@@ -17,6 +19,7 @@ from sinoflow.pipeline.store.artifact import CorruptArtifact
 from sinoflow.pipeline.store.store import Store
 
 VALUES = np.arange(24, dtype=np.float32).reshape(6, 4)
+X = StoredArray("x", ("i", "j"), "float32", "", "Some values.")
 KEY = "0123456789abcdef01234567"
 
 
@@ -25,14 +28,14 @@ def store(tmp_path):
     store = Store(tmp_path)
     for key in "a", "b":
         with store.publish(key) as draft:
-            draft.create("x", VALUES.shape, "float32", ("i", "j"), chunks=(2, 4))[...] = VALUES
+            draft.create(X, VALUES.shape, "float32", chunks=(2, 4))[...] = VALUES
             (draft.files / "note").write_text("right")
     return store
 
 
 def test_a_failed_draft_leaves_the_old_artifact(store):
     with pytest.raises(ZeroDivisionError), store.publish("a") as draft:
-        draft.write("x", -VALUES, ("i", "j"))
+        draft.write(X, -VALUES)
         raise ZeroDivisionError
     assert np.array_equal(store.find("a").read("x"), VALUES)
     assert not any((store.root / "drafts").iterdir())
@@ -119,7 +122,7 @@ def test_clearing_a_store_leaves_all_that_is_the_users(store, tmp_path_factory):
     zarr.open_group(store.root / "artifacts" / KEY).create_array("x", data=VALUES)
     shutil.copytree(store.root / "artifacts/b", store.root / "artifacts/b-kept")
     with (other := Store(tmp_path_factory.mktemp("other"))).publish(KEY[::-1]) as draft:
-        draft.write("x", VALUES, ("i", "j"))
+        draft.write(X, VALUES)
     (store.root / "artifacts" / KEY[::-1]).symlink_to(other.artifact(KEY[::-1]).path)
     with digests.remembering(store.root / "digests"):
         digests.content_of([Path(np.__file__)])
@@ -139,7 +142,7 @@ def test_an_artifact_is_replaced_round_the_files_that_a_user_put_into_it(store):
     zarr.open_group(path).create_array("mask", data=VALUES)
     assert "mask" not in store.find("a")
     with store.publish("a") as draft:
-        draft.write("y", -VALUES, ("i", "j"))
+        draft.write(replace(X, name="y"), -VALUES)
     assert np.array_equal(store.find("a").read("y"), -VALUES)
     assert np.array_equal(zarr.open_array(path / "mask")[:], VALUES)
     assert sorted(entry.name for entry in path.iterdir()) == ["mask", "y", "zarr.json"]
@@ -147,7 +150,7 @@ def test_an_artifact_is_replaced_round_the_files_that_a_user_put_into_it(store):
 
 def test_an_artifact_without_its_manifest_is_still_ours_to_remove(store):
     with store.publish(KEY) as draft:
-        draft.write("x", VALUES, ("i", "j"))
+        draft.write(X, VALUES)
     put(store.artifact(KEY).path / "zarr.json", '{"attribu')
     assert dispatch(["store", "verify", "--remove", "--store", str(store.root)]) == 1
     assert not store.artifact(KEY).path.exists() and store.find("a")
@@ -194,9 +197,16 @@ def test_all_in_a_store_is_open_to_those_who_may_write_to_its_folder(tmp_path, m
     try:
         with store.using([KEY]), store.lock(KEY), digests.remembering(store.folder("digests")):
             with store.publish(KEY) as draft:
-                draft.write("x", VALUES, ("i", "j"))
+                draft.write(X, VALUES)
             digests.content_of([Path(np.__file__)])
             modes = [stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*")]
     finally:
         os.umask(umask)
     assert len(modes) > 15 and {mode & 0o066 for mode in modes} == {others}
+
+
+@pytest.mark.parametrize("values", [VALUES[0], VALUES.astype(float)], ids=["axes", "type"])
+def test_an_array_must_be_as_it_is_declared(store, values):
+    with pytest.raises(ValueError, match="x is declared as float32"), store.publish("c") as draft:
+        draft.write(X, values)
+    assert store.find("c") is None

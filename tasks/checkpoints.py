@@ -1,0 +1,15 @@
+"""The checkpoints of the two `reconstruct` stages."""
+
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.spec.recon import Recon
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.tasks.stage import Job, Stage
+
+
+def checkpoints_for(job: Job, stage: Stage, recon: Recon, *inputs: object) -> Checkpoints:
+    """Return the checkpoints under a key of all that decides the iterates, but not their number.
+
+    The stage's version is part of it, so that no run goes on from the iterates of an older model.
+    """
+    endless = recon.model_copy(update={"iterations": None, "tolerance": None})
+    return Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs), job.redo)
