@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.budget import estimate_needs
+from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
-from sinoflow.pipeline.pet.corrections.terms import Decay
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner, build_scanner
-from sinoflow.pipeline.pet.projector.choice import Optics, field_support
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, field_support
 from sinoflow.pipeline.pet.simulate.files import write_simulation
 from sinoflow.pipeline.pet.workload import time_projectors
 from sinoflow.pipeline.progress import Progress, silent
@@ -37,7 +36,7 @@ def wire(given: PetScan) -> Step:
     """Return the `export` step, with all the steps that it needs behind it."""
     scan = resolved(given)
     data, recon, spec = scan.data, scan.recon, scan.scanner
-    scanner, binning, optics = build_scanner(spec), _binning(scan), _optics(scan)
+    scanner, binning, settings = build_scanner(spec), _binning(scan), _projector_settings(scan)
     _check(scan, scanner)
     energy = Energy(
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
@@ -48,16 +47,16 @@ def wire(given: PetScan) -> Step:
     aligned = align(spec, scan.alignment) if scan.alignment else None
     counts = ingest(data.events, data.time_window_s, spec, binning, aligned)
     # A default grid reaches as far as the crystals do, so it has to wait for the pose.
-    tables = lut(spec, binning, given.image if aligned else scan.image, optics, aligned)
+    tables = lut(spec, binning, given.image if aligned else scan.image, settings, aligned)
     mu = mumap(body, spec, aligned) if body else None
-    survival = chance = efficiency = scattered = None
+    survival = estimated_randoms = efficiency = scattered = None
     if scanner.insert or (mu and recon.attenuation):
         survival = attenuation(spec, binning, mu if recon.attenuation else None, aligned)
     if recon.randoms:
         method = "singles" if recon.randoms is True else recon.randoms
-        chance = randoms(counts, spec, binning, method, aligned)
+        estimated_randoms = randoms(counts, spec, binning, method, aligned)
     if scan.normalisation and recon.normalisation:
-        efficiency = normalise(scan.normalisation, spec, binning, optics, energy, aligned)
+        efficiency = normalise(scan.normalisation, spec, binning, settings, energy, aligned)
     model = {
         "spec": spec,
         "binning": binning,
@@ -65,7 +64,7 @@ def wire(given: PetScan) -> Step:
         "ingest": counts,
         "lut": tables,
         "attenuation": survival,
-        "randoms": chance,
+        "randoms": estimated_randoms,
         "normalise": efficiency,
         "aligned": aligned,
     }
@@ -94,35 +93,39 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
 
 
 def needs(scan: PetScan) -> tuple[float, int, int]:
-    """Roughly the seconds on two cores, and the bytes of memory and of disk, that a run takes."""
+    """Return roughly a run's seconds on two cores, and its bytes of memory and of disk."""
     scan = resolved(scan)
     scanner = build_scanner(scan.scanner)
-    return estimate_needs(scan, scanner, build_lines(scanner, _binning(scan)), _optics(scan))
+    return estimate_needs(
+        scan, scanner, build_lines(scanner, _binning(scan)), _projector_settings(scan)
+    )
 
 
 def simulate(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
+    """Write a simulated scan into the folder `out`, and return the path of its scan.toml."""
     return write_simulation(spec, out, progress)
 
 
-def bench(cluster: Cluster) -> dict[str, Any]:
+def bench(cluster: Cluster) -> dict[str, float]:
+    """Return the projectors' timings on the benchmark's workload."""
     return time_projectors(cluster)
 
 
 def _binning(scan: PetScan) -> Binning:
     most = scan.data.max_ring_difference
-    limits: Any = dict(most) if isinstance(most, dict) else dict.fromkeys(TYPES, most)
-    return Binning(
-        scan.data.field_radius_mm,
-        (limits.get("II"), limits.get("IS"), limits.get("SS")),
-        scan.data.span,
-    )
+    if isinstance(most, dict):
+        limits = most.get("II"), most.get("IS"), most.get("SS")
+    else:
+        limits = most, most, most
+    return Binning(scan.data.field_radius_mm, limits, scan.data.span)
 
 
-def _optics(scan: PetScan) -> Optics:
-    return Optics(scan.recon.model, scan.recon.kernel, scan.recon.rays)
+def _projector_settings(scan: PetScan) -> ProjectorSettings:
+    return ProjectorSettings(scan.recon.model, scan.recon.kernel, scan.recon.rays)
 
 
 def _check(scan: PetScan, scanner: Scanner) -> None:
+    """Raise an InputError for settings that do not suit the scanner."""
     recon, grid = scan.recon, scan.image.grid(scanner.field())
     if scan.alignment and not scanner.insert:
         raise InputError("alignment: the scanner has no insert to align. Remove the table.")

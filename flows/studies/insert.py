@@ -1,13 +1,16 @@
 """PET with a half-ring insert (Keesing 2009, §5.5, §6.5 and §6.6)."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from sinoflow.flows.studies.lab import Lab, Outcome, at, shape
-from sinoflow.flows.studies.scanners import with_insert
+from sinoflow.flows.studies.scanners import insert_radius_mm, with_insert
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.quality.measures import contrast_recovery, fwhm_mm, region_statistics, sphere
+from sinoflow.pipeline.table import Triple
 
 JOINT = "II+IS+SS"
 COMBINATIONS = "SS", "IS", "II", "IS+SS", "II+SS", "II+IS", JOINT
@@ -16,6 +19,7 @@ SPHERES_ML = 0.06, 0.1, 0.5
 
 
 def study(lab: Lab) -> None:
+    """Measure what the insert gains in resolution and contrast, and compare the crystal models."""
     _widths(lab)
     _layers(lab)
     _models(lab)
@@ -23,43 +27,46 @@ def study(lab: Lab) -> None:
 
 
 def _scan(
-    lab: Lab, rings: int, shapes: Any, duration_s: float, slice_mm: float = 2, **insert: Any
-) -> Any:
-    side = 2 * round(_radius_mm(lab))
+    lab: Lab,
+    rings: int,
+    shapes: Sequence[Mapping[str, object]],
+    duration_s: float,
+    slice_mm: float = 2,
+    layers: int = 1,
+    depth_mm: float = 5,
+) -> Path:
+    """Simulate the shapes in the scanner with the insert, and return the scan.toml."""
+    side = 2 * round(insert_radius_mm(lab.size))
     image = {"size": [side, side, round(4 * rings / slice_mm)], "voxel_mm": [1, 1, slice_mm]}
-    scanner = with_insert(lab.size, rings, **insert)
+    scanner = with_insert(lab.size, rings, layers, depth_mm)
     return lab.simulate(
         "pet", scanner=scanner, shapes=shapes, image=image, simulation={"duration_s": duration_s}
     )
 
 
-def _radius_mm(lab: Lab) -> float:
-    return float(with_insert(lab.size, 1)["arrays"][1]["radius_mm"])
+def _solve(lab: Lab, scan: Path, types: str, iterations: int, **more: str | bool) -> Outcome:
+    """Reconstruct with at least `iterations` updates, taken as OSEM with four subsets."""
+    recon = {"method": "osem", "subsets": 4, "iterations": -(-iterations // 4)}
+    return lab.reconstruct(scan, None, types=types.split("+"), compare=False, **recon, **more)
 
 
-def _solve(lab: Lab, scan: Any, types: str, iterations: int, **more: Any) -> Outcome:
-    """MLEM's `iterations`, taken as a quarter as many with four subsets."""
-    recon: dict[str, Any] = {
-        "method": "osem",
-        "subsets": 4,
-        "iterations": -(-iterations // 4),
-    }
-    return lab.reconstruct(scan, types=types.split("+"), compare=False, **recon, **more)
-
-
-def _sources(lab: Lab, length_mm: float) -> tuple[list[Any], list[Any]]:
-    places = [(0.5, round(height * _radius_mm(lab)) + 0.5, 0) for height in HEIGHTS]
+def _sources(lab: Lab, length_mm: float) -> tuple[list[Triple], Sequence[Mapping[str, object]]]:
+    """Return the places in mm and the shapes of thin sources down the vertical axis."""
+    places: list[Triple] = [
+        (0.5, round(height * insert_radius_mm(lab.size)) + 0.5, 0) for height in HEIGHTS
+    ]
     return places, [
         shape("cylinder", (0.5, 0.5, length_mm), p, bq_per_ml=1e8 / length_mm) for p in places
     ]
 
 
-def _mean_widths(done: Outcome, places: Any) -> Any:
+def _mean_widths(done: Outcome, places: Sequence[Triple]) -> Array:
+    """Return the FWHM in mm at each place, as the mean of those along x and y."""
     return np.array([np.mean(fwhm_mm(done.image, done.grid, place, 4)[:2]) for place in places])
 
 
 def _widths(lab: Lab) -> None:
-    """§6.6.1: sources down the vertical axis, by each combination of types."""
+    """Measure the widths of sources down the vertical axis, by each set of types (§6.6.1)."""
     panels = []
     for kind, length_mm, combinations in ("line", 12, COMBINATIONS), ("point", 0.5, ("SS", JOINT)):
         places, shapes = _sources(lab, length_mm)
@@ -91,7 +98,7 @@ def _widths(lab: Lab) -> None:
 
 
 def _layers(lab: Lab) -> None:
-    """§5.5.2: an insert 10 mm deep, whole and in four layers."""
+    """Compare an insert that is 10 mm deep with the same in four layers (§5.5.2)."""
     places, shapes = _sources(lab, 4)
     widths = {}
     for label, layers in ("one layer", 1), ("four layers", 4):
@@ -111,10 +118,10 @@ def _layers(lab: Lab) -> None:
 
 
 def _models(lab: Lab) -> None:
-    """§5.5.1: a uniform body in water that reaches over the insert's ends."""
-    radius_mm = _radius_mm(lab)
-    water: dict[str, Any] = {"bq_per_ml": 1e5, "mu_per_mm": 0.0096}
-    shapes = [shape("cylinder", (1.8 * radius_mm, 1.8 * radius_mm, 4), **water)]
+    """Compare the two crystal models on a water cylinder that fills the insert (§5.5.1)."""
+    radius_mm = insert_radius_mm(lab.size)
+    size_mm = 1.8 * radius_mm, 1.8 * radius_mm, 4
+    shapes = [shape("cylinder", size_mm, bq_per_ml=1e5, mu_per_mm=0.0096)]
     scan = _scan(lab, 1, shapes, lab.pick(10, 60, 120), 4, depth_mm=10)
     images, spreads = {}, []
     for model in "sub-face", "sub-volume":
@@ -140,8 +147,8 @@ def _models(lab: Lab) -> None:
 
 
 def _spheres(lab: Lab) -> None:
-    """§6.6.5: spheres at twice the background's activity, low in a cylinder."""
-    radius_mm, rings = _radius_mm(lab), lab.pick(3, 5, 6)
+    """Measure the contrast of spheres at twice the background, low in a cylinder (§6.6.5)."""
+    radius_mm, rings = insert_radius_mm(lab.size), lab.pick(3, 5, 6)
     width_mm = min(95, 1.5 * radius_mm)
     middle_mm = -(0.88 * radius_mm - width_mm / 2)
     places = [(x * width_mm, middle_mm - 0.25 * width_mm, 0) for x in (-0.22, 0, 0.22)]
@@ -160,8 +167,8 @@ def _spheres(lab: Lab) -> None:
         for d, p in zip(sizes_mm, places, strict=True)
     ]
     scan = _scan(lab, rings, shapes, lab.pick(40, 100, 400))
-    curves: list[dict[str, Any]] = [{} for _ in places]
-    images: dict[str, Any] = {}
+    curves: list[dict[str, tuple[Array, Array]]] = [{} for _ in places]
+    images: dict[str, Array] = {}
     for types in "SS", JOINT:
         points = []
         for iterations in 4, 12, 24, 48:

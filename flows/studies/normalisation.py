@@ -1,28 +1,32 @@
 """Direct and maximum-likelihood normalisation (Keesing 2009, §6.2.3 and §6.6.4)."""
 
 import json
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.flows.studies.lab import Lab, rms, shape
-from sinoflow.flows.studies.scanners import with_insert
+from sinoflow.flows.studies.scanners import insert_radius_mm, with_insert
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.quality.measures import sphere
 
 BQ_PER_ML = 5e4
 
 
 def study(lab: Lab) -> None:
-    """Crystals with a spread of 10%, and one scan of a cylinder with ever longer normalisations."""
+    """Compare the two methods of normalisation, and the two optimisers.
+
+    The crystals' efficiencies have a spread of 10%. One scan of a cylinder is reconstructed with
+    ever longer normalisation scans.
+    """
     size, rings = lab.pick("tiny", "tiny", "quick"), lab.pick(1, 3, 3)
     scanner = with_insert(size, rings)
-    width_mm = 1.8 * scanner["arrays"][1]["radius_mm"]
+    width_mm = 1.8 * insert_radius_mm(size)
     side = int(width_mm / 2) + 2
-    curves: dict[str, Any] = {"direct": [], "components": [], "efficiencies": []}
+    curves: dict[str, list[float]] = {"direct": [], "components": [], "efficiencies": []}
     counts: list[float] = []
-    images: dict[str, Any] = {}
+    images: dict[str, Array] = {}
     for duration_s in lab.pick((20, 80), (5, 40, 320), (5, 40, 320)):
         scan = lab.simulate(
             "pet",

@@ -1,20 +1,20 @@
-"""What a PET run will cost, from the size of its data. The rates are those of a Zen 3 core."""
+"""An estimate of what a PET run will cost. The rates are those of a Zen 3 core."""
 
 import math
 
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.layout import field_bounds_mm, plan_layout
-from sinoflow.pipeline.pet.projector.choice import Optics
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.spec.pet import PetScan
 
-PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # for each line
+PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # the seconds for each line
 RAY_STEP_S = 12e-9
 USUAL_ITERATIONS = {"mlem": 30}
 
 
 def estimate_needs(
-    scan: PetScan, scanner: Scanner, lines: dict[str, Lines], optics: Optics
+    scan: PetScan, scanner: Scanner, lines: dict[str, Lines], settings: ProjectorSettings
 ) -> tuple[float, int, int]:
     """Return the seconds on two cores, the bytes of memory and the bytes of disk.
 
@@ -27,8 +27,8 @@ def estimate_needs(
     voxels, across = sum(math.prod(grid.size) for grid in grids), sum(g.size[0] for g in grids)
     pass_s = {
         kind: each.size * PASS_S
-        if optics.factorises(each)
-        else len(each.pairs) * len(each.rings) * optics.rays * 3 * across * RAY_STEP_S
+        if settings.factorises(each)
+        else len(each.pairs) * len(each.rings) * settings.rays * 3 * across * RAY_STEP_S
         for kind, each in lines.items()
         if kind in (recon.types or lines)
     }

@@ -5,15 +5,17 @@ that activity would be piled onto the image's rim and its end slices.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.pet.projector.choice import field_support
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, build_projector, field_support
+from sinoflow.pipeline.progress import Progress
 
 Extend = Literal["coarse", "fine", "none"]
 Bounds = list[tuple[float, float]]  # the lowest and the highest place along x, y and z, in mm
@@ -24,7 +26,11 @@ SLIVER = 0.05  # of a voxel: so little is not worth another one
 
 @dataclass(frozen=True)
 class Layout:
-    """`grid` holds the voxels of `output`. `outer` has the same slices and coarser pixels."""
+    """The grids of one reconstruction.
+
+    `output` is the grid that was asked for, and `grid` is that one with more voxels around it.
+    `outer` lies around `grid`, with the same slices and coarser pixels.
+    """
 
     output: Grid
     grid: Grid
@@ -54,24 +60,26 @@ def field_bounds_mm(scanner: Scanner, radius_mm: float | None) -> Bounds:
     return [*across, scanner.z_range_mm]
 
 
-def activity_bounds_mm(rough: Map, output: Grid, field: Bounds) -> Bounds:
+def activity_bounds_mm(coarse_image: Map, output: Grid, field: Bounds) -> Bounds:
     """Return the box around all the activity of a coarse image that could disturb the output."""
-    inside = rough.on(output).sum(dtype=float) * output.voxel_mm3 / rough.grid.voxel_mm3
+    inside = (
+        coarse_image.on(output).sum(dtype=float) * output.voxel_mm3 / coarse_image.grid.voxel_mm3
+    )
     bounds = []
     for axis, (low_mm, high_mm) in enumerate(field):
-        profile = rough.values.sum(axis=tuple({0, 1, 2} - {2 - axis}), dtype=float)
+        profile = coarse_image.values.sum(axis=tuple({0, 1, 2} - {2 - axis}), dtype=float)
         below, above = (
             np.searchsorted(np.cumsum(way), NEGLIGIBLE * inside, "right")
             for way in (profile, profile[::-1])
         )
-        edges = np.array([below, len(profile) - above]) * rough.grid.voxel_mm[axis]
-        first_mm, last_mm = rough.grid.low_edge_mm(axis) + edges
+        edges = np.array([below, len(profile) - above]) * coarse_image.grid.voxel_mm[axis]
+        first_mm, last_mm = coarse_image.grid.low_edge_mm(axis) + edges
         bounds.append((max(float(first_mm), low_mm), min(float(last_mm), high_mm)))
     return bounds
 
 
 def plan_layout(scanner: Scanner, output: Grid, bounds: Bounds, extend: Extend) -> Layout:
-    """Grow the output over `bounds`, with pixels up to a crystal wide where that saves work."""
+    """Return the output grown over `bounds`, with coarse pixels where those save work."""
     if extend == "none":
         return Layout(output, output)
     grid = _grown(output, bounds, (2,))
@@ -88,6 +96,24 @@ def plan_layout(scanner: Scanner, output: Grid, bounds: Bounds, extend: Extend) 
         (x // factor, y // factor, z), (x_mm * factor, y_mm * factor, z_mm), framed.centre_mm
     )
     return Layout(output, framed, _grown(outer, bounds, (0, 1)))
+
+
+def on_layout(
+    data_model: DataModel,
+    layout: Layout,
+    supports: list[Array],
+    settings: ProjectorSettings,
+    progress: Progress,
+) -> DataModel:
+    """Return the data model with projectors for the layout's grids, if those have grown."""
+    if layout.grid == layout.output:
+        return data_model
+    inner, *outer = (
+        build_projector(data_model.lines, grid, support, settings, progress)
+        for grid, support in zip((layout.grid, layout.outer), supports, strict=False)
+        if grid
+    )
+    return replace(data_model, projector=inner, outer=outer[0] if outer else None)
 
 
 def _grown(grid: Grid, bounds: Bounds, axes: tuple[int, ...]) -> Grid:

@@ -1,8 +1,7 @@
-"""The PET system model for the solvers: all chosen types together (Keesing eq. 6.2)."""
+"""The PET system model for the solvers, with all chosen types together (Keesing 2009, eq. 6.2)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,15 +9,20 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import aligned_zeros
 from sinoflow.pipeline.parallel.blocks import Blocks, each, make, unzip
 from sinoflow.pipeline.parallel.cluster import Cluster, Part
-from sinoflow.pipeline.pet.corrections.terms import Terms
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.projector.choice import Projector, padded
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch, Space
+from sinoflow.pipeline.solve.pointwise import add
 
 
 @dataclass(frozen=True)
-class Piece:
-    """One block of lines. Its arrays are parts, which stay on the worker that made them."""
+class LineBlock:
+    """Some lines of one type. Their arrays stay on the worker that made them.
+
+    `pairs` holds indices, and the other arrays are (pair, plane). `factors` turns a projection into
+    counts, `counts` holds the prompts, and `background` the mean randoms plus scatter.
+    """
 
     kind: str
     pairs: Part
@@ -29,87 +33,107 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class PetModel:
+    """The system matrix P = P_norm P_atten P_geom, which takes an image to the mean trues."""
+
     space: Space
     projectors: list[dict[str, Part]]
-    """For each of the space's grids, by type."""
+    """The projector of each type, for each of the space's grids."""
     paddings: list[dict[str, tuple[int, int]]]
-    pieces: list[list[Piece]]
-    """For each subset."""
+    """The `padding` of each of those projectors."""
+    line_blocks: list[list[LineBlock]]
+    """The lines of each subset."""
 
     @classmethod
     def of(
         cls,
         cluster: Cluster,
         projectors: dict[str, Projector],
-        pieces: list[list[Piece]],
+        line_blocks: list[list[LineBlock]],
         outer: dict[str, Projector] | None = None,
     ) -> "PetModel":
-        """`outer` holds the projectors of a coarse grid around the first one."""
+        """Return the model on a cluster. `outer` projects a coarse grid around the first one."""
         levels = [projectors, outer] if outer else [projectors]
         grids = [next(iter(level.values())).grid for level in levels]
         return cls(
             Space(cluster, grids[0], outer=grids[1] if outer else None),
             [{kind: cluster.share(own) for kind, own in level.items()} for level in levels],
             [{kind: own.padding for kind, own in level.items()} for level in levels],
-            pieces,
+            line_blocks,
         )
 
     @property
     def subsets(self) -> int:
-        return len(self.pieces)
+        """The number of subsets."""
+        return len(self.line_blocks)
 
     def only(self, kinds: Sequence[str]) -> "PetModel":
-        return replace(self, pieces=[[p for p in own if p.kind in kinds] for own in self.pieces])
+        """Return the model with the lines of the given types alone."""
+        return replace(
+            self, line_blocks=[[p for p in own if p.kind in kinds] for own in self.line_blocks]
+        )
 
     def data(self, name: str) -> list[Blocks]:
-        """One field of the pieces, for each subset."""
+        """Return the named field of the line blocks, such as "counts", for each subset."""
         cluster = self.space.cluster
-        return [Blocks(cluster, tuple(getattr(p, name) for p in own)) for own in self.pieces]
+        return [Blocks(cluster, tuple(getattr(p, name) for p in own)) for own in self.line_blocks]
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """Return Pλ in counts for a subset's lines, from the image λ or from one patch of it."""
         pairs = zip(image.parts, self._areas(patch), strict=True)
         parts = [self._forward(part, subset, area) for part, area in pairs]
         return parts[0] if len(parts) == 1 else each(np.add, *parts)
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
-        if not self.pieces[subset]:
+        """Return Pᵀ times a subset's (pair, plane) data, on all grids or on one patch."""
+        if not self.line_blocks[subset]:
             return self.space.full(0, patch)
         parts = (self._back(data, subset, area) for area in self._areas(patch))
         return Blocks(self.space.cluster, tuple(parts))
 
     def _areas(self, patch: Patch | None) -> list[Patch]:
-        """The patch, or else the whole of each grid."""
+        """Return the patch, or else the whole of each grid."""
         grids = enumerate(self.space.grids)
         return [patch] if patch else [Patch(0, g.size[1], 0, g.size[0], n > 0) for n, g in grids]
 
     def _forward(self, columns: Part, subset: int, area: Patch) -> Blocks:
-        cluster, pieces, own = self.space.cluster, self.pieces[subset], self.paddings[area.outer]
-        paddings = list({own[piece.kind] for piece in pieces})
+        cluster, line_blocks, own = (
+            self.space.cluster,
+            self.line_blocks[subset],
+            self.paddings[area.outer],
+        )
+        paddings = list({own[line_block.kind] for line_block in line_blocks})
         images = cluster.map(padded, [(columns, padding) for padding in paddings])
-        calls = [(images[paddings.index(own[p.kind])], area, *self._line(p, area)) for p in pieces]
+        calls = [
+            (images[paddings.index(own[p.kind])], area, *self._line(p, area)) for p in line_blocks
+        ]
         return make(cluster, _forward, calls)
 
     def _back(self, data: Blocks, subset: int, area: Patch) -> Part:
-        """One task for each core, since each needs an image of its own to add to."""
-        cluster, pieces = self.space.cluster, self.pieces[subset]
-        lines = [(*self._line(p, area), part) for p, part in zip(pieces, data.parts, strict=True)]
+        """Project back in one task a core, since each task needs an image of its own to add to."""
+        cluster, line_blocks = self.space.cluster, self.line_blocks[subset]
+        lines = [
+            (*self._line(p, area), part) for p, part in zip(line_blocks, data.parts, strict=True)
+        ]
         count = min(cluster.cores, len(lines))
         calls = [(area, *(x for line in lines[n::count] for x in line)) for n in range(count)]
         return cluster.map(_added, [tuple(cluster.map(_back, calls))])[0]
 
-    def _line(self, piece: Piece, area: Patch) -> tuple[Part, Part, Part]:
-        return self.projectors[area.outer][piece.kind], piece.pairs, piece.factors
+    def _line(self, line_block: LineBlock, area: Patch) -> tuple[Part, Part, Part]:
+        return self.projectors[area.outer][line_block.kind], line_block.pairs, line_block.factors
 
 
 def load_model(
-    cluster: Cluster, terms: dict[str, Terms], subsets: int, progress: Progress = silent
+    cluster: Cluster, data_models: dict[str, DataModel], subsets: int, progress: Progress = silent
 ) -> PetModel:
-    """Subset n holds the views n, n + subsets, ... of every type."""
-    shared = {kind: cluster.share(own) for kind, own in terms.items()}
-    pieces: list[list[Piece]] = []
+    """Return the model with all its data in memory.
+
+    Subset n holds the views n, n + subsets, ... of every type.
+    """
+    shared = {kind: cluster.share(own) for kind, own in data_models.items()}
+    line_blocks: list[list[LineBlock]] = []
     for subset in range(subsets):
-        pieces.append([])
-        for kind, own in terms.items():
+        line_blocks.append([])
+        for kind, own in data_models.items():
             blocks = own.lines.view_blocks(subset, subsets, cluster.cores)
             for first in range(0, len(blocks), 2 * cluster.cores):
                 progress(subset, subsets, "loading the data")
@@ -117,13 +141,30 @@ def load_model(
                     (shared[kind], views) for views in blocks[first : first + 2 * cluster.cores]
                 ]
                 fields = (field.parts for field in unzip(make(cluster, _load, calls), 4))
-                pieces[-1] += [Piece(kind, *parts) for parts in zip(*fields, strict=True)]
-    outer = {kind: own.outer for kind, own in terms.items() if own.outer}
-    return PetModel.of(cluster, {kind: own.projector for kind, own in terms.items()}, pieces, outer)
+                line_blocks[-1] += [LineBlock(kind, *parts) for parts in zip(*fields, strict=True)]
+    outer = {kind: own.outer for kind, own in data_models.items() if own.outer}
+    return PetModel.of(
+        cluster, {kind: own.projector for kind, own in data_models.items()}, line_blocks, outer
+    )
 
 
-def _load(terms: Terms, views: Array) -> tuple[Array, Array, Array, Array | None]:
-    block = terms.block(views)
+def sensitivity_image(model: PetModel) -> Array:
+    """Return Σᵢ pᵢⱼ, the counts from each voxel at unit activity (eq. 6.3), as (z, y, x)."""
+    ones = (each(np.ones_like, counts) for counts in model.data("counts"))
+    return model.space.join(add(model.back(data, n) for n, data in enumerate(ones)))
+
+
+def positive_start(image: Array) -> Array:
+    """Return the image raised to at least 1% of its mean, as the start of further iterations.
+
+    Voxels that the types used so far cannot see must still be able to grow.
+    """
+    return np.asarray(np.maximum(image, np.float32(0.01) * image.clip(0).mean()))
+
+
+def _load(data_model: DataModel, views: Array) -> tuple[Array, Array, Array, Array | None]:
+    """Return the fields of a `LineBlock` for some views."""
+    block = data_model.block(views)
     extra = [values for values in (block.randoms, block.scatter) if values is not None]
     return block.pairs, block.factors, block.counts, sum(extra[1:], extra[0]) if extra else None
 
@@ -134,14 +175,20 @@ def _forward(
     return projector.forward(image, pairs, patch) * factors
 
 
-def _back(patch: Patch, *lines: Any) -> Array:
+def _back(patch: Patch, *lines: Projector | Array) -> Array:
+    """Return the back projection of several line blocks onto the patch, as (y, x, z).
+
+    `lines` holds each block's projector, pairs, factors and values, one block after the other.
+    """
     images: dict[tuple[int, int], Array] = {}
-    for n in range(0, len(lines), 4):
-        projector, pairs, factors, values = lines[n : n + 4]
+    projectors = [item for item in lines if isinstance(item, Projector)]
+    arrays = [item for item in lines if not isinstance(item, Projector)]
+    for n, projector in enumerate(projectors):
+        pairs, factors, values = arrays[3 * n : 3 * n + 3]
         if projector.padding not in images:
             images[projector.padding] = aligned_zeros((*patch.shape, projector.padding[1]))
         projector.back(values * factors, pairs, patch, images[projector.padding])
-    slices = lines[0].grid.size[2]
+    slices = projectors[0].grid.size[2]
     parts = [image[..., below : below + slices] for (below, _), image in images.items()]
     return sum(parts[1:], parts[0])
 

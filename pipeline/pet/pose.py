@@ -1,4 +1,4 @@
-"""The insert's pose from a scan of point or line sources.
+"""The insert's pose, estimated from a scan of point or line sources.
 
 The scanner's own coincidences say where the sources are. The pose is then the rigid motion that
 brings the insert's lines of response closest to them, by robust least squares.
@@ -17,32 +17,44 @@ from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
-from sinoflow.pipeline.pet.projector.apertures import measure_ends
+from sinoflow.pipeline.pet.projector.apertures import measure_apertures
 from sinoflow.pipeline.pet.sorting import check_crystals
 from sinoflow.pipeline.spec.pet_scanner import Pose
 
 MOST_EVENTS, FEWEST_EVENTS = 100_000, 500  # of each type
-APART_MM = 15
-UNSEEN = 0.3  # a standard error, in mm or degrees, above which a parameter is left at 0
+APART_MM = 15  # the least distance between two sources
+LARGEST_STANDARD_ERROR = (
+    0.3  # a standard error, in mm or degrees, above which a parameter is left at 0
+)
 PARAMETERS = ("shift x", "shift y", "shift z", "rotation x", "rotation y", "rotation z")
 
 
 @dataclass(frozen=True)
 class PoseFit:
+    """An estimated pose, its errors, and the number of sources that it rests on."""
+
     pose: Pose
     errors: tuple[float, ...]
-    """Standard errors from counting alone, in the order of PARAMETERS."""
+    """The standard errors from counting alone, in mm or degrees, in the order of PARAMETERS."""
     sources: int
 
     @property
-    def unseen(self) -> list[str]:
-        return [name for name, error in zip(PARAMETERS, self.errors, strict=True) if error > UNSEEN]
+    def undetermined(self) -> list[str]:
+        """The names of the parameters that the scan does not fix, and that are left at 0."""
+        return [
+            name
+            for name, error in zip(PARAMETERS, self.errors, strict=True)
+            if error > LARGEST_STANDARD_ERROR
+        ]
 
 
 def estimate_pose(
     chunks: Iterable[Events], scanner: Scanner, lines_along_z: bool, name: object
 ) -> PoseFit:
-    """The pose relative to the scanner as given. It must be within about 8 mm of the truth."""
+    """Return the insert's pose relative to the scanner as given.
+
+    The insert must be given within about 8 mm of where it is. `name` names the scan in errors.
+    """
     insert = scanner.insert
     assert insert
     crystals = _collect(chunks, scanner, name)
@@ -55,22 +67,29 @@ def estimate_pose(
         # Where a photon stops in a crystal depends on the way it comes, so the rays are redone.
         moved = Scanner((scanner.detectors[0], insert.moved(_pose(found))))
         rays = np.concatenate([_rays(moved, kind, crystals[kind]) for kind in ("II", "IS")])
-        home = _turn(found).inv().apply(rays.reshape(-1, 3) - insert.centre_mm - found[:3])
+        unposed_mm = (
+            _rotation(found).inv().apply(rays.reshape(-1, 3) - insert.centre_mm - found[:3])
+        )
         nearest, used = _assign(rays, sources, gate_mm)
         if used.sum() < FEWEST_EVENTS:
             raise InputError(
                 f"{name}: too few of the insert's lines pass the sources. Check [scanner]."
             )
-        held = rays[used], home.reshape(rays.shape)[used], on_insert[used], sources[nearest[used]]
+        held = (
+            rays[used],
+            unposed_mm.reshape(rays.shape)[used],
+            on_insert[used],
+            sources[nearest[used]],
+        )
 
-        def misses(x: Array, held: tuple[Array, ...] = held) -> Array:
-            rays, home, moves, targets = held
-            points = home @ _turn(x).as_matrix().T + insert.centre_mm + x[:3]
-            return _misses(np.where(moves, points, rays), targets)
+        def residuals_of(x: Array, held: tuple[Array, ...] = held) -> Array:
+            rays, unposed_mm, moves, targets = held
+            points = unposed_mm @ _rotation(x).as_matrix().T + insert.centre_mm + x[:3]
+            return _residuals_mm(np.where(moves, points, rays), targets)
 
-        errors = _fit(misses, found, np.full(6, True), gate_mm / 2, 0)[1]
-        free &= errors < UNSEEN
-        found = _fit(misses, found * free, free, gate_mm / 2, 6)[0]
+        errors = _fit(residuals_of, found, np.full(6, True), gate_mm / 2, 0)[1]
+        free &= errors < LARGEST_STANDARD_ERROR
+        found = _fit(residuals_of, found * free, free, gate_mm / 2, 6)[0]
     return PoseFit(_pose(found.round(3)), tuple(errors.round(4).tolist()), len(sources))
 
 
@@ -78,12 +97,12 @@ def _pose(x: Array) -> Pose:
     return Pose(shift_mm=tuple(x[:3].tolist()), rotation_deg=tuple(x[3:].tolist()))
 
 
-def _turn(x: Array) -> Rotation:
+def _rotation(x: Array) -> Rotation:
     return Rotation.from_euler("xyz", x[3:], degrees=True)
 
 
 def _collect(chunks: Iterable[Events], scanner: Scanner, name: object) -> dict[str, Array]:
-    """For each type (event, 2), with the insert's crystal first."""
+    """Return each type's prompts as (event, 2) crystal numbers, with the insert's crystal first."""
     kept, seen = {kind: np.zeros((0, 2), int) for kind in TYPES}, 0
     for chunk in chunks:
         check_crystals(chunk, scanner.crystals, name, seen)
@@ -104,26 +123,29 @@ def _collect(chunks: Iterable[Events], scanner: Scanner, name: object) -> dict[s
 
 
 def _rays(scanner: Scanner, kind: str, crystals: Array) -> Array:
-    """(event, 2, 3): the mean points of interaction."""
+    """Return each event's two mean points of interaction in mm, as (event, 2, 3)."""
     a, b = (scanner.detectors[index] for index in TYPES[kind])
     rings, columns = scanner.places[crystals, 1], scanner.places[crystals, 2]
     pairs, pair_of = np.unique(columns, axis=0, return_inverse=True)
     none = np.zeros(1, int)
-    ends = measure_ends(Lines(kind, a, b, pairs, none, none, none))[pair_of.ravel()]
+    ends = measure_apertures(Lines(kind, a, b, pairs, none, none, none))[pair_of.ravel()]
     rays = np.stack([d.centres_mm()[rings[:, n], columns[:, n]] for n, d in enumerate((a, b))], 1)
     for n, d in enumerate((a, b)):
         rays[:, n, :2] += ends[:, n, :2] - d.columns[columns[:, n], :2]
     return rays
 
 
-def _misses(rays: Array, sources: Array) -> Array:
-    """How far each ray passes a point (x, y, z), or a line (x, y at z = 0, and their slopes)."""
-    way = rays[:, 1] - rays[:, 0]
-    way /= np.linalg.norm(way, axis=1, keepdims=True)
+def _residuals_mm(rays: Array, sources: Array) -> Array:
+    """Return how far each ray passes from its source in mm, as (ray, 3) or, for lines, (ray, 1).
+
+    A source is a point (x, y, z), or a line given by its x and y at z = 0, dx/dz and dy/dz.
+    """
+    direction = rays[:, 1] - rays[:, 0]
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     if sources.shape[-1] == 3:
-        return np.cross(way, sources - rays[:, 0])
+        return np.cross(direction, sources - rays[:, 0])
     zero = np.zeros((*sources.shape[:-1], 1))
-    normal = np.cross(way, np.concatenate([sources[..., 2:], zero + 1], axis=-1))
+    normal = np.cross(direction, np.concatenate([sources[..., 2:], zero + 1], axis=-1))
     apart = np.concatenate([sources[..., :2], zero], axis=-1) - rays[:, 0]
     return (normal * apart).sum(axis=1, keepdims=True) / np.linalg.norm(
         normal, axis=1, keepdims=True
@@ -131,32 +153,45 @@ def _misses(rays: Array, sources: Array) -> Array:
 
 
 def _assign(rays: Array, sources: Array, gate_mm: float) -> tuple[Array, Array]:
-    """Each ray's nearest source, and whether it passes that one and no other."""
-    distances_mm = np.stack([np.linalg.norm(_misses(rays, source), axis=1) for source in sources])
+    """Return each ray's nearest source, and whether that alone lies within `gate_mm` of it."""
+    distances_mm = np.stack(
+        [np.linalg.norm(_residuals_mm(rays, source), axis=1) for source in sources]
+    )
     return distances_mm.argmin(axis=0), (distances_mm < gate_mm).sum(axis=0) == 1
 
 
 def _fit(
-    misses: Callable[[Array], Array], start: Array, free: Array, scale_mm: float, steps: int
+    residuals_of: Callable[[Array], Array], start: Array, free: Array, scale_mm: float, steps: int
 ) -> tuple[Array, Array]:
-    """Gauss-Newton with Cauchy's weights, which discount scatter. Also the standard errors."""
+    """Return the parameters that minimise the residuals, and their standard errors.
+
+    The method is Gauss-Newton with Cauchy weights, which discount scattered events. Only the `free`
+    parameters move.
+    """
     x = start.astype(float)
-    now = misses(x)
-    slopes = np.stack(
-        [(misses(x + 1e-4 * unit) - now) / 1e-4 for unit in np.eye(len(x))[free]], axis=-1
+    residuals = residuals_of(x)
+    jacobian = np.stack(
+        [(residuals_of(x + 1e-4 * unit) - residuals) / 1e-4 for unit in np.eye(len(x))[free]],
+        axis=-1,
     )
-    slopes = slopes.reshape(now.size, -1)
+    jacobian = jacobian.reshape(residuals.size, -1)
     for step in range(steps + 1):
-        weights = np.repeat(1 / (1 + (now**2).sum(axis=1) / scale_mm**2), now.shape[1])
-        inverse = np.linalg.inv(slopes.T @ (weights[:, None] * slopes) + 1e-3 * np.eye(free.sum()))
+        weights = np.repeat(1 / (1 + (residuals**2).sum(axis=1) / scale_mm**2), residuals.shape[1])
+        inverse = np.linalg.inv(
+            jacobian.T @ (weights[:, None] * jacobian) + 1e-3 * np.eye(free.sum())
+        )
         if step < steps:
-            x[free] -= inverse @ (slopes.T @ (weights * now.ravel()))
-            now = misses(x)
-    return x, np.sqrt(np.diag(inverse) * np.mean(now**2))
+            x[free] -= inverse @ (jacobian.T @ (weights * residuals.ravel()))
+            residuals = residuals_of(x)
+    return x, np.sqrt(np.diag(inverse) * np.mean(residuals**2))
 
 
 def _find_sources(rays: Array, lines_along_z: bool, pitch_mm: float, name: object) -> Array:
-    """Two rays from one source nearly meet there; other rays seldom do."""
+    """Return the sources in the form that `_residuals_mm` takes, from the rays of SS events.
+
+    Two rays from one source nearly meet there, and other rays seldom do. So the meeting points vote
+    for the sources' places, which a fit then refines.
+    """
     random = np.random.default_rng(0)
     one, other = rays[random.integers(len(rays), size=(2, 1_000_000))]
     u, v, apart = one[:, 1] - one[:, 0], other[:, 1] - other[:, 0], other[:, 0] - one[:, 0]
@@ -170,7 +205,7 @@ def _find_sources(rays: Array, lines_along_z: bool, pitch_mm: float, name: objec
     cells = ((points_mm - low_mm) / pitch_mm).astype(int)
     votes = np.zeros(cells.max(axis=0, initial=0) + 1)
     np.add.at(votes, tuple(cells.T), 1)
-    # A cross of rays from two sources is broad; a source is sharp.
+    # Rays from two different sources cross over a broad region, but a source makes a sharp peak.
     sharp = ndimage.gaussian_filter(votes, 0.7) - 2 * ndimage.gaussian_filter(votes, 2.0) / 1.5
     peaks = sharp == ndimage.maximum_filter(sharp, 2 * int(APART_MM / pitch_mm) - 1)
     peaks &= sharp > max(0.04 * sharp.max(), 5)
@@ -187,7 +222,7 @@ def _find_sources(rays: Array, lines_along_z: bool, pitch_mm: float, name: objec
         for n, source in enumerate(sources):
             if len(own := rays[used & (nearest == n)]) > max(50, 0.05 * used.sum() / len(sources)):
                 free = np.full(len(source), True)
-                fitted.append(_fit(partial(_misses, own), source, free, gate_mm / 2, 6)[0])
+                fitted.append(_fit(partial(_residuals_mm, own), source, free, gate_mm / 2, 6)[0])
         if not fitted:
             raise InputError(f"{name}: too few lines pass each source. Scan for longer.")
         sources = np.array(fitted)

@@ -9,12 +9,12 @@ from numpy.typing import DTypeLike
 from sinoflow.data_specs import pet_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.data_model import Sinogram
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
 from sinoflow.pipeline.pet.corrections.maps import Map
-from sinoflow.pipeline.pet.corrections.terms import Sinogram
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.projector.axial import Taps
-from sinoflow.pipeline.pet.projector.choice import Optics, Projector
+from sinoflow.pipeline.pet.projector.choice import Projector, ProjectorSettings
 from sinoflow.pipeline.pet.projector.factorised import Factorised
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.pet.projector.tubes import Tubes
@@ -46,9 +46,13 @@ def write_projector(out: Draft, projector: Projector) -> None:
 
 def read_projector(lut: Artifact, lines: Lines) -> Projector:
     """Return the projector for one type's lines, from a `lut` artifact."""
-    grid, optics, kind = Grid(**lut.attrs["grid"]), Optics(**lut.attrs["optics"]), lines.kind
+    grid, settings, kind = (
+        Grid(**lut.attrs["grid"]),
+        ProjectorSettings(**lut.attrs["optics"]),
+        lines.kind,
+    )
     if pet_arrays.ENDS.of(kind) not in lut:
-        return General(lines, grid, optics.rays)
+        return General(lines, grid, settings.rays)
     tubes = Tubes(*(lut.read(array.of(kind)) for array in pet_arrays.TUBES))
     taps = Taps(*(lut.read(array.of(kind)) for array in pet_arrays.TAPS))
     return Factorised(lines, grid, lut.read(pet_arrays.ENDS.of(kind)), tubes, taps)

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
-from sinoflow.pipeline.pet.model import PetModel, Piece
-from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
+from sinoflow.pipeline.pet.model import LineBlock, PetModel
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, build_projector, field_support
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 GRID = Grid((300, 300, 83), (2, 2, 2))
@@ -20,7 +19,10 @@ RADIAL_BINS, SUBSETS = 336, 4
 
 
 def workload() -> tuple[Scanner, Lines]:
-    """The Biograph 40's 624 × 41 places, gaps filled: 312 views × 336 bins × 751 planes."""
+    """Return a Biograph 40 with its gaps filled, and 312 views × 336 bins × 751 planes of lines.
+
+    Its crystals are 624 around and 41 along z.
+    """
     array = ScannerSpec(preset="biograph40").block_arrays[0]
     array = array.model_copy(update={"blocks": (48, 1), "crystals": (13, 41)})
     scanner = build_scanner(ScannerSpec(arrays=(array,)))
@@ -32,19 +34,24 @@ def workload() -> tuple[Scanner, Lines]:
     )
 
 
-def time_projectors(cluster: Cluster) -> dict[str, Any]:
-    """Seconds for all lines, warm, through the model that reconstructions use."""
+def time_projectors(cluster: Cluster) -> dict[str, float]:
+    """Return the seconds for a forward and a back projection of all lines, and the lines a second.
+
+    They are timed after a warm-up, through the model that reconstructions use.
+    """
     scanner, lines = workload()
     with using_cores(cluster.cores):
-        projector = build_projector(lines, GRID, field_support(scanner, GRID, None), Optics())
-    pieces = []
+        projector = build_projector(
+            lines, GRID, field_support(scanner, GRID, None), ProjectorSettings()
+        )
+    line_blocks = []
     for subset in range(SUBSETS):
         blocks = [
             lines.pairs_in(views) for views in lines.view_blocks(subset, SUBSETS, cluster.cores)
         ]
         factors = cluster.map(projector.factors, [(pairs,) for pairs in blocks])
-        pieces.append([Piece("SS", *parts) for parts in zip(blocks, factors, strict=True)])
-    model = PetModel.of(cluster, {"SS": projector}, pieces)
+        line_blocks.append([LineBlock("SS", *parts) for parts in zip(blocks, factors, strict=True)])
+    model = PetModel.of(cluster, {"SS": projector}, line_blocks)
     image = model.space.split(np.random.default_rng(0).random(GRID.shape, np.float32))
     seconds = np.zeros(2)
     for step, subset in enumerate([0, *range(SUBSETS)]):  # the first is the warm-up

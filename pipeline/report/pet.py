@@ -20,7 +20,9 @@ _SCALED_BY = {"tails": "tail fit", "ml": "maximum likelihood", "as SS": "as SS"}
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReportInputs:
+    """What a PET report is made from: the scanner, and the artifact of each stage that ran."""
+
     spec: ScannerSpec
     binning: Binning
     pose: PoseFit | None
@@ -31,8 +33,9 @@ class Findings:
     scatter: Artifact | None
 
 
-def pet_sections(found: Findings) -> list[Section]:
-    scanner, result = build_scanner(found.spec), found.reconstruct
+def pet_sections(inputs: ReportInputs) -> list[Section]:
+    """Return the sections of the report, in the order in which they are shown."""
+    scanner, result = build_scanner(inputs.spec), inputs.reconstruct
     image, unit = read_map(result, pet_arrays.IMAGE), result.attrs["unit"]
     sections = [slices_section("Image", {"image": image.values}, image.grid, unit)]
     if pet_arrays.SS_ALONE in result:
@@ -44,11 +47,11 @@ def pet_sections(found: Findings) -> list[Section]:
         sections.append(
             Section("SS alone beside the joint image", text, figures.side_by_side(pictures, unit))
         )
-    if found.mumap:
+    if inputs.mumap:
         maps = [
-            read_map(found.mumap, name)
+            read_map(inputs.mumap, name)
             for name in (pet_arrays.BODY_MU, pet_arrays.INSERT_MU)
-            if name in found.mumap
+            if name in inputs.mumap
         ]
         text = (
             "The body's outline (cyan) should follow the edge of the activity. The insert is green."
@@ -57,13 +60,13 @@ def pet_sections(found: Findings) -> list[Section]:
             Section("Attenuation map over the image", text, figures.overlay(image, maps))
         )
     overviews = [
-        (each, found.ingest.read(pet_arrays.OVERVIEW.of(kind)))
-        for kind, each in build_lines(scanner, found.binning).items()
+        (each, inputs.ingest.read(pet_arrays.OVERVIEW.of(kind)))
+        for kind, each in build_lines(scanner, inputs.binning).items()
     ]
     profiles = {kind: result.read(pet_arrays.PROFILE.of(kind)) for kind in result.attrs["types"]}
     sections += [
-        _scanner_section(scanner, image, found.pose),
-        _counts_section(found),
+        _scanner_section(scanner, image, inputs.pose),
+        _counts_section(inputs),
         Section("Sinograms", "Prompts, summed over all planes.", figures.sinograms(overviews)),
         Section(
             "Prompts against the fitted model",
@@ -77,7 +80,7 @@ def pet_sections(found: Findings) -> list[Section]:
                 {"Sensitivity": read_map(result, pet_arrays.SENSITIVITY)}, "counts"
             ),
         ),
-        _efficiency_section(scanner, found),
+        _efficiency_section(scanner, inputs),
     ]
     return [*sections, cost_section(result.attrs["costs"])] if result.attrs["costs"] else sections
 
@@ -105,8 +108,8 @@ def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Sect
     )
 
 
-def _counts_section(found: Findings) -> Section:
-    tally = found.ingest.attrs
+def _counts_section(inputs: ReportInputs) -> Section:
+    tally = inputs.ingest.attrs
     dropped = "; ".join(
         f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count
     )
@@ -118,8 +121,8 @@ def _counts_section(found: Findings) -> Section:
     ]
     for kind, kept in tally["kept"].items():
         prompts, delayeds, scatter = kept["prompts"], kept["delayeds"], ["not corrected", ""]
-        if found.scatter:
-            fit = found.scatter.attrs["fits"][kind]
+        if inputs.scatter:
+            fit = inputs.scatter.attrs["fits"][kind]
             scatter = [
                 f"{fit['scatter'] / max(prompts - delayeds, 1):.1%}",
                 f"{fit['scale']:.2f}, {_SCALED_BY[fit['method']]}",
@@ -129,10 +132,10 @@ def _counts_section(found: Findings) -> Section:
     return Section("Counts", text, table=table)
 
 
-def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
-    alive = found.ingest.read(pet_arrays.ALIVE)
-    if not found.normalise:
-        balance = found.reconstruct.attrs["balance"]
+def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
+    alive = inputs.ingest.read(pet_arrays.ALIVE)
+    if not inputs.normalise:
+        balance = inputs.reconstruct.attrs["balance"]
         fitted = ", ".join(f"{kind} {value:.2f}" for kind, value in balance.items() if value != 1)
         text = "Without a normalisation scan crystals count alike, and the unit is relative."
         text += f" Efficiency relative to SS, fitted to this scan: {fitted}." if fitted else ""
@@ -140,7 +143,7 @@ def _efficiency_section(scanner: Scanner, found: Findings) -> Section:
         return Section(
             "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", picture
         )
-    values, attrs = found.normalise.read(pet_arrays.EFFICIENCY) * alive, found.normalise.attrs
+    values, attrs = inputs.normalise.read(pet_arrays.EFFICIENCY) * alive, inputs.normalise.attrs
     sinograms = [
         f"{kind} {a}–{b}" for kind, rings in attrs["dead_sinograms"].items() for a, b in rings
     ]

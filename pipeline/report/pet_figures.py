@@ -1,22 +1,34 @@
 """The pictures of a PET report, each as base64 PNG."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
-from sinoflow.pipeline.pet.geometry.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    CENTRE,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    box_vectors,
+)
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.report.figures import new_figure
 from sinoflow.pipeline.report.section import png_base64
 
+if TYPE_CHECKING:  # Matplotlib is slow to import, so that waits until a figure is drawn.
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
 _VIEWS = (2, 0, 1), (1, 0, 2), (0, 1, 2)  # the axis looked along, then those across and up
 
 
-def _panels(rows: int, columns: int, height: float) -> tuple[Any, Any]:
+def _panels(rows: int, columns: int, height: float) -> tuple["Figure", Array]:
     figure = new_figure(11, height)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
@@ -29,28 +41,33 @@ def _extent(grid: Grid, across: int, up: int) -> list[float]:
     ]
 
 
-def _show(axes: Any, plane: Array, grid: Grid, view: tuple[int, int, int], top: float) -> Any:
+def _show(
+    axes: "Axes", plane: Array, grid: Grid, view: tuple[int, int, int], top: float
+) -> "AxesImage":
     axes.set(xlabel=f"{'xyz'[view[1]]} (mm)", ylabel=f"{'xyz'[view[2]]} (mm)")
-    aspect = "equal" if min(plane.shape) > 4 else "auto"
+    left, right, low, high = _extent(grid, *view[1:])
     return axes.imshow(
         plane,
         "magma",
         vmin=0,
         vmax=top or 1,
         origin="lower",
-        extent=_extent(grid, *view[1:]),
-        aspect=aspect,
+        extent=(left, right, low, high),
+        aspect="equal" if min(plane.shape) > 4 else "auto",
     )
 
 
 def _middle(image: Map) -> list[int]:
-    """The voxel, as x, y, z, at the activity's centre of mass."""
+    """Return the indices along x, y and z of the voxel at the activity's centre of mass."""
     values = image.values.clip(0)
     return [round(n) for n in (ndimage.center_of_mass(values) if values.any() else (0, 0, 0))[::-1]]
 
 
 def side_by_side(images: dict[str, Map], unit: str) -> str:
-    """Slices through the middle; or maximum projections, if they would miss scattered sources."""
+    """Return a picture of three slices through each image, one row an image, on one colour scale.
+
+    Slices would miss a few small sources, so such images are shown as maximum projections.
+    """
     last = list(images.values())[-1]
     middle, sparse = _middle(last), np.mean(last.values > 0.05 * last.values.max()) < 0.002
 
@@ -73,6 +90,7 @@ def side_by_side(images: dict[str, Map], unit: str) -> str:
 
 
 def overlay(image: Map, maps: list[Map]) -> str:
+    """Return a picture of the image under the outlines of the body's map and the insert's."""
     figure, panels = _panels(1, 3, 3.8)
     middle = _middle(image)
     for axes, view in zip(panels[0], _VIEWS, strict=True):
@@ -98,6 +116,7 @@ def overlay(image: Map, maps: list[Map]) -> str:
 
 
 def layout(scanner: Scanner, grid: Grid) -> str:
+    """Return a picture of the scanner from the front and from the side, with the grid's outline."""
     from matplotlib.collections import PolyCollection
 
     figure, ((front, side),) = _panels(1, 2, 4.6)
@@ -106,12 +125,12 @@ def layout(scanner: Scanner, grid: Grid) -> str:
         blocks = detector.blocks
         halves = np.stack(
             [
-                part(blocks, ACROSS) * blocks[:, [HALF_WIDTH]],
-                part(blocks, DEPTH) * blocks[:, [HALF_DEPTH]],
+                box_vectors(blocks, ACROSS) * blocks[:, [HALF_WIDTH]],
+                box_vectors(blocks, DEPTH) * blocks[:, [HALF_DEPTH]],
             ],
             1,
         )
-        corners = part(blocks, CENTRE)[:, None] + signs @ halves
+        corners = box_vectors(blocks, CENTRE)[:, None] + signs @ halves
         front.add_collection(
             PolyCollection(list(corners[..., :2]), color=colour, edgecolor="k", lw=0.3)
         )
@@ -129,14 +148,15 @@ def layout(scanner: Scanner, grid: Grid) -> str:
 
 
 def sinograms(overviews: list[tuple[Lines, Array]]) -> str:
+    """Return a picture of each type's (view, radial bin) counts."""
     figure, panels = _panels(1, len(overviews), 3.6)
     for axes, (lines, counts) in zip(panels[0], overviews, strict=True):
-        if lines.kind == "IS":  # fans, which no parallel sinogram holds
+        if lines.kind == "IS":  # These lines form fans, which no parallel-beam sinogram holds.
             picture = np.zeros((len(lines.a.columns), len(lines.b.columns)))
-            picture[tuple(lines.pairs.T)] = counts[lines.filled(np.arange(lines.views))]
+            picture[tuple(lines.pairs.T)] = counts[lines.has_pair(np.arange(lines.views))]
             axes.set(xlabel="scanner crystal", ylabel="insert crystal")
         else:
-            spare = lines.slots - np.diff(lines.view_starts)
+            spare = lines.radial_bins - np.diff(lines.view_starts)
             picture = np.stack([np.roll(row, n // 2) for row, n in zip(counts, spare, strict=True)])
             axes.set(xlabel="line in the view", ylabel="view")
         figure.colorbar(axes.imshow(picture, "magma", aspect="auto", origin="lower"))
@@ -145,6 +165,7 @@ def sinograms(overviews: list[tuple[Lines, Array]]) -> str:
 
 
 def profiles(by_type: dict[str, Array], radius_mm: float) -> str:
+    """Return a plot of each type's prompts and model across the field, from (4, bin) counts."""
     figure, panels = _panels(1, len(by_type), 3.4)
     for axes, (kind, (prompts, trues, randoms, scatter)) in zip(
         panels[0], by_type.items(), strict=True
@@ -162,6 +183,7 @@ def profiles(by_type: dict[str, Array], radius_mm: float) -> str:
 
 
 def efficiencies(scanner: Scanner, values: Array) -> str:
+    """Return a picture of (crystal,) efficiencies on each unrolled array, with dead ones in red."""
     from matplotlib import colormaps
 
     colours = colormaps["viridis"].with_extremes(bad="red")

@@ -21,10 +21,10 @@ def align(job: Job, nominal: ScannerSpec, alignment: Alignment) -> None:
     job.out.write(pet_arrays.POSE, np.array([*fit.pose.shift_mm, *fit.pose.rotation_deg], float))
     job.out.write(pet_arrays.POSE_ERRORS, np.array(fit.errors, float))
     job.out.attrs["sources"] = fit.sources
-    if fit.unseen:
+    if fit.undetermined:
         job.warnings.append(
-            f"The alignment scan does not fix the insert's {', '.join(fit.unseen)}, left at 0. "
-            "Use three or more point sources that do not lie in a row."
+            f"The alignment scan does not fix the insert's {', '.join(fit.undetermined)}, "
+            "left at 0. Use three or more point sources that do not lie in a row."
         )
 
 

@@ -31,8 +31,8 @@ def attenuation(
     def write(factors: Attenuation, target: Fillable, start: int, stop: int) -> None:
         lines, views = factors.lines, np.arange(start, stop)
         job.progress(start, lines.views, lines.kind)
-        block = np.ones((len(views), lines.slots, lines.planes), np.float32)
-        block[lines.filled(views)] = factors(lines.pairs_in(views))
+        block = np.ones((len(views), lines.radial_bins, lines.planes), np.float32)
+        block[lines.has_pair(views)] = factors(lines.pairs_in(views))
         target[start:stop] = block
 
     for kind, lines in build_lines(scanner, binning).items():
@@ -40,7 +40,7 @@ def attenuation(
         target = create_sinogram(
             job.out,
             pet_arrays.SURVIVAL.of(kind),
-            (lines.views, lines.slots, lines.planes),
+            (lines.views, lines.radial_bins, lines.planes),
             np.float32,
         )
         blocks = ranges(

@@ -4,7 +4,7 @@ from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.stored import read_map
-from sinoflow.pipeline.report.pet import Findings, pet_sections
+from sinoflow.pipeline.report.pet import ReportInputs, pet_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -30,7 +30,7 @@ def export(
     image = read_map(reconstruct, pet_arrays.IMAGE)
     spec, pose = posed(spec, aligned), read_pose_fit(aligned) if aligned else None
     sections = pet_sections(
-        Findings(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
+        ReportInputs(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
     )
     unit, facts = reconstruct.attrs["unit"], PetFacts(**reconstruct.attrs["acquisition"])
     write_results(job, image.values, image.grid, unit, output, sections, facts)

@@ -5,7 +5,7 @@ import numpy as np
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.formats.events import read_events
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.pet.corrections.efficiency import silent_crystals
+from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.sorting import sort_events
@@ -43,13 +43,13 @@ def ingest(
         job.out.write(pet_arrays.OVERVIEW.of(kind), counts.sum(axis=2, dtype=np.uint32))
     for kind, counts in data.delayeds.items():
         job.out.write(pet_arrays.DELAYED_PLANES.of(kind), counts.sum(axis=(0, 1), dtype=np.int64))
-    silent = silent_crystals(scanner, data.fans[0])
-    job.out.write(pet_arrays.FANS, data.fans)
-    job.out.write(pet_arrays.ALIVE, ~silent)
-    job.out.attrs |= data.tally | {"has_delayeds": bool(data.delayeds), "silent": int(silent.sum())}
-    if silent.any():
+    dead = find_dead_crystals(scanner, data.fan_sums[0])
+    job.out.write(pet_arrays.FANS, data.fan_sums)
+    job.out.write(pet_arrays.ALIVE, ~dead)
+    job.out.attrs |= data.tally | {"has_delayeds": bool(data.delayeds), "silent": int(dead.sum())}
+    if dead.any():
         job.warnings.append(
-            f"{silent.sum():,} crystals counted nothing in {events}: they are masked as dead."
+            f"{dead.sum():,} crystals counted nothing in {events}: they are masked as dead."
         )
     dropped = data.tally["dropped"]
     share = dropped["outside the field"] / (

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
 from sinoflow.pipeline.pet.corrections.randoms import Singles
-from sinoflow.pipeline.pet.corrections.terms import Decay, Terms
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import (
@@ -35,8 +35,8 @@ class ModelInputs:
         """The image's unit. Only a normalisation scan makes it absolute."""
         return "Bq/mL" if self.normalise else "relative"
 
-    def read_terms(self) -> dict[str, Terms]:
-        """Return each type's model, without the scatter."""
+    def read_data_models(self) -> dict[str, DataModel]:
+        """Return each type's data model, without the scatter."""
         scanner, ingest = build_scanner(self.spec), self.ingest
         lines = build_lines(scanner, self.binning)
         efficiency = read_efficiency(self.normalise, list(lines), ingest.read(pet_arrays.ALIVE))
@@ -47,7 +47,7 @@ class ModelInputs:
             singles = Singles(self.randoms.read(pet_arrays.SINGLES_RATES), windows)
         delayeds = {kind: sinogram(ingest, pet_arrays.DELAYEDS.of(kind)) for kind in lines}
         return {
-            kind: Terms(
+            kind: DataModel(
                 scanner,
                 read_projector(self.lut, own_lines),
                 partial(ingest.read, pet_arrays.PROMPTS.of(kind)),

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
-from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, build_projector, field_support
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.pet.stored import write_projector
 from sinoflow.pipeline.spec.image import Image
@@ -20,19 +20,19 @@ def lut(
     spec: ScannerSpec,
     binning: Binning,
     image: Image,
-    optics: Optics,
+    settings: ProjectorSettings,
     aligned: Artifact | None = None,
 ) -> None:
     """Store each type's projector for the grid that `image` describes."""
     scanner = build_scanner(posed(spec, aligned))
     grid = image.grid(scanner.field(binning.field_radius_mm))
     support = field_support(scanner, grid, binning.field_radius_mm)
-    job.out.attrs |= {"grid": asdict(grid), "optics": asdict(optics), "kernels": {}}
+    job.out.attrs |= {"grid": asdict(grid), "optics": asdict(settings), "kernels": {}}
     for kind, lines in build_lines(scanner, binning).items():
-        projector = build_projector(lines, grid, support, optics, job.progress)
+        projector = build_projector(lines, grid, support, settings, job.progress)
         write_projector(job.out, projector)
         job.out.attrs["kernels"][kind] = type(projector).__name__.lower()
-        if isinstance(projector, General) and optics.kernel == "auto":
+        if isinstance(projector, General) and settings.kernel == "auto":
             job.warnings.append(
                 f"The crystals of {kind} do not lie in upright rings, so its lines take the "
                 "general kernel, which is much slower."

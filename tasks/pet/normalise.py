@@ -4,10 +4,10 @@ import numpy as np
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections import normalise as normalising
-from sinoflow.pipeline.pet.corrections.efficiency import own_efficiencies
+from sinoflow.pipeline.pet.corrections.efficiency import intrinsic_efficiencies
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
-from sinoflow.pipeline.pet.projector.choice import Optics
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import create_sinogram, write_efficiency
 from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -22,20 +22,19 @@ def normalise(
     scan: NormalisationScan,
     spec: ScannerSpec,
     binning: Binning,
-    optics: Optics,
+    settings: ProjectorSettings,
     energy: Energy,
     aligned: Artifact | None = None,
 ) -> None:
     """Store the components of the efficiency, which also make the image's unit Bq/mL."""
     scanner = build_scanner(posed(spec, aligned))
-    found = normalising.normalise(scan, scanner, binning, optics, energy, job.progress)
+    found = normalising.normalise(scan, scanner, binning, settings, energy, job.progress)
     efficiency = found.fit.efficiency
     write_efficiency(job.out, efficiency)
-    job.out.write(pet_arrays.EFFICIENCY, own_efficiencies(scanner, efficiency.crystals))
+    job.out.write(pet_arrays.EFFICIENCY, intrinsic_efficiencies(scanner, efficiency.crystals))
     for kind, ratios in found.direct.items():
-        create_sinogram(job.out, pet_arrays.DIRECT_FACTORS.of(kind), ratios.shape, np.float32)[
-            ...
-        ] = ratios
+        array = pet_arrays.DIRECT_FACTORS.of(kind)
+        create_sinogram(job.out, array, ratios.shape, np.float32)[...] = ratios
     dead_planes = {
         kind: lines.rings[efficiency.planes[kind][tuple(lines.rings.T)] == 0].tolist()
         for kind, lines in build_lines(scanner, binning).items()

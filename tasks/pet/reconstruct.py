@@ -11,25 +11,22 @@ from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.pet.checks import (
+    about_cropped_activity,
     about_few_updates,
-    activity_at_rim,
-    activity_outside_grid,
-    activity_outside_map,
-    radial_profile,
+    about_misplaced_activity,
+    model_profiles,
 )
+from sinoflow.pipeline.pet.coarse import coarse_reconstruction
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, share_of_lines
 from sinoflow.pipeline.pet.corrections.maps import Map
-from sinoflow.pipeline.pet.corrections.terms import Decay, Terms
 from sinoflow.pipeline.pet.geometry.lines import Binning
-from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.pet.layout import Layout, activity_bounds_mm, field_bounds_mm, plan_layout
-from sinoflow.pipeline.pet.model import PetModel, load_model
-from sinoflow.pipeline.pet.projector.choice import Optics, Projection, build_projector
+from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
+from sinoflow.pipeline.pet.model import PetModel, load_model, positive_start, sensitivity_image
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import read_map, write_map
-from sinoflow.pipeline.pet.survey import survey
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import subset_count
-from sinoflow.pipeline.solve.pointwise import add
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import Emission
@@ -40,10 +37,6 @@ from sinoflow.tasks.checkpoints import checkpoints_for
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.stage import Job, stage
-
-MUCH_OUTSIDE = 0.08
-MUCH_AT_RIM = 0.5
-PROFILE_VIEWS = 24
 
 
 @stage("reconstruct", version=2)
@@ -70,31 +63,35 @@ def reconstruct(
         raise InputError(
             "data.events: all events have one time, so Bq/mL is unknown. Set data.duration_s."
         )
-    terms, rough = _complete(
-        job, inputs.read_terms(), recon, scatter, binning.field_radius_mm, bool(normalise)
+    data_models, coarse_image = _with_scatter_and_balance(
+        job, inputs.read_data_models(), recon, scatter, binning.field_radius_mm, bool(normalise)
     )
-    kinds = [kind for kind in terms if kind in (recon.types or terms)]
+    kinds = [kind for kind in data_models if kind in (recon.types or data_models)]
     counts = {kind: tally["prompts"] for kind, tally in ingest.attrs["kept"].items()}
     for chosen in kinds, *(lead.types for lead in recon.first):
         if not sum(counts.get(kind, 0) for kind in chosen):
             raise InputError(
                 "recon.types: the scan has no prompts of the chosen types. Choose others."
             )
-    first = terms[kinds[0]]
+    first = data_models[kinds[0]]
     scanner, output = first.scanner, first.projector.grid
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
-    bounds = activity_bounds_mm(rough, output, field_bounds_mm(scanner, radius_mm))
+    bounds = activity_bounds_mm(coarse_image, output, field_bounds_mm(scanner, radius_mm))
     layout = plan_layout(scanner, output, bounds, recon.extend)
-    supports, optics = layout.supports(scanner, radius_mm), Optics(**lut.attrs["optics"])
-    terms = {kind: _on_grids(job, own, layout, supports, optics) for kind, own in terms.items()}
+    supports = layout.supports(scanner, radius_mm)
+    settings = ProjectorSettings(**lut.attrs["optics"])
+    data_models = {
+        kind: on_layout(own, layout, supports, settings, job.progress)
+        for kind, own in data_models.items()
+    }
     subsets = subset_count(recon, "pet", first.lines.views)
-    model = load_model(job.cluster, terms, subsets, job.progress)
-    scan = _Loaded(job, recon, terms, model, supports, (scatter, inputs))
+    model = load_model(job.cluster, data_models, subsets, job.progress)
+    scan = _LoadedScan(job, recon, data_models, model, supports, (scatter, inputs))
 
     result, unit = scan.solve(kinds, watched=True), inputs.unit
     images = [model.space.join(result.image, n > 0) for n in range(len(supports))]
     write_map(job.out, pet_arrays.IMAGE.in_unit(unit), layout.cropped(images[0]))
-    sensitivity = _sensitivity(model.only(kinds)) * supports[0]
+    sensitivity = sensitivity_image(model.only(kinds)) * supports[0]
     write_map(job.out, pet_arrays.SENSITIVITY, layout.cropped(sensitivity))
     job.warnings += result.warnings
     if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"]:
@@ -104,32 +101,31 @@ def reconstruct(
             pet_arrays.SS_ALONE.in_unit(unit),
             layout.cropped(model.space.join(alone.image)),
         )
-        job.out.attrs["comparison_passes"] = alone.passes * _share(terms, ["SS"], kinds)
+        share = share_of_lines(data_models, ["SS"], kinds)
+        job.out.attrs["comparison_passes"] = alone.passes * share
         job.warnings += [f"The report's image from SS alone: {text}" for text in alone.warnings]
     for kind in kinds:
-        profile = _profile(terms[kind], images, radius_mm)
+        profile = model_profiles(data_models[kind], images, radius_mm)
         job.out.write(pet_arrays.PROFILE.of(kind), profile)
     job.out.attrs |= result.summary() | {"unit": unit, "types": kinds, "layout": asdict(layout)}
     job.out.attrs |= {
-        "balance": {kind: terms[kind].balance for kind in kinds},
+        "balance": {kind: data_models[kind].balance for kind in kinds},
         "field_radius_mm": radius_mm,
         "acquisition": asdict(_facts(first, recon, decay, ingest, bool(mumap), bool(normalise))),
     }
-    if recon.extend == "none" and (share := activity_outside_grid(rough, output)) > MUCH_OUTSIDE:
-        job.warnings.append(
-            f"{share:.0%} of the activity lies outside the image, whose rim and end slices are "
-            "thus too bright. Remove recon.extend, or enlarge [image]."
-        )
-    job.warnings += _warnings(Map(images[0], layout.grid), rough, mumap, scanner, radius_mm)
+    if recon.extend == "none":
+        job.warnings += about_cropped_activity(coarse_image, output)
+    image, mu = Map(images[0], layout.grid), read_map(mumap, pet_arrays.BODY_MU) if mumap else None
+    job.warnings += about_misplaced_activity(image, coarse_image, mu, scanner, radius_mm)
 
 
 @dataclass(frozen=True)
-class _Loaded:
+class _LoadedScan:
     """A scan's data in memory, from which any choice of its types can be reconstructed."""
 
     job: Job
     recon: PetRecon
-    terms: dict[str, Terms]
+    data_models: dict[str, DataModel]
     model: PetModel
     supports: list[Array]
     origin: object  # all but `recon` that decides the iterates
@@ -141,8 +137,8 @@ class _Loaded:
         for index, lead in enumerate(recon.first):
             settings = recon.model_copy(update={"iterations": lead.iterations})
             result = self._run(lead.types, settings, start, index, False)
-            start = each(_above_zero, result.image)
-            passes += result.passes * _share(self.terms, lead.types, kinds)
+            start = each(positive_start, result.image)
+            passes += result.passes * share_of_lines(self.data_models, lead.types, kinds)
             updates += result.updates
             warnings += result.warnings
         result = self._run(kinds, recon, start, "main", watched)
@@ -157,9 +153,10 @@ class _Loaded:
         role: object,
         watched: bool,
     ) -> Result:
-        job, model, terms = self.job, self.model.only(kinds), next(iter(self.terms.values()))
-        background = model.data("background") if terms.has_background else None
-        finest = terms.scanner.detectors[0 if set(kinds) == {"SS"} else -1]
+        """Run the solver on some types. `role` keeps the checkpoints of different runs apart."""
+        job, model, first = self.job, self.model.only(kinds), next(iter(self.data_models.values()))
+        background = model.data("background") if first.has_background else None
+        finest = first.scanner.detectors[0 if set(kinds) == {"SS"} else -1]
         side_mm, slice_mm, _ = np.array(finest.crystal_mm) / 2
         inner, outer = [*self.supports, None][:2]
         data, sample_mm = Emission(model.data("counts"), background), (side_mm, side_mm, slice_mm)
@@ -169,54 +166,46 @@ class _Loaded:
         return solve(problem, recon, start, job.progress, checkpoints, watch)
 
 
-def _complete(
+def _with_scatter_and_balance(
     job: Job,
-    terms: dict[str, Terms],
+    data_models: dict[str, DataModel],
     recon: PetRecon,
     scatter: Artifact | None,
     radius_mm: float | None,
     calibrated: bool,
-) -> tuple[dict[str, Terms], Map]:
+) -> tuple[dict[str, DataModel], Map]:
     """Return the types that are needed, with their scatter and balance, and a coarse image."""
-    needed = {*(recon.types or terms), *(kind for lead in recon.first for kind in lead.types)}
+    needed = {*(recon.types or data_models), *(kind for lead in recon.first for kind in lead.types)}
     if scatter:
-        balance, rough = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
+        balance, coarse_image = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
     else:
-        found = survey(terms, radius_mm, not calibrated, progress=job.progress)
-        balance, rough = found.balance, found.image
+        found = coarse_reconstruction(data_models, radius_mm, not calibrated, progress=job.progress)
+        balance, coarse_image = found.balance, found.image
     return {
         kind: replace(
             own,
             scatter=scatter.read(pet_arrays.SCATTER.of(kind)) if scatter else None,
             balance=balance[kind],
         )
-        for kind, own in terms.items()
+        for kind, own in data_models.items()
         if kind in needed
-    }, rough
-
-
-def _on_grids(
-    job: Job, terms: Terms, layout: Layout, supports: list[Array], optics: Optics
-) -> Terms:
-    """Return the terms with projectors for the layout, where the stored tables do not serve."""
-    if layout.grid == layout.output:
-        return terms
-    inner, *outer = (
-        build_projector(terms.lines, grid, support, optics, job.progress)
-        for grid, support in zip((layout.grid, layout.outer), supports, strict=False)
-        if grid
-    )
-    return replace(terms, projector=inner, outer=outer[0] if outer else None)
+    }, coarse_image
 
 
 def _facts(
-    terms: Terms, recon: PetRecon, decay: Decay, ingest: Artifact, mapped: bool, normalised: bool
+    data_model: DataModel,
+    recon: PetRecon,
+    decay: Decay,
+    ingest: Artifact,
+    mapped: bool,
+    normalised: bool,
 ) -> PetFacts:
+    """Return what DICOM files record of the acquisition and its corrections."""
     start_s, duration_s = ingest.attrs["start_s"], decay.duration_s or ingest.attrs["duration_s"]
     return PetFacts(
         attenuation=mapped and recon.attenuation,
-        scatter=terms.scatter is not None,
-        randoms=terms.randoms is not None,
+        scatter=data_model.scatter is not None,
+        randoms=data_model.randoms is not None,
         normalisation=normalised,
         start_s=start_s,
         duration_s=duration_s,
@@ -224,62 +213,3 @@ def _facts(
         decay_factor=1 / decay.remaining(start_s, duration_s or 1.0),
         positron_fraction=decay.positron_fraction,
     )
-
-
-def _above_zero(image: Array) -> Array:
-    """What the leading types cannot see must still be able to grow."""
-    return np.asarray(np.maximum(image, np.float32(0.01) * image.clip(0).mean()))
-
-
-def _share(terms: dict[str, Terms], some: Sequence[str], kinds: Sequence[str]) -> float:
-    part, whole = (
-        sum(terms[kind].lines.size for kind in chosen if kind in terms) for chosen in (some, kinds)
-    )
-    return part / whole
-
-
-def _sensitivity(model: PetModel) -> Array:
-    ones = (each(np.ones_like, counts) for counts in model.data("counts"))
-    return model.space.join(add(model.back(data, n) for n, data in enumerate(ones)))
-
-
-def _profile(terms: Terms, images: list[Array], radius_mm: float) -> Array:
-    """Prompts, trues, randoms and scatter across the field, from some of the views."""
-    lines, profiles = terms.lines, []
-    projections = [Projection.of(*pair) for pair in zip(terms.projectors, images, strict=True)]
-    for views in lines.view_blocks(0, max(lines.views // PROFILE_VIEWS, 1)):
-        block = terms.block(views, crossing_only=False)
-        trues = block.factors * sum(projection(block.pairs) for projection in projections)
-        parts = block.counts, trues, block.randoms, block.scatter
-        profiles.append(
-            radial_profile(
-                lines, terms.scanner.detectors[0].centre_mm, radius_mm, block.pairs, *parts
-            )
-        )
-    return np.sum(profiles, axis=0) if profiles else np.zeros((4, 2))
-
-
-def _warnings(
-    image: Map, rough: Map, mumap: Artifact | None, scanner: Scanner, radius_mm: float
-) -> list[str]:
-    warnings, ring = [], scanner.detectors[0]
-    pitch_mm = ring.crystal_mm[0]
-    if (
-        mumap
-        and (
-            share := activity_outside_map(
-                image, read_map(mumap, pet_arrays.BODY_MU), 1.5 * pitch_mm
-            )
-        )
-        > MUCH_OUTSIDE
-    ):
-        warnings.append(
-            f"The attenuation map misses the activity: {share:.0%} of it lies outside the map's "
-            "body. Look at the overlay in the report, and set data.mu_shift_mm."
-        )
-    if activity_at_rim(rough, ring.centre_mm, radius_mm) > MUCH_AT_RIM:
-        warnings.append(
-            f"The activity reaches the edge of the field, {radius_mm:.4g} mm from the axis. What "
-            "lies beyond makes the image's rim too bright. Raise data.field_radius_mm."
-        )
-    return warnings

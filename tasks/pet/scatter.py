@@ -1,13 +1,13 @@
 """The `scatter` stage of PET: it simulates single scatter and scales it to the data."""
 
 from sinoflow.data_specs import pet_arrays
-from sinoflow.pipeline.pet.corrections.terms import Decay
+from sinoflow.pipeline.pet.coarse import Scaling, coarse_reconstruction
+from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.stored import (
     read_map,
     write_map,
 )
-from sinoflow.pipeline.pet.survey import Scaling, survey
 from sinoflow.pipeline.spec.pet import Energy
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -38,8 +38,10 @@ def scatter(
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
-    terms, mu = inputs.read_terms(), read_map(mumap, pet_arrays.BODY_MU)
-    found = survey(terms, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress)
+    data_models, mu = inputs.read_data_models(), read_map(mumap, pet_arrays.BODY_MU)
+    found = coarse_reconstruction(
+        data_models, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress
+    )
     for kind, table in found.scatter.items():
         job.out.write(pet_arrays.SCATTER.of(kind), table)
     write_map(job.out, pet_arrays.COARSE_IMAGE.in_unit(inputs.unit), found.image)

@@ -1,4 +1,4 @@
-"""PET's corrections on the water cylinder: python -m tests.benchmarks.water FOLDER"""
+"""Measure PET's corrections on the water cylinder: python -m tests.benchmarks.water FOLDER"""
 
 import json
 import sys
@@ -23,6 +23,7 @@ RUNS = {"auto": (), "OSEM": OSEM} | {
 
 
 def measures(image):
+    """Return a table row: the background over its truth, its flatness, and the cold sphere."""
     x, y, z = voxel_centres(image.grid)
     radius_mm = np.hypot(x - 3, y - 4)
     warm = (radius_mm < 46) & (abs(z) < 36) & ~sphere(image.grid, COLD_MM, 44)
@@ -33,6 +34,7 @@ def measures(image):
 
 
 def scatter_fractions(fits, truth):
+    """Print each type's estimated scatter fraction beside the true one."""
     for kind, counts in truth["counts"].items():
         true = counts["object_scatter"] + counts["hardware_scatter"]
         net = true + counts["unscattered"]
@@ -40,13 +42,15 @@ def scatter_fractions(fits, truth):
 
 
 def efficiencies(scan, found, truth):
+    """Print the efficiencies' error in each array beside the limit that counting sets."""
     run = flows.run(scan, store=scan / "store", settings=["data.events=norm.h5"], until="ingest")
-    true, fans = np.array(truth["efficiencies"]), run.artifacts["ingest"].read("fans")
-    for error, limit in efficiency_errors(found, true, fans, RING_CRYSTALS):
+    true, fan_sums = np.array(truth["efficiencies"]), run.artifacts["ingest"].read("fans")
+    for error, limit in efficiency_errors(found, true, fan_sums, RING_CRYSTALS):
         print(f"efficiencies: {error:.1%}, counting limit {limit:.1%}")
 
 
 def main(folder):
+    """Simulate the scan in the folder, reconstruct it in each way, and print the figures."""
     scan = scan_of(folder, "pet-water")
     truth = json.loads((scan / "truth.json").read_text())
     for name, settings in RUNS.items():

@@ -217,7 +217,12 @@ def test_the_demo_spec_and_the_benchmarks_lines_are_as_described():
     demo = PetSimulation(**tomllib.loads(text))
     assert set(build_lines(build_scanner(demo.scanner), Binning())) == {"II", "IS", "SS"}
     lines = workload()[1]
-    assert (lines.views, lines.slots, lines.planes, lines.size) == (312, 336, 751, 312 * 336 * 751)
+    assert (lines.views, lines.radial_bins, lines.planes, lines.size) == (
+        312,
+        336,
+        751,
+        312 * 336 * 751,
+    )
 
 
 def width_mm(image, centre_mm, axis):

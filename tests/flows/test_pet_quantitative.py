@@ -107,8 +107,10 @@ def test_efficiencies_come_back_and_the_dead_block_is_reported(scan, truth):
     artifacts = reconstruct(scan).artifacts
     true, found = np.array(truth["efficiencies"]), artifacts["normalise"].read("efficiency")
     assert artifacts["normalise"].attrs["dead_crystals"] == np.flatnonzero(true == 0).tolist()
-    fans = reconstruct(scan, "data.events=norm.h5", until="ingest").artifacts["ingest"].read("fans")
-    for error, limit in efficiency_errors(found, true, fans, 14 * 6 * 10):
+    fan_sums = (
+        reconstruct(scan, "data.events=norm.h5", until="ingest").artifacts["ingest"].read("fans")
+    )
+    for error, limit in efficiency_errors(found, true, fan_sums, 14 * 6 * 10):
         assert error < max(0.02, 1.3 * limit)
 
 

@@ -7,13 +7,13 @@ The blocks around a detecting crystal are left out: the geometric model has coun
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import (
     LANES,
+    Vector,
     inline,
     kernel,
     load,
@@ -31,14 +31,15 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
+    Vector3,
     component,
     relative,
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.pet.projector.apertures import SPREAD, X, Y, measure_ends
-from sinoflow.pipeline.pet.projector.choice import Projection, rough_projector
+from sinoflow.pipeline.pet.projector.apertures import SPREAD, X, Y, measure_apertures
+from sinoflow.pipeline.pet.projector.choice import Projection, approximate_projector
 from sinoflow.pipeline.pet.projector.factorised import Factorised
 from sinoflow.pipeline.pet.projector.general import ray_samples
 
@@ -47,6 +48,8 @@ RAYS = 32
 
 @dataclass(frozen=True, eq=False)
 class Attenuation:
+    """The survival on one type's lines: the body's P_atten times the insert's α (eq. 6.4, 6.6)."""
+
     lines: Lines
     ends: Array
     insert: Detector | None
@@ -54,14 +57,17 @@ class Attenuation:
 
     @classmethod
     def of(cls, lines: Lines, scanner: Scanner, mu: Map | None) -> "Attenuation":
+        """Return the attenuation by the scanner's insert, if any, and by the map `mu` in 1/mm."""
         body = None
         if mu is not None and (mu := mu.within(scanner)).values.any():
-            body = Projection.of(rough_projector(lines, mu.grid, mu.outline), mu.values)
+            body = Projection.of(approximate_projector(lines, mu.grid, mu.outline), mu.values)
         known = body.projector.ends if body and isinstance(body.projector, Factorised) else None
-        return cls(lines, measure_ends(lines) if known is None else known, scanner.insert, body)
+        return cls(
+            lines, measure_apertures(lines) if known is None else known, scanner.insert, body
+        )
 
     def __call__(self, pairs: Array) -> Array:
-        """(pair, plane)."""
+        """Return the share of photon pairs that survive, as (pair, plane)."""
         lines = self.lines
         factors = np.ones((len(pairs), lines.planes), np.float32)
         if self.insert:
@@ -76,6 +82,7 @@ class Attenuation:
         return factors
 
     def _through_insert(self, insert: Detector, pairs: Array) -> Array:
+        """Return the share of photon pairs that survive the insert, as (pair, ring pair)."""
         lines, columns = self.lines, self.lines.pairs[pairs]
         count = len(lines.rings)
         along_mm, own = np.zeros((2, round_up(count)), np.float32), np.full((len(pairs), 2), -1)
@@ -92,31 +99,45 @@ class Attenuation:
         mu = np.repeat(
             [insert.mu_per_mm, insert.plate_mu_per_mm], [len(insert.blocks), len(insert.plates)]
         )
-        margin_mm = insert.lean_mm + (0 if insert.has_rings else insert.crystal_mm[1])
-        solid = boxes, mu, insert.spans_mm, *insert.neighbours, margin_mm
+        margin_mm = insert.tilt_offset_mm + (0 if insert.has_rings else insert.crystal_mm[1])
+        geometry = boxes, mu, insert.spans_mm, *insert.neighbours, margin_mm
         out = np.empty((len(pairs), along_mm.shape[1]), np.float32)
         _survivals(
-            self.ends[pairs], middle_mm, own, along_mm, heights_mm, solid, ray_samples(RAYS, 4), out
+            self.ends[pairs],
+            middle_mm,
+            own,
+            along_mm,
+            heights_mm,
+            geometry,
+            ray_samples(RAYS, 4),
+            out,
         )
         return out[:, :count]
 
 
 @inline
-def _between(start: Any, rate: Any, low: float, high: float, enter: Any, leave: Any) -> Any:
+def _clip_to_slab(
+    start: Vector, rate: Vector, low: float, high: float, enter: Vector, leave: Vector
+) -> tuple[Vector, Vector]:
+    """Return `boxes.clip_to_slab` for a vector of rays. `rate` is the inverse of their step."""
     one, other = (low - start) * rate, (high - start) * rate
     return maximum(enter, minimum(one, other)), minimum(leave, maximum(one, other))
 
 
 @inline
-def _in_frame(boxes: Array, box: int, axis: int, start: Any, step: Any, z: Any, rise: Any) -> Any:
-    """The rays' start along one of the box's axes, and the inverse of their step along it."""
+def _in_frame(
+    boxes: Array, box: int, axis: int, start: Vector3, step: Vector3, z: Vector, rise: Vector
+) -> tuple[Vector, Vector]:
+    """Return the rays' start along one of the box's axes, and 1 / their step along it."""
     at = component(boxes, box, axis, start) + boxes[box, axis + 2] * z
     return at, 1.0 / (component(boxes, box, axis, step) + boxes[box, axis + 2] * rise + 1e-12)
 
 
 @inline
-def _near(boxes: Array, box: int, start: Any, step: Any, length: float, margin: float) -> bool:
-    """Whether, seen along z, the segment can come within `margin` of the box."""
+def _near(
+    boxes: Array, box: int, start: Vector3, step: Vector3, length: float, margin: float
+) -> bool:
+    """Return whether, seen along z, the segment can come within `margin` mm of the box."""
     x, y = boxes[box, 0] - start[0], boxes[box, 1] - start[1]
     left, reach = (-step[1] / length, step[0] / length, 0.0), margin
     reach += abs(component(boxes, box, ACROSS, left)) * boxes[box, HALF_WIDTH]
@@ -133,12 +154,16 @@ def _survivals(
     own: Array,
     along: Array,
     heights: Array,
-    solid: Any,
+    geometry: tuple[Array, Array, Array, Array, Array, float],
     samples: Array,
     out: Array,
 ) -> None:
-    """Ring pairs are the vector lanes; `along` is (2, ring pair), padded to whole vectors."""
-    boxes, mu, spans, starts, near, margin = solid
+    """Fill `out`, which is (pair, ring pair), with the mean survival of rays through the boxes.
+
+    Ring pairs are the vector lanes. `along` holds the rings' offsets in mm as (2, ring pair),
+    padded to whole vectors. `own` is the insert's block at each end of each pair, or −1.
+    """
+    boxes, mu, spans, starts, near, margin = geometry
     width = along.shape[1]
     depth, counted = np.empty(width, np.float32), np.empty(len(boxes), np.int64)
     counted[:] = -1
@@ -166,13 +191,13 @@ def _survivals(
                     rise, enter, leave = load(along, width + at) - z, splat(0.0), splat(1.0)
                     for axis, half in (ACROSS, HALF_WIDTH), (DEPTH, HALF_DEPTH):
                         place, rate = _in_frame(boxes, box, axis, start, step, z, rise)
-                        enter, leave = _between(
+                        enter, leave = _clip_to_slab(
                             place, rate, -boxes[box, half], boxes[box, half], enter, leave
                         )
                     place, rate = _in_frame(boxes, box, ALONG, start, step, z, rise)
                     inside = load(depth, at) if met else splat(0.0)
                     for span in range(len(spans)):
-                        low, high = _between(
+                        low, high = _clip_to_slab(
                             place, rate, spans[span, 0], spans[span, 1], enter, leave
                         )
                         inside += mu[box] * maximum(high - low, 0.0)

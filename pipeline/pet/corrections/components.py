@@ -7,13 +7,13 @@ logarithms of c, ε, η and γ, and the root of k. Weak priors settle what the d
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES
@@ -27,14 +27,18 @@ from sinoflow.pipeline.progress import Progress, silent
 
 PRIOR_SPREAD = {"angles": 0.3, "scale": 1e3, "scatter": 0.15, "crystals": 1.0, "planes": 0.1}
 ANGLE_STEP = 0.02  # the prior's spread between neighbouring knots, which carries γ to unlit angles
-ROOT_STEP = 0.02  # that between the types' roots of k, for a type whose source leaves no tails
+ROOT_STEP = 0.02  # the same between the types' √k, for a type whose source leaves no tails
 DEAD_BELOW = 0.05  # of the expected counts
 SETTLED = 0.1  # the gain in log-likelihood at which to stop; one standard error is 0.5
 Cost = Callable[[Array], tuple[float, Array]]
 
 
-class Known(NamedTuple):
-    """A block of the normalisation scan. The arrays are (pair, ring pair)."""
+class SourceBlock(NamedTuple):
+    """Some lines of the normalisation scan, with what is known of their means.
+
+    The arrays are (pair, ring pair), in counts: the prompts d, the source's projection h (eq. 6.8),
+    and the simulated scatter s.
+    """
 
     lines: Lines
     pairs: Array
@@ -45,6 +49,8 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
+    """The fitted components, with each type's scatter scale k."""
+
     efficiency: Efficiency
     scatter_scales: dict[str, float]
     costs: list[float]
@@ -52,18 +58,24 @@ class Fit:
 
 
 class _Sums(NamedTuple):
+    """The negative log-likelihood, and the sums over lines that give its derivatives."""
+
     cost: float
     expected: Array
-    """For each unknown. The gradient is expected − measured."""
+    """The expected counts that each unknown acts on. The gradient is expected − measured."""
     measured: Array
     information: Array
-    """Roughly Fisher's, among the few unknowns that all lines share."""
+    """Roughly the Fisher information, among the few unknowns that all lines share."""
 
 
 class _Likelihood:
-    """Takes the blocks' arrays over, so that no second copy of them is held."""
+    """The likelihood and the priors, as functions of one vector x of all unknowns.
 
-    def __init__(self, blocks: list[Known], crystals: int, singles: Singles | None) -> None:
+    `at` gives each component's slice of x. The blocks' arrays are replaced by views of padded
+    copies, so that only one copy of them is held.
+    """
+
+    def __init__(self, blocks: list[SourceBlock], crystals: int, singles: Singles | None) -> None:
         self.blocks, self.singles = blocks, singles
         self.lines = {block.lines.kind: block.lines for block in blocks}
         self.flat = []
@@ -71,7 +83,7 @@ class _Likelihood:
             shape = len(block.pairs), len(block.lines.rings)
             if not block.counts.shape == block.trues.shape == block.scatter.shape == shape:
                 raise ValueError("a block's arrays must all be (pair, ring pair)")
-            self.flat.append([_spare(block.trues), _spare(block.scatter)])
+            self.flat.append([_lane_padded(block.trues), _lane_padded(block.scatter)])
             trues, scatter = (values[:-LANES].reshape(shape) for values in self.flat[-1])
             blocks[n] = block._replace(trues=trues, scatter=scatter)
         self.angles = [angle_weights(block.lines, block.pairs) for block in blocks]
@@ -82,10 +94,13 @@ class _Likelihood:
         sizes |= {("planes", kind): len(lines.rings) for kind, lines in self.lines.items()}
         ends = np.cumsum(list(sizes.values()))
         self.at = {key: slice(end - sizes[key], end) for key, end in zip(sizes, ends, strict=True)}
-        self.start, self.stiffness = np.zeros((2, ends[-1]))
+        self.start, self.prior_precision = np.zeros((2, ends[-1]))
         self.alive = np.ones(ends[-1])
         for (name, _), where in self.at.items():
-            self.stiffness[where], self.start[where] = PRIOR_SPREAD[name] ** -2, name == "scatter"
+            self.prior_precision[where], self.start[where] = (
+                PRIOR_SPREAD[name] ** -2,
+                name == "scatter",
+            )
         steps = np.diff(np.eye(self.shared)[: 2 * ANGLE_KNOTS].reshape(2, ANGLE_KNOTS, -1), axis=1)
         self.smoothness = np.einsum("aki,akj->ij", steps, steps) / ANGLE_STEP**2
         roots = [self.at["scatter", kind].start for kind in self.lines]
@@ -94,21 +109,25 @@ class _Likelihood:
         ) / ROOT_STEP**2
 
     def values(self, x: Array, name: str, kind: str = "") -> Array:
+        """Return one component's factors, with 0 for what is dead."""
         return np.exp(x[self.at[name, kind]]) * self.alive[self.at[name, kind]]
 
     def planes(self, x: Array, kind: str) -> Array:
+        """Return c η for each ring pair of a type."""
         return self.values(x, "planes", kind) * self.values(x, "scale", kind)
 
     def scatter_scale(self, x: Array, kind: str) -> float:
+        """Return a type's k."""
         return float(x[self.at["scatter", kind]][0] ** 2)
 
-    def pull(self, x: Array) -> Array:
-        """The priors' gradient."""
-        pull = self.stiffness * (x - self.start)
-        pull[: self.shared] += self.smoothness @ x[: self.shared]
-        return pull
+    def prior_gradient(self, x: Array) -> Array:
+        """Return the gradient of the negative log-prior."""
+        penalty_gradient = self.prior_precision * (x - self.start)
+        penalty_gradient[: self.shared] += self.smoothness @ x[: self.shared]
+        return penalty_gradient
 
     def sums(self, x: Array, inform: bool = False) -> _Sums:
+        """Return the sums over all lines. The information is computed only with `inform`."""
         parts = spread(self._block, [(n, x, inform) for n in range(len(self.blocks))])
         return _Sums._make(sum(field) for field in zip(*parts, strict=True))
 
@@ -133,7 +152,7 @@ class _Likelihood:
         geometric = np.exp(np.einsum("pk,k->p", self.angles[n], x[at["angles", ""]])).astype(
             np.float32
         )
-        model = crystals, _spare(self.planes(x, kind)), geometric, scale, rates, windows
+        model = crystals, _lane_padded(self.planes(x, kind)), geometric, scale, rates, windows
         out = tuple(
             np.zeros((2, size)) for size in (len(crystals), len(windows), len(pairs), len(pairs))
         )
@@ -146,16 +165,16 @@ class _Likelihood:
         sums[:, at["scale", kind]] = signal.sum(axis=1, keepdims=True)
         sums[:, at["scatter", kind]] = 2 * root * scatter.sum(axis=1, keepdims=True)
         if inform:
-            slopes = np.zeros((len(pairs), self.shared))
-            slopes[:, at["angles", ""]] = trues[0, :, None] * self.angles[n]
-            slopes[:, at["scale", kind]] = signal[0, :, None]
-            slopes[:, at["scatter", kind]] = 2 * root * scatter[0, :, None]
-            chance = self.singles.randoms(lines, pairs).sum(axis=1) if self.singles else 0
-            information = slopes.T @ (slopes / (signal[0] + chance + 1e-9)[:, None])
+            jacobian = np.zeros((len(pairs), self.shared))
+            jacobian[:, at["angles", ""]] = trues[0, :, None] * self.angles[n]
+            jacobian[:, at["scale", kind]] = signal[0, :, None]
+            jacobian[:, at["scatter", kind]] = 2 * root * scatter[0, :, None]
+            randoms = self.singles.randoms(lines, pairs).sum(axis=1) if self.singles else 0
+            information = jacobian.T @ (jacobian / (signal[0] + randoms + 1e-9)[:, None])
         return _Sums(cost + signal[0].sum(), sums[0], sums[1], information)
 
     def first_guess(self) -> tuple[Array, _Sums]:
-        """Scales and efficiencies from sums of counts; and which crystals and planes are dead."""
+        """Return a start from ratios of summed counts, and mark the dead crystals and planes."""
         x = self.start.copy()
         for name in "scale", "crystals", "crystals", "scale":
             sums = self.sums(x, inform=name == "scale")
@@ -172,16 +191,18 @@ class _Likelihood:
 
 
 class _Whitening:
-    """Unknowns in units of about their standard error, and about independent of each other."""
+    """A preconditioner, whose variables are nearly independent and have errors of about 1."""
 
     def __init__(self, likelihood: _Likelihood, sums: _Sums) -> None:
         self.shared = shared = likelihood.shared
-        matrix = sums.information + likelihood.smoothness + np.diag(likelihood.stiffness[:shared])
+        matrix = (
+            sums.information + likelihood.smoothness + np.diag(likelihood.prior_precision[:shared])
+        )
         self.block = np.linalg.inv(np.linalg.cholesky(matrix)).T
-        self.unit = (abs(sums.measured) + likelihood.stiffness) ** -0.5
-        # The scales make any change common to an array or a type, and the crystals any that is
-        # common to the planes of a ring. The crystals and planes must not compete for these.
-        at, groups = likelihood.at, defaultdict[Any, Array](lambda: np.zeros(len(self.unit)))
+        self.unit = (abs(sums.measured) + likelihood.prior_precision) ** -0.5
+        # A change common to an array or a type is left to the scales, and one common to a ring's
+        # planes to the crystals. Steps of crystals and planes omit these, so as not to compete.
+        at, groups = likelihood.at, defaultdict[Hashable, Array](lambda: np.zeros(len(self.unit)))
         for kind, lines in likelihood.lines.items():
             groups[kind][at["planes", kind]] = 1
             for end, detector in enumerate((lines.a, lines.b)):
@@ -191,11 +212,13 @@ class _Whitening:
         self.common = orth((np.array(list(groups.values())) / self.unit).T, 1e-9).T
 
     def step(self, white: Array) -> Array:
+        """Return the change of the unknowns that a whitened vector stands for."""
         step = self.unit * (white - self.common @ white @ self.common)
         step[: self.shared] = self.block @ white[: self.shared]
         return step
 
     def gradient(self, gradient: Array) -> Array:
+        """Return a gradient in the whitened variables. This is the transpose of `step`."""
         white = self.unit * gradient
         white -= self.common @ white @ self.common
         white[: self.shared] = self.block.T @ gradient[: self.shared]
@@ -203,24 +226,31 @@ class _Whitening:
 
 
 def fit_components(
-    blocks: list[Known],
-    silent_crystals: Array,
+    blocks: list[SourceBlock],
+    dead_crystals: Array,
     singles: Singles | None = None,
     optimiser: str = "lbfgs",
     iterations: int = 100,
     progress: Progress = silent,
 ) -> Fit:
-    likelihood = _Likelihood(blocks, len(silent_crystals), singles)
-    likelihood.alive[likelihood.at["crystals", ""]] = ~silent_crystals
+    """Return the components that best explain the scan (Keesing 2009, eq. 6.10).
+
+    `dead_crystals` is a (crystal,) mask of those already known to be dead. `optimiser` is "lbfgs"
+    or "steepest".
+    """
+    likelihood = _Likelihood(blocks, len(dead_crystals), singles)
+    likelihood.alive[likelihood.at["crystals", ""]] = ~dead_crystals
     first, sums = likelihood.first_guess()
     whitening, costs = _Whitening(likelihood, sums), list[float]()
 
     def cost(white: Array) -> tuple[float, Array]:
         progress(len(costs), iterations, "fitting efficiencies")
         x = first + whitening.step(white)
-        sums, pull = likelihood.sums(x), likelihood.pull(x)
-        costs.append(float(sums.cost + pull @ (x - likelihood.start) / 2))
-        return costs[-1] - costs[0], whitening.gradient(sums.expected - sums.measured + pull)
+        sums, penalty_gradient = likelihood.sums(x), likelihood.prior_gradient(x)
+        costs.append(float(sums.cost + penalty_gradient @ (x - likelihood.start) / 2))
+        return costs[-1] - costs[0], whitening.gradient(
+            sums.expected - sums.measured + penalty_gradient
+        )
 
     search = _lbfgs if optimiser == "lbfgs" else _steepest
     x = first + whitening.step(search(cost, np.zeros(len(first)), iterations))
@@ -237,14 +267,16 @@ def fit_components(
     return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs)
 
 
-def _spare(values: Array) -> Array:
+def _lane_padded(values: Array) -> Array:
+    """Return a flat float32 copy with LANES zeros after it, so a vector may read past its end."""
     return np.concatenate([values.ravel(), np.zeros(LANES)], dtype=np.float32)
 
 
 def _lbfgs(cost: Cost, start: Array, iterations: int) -> Array:
+    """Return the cost's minimiser by L-BFGS, which stops once two iterations gain little."""
     reached: list[float] = []
 
-    def stop_when_settled(intermediate_result: Any) -> None:
+    def stop_when_settled(intermediate_result: OptimizeResult) -> None:
         reached.append(intermediate_result.fun)
         if len(reached) > 2 and reached[-3] - reached[-1] < 2 * SETTLED:
             raise StopIteration
@@ -257,14 +289,14 @@ def _lbfgs(cost: Cost, start: Array, iterations: int) -> Array:
 
 
 def _steepest(cost: Cost, x: Array, iterations: int) -> Array:
-    """Steepest ascent of the likelihood, with one secant step as its line search (§6.5)."""
+    """Return the minimiser by steepest descent, with one secant step as line search (§6.6.4)."""
     value, gradient = cost(x)
     for _ in range(iterations):
         step = -0.3 * gradient
-        bend = (cost(x + step)[1] - gradient) @ step
-        if bend <= 0:
+        curvature = (cost(x + step)[1] - gradient) @ step
+        if curvature <= 0:
             break
-        x = x - (gradient @ step) / bend * step
+        x = x - (gradient @ step) / curvature * step
         before, (value, gradient) = value, cost(x)
         if abs(before - value) < SETTLED:
             break

@@ -6,7 +6,6 @@ every float32 array by ring or ring pair run on for LANES spare values.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -22,17 +21,18 @@ def likelihood_sums(
     counts: Array,
     trues: Array,
     scatter: Array,
-    ends: Any,
+    ends: tuple[Array, ...],
     rings: Array,
     runs: Array,
-    model: Any,
-    out: Any,
+    model: tuple[Array, Array, Array, np.float32, Array, Array],
+    out: tuple[Array, ...],
 ) -> float:
-    """Returns −Σ counts × ln(mean).
+    """Return −Σ counts × ln(mean), and add the sums that give the gradient to `out`.
 
     `ends` are two (pair, ring) arrays of crystal numbers. Within one of the `runs`, ring pairs
     share their first ring and count up their second. Each array of `out` has two rows: the
     expected signal, and the counts' share of it. Their difference is the gradient.
+    `model` holds ε, c η, γ and k of `components`, and the singles' rates and windows.
     """
     (one, other), (crystals, planes, geometric, scale, rates, windows) = ends, model
     by_crystal, by_plane, trues_by_pair, scatter_by_pair = out
@@ -80,14 +80,17 @@ def likelihood_sums(
             n = np.int64(found[k])
             a, b = one[pair, rings[n, 0]], other[pair, rings[n, 1]]
             efficiency = np.float64(crystals[a]) * crystals[b] * planes[n]
-            straight, bent = efficiency * gamma * trues[row + n], efficiency * scatter[row + n]
-            mean = straight + scale * bent + windows[n] * rates[a] * rates[b] + FLOOR
+            mean_trues, mean_scatter = (
+                efficiency * gamma * trues[row + n],
+                efficiency * scatter[row + n],
+            )
+            mean = mean_trues + scale * mean_scatter + windows[n] * rates[a] * rates[b] + FLOOR
             cost -= counts[pair, n] * math.log(mean)
             weight = counts[pair, n] / mean
-            share = weight * (straight + scale * bent)
+            share = weight * (mean_trues + scale * mean_scatter)
             by_crystal[1, a] += share
             by_crystal[1, b] += share
             by_plane[1, n] += share
-            trues_by_pair[1, pair] += weight * straight
-            scatter_by_pair[1, pair] += weight * bent
+            trues_by_pair[1, pair] += weight * mean_trues
+            scatter_by_pair[1, pair] += weight * mean_scatter
     return cost

@@ -6,7 +6,7 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.randoms import SURELY_DEAD
-from sinoflow.pipeline.pet.geometry.boxes import DEPTH, part
+from sinoflow.pipeline.pet.geometry.boxes import DEPTH, box_vectors
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
@@ -16,46 +16,51 @@ ANGLE_KNOTS = 37  # every 5°, from square on the front face to square on the ba
 
 @dataclass(frozen=True, eq=False)
 class Efficiency:
-    """What real crystals count, over what the geometric model's ideal ones would."""
+    """The counts of real crystals, relative to those of the geometric model's ideal ones."""
 
     crystals: Array
-    """0 for a dead one."""
+    """The efficiency ε of each crystal, which is 0 for a dead one."""
     planes: dict[str, Array] = field(default_factory=dict)
-    """For each type, (ring of a, ring of b), with the type's overall scale. 1 if left out."""
+    """Each type's plane factors η times its scale, as (ring of a, ring of b). They default to 1."""
     angles: Array | None = None
-    """(array, knot): the geometric factor against the angle of incidence."""
+    """The geometric factor against the angle of incidence, as (array, angle)."""
 
     def of_lines(self, lines: Lines, pairs: Array) -> Array:
-        """(pair, ring pair): the part that scattered photons share."""
+        """Return ε ε η as (pair, ring pair). It applies to trues and to scatter alike."""
         values = lines.product(self.crystals, pairs)
         if lines.kind in self.planes:
             values *= self.planes[lines.kind][tuple(lines.rings.T)].astype(np.float32)
         return values
 
     def of_pairs(self, lines: Lines, pairs: Array) -> Array:
-        """(pair): the part that only holds for photons that come along the line."""
+        """Return each pair's factor for its angles of incidence. It applies to trues only."""
         if self.angles is None:
             return np.ones(len(pairs), np.float32)
         return np.exp(angle_weights(lines, pairs) @ np.log(self.angles).ravel()).astype(np.float32)
 
 
 def angle_weights(lines: Lines, pairs: Array) -> Array:
-    """(pair, array × knot): the share of each knot in a pair's two angles of incidence."""
+    """Return the weights that interpolate each pair's two angles, as (pair, array × angle)."""
     one, other = lines.a.columns[lines.pairs[pairs, 0]], lines.b.columns[lines.pairs[pairs, 1]]
-    way = one[:, :3] - other[:, :3]
-    way /= np.linalg.norm(way, axis=1, keepdims=True)
+    direction = one[:, :3] - other[:, :3]
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     weights = np.zeros((len(pairs), 2, ANGLE_KNOTS))
     for array, cosines in zip(
-        TYPES[lines.kind], (way * part(one, DEPTH), -way * part(other, DEPTH)), strict=True
+        TYPES[lines.kind],
+        (direction * box_vectors(one, DEPTH), -direction * box_vectors(other, DEPTH)),
+        strict=True,
     ):
         knot = np.arccos(cosines.sum(axis=1).clip(-1, 1)) / np.pi * (ANGLE_KNOTS - 1)
         weights[:, array] += np.maximum(1 - abs(knot[:, None] - np.arange(ANGLE_KNOTS)), 0)
     return weights.reshape(len(pairs), 2 * ANGLE_KNOTS)
 
 
-def silent_crystals(scanner: Scanner, fans: Array) -> Array:
-    """Which crystals and blocks counted nothing while most of their ring counted plenty."""
-    silent = np.zeros(scanner.crystals, bool)
+def find_dead_crystals(scanner: Scanner, fan_sums: Array) -> Array:
+    """Return a (crystal,) mask of those that seem dead, from the prompts' fan sums.
+
+    A crystal or a block is dead if it counted nothing while most of its ring counted plenty.
+    """
+    dead = np.zeros(scanner.crystals, bool)
     for detector in scanner.detectors:
         for layer in np.unique(detector.layer_of):
             numbers = detector.numbers[:, detector.layer_of == layer]
@@ -63,14 +68,14 @@ def silent_crystals(scanner: Scanner, fans: Array) -> Array:
                 groups = numbers.reshape(-1, along, numbers.shape[1] // around, around).swapaxes(
                     1, 2
                 )
-                counts = fans[groups].sum(axis=(2, 3))
+                counts = fan_sums[groups].sum(axis=(2, 3))
                 usual = np.percentile(counts, 30, axis=1, keepdims=True, method="higher")
-                silent[groups[(counts == 0) & (usual >= SURELY_DEAD)]] = True
-    return silent
+                dead[groups[(counts == 0) & (usual >= SURELY_DEAD)]] = True
+    return dead
 
 
-def own_efficiencies(scanner: Scanner, crystals: Array) -> Array:
-    """Each crystal's efficiency over that of its array and layer, and of its place in a block.
+def intrinsic_efficiencies(scanner: Scanner, crystals: Array) -> Array:
+    """Return each crystal's efficiency relative to its array, its layer and its place in a block.
 
     Photons escape from a block's edge, which makes every block show the same profile.
     """
@@ -86,6 +91,7 @@ def own_efficiencies(scanner: Scanner, crystals: Array) -> Array:
 
 
 def _alike(detector: Detector) -> list[Array]:
+    """Return labels that group crystals by layer, and by each distance from their block's edge."""
     along, around = (
         np.minimum(np.arange(count) % size, size - 1 - np.arange(count) % size)
         for count, size in zip(detector.numbers.shape, detector.per_block[::-1], strict=True)

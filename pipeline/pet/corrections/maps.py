@@ -19,7 +19,7 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
-    part,
+    box_vectors,
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
@@ -39,20 +39,22 @@ MARGIN = 0.5  # of the scanner's length: how far past each end matter still scat
 
 @dataclass(frozen=True, eq=False)
 class Map:
+    """A (z, y, x) image with its grid."""
+
     values: Array
-    """(z, y, x)."""
     grid: Grid
 
     @property
     def outline(self) -> Array:
-        """(y, x): the columns that hold anything."""
+        """A (y, x) mask of the pixels that hold anything in some slice."""
         return np.asarray(self.values.any(axis=0))
 
     def on(self, grid: Grid) -> Array:
+        """Return the values resampled onto another grid."""
         return resample(self.values, self.grid, grid)
 
     def within(self, scanner: Scanner) -> "Map":
-        """The slices that lines of response can reach."""
+        """Return the slices that lines of response can reach."""
         ends = (np.array(scanner.z_range_mm) - self.grid.low_edge_mm(2)) / self.grid.voxel_mm[2]
         grid = self.grid.part(2, int(np.floor(ends[0] + 1e-6)), int(np.ceil(ends[1] - 1e-6)))
         return Map(self.on(grid), grid)
@@ -60,7 +62,7 @@ class Map:
 
 @dataclass(frozen=True)
 class BodyFile:
-    """The keys of a scan that decide its attenuation map."""
+    """The file from which the body's attenuation map is made, and how to convert and move it."""
 
     source: Source
     in_hu: bool
@@ -70,20 +72,24 @@ class BodyFile:
 
     @classmethod
     def of(cls, scan: Acquisition) -> "BodyFile | None":
+        """Return what a scan says about its attenuation map, or None if it names none."""
         if source := scan.ct or scan.mu_map:
             return cls(source, bool(scan.ct), scan.kvp, scan.mu_shift_mm, scan.mu_rotation_deg)
         return None
 
 
 def hu_to_mu(hu: Array, kvp: float) -> Array:
-    """1/mm at 511 keV: mixtures of air and water, then of water and bone."""
+    """Return μ at 511 keV in 1/mm, by the bilinear scaling of Carney et al. 2006.
+
+    Low values are taken as mixtures of air and water, and high ones as water and bone.
+    """
     slope, intercept = (np.float32(np.interp(kvp, BONE[:, 0], BONE[:, n])) for n in (1, 2))
     density = np.where(hu > AIR_BELOW_HU, hu + np.float32(1000), np.float32(0))
     return np.minimum(np.float32(WATER_PER_MM / 1000) * density, slope * density + intercept)
 
 
 def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
-    """The attenuation map, and warnings about it."""
+    """Return the attenuation map in 1/mm, placed in the scanner, and warnings about it."""
     volume, warnings = read_volume(body.source), []
     if body.in_hu:
         if volume.values.min() > -100:
@@ -114,6 +120,7 @@ def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
 
 
 def _check_unit(source: Source, mu: Array) -> list[str]:
+    """Raise an InputError if the values cannot be in 1/mm, and return warnings if in doubt."""
     matter = mu[mu > 0]
     if len(matter):
         matter = matter[matter > 0.1 * np.percentile(matter, 90)]
@@ -138,7 +145,7 @@ def _check_unit(source: Source, mu: Array) -> list[str]:
 
 
 def place(volume: Volume, scanner: Scanner) -> Map:
-    """The volume on a grid about the scanner's axis. Totals are kept."""
+    """Return the volume resampled onto a grid about the scanner's axis. Totals are kept."""
     upright = _upright(volume)
     x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
     radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
@@ -147,7 +154,7 @@ def place(volume: Volume, scanner: Scanner) -> Map:
 
 
 def shapes_grid(shapes: Sequence[Shape], scanner: Scanner) -> Grid:
-    """A grid about the scanner's axis that holds the shapes."""
+    """Return a grid about the scanner's axis that holds the shapes."""
     reaches_mm = [
         np.hypot(*(np.array(shape.centre_mm) - scanner.detectors[0].centre_mm)[:2])
         + (np.hypot if shape.shape == "box" else max)(*shape.size_mm[:2]) / 2
@@ -165,7 +172,7 @@ def _grid_about_axis(scanner: Scanner, radius_mm: float) -> Grid:
 
 
 def _upright(volume: Volume) -> Map:
-    """The volume with its axes along x, y and z, at its own resolution."""
+    """Return the volume with its axes along x, y and z, at its own resolution."""
     steps, shape = volume.affine[:3, :3], np.array(volume.values.shape[::-1])
     axis_of = abs(steps / np.linalg.norm(steps, axis=0)).argmax(axis=1)  # the file's, for x, y, z
     corners = (
@@ -186,16 +193,20 @@ def _upright(volume: Volume) -> Map:
 
 
 def insert_map(insert: Detector, grid: Grid) -> Array:
-    """The insert's crystals and housing as an image, to look at (§6.4). The model traces the
-    boxes themselves."""
+    """Return the insert's crystals and housing as a (z, y, x) image in 1/mm (§6.4).
+
+    It is only for display: the model traces the boxes themselves.
+    """
     image = np.zeros(grid.shape, np.float32)
     for boxes, mu in (insert.blocks, insert.mu_per_mm), (insert.plates, insert.plate_mu_per_mm):
         for box, (low_mm, high_mm) in product(boxes, insert.spans_mm):
-            axes = np.stack([part(box, axis) for axis in (ACROSS, ALONG, DEPTH)])
+            axes = np.stack([box_vectors(box, axis) for axis in (ACROSS, ALONG, DEPTH)])
             half_mm = np.array([box[HALF_WIDTH], (high_mm - low_mm) / 2, box[HALF_DEPTH]])
             counts = np.ceil(6 * half_mm / min(grid.voxel_mm)).astype(int)
             local_mm = ((np.indices(counts).reshape(3, -1).T + 0.5) * 2 / counts - 1) * half_mm
-            points_mm = part(box, CENTRE) + (low_mm + high_mm) / 2 * axes[1] + local_mm @ axes
+            points_mm = (
+                box_vectors(box, CENTRE) + (low_mm + high_mm) / 2 * axes[1] + local_mm @ axes
+            )
             index = np.rint((points_mm - grid.affine[:3, 3]) / grid.voxel_mm).astype(int)
             index = index[((index >= 0) & (index < grid.size)).all(axis=1)]
             share = 8 * half_mm.prod() / counts.prod() / grid.voxel_mm3

@@ -15,23 +15,28 @@ RING_NODES = 5
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
+    """The nodes of one array, which are the crystals at some of its columns and rings."""
+
     detector: Detector
     columns: Array
     rings: Array
     between: Array
-    """(column, 2): the two column nodes from which each column is interpolated."""
+    """The two column nodes from which each column is interpolated, as (column, 2)."""
     shares: Array
+    """The weights of those two, as (column, 2)."""
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of ring nodes and of column nodes."""
         return len(self.rings), len(self.columns)
 
     @property
     def centres_mm(self) -> Array:
+        """The nodes' centres as (node, 3), ring after ring."""
         return self.detector.centres_mm()[np.ix_(self.rings, self.columns)].reshape(-1, 3)
 
     def ring_weights(self, z_mm: Array) -> Array:
-        """(z, ring node)."""
+        """Return the weights that interpolate linearly at each z, as (z, ring node)."""
         knots_mm = self.detector.rings_z_mm[self.rings]
         return np.stack(
             [np.interp(z_mm, knots_mm, row) for row in np.eye(len(knots_mm))], 1, dtype=np.float32
@@ -40,6 +45,7 @@ class Nodes:
 
 @lru_cache(maxsize=8)
 def choose_nodes(detector: Detector, array: int) -> Nodes:
+    """Return nodes spread over each layer. `array` is 0 for the scanner and 1 for the insert."""
     count = len(detector.columns)
     between, shares = np.empty((count, 2), np.int64), np.empty((count, 2), np.float32)
     chosen: list[int] = []
@@ -57,7 +63,10 @@ def choose_nodes(detector: Detector, array: int) -> Nodes:
 
 
 def _along_arcs(places_mm: Array, count: int) -> tuple[Array, Array, Array]:
-    """Evenly in order of angle, and at both sides of every wide gap."""
+    """Return the nodes, each column's two nodes, and the weight of the second of those.
+
+    Nodes are picked evenly in order of angle, and at both sides of every wide gap.
+    """
     order = np.argsort(np.arctan2(places_mm[:, 1], places_mm[:, 0]))
     steps_mm = np.linalg.norm(np.diff(places_mm[order], axis=0), axis=1)
     gaps = np.flatnonzero(steps_mm > np.median(steps_mm) * max(len(order) / count, 3))
@@ -70,7 +79,7 @@ def _along_arcs(places_mm: Array, count: int) -> tuple[Array, Array, Array]:
 
 
 def _over_surface(places_mm: Array, count: int) -> tuple[Array, Array, Array]:
-    """Each node is the crystal furthest from those before it."""
+    """Return the same as `_along_arcs`. Each node is the crystal furthest from those before it."""
     picks, apart_mm = [], np.full(len(places_mm), np.inf)
     for _ in range(min(count, len(places_mm))):
         picks.append(apart_mm.argmax())

@@ -9,39 +9,40 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.lines import Lines
 
 ITERATIONS = 200
-SURELY_DEAD = 20  # expected counts, of which none arrive with a chance of 2e-9
+SURELY_DEAD = 20  # expected counts, of which none arrive with a probability of 2e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Singles:
-    """A line expects window × rate × rate randoms over the scan."""
+    """A model of the randoms: over the scan, an LOR expects window × rate × rate of them."""
 
     rates: Array
-    """For each crystal, in no particular unit."""
+    """The singles rate of each crystal, in an arbitrary unit."""
     windows: dict[str, Array]
-    """For each type, (ring pair): 0 in a plane that the electronics do not record."""
+    """Each type's factor for each ring pair. It is 0 where the electronics record nothing."""
 
     def randoms(self, lines: Lines, pairs: Array) -> Array:
-        """(pair, plane)."""
+        """Return the mean randoms in counts, as (pair, plane)."""
         return lines.summed(
             lines.product(self.rates, pairs) * self.windows[lines.kind].astype(np.float32)
         )
 
 
-def fit_singles(lines: dict[str, Lines], fans: Array, totals: dict[str, Array]) -> Singles:
-    """From the delayeds of each crystal and of each type's planes, which are all that matters.
+def fit_singles(lines: dict[str, Lines], fan_sums: Array, totals: dict[str, Array]) -> Singles:
+    """Return the rates and windows under which the delayeds are most likely.
 
-    At the maximum, each crystal's and each type's expected count is the measured one. Summing
-    over the lines that exist makes this hold for any geometry, a half ring included.
+    The delayeds' (crystal,) fan sums and each type's (plane,) totals are sufficient statistics. At
+    the maximum, each crystal's and each type's expected count is the measured one. Summing over the
+    lines that exist makes this hold for any geometry, a half ring included.
     """
-    links = {kind: _links(each) for kind, each in lines.items()}
+    adjacency = {kind: _adjacency(each) for kind, each in lines.items()}
     windows = {kind: np.ones(len(each.rings)) for kind, each in lines.items()}
-    rates = (fans > 0).astype(float)
+    rates = (fan_sums > 0).astype(float)
     for iteration in range(ITERATIONS):
         partners = np.zeros(len(rates))
         for kind, each in lines.items():
             one, other = rates[each.a.numbers], rates[each.b.numbers]
-            across_a, across_b = (links[kind] @ other.T).T, (links[kind].T @ one.T).T
+            across_a, across_b = (adjacency[kind] @ other.T).T, (adjacency[kind].T @ one.T).T
             expected = np.bincount(
                 each.plane_of, (one @ across_a.T)[tuple(each.rings.T)] * windows[kind]
             )
@@ -54,13 +55,14 @@ def fit_singles(lines: dict[str, Lines], fans: Array, totals: dict[str, Array]) 
             window[tuple(each.rings.T)] = windows[kind]
             partners[each.a.numbers] += window @ across_a
             partners[each.b.numbers] += window.T @ across_b
-        # The root, because both ends of every line move at once.
-        old, rates = rates, np.sqrt(rates * fans / np.maximum(partners, 1e-300))
+        # The update takes a square root, because both ends of every line move at once.
+        old, rates = rates, np.sqrt(rates * fan_sums / np.maximum(partners, 1e-300))
         if iteration > 5 and abs(rates - old).max() <= 1e-5 * rates.max():
             break
     return Singles(rates, windows)
 
 
-def _links(lines: Lines) -> csr_array:
+def _adjacency(lines: Lines) -> csr_array:
+    """Return a sparse (column of a, column of b) matrix that is 1 for each pair."""
     shape = len(lines.a.columns), len(lines.b.columns)
     return csr_array((np.ones(len(lines.pairs)), tuple(lines.pairs.T)), shape)

@@ -6,7 +6,6 @@ little above 1, for the photons that scatter more than once.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -23,9 +22,9 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
-    between,
-    material,
-    part,
+    box_vectors,
+    clip_to_slab,
+    path_in_material,
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
@@ -37,14 +36,17 @@ BODY_POINTS, INSERT_POINTS = 1024, 512
 COSINES = 2048
 LSO_COMPTON, LSO_PHOTO, LSO_RAYLEIGH = 0.614, 0.332, 0.054  # shares of its attenuation at 511 keV
 RAYLEIGH_RAD = 0.09  # the half width of the forward lobe
-_RESPONSE, _SOFT, _DENSE, _THINNESS, _SOURCE = range(3, 8)  # a leg's fields, after its direction
+#: The fields of a path from a scatter point to a node, after the three of its direction: the node's
+#: attenuated solid angle, ∫μ dl in light matter and in LSO, the relative growth of the crystal's
+#: efficiency with its μ, and the emission integral ∫λ dl (eq. 6.14).
+_RESPONSE, _LIGHT_DEPTH, _LSO_DEPTH, _EFFICIENCY_GAIN, _EMISSION = range(3, 8)
 
 
 class ScatterModel:
-    """All that does not depend on the activity."""
+    """A single-scatter simulation, with all that does not depend on the activity worked out."""
 
     def __init__(self, scanner: Scanner, mu: Map, energy: Energy) -> None:
-        self.scanner, self.physics = scanner, _physics(energy)
+        self.scanner, self.cross_sections = scanner, _cross_sections(energy)
         self.nodes = [
             choose_nodes(detector, index) for index, detector in enumerate(scanner.detectors)
         ]
@@ -56,18 +58,21 @@ class ScatterModel:
             points, blocks = np.concatenate([points, inside]), np.append(blocks, blocks_inside)
             weights = np.append(weights, np.full(len(inside), weight))
         self.points, self.weights = points, weights.astype(np.float32)
-        self.legs = [self._legs(nodes, mu, blocks, 0.6 * spacing_mm) for nodes in self.nodes]
+        self.paths = [self._paths(nodes, mu, blocks, 0.6 * spacing_mm) for nodes in self.nodes]
 
     def __call__(self, activity: Map, kinds: list[str]) -> dict[str, Array]:
-        """For each type (column node, column node, ring node, ring node), from decays per mm³."""
-        for nodes, legs in zip(self.nodes, self.legs, strict=True):
-            legs[..., _SOURCE] = self._integrals(nodes, activity)
+        """Return each type's scatter between nodes in counts, from a map of decays per mm³.
+
+        The axes are (column node of a, column node of b, ring node of a, ring node of b).
+        """
+        for nodes, paths in zip(self.nodes, self.paths, strict=True):
+            paths[..., _EMISSION] = self._integrals(nodes, activity)
         tables = {}
         for kind in kinds:
             one, other = TYPES[kind]
-            table = np.zeros((len(self.legs[one]), len(self.legs[other])), np.float32)
-            ends = self.legs[one], self.legs[other], one == other
-            shared = *ends, self.weights, self.body_points, self.physics, table
+            table = np.zeros((len(self.paths[one]), len(self.paths[other])), np.float32)
+            ends = self.paths[one], self.paths[other], one == other
+            shared = *ends, self.weights, self.body_points, self.cross_sections, table
             spread(_scatter, [(first, 8, *shared) for first in range(8)])
             table = table + table.T if one == other else table
             shape = *self.nodes[one].shape, *self.nodes[other].shape
@@ -75,31 +80,32 @@ class ScatterModel:
         return tables
 
     def _integrals(self, nodes: Nodes, image: Map) -> Array:
+        """Return the image's integral from each scatter point to each node, as (node, point)."""
         out, grid = np.empty((len(nodes.centres_mm), len(self.points))), image.grid
         box = np.array([[grid.low_edge_mm(axis) for axis in range(3)], grid.voxel_mm])
         values = np.ascontiguousarray(image.values, np.float32)
         spread_range(_integrate, len(out), nodes.centres_mm, self.points, values, box, out)
         return out
 
-    def _legs(self, nodes: Nodes, mu: Map, blocks: Array, nearest_mm: float) -> Array:
-        """(node, point, field): the way from each scatter point to each node."""
+    def _paths(self, nodes: Nodes, mu: Map, blocks: Array, nearest_mm: float) -> Array:
+        """Return the path from each scatter point to each node, as (node, point, field)."""
         detector, insert = nodes.detector, self.scanner.insert
-        way = nodes.centres_mm[:, None] - self.points
-        distance_mm = np.maximum(np.linalg.norm(way, axis=2), 1e-6)
-        way /= distance_mm[..., None]
+        direction = nodes.centres_mm[:, None] - self.points
+        distance_mm = np.maximum(np.linalg.norm(direction, axis=2), 1e-6)
+        direction /= distance_mm[..., None]
         columns = np.tile(nodes.columns, len(nodes.rings))
-        cosine = np.einsum("npk,nk->np", way, part(detector.columns[columns], DEPTH))
+        cosine = np.einsum("npk,nk->np", direction, box_vectors(detector.columns[columns], DEPTH))
         layer = np.searchsorted(np.unique(detector.layer_of), detector.layer_of[columns])[:, None]
         layers_before = np.where(cosine > 0, layer, len(np.unique(detector.layer_of)) - 1 - layer)
         cosine = np.maximum(abs(cosine), 0.1)
         thickness = detector.mu_per_mm * detector.crystal_mm[2] / cosine
         area_mm2 = detector.crystal_mm[0] * detector.crystal_mm[1] * cosine * -np.expm1(-thickness)
-        soft, dense = self._integrals(nodes, mu), np.zeros_like(cosine)
+        light_depth, lso_depth = self._integrals(nodes, mu), np.zeros_like(cosine)
         if insert:
             own = detector.block_of[columns] if detector is insert else np.full(len(columns), -1)
             for boxes, skipped, mu_per_mm, depth in (
-                (insert.blocks, own, insert.mu_per_mm, dense),
-                (insert.plates, np.full(len(own), -1), insert.plate_mu_per_mm, soft),
+                (insert.blocks, own, insert.mu_per_mm, lso_depth),
+                (insert.plates, np.full(len(own), -1), insert.plate_mu_per_mm, light_depth),
             ):
                 share = np.empty_like(depth)
                 spread_range(
@@ -114,16 +120,21 @@ class ScatterModel:
                 )
                 depth += mu_per_mm * distance_mm * share
             area_mm2[(own[:, None] == blocks) & (blocks >= 0)] = 0  # that is one detection, not two
-        dense += layers_before * thickness
-        response = area_mm2 * np.exp(-soft - dense) / np.maximum(distance_mm, nearest_mm) ** 2
-        fields = response, soft, dense, thickness / np.expm1(thickness), 0 * soft
-        return np.concatenate([way, np.stack(fields, axis=2)], axis=2, dtype=np.float32)
+        lso_depth += layers_before * thickness
+        response = (
+            area_mm2 * np.exp(-light_depth - lso_depth) / np.maximum(distance_mm, nearest_mm) ** 2
+        )
+        fields = response, light_depth, lso_depth, thickness / np.expm1(thickness), 0 * light_depth
+        return np.concatenate([direction, np.stack(fields, axis=2)], axis=2, dtype=np.float32)
 
 
 def scatter_on_lines(
     scanner: Scanner, lines: Lines, table: Array, pairs: Array, rings_z_mm: Array | None = None
 ) -> Array:
-    """(pair, ring pair) from a table between nodes; or at other pairs of z than the rings'."""
+    """Return the scatter as (pair, ring pair), interpolated from a table between nodes.
+
+    `rings_z_mm` gives other pairs of z to interpolate at, in place of those of the rings.
+    """
     one, other = (choose_nodes(scanner.detectors[index], index) for index in TYPES[lines.kind])
     z_a, z_b = (lines.rings_z_mm if rings_z_mm is None else rings_z_mm).T
     axial = one.ring_weights(z_a)[:, :, None] * other.ring_weights(z_b)[:, None, :]
@@ -136,28 +147,34 @@ def scatter_on_lines(
     return values @ axial.reshape(len(axial), -1).T
 
 
-def _physics(energy: Energy) -> Array:
-    """(cosine, field): the chance for each steradian of scattering into the window, in the body
-    and in LSO, and by how much the attenuation of each then exceeds that at 511 keV."""
-    cosine = (np.arange(COSINES) + 0.5) * 2 / COSINES - 1
-    kept = 1 / (2 - cosine)  # eq. 6.16
+def _cross_sections(energy: Energy) -> Array:
+    """Return a (cosine of the scatter angle, 4) table, from the Klein–Nishina formula.
 
-    def differential(k: Any, c: Array) -> Array:
+    The first two fields are the probability per steradian of scattering into the energy window, in
+    the body and in LSO. The others are the shares by which the scattered photon's attenuation in
+    each of these exceeds that at 511 keV.
+    """
+    cosine = (np.arange(COSINES) + 0.5) * 2 / COSINES - 1
+    energy_ratio = 1 / (2 - cosine)  # eq. 6.16
+
+    def klein_nishina(k: Array | float, c: Array) -> Array:
         ratio = 1 / (1 + k * (1 - c))
         return np.asarray(ratio**2 * (ratio + 1 / ratio - 1 + c**2))
 
-    def accepted(k: Any) -> Array:
+    def accepted(k: Array | float) -> Array:
         sigma = max(energy.energy_resolution, 1e-6) / 2.3548 * np.sqrt(k)
         low, high = (ndtr((edge / 511 - k) / sigma) for edge in energy.energy_window_kev)
         return np.asarray(high - low)
 
-    total = differential(1, cosine).mean()
-    compton = differential(1, cosine) / (4 * np.pi * total) * accepted(kept) / accepted(1.0)
-    water = (
-        differential(kept[:, None], cosine[4::8]).mean(axis=1)
-        / differential(1, cosine[4::8]).mean()
+    total = klein_nishina(1, cosine).mean()
+    compton = (
+        klein_nishina(1, cosine) / (4 * np.pi * total) * accepted(energy_ratio) / accepted(1.0)
     )
-    lso = LSO_COMPTON * water + LSO_PHOTO * kept**-2.6 + LSO_RAYLEIGH * kept**-1.9
+    water = (
+        klein_nishina(energy_ratio[:, None], cosine[4::8]).mean(axis=1)
+        / klein_nishina(1, cosine[4::8]).mean()
+    )
+    lso = LSO_COMPTON * water + LSO_PHOTO * energy_ratio**-2.6 + LSO_RAYLEIGH * energy_ratio**-1.9
     angles2 = np.arccos(np.linspace(-1, 1, COSINES + 1)) ** 2
     rayleigh = -np.diff(angles2 / (angles2 + RAYLEIGH_RAD**2)) * COSINES / (4 * np.pi)
     in_lso = (LSO_COMPTON * compton + LSO_RAYLEIGH * rayleigh) * (compton > 1e-3 * compton.max())
@@ -165,7 +182,7 @@ def _physics(energy: Energy) -> Array:
 
 
 def _body_points(mu: Map) -> tuple[Array, Array, float]:
-    """Points of equal μ × volume, evenly spread; that product; and their spacing."""
+    """Return evenly spread scatter points in mm, the equal μ × volume of each, and the spacing."""
     voxels = np.argwhere(mu.values > 0)
     if not len(voxels):
         return np.zeros((0, 3)), np.zeros(0), 10.0
@@ -183,7 +200,7 @@ def _body_points(mu: Map) -> tuple[Array, Array, float]:
 
 
 def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
-    """Points in the insert's crystals, their blocks, and the μ × volume of each."""
+    """Return scatter points in the insert's crystals, their blocks, and the μ × volume of each."""
     u, v, w = (ray_samples(INSERT_POINTS, 3) + 0.5).T
     block, u = np.divmod(u * len(insert.blocks), 1)
     ring, v = np.divmod(v * len(insert.rings_mm), 1)
@@ -193,7 +210,9 @@ def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
         ALONG: insert.rings_mm[ring.astype(int)] + (v - 0.5) * height_mm,
         DEPTH: (2 * w - 1) * boxes[:, HALF_DEPTH],
     }
-    points = part(boxes, CENTRE) + sum(part(boxes, n) * mm[:, None] for n, mm in offsets_mm.items())
+    points = box_vectors(boxes, CENTRE) + sum(
+        box_vectors(boxes, n) * mm[:, None] for n, mm in offsets_mm.items()
+    )
     volume_mm3 = insert.numbers.size * math.prod(insert.crystal_mm)
     return points, block.astype(int), insert.mu_per_mm * volume_mm3 / INSERT_POINTS
 
@@ -202,7 +221,7 @@ def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
 def _integrate(
     start: int, stop: int, nodes: Array, points: Array, image: Array, box: Array, out: Array
 ) -> None:
-    """The (z, y, x) image's integral from each point to each node, from its nearest voxels."""
+    """Fill `out` with the image's integral from each point to each node, from nearest voxels."""
     nz, ny, nx = image.shape
     for node in range(start, stop):
         for n in range(len(points)):
@@ -218,9 +237,9 @@ def _integrate(
                 (q[1] - p[1]) / box[1, 1],
                 (q[2] - p[2]) / box[1, 2],
             )
-            enter, leave = between(x, dx, 0, nx, 0.0, 1.0)
-            enter, leave = between(y, dy, 0, ny, enter, leave)
-            enter, leave = between(z, dz, 0, nz, enter, leave)
+            enter, leave = clip_to_slab(x, dx, 0, nx, 0.0, 1.0)
+            enter, leave = clip_to_slab(y, dy, 0, ny, enter, leave)
+            enter, leave = clip_to_slab(z, dz, 0, nz, enter, leave)
             steps = math.ceil(max(leave - enter, 0.0) * max(abs(dx), abs(dy), abs(dz)))
             total, step = 0.0, (leave - enter) / max(steps, 1)
             for k in range(steps):
@@ -244,23 +263,26 @@ def _shares(
     skipped: Array,
     out: Array,
 ) -> None:
-    """The share of the way from each point to each node that lies in the boxes."""
+    """Fill `out` with the share of the way from each point to each node that lies in the boxes."""
     for node in range(start, stop):
         for n in range(len(points)):
             p, q, share = (points[n, 0], points[n, 1], points[n, 2]), nodes[node], 0.0
             for box in range(len(boxes)):
                 if box != skipped[node]:
-                    share += material(
+                    share += path_in_material(
                         boxes, box, spans, p, (q[0] - p[0], q[1] - p[1], q[2] - p[2]), 1.0
                     )
             out[node, n] = share
 
 
 @inline
-def _after_scatter(leg: Array, water: float, lso: float) -> float:
-    """The weaker photon is absorbed more on its way, and stopped better by a thin crystal."""
-    x = leg[_SOFT] * water + leg[_DENSE] * lso
-    return (1 + leg[_THINNESS] * lso) / (1 + x * (1 + x * (0.5 + x / 6)))
+def _after_scatter(path: Array, water: float, lso: float) -> float:
+    """Return the factor by which a path's response changes for a scattered photon.
+
+    Having less energy, it is absorbed more on its way, and is stopped better by a thin crystal.
+    """
+    x = path[_LIGHT_DEPTH] * water + path[_LSO_DEPTH] * lso
+    return (1 + path[_EFFICIENCY_GAIN] * lso) / (1 + x * (1 + x * (0.5 + x / 6)))
 
 
 @bare_kernel
@@ -272,9 +294,13 @@ def _scatter(
     same: bool,
     weights: Array,
     body_points: int,
-    physics: Array,
+    cross_sections: Array,
     out: Array,
 ) -> None:
+    """Fill every `stride`-th row of the (node, node) table with eq. 6.13, summed over the points.
+
+    Within one array, only the triangle below the diagonal is filled.
+    """
     for i in range(first, len(one), stride):
         for j in range(i if same else len(other)):
             total = 0.0
@@ -282,11 +308,11 @@ def _scatter(
                 a, b = one[i, n], other[j, n]
                 cosine = -(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
                 at = min(max(int((cosine + 1) * (COSINES / 2)), 0), COSINES - 1)
-                chance = physics[at, 0 if n < body_points else 1]
-                if chance > 0:
-                    water, lso = physics[at, 2], physics[at, 3]
-                    both = a[_SOURCE] * _after_scatter(b, water, lso) + b[_SOURCE] * _after_scatter(
-                        a, water, lso
-                    )
-                    total += weights[n] * chance * a[_RESPONSE] * b[_RESPONSE] * both
+                probability = cross_sections[at, 0 if n < body_points else 1]
+                if probability > 0:
+                    water, lso = cross_sections[at, 2], cross_sections[at, 3]
+                    both = a[_EMISSION] * _after_scatter(b, water, lso) + b[
+                        _EMISSION
+                    ] * _after_scatter(a, water, lso)
+                    total += weights[n] * probability * a[_RESPONSE] * b[_RESPONSE] * both
             out[i, j] = total / (2 * math.pi)

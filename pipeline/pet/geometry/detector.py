@@ -14,45 +14,49 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
+    box_vectors,
     make_boxes,
-    part,
 )
 from sinoflow.pipeline.spec.pet_scanner import BlockArray, Pose
+
+#: An array for the kernels: columns, block_of, blocks, both arrays of `neighbours`, spans_mm and μ.
+CrystalGeometry = tuple[Array, Array, Array, Array, Array, Array, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Detector:
-    """A column is one place around the array, in one layer. A crystal is a column in a ring.
+    """One array of crystals: the scanner's own, or the insert.
 
     Crystals that form no rings are each a column of their own, in a single ring.
     """
 
     name: str
     columns: Array
-    """Boxes, halfway along the array."""
+    """The columns as (column, 14) boxes, centred halfway along the array."""
     blocks: Array
-    """Boxes of solid crystal, halfway along the array."""
+    """The blocks of solid crystal as (block, 14) boxes, centred halfway along the array."""
     block_of: Array
     """The block of each column."""
     rings_mm: Array
     """Each ring's offset along the array, rising."""
     numbers: Array
-    """(ring, column): the crystals' numbers in the list-mode file."""
+    """The crystals' numbers in the list-mode file, as (ring, column)."""
     crystal_mm: tuple[float, float, float]
-    """Across, along, and the depth of one layer."""
+    """A crystal's size across and along the array, and the depth of one layer."""
     centre_mm: Array
     mu_per_mm: float
     layer_of: Array
+    """The depth-of-interaction layer of each column."""
     plates: Array
-    """Boxes of housing, with the same spans as the blocks."""
+    """The housing as (plate, 14) boxes, with the same spans as the blocks."""
     plate_mu_per_mm: float = 0.0
     has_rings: bool = True
     per_block: tuple[int, int] = (1, 1)
-    """Crystals in a block: around, along."""
+    """The number of crystals in a block, around and along the array."""
 
     @cached_property
     def spans_mm(self) -> Array:
-        """(span, 2): the stretches along the array that are solid."""
+        """The start and the end of each solid stretch along the array, as (span, 2)."""
         half_mm = self.crystal_mm[1] / 2
         gaps = np.flatnonzero(np.diff(self.rings_mm) > 2.02 * half_mm)
         firsts, lasts = np.append(0, gaps + 1), np.append(gaps, len(self.rings_mm) - 1)
@@ -60,51 +64,57 @@ class Detector:
 
     @cached_property
     def neighbours(self) -> tuple[Array, Array]:
-        """The blocks that can shield each block, itself included, as (starts, blocks)."""
+        """The blocks that can shield each block, itself included, as (starts, blocks).
+
+        Those of block n are blocks[starts[n] : starts[n + 1]].
+        """
         reach_mm = 2 * self.blocks[:, HALF_WIDTH].max() + 6 * self.blocks[:, HALF_DEPTH].max()
-        centres = part(self.blocks, CENTRE)
+        centres = box_vectors(self.blocks, CENTRE)
         found = KDTree(centres).query_ball_point(centres, reach_mm, return_sorted=True)
         return np.cumsum([0, *map(len, found)]), np.concatenate(found)
 
     @property
-    def solid(self) -> tuple[Array, Array, Array, Array, Array, Array, float]:
-        """What a kernel needs to follow a photon into a crystal."""
+    def kernel_geometry(self) -> CrystalGeometry:
+        """The arrays that a kernel needs to follow a photon into a crystal."""
         starts, near = self.neighbours
         return self.columns, self.block_of, self.blocks, starts, near, self.spans_mm, self.mu_per_mm
 
     @property
     def middle_z_mm(self) -> float:
+        """The z of the array's middle."""
         return float(self.columns[:, 2].mean())
 
     @property
     def rings_z_mm(self) -> Array:
+        """The z of each ring, leaving any tilt aside."""
         return self.middle_z_mm + self.rings_mm
 
     @property
-    def lean_mm(self) -> float:
-        """How far a tilt moves the end rings sideways."""
-        sideways = np.linalg.norm(part(self.columns, ALONG)[:, :2], axis=1).max()
+    def tilt_offset_mm(self) -> float:
+        """The distance by which a tilt moves the end rings sideways."""
+        sideways = np.linalg.norm(box_vectors(self.columns, ALONG)[:, :2], axis=1).max()
         return float(sideways * abs(self.rings_mm).max())
 
     @property
     def bore_mm(self) -> float:
         """The distance from the array's axis to the nearest front face."""
-        depths = part(self.columns, DEPTH) * self.columns[:, [HALF_DEPTH]]
-        fronts = part(self.columns, CENTRE) - depths - self.centre_mm
+        depths = box_vectors(self.columns, DEPTH) * self.columns[:, [HALF_DEPTH]]
+        fronts = box_vectors(self.columns, CENTRE) - depths - self.centre_mm
         return float(np.linalg.norm(fronts[:, :2], axis=1).min())
 
     def centres_mm(self) -> Array:
-        """(ring, column, 3)."""
-        along = self.rings_mm[:, None, None] * part(self.columns, ALONG)
-        return part(self.columns, CENTRE) + along
+        """Return the crystals' centres as (ring, column, 3)."""
+        along = self.rings_mm[:, None, None] * box_vectors(self.columns, ALONG)
+        return box_vectors(self.columns, CENTRE) + along
 
     def moved(self, pose: Pose) -> "Detector":
-        turn = Rotation.from_euler("xyz", pose.rotation_deg, degrees=True).as_matrix()
+        """Return the array rotated about its centre and then shifted, as the pose says."""
+        rotation = Rotation.from_euler("xyz", pose.rotation_deg, degrees=True).as_matrix()
         centre_mm = self.centre_mm + pose.shift_mm
 
         def move(boxes: Array) -> Array:
-            vectors = boxes[:, :12].reshape(-1, 4, 3) @ turn.T
-            vectors[:, 0] += centre_mm - turn @ self.centre_mm
+            vectors = boxes[:, :12].reshape(-1, 4, 3) @ rotation.T
+            vectors[:, 0] += centre_mm - rotation @ self.centre_mm
             return np.concatenate([vectors.reshape(-1, 12), boxes[:, 12:]], axis=1)
 
         columns, blocks, plates = move(self.columns), move(self.blocks), move(self.plates)
@@ -112,6 +122,7 @@ class Detector:
 
 
 def place_blocks(array: BlockArray, name: str, first_number: int) -> Detector:
+    """Return the detector that an array of blocks forms. Its crystals count from `first_number`."""
     (around, axial), (per_block, per_stack) = array.blocks, array.crystals
     pitch_mm, pitch_z_mm, depth_mm = array.crystal_mm
     angles = np.radians(array.first_angle_deg + array.step_deg * np.arange(around))
@@ -154,4 +165,5 @@ def place_blocks(array: BlockArray, name: str, first_number: int) -> Detector:
 
 
 def _centred(count: int) -> Array:
+    """Return `count` positions, one apart and centred on 0."""
     return np.arange(count) - (count - 1) / 2

@@ -7,7 +7,6 @@ the axis.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -23,80 +22,94 @@ SHORTEST_PITCHES = 8  # closer crystals see each other under angles that eq. 5.7
 
 @dataclass(frozen=True)
 class Binning:
-    """Which lines are kept, and which share a plane."""
+    """The settings that decide which lines are kept, and which ring pairs share a plane."""
 
     field_radius_mm: float | None = None
     max_ring_difference: tuple[int | None, int | None, int | None] = (None, None, None)
-    """For II, IS and SS."""
+    """The limits for II, IS and SS, in pitches of the coarser end. None keeps all."""
     span: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
+    """The lines of response of one type, between the arrays `a` and `b`."""
+
     kind: str
     a: Detector
     b: Detector
     pairs: Array
-    """(pair, 2): a column of `a` and one of `b`."""
+    """The column of `a` and the column of `b` of each pair, as (pair, 2)."""
     view_starts: Array
+    """The first pair of each view, and then the number of pairs."""
     rings: Array
-    """(ring pair, 2): a ring of `a` and one of `b`, in order of plane."""
+    """The ring of `a` and the ring of `b` of each ring pair, as (ring pair, 2), in order of plane.
+    """
     plane_starts: Array
+    """The first ring pair of each plane, and then the number of ring pairs."""
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return len(self.view_starts) - 1
 
     @property
     def planes(self) -> int:
+        """The number of planes."""
         return len(self.plane_starts) - 1
 
     @property
-    def slots(self) -> int:
-        """The most pairs in one view."""
+    def radial_bins(self) -> int:
+        """The length of a sinogram's radial axis, which is the most pairs in one view."""
         return max(int(np.diff(self.view_starts).max()), 1)
 
     @property
     def size(self) -> int:
+        """The number of lines, which is pairs times planes."""
         return len(self.pairs) * self.planes
 
     @cached_property
     def plane_of(self) -> Array:
+        """The plane of each ring pair."""
         return np.repeat(np.arange(self.planes), np.diff(self.plane_starts))
 
     @property
     def rings_z_mm(self) -> Array:
-        """(ring pair, 2)."""
+        """The z of the two rings of each ring pair, as (ring pair, 2)."""
         return np.stack(
             [self.a.rings_z_mm[self.rings[:, 0]], self.b.rings_z_mm[self.rings[:, 1]]], 1
         )
 
-    def filled(self, views: Array) -> Array:
-        """(view, slot): which places of a stored sinogram hold a pair."""
-        return np.arange(self.slots) < np.diff(self.view_starts)[views, None]
+    def has_pair(self, views: Array) -> Array:
+        """Return a (view, radial bin) mask of the sinogram's bins that hold a pair."""
+        return np.arange(self.radial_bins) < np.diff(self.view_starts)[views, None]
 
     def pairs_in(self, views: Array) -> Array:
-        return (self.view_starts[views, None] + np.arange(self.slots))[self.filled(views)]
+        """Return the indices of the pairs in the given views, in the sinogram's order."""
+        return (self.view_starts[views, None] + np.arange(self.radial_bins))[self.has_pair(views)]
 
     def view_blocks(self, subset: int = 0, subsets: int = 1, parts: int = 1) -> list[Array]:
-        """A subset's views in at least `parts` blocks, each small enough to hold several of."""
+        """Return a subset's views in groups, each small enough that several fit in memory.
+
+        The views are cut into at least `parts` groups, and groups without a pair are left out.
+        """
         views = np.arange(subset, self.views, subsets)
-        count = max(parts, -(-len(views) * self.slots * len(self.rings) // BLOCK_LINES))
+        count = max(parts, -(-len(views) * self.radial_bins * len(self.rings) // BLOCK_LINES))
         return [block for block in np.array_split(views, count) if len(self.pairs_in(block))]
 
     def summed(self, values: Array) -> Array:
-        """(pair, ring pair) to (pair, plane)."""
+        """Return (pair, ring pair) values summed within each plane, as (pair, plane)."""
         if self.planes == len(self.rings):
             return values
         return np.add.reduceat(values, self.plane_starts[:-1], axis=1)
 
     def averaged(self, values: Array) -> Array:
+        """Return (pair, ring pair) values averaged within each plane, as (pair, plane)."""
         if self.planes == len(self.rings):
             return values
         return self.summed(values) / np.diff(self.plane_starts).astype(np.float32)
 
-    def product(self, per_crystal: Array, pairs: Any) -> Array:
-        """(pair, ring pair): a value of one end's crystal times that of the other's."""
+    def product(self, per_crystal: Array, pairs: Array | slice) -> Array:
+        """Return the product of the values of each LOR's two crystals, as (pair, ring pair)."""
         one, other = (
             per_crystal.astype(np.float32)[d.numbers.T[self.pairs[pairs, end]]]
             for end, d in enumerate((self.a, self.b))
@@ -104,21 +117,21 @@ class Lines:
         return one.take(self.rings[:, 0], axis=1) * other.take(self.rings[:, 1], axis=1)
 
     def merged(self, label: Array) -> "Lines":
-        """The same lines, with a plane for each distinct label of a ring pair, in rising order."""
+        """Return the same LORs with a plane for each label of a ring pair, in rising order."""
         order = np.argsort(label, kind="stable")
         starts = np.unique(label[order], return_index=True)[1]
         return replace(self, rings=self.rings[order], plane_starts=np.append(starts, len(order)))
 
 
 def build_lines(scanner: Scanner, binning: Binning) -> dict[str, Lines]:
-    """The lines of every type that has any."""
+    """Return the lines of every type that has any."""
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
     found = {}
-    for kind, most in zip(TYPES, binning.max_ring_difference, strict=True):
+    for kind, max_difference in zip(TYPES, binning.max_ring_difference, strict=True):
         if kind in scanner.types:
             a, b = (scanner.detectors[index] for index in TYPES[kind])
             pairs, view_starts = _pairs(a, b, scanner.detectors[0], radius_mm)
-            rings, label = _ring_pairs(a, b, most, binning.span)
+            rings, label = _ring_pairs(a, b, max_difference, binning.span)
             if len(pairs) and len(rings):
                 found[kind] = Lines(kind, a, b, pairs, view_starts, rings, label).merged(label)
     if not found:
@@ -127,7 +140,7 @@ def build_lines(scanner: Scanner, binning: Binning) -> dict[str, Lines]:
 
 
 def view_count(scanner: Scanner) -> int:
-    """Half the places around a full ring of the scanner's crystals."""
+    """Return the number of views, which is half the crystals around a full ring of the scanner."""
     return _views(scanner.detectors[0])
 
 
@@ -140,6 +153,7 @@ def _views(main: Detector) -> int:
 
 
 def _pairs(a: Detector, b: Detector, main: Detector, radius_mm: float) -> tuple[Array, Array]:
+    """Return the pairs that cross the field, in the sinogram's order, and each view's start."""
     count = len(a.columns) * len(b.columns) // (2 if a is b else 1)
     if count > MOST_PAIRS:
         raise InputError(
@@ -170,8 +184,10 @@ def _pairs(a: Detector, b: Detector, main: Detector, radius_mm: float) -> tuple[
     return pairs[order], np.searchsorted(view[order], np.arange(views + 1))
 
 
-def _ring_pairs(a: Detector, b: Detector, most: int | None, span: int) -> tuple[Array, Array]:
-    """The ring pairs that are kept, and a label that those of one plane share (a Michelogram)."""
+def _ring_pairs(
+    a: Detector, b: Detector, max_difference: int | None, span: int
+) -> tuple[Array, Array]:
+    """Return the ring pairs that are kept, and a label for the plane of each (a Michelogram)."""
     rings = np.indices((len(a.rings_mm), len(b.rings_mm))).reshape(2, -1).T
     z_a, z_b = a.rings_z_mm[rings[:, 0]], b.rings_z_mm[rings[:, 1]]
     pitch_mm = max(a.crystal_mm[1], b.crystal_mm[1])
@@ -181,5 +197,9 @@ def _ring_pairs(a: Detector, b: Detector, most: int | None, span: int) -> tuple[
         segment = np.sign(difference) * np.floor(abs(difference) / span + 0.499)
         middle = np.floor((z_a + z_b - (z_a + z_b).min()) / pitch_mm + 0.25)
         label = (segment * (middle.max() + 1) + middle).astype(int)
-    keep = np.full(len(rings), True) if most is None else abs(difference) <= most + 0.501
+    keep = (
+        np.full(len(rings), True)
+        if max_difference is None
+        else abs(difference) <= max_difference + 0.501
+    )
     return rings[keep].astype(np.int32), label[keep]

@@ -8,9 +8,16 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.crystals import CrystalTable
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.pet.geometry.boxes import ACROSS, CENTRE, DEPTH, HALF_DEPTH, HALF_WIDTH, part
+from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    CENTRE,
+    DEPTH,
+    HALF_DEPTH,
+    HALF_WIDTH,
+    box_vectors,
+)
 from sinoflow.pipeline.pet.geometry.detector import Detector, place_blocks
-from sinoflow.pipeline.pet.geometry.tabled import tabled_detectors
+from sinoflow.pipeline.pet.geometry.from_table import detectors_from_table
 from sinoflow.pipeline.spec.pet_scanner import BlockArray, ScannerSpec
 
 #: The arrays at the two ends of each type of coincidence. The insert's end comes first.
@@ -21,23 +28,28 @@ TOUCHING_MM = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
+    """A scanner's arrays: first its own, and then the insert if it has one."""
+
     detectors: tuple[Detector, ...]
 
     @property
     def insert(self) -> Detector | None:
+        """The insert's array, or None."""
         return self.detectors[1] if len(self.detectors) > 1 else None
 
     @property
     def types(self) -> list[str]:
+        """The types of coincidence that the scanner can record."""
         return list(TYPES) if self.insert else ["SS"]
 
     @property
     def crystals(self) -> int:
+        """The number of crystals in all arrays."""
         return sum(detector.numbers.size for detector in self.detectors)
 
     @cached_property
     def places(self) -> Array:
-        """(crystal, 3): each crystal's array, ring and column."""
+        """Each crystal's array, ring and column, as (crystal, 3)."""
         places = np.empty((self.crystals, 3), np.int32)
         for index, detector in enumerate(self.detectors):
             places[detector.numbers, 0] = index
@@ -45,7 +57,7 @@ class Scanner:
         return places
 
     def table(self) -> CrystalTable:
-        """For the readers of formats that name a crystal by its place."""
+        """Return a table of the crystals, for the readers of formats that name one by its place."""
         positions_mm, sizes_mm = np.empty((2, self.crystals, 3))
         layer, around = np.empty((2, self.crystals), np.int32)
         for d in self.detectors:
@@ -59,10 +71,12 @@ class Scanner:
 
     @property
     def field_radius_mm(self) -> float:
+        """The default radius of the field of view."""
         return FIELD_SHARE * self.detectors[0].bore_mm
 
     @property
     def z_range_mm(self) -> tuple[float, float]:
+        """The lowest and the highest z that any crystal reaches."""
         ends = [
             (
                 np.min(z := d.centres_mm()[..., 2]) - d.crystal_mm[1] / 2,
@@ -73,7 +87,7 @@ class Scanner:
         return float(np.min(ends)), float(np.max(ends))
 
     def covering_grid(self, radius_mm: float, voxel_mm: float, slice_mm: float) -> Grid:
-        """A grid about the scanner's axis, as long as its crystals reach."""
+        """Return a grid about the scanner's axis that is as long as the crystals reach."""
         low_mm, high_mm = self.z_range_mm
         side = int(np.ceil(2 * radius_mm / voxel_mm - 1e-6))
         slices = int(np.ceil((high_mm - low_mm) / slice_mm - 1e-6))
@@ -82,7 +96,7 @@ class Scanner:
         return Grid((side, side, slices), (voxel_mm, voxel_mm, slice_mm), centre_mm)
 
     def field(self, radius_mm: float | None = None) -> Grid:
-        """The default image: half the scanner's pitch, or the insert's pitch if that is finer."""
+        """Return the default grid, with voxels of half a crystal or of the insert's finer pitch."""
         main = self.detectors[0]
         voxel_mm, slice_mm = (
             min([main.crystal_mm[axis] / 2, *(d.crystal_mm[axis] for d in self.detectors[1:])])
@@ -94,7 +108,8 @@ class Scanner:
 
 
 def build_scanner(spec: ScannerSpec) -> Scanner:
-    detectors = tabled_detectors(spec) if spec.table else []
+    """Return the scanner that a spec describes. Raise an InputError if its blocks overlap."""
+    detectors = detectors_from_table(spec) if spec.table else []
     for index, array in enumerate(spec.block_arrays):
         first_number = sum(detector.numbers.size for detector in detectors)
         detectors.append(place_blocks(array, ("scanner", "insert")[index], first_number))
@@ -106,6 +121,7 @@ def build_scanner(spec: ScannerSpec) -> Scanner:
 
 
 def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
+    """Raise an InputError if two blocks of one array overlap."""
     length_mm = array.crystals[1] * array.crystal_mm[1]
     if array.blocks[1] > 1 and array.step_z_mm < length_mm - TOUCHING_MM:
         raise InputError(
@@ -123,6 +139,7 @@ def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
 
 
 def _check_apart(main: Detector, insert: Detector) -> None:
+    """Raise an InputError if a block of the insert overlaps one of the scanner."""
     (low, high), (insert_low, insert_high) = (
         d.middle_z_mm + d.spans_mm.ravel()[[0, -1]] for d in (main, insert)
     )
@@ -138,15 +155,18 @@ def _check_apart(main: Detector, insert: Detector) -> None:
 
 
 def _overlaps_mm(first: Array, second: Array) -> Array:
-    """How far each two boxes' cross-sections reach into each other, by separating axes."""
+    """Return how far each two boxes overlap as seen along z, by the separating-axis test."""
 
     def on_own_axes(own: Array, other: Array) -> Array:
         overlaps = []
         for axis, half in (ACROSS, HALF_WIDTH), (DEPTH, HALF_DEPTH):
-            unit = part(own, axis)[:, :2]
-            reach = abs(unit @ part(other, ACROSS)[:, :2].T) * other[:, HALF_WIDTH]
-            reach += abs(unit @ part(other, DEPTH)[:, :2].T) * other[:, HALF_DEPTH]
-            apart = unit @ part(other, CENTRE)[:, :2].T - (unit * own[:, :2]).sum(axis=1)[:, None]
+            unit = box_vectors(own, axis)[:, :2]
+            reach = abs(unit @ box_vectors(other, ACROSS)[:, :2].T) * other[:, HALF_WIDTH]
+            reach += abs(unit @ box_vectors(other, DEPTH)[:, :2].T) * other[:, HALF_DEPTH]
+            apart = (
+                unit @ box_vectors(other, CENTRE)[:, :2].T
+                - (unit * own[:, :2]).sum(axis=1)[:, None]
+            )
             overlaps.append(own[:, [half]] + reach - abs(apart))
         return np.minimum(*overlaps)
 

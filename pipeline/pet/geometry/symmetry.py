@@ -1,10 +1,10 @@
-"""The turns and mirrors that map both the scanner and the grid onto themselves (Keesing §6.3)."""
+"""The rotations and mirrors that map both scanner and grid onto themselves (Keesing 2009, §6.3)."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.pet.geometry.boxes import DEPTH, part
+from sinoflow.pipeline.pet.geometry.boxes import DEPTH, box_vectors
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
 
@@ -13,12 +13,15 @@ SWAP_XY, FLIP_X, FLIP_Y, REVERSED = 1, 2, 4, 8
 SAME_MM = 2e-3
 
 
-def find_originals(lines: Lines, grid: Grid) -> tuple[Array, Array]:
-    """For each pair, the first pair of which it is an image, and the operation that makes it."""
+def find_base_pairs(lines: Lines, grid: Grid) -> tuple[Array, Array]:
+    """Return each pair's base pair, and the symmetry operation that maps that base onto the pair.
+
+    The base is the first of all pairs that are images of each other. Both arrays are (pair,).
+    """
     count = len(lines.pairs)
     number = np.full((len(lines.a.columns), len(lines.b.columns)), -1)
     number[tuple(lines.pairs.T)] = np.arange(count)
-    original, operation = np.arange(count), np.zeros(count, np.uint8)
+    base, operation = np.arange(count), np.zeros(count, np.uint8)
     square = grid.size[0] == grid.size[1] and grid.voxel_mm[0] == grid.voxel_mm[1]
     for bits in range(1, 8):
         one, other = (_images(d, grid, bits) for d in (lines.a, lines.b))
@@ -27,15 +30,15 @@ def find_originals(lines: Lines, grid: Grid) -> tuple[Array, Array]:
         ends = one[lines.pairs[:, 0]], other[lines.pairs[:, 1]]
         for flag in (0, REVERSED) if lines.a is lines.b else (0,):
             image = number[ends[::-1] if flag else ends]
-            better = np.flatnonzero((image >= 0) & (np.arange(count) < original[image]))
-            original[image[better]], operation[image[better]] = better, bits | flag
-    return original, operation
+            better = np.flatnonzero((image >= 0) & (np.arange(count) < base[image]))
+            base[image[better]], operation[image[better]] = better, bits | flag
+    return base, operation
 
 
 def _images(detector: Detector, grid: Grid, bits: int) -> Array | None:
-    """The column that each column becomes, or None if the operation changes the array."""
+    """Return the column that each column becomes, or None if the operation changes the array."""
     centres = detector.columns[:, :2] - grid.centre_mm[:2]
-    marks = np.stack([centres, 10 * part(detector.columns, DEPTH)[:, :2]], axis=1)
+    marks = np.stack([centres, 10 * box_vectors(detector.columns, DEPTH)[:, :2]], axis=1)
     moved = marks[..., ::-1] if bits & SWAP_XY else marks
     moved = moved * [-1 if bits & FLIP_X else 1, -1 if bits & FLIP_Y else 1]
     apart_mm, index = KDTree(marks.reshape(-1, 4)).query(moved.reshape(-1, 4))

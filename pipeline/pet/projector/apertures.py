@@ -1,12 +1,12 @@
-"""What a crystal offers to the photons of one line: penetration and shielding (Keesing §5.2.1).
+"""Apertures: crystals as one line's photons see them, with penetration and shielding.
 
-Seen along the line, the crystal is cut into strips. A strip stops the share
-exp(−μ L) (1 − exp(−μ (L' − L))) of its photons: eq. 5.10, which is the sum of eq. 5.11 over all
-the sub-volumes that lie one behind the other.
+Seen along the line, the crystal is cut into strips. A strip stops the share exp(−μ L) (1 − exp(−μ
+(L' − L))) of its photons, which have crossed L of crystal when they enter it and L' when they
+leave. That is Keesing 2009, eq. 5.10, and the sum of eq. 5.11 over all the sub-volumes that lie one
+behind the other.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -18,15 +18,16 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
+    clip_to_box,
     component,
-    crossing,
 )
-from sinoflow.pipeline.pet.geometry.detector import Detector
+from sinoflow.pipeline.pet.geometry.detector import CrystalGeometry, Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
 
-#: The fields of one end of a pair. X and Y are the mean point of interaction, AREA the width that
-#: stops every photon, SPREAD the standard deviation across the line, and PATH the length of
-#: crystal that a photon crosses before it stops.
+#: The fields of an aperture, all in mm. X and Y are the mean point of interaction. AREA is the
+#: width of a perfect absorber that stops as many photons, and SPREAD the standard deviation across
+#: the line. PATH is the mean length of crystal that a photon crosses before it stops, and
+#: PATH_SPREAD is that length's standard deviation.
 X, Y, AREA, SPREAD, PATH, PATH_SPREAD = range(6)
 SUB_VOLUME, FRONT_FACE, ALL_FACES = range(3)
 THIRD = 5  # strips in each of the two ramps and the plateau of a crystal's silhouette
@@ -35,7 +36,10 @@ SINES, LONGEST_MM = 65, 64
 
 
 def end_models(lines: Lines, model: str) -> tuple[int, int]:
-    """The sub-face model takes the scanner's front faces, and the insert's sides too (§5.2)."""
+    """Return the aperture model of each end: SUB_VOLUME, FRONT_FACE or ALL_FACES.
+
+    The sub-face model takes the scanner's front faces, and the insert's sides too (§5.2).
+    """
     one, other = (
         SUB_VOLUME if model == "sub-volume" else ALL_FACES if end == "I" else FRONT_FACE
         for end in lines.kind
@@ -43,20 +47,34 @@ def end_models(lines: Lines, model: str) -> tuple[int, int]:
     return one, other
 
 
-def measure_ends(lines: Lines, model: str = "sub-volume") -> Array:
-    """(pair, 2, field)."""
+def measure_apertures(lines: Lines, model: str = "sub-volume") -> Array:
+    """Return the two apertures of each pair in mm, as (pair, 2, field)."""
     ends = np.empty((len(lines.pairs), 2, 6))
-    solids = lines.a.solid, lines.b.solid
+    geometries = lines.a.kernel_geometry, lines.b.kernel_geometry
     spread_range(
-        _ends, len(ends), *solids, lines.pairs, end_models(lines, model), lines.a is lines.b, ends
+        _fill_apertures,
+        len(ends),
+        *geometries,
+        lines.pairs,
+        end_models(lines, model),
+        lines.a is lines.b,
+        ends,
     )
     return ends
 
 
 @kernel
-def _ends(
-    start: int, stop: int, a: Any, b: Any, pairs: Array, models: Any, same: bool, ends: Array
+def _fill_apertures(
+    start: int,
+    stop: int,
+    a: CrystalGeometry,
+    b: CrystalGeometry,
+    pairs: Array,
+    models: tuple[int, int],
+    same: bool,
+    ends: Array,
 ) -> None:
+    """Fill `ends` with the apertures of the pairs from start to stop."""
     edges, shares = np.empty(STRIPS + 1), np.empty(STRIPS)
     for pair in range(start, stop):
         one, other = pairs[pair, 0], pairs[pair, 1]
@@ -66,7 +84,7 @@ def _ends(
 
 @bare_kernel
 def aperture(
-    solid: Any,
+    geometry: CrystalGeometry,
     column: int,
     far: Array,
     model: int,
@@ -75,9 +93,13 @@ def aperture(
     shares: Array,
     end: Array,
 ) -> None:
-    """Fill one end's fields, and its strips: edges about the mean, positive to the left as seen
-    looking at the far crystal, and each strip's share of the photons."""
-    columns, block_of, blocks, starts, near, _, mu = solid
+    """Fill `end` with the aperture of one column for photons from the box `far`.
+
+    `edges` takes the strips' edges in mm from the mean point of interaction, positive to the left
+    as seen looking at the far crystal. `shares` takes each strip's share of the stopped photons.
+    `same` says that both crystals are in one array.
+    """
+    columns, block_of, blocks, starts, near, _, mu = geometry
     x, y, z = columns[column, 0], columns[column, 1], columns[column, 2]
     length = math.hypot(far[0] - x, far[1] - y)
     step = (far[0] - x) / length, (far[1] - y) / length, 0.0
@@ -89,7 +111,7 @@ def aperture(
         y -= columns[column, DEPTH + 1] * columns[column, HALF_DEPTH]
         wide, deep = max(wide, 1e-6), 0.0
     corners = -wide - deep, -abs(wide - deep), abs(wide - deep), wide + deep
-    reach = length / 2 if same else length  # within one array, each end answers for its half
+    reach = length / 2 if same else length  # in one array, each end is shielded by its half
     area = across = across2 = along = path = path2 = 0.0
     edges[0] = corners[0]
     for strip in range(STRIPS):
@@ -97,11 +119,11 @@ def aperture(
         edges[strip + 1] = edges[strip] + width
         offset, share = edges[strip] + width / 2, width
         point = x + offset * left[0], y + offset * left[1], z
-        enter, leave = crossing(columns, column, point, step, -length, length)
+        enter, leave = clip_to_box(columns, column, point, step, -length, length)
         if model == SUB_VOLUME:
             shield = 0.0
             for n in range(starts[block_of[column]], starts[block_of[column] + 1]):
-                low, high = crossing(blocks, near[n], point, step, leave, reach)
+                low, high = clip_to_box(blocks, near[n], point, step, leave, reach)
                 shield += max(high - low, 0.0)
             chord = min(max(leave - enter, 1e-6), length)
             stopped = -math.expm1(-mu * chord)
@@ -128,23 +150,28 @@ def aperture(
 
 
 def axial_gains(detector: Detector) -> Array:
-    """(path, ring, sine of the slope): an oblique photon's survival over a transaxial one's.
+    """Return an oblique photon's survival in the array over that of a transaxial one.
 
-    It crosses more crystal on its way in, but less where it comes through a gap or past the end.
+    The axes are (transaxial path in mm, ring, sine of the angle to the ring's plane). An oblique
+    photon crosses more crystal on its way in, but less where it comes through a gap or past the
+    end.
     """
     spans = detector.spans_mm
     solid_mm = np.cumsum(np.stack([0 * spans[:, 0], np.diff(spans)[:, 0]], axis=1))
     sine = np.clip(np.linspace(-1, 1, SINES) + 1e-6, -0.995, 0.995)[:, None]
-    slope, secant = sine / np.sqrt(1 - sine**2), 1 / np.sqrt(1 - sine**2)
+    tangent, secant = sine / np.sqrt(1 - sine**2), 1 / np.sqrt(1 - sine**2)
     path_mm = np.arange(LONGEST_MM + 1.0)[:, None, None, None]
     z_mm = detector.rings_mm[:, None, None] + (np.arange(8) - 3.5) / 8 * detector.crystal_mm[1]
-    below, above = (np.interp(z, spans.ravel(), solid_mm) for z in (z_mm, z_mm + slope * path_mm))
-    extra_mm = secant * (above - below) / slope - path_mm
+    below, above = (np.interp(z, spans.ravel(), solid_mm) for z in (z_mm, z_mm + tangent * path_mm))
+    extra_mm = secant * (above - below) / tangent - path_mm
     return np.exp(-detector.mu_per_mm * extra_mm).mean(axis=-1).astype(np.float32)
 
 
 def geometric_factors(lines: Lines, ends: Array, gains: tuple[Array, Array]) -> Array:
-    """(pair, ring pair): counts for each decay in a mm³ along one transaxial mm (eq. 5.10)."""
+    """Return the geometric sensitivity of each LOR in mm², as (pair, ring pair) (eq. 5.10).
+
+    It gives the counts when multiplied by the integral of decays per mm³ over transaxial mm.
+    """
     factors = np.empty((len(ends), len(lines.rings)), np.float32)
     rise_mm = np.diff(lines.rings_z_mm)[:, 0].astype(np.float32)
     height_mm2 = lines.a.crystal_mm[1] * lines.b.crystal_mm[1]
@@ -157,7 +184,7 @@ def geometric_factors(lines: Lines, ends: Array, gains: tuple[Array, Array]) -> 
 
 @inline
 def _blend(gains: Array, end: Array, blend: Array) -> None:
-    """Two-point quadrature over the depth of interaction."""
+    """Fill `blend` with the gains averaged over the depth of interaction, from two depths."""
     near = min(max(round(end[PATH] - end[PATH_SPREAD]), 0), LONGEST_MM)
     far = min(max(round(2 * end[PATH]) - near, 0), LONGEST_MM)
     for ring in range(gains.shape[1]):
@@ -170,11 +197,12 @@ def _factors(
     ends: Array,
     rings: Array,
     rise: Array,
-    height2: float,
+    heights_mm2: float,
     gains_a: Array,
     gains_b: Array,
     out: Array,
 ) -> None:
+    """Fill `out` as `geometric_factors` says. `rise` is each ring pair's difference of z in mm."""
     one, other = np.empty(gains_a.shape[1:], np.float32), np.empty(gains_b.shape[1:], np.float32)
     where = np.empty(len(rings), np.float32)
     half = np.float32(SINES // 2)
@@ -183,10 +211,9 @@ def _factors(
         _blend(gains_a, a, one)
         _blend(gains_b, b, other)
         length = np.float32(math.hypot(b[X] - a[X], b[Y] - a[Y]))
-        nearer = (
-            1 + 3 * (a[PATH_SPREAD] ** 2 + b[PATH_SPREAD] ** 2) / length**2
-        )  # the mean of 1 / L²
-        scale = np.float32(a[AREA] * b[AREA] * height2 * nearer / (2 * math.pi * length))
+        # The mean of 1 / L² over the depths of interaction exceeds 1 / length² by this factor.
+        nearer = 1 + 3 * (a[PATH_SPREAD] ** 2 + b[PATH_SPREAD] ** 2) / length**2
+        scale = np.float32(a[AREA] * b[AREA] * heights_mm2 * nearer / (2 * math.pi * length))
         for n in range(len(rings)):
             inverse = np.float32(1) / np.sqrt(length * length + rise[n] * rise[n])
             out[pair, n], where[n] = scale * inverse, half + half * rise[n] * inverse

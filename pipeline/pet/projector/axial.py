@@ -24,36 +24,45 @@ FEWEST_BINS = 48
 
 
 class Taps(NamedTuple):
+    """The axial kernels of one type, as a sparse matrix from a chunk's cells to the planes."""
+
     starts: Array
-    """(chunk, plane + 1)."""
+    """The first tap of each plane in each chunk, as (chunk, plane + 1)."""
     cells: Array
-    """row × padded slices + slice."""
+    """The cell that each tap reads, which is row × padded slices + slice."""
     weights: Array
+    """The share of the plane's rays that lie in that slice."""
 
 
 def _allowed_rise_mm(lines: Lines, grid: Grid) -> float:
+    """Return how far an LOR may rise along z between two knots."""
     return max(grid.voxel_mm[2], lines.a.crystal_mm[1] / 2) / 2
 
 
 def bin_count(lines: Lines, grid: Grid) -> int:
+    """Return the number of bins along each tube, which is enough for the steepest LOR."""
     steepest_mm = abs(np.diff(lines.rings_z_mm)).max()
     return round_up(max(math.ceil(steepest_mm / _allowed_rise_mm(lines, grid)), FEWEST_BINS), CHUNK)
 
 
 def column_shifts(lines: Lines, grid: Grid) -> Array:
-    """(pair, 2): how many slices a tilt raises each end's column."""
+    """Return by how many slices a tilt raises the column at each end, as (pair, 2)."""
     ends = enumerate((lines.a, lines.b))
     raised = [d.columns[lines.pairs[:, end], 2] - d.middle_z_mm for end, d in ends]
     return (np.stack(raised, axis=1) / grid.voxel_mm[2]).round(6)
 
 
 def padding(lines: Lines, grid: Grid) -> tuple[int, int]:
-    """The empty slices below the image, and the slices in all. They leave room for the shifts."""
+    """Return the number of empty slices below the image, and the number of slices in all.
+
+    The empty slices leave room for the shifts.
+    """
     below = math.ceil(abs(column_shifts(lines, grid)).max())
     return below, round_up(grid.size[2] + 2 * below, 16)  # the same tables on every processor
 
 
 def build_taps(lines: Lines, ends: Array, grid: Grid) -> Taps:
+    """Return the axial kernels of all planes, given the pairs' apertures."""
     below, slices = padding(lines, grid)
     slice_mm, bins = grid.voxel_mm[2], bin_count(lines, grid)
     z = (lines.rings_z_mm - grid.low_edge_mm(2)) / slice_mm + below
@@ -71,7 +80,10 @@ def build_taps(lines: Lines, ends: Array, grid: Grid) -> Taps:
 
 @inline
 def _below(z: float, a: float, b: float, c: float) -> float:
-    """The chance that the sum of three centred uniform variables, so wide, is less than z."""
+    """Return the probability that a sum of three centred uniform variables is less than z.
+
+    Their widths are a, b and c.
+    """
     total = 0.0
     for corner in range(8):
         i, j, k = (corner & 1) - 0.5, (corner >> 1 & 1) - 0.5, (corner >> 2) - 0.5
@@ -83,7 +95,7 @@ def _below(z: float, a: float, b: float, c: float) -> float:
 def _chunk(
     chunk: int,
     z: Array,
-    members: Array,
+    plane_starts: Array,
     pitches: Array,
     depths: Array,
     allowed: float,
@@ -91,12 +103,17 @@ def _chunk(
     slices: int,
     bins: int,
 ) -> tuple[Array, Array, Array]:
-    planes = len(members) - 1
+    """Return the starts, cells and weights of one chunk's taps. Lengths along z are in slices.
+
+    At the fraction t of the way, an LOR's axial profile is the convolution of three boxes: the
+    heights of the two crystals, and the spread of z that the depth of interaction causes.
+    """
+    planes = len(plane_starts) - 1
     starts, dense = np.zeros(planes + 1, np.int64), np.zeros(ROWS * slices)
     cells = np.empty(planes * CHUNK * slices, np.int32)
     weights, used = np.empty(len(cells), np.float32), 0
     for plane in range(planes):
-        first, last, rise = members[plane], members[plane + 1], 0.0
+        first, last, rise = plane_starts[plane], plane_starts[plane + 1], 0.0
         for n in range(first, last):
             rise = max(rise, abs(z[n, 1] - z[n, 0]) / bins)
         merged, first_row = (

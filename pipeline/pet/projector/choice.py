@@ -19,14 +19,15 @@ Projector = Factorised | General
 
 
 @dataclass(frozen=True)
-class Optics:
-    """How the geometric model is worked out."""
+class ProjectorSettings:
+    """How the geometric model is computed: the keys of the same names in `[recon]`."""
 
     model: Literal["sub-volume", "sub-face"] = "sub-volume"
     kernel: Literal["auto", "factorised", "general"] = "auto"
     rays: int = 8
 
     def factorises(self, lines: Lines) -> bool:
+        """Return whether these lines take the factorised kernel. Raise an InputError on a clash."""
         if self.kernel == "factorised" and not (lines.a.has_rings and lines.b.has_rings):
             raise InputError("recon.kernel: 'factorised' needs crystals in rings. Use 'auto'.")
         chosen = self.kernel == "factorised" or (self.kernel == "auto" and can_factorise(lines))
@@ -37,21 +38,30 @@ class Optics:
         return chosen
 
 
+Optics = ProjectorSettings  # the former name, which tests/benchmarks/peak.py still imports
+
+
 def build_projector(
-    lines: Lines, grid: Grid, support: Array, optics: Optics, progress: Progress = silent
+    lines: Lines,
+    grid: Grid,
+    support: Array,
+    settings: ProjectorSettings,
+    progress: Progress = silent,
 ) -> Projector:
-    if optics.factorises(lines):
-        return Factorised.build(lines, grid, support, optics.model, progress)
-    return General(lines, grid, optics.rays)
+    """Return the projector that the settings choose. It may omit pixels outside `support`."""
+    if settings.factorises(lines):
+        return Factorised.build(lines, grid, support, settings.model, progress)
+    return General(lines, grid, settings.rays)
 
 
 def field_support(scanner: Scanner, grid: Grid, radius_mm: float | None) -> Array:
-    """(y, x): the pixels that lie in the field."""
+    """Return a (y, x) mask of the pixels that lie in the field of view."""
     x_mm, y_mm = (grid.axis_mm(axis) - scanner.detectors[0].centre_mm[axis] for axis in (0, 1))
     return np.hypot(x_mm, y_mm[:, None]) <= (radius_mm or scanner.field_radius_mm)
 
 
 def padded(columns: Array, padding: tuple[int, int]) -> Array:
+    """Return a (y, x, z) image with empty slices added, as a projector's `padding` asks."""
     below, slices = padding
     image = aligned_zeros((*columns.shape[:2], slices))
     image[..., below : below + columns.shape[2]] = columns
@@ -67,16 +77,18 @@ class Projection:
 
     @classmethod
     def of(cls, projector: Projector, image: Array) -> "Projection":
+        """Return the projection of a (z, y, x) image on the projector's grid."""
         return cls(projector, padded(to_columns(image), projector.padding))
 
     def __call__(self, pairs: Array) -> Array:
+        """Return the image's line integrals for the given pairs, as (pair, plane)."""
         whole = Patch(0, self.columns.shape[0], 0, self.columns.shape[1])
         return self.projector.forward(self.columns, pairs, whole)
 
 
-def rough_projector(lines: Lines, grid: Grid, support: Array) -> Projector:
-    """For smooth images, to which the lean of a tilted insert makes no difference."""
+def approximate_projector(lines: Lines, grid: Grid, support: Array) -> Projector:
+    """Return a quick projector for smooth images, to which an insert's tilt makes no difference."""
     kernel: Literal["factorised", "general"] = "general"
     if lines.a.has_rings and lines.b.has_rings:
         kernel = "factorised"
-    return build_projector(lines, grid, support, Optics(kernel=kernel, rays=4))
+    return build_projector(lines, grid, support, ProjectorSettings(kernel=kernel, rays=4))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from sinoflow.pipeline.pet.projector.apertures import (
     Y,
     axial_gains,
     geometric_factors,
-    measure_ends,
+    measure_apertures,
 )
 from sinoflow.pipeline.pet.projector.axial import (
     ROWS,
@@ -26,22 +25,29 @@ from sinoflow.pipeline.pet.projector.axial import (
     column_shifts,
     padding,
 )
-from sinoflow.pipeline.pet.projector.factorised_kernels import GROUP
+from sinoflow.pipeline.pet.projector.factorised_kernels import GROUP, Arrays, Frame, Scratch
 from sinoflow.pipeline.pet.projector.tubes import Tubes, build_tubes
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch
 
-MOST_LEAN = 0.25  # of a crystal's pitch
+LARGEST_TILT_OFFSET = 0.25  # of a crystal's pitch: how far a tilt may move the end rings sideways
 
 
 def can_factorise(lines: Lines) -> bool:
-    """Whether the crystals lie in rings, upright enough that one tube serves all of them."""
-    return all(d.has_rings and d.lean_mm <= MOST_LEAN * d.crystal_mm[0] for d in (lines.a, lines.b))
+    """Return whether the crystals lie in rings, so upright that one tube serves all rings."""
+    return all(
+        d.has_rings and d.tilt_offset_mm <= LARGEST_TILT_OFFSET * d.crystal_mm[0]
+        for d in (lines.a, lines.b)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Factorised:
-    """`forward` gives the rays' mean integral over transaxial length; `factors` makes it counts."""
+    """The fast projector of one type, whose weights are a tube times an axial kernel.
+
+    `forward` gives the rays' mean integral over transaxial length, and `factors` turns that into
+    counts. `ends` holds the pairs' apertures.
+    """
 
     lines: Lines
     grid: Grid
@@ -71,13 +77,14 @@ class Factorised:
         model: str = "sub-volume",
         progress: Progress = silent,
     ) -> "Factorised":
-        ends = measure_ends(lines, model)
+        """Compute the tables and return the projector. It may omit pixels outside `support`."""
+        ends = measure_apertures(lines, model)
         tubes = build_tubes(lines, grid, support, bin_count(lines, grid), model, progress)
         return cls(lines, grid, ends, tubes, build_taps(lines, ends, grid))
 
     @cached_property
     def padding(self) -> tuple[int, int]:
-        """The empty slices below the image in a column, and all its slices."""
+        """The number of empty slices below the image, and the number of slices in all."""
         return padding(self.lines, self.grid)
 
     @cached_property
@@ -90,7 +97,7 @@ class Factorised:
 
     @cached_property
     def _reach(self) -> Array:
-        """(pair, 2): the first bin that holds a pixel, and the one after the last."""
+        """Each pair's first bin that holds a pixel, and the one after its last, as (pair, 2)."""
         starts = self.tubes.starts
         empty = [(starts == starts[:, [end]]).sum(axis=1) - 1 for end in (0, -1)]
         margins = np.stack(empty, axis=1)[self.tubes.tube_of]
@@ -102,46 +109,48 @@ class Factorised:
         return int(np.diff(self.tubes.starts).max())
 
     def crosses(self, pairs: Array) -> Array:
-        """Which of the pairs meet the image."""
+        """Return a mask of those of the pairs that meet the image."""
         return self._reach[pairs, 0] < self._reach[pairs, 1]
 
     def factors(self, pairs: Array) -> Array:
-        """(pair, ring pair)."""
+        """Return the geometric sensitivity of each LOR in mm², as (pair, ring pair)."""
         return geometric_factors(self.lines, self.ends[pairs], self._gains)
 
     def forward(self, image: Array, pairs: Array, patch: Patch) -> Array:
-        """(pair, plane) from the patch's padded columns."""
-        hit, reach = self._crossing(pairs, patch)
-        data, planes = self._data(len(reach)), self.lines.planes
-        kernels.forward(*self._arguments(image, data, pairs[hit], reach, patch))
+        """Return the (pair, plane) line integrals of a patch's padded (y, x, z) image, over mm."""
+        hit, bin_ranges = self._crossing(pairs, patch)
+        data, planes = self._data(len(bin_ranges)), self.lines.planes
+        kernels.forward(*self._arguments(image, data, pairs[hit], bin_ranges, patch))
         if isinstance(hit, slice):
-            return data[: len(reach), :planes]
+            return data[: len(bin_ranges), :planes]
         whole = np.zeros((len(pairs), planes), np.float32)
-        whole[hit] = data[: len(reach), :planes]
+        whole[hit] = data[: len(bin_ranges), :planes]
         return whole
 
     def back(self, values: Array, pairs: Array, patch: Patch, image: Array) -> None:
-        """Add the transpose of `forward` to the padded columns."""
-        hit, reach = self._crossing(pairs, patch)
-        data, planes = self._data(len(reach)), self.lines.planes
-        data[: len(reach), :planes] = values.reshape(len(pairs), planes)[hit]
-        kernels.back(*self._arguments(image, data, pairs[hit], reach, patch))
+        """Add the back projection of (pair, plane) values to a patch's padded (y, x, z) image."""
+        hit, bin_ranges = self._crossing(pairs, patch)
+        data, planes = self._data(len(bin_ranges)), self.lines.planes
+        data[: len(bin_ranges), :planes] = values.reshape(len(pairs), planes)[hit]
+        kernels.back(*self._arguments(image, data, pairs[hit], bin_ranges, patch))
 
     def _data(self, pairs: int) -> Array:
         return aligned_zeros((round_up(pairs, GROUP), round_up(self.lines.planes)))
 
     def _arguments(
-        self, image: Array, data: Array, pairs: Array, reach: Array, patch: Patch
-    ) -> tuple[Any, ...]:
+        self, image: Array, data: Array, pairs: Array, bin_ranges: Array, patch: Patch
+    ) -> tuple[Array, Array, Array, Array, Array, Arrays, Arrays, Frame, Scratch]:
+        """Return the arguments of the forward or the back kernel, with fresh scratch space."""
         slices = self.padding[1]
         if image.shape != (*patch.shape, slices) or not image.flags.c_contiguous:
             raise ValueError(f"columns of {image.shape} are not {(*patch.shape, slices)}")
         pairs = np.where(pairs < 0, pairs + len(self.ends), pairs).astype(np.int64)
-        frame = *self.grid.shape[1:], patch.y0, patch.x0, *patch.shape, slices
+        frame: Frame = *self.grid.shape[1:], patch.y0, patch.x0, *patch.shape, slices
         row, rows = GROUP * slices, ROWS + kernels.CARRIED_ROWS
         sizes = 2 * row, rows * row, GROUP * data.shape[1], 3 * slices
-        scratch = *(aligned_zeros((size,)) for size in sizes), self._lists()
-        lines = pairs, reach, self._shifts[pairs]
+        knots, chunk_rows, sums, spare = (aligned_zeros((size,)) for size in sizes)
+        scratch = knots, chunk_rows, sums, spare, self._lists()
+        lines = pairs, bin_ranges, self._shifts[pairs]
         return (
             image.ravel(),
             data.ravel(),
@@ -152,24 +161,27 @@ class Factorised:
             scratch,
         )
 
-    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Any, Array]:
-        """Which of the pairs meet the patch, and the bins that each of those has in it."""
-        reach = self._reach[pairs]
+    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Array | slice, Array]:
+        """Return which of the pairs meet the patch, and the range of bins that each has in it."""
+        bin_ranges = self._reach[pairs]
         if patch.shape == self.grid.shape[1:]:
-            return slice(None), reach
-        for course, sides in zip(self._courses, patch.index[::-1], strict=True):
-            start, bins_a_pixel, margin = course.take(pairs, axis=1)
+            return slice(None), bin_ranges
+        for path, sides in zip(self._tube_paths, patch.index[::-1], strict=True):
+            start, bins_a_pixel, margin = path.take(pairs, axis=1)
             one = (sides.start - margin - start) * bins_a_pixel
             other = (sides.stop - 1 + margin - start) * bins_a_pixel
             first, last = np.ceil(np.minimum(one, other) - 0.5), np.maximum(one, other) + 0.5
-            reach[:, 0] = np.clip(first, reach[:, 0], reach[:, 1])
-            reach[:, 1] = np.clip(last, 0, reach[:, 1])
-        hit = np.flatnonzero(reach[:, 0] < reach[:, 1])
-        return hit, reach[hit]
+            bin_ranges[:, 0] = np.clip(first, bin_ranges[:, 0], bin_ranges[:, 1])
+            bin_ranges[:, 1] = np.clip(last, 0, bin_ranges[:, 1])
+        hit = np.flatnonzero(bin_ranges[:, 0] < bin_ranges[:, 1])
+        return hit, bin_ranges[hit]
 
     @cached_property
-    def _courses(self) -> Array:
-        """(axis, 3, pair), in pixels: the line's start, its bins a pixel, the tube's half width."""
+    def _tube_paths(self) -> Array:
+        """Where each tube runs along x and along y, as (axis, 3, pair).
+
+        The three are its start in pixels, its bins for each pixel, and its half width in pixels.
+        """
         grid, bins = self.grid, self.tubes.starts.shape[1] - 1
         first_mm = grid.axis_mm(0)[0], grid.axis_mm(1)[0]
         lines = np.ascontiguousarray((self.ends[:, :, [X, Y]] - first_mm) / grid.voxel_mm[:2])
@@ -179,6 +191,6 @@ class Factorised:
         return np.stack([lines[:, 0].T, bins / np.where(run, run, 1e-9).T, widest.T + 1e-3], 1)
 
     def _lists(self) -> tuple[Array, ...]:
-        """Room for one bin's columns, and for their weights at its two knots."""
+        """Return room for one bin's image columns, and for their weights at its two knots."""
         kinds = np.int32, np.float32, np.float32
         return tuple(np.empty(self._fullest_bin + 1, kind) for kind in kinds)

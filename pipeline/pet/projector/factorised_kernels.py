@@ -5,23 +5,37 @@ with slices as vector lanes. The sums are then transposed, and the axial kernels
 pairs as lanes, so rings may lie anywhere along z.
 
 The image is flat (y, x, slices), holding only the patch's columns, with `slices` a multiple of
-LANES. Data are flat (pair, padded planes), with whole groups of pairs. `reach` gives each pair's
-first bin in the patch and the one after its last.
+LANES. Data are flat (pair, padded planes), with whole groups of pairs. `bin_ranges` gives each
+pair's first bin in the patch and the one after its last.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, splat, store, transpose
+from sinoflow.pipeline.jit.simd import (
+    LANES,
+    Vector,
+    bare_kernel,
+    inline,
+    load,
+    splat,
+    store,
+    transpose,
+)
 from sinoflow.pipeline.pet.geometry.symmetry import FLIP_X, FLIP_Y, REVERSED, SWAP_XY
 from sinoflow.pipeline.pet.projector.axial import CHUNK, ROWS
 from sinoflow.pipeline.pet.projector.tubes import RAMP_TOP
 
 GROUP = 4 * LANES
-CARRIED_ROWS = 2  # after a chunk's own
+CARRIED_ROWS = 2  # these follow a chunk's own rows, and carry sums from one chunk to the next
+#: The fields of `Tubes` or of `Taps`, or the three lists that `_entries` fills.
+Arrays = tuple[Array, ...]
+#: The grid's ny and nx, the patch's y0, x0, height and width, and the padded number of slices.
+Frame = tuple[int, ...]
+#: Room for two knots, a chunk's rows, a group's sums, a shifted column, and the lists of one bin.
+Scratch = tuple[Array, Array, Array, Array, Arrays]
 
 
 @inline
@@ -32,6 +46,7 @@ def _clear(values: Array, start: int, count: int) -> None:
 
 @bare_kernel
 def _transposed(source: Array, start: int, rows: int, columns: int, target: Array, at: int) -> None:
+    """Write the transpose of the (rows, columns) matrix at `start` into `target` at `at`."""
     for row in range(0, rows, LANES):
         for column in range(0, columns, LANES):
             transpose(
@@ -45,8 +60,11 @@ def _transposed(source: Array, start: int, rows: int, columns: int, target: Arra
 
 
 @inline
-def _entries(tubes: Any, pair: int, bin_: int, frame: Any, lists: Any) -> int:
-    """List the image columns of one bin that lie in the patch, and their weights at its knots."""
+def _entries(tubes: Arrays, pair: int, bin_: int, frame: Frame, lists: Arrays) -> int:
+    """List the image columns of one bin that lie in the patch, and return their number.
+
+    `lists` takes their offsets in the image, and their weights at the bin's two knots.
+    """
     (tube_of, operation, starts, pixels, weights, ramps), (places, earlier, later) = tubes, lists
     ny, nx, y0, x0, height, width, slices = frame
     bits, tube = operation[pair], tube_of[pair]
@@ -68,8 +86,10 @@ def _entries(tubes: Any, pair: int, bin_: int, frame: Any, lists: Any) -> int:
 
 
 @inline
-def _gather(rows: Array, cells: Array, weights: Array, first: int, last: int) -> Any:
-    """A weighted sum of cells of `rows`, each of which is a group's four vectors."""
+def _gather(
+    rows: Array, cells: Array, weights: Array, first: int, last: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return a weighted sum of cells of `rows`. Each cell is a group's four vectors."""
     a = b = c = d = splat(0.0)
     for n in range(np.uint64(first), np.uint64(last)):
         at, weight = cells[n] * GROUP, splat(weights[n])
@@ -79,7 +99,8 @@ def _gather(rows: Array, cells: Array, weights: Array, first: int, last: int) ->
 
 
 @inline
-def add_to(target: Array, at: int, value: Any) -> None:
+def add_to(target: Array, at: int, value: Vector) -> None:
+    """Add a vector to a float32 array at a flat index."""
     store(target, at, load(target, at) + value)
 
 
@@ -87,7 +108,7 @@ def add_to(target: Array, at: int, value: Any) -> None:
 def _scatter(
     sums: Array, start: int, rows: Array, cells: Array, weights: Array, first: int, last: int
 ) -> None:
-    """The transpose of `_gather`."""
+    """Apply the transpose of `_gather`: add the weighted sums to the cells of `rows`."""
     a, b = load(sums, start), load(sums, start + LANES)
     c, d = load(sums, start + 2 * LANES), load(sums, start + 3 * LANES)
     for n in range(np.uint64(first), np.uint64(last)):
@@ -100,7 +121,7 @@ def _scatter(
 
 @inline
 def _sum_bin(
-    image: Array, lists: Any, count: int, slices: int, knots: Array, own: int, next_: int
+    image: Array, lists: Arrays, count: int, slices: int, knots: Array, own: int, next_: int
 ) -> None:
     """Add a bin's columns to the knot before it, at `own`, and write the next knot's share."""
     places, earlier, later = lists
@@ -128,9 +149,9 @@ def _sum_bin(
 
 @inline
 def _spread_bin(
-    image: Array, lists: Any, count: int, slices: int, knots: Array, own: int, next_: int
+    image: Array, lists: Arrays, count: int, slices: int, knots: Array, own: int, next_: int
 ) -> None:
-    """The transpose of `_sum_bin`: add the two knots to the bin's columns."""
+    """Apply the transpose of `_sum_bin`: add the two knots to the bin's columns."""
     places, earlier, later = lists
     for z in range(0, slices - 4 * LANES + 1, 4 * LANES):
         a, b = load(knots, own + z), load(knots, own + z + LANES)
@@ -161,11 +182,12 @@ def _slide(knots: Array, start: int, slices: int, shift: float, spare: Array) ->
 
 
 @inline
-def _group_chunks(reach: Array, first: int, last: int) -> tuple[int, int]:
+def _group_chunks(bin_ranges: Array, first: int, last: int) -> tuple[int, int]:
+    """Return the range of chunks that any pair of a group reaches."""
     low, high = 1 << 30, 0
     for n in range(first, last):
-        if reach[n, 0] < reach[n, 1]:
-            low, high = min(low, reach[n, 0]), max(high, reach[n, 1])
+        if bin_ranges[n, 0] < bin_ranges[n, 1]:
+            low, high = min(low, bin_ranges[n, 0]), max(high, bin_ranges[n, 1])
     return low // CHUNK, (high + CHUNK - 1) // CHUNK + 1
 
 
@@ -188,7 +210,7 @@ def _widen(rows: Array, row: int) -> None:
 
 @inline
 def _narrow(rows: Array, row: int) -> None:
-    """The transpose of `_widen`, for chunks that are taken from the last to the first."""
+    """Apply the transpose of `_widen`. The chunks must be taken from the last to the first."""
     for at in range(0, row, LANES):
         widest = load(rows, at + 6 * row)
         first = load(rows, at + 4 * row) + widest
@@ -206,20 +228,21 @@ def forward(
     image: Array,
     data: Array,
     pairs: Array,
-    reach: Array,
+    bin_ranges: Array,
     shifts: Array,
-    tubes: Any,
-    taps: Any,
-    frame: Any,
-    scratch: Any,
+    tubes: Arrays,
+    taps: Arrays,
+    frame: Frame,
+    scratch: Scratch,
 ) -> None:
+    """Write the projection of the image along the given pairs into `data`."""
     starts, cells, axial = taps
     knots, rows, sums, spare, lists = scratch
     slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
     row = slices * GROUP
     for first in range(0, len(pairs), GROUP):
         last = min(first + GROUP, len(pairs))
-        low, high = _group_chunks(reach, first, last)
+        low, high = _group_chunks(bin_ranges, first, last)
         _clear(sums, 0, len(sums))
         _clear(rows, ROWS * row, CARRIED_ROWS * row)
         for chunk in range(low, high):
@@ -228,15 +251,15 @@ def forward(
                 here = (knot & 1) * row  # the knots take the two halves of `knots` in turn
                 for n in range(first, first + GROUP):
                     own = here + (n - first) * slices
-                    if n >= last or not reach[n, 0] < knot <= reach[n, 1]:
+                    if n >= last or not bin_ranges[n, 0] < knot <= bin_ranges[n, 1]:
                         _clear(knots, own, slices)
                     if n >= last:
                         continue
-                    if reach[n, 0] <= knot < reach[n, 1]:
+                    if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
                         count = _entries(tubes, pairs[n], knot, frame, lists)
                         _sum_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
-                    if shift != 0 and reach[n, 0] <= knot <= reach[n, 1]:
+                    if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
                         _slide(knots, own, slices, shift, spare)
                 _transposed(knots, here, GROUP, slices, rows, part * row)
             _widen(rows, row)
@@ -252,20 +275,21 @@ def back(
     image: Array,
     data: Array,
     pairs: Array,
-    reach: Array,
+    bin_ranges: Array,
     shifts: Array,
-    tubes: Any,
-    taps: Any,
-    frame: Any,
-    scratch: Any,
+    tubes: Arrays,
+    taps: Arrays,
+    frame: Frame,
+    scratch: Scratch,
 ) -> None:
+    """Add the back projection of `data` to the image. It is the exact transpose of `forward`."""
     starts, cells, axial = taps
     knots, rows, sums, spare, lists = scratch
     slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
     row = slices * GROUP
     for first in range(0, len(pairs), GROUP):
         last = min(first + GROUP, len(pairs))
-        low, high = _group_chunks(reach, first, last)
+        low, high = _group_chunks(bin_ranges, first, last)
         if low < high:
             _transposed(data, first * planes, GROUP, planes, sums, 0)
             _clear(rows, ROWS * row, CARRIED_ROWS * row)
@@ -282,18 +306,19 @@ def back(
                 for n in range(first, last):
                     own = here + (n - first) * slices
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
-                    if shift != 0 and reach[n, 0] <= knot <= reach[n, 1]:
+                    if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
                         _slide(knots, own, slices, -shift, spare)
-                    if reach[n, 0] <= knot < reach[n, 1]:
+                    if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
                         count = _entries(tubes, pairs[n], knot, frame, lists)
                         _spread_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
 
 
 @bare_kernel
-def widths(tubes: Any, lines: Array, frame: Any, lists: Any, widest: Array) -> None:
-    """How far each tube's pixels lie from the middles of their bins, along x and y, in pixels.
+def widths(tubes: Arrays, lines: Array, frame: Frame, lists: Arrays, widest: Array) -> None:
+    """Fill `widest` with how far each tube's pixels lie from the middles of their bins.
 
-    `lines` holds each pair's start and end as (x, y) in pixels, and the frame has one slice.
+    It is (pair, 2), in pixels along x and y. `lines` holds each pair's start and end as (x, y) in
+    pixels, and the frame has one slice.
     """
     places, bins, width = lists[0], tubes[2].shape[1] - 1, frame[1]
     for pair in range(len(lines)):

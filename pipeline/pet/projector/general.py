@@ -7,7 +7,6 @@ reference for the factorised projector.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     HALF_DEPTH,
     HALF_WIDTH,
     Vector3,
-    between,
-    material,
+    clip_to_slab,
+    path_in_material,
     point_in,
 )
+from sinoflow.pipeline.pet.geometry.detector import CrystalGeometry
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.solve.model import Patch
 
@@ -28,10 +28,10 @@ _FACTORS, _FORWARD, _BACK = range(3)
 
 
 def ray_samples(count: int, dimensions: int, depths: tuple[int, ...] = ()) -> Array:
-    """(ray, dimension) in ±½: evenly spaced in each dimension, and well spread in all.
+    """Return (ray, dimension) samples in ±½, evenly spaced in each dimension and well mixed.
 
-    Rays come in mirrored pairs that share their `depths`. Depth decides a ray's weight, so any
-    other pairing would pull every line to one side.
+    Rays come in mirrored pairs that agree in the dimensions `depths`. Depth decides a ray's weight,
+    so any other pairing would pull every line to one side.
     """
     half, kept = max(count // 2, 1), list(depths)
     index, bases = np.arange(half)[:, None], np.array([3, 5, 7, 11, 13, 17][:dimensions])[:, None]
@@ -51,7 +51,10 @@ def ray_samples(count: int, dimensions: int, depths: tuple[int, ...] = ()) -> Ar
 
 @dataclass(frozen=True, eq=False)
 class General:
-    """`forward` gives the rays' mean line integral; `factors` makes it counts."""
+    """The projector of one type that traces `rays` rays for each LOR (Keesing 2009, eq. 5.11).
+
+    `forward` gives the rays' weighted mean line integral, and `factors` turns that into counts.
+    """
 
     lines: Lines
     grid: Grid
@@ -59,6 +62,7 @@ class General:
 
     @property
     def padding(self) -> tuple[int, int]:
+        """The number of empty slices below the image, which is 0, and of slices in all."""
         return 0, self.grid.size[2]
 
     @cached_property
@@ -66,10 +70,11 @@ class General:
         return ray_samples(self.rays, 6, depths=(2, 5))
 
     def crosses(self, pairs: Array) -> Array:
+        """Return a mask of the pairs that may meet the image. Without a table, that is all."""
         return np.full(len(pairs), True)
 
     def factors(self, pairs: Array) -> Array:
-        """(pair, ring pair)."""
+        """Return the geometric sensitivity of each LOR in mm², as (pair, ring pair)."""
         data = np.zeros((len(pairs), len(self.lines.rings)), np.float32)
         self._run(
             _FACTORS,
@@ -81,11 +86,13 @@ class General:
         return data
 
     def forward(self, image: Array, pairs: Array, patch: Patch) -> Array:
+        """Return the (pair, plane) line integrals of a patch's (y, x, z) image, over mm."""
         data = np.zeros((len(pairs), len(self.lines.rings)), np.float32)
         self._run(_FORWARD, image, data, pairs, patch)
         return self.lines.averaged(data)
 
     def back(self, values: Array, pairs: Array, patch: Patch, image: Array) -> None:
+        """Add the back projection of (pair, plane) values to a patch's (y, x, z) image."""
         members = np.diff(self.lines.plane_starts).astype(np.float32)
         data = values.reshape(len(pairs), self.lines.planes) / members
         self._run(_BACK, image, data.astype(np.float32).take(self.lines.plane_of, 1), pairs, patch)
@@ -100,12 +107,19 @@ class General:
             [d.rings_mm[lines.rings[:, n]] for n, d in enumerate((lines.a, lines.b))], 1
         )
         heights_mm = lines.a.crystal_mm[1], lines.b.crystal_mm[1]
-        ends = lines.a.solid, lines.b.solid, lines.pairs[pairs], along_mm, heights_mm
+        ends = (
+            lines.a.kernel_geometry,
+            lines.b.kernel_geometry,
+            lines.pairs[pairs],
+            along_mm,
+            heights_mm,
+        )
         _project(job, image, box, data, *ends, 0.5 if lines.a is lines.b else 1.0, self._samples)
 
 
 @inline
 def _sub_volume(columns: Array, column: int, along: float, sample: Array) -> Vector3:
+    """Return the point in a column that a sample picks, `along` mm from its middle."""
     across, depth = (
         2 * sample[0] * columns[column, HALF_WIDTH],
         2 * sample[2] * columns[column, HALF_DEPTH],
@@ -115,13 +129,18 @@ def _sub_volume(columns: Array, column: int, along: float, sample: Array) -> Vec
 
 @bare_kernel
 def _survival(
-    solid: Any, column: int, point: Vector3, step: Vector3, length: float, reach: float
+    geometry: CrystalGeometry,
+    column: int,
+    point: Vector3,
+    step: Vector3,
+    length: float,
+    reach: float,
 ) -> float:
-    """exp(−μ L) through the crystal that lies before a sub-volume."""
-    _, block_of, blocks, starts, near, spans, mu = solid
+    """Return exp(−μ L) for the length L of crystal that lies before a sub-volume."""
+    _, block_of, blocks, starts, near, spans, mu = geometry
     path = 0.0
     for n in range(starts[block_of[column]], starts[block_of[column] + 1]):
-        path += material(blocks, near[n], spans, point, step, reach)
+        path += path_in_material(blocks, near[n], spans, point, step, reach)
     return math.exp(-mu * length * path)
 
 
@@ -129,17 +148,24 @@ def _survival(
 def _clipped(
     image: Array, box: Array, point: Vector3, step: Vector3, margin: float
 ) -> tuple[float, float]:
+    """Return the part of 0 < t < 1 in which the ray lies within `margin` mm of the image."""
     enter, leave = 0.0, 1.0
     sizes = image.shape[1], image.shape[0], image.shape[2]
     for axis in range(3):
         low, high = box[0, axis] - margin, box[0, axis] + sizes[axis] * box[1, axis] + margin
-        enter, leave = between(point[axis], step[axis], low, high, enter, leave)
+        enter, leave = clip_to_slab(point[axis], step[axis], low, high, enter, leave)
     return enter, leave
 
 
 @inline
-def _first_voxel(start: float, step: float, t: float, low: float, side: float, size: int) -> Any:
-    """Along one axis: the voxel at t, the direction, and the t of its far wall and of its side."""
+def _first_voxel(
+    start: float, step: float, t: float, low: float, side: float, size: int
+) -> tuple[int, int, float, float]:
+    """Return where a ray is at t along one axis, for `_trace`.
+
+    The four are its voxel, its direction as ±1 or 0, the t at which it leaves that voxel, and the
+    change of t across a whole voxel.
+    """
     voxel = min(max(math.floor((start + t * step - low) / side), 0), size - 1)
     if abs(step) < 1e-12:
         return voxel, 0, np.inf, np.inf
@@ -151,7 +177,10 @@ def _first_voxel(start: float, step: float, t: float, low: float, side: float, s
 def _trace(
     image: Array, box: Array, point: Vector3, step: Vector3, amount: float, back: bool
 ) -> float:
-    """The image's integral over t, or its transpose, voxel by voxel (Amanatides and Woo 1987)."""
+    """Return the image's integral over t, voxel by voxel (Amanatides and Woo 1987).
+
+    With `back`, add `amount` along the ray instead.
+    """
     t, leave = _clipped(image, box, point, step, 0.0)
     ny, nx, nz = image.shape
     total = 0.0
@@ -182,14 +211,19 @@ def _project(
     image: Array,
     box: Array,
     data: Array,
-    a: Any,
-    b: Any,
+    a: CrystalGeometry,
+    b: CrystalGeometry,
     pairs: Array,
     along: Array,
-    heights: Any,
+    heights: tuple[float, float],
     reach: float,
     samples: Array,
 ) -> None:
+    """Compute the factors, the forward projection or the back projection, as `job` says.
+
+    `data` is (pair, ring pair), and `image` is (y, x, z). `box` holds the image's low corner and
+    its voxel's size in mm. A crystal is shielded over the share `reach` of the ray.
+    """
     for pair in range(len(pairs)):
         one, other = pairs[pair, 0], pairs[pair, 1]
         volume_a = 4 * a[0][one, HALF_WIDTH] * a[0][one, HALF_DEPTH] * heights[0]
@@ -231,6 +265,6 @@ def _project(
             if job == _FORWARD:
                 data[pair, n] = total / weights
             elif job == _FACTORS:
-                # The two ends' depths are independent: their means' product needs fewer rays.
+                # The two depths are independent, and a product of means needs fewer rays.
                 mean = sum_a * sum_b / len(samples) ** 2 * weights / sum_ab
                 data[pair, n] = a[6] * volume_a * b[6] * volume_b * mean / (2 * math.pi)

@@ -6,19 +6,20 @@ weight is their mean length in it (Keesing eq. 5.11) without tracing one of them
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.simd import bare_kernel, inline, kernel
 from sinoflow.pipeline.parallel.cores import spread
+from sinoflow.pipeline.pet.geometry.detector import CrystalGeometry
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.symmetry import find_originals
+from sinoflow.pipeline.pet.geometry.symmetry import find_base_pairs
 from sinoflow.pipeline.pet.projector.apertures import STRIPS, X, Y, aperture, end_models
 from sinoflow.pipeline.progress import Progress, silent
 
-PROFILES = 17  # along a tube, which is interpolated between them
+PROFILES = 17  # cross-sections computed along a tube, which is interpolated between them
 STEPS = 5  # samples of a profile in one pixel
 FAINT = 2e-3  # of a profile's peak; fainter pixels are left out
 BATCH = 2048
@@ -26,16 +27,16 @@ RAMP_TOP = 255
 
 
 class Tubes(NamedTuple):
-    """Tubes that are mirror images of each other are stored once."""
+    """The tubes of all pairs of one type. Those that are images of each other are stored once."""
 
     tube_of: Array
-    """For each pair."""
+    """The stored tube of each pair."""
     operation: Array
-    """For each pair: the bits of `symmetry` that turn its tube into its own."""
+    """For each pair, the bits of `symmetry` that map the stored tube onto the pair."""
     starts: Array
-    """(tube, bin + 1): where the entries of each equal bin along the tube start."""
+    """The first entry of each bin along each tube, as (tube, bin + 1)."""
     pixels: Array
-    """(entry, 2) int16: y, x."""
+    """Each entry's y and x, as (entry, 2) of int16."""
     weights: Array
     """For each entry, the rays' mean length in the pixel, in mm."""
     ramps: Array
@@ -50,11 +51,11 @@ def build_tubes(
     model: str = "sub-volume",
     progress: Progress = silent,
 ) -> Tubes:
-    """Pixels outside `support`, a (y, x) mask, may be left out."""
+    """Return the tubes of all pairs. Pixels outside `support`, a (y, x) mask, may be left out."""
     if support.shape != grid.shape[1:]:
         raise ValueError(f"a support of {support.shape} does not fit a grid of {grid.shape}")
-    original, operation = find_originals(lines, grid)
-    originals, tube_of = np.unique(original, return_inverse=True)
+    base, operation = find_base_pairs(lines, grid)
+    bases, tube_of = np.unique(base, return_inverse=True)
     support = support | support[::-1]
     support = support | support[:, ::-1]
     if support.shape[0] == support.shape[1]:
@@ -62,14 +63,19 @@ def build_tubes(
     plane = np.array([grid.axis_mm(0)[0], grid.axis_mm(1)[0], *grid.voxel_mm[:2]])
     widest_mm = sum(math.hypot(*d.crystal_mm[::2]) for d in (lines.a, lines.b)) / 2
     widest_mm = max(widest_mm, *(math.hypot(*d.crystal_mm[::2]) for d in (lines.a, lines.b)))
-    shared = lines.a.solid, lines.b.solid, end_models(lines, model), lines.a is lines.b
+    shared = (
+        lines.a.kernel_geometry,
+        lines.b.kernel_geometry,
+        end_models(lines, model),
+        lines.a is lines.b,
+    )
     shared_grid = plane, np.ascontiguousarray(support), bins, widest_mm
 
     def batch(start: int) -> tuple[Array, Array, Array, Array]:
-        progress(start, len(originals), f"{lines.kind} tubes")
-        return _tubes(lines.pairs[originals[start : start + BATCH]], *shared, *shared_grid)
+        progress(start, len(bases), f"{lines.kind} tubes")
+        return _tubes(lines.pairs[bases[start : start + BATCH]], *shared, *shared_grid)
 
-    parts = spread(batch, [(start,) for start in range(0, len(originals), BATCH)])
+    parts = spread(batch, [(start,) for start in range(0, len(bases), BATCH)])
     firsts = np.cumsum([0, *(len(part[2]) for part in parts)])
     starts = np.concatenate([part[0] + first for part, first in zip(parts, firsts, strict=False)])
     entries = (np.concatenate([part[n] for part in parts]) for n in (1, 2, 3))
@@ -108,15 +114,20 @@ def _blur(profile: Array, edges: Array, shares: Array, scale: float, scratch: Ar
 @kernel
 def _tubes(
     pairs: Array,
-    a: Any,
-    b: Any,
-    models: Any,
+    a: CrystalGeometry,
+    b: CrystalGeometry,
+    models: tuple[int, int],
     same: bool,
     plane: Array,
     support: Array,
     bins: int,
     widest: float,
 ) -> tuple[Array, Array, Array, Array]:
+    """Return the starts, pixels, weights and ramps of the given pairs' tubes.
+
+    `plane` holds the x and y of the first pixel, and a pixel's two sides, in mm. `widest` bounds
+    the width of any crystal's silhouette, in mm.
+    """
     x0, y0, dx, dy = plane[0], plane[1], plane[2], plane[3]
     ny, nx = support.shape
     sample = min(dx, dy) / STEPS

@@ -38,7 +38,10 @@ class Simulator:
     def scan(
         self, shapes: Sequence[Shape], duration_s: float, run: int = 0, progress: Progress = silent
     ) -> Iterator[tuple[Events, Array]]:
-        """Events with their index in LABELS. They depend on the seed and `run` alone."""
+        """Yield chunks of events in order of time, each with its events' indices in LABELS.
+
+        The random numbers depend on the seed and `run` alone, and not on the number of cores.
+        """
         rows = shape_rows(shapes)
         decays = source_activities_bq(rows).sum() * duration_s
         if not 1 <= decays <= MOST_DECAYS:
@@ -52,6 +55,7 @@ class Simulator:
             yield from spread(self._slice, [(rows, duration_s / count, run, n) for n in slices])
 
     def _slice(self, shapes: Array, length_s: float, run: int, index: int) -> tuple[Events, Array]:
+        """Return the events and labels of one time slice of the scan."""
         settings = self.settings
         random = np.random.default_rng([settings.seed, 1 + run, index])
         rate = np.log(2) / settings.half_life_s if settings.half_life_s else 1e-30
@@ -76,12 +80,14 @@ class Simulator:
         )
         parts = [found[:count]]
         # Of N singles in a time T, N² w / 2T pairs fall within a window of full width w.
-        chance = (2.0 * singles.sum()) ** 2 * settings.coincidence_window_ns * 1e-9 / (2 * length_s)
-        if chance > 20 * SLICE_DECAYS:
+        mean_randoms = (
+            (2.0 * singles.sum()) ** 2 * settings.coincidence_window_ns * 1e-9 / (2 * length_s)
+        )
+        if mean_randoms > 20 * SLICE_DECAYS:
             raise InputError("shapes: randoms would swamp the scan. Lower bq_per_ml.")
-        for label in (RANDOM, DELAYED) if chance else ():
+        for label in (RANDOM, DELAYED) if mean_randoms else ():
             pairs = random.choice(
-                len(singles), (random.poisson(chance), 2), p=singles / singles.sum()
+                len(singles), (random.poisson(mean_randoms), 2), p=singles / singles.sum()
             )
             parts.append(np.column_stack([pairs, np.full(len(pairs), label)]).astype(np.int32))
         events = np.concatenate(parts)
@@ -91,7 +97,7 @@ class Simulator:
 
 
 def _body(shapes: Array) -> Array:
-    """A box round all that attenuates, with a bound on the attenuation in it."""
+    """Return a box around all that attenuates, with an upper bound on μ in it."""
     solid = shapes[shapes[:, SHAPE_MU] > 0]
     if not len(solid):
         return np.zeros(16)

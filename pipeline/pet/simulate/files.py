@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from sinoflow.pipeline.table import Table
 
 
 def names_of(spec: PetSimulation) -> list[str]:
-    """The files that `write_simulation` will write."""
+    """Return the names of the files that `write_simulation` will write."""
     names = ["scan.toml", "events.h5", "truth.nii", "truth.json"]
     attenuates = any(shape.mu_per_mm for shape in spec.shapes)
     return names + ["mu.nii"] * attenuates + ["norm.h5"] * bool(spec.normalisation)
@@ -51,23 +50,27 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
     (out / "truth.json").write_text(json.dumps(truth))
     decay = {"half_life_s": settings.half_life_s} if settings.half_life_s else {}
     energy = settings.model_dump(mode="json", include={"energy_window_kev", "energy_resolution"})
-    scan: dict[str, Any] = {"format": 1, "modality": "pet"}
-    scan["data"] = {"events": "events.h5", **energy, **decay}
+    data: dict[str, object] = {"events": "events.h5", **energy, **decay}
     if any(shape.mu_per_mm for shape in spec.shapes):
         around = shapes_grid(spec.shapes, scanner)
         write_nifti(out / "mu.nii", voxelise(spec.shapes, around, "mu_per_mm"), around, "1/mm")
-        scan["data"]["mu_map"] = "mu.nii"
-    scan["data"] |= spec.data
+        data["mu_map"] = "mu.nii"
+    scan: dict[str, object] = {"format": 1, "modality": "pet", "data": data | spec.data}
     if known := spec.normalisation:
         chunks = simulator.scan(known.shapes, known.duration_s, 1, progress)
         write_events(out / "norm.h5", (events for events, _ in chunks))
-        scan["normalisation"] = {"events": "norm.h5", **decay, "scatter": settings.scatter}
-        scan["normalisation"]["shapes"] = [_given(shape) for shape in known.shapes]
+        scan["normalisation"] = {
+            "events": "norm.h5",
+            **decay,
+            "scatter": settings.scatter,
+            "shapes": [_given(shape) for shape in known.shapes],
+        }
     scan["scanner"], scan["image"] = _given(spec.scanner), _given(Image.of(grid))
     scan["recon"] = {**({} if settings.scatter else {"scatter": False}), **_given(spec.recon)}
     write_tables(scan, out / "scan.toml", SIMULATED)
     return out / "scan.toml"
 
 
-def _given(table: Table) -> dict[str, Any]:
+def _given(table: Table) -> dict[str, object]:
+    """Return the keys of a table that the user set, as plain values."""
     return table.model_dump(mode="json", exclude_unset=True, exclude_none=True)

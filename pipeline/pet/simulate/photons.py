@@ -6,7 +6,6 @@ reports the crystal under the energy-weighted centre of its hits, if their sum i
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,11 +24,14 @@ UNSCATTERED, IN_OBJECT, IN_HARDWARE = range(3)
 COMPTON_SHARE, PHOTO_SHARE, RAYLEIGH_SHARE = 0.614, 0.332, 0.054  # of LSO's attenuation at 511 keV
 RAYLEIGH_RAD = 0.09
 Point = tuple[float, float, float]
+#: Whether photons scatter; the energy window's two edges and the energy's standard deviation, in
+#: units of 511 keV; and the crystals' efficiencies.
+Physics = tuple[bool, float, float, float, Array]
 
 
 @inline
 def _uniform(state: Array) -> float:
-    """SplitMix64 (Steele, Lea and Flood 2014), strictly between 0 and 1."""
+    """Return a random number strictly between 0 and 1 (SplitMix64; Steele, Lea and Flood 2014)."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     bits = (state[0] ^ (state[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -37,18 +39,23 @@ def _uniform(state: Array) -> float:
 
 
 @inline
-def _moved(point: Point, way: Point, distance: float) -> Point:
-    return point[0] + distance * way[0], point[1] + distance * way[1], point[2] + distance * way[2]
+def _moved(point: Point, direction: Point, distance: float) -> Point:
+    return (
+        point[0] + distance * direction[0],
+        point[1] + distance * direction[1],
+        point[2] + distance * direction[2],
+    )
 
 
 @bare_kernel
-def _turned(way: Point, cosine: float, state: Array) -> Point:
+def _deflected(direction: Point, cosine: float, state: Array) -> Point:
+    """Return the direction deflected by an angle of the given cosine, at a random azimuth."""
     u = v = square = 2.0
     while square > 1:
         u, v = 2 * _uniform(state) - 1, 2 * _uniform(state) - 1
         square = u * u + v * v
     scale = math.sqrt(max(1 - cosine * cosine, 0.0) / square)
-    x, y, z = way
+    x, y, z = direction
     sign = 1.0 if z >= 0 else -1.0
     a = -1 / (sign + z)
     one, other = (
@@ -60,7 +67,7 @@ def _turned(way: Point, cosine: float, state: Array) -> Point:
 
 @bare_kernel
 def _compton(energy: float, state: Array) -> tuple[float, float]:
-    """The cosine of the angle and the new energy, in units of 511 keV, by Klein and Nishina."""
+    """Draw a scatter angle's cosine and the new energy, in units of 511 keV, by Klein–Nishina."""
     while True:
         cosine = 2 * _uniform(state) - 1
         kept = 1 / (1 + energy * (1 - cosine))
@@ -70,7 +77,7 @@ def _compton(energy: float, state: Array) -> tuple[float, float]:
 
 @bare_kernel
 def _cross_section(k: float) -> float:
-    """Klein and Nishina's total, relative to 511 keV."""
+    """Return the total Klein–Nishina cross-section at k × 511 keV, relative to that at 511 keV."""
     if k == 1:
         return 1.0
     log = math.log(1 + 2 * k)
@@ -80,6 +87,7 @@ def _cross_section(k: float) -> float:
 
 @inline
 def _holds(kind: float, u: float, v: float, w: float) -> bool:
+    """Return whether a shape holds the point (u, v, w), which is in units of its half sizes."""
     if kind == ELLIPSOID:
         return u * u + v * v + w * w <= 1
     return abs(w) <= 1 and (u * u + v * v <= 1 if kind == CYLINDER else max(abs(u), abs(v)) <= 1)
@@ -87,7 +95,7 @@ def _holds(kind: float, u: float, v: float, w: float) -> bool:
 
 @inline
 def _value(shapes: Array, column: int, point: Point) -> tuple[float, float]:
-    """The sum over the shapes that hold the point, and that over the positive ones."""
+    """Return a field's sum over the shapes that hold the point, and that of its positive values."""
     total = positive = 0.0
     for s in shapes:
         x, y = point[0] - s[1], point[1] - s[2]
@@ -107,43 +115,58 @@ def _local(box: Array, axis: int, vector: Point) -> float:
 
 
 @inline
-def _through(box: Array, point: Point, way: Point) -> tuple[float, float]:
+def _through(box: Array, point: Point, direction: Point) -> tuple[float, float]:
+    """Return the distances in mm at which a ray enters and leaves a box."""
     enter, leave = 0.0, 1e9
     offset = point[0] - box[0], point[1] - box[1], point[2] - box[2]
     for axis in range(3):
-        rate = 1 / (_local(box, axis, way) + 1e-30)
+        rate = 1 / (_local(box, axis, direction) + 1e-30)
         middle, half = -_local(box, axis, offset) * rate, box[BOX_HALF + axis] * abs(rate)
         enter, leave = max(enter, middle - half), min(leave, middle + half)
     return enter, leave
 
 
 @inline
-def _walls(start: float, way: float, t: float, side: float, count: int) -> Any:
-    cell = min(max(int((start + t * way) / side), 0), count - 1)
-    return cell, 1 if way > 0 else -1, ((cell + (way > 0)) * side - start) / way, side / abs(way)
+def _walls(
+    start: float, direction: float, t: float, side: float, count: int
+) -> tuple[int, int, float, float]:
+    """Return where a ray is at the distance t along one axis of the lattice.
+
+    The four are its cell, its direction as ±1, the t at which it leaves that cell, and the change
+    of t across a whole cell.
+    """
+    cell = min(max(int((start + t * direction) / side), 0), count - 1)
+    return (
+        cell,
+        1 if direction > 0 else -1,
+        ((cell + (direction > 0)) * side - start) / direction,
+        side / abs(direction),
+    )
 
 
 @inline
-def _next_box(hardware: Any, point: Point, way: Point, limit: float) -> tuple[int, float, float]:
-    """The first box that the ray enters before `limit` (or −1), and where it enters and leaves."""
+def _next_box(
+    hardware: tuple[Array, ...], point: Point, direction: Point, limit: float
+) -> tuple[int, float, float]:
+    """Return the first box that the ray enters before `limit`, or −1, and its entry and exit."""
     boxes, _, frame, starts, owners = hardware
     start = point[0] - frame[0], point[1] - frame[1], point[2] - frame[2]
-    way = way[0] + 1e-30, way[1] + 1e-30, way[2] + 1e-30
+    direction = direction[0] + 1e-30, direction[1] + 1e-30, direction[2] + 1e-30
     t, end = 0.0, limit
     for axis in range(3):
         one, other = (
-            -start[axis] / way[axis],
-            (starts.shape[axis] * frame[3] - start[axis]) / way[axis],
+            -start[axis] / direction[axis],
+            (starts.shape[axis] * frame[3] - start[axis]) / direction[axis],
         )
         t, end = max(t, min(one, other)), min(end, max(one, other))
     nx, ny, nz, _ = starts.shape
-    x, dx, wall_x, gap_x = _walls(start[0], way[0], t, frame[3], nx)
-    y, dy, wall_y, gap_y = _walls(start[1], way[1], t, frame[3], ny)
-    z, dz, wall_z, gap_z = _walls(start[2], way[2], t, frame[3], nz)
+    x, dx, wall_x, gap_x = _walls(start[0], direction[0], t, frame[3], nx)
+    y, dy, wall_y, gap_y = _walls(start[1], direction[1], t, frame[3], ny)
+    z, dz, wall_z, gap_z = _walls(start[2], direction[2], t, frame[3], nz)
     best, first, last = -1, limit, limit
     while t < min(end, first) and 0 <= x < nx and 0 <= y < ny and 0 <= z < nz:
         for n in range(starts[x, y, z, 0], starts[x, y, z, 1]):
-            enter, leave = _through(boxes[owners[n]], point, way)
+            enter, leave = _through(boxes[owners[n]], point, direction)
             if enter < min(first, leave - 1e-7):
                 best, first, last = owners[n], enter, leave
         t = min(wall_x, wall_y, wall_z)
@@ -158,25 +181,33 @@ def _next_box(hardware: Any, point: Point, way: Point, limit: float) -> tuple[in
 
 @inline
 def _next_collision(
-    shapes: Array, body: Array, point: Point, way: Point, scale: float, state: Array
+    shapes: Array, body: Array, point: Point, direction: Point, scale: float, state: Array
 ) -> float:
-    """The distance to a collision in the object, or infinity. `body` bounds it like a box."""
+    """Return the distance to a collision in the object, or infinity. `body` is its bounding box."""
     if body[BOX_MU] == 0:
         return np.inf
-    t, leave = _through(body, point, way)
+    t, leave = _through(body, point, direction)
     while True:
         t -= math.log(_uniform(state)) / (body[BOX_MU] * scale)
         if t >= leave:
             return np.inf
-        if _uniform(state) * body[BOX_MU] < _value(shapes, SHAPE_MU, _moved(point, way, t))[0]:
+        if (
+            _uniform(state) * body[BOX_MU]
+            < _value(shapes, SHAPE_MU, _moved(point, direction, t))[0]
+        ):
             return t
 
 
 @inline
 def _report(
-    hardware: Any, block: int, moment: Point, deposit: float, physics: Any, state: Array
+    hardware: tuple[Array, ...],
+    block: int,
+    moment: Point,
+    deposit: float,
+    physics: Physics,
+    state: Array,
 ) -> int:
-    """The crystal that a block reports, or −1."""
+    """Return the crystal that a block reports, or −1. `moment` is Σ energy × place of its hits."""
     scatter, low, high, sigma, efficiencies = physics
     if deposit == 0 or hardware[1][block, 0] < 0:
         return -1
@@ -199,22 +230,28 @@ def _report(
 
 @bare_kernel
 def _follow(
-    point: Point, way: Point, shapes: Array, body: Array, hardware: Any, physics: Any, state: Array
+    point: Point,
+    direction: Point,
+    shapes: Array,
+    body: Array,
+    hardware: tuple[Array, ...],
+    physics: Physics,
+    state: Array,
 ) -> tuple[int, int]:
-    """The crystal that reports the photon (or −1), and where it was first scattered."""
+    """Return the crystal that reports the photon, or −1, and a label for where it was scattered."""
     scatter, lowest = physics[0], max(physics[1] - 3.5 * physics[3], 0.1)
     energy, label, block, deposit, moment = 1.0, UNSCATTERED, -1, 0.0, (0.0, 0.0, 0.0)
     while energy > 0:
         free = _cross_section(energy)
-        collision = _next_collision(shapes, body, point, way, free, state)
-        box, enter, leave = _next_box(hardware, point, way, collision)
+        collision = _next_collision(shapes, body, point, direction, free, state)
+        box, enter, leave = _next_box(hardware, point, direction, collision)
         if box < 0:
             if collision == np.inf or not scatter:
                 break
             cosine, energy = _compton(energy, state)
-            point, way, label = (
-                _moved(point, way, collision),
-                _turned(way, cosine, state),
+            point, direction, label = (
+                _moved(point, direction, collision),
+                _deflected(direction, cosine, state),
                 IN_OBJECT,
             )
             if energy < lowest:
@@ -227,7 +264,7 @@ def _follow(
                 photo, rayleigh = photo * energy**-2.6, rayleigh * energy**-1.9
         total = compton + photo + rayleigh
         depth = enter - math.log(_uniform(state)) / (hardware[0][box, BOX_MU] * total)
-        point = _moved(point, way, min(depth, leave + 1e-6))
+        point = _moved(point, direction, min(depth, leave + 1e-6))
         if depth >= leave:
             continue
         if box != block:
@@ -245,10 +282,10 @@ def _follow(
         elif choice < photo + rayleigh:
             share = _uniform(state)
             angle = min(RAYLEIGH_RAD / energy * math.sqrt(share / (1 - share)), math.pi)
-            way = _turned(way, math.cos(angle), state)
+            direction = _deflected(direction, math.cos(angle), state)
         else:
             cosine, energy = _compton(energy, state)
-            way = _turned(way, cosine, state)
+            direction = _deflected(direction, cosine, state)
         deposit, moment = deposit + before - energy, _moved(moment, point, before - energy)
     return _report(hardware, block, moment, deposit, physics, state), label
 
@@ -258,14 +295,17 @@ def trace_pairs(
     decays: Array,
     shapes: Array,
     body: Array,
-    hardware: Any,
-    physics: Any,
+    hardware: tuple[Array, ...],
+    physics: Physics,
     state: Array,
     singles: Array,
     found: Array,
 ) -> int:
-    """Follow so many decays in each shape. `found` takes (crystal, crystal, label) for each
-    coincidence, and `singles` counts the first photons, which are half of all."""
+    """Follow the given number of decays in each shape, and return the number of coincidences.
+
+    `found` takes (crystal, crystal, label) for each coincidence. `singles` counts the first photon
+    of each decay only, which gives half of all singles.
+    """
     count = 0
     for index in range(len(shapes)):
         s = shapes[index]
@@ -278,13 +318,19 @@ def trace_pairs(
             total, positive = _value(shapes, SHAPE_BQ, point)
             if _uniform(state) * positive > total:
                 continue
-            way = _turned((0.0, 0.0, 1.0), 2 * _uniform(state) - 1, state)
-            one, label = _follow(point, way, shapes, body, hardware, physics, state)
+            direction = _deflected((0.0, 0.0, 1.0), 2 * _uniform(state) - 1, state)
+            one, label = _follow(point, direction, shapes, body, hardware, physics, state)
             if one < 0:
                 continue
             singles[one] += 1
             other, second = _follow(
-                point, (-way[0], -way[1], -way[2]), shapes, body, hardware, physics, state
+                point,
+                (-direction[0], -direction[1], -direction[2]),
+                shapes,
+                body,
+                hardware,
+                physics,
+                state,
             )
             if other >= 0:
                 label = IN_OBJECT if IN_OBJECT in (label, second) else max(label, second)

@@ -22,17 +22,20 @@ BOX_HALF, BOX_MU = 12, 15
 
 
 class Hardware(NamedTuple):
+    """The scanner as boxes of crystal or housing, with a lattice of cells to find them by."""
+
     boxes: Array
     numbering: Array
     """For each box: its first crystal (−1 for housing), then counts and strides along its axes."""
     frame: Array
     """The low corner of a lattice of cells over all boxes, and a cell's side."""
     cell_starts: Array
-    """(x, y, z, 2): each cell's range in `cell_boxes`."""
+    """Each cell's range in `cell_boxes`, as (x, y, z, 2)."""
     cell_boxes: Array
 
 
 def shape_rows(shapes: Sequence[Shape]) -> Array:
+    """Return the shapes as (shape, 11) rows for the kernels, in mm, 1/mm and Bq/mL."""
     rows = []
     for shape in shapes:
         turn = np.radians(shape.rotation_deg)
@@ -43,13 +46,13 @@ def shape_rows(shapes: Sequence[Shape]) -> Array:
 
 
 def source_activities_bq(rows: Array) -> Array:
-    """Of each shape, as if none carved another."""
+    """Return each shape's activity, as if no shape of negative activity took any away."""
     fill = np.array([np.pi / 6, np.pi / 4, 1])[rows[:, 0].astype(int)]
     return np.maximum(rows[:, SHAPE_BQ], 0) * fill * 8 * rows[:, 4:7].prod(axis=1) / 1000
 
 
 def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, int]]]:
-    """The scanner, and for each box its (array, block around, block along z)."""
+    """Return the scanner's boxes, and each box's (array, block around, block along z)."""
     rows: list[tuple[Array, list[int], tuple[int, int, int]]] = []
     first = 0
     for index, array in enumerate(spec.block_arrays):
@@ -73,6 +76,7 @@ def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, in
 def _blocks(
     array: BlockArray, pose: Pose, first: int, index: int
 ) -> list[tuple[Array, list[int], tuple[int, int, int]]]:
+    """Return the row, the numbering and the label of each block and housing plate of one array."""
     width, length = np.multiply(array.crystals, array.crystal_mm[:2])
     per_ring, rings = np.multiply(array.blocks, array.crystals)
     depth, (front, back) = array.crystal_mm[2], array.housing_mm if index else (0, 0)
@@ -111,6 +115,7 @@ def _blocks(
 
 
 def _lattice(boxes: Array) -> tuple[Array, Array, Array]:
+    """Return the `frame`, `cell_starts` and `cell_boxes` of a lattice over the boxes."""
     reach = (abs(boxes[:, 3:12].reshape(-1, 3, 3)) * boxes[:, 12:15, None]).sum(axis=1) + 1e-6
     lows, highs = boxes[:, :3] - reach, boxes[:, :3] + reach
     corner, extent = lows.min(axis=0), highs.max(axis=0) - lows.min(axis=0)
@@ -133,7 +138,7 @@ def _lattice(boxes: Array) -> tuple[Array, Array, Array]:
 def draw_efficiencies(
     hardware: Hardware, labels: list[tuple[int, int, int]], settings: Simulation
 ) -> Array:
-    """Each crystal's chance of reporting a photon that it stopped."""
+    """Return each crystal's probability of reporting a photon that it stopped."""
     numbering = hardware.numbering
     count = int(numbering[numbering[:, 0] >= 0, 1:4].prod(axis=1).sum())
     deviates = np.random.default_rng(settings.seed).standard_normal(count).clip(-3, 3)

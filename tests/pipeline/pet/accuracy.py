@@ -4,14 +4,14 @@ import numpy as np
 
 
 def unevenness(values, region, bands):
-    """The worst departure of a band's mean from the whole region's, as a share."""
+    """Return the worst departure of a band's mean from the whole region's, as a share."""
     means = [values[region & (bands == band)].mean() for band in np.unique(bands[region])]
     return abs(np.array(means) / values[region].mean() - 1).max()
 
 
-def efficiency_errors(found, true, fans, ring_crystals):
-    """For the ring and then the insert: the live crystals' rms error, and its counting limit."""
+def efficiency_errors(found, true, fan_sums, ring_crystals):
+    """Yield the live crystals' rms error and its counting limit, for the ring and the insert."""
     for array in np.split(np.arange(len(true)), [ring_crystals]):
         alive = array[true[array] > 0]
-        ratio, (prompts, delayeds) = found[alive] / true[alive], fans[:, alive]
+        ratio, (prompts, delayeds) = found[alive] / true[alive], fan_sums[:, alive]
         yield ratio.std() / ratio.mean(), np.sqrt(np.mean(prompts / (prompts - delayeds) ** 2))

@@ -25,16 +25,18 @@ INSERT = {
 
 
 def spec(ring=(), insert=(), **more):
-    """The ring with its insert; insert=None leaves that out."""
+    """Return the spec of the ring and its insert, with changes. insert=None leaves that out."""
     arrays = [RING | dict(ring), *([] if insert is None else [INSERT | dict(insert)])]
     return ScannerSpec(arrays=arrays, **more)
 
 
 def scanner(ring=(), insert=(), **more):
+    """Return the scanner that `spec` describes."""
     return build_scanner(spec(ring, insert, **more))
 
 
 def events(a, b, time_ms=None, delayed=None):
+    """Return events between the crystals a and b. By default they are prompts, 1 ms apart."""
     a, b = np.asarray(a, np.int32), np.asarray(b, np.int32)
     time_ms = np.arange(len(a)) if time_ms is None else time_ms
     delayed = np.zeros(len(a)) if delayed is None else delayed
@@ -42,7 +44,7 @@ def events(a, b, time_ms=None, delayed=None):
 
 
 def crystals_of(lines):
-    """Two (pair, ring pair) arrays: the numbers of each line's crystals."""
+    """Return the numbers of each line's crystals, as two (pair, ring pair) arrays."""
     return [
         d.numbers[lines.rings[:, end], lines.pairs[:, [end]]]
         for end, d in enumerate((lines.a, lines.b))
@@ -50,18 +52,19 @@ def crystals_of(lines):
 
 
 def voxel_centres(grid):
-    """x, y and z, each as (z, y, x)."""
+    """Return the voxels' x, y and z in mm, each as (z, y, x)."""
     return np.meshgrid(*(grid.axis_mm(axis) for axis in (2, 1, 0)), indexing="ij")[::-1]
 
 
 def write_table(path, positions_mm, **columns):
+    """Write a CSV table of crystals, and return its path."""
     values = np.column_stack([positions_mm, *columns.values()])
     np.savetxt(path, values, "%.4f", ",", header=",".join(["x", "y", "z", *columns]), comments="")
     return str(path)
 
 
 def box_of_panels():
-    """Crystal centres of four flat panels: 20 crystals across each, in 8 rings."""
+    """Return the crystal centres in mm of four flat panels, each of 20 crystals in 8 rings."""
     across = (np.arange(20) - 9.5) * 4
     ring = np.concatenate([(55 + 1j * across) * 1j**side for side in range(4)])
     return np.array([(p.real, p.imag, z) for z in (np.arange(8) - 3.5) * 4 for p in ring])

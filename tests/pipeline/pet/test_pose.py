@@ -1,3 +1,5 @@
+"""Tests of the estimate of the insert's pose."""
+
 import numpy as np
 import pytest
 
@@ -42,7 +44,7 @@ def estimate(pose, length_mm):
 def test_point_sources_give_all_six_degrees_of_freedom():
     pose = {"shift_mm": (2, -1.5, 2), "rotation_deg": (1, -0.8, -1)}
     fit = estimate(pose, 1)
-    assert (fit.sources, fit.unseen) == (4, [])
+    assert (fit.sources, fit.undetermined) == (4, [])
     assert fit.pose.shift_mm == pytest.approx(pose["shift_mm"], abs=0.2)
     assert fit.pose.rotation_deg == pytest.approx(pose["rotation_deg"], abs=0.1)
 
@@ -50,7 +52,7 @@ def test_point_sources_give_all_six_degrees_of_freedom():
 def test_parallel_line_sources_give_all_but_the_shift_along_them():
     pose = {"shift_mm": (2, -1.5, 0), "rotation_deg": (1, -0.8, -1)}
     fit = estimate(pose, 80)
-    assert (fit.sources, fit.unseen) == (4, ["shift z"])
+    assert (fit.sources, fit.undetermined) == (4, ["shift z"])
     assert fit.pose.shift_mm == pytest.approx(pose["shift_mm"], abs=0.2)
     assert fit.pose.rotation_deg == pytest.approx(pose["rotation_deg"], abs=0.25)
 

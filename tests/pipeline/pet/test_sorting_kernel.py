@@ -1,3 +1,5 @@
+"""Tests of the sorting of list-mode events into sinograms."""
+
 import tracemalloc
 from collections import Counter
 
@@ -41,12 +43,12 @@ def test_every_event_is_in_its_bin_or_dropped_with_a_reason(binning):
                 for i, j in zip(a.ravel().tolist(), b.ravel().tolist(), strict=True)
             ]
             expected = each.summed(np.reshape(found, a.shape))
-            assert np.array_equal(sinograms[kind][each.filled(np.arange(each.views))], expected)
+            assert np.array_equal(sinograms[kind][each.has_pair(np.arange(each.views))], expected)
             assert data.tally["kept"][kind][("prompts", "delayeds")[late]] == expected.sum() > 0
             kept += expected.sum()
     assert data.tally["dropped"]["outside the time window"] == 2000
     assert kept + sum(data.tally["dropped"].values()) == 60_000
-    assert data.fans.sum() == 2 * kept
+    assert data.fan_sums.sum() == 2 * kept
 
 
 def test_the_ring_difference_counts_gaps_and_compression_merges_neighbours():
@@ -82,7 +84,7 @@ def test_more_than_65536_crystals_do_not_wrap_around():
     assert large.crystals == 69_120
     lines = build_lines(large, Binning(5, (None, None, 1)))
     counts = sort_events([events([69_000], [68_940])], large, lines, "").prompts["SS"]
-    hit = counts[lines["SS"].filled(np.arange(lines["SS"].views))] == 1
+    hit = counts[lines["SS"].has_pair(np.arange(lines["SS"].views))] == 1
     assert sorted(end[hit].item() for end in crystals_of(lines["SS"])) == [68_940, 69_000]
 
 

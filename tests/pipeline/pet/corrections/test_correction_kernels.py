@@ -1,15 +1,17 @@
+"""Tests of PET's corrections: attenuation, randoms, normalisation and scatter."""
+
 import numpy as np
 import pytest
 
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
-from sinoflow.pipeline.pet.corrections.components import Known, fit_components
-from sinoflow.pipeline.pet.corrections.efficiency import own_efficiencies, silent_crystals
+from sinoflow.pipeline.pet.corrections.components import SourceBlock, fit_components
+from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals, intrinsic_efficiencies
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.corrections.randoms import fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.projector.apertures import SPREAD, measure_ends
+from sinoflow.pipeline.pet.projector.apertures import SPREAD, measure_apertures
 from sinoflow.pipeline.pet.simulate.events import Simulator
 from sinoflow.pipeline.quality.phantom import voxelise
 from sinoflow.pipeline.spec.pet import Energy, Simulation
@@ -24,7 +26,7 @@ def everything(lines):
     return np.arange(len(lines.pairs))
 
 
-def fans_of(counts):
+def fan_sums_of(counts):
     return sum(
         np.bincount(end.ravel(), counts[kind].ravel(), SCANNER.crystals)
         for kind, lines in LINES.items()
@@ -40,7 +42,7 @@ def test_a_water_cylinder_attenuates_by_its_chord():
     factors = Attenuation.of(lines, ring, Map(voxelise([water], grid, "mu_per_mm"), grid))(
         everything(lines)
     )
-    start, stop = (measure_ends(lines)[:, :, :2] @ [1, 1j] - (9 - 5j)).T
+    start, stop = (measure_apertures(lines)[:, :, :2] @ [1, 1j] - (9 - 5j)).T
     offset_mm = (start * np.conj(stop - start)).imag / abs(stop - start)
     secant = np.hypot(1, np.diff(lines.rings_z_mm).T / abs(stop - start)[:, None])
     assert factors == pytest.approx(
@@ -56,7 +58,7 @@ def test_lines_that_graze_the_insert_get_the_mean_survival_of_their_rays():
         np.random.default_rng(0),
     )
     factors = Attenuation.of(lines, made, None)(everything(lines))
-    ends, plane = measure_ends(lines), lines.rings.tolist().index([2, 4])
+    ends, plane = measure_apertures(lines), lines.rings.tolist().index([2, 4])
     start, stop = (ends[:, :, :2] @ [1, 1j]).T
     nearest = start - (stop - start) * (start / (stop - start)).real
     grazing = np.flatnonzero((abs(abs(nearest) - 33) < 1) & (nearest.imag < -10))
@@ -106,7 +108,9 @@ def test_fitted_singles_give_the_randoms_with_far_less_noise_than_the_delayeds()
     }
     means["IS"][:, 5] = 0  # a sinogram that the electronics drop
     delayeds = {kind: random.poisson(mean) for kind, mean in means.items()}
-    singles = fit_singles(LINES, fans_of(delayeds), {k: v.sum(axis=0) for k, v in delayeds.items()})
+    singles = fit_singles(
+        LINES, fan_sums_of(delayeds), {k: v.sum(axis=0) for k, v in delayeds.items()}
+    )
     for kind, mean in means.items():
         fitted = singles.randoms(LINES[kind], everything(LINES[kind]))
         assert np.array_equal(fitted == 0, mean == 0)
@@ -132,14 +136,14 @@ def test_components_come_back_to_the_counting_limit(optimiser):
             * (trues + 1.5)
         )
         counts[kind] = random.poisson(means[kind]).astype(np.uint16)
-        blocks.append(Known(lines, everything(lines), counts[kind], trues, scatter))
+        blocks.append(SourceBlock(lines, everything(lines), counts[kind], trues, scatter))
     fit = fit_components(blocks, np.zeros(SCANNER.crystals, bool), optimiser=optimiser)
     found, alive = fit.efficiency, truth > 0
     assert np.array_equal(found.crystals > 0, alive)
     for array in 0, 1:
         own = alive & (SCANNER.places[:, 0] == array)
         ratio = found.crystals[own] / truth[own]
-        assert ratio.std() / ratio.mean() < 1.3 * np.sqrt(np.mean(1 / fans_of(counts)[own]))
+        assert ratio.std() / ratio.mean() < 1.3 * np.sqrt(np.mean(1 / fan_sums_of(counts)[own]))
     assert list(fit.scatter_scales.values()) == pytest.approx([1.5] * 3, rel=0.03)
     for lines, pairs, _, trues, _ in blocks:
         fitted = found.of_lines(lines, pairs) * (
@@ -154,7 +158,7 @@ def test_a_blocks_profile_is_not_taken_for_the_crystals_own_efficiency():
     ring = SCANNER.detectors[0].numbers
     measured = own.copy()
     measured[ring] *= np.where(np.arange(96) % 8 % 7 == 0, 0.35, 0.5)
-    assert own_efficiencies(SCANNER, measured)[ring] == pytest.approx(own[ring], rel=0.03)
+    assert intrinsic_efficiencies(SCANNER, measured)[ring] == pytest.approx(own[ring], rel=0.03)
 
 
 def test_silence_is_death_only_where_counts_were_due():
@@ -162,8 +166,8 @@ def test_silence_is_death_only_where_counts_were_due():
     plenty, few = random.poisson(60, SCANNER.crystals), random.poisson(2, SCANNER.crystals)
     block = SCANNER.detectors[0].numbers[4:, 16:24].ravel()
     plenty[800] = few[block] = 0
-    assert np.flatnonzero(silent_crystals(SCANNER, plenty)).tolist() == [800]
-    assert np.flatnonzero(silent_crystals(SCANNER, few)).tolist() == sorted(block)
+    assert np.flatnonzero(find_dead_crystals(SCANNER, plenty)).tolist() == [800]
+    assert np.flatnonzero(find_dead_crystals(SCANNER, few)).tolist() == sorted(block)
 
 
 def test_simulated_single_scatter_is_that_of_traced_photons():

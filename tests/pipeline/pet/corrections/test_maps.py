@@ -1,3 +1,5 @@
+"""Tests of how attenuation maps are converted, checked and placed in the scanner."""
+
 import nibabel
 import numpy as np
 import pytest

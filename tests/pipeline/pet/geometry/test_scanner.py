@@ -1,9 +1,11 @@
+"""Tests of scanners built from arrays of blocks and from tables of crystals."""
+
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.pet.geometry.boxes import DEPTH, part
+from sinoflow.pipeline.pet.geometry.boxes import DEPTH, box_vectors
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from tests.pipeline.pet.scanners import box_of_panels, scanner, write_table
@@ -67,7 +69,9 @@ def test_a_table_in_any_order_gives_the_same_crystals_as_the_arrays(tmp_path):
         assert one.has_rings
         assert one.spans_mm == pytest.approx(other.spans_mm)
         columns = made.places[order[one.numbers[0]], 2]
-        facing = (part(one.columns, DEPTH) * part(other.columns[columns], DEPTH)).sum(axis=1)
+        facing = (box_vectors(one.columns, DEPTH) * box_vectors(other.columns[columns], DEPTH)).sum(
+            axis=1
+        )
         assert np.median(facing) > 0.9999
         assert facing.min() > 0.96
 
@@ -75,7 +79,7 @@ def test_a_table_in_any_order_gives_the_same_crystals_as_the_arrays(tmp_path):
 def test_flat_panels_face_the_way_they_stand(tmp_path):
     path = write_table(tmp_path / "t.csv", box_of_panels())
     (panels,) = build_scanner(ScannerSpec(table=path, crystal_mm=(4, 4, 10))).detectors
-    assert part(panels.columns[:20], DEPTH) == pytest.approx(np.tile([1, 0, 0], (20, 1)))
+    assert box_vectors(panels.columns[:20], DEPTH) == pytest.approx(np.tile([1, 0, 0], (20, 1)))
 
 
 def test_a_table_in_centimetres_or_without_sizes_says_so(tmp_path):

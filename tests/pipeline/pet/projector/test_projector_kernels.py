@@ -1,3 +1,5 @@
+"""Tests of PET's two projectors."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +11,9 @@ from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.model import PetModel, Piece
-from sinoflow.pipeline.pet.projector.apertures import AREA, measure_ends
-from sinoflow.pipeline.pet.projector.choice import Optics, Projection, build_projector
+from sinoflow.pipeline.pet.model import LineBlock, PetModel
+from sinoflow.pipeline.pet.projector.apertures import AREA, measure_apertures
+from sinoflow.pipeline.pet.projector.choice import Projection, ProjectorSettings, build_projector
 from sinoflow.pipeline.pet.projector.factorised import Factorised
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.solve.model import Patch
@@ -53,18 +55,20 @@ def test_forward_and_back_are_adjoint_and_a_patch_is_its_part(
         pose=TILT if tilted else {},
     )
     grid = Grid(size, (4, 3, 30 / size[2]), (2, -9, 1))
-    projectors, pieces = {}, []
+    projectors, line_blocks = {}, []
     for kind, lines in build_lines(made, Binning(span=span)).items():
         projectors[kind] = build_projector(
-            lines, grid, everywhere(grid), Optics(kernel=kernel, rays=2)
+            lines, grid, everywhere(grid), ProjectorSettings(kernel=kernel, rays=2)
         )
         pairs = random.permutation(len(lines.pairs))[:150]
-        pieces.append(Piece(kind, pairs, random.random((len(pairs), lines.planes), np.float32)))
-    model = PetModel.of(Cluster(2), projectors, [pieces])
+        line_blocks.append(
+            LineBlock(kind, pairs, random.random((len(pairs), lines.planes), np.float32))
+        )
+    model = PetModel.of(Cluster(2), projectors, [line_blocks])
     patch = Patch(size[1] // 3, size[1], 0, size[0] // 2 + 1)
     image = np.zeros(grid.columns_shape, np.float32)
     image[patch.index] = random.random((*patch.shape, size[2]))
-    data = [random.random(piece.factors.shape, np.float32) for piece in pieces]
+    data = [random.random(line_block.factors.shape, np.float32) for line_block in line_blocks]
     results = []
     for columns, part in (image, None), (image[patch.index].copy(), patch):
         forward = model.forward(Blocks(model.space.cluster, (columns,)), 0, part).parts
@@ -99,7 +103,9 @@ def test_two_facing_crystals_count_as_the_closed_form_says(kernel):
     ring = {"blocks": [2, 1], "crystals": [1, 1], "crystal_mm": [3, 4, 20], "radius_mm": 400}
     (lines,) = build_lines(scanner(ring, None), Binning()).values()
     grid = Grid((12, 9, 7), (2, 2, 2))
-    projector = build_projector(lines, grid, everywhere(grid), Optics(kernel=kernel, rays=512))
+    projector = build_projector(
+        lines, grid, everywhere(grid), ProjectorSettings(kernel=kernel, rays=512)
+    )
     stopped = 1 - np.exp(-0.087 * 20)
     depth_mm = 1 / 0.087 - 20 * (1 - stopped) / stopped
     expected = (12 * stopped) ** 2 / (2 * np.pi * (800 + 2 * depth_mm) ** 2) * 24
@@ -123,7 +129,7 @@ def test_symmetry_shrinks_the_tables_and_changes_nothing(kind, fold):
 
 def test_the_sub_face_model_sees_the_scanners_front_and_the_inserts_whole_outline():
     lines = build_lines(scanner(), Binning())["IS"]
-    ends = measure_ends(lines, "sub-face")
+    ends = measure_apertures(lines, "sub-face")
     one, other = lines.a.columns[lines.pairs[:, 0]], lines.b.columns[lines.pairs[:, 1]]
     way = (other - one)[:, :2] / np.linalg.norm((other - one)[:, :2], axis=1, keepdims=True)
     cos_a, cos_b = (abs((way * box[:, 9:11]).sum(axis=1)) for box in (one, other))
@@ -133,7 +139,10 @@ def test_the_sub_face_model_sees_the_scanners_front_and_the_inserts_whole_outlin
 
 def test_a_strong_tilt_takes_the_general_kernel_for_the_inserts_lines_only():
     lines = build_lines(scanner(pose={"rotation_deg": [8, 0, 0]}), Binning())
-    made = {k: type(build_projector(v, GRID, everywhere(GRID), Optics())) for k, v in lines.items()}
+    made = {
+        k: type(build_projector(v, GRID, everywhere(GRID), ProjectorSettings()))
+        for k, v in lines.items()
+    }
     assert made == {"II": General, "IS": General, "SS": Factorised}
 
 

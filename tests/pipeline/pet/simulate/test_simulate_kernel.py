@@ -1,3 +1,5 @@
+"""Tests of the Monte Carlo scanner."""
+
 import numpy as np
 import pytest
 
@@ -84,7 +86,7 @@ def test_dead_blocks_count_nothing_and_cores_change_nothing():
         with using_cores(count):
             runs.append(scan([source], 10, spec(), dead_blocks=[(0, 2, 1)], efficiency_spread=0.1))
     assert all(np.array_equal(*fields) for fields in zip(*runs, strict=True))
-    fans = np.bincount(np.concatenate(runs[0][:2]))[:768].reshape(8, 96)
+    fan_sums = np.bincount(np.concatenate(runs[0][:2]))[:768].reshape(8, 96)
     assert np.array_equal(
-        np.argwhere(fans == 0), np.argwhere(np.pad(np.ones((4, 8)), ((4, 0), (16, 72))))
+        np.argwhere(fan_sums == 0), np.argwhere(np.pad(np.ones((4, 8)), ((4, 0), (16, 72))))
     )

@@ -1,7 +1,8 @@
 """A quick, coarse reconstruction, and what is fitted with it: the scatter, and the types' balance.
 
-Rings are merged into a few groups and voxels are a crystal wide, so it costs about as much as
-one iteration at full size.
+Rings are merged into a few groups and voxels are a crystal wide, so it costs about as much as one
+iteration at full size. A type's *balance* is its efficiency relative to SS, which is fitted if
+there is no normalisation scan. The scatter's *scale* is k of Keesing 2009, eq. 6.13.
 """
 
 from dataclasses import dataclass, field
@@ -14,45 +15,49 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
-from sinoflow.pipeline.pet.corrections.terms import Terms
-from sinoflow.pipeline.pet.model import PetModel, Piece
+from sinoflow.pipeline.pet.model import LineBlock, PetModel
 from sinoflow.pipeline.pet.projector.choice import (
     Projection,
     Projector,
+    approximate_projector,
     field_support,
-    rough_projector,
 )
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.pet import Energy
 
 RING_GROUPS, SUBSETS, ROUNDS = 6, 6, 3
-TAIL_MM = 60  # further out, multiple scatter takes over from single
+TAIL_MM = 60  # from the object; further out, multiple scatter takes over from single
 FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 500, 0.08
 USUAL_SCALE, USUAL_SPREAD = 1.25, 0.2  # multiple scatter adds about a quarter to single scatter
-TYPE_SPREAD = 0.1  # between the types' scales
-TRUES_ERROR = 0.03  # of one type's normalisation against another's
-IMAGE_FREEDOM = 0.5  # the error of the scale that an image can hide
+TYPE_SPREAD = 0.1  # the standard deviation between the types' scatter scales
+TRUES_ERROR = 0.03  # the relative error of one type's normalisation against another's
+IMAGE_FREEDOM = 0.5  # the error of the scatter's scale that the image can absorb
 Scaling = Literal["auto", "tails", "ml"]
 
 
 @dataclass
-class Findings:
+class CoarseResult:
+    """The coarse image, each type's balance, and the scatter if that was estimated."""
+
     image: Map
     balance: dict[str, float]
     scatter: dict[str, Array] = field(default_factory=dict)
-    """For each type, the scaled table between nodes."""
+    """Each type's scaled scatter between nodes, in counts, laid out as by `ScatterModel`."""
     fits: dict[str, dict[str, float | str]] = field(default_factory=dict)
-    """For each type: the method, the scale, and the scatter's counts."""
+    """Each type's "method" of scaling, its "scale", and its total "scatter" in counts."""
 
 
-class _Coarse:
-    """One type's data with its rings merged."""
+class _MergedRings:
+    """One type's data with its rings merged into groups. The arrays are (pair, merged plane)."""
 
-    def __init__(self, terms: Terms, grid: Grid, support: Array, progress: Progress) -> None:
-        lines = self.lines = terms.lines
-        self.terms = terms
+    def __init__(
+        self, data_model: DataModel, grid: Grid, support: Array, progress: Progress
+    ) -> None:
+        lines = self.lines = data_model.lines
+        self.data_model = data_model
         groups = [
             np.arange(len(d.rings_mm))[lines.rings[lines.plane_starts[:-1], end]]
             * RING_GROUPS
@@ -62,12 +67,12 @@ class _Coarse:
         label = np.unique(groups[0] * RING_GROUPS + groups[1], return_inverse=True)[1]
         merged = lines.merged(label[lines.plane_of])
         self.z_mm = merged.averaged(merged.rings_z_mm.T).T
-        self.projector: Projector = rough_projector(merged, grid, support)
+        self.projector: Projector = approximate_projector(merged, grid, support)
         merge = np.eye(merged.planes, dtype=np.float32)[label]
 
         def reduce(views: Array) -> Array:
             progress(views[0], lines.views, f"merging {lines.kind}")
-            block = terms.block(views, crossing_only=False)
+            block = data_model.block(views, crossing_only=False)
             fields = block.counts, block.factors, block.efficiency, block.randoms
             shape = len(block.pairs), merged.planes
             return np.stack(
@@ -79,10 +84,11 @@ class _Coarse:
         self.scatter = np.zeros_like(self.counts)
         self.balance, self.scale = 1.0, USUAL_SCALE
 
-    def pieces(self, subset: int, subsets: int) -> list[Piece]:
+    def line_blocks(self, subset: int, subsets: int) -> list[LineBlock]:
+        """Return a subset's lines with the current balance and scatter, a block for each core."""
         pairs = self.lines.pairs_in(np.arange(subset, self.lines.views, subsets))
         return [
-            Piece(
+            LineBlock(
                 self.lines.kind,
                 rows,
                 self.factors[rows] * np.float32(self.balance),
@@ -93,21 +99,28 @@ class _Coarse:
         ]
 
     def project(self, image: Array) -> Array:
+        """Return the projection of a (z, y, x) image."""
         rows = np.array_split(np.arange(len(self.counts)), cores())
         return np.concatenate(
             spread(Projection.of(self.projector, image), [(part,) for part in rows])
         )
 
     def trues(self, image: Array) -> Array:
+        """Return the mean trues of a (z, y, x) image, without the balance."""
         return np.asarray(self.factors * self.project(image))
 
-    def take_scatter(self, table: Array) -> None:
+    def set_scatter(self, table: Array) -> None:
+        """Set the unscaled scatter of every line from a table between nodes."""
         rows = np.arange(len(self.counts))
-        self.scatter = scatter_on_lines(self.terms.scanner, self.lines, table, rows, self.z_mm)
+        self.scatter = scatter_on_lines(self.data_model.scanner, self.lines, table, rows, self.z_mm)
         self.scatter *= self.efficiency
 
     def tail_scale(self, tails: Array, insist: bool) -> float | None:
-        """Keesing §6.2.4: lines that miss the body hold only scatter and randoms."""
+        """Return the scale that fits the scatter to the tails (Keesing 2009, §6.2.4).
+
+        The tails are the lines that miss the body, and so hold only scatter and randoms. The result
+        is None if they hold too little of the scatter or, with `insist`, none at all.
+        """
         simulated = self.scatter.sum(where=tails, dtype=float)
         enough = simulated > max(
             FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE * self.scatter.sum(dtype=float)
@@ -118,12 +131,15 @@ class _Coarse:
             float((self.counts - self.randoms).sum(where=tails, dtype=float) / simulated), 0.0
         )
 
-    def likeliest_scale(self, trues: Array, near: Array, tails: Array, lead: float | None) -> float:
-        """The scale that maximises the likelihood given the image, by Fisher scoring.
+    def likeliest_scale(
+        self, trues: Array, near: Array, tails: Array, ss_scale: float | None
+    ) -> float:
+        """Return the scale that maximises the likelihood given the image, by Fisher scoring.
 
-        On lines through the body, an error in the trues passes for a large one in the scatter. So
-        the result is weighed, by precision, against the scale of the type that leads the image;
-        or for that type itself, whose image bends to any scale, against the usual one.
+        On lines through the body, a small error in the trues looks like a large one in the scatter.
+        So the estimate is averaged with a prior value, each weighted by its precision. That value
+        is `ss_scale`, the scale of SS. Without one it is USUAL_SCALE, since the image adapts to any
+        scale of the type that dominates it.
         """
         used = near & (self.scatter > 0)
         if not used.any():
@@ -138,40 +154,44 @@ class _Coarse:
             weight = scatter / (level + np.float32(max(scale, 0.01)) * scatter)
             information = float((weight * scatter).sum(dtype=float))
             scale = float((weight * (counts - rest)).sum(dtype=float)) / information
-        if lead is None:
-            usual, doubt = USUAL_SCALE, USUAL_SPREAD
-            leak = IMAGE_FREEDOM * float((weight * scatter).sum(where=~tails[used], dtype=float))
+        if ss_scale is None:
+            usual, prior_sd = USUAL_SCALE, USUAL_SPREAD
+            bias = IMAGE_FREEDOM * float((weight * scatter).sum(where=~tails[used], dtype=float))
         else:
-            usual, doubt = lead, TYPE_SPREAD
-            leak = TRUES_ERROR * float((weight * trues[used]).sum(dtype=float))
-        trust = doubt**2 / (doubt**2 + 1 / information + (leak / information) ** 2)
-        return max(usual + trust * (scale - usual), 0.0)
+            usual, prior_sd = ss_scale, TYPE_SPREAD
+            bias = TRUES_ERROR * float((weight * trues[used]).sum(dtype=float))
+        gain = prior_sd**2 / (prior_sd**2 + 1 / information + (bias / information) ** 2)
+        return max(usual + gain * (scale - usual), 0.0)
 
 
-def survey(
-    terms: dict[str, Terms],
+def coarse_reconstruction(
+    data_models: dict[str, DataModel],
     radius_mm: float | None,
     rebalance: bool,
     mu: Map | None = None,
     energy: Energy | None = None,
     scaling: Scaling = "auto",
     progress: Progress = silent,
-) -> Findings:
-    """With `mu`, estimate the scatter. With `rebalance`, fit II's and IS's efficiency to SS."""
-    first = next(iter(terms.values()))
+) -> CoarseResult:
+    """Return a coarse image of the whole field, with each type's balance and scatter.
+
+    The scatter is estimated only if the attenuation map `mu` is given. The efficiencies of II and
+    IS are fitted to that of SS only with `rebalance`, and are otherwise 1.
+    """
+    first = next(iter(data_models.values()))
     scanner, pitch_mm = first.scanner, first.scanner.detectors[0].crystal_mm
     length_mm = float(np.ptp(scanner.z_range_mm))
     slice_mm = length_mm / min(16, np.ceil(length_mm / pitch_mm[1] - 1e-6))
     grid = scanner.covering_grid(radius_mm or scanner.field_radius_mm, pitch_mm[0], slice_mm)
     support = field_support(scanner, grid, radius_mm)
-    data = {kind: _Coarse(each, grid, support, progress) for kind, each in terms.items()}
+    data = {kind: _MergedRings(each, grid, support, progress) for kind, each in data_models.items()}
     rebalance = rebalance and "SS" in data and bool(data["SS"].counts.any())
     leading = {"SS": data["SS"]} if rebalance else data
     image = _osem(leading, np.ones(grid.shape, np.float32) * support, 2)
     if mu is None:
         if rebalance and "IS" in data:
             _rebalance(data, data["IS"].trues(image), 0.0, 0.0)
-        return Findings(Map(image, grid), {kind: d.balance for kind, d in data.items()})
+        return CoarseResult(Map(image, grid), {kind: d.balance for kind, d in data.items()})
 
     model = ScatterModel(scanner, mu, energy or Energy())
     away_mm = _distance_from_object_mm(image, mu.on(grid), grid)
@@ -180,23 +200,20 @@ def survey(
     tails = {
         kind: near[kind] & (d.project(inside) < 0.05 * pitch_mm[0]) for kind, d in data.items()
     }
-    image, methods, totals = (
-        image * inside,
-        {},
-        {},
-    )  # or the image would explain the tails by itself
+    image = image * inside  # otherwise the image would explain the tails by itself
+    methods, totals = {}, {}
     for done in range(ROUNDS):
         progress(done, ROUNDS, "simulating scatter")
-        if done:  # the first time afresh, since the halo that scatter left would fade slowly
+        if done:  # The second round starts afresh: the halo that scatter left would fade slowly.
             image = (
                 _osem(leading, image, 1)
                 if done > 1
                 else _osem(leading, np.float32(inside) * image.mean(), 2)
             )
         tables = model(Map(image * first.exposure, grid), list(data))
-        for kind in sorted(data, reverse=True):  # SS first: the others lean on it
+        for kind in sorted(data, reverse=True):  # SS is first, since the others use its scale.
             coarse = data[kind]
-            coarse.take_scatter(tables[kind])
+            coarse.set_scatter(tables[kind])
             trues, usual = (
                 coarse.trues(image),
                 data["SS"].scale if kind != "SS" and "SS" in data else None,
@@ -212,7 +229,7 @@ def survey(
                 scale = coarse.likeliest_scale(trues, near[kind], tails[kind], usual)
             coarse.scale = coarse.scale if scale is None else scale
             totals[kind] = coarse.scale * float(coarse.scatter.sum(dtype=float))
-    return Findings(
+    return CoarseResult(
         Map(image, grid),
         {kind: d.balance for kind, d in data.items()},
         {kind: tables[kind] * np.float32(d.scale) for kind, d in data.items()},
@@ -224,7 +241,7 @@ def survey(
 
 
 def _distance_from_object_mm(image: Array, mu: Array, grid: Grid) -> Array:
-    """The object is the attenuating body, and any clear activity beside it."""
+    """Return each voxel's distance from the attenuating body, or from clear activity beside it."""
     smooth = ndimage.uniform_filter(image, 3)
     hot = smooth > 0.3 * (smooth**2).sum() / max(smooth.sum(), 1e-30)
     hot[[0, -1]] &= grid.size[2] < 3  # the end slices are mostly noise
@@ -233,11 +250,12 @@ def _distance_from_object_mm(image: Array, mu: Array, grid: Grid) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~body, grid.voxel_mm[::-1]))
 
 
-def _rebalance(data: dict[str, _Coarse], trues: Array, fixed: float, following: float) -> None:
-    """Match IS's total counts, with scatter at the scale `fixed` + balance × `following`.
+def _rebalance(data: dict[str, _MergedRings], trues: Array, fixed: float, following: float) -> None:
+    """Set the balance at which the model of IS has as many counts as its data.
 
-    II has two of the insert's crystals, so it takes the square. Its own counts would mislead: they
-    hang on the activity next to the crystals, which a coarse image blurs.
+    The scatter is taken at the scale `fixed` + balance × `following`. II has two of the insert's
+    crystals, so it takes the square. Its own counts would mislead: they depend on the activity next
+    to the crystals, which a coarse image blurs.
     """
     coarse = data["IS"]
     net, known, scatter = (
@@ -250,20 +268,25 @@ def _rebalance(data: dict[str, _Coarse], trues: Array, fixed: float, following: 
         data["II"].balance = coarse.balance**2
 
 
-def _osem(data: dict[str, _Coarse], image: Array, iterations: int) -> Array:
+def _osem(data: dict[str, _MergedRings], image: Array, iterations: int) -> Array:
+    """Return the image after iterations of ordered-subsets EM (Keesing 2009, eq. 6.3)."""
     # A subset with few counts would empty the voxels that its lines happen to miss.
     counts = sum(float(coarse.counts.sum()) for coarse in data.values())
     subsets = SUBSETS if counts > 1e5 else 1
-    pieces = [[p for d in data.values() for p in d.pieces(n, subsets)] for n in range(subsets)]
-    model = PetModel.of(Cluster(cores()), {k: d.projector for k, d in data.items()}, pieces)
+    line_blocks = [
+        [p for d in data.values() for p in d.line_blocks(n, subsets)] for n in range(subsets)
+    ]
+    model = PetModel.of(Cluster(cores()), {k: d.projector for k, d in data.items()}, line_blocks)
     measured, background = model.data("counts"), model.data("background")
-    seen = [model.back(each(np.ones_like, measured[n]), n).parts[0] for n in range(subsets)]
+    sensitivity = [model.back(each(np.ones_like, measured[n]), n).parts[0] for n in range(subsets)]
     columns = model.space.split(image).parts[0]
     for n in list(range(subsets)) * (iterations * SUBSETS // subsets):
         projection = model.forward(Blocks(model.space.cluster, (columns,)), n)
         back = model.back(each(_ratio, measured[n], projection, background[n]), n).parts[0]
-        columns = columns * np.divide(back, seen[n], out=np.ones_like(back), where=seen[n] > 0)
-        columns *= (columns > 1e-20) & (sum(seen) > 0)
+        columns = columns * np.divide(
+            back, sensitivity[n], out=np.ones_like(back), where=sensitivity[n] > 0
+        )
+        columns *= (columns > 1e-20) & (sum(sensitivity) > 0)
     return model.space.join(Blocks(model.space.cluster, (columns,)))
 
 

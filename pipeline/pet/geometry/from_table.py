@@ -13,7 +13,8 @@ from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 SAME_MM = 0.02  # tables round their positions
 
 
-def tabled_detectors(spec: ScannerSpec) -> list[Detector]:
+def detectors_from_table(spec: ScannerSpec) -> list[Detector]:
+    """Return the scanner's array, and the insert's if there is one, from the spec's table."""
     assert spec.table is not None
     table = read_crystal_table(spec.table)
     array_of = np.zeros(len(table), int) if table.array is None else table.array
@@ -26,6 +27,7 @@ def tabled_detectors(spec: ScannerSpec) -> list[Detector]:
 
 
 def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str) -> Detector:
+    """Return the array that the given crystals form, with their orientations inferred."""
     size_mm = _size_mm(spec, table, numbers)
     positions_mm = table.positions_mm[numbers].astype(float)
     if len(numbers) < 3:
@@ -74,6 +76,7 @@ def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str)
 
 
 def _size_mm(spec: ScannerSpec, table: CrystalTable, numbers: Array) -> tuple[float, float, float]:
+    """Return the crystals' one size, from the table or else from the spec."""
     if table.size_mm is not None:
         sizes_mm = table.size_mm[numbers]
         if np.ptp(sizes_mm, axis=0).max() > SAME_MM:
@@ -89,7 +92,7 @@ def _size_mm(spec: ScannerSpec, table: CrystalTable, numbers: Array) -> tuple[fl
 
 
 def _rings(positions_mm: Array) -> Array | None:
-    """The crystals as (ring, column), if every ring has the same places."""
+    """Return the crystals' indices as (ring, column), or None if the rings differ in x and y."""
     by_z = np.argsort(positions_mm[:, 2], kind="stable")
     rings = np.split(by_z, np.flatnonzero(np.diff(positions_mm[by_z, 2]) > SAME_MM) + 1)
     if any(len(ring) != len(rings[0]) for ring in rings):
@@ -102,7 +105,7 @@ def _rings(positions_mm: Array) -> Array | None:
 
 
 def _normals(centres_mm: Array, middle_mm: Array) -> Array:
-    """Outward unit vectors, square to the line or the surface that a crystal's neighbours form."""
+    """Return outward unit normals of the line or surface that each crystal's neighbours form."""
     axes = 2 if np.ptp(centres_mm[:, 2]) < 2 * SAME_MM else 3
     points = centres_mm[:, :axes]
     apart_mm, near = KDTree(points).query(points, min(3 if axes == 2 else 9, len(points)))
@@ -115,7 +118,7 @@ def _normals(centres_mm: Array, middle_mm: Array) -> Array:
 
 
 def _circle_centre(points_mm: Array, middle_mm: Array) -> Array:
-    """The least-squares centre of an arc; for a flat panel, the scanner's axis."""
+    """Return the least-squares centre of an arc, or the scanner's axis for a flat panel."""
     system = np.column_stack([2 * (points_mm - middle_mm), np.ones(len(points_mm))])
     fit, _, rank, _ = np.linalg.lstsq(system, ((points_mm - middle_mm) ** 2).sum(axis=1), 1e-4)
     return middle_mm + fit[:2] if rank == 3 else np.zeros(2)

@@ -1,7 +1,10 @@
-"""One type's data model, prompts ~ Poisson(factors × projection + randoms + scatter) (eq. 6.1)."""
+"""The statistical model of one type's data (Keesing 2009, eq. 6.1 and 6.2).
+
+prompts d ~ Poisson(factors × projection of λ + randoms r̄ + scatter s̄)
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,31 +18,37 @@ from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.projector.choice import Projector
 
-#: Gives (view, slot, plane) for an array of views, from memory or from the store.
+#: A function that returns some views as (view, radial bin, plane), from memory or from the store.
 Sinogram = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Decay:
+    """What turns activity into a number of decays. `duration_s` overrides that of the events."""
+
     duration_s: float | None = None
     half_life_s: float | None = None
     positron_fraction: float = 1
 
     def exposure(self, start_s: float, duration_s: float) -> float:
-        """Photon pairs from one mm³ that holds 1 Bq/mL at the first event."""
+        """Return the photon pairs from 1 mm³ in a time window, for 1 Bq/mL at the first event."""
         live_s = self.duration_s or duration_s or 1.0
         return live_s * self.remaining(start_s, live_s) * self.positron_fraction / 1000
 
     def remaining(self, start_s: float, duration_s: float) -> float:
-        """The mean activity over a time window, as a share of that at the first event."""
+        """Return the mean activity over a time window, as a share of that at the first event."""
         if not self.half_life_s:
             return 1.0
         rate = math.log(2) / self.half_life_s
         return math.exp(-rate * start_s) * -math.expm1(-rate * duration_s) / (rate * duration_s)
 
 
-class Block(NamedTuple):
-    """Some pairs' data, each (pair, plane). Masked lines are 0 in all of them."""
+class DataBlock(NamedTuple):
+    """The data and the model of some pairs, each as (pair, plane). Masked lines are 0 in all.
+
+    `counts` holds the prompts, and `randoms` and `scatter` their means in counts. `factors` turns a
+    projection into mean trues, and `efficiency` is the part of it that applies to scatter too.
+    """
 
     pairs: Array
     counts: Array
@@ -50,39 +59,45 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class DataModel:
+    """One type's prompts and every term of their mean. A term that is None is left out."""
+
     scanner: Scanner
     projector: Projector
     prompts: Sinogram
     efficiency: Efficiency
     exposure: float = 1.0
+    """The photon pairs from 1 mm³ at unit activity, as `Decay.exposure` gives them."""
     attenuation: Sinogram | None = None
     randoms: Singles | Sinogram | None = None
     scatter: Array | None = None
-    """The scaled table between nodes, in counts."""
+    """The scaled scatter between nodes, in counts."""
     direct: Sinogram | None = None
-    """Direct normalisation's factor for each ring pair, beside the components."""
+    """Direct normalisation's factor for each LOR, which multiplies the components."""
     balance: float = 1.0
-    """The type's efficiency, where it was fitted to the scan itself."""
+    """The type's efficiency relative to SS, where that was fitted to the scan itself."""
     outer: Projector | None = None
     """The projector of a coarse grid around the first one."""
 
     @property
     def lines(self) -> Lines:
+        """The type's lines of response."""
         return self.projector.lines
 
     @property
     def projectors(self) -> list[Projector]:
-        """One for each grid."""
+        """The projector of each grid."""
         return [self.projector, self.outer] if self.outer else [self.projector]
 
     @property
     def has_background(self) -> bool:
+        """Whether the model has randoms or scatter."""
         return self.randoms is not None or self.scatter is not None
 
-    def block(self, views: Array, crossing_only: bool = True) -> Block:
+    def block(self, views: Array, crossing_only: bool = True) -> DataBlock:
+        """Return some views' data and model. `crossing_only` omits pairs that miss the image."""
         lines = self.lines
-        pairs, places = lines.pairs_in(views), np.flatnonzero(lines.filled(views))
+        pairs, places = lines.pairs_in(views), np.flatnonzero(lines.has_pair(views))
         if crossing_only:
             crossing = np.any([each.crosses(pairs) for each in self.projectors], axis=0)
             pairs, places = pairs[crossing], places[crossing]
@@ -117,4 +132,15 @@ class Terms:
         if not efficiency.all():
             for values in (counts,) if randoms is None else (counts, randoms):
                 values *= efficiency > 0
-        return Block(pairs, counts, factors, randoms, scatter, efficiency)
+        return DataBlock(pairs, counts, factors, randoms, scatter, efficiency)
+
+
+def share_of_lines(
+    data_models: dict[str, DataModel], some: Sequence[str], kinds: Sequence[str]
+) -> float:
+    """Return the number of lines of the types `some`, over that of the types `kinds`."""
+    part, whole = (
+        sum(data_models[kind].lines.size for kind in chosen if kind in data_models)
+        for chosen in (some, kinds)
+    )
+    return part / whole
