@@ -1,9 +1,8 @@
-"""The CT flow: ingest, calibrate, lut, start, reconstruct, export."""
+"""The CT flow runs the stages ingest, calibrate, lut, start, reconstruct and export."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import check_overlap
@@ -13,7 +12,7 @@ from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.reconstruct import settled
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
 from sinoflow.pipeline.ct.unused import unused_settings
-from sinoflow.pipeline.ct.workloads import time_pair
+from sinoflow.pipeline.ct.workloads import time_projectors
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
@@ -32,7 +31,7 @@ from sinoflow.tasks.stage import Step
 
 @dataclass(frozen=True)
 class _Checked:
-    """What follows from a spec and its files' headers."""
+    """All that follows from a spec and its files' headers, without reading the data."""
 
     frames: Frames
     geometry: Geometry
@@ -42,6 +41,7 @@ class _Checked:
 
 
 def wire(scan: CtScan) -> Step:
+    """Check the scan and return its last step, which leads back to all others. Nothing is run."""
     found = _checked(scan)
     recon = found.recon
     raw = ingest(found.frames.data)
@@ -67,7 +67,7 @@ def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> C
 
 
 def needs(scan: CtScan) -> tuple[float, int, int]:
-    """Seconds on two cores, and bytes of memory and of disk."""
+    """Return the seconds on two cores, the bytes of memory and the bytes of disk of a run."""
     found = _checked(scan)
     layout = expected_layout(
         found.frames, found.geometry, found.framing, found.grid, found.recon.extend
@@ -81,15 +81,17 @@ def warnings(scan: CtScan) -> list[str]:
 
 
 def simulate(spec: CtSimulation, out: Path, progress: Progress) -> Path:
+    """Write a simulated scan into the folder `out`, and return the path of its scan.toml."""
     return write_simulated_scan(spec, out, progress)
 
 
-def bench(cluster: Cluster, workload: str) -> dict[str, Any]:
-    return time_pair(workload, cluster)
+def bench(cluster: Cluster, workload: str) -> dict[str, float | str]:
+    """Return the seconds that a workload's projections take, their error and the kernel's name."""
+    return time_projectors(workload, cluster)
 
 
 def _checked(scan: CtScan) -> _Checked:
-    """All that the files' headers can show to be wrong fails here, before any long work."""
+    """Check all that the files' headers can show to be wrong, before any long work."""
     frames, tilt_deg = Frames.open(scan.data), scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
     grid = scan.image.grid(geometry.field_grid())
@@ -100,7 +102,7 @@ def _checked(scan: CtScan) -> _Checked:
 
 
 def _for_start(recon: CtRecon) -> CtRecon:
-    """Only what FBP reads, so that no other setting reruns it."""
+    """Return only the settings that FBP reads, so that no other setting reruns it."""
     method = recon.method.removeprefix("i") if recon.method.endswith("180") else "fbp"
     is_result = method_of(recon, "ct").solver is None
     return CtRecon(

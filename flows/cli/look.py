@@ -1,4 +1,4 @@
-"""`sinoflow look`: a few slices in seconds, and the middle one at several offsets."""
+"""`sinoflow look` shows a few CT slices in seconds, and the middle one at several offsets."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +20,11 @@ MOST_OFFSETS = 30
 
 
 def look(scan: Path, out: Path | None, settings: Sequence[str], offsets: str | None) -> None:
+    """Write look.html into `out`, and print the offset that fits best.
+
+    `offsets` is FIRST:LAST:STEP, in channels of the whole detector. By default six offsets around
+    the scan's own are shown.
+    """
     loaded = load(scan, settings)
     if loaded.spec.modality != "ct":
         raise InputError(f"{scan} is a PET scan, and `look` is for CT. Use `sinoflow run`.")

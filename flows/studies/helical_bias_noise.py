@@ -1,6 +1,4 @@
-"""Bias against noise in single-slice helical CT (Nuyts et al. 1998)."""
-
-from typing import Any
+"""This study measures bias against noise in single-slice helical CT (Nuyts et al. 1998)."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -20,8 +18,9 @@ ELLIPSOIDS = (  # size and centre in mm, and what each adds to water
 
 
 def study(lab: Lab) -> None:
-    """The third object of §2.2: 120 detectors, 150 angles a half turn, a pitch of 0.9 a half
-    turn.
+    """Compare FBP with maximum likelihood on the third object of the paper's §2.2.
+
+    As there, the scan has 120 detectors, 150 angles a half turn, and a pitch of 0.9 a half turn.
     """
     channels, half_turn = lab.pick((72, 80), (120, 150), (120, 150))
     slices, pixel_mm = lab.pick(5, 15, 15), 240 / channels
@@ -59,11 +58,12 @@ def study(lab: Lab) -> None:
     truth, shown = lab.truth(scans[0]), {}
     body, grid = truth > 0, lab.reconstruct(scans[0], method="lin180").grid
 
-    def pair(**recon: Any) -> list[Array]:
-        return [lab.reconstruct(scan, **recon).image for scan in scans]
+    def pair(**recon: object) -> list[Array]:
+        """Return the images of the noiseless scan and of the noisy one."""
+        return [lab.reconstruct(scan, None, **recon).image for scan in scans]
 
     def curve(pairs: list[list[Array]]) -> tuple[Array, Array]:
-        """Eq. 6, in HU."""
+        """Return the noise and the bias of each pair of images, in HU (eq. 6)."""
         noise, bias = np.transpose([(rms((x - q)[body]), rms((q - truth)[body])) for q, x in pairs])
         return noise * 1000 / WATER_PER_MM, bias * 1000 / WATER_PER_MM
 
@@ -89,8 +89,8 @@ def study(lab: Lab) -> None:
     level = min(noises.max() for noises, _ in curves.values())
     for name in "ML-EM", "ML-TRANS":  # at the highest noise that all of them reach
         noises, biases = curves[name]
-        settled = noises[noises.argmin() :], biases[noises.argmin() :]
-        lower = [1 - at(level, settled) / at(level, curves[k]) for k in ("LIN180", "NN180")]
+        rising = noises[noises.argmin() :], biases[noises.argmin() :]
+        lower = [1 - at(level, rising) / at(level, curves[k]) for k in ("LIN180", "NN180")]
         lab.claim(
             f"{name}: less bias than LIN180, and than NN180, at equal noise",
             "about 20%",

@@ -1,6 +1,4 @@
-"""Incomplete helical data (Keesing 2009, §4.3)."""
-
-from typing import Any
+"""This study reconstructs truncated helical data and a long object (Keesing 2009, §4.3)."""
 
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter
@@ -11,13 +9,17 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.quality.measures import sphere
 
 WINDOW = 0.0, 0.035
-# Of the whole field. What is left of it holds the chest's depth but not its width, as in §4.2.
+# The whole field's width. Once truncated, it holds the chest's depth but not its width (§4.2).
 FIELD_MM = 300
-METHODS: dict[str, dict[str, Any]] = {"Method 1": {}, "Method 2": {"missing": "estimate"}}
+METHODS: dict[str, dict[str, str]] = {"Method 1": {}, "Method 2": {"missing": "estimate"}}
 
 
 def study(lab: Lab) -> None:
-    """As in §4.3: 8 rows at a pitch of 2, a start from zero, and 30 of 168 channels cut a side."""
+    """Compare Method 1, which uses the measured rays, with Method 2, which estimates the rest.
+
+    As in §4.3, the scan has 8 rows at a pitch of 2, the start is zero, and 30 of 168 channels are
+    cut from each side.
+    """
     channels, views, iterations = lab.pick((28, 64, 50), (84, 144, 60), (168, 584, 100))
     side, cut = round(channels * 128 / 168), round(channels * 30 / 168)
     pitch_mm, voxel_mm = FIELD_MM / channels, FIELD_MM / side
@@ -30,7 +32,7 @@ def study(lab: Lab) -> None:
     )
     truth = lab.truth(scan)
     even = binary_erosion(abs(truth - 0.02) < 1e-5, np.ones((1, 3, 3)))
-    am: dict[str, Any] = {
+    am: dict[str, object] = {
         "method": "am",
         "start": "zero",
         "subsets": views // 8,
@@ -39,7 +41,7 @@ def study(lab: Lab) -> None:
     }
 
     narrow = {"data": {"crop_channels": [cut, channels - cut]}}
-    done = {"complete": lab.reconstruct(scan, **am)}
+    done = {"complete": lab.reconstruct(scan, None, **am)}
     grid = done["complete"].grid
     done |= {name: lab.reconstruct(scan, narrow, **am, **more) for name, more in METHODS.items()}
     field_mm = (channels - 2 * cut) * pitch_mm
@@ -85,8 +87,12 @@ def study(lab: Lab) -> None:
     }
     lab.plot("I-divergence", "", [("iteration", "cost", curves)], log=True)
 
-    ends = {"Method 1, no end-slice start": lab.reconstruct(scan, **am, end_slices=False).image}
-    ends |= {name: lab.reconstruct(scan, **am, **more).image for name, more in METHODS.items()}
+    ends = {
+        "Method 1, no end-slice start": lab.reconstruct(scan, None, **am, end_slices=False).image
+    }
+    ends |= {
+        name: lab.reconstruct(scan, None, **am, **more).image for name, more in METHODS.items()
+    }
     outer = even & (abs(abs(grid.axis_mm(2)) - 24) < 4)[:, None, None]
     errors = [_error(image, truth, outer) for image in ends.values()]
     lab.claim(
@@ -107,5 +113,9 @@ def study(lab: Lab) -> None:
 
 
 def _error(image: Array, truth: Array, region: Array) -> float:
-    """Smoothed, so that the ringing of voxels at edges, which complete data have too, cancels."""
+    """Return the rms error in a region, as a share of water's attenuation.
+
+    The error is smoothed first, so that the ringing at edges, which complete data have too,
+    cancels.
+    """
     return rms(gaussian_filter(image - truth, (0, 1.5, 1.5))[region]) / 0.02

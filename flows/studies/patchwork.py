@@ -1,9 +1,8 @@
-"""Patchwork reconstruction (Van Slambrouck and Nuyts)."""
+"""This study measures how updates by patches speed up convergence (Van Slambrouck and Nuyts)."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +23,7 @@ PAPER = {  # tables II to V: without subsets, then with 20 (PET: 10)
 
 
 def study(lab: Lab) -> None:
+    """Count the iterations that 1 to 64 patches need on four scans, beside the paper's counts."""
     plain, scans = lab.pick(24, 200, 200), _scans(lab)
     rows = [["Scan", "Subsets", "Patches", "Iterations", "Paper", "Seconds to there"]]
     slowest_first = [(name, scan, plain) for name, scan in reversed(scans.items())]
@@ -50,11 +50,11 @@ def study(lab: Lab) -> None:
 
 
 def _converge(lab: Lab, name: str, scan: Path, plain: int) -> tuple[dict[int, Needs], Curves]:
-    """What one scan needs, by the number of subsets; and its costs without subsets."""
-    recon: dict[str, Any] = {"method": "mltr", "start": "contour", "extend": "fine"}
+    """Return what a scan needs with each number of subsets, and its costs without subsets."""
+    recon: dict[str, object] = {"method": "mltr", "start": "contour", "extend": "fine"}
     if name == "PET":
         recon = {"method": "negml", "start": "contour", "compare": False, "extend": "none"}
-    solve, subsets = partial(lab.reconstruct, scan, **recon), 10 if name == "PET" else 20
+    solve, subsets = partial(lab.reconstruct, scan, None, **recon), 10 if name == "PET" else 20
     subsets = lab.pick(2, subsets, subsets)
     counts = lab.pick(PATCHES[:2], PATCHES, PATCHES)
     needs, curves = _by_likelihood(solve, plain, counts)
@@ -62,21 +62,28 @@ def _converge(lab: Lab, name: str, scan: Path, plain: int) -> tuple[dict[int, Ne
 
 
 def _by_likelihood(solve: Solve, plain: int, counts: Sequence[int]) -> tuple[Needs, Curves]:
-    """A cost is that before its iteration, so the goal takes one more, from the checkpoint."""
+    """Return what each count of patches needs to reach the cost of `plain` plain iterations.
+
+    The curves of the costs come second. A cost is recorded before its iteration, so finding the
+    goal takes one more iteration, which goes on from the checkpoint.
+    """
     needs: Needs = [(plain, solve(patches=1, subsets=1, iterations=plain).seconds)]
     costs = solve(patches=1, subsets=1, iterations=plain + 1).costs
     curves = {"1 patch": (range(plain + 1), costs)}
     for patches in counts[1:]:
         most = int(1.25 * plain / patches**0.5) + GENTLE_STEPS + 2
         done = solve(patches=patches, subsets=1, iterations=most)
-        needed = _crossing(done.costs, costs[plain])
+        needed = _index_at_goal(done.costs, costs[plain])
         needs.append((needed, done.seconds * needed / most))
         curves[f"{patches} patches"] = range(most), done.costs
     return needs, curves
 
 
 def _by_distance(solve: Solve, plain: int, counts: Sequence[int], subsets: int) -> Needs:
-    """The reference is worth ten times the plain iterations. Each count resumes from the last."""
+    """Return what each count of patches needs to come as near a reference as the plain run does.
+
+    The reference is worth ten times the plain iterations. Each run resumes from the one before.
+    """
     reference = solve(subsets=4, iterations=10 * plain // 4).image
     goal, needs = rms(solve(patches=1, subsets=1, iterations=plain).image - reference), []
     for patches in counts:
@@ -85,21 +92,22 @@ def _by_distance(solve: Solve, plain: int, counts: Sequence[int], subsets: int) 
             done = solve(patches=patches, subsets=subsets, iterations=len(distances))
             distances.append(rms(done.image - reference))
             seconds += done.seconds
-        needed = _crossing(np.square(distances), goal**2)
+        needed = _index_at_goal(np.square(distances), goal**2)
         needs.append((needed, seconds * needed / (len(distances) - 1)))
     return needs
 
 
-def _crossing(values: Array, goal: float) -> float:
-    """Where a falling curve reaches the goal; NaN if it never does."""
+def _index_at_goal(values: Array, goal: float) -> float:
+    """Return the fractional index at which a falling curve reaches the goal, or NaN if never."""
     falling = np.minimum.accumulate(np.minimum(values, 1e30))
     return float(np.interp(-goal, -falling, range(len(values)), right=np.nan))
 
 
 def _scans(lab: Lab) -> dict[str, Path]:
-    """The field holds the grid's corners, since the paper updates the whole square.
+    """Simulate the fan, cone, helical and PET scans, and return the path of each spec.
 
-    A round field shortens the plain update's rays, and so takes a tenth off the patches' gain.
+    The field holds the grid's corners, since the paper updates the whole square. A round field
+    shortens the plain update's rays, and so takes a tenth off the patches' gain.
     """
     side, views = lab.pick(32, 64, 256), lab.pick(40, 160, 580)
     pitch_mm, channels, scans = 256 / side, 3 * side // 2, {}
@@ -132,7 +140,7 @@ def _scans(lab: Lab) -> dict[str, Path]:
 
 
 def _region(lab: Lab, scan: Path) -> None:
-    """A fine patch inside a coarse field."""
+    """Compare a fine region inside a coarse field, and one alone, with an all-fine image."""
     side = lab.pick(32, 64, 256) // 4
     image = {"size": [side, side, 1], "centre_mm": [0, -48, 0]}
     done = {

@@ -1,12 +1,12 @@
-"""Penalised alternating minimisation against helical FDK (Keesing 2009, §3.5)."""
+"""This study compares penalised alternating minimisation with FDK (Keesing 2009, §3.5)."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from sinoflow.flows.studies.lab import Lab, Outcome, at, shape
 from sinoflow.flows.studies.scanners import clinical
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.quality.measures import fwhm_mm, noise, sphere
 
 WATER_PER_MM, BEAD_PER_MM = 0.02, 5.0
@@ -14,7 +14,10 @@ WINDOWS = ("ramp", 1), ("shepp-logan", 1), ("hann", 1), ("hann", 0.7), ("hann", 
 
 
 def study(lab: Lab) -> None:
-    """A 0.28 mm bead in water, on 16 rows of 0.75 mm at a pitch of 1, as in §3.4."""
+    """Measure resolution against noise, and the gain from ordered subsets.
+
+    As in §3.4, the object is a 0.28 mm bead in water, on 16 rows of 0.75 mm at a pitch of 1.
+    """
     width_mm, views = lab.pick((20, 72), (50, 232), (100, 1160))
     bead_mm, side = (0.25, 0.25 - width_mm // 5, 0), 2 * width_mm + 8
     scan = lab.simulate(
@@ -40,7 +43,7 @@ def study(lab: Lab) -> None:
         return noise(done.image, region) * 1000 / WATER_PER_MM, x_mm, z_mm
 
     subsets, most = views // 8, lab.pick(2, 12, 12)
-    penalised: dict[str, Any] = {
+    penalised: dict[str, object] = {
         "method": "am",
         "prior": "lange",
         "delta": 2e-4,
@@ -49,7 +52,7 @@ def study(lab: Lab) -> None:
     }
     done = {
         "FDK": [lab.reconstruct(scan, method="fbp", filter=w, cutoff=c) for w, c in WINDOWS],
-        "penalised AM": [lab.reconstruct(scan, **penalised, strength=s) for s in (0.3, 1, 3)],
+        "penalised AM": [lab.reconstruct(scan, None, **penalised, strength=s) for s in (0.3, 1, 3)],
     }
     points = {name: np.transpose([measure(one) for one in series]) for name, series in done.items()}
     panels = []
@@ -75,8 +78,8 @@ def study(lab: Lab) -> None:
 
 
 def _subsets(lab: Lab, scan: Path, subsets: int) -> None:
-    """Figure 3.7, with eight views a turn in each subset as there."""
-    costs: dict[str, Any] = {}
+    """Repeat figure 3.7, with eight views a turn in each subset as there."""
+    costs: dict[str, Array] = {}
     for name, count, start in (
         ("no subsets", 1, "zero"),
         ("subsets", subsets, "zero"),

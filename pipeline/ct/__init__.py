@@ -1,1 +1,1 @@
-"""X-ray CT: geometry, projectors, corrections and filtered back-projection."""
+"""This package holds X-ray CT: geometry, projectors, corrections and filtered back-projection."""

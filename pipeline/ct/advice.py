@@ -1,14 +1,14 @@
-"""Warnings for what users get wrong."""
+"""These checks warn of common mistakes in a CT scan's angles, offset, grid and fit."""
 
 import numpy as np
 
 from sinoflow.pipeline.ct.analytic.coverage import Coverage
-from sinoflow.pipeline.ct.analytic.ends import sampled_slices
+from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
-from sinoflow.pipeline.ct.preprocess.offset import Mismatch
-from sinoflow.pipeline.ct.projector.views import ALIKE_DEG
+from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
+from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.pointwise import total
 from sinoflow.pipeline.solve.problem import Problem
@@ -16,10 +16,11 @@ from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import LeastSquares
 from sinoflow.pipeline.spec.recon import Recon
 
-POOR_FIT = 0.03  # of the line integrals' rms, beyond their noise
+POOR_FIT = 0.03  # the unexplained share of the line integrals' rms that draws a warning
 
 
 def about_angles(geometry: Geometry) -> list[str]:
+    """Return warnings for angles that look like radians, are rounded, or cover too short an arc."""
     span_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
     if span_deg < 4.1 * np.pi or (geometry.is_helical and span_deg < 180):
         return [
@@ -41,11 +42,14 @@ def about_angles(geometry: Geometry) -> list[str]:
 
 
 def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
-    """A step of 360° / n, cut short, adds up over the turns. It is used as given all the same."""
+    """Warn if a helix's angle step looks like 360° / n rounded.
+
+    The error adds up over the turns. The step is used as given all the same.
+    """
     per_turn = max(round(360 / step_deg), 1)
     rounded = any(abs(round(360 / per_turn, digits) - step_deg) < 1e-9 for digits in range(2, 9))
     slip_deg = abs(per_turn * step_deg - 360) * (geometry.views - 1) / per_turn
-    if not rounded or geometry.views < 2 * per_turn or slip_deg < ALIKE_DEG:
+    if not rounded or geometry.views < 2 * per_turn or slip_deg < SAME_ANGLE_DEG:
         return []
     return [
         f"geometry.angle_step_deg: {step_deg:.8g} looks like 360 / {per_turn} rounded, which "
@@ -54,10 +58,11 @@ def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
     ]
 
 
-def about_offset(mismatch: Mismatch, framing: Framing) -> tuple[float, list[str]]:
-    """Return the kept channels' offset: the best one if it is to be found, else the one given.
+def about_offset(mismatch: ConjugateMismatch, framing: Framing) -> tuple[float, list[str]]:
+    """Return the offset to use, in kept and binned channels, and any warnings about it.
 
-    The warnings give offsets as a spec does.
+    It is the one that fits best if the spec says "auto", and otherwise the one given. The warnings
+    state offsets as a spec does, for the whole detector.
     """
     given, best = mismatch.geometry.channel_offset, mismatch.best()
     if best is None or mismatch(best) > 0.3:
@@ -77,6 +82,7 @@ def about_offset(mismatch: Mismatch, framing: Framing) -> tuple[float, list[str]
 
 
 def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
+    """Return warnings for a truncated object, and for slices that were not fully sampled."""
     notes = []
     if layout.truncated:
         notes.append(
@@ -97,7 +103,13 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
 
 
 def about_fit(problem: Problem, recon: Recon, result: Result) -> tuple[float | None, list[str]]:
-    """The residual's share of the data, beyond the noise. Weights are inverse variances."""
+    """Return the share of the data that the image leaves unexplained, and a warning if it is large.
+
+    The share is the weighted rms of the residual, less what noise explains, over that of the line
+    integrals. The weights are inverse variances. The share is None where it would say nothing of
+    the geometry: without least squares, without an FBP start, after few iterations, or with a
+    strong prior.
+    """
     statistics = problem.term.statistics if isinstance(problem.term, LinearTerm) else None
     fitted = recon.start in ("auto", "fbp") and result.iterations >= 3 and recon.strength <= 2
     if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:

@@ -1,9 +1,9 @@
-"""CT on arrays in memory, for notebooks: no files, no store and no Prefect."""
+"""These functions run CT on arrays in memory, for notebooks, without files, a store or Prefect."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from sinoflow.pipeline.arguments import check_kind, shaped
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
-from sinoflow.pipeline.ct.layout import Layout, Shadow, check_overlap, plan_layout
+from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
 from sinoflow.pipeline.ct.needs import needs_of
-from sinoflow.pipeline.ct.preprocess.calibrate import Raw, calibrate
-from sinoflow.pipeline.ct.preprocess.given import DATA_KEYS, frames_of
+from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
+from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.reconstruct import (
     Sinogram,
-    filtered_image,
+    fbp_image,
     problem_of,
     settled,
     space_for,
@@ -35,11 +35,14 @@ from sinoflow.pipeline.parallel.memory import check_memory
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
-from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.result import Result
+from sinoflow.pipeline.solve.problem import Potential, Problem
+from sinoflow.pipeline.solve.result import Result, Settings
 from sinoflow.pipeline.spec.ct import Calibration, CtRecon, Tilt
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import checked_arguments
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 class _Detector(Table):
@@ -50,9 +53,10 @@ _SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields}
 
 
 class Projector:
-    """The matched CT pair, between (z, y, x) images and (view, row, channel) line integrals.
+    """A forward projector A and its exact transpose, for one scan and one grid.
 
-    A voxel or a ray that is masked, or NaN, counts as 0.
+    A maps a (z, y, x) image in 1/mm to (view, row, channel) line integrals. A voxel or a ray that
+    is masked, or NaN, counts as 0.
     """
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
@@ -68,15 +72,17 @@ class Projector:
         self._kernels = SlabProjector.whole(geometry, grid)
 
     def forward(self, image: ArrayLike) -> Array:
+        """Return Ax, the (view, row, channel) line integrals of a (z, y, x) image in 1/mm."""
         columns = to_columns(_without_gaps(image, "image", self.grid.shape))
         return np.ascontiguousarray(self._kernels.forward(columns).transpose(0, 2, 1))
 
     def back(self, data: ArrayLike) -> Array:
+        """Return Aᵀy, the unfiltered (z, y, x) back projection of (view, row, channel) data."""
         rays = _without_gaps(data, "data", self.geometry.shape)
         return from_columns(self._kernels.back(rays.transpose(0, 2, 1)))
 
-    def operator(self) -> Any:
-        """As a scipy.sparse.linalg.LinearOperator on flattened arrays."""
+    def operator(self) -> "LinearOperator":
+        """Return A as a `scipy.sparse.linalg.LinearOperator`, which acts on flattened arrays."""
         from scipy.sparse.linalg import LinearOperator
 
         return LinearOperator(
@@ -94,20 +100,22 @@ def _without_gaps(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True)
 class Reconstruction:
+    """A reconstructed CT image, with a record of how it was made."""
+
     image: Array  # (z, y, x), in 1/mm
-    costs: list[float]  # before each iteration
-    passes: float
-    settings: dict[str, Any]  # what was chosen from the data
+    costs: list[float]  # the cost before each iteration
+    passes: float  # forward plus back projections of all the data, divided by two
+    settings: Settings  # what was chosen from the data
     warnings: list[str]
     findings: dict[str, float] = field(default_factory=dict)  # of the calibration, as in run.json
 
 
 @dataclass(frozen=True)
-class Measured:
-    """A calibrated scan in memory, to be reconstructed in any number of ways."""
+class CalibratedScan:
+    """A calibrated scan in memory, which can be reconstructed in any number of ways."""
 
     sinogram: Sinogram
-    shadow: Shadow
+    outline: Outline
     grid: Grid
     warnings: tuple[str, ...]
     calibration: Calibration
@@ -116,10 +124,10 @@ class Measured:
     @classmethod
     def of(
         cls, geometry: Geometry, grid: Grid, data: ArrayLike, flat: object, **keys: object
-    ) -> "Measured":
-        """`data` are counts, or with no `flat` line integrals.
+    ) -> "CalibratedScan":
+        """Calibrate (view, row, channel) counts, or line integrals if `flat` is None.
 
-        The keywords are those of [data] and [calibrate], and `detector_tilt_deg`.
+        The keywords are the keys of [data] and [calibrate], and `detector_tilt_deg`.
         """
         check_kind(geometry, Geometry, "geometry")
         check_kind(grid, Grid, "grid")
@@ -141,9 +149,9 @@ class Measured:
             stop = min(start + frames.step, views)
             for name, values in corrector.arrays(start, stop, has_scatter).items():
                 arrays[name][start:stop] = framing.upright(values, geometry).transpose(0, 2, 1)
-        logs = arrays["line_integrals"]
-        shadow = Shadow.of(logs.transpose(0, 2, 1))
-        mismatch = mismatch_of(geometry, logs.__getitem__, shadow.across.sum(axis=1))
+        line_integrals = arrays["line_integrals"]
+        outline = Outline.of(line_integrals.transpose(0, 2, 1))
+        mismatch = mismatch_of(geometry, line_integrals.__getitem__, outline.by_channel.sum(axis=1))
         offset, notes = advice.about_offset(mismatch, framing)
         geometry = replace(geometry, channel_offset=offset)
         sinogram = Sinogram(
@@ -157,31 +165,33 @@ class Measured:
         )
         warnings = (*corrector.warnings, *advice.about_angles(geometry), *notes)
         findings = corrector.findings | {"channel_offset": framing.spec_offset(offset)}
-        return cls(sinogram, shadow, grid, warnings, calibration, findings)
+        return cls(sinogram, outline, grid, warnings, calibration, findings)
 
-    def posed(self, **settings: Any) -> "Posed":
-        """With the keys of [recon]."""
+    def prepare(self, **settings: object) -> "PreparedScan":
+        """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
         sinogram, given = self.sinogram, checked_arguments(CtRecon, settings, "recon")
         noisy = self.calibration.electronic_noise > 0
         recon = settled(given, sinogram.geometry, sinogram.has_scatter, noisy)
-        layout = plan_layout(sinogram.geometry, self.shadow, self.grid, recon.extend)
+        layout = plan_layout(sinogram.geometry, self.outline, self.grid, recon.extend)
         check_memory(
             needs_of(sinogram.geometry, layout, recon)[1],
             "The grid, once it is extended to hold the object,",
             "Use larger voxels, and check that all lengths are in mm.",
         )
         space = space_for(Cluster(), layout, recon.slabs)
-        fbp = filtered_image(sinogram, layout, space, recon)
+        fbp = fbp_image(sinogram, layout, space, recon)
         unused = unused_settings(given, recon, self.calibration)
-        return Posed(self, with_scaled_tolerance(recon, sinogram), layout, space, fbp, unused)
+        return PreparedScan(
+            self, with_scaled_tolerance(recon, sinogram), layout, space, fbp, unused
+        )
 
 
-def _raw(frames: Frames) -> Raw:
+def _raw(frames: Frames) -> RawScan:
     def views_of(name: str) -> Callable[[int, int], Array]:
         stack = frames.fields.get(name, frames.views)
         return lambda start, stop: frames.arranged(stack.read(start, stop))
 
-    raw = Raw(views_of("views"), frames.shape[0], binned=math.prod(frames.data.bin))
+    raw = RawScan(views_of("views"), frames.shape[0], binned=math.prod(frames.data.bin))
     if not frames.data.counts:
         return raw
     raw = replace(raw, flat=frames.field("flat"), dark=frames.field("dark"))
@@ -192,10 +202,10 @@ def _raw(frames: Frames) -> Raw:
 
 
 @dataclass(frozen=True)
-class Posed:
-    """A scan with its settings, its grids and its FBP image."""
+class PreparedScan:
+    """A scan that is ready for a solver: it has its settings, its grids and its FBP image."""
 
-    scan: Measured
+    scan: CalibratedScan
     recon: CtRecon
     layout: Layout
     space: Space
@@ -203,14 +213,19 @@ class Posed:
     warnings: list[str]  # about the settings
 
     def problem(self) -> Problem:
+        """Return the data term and all else that a solver needs."""
         return problem_of(self.scan.sinogram, self.layout, self.fbp, self.space, self.recon)
 
     def cropped(self, image: Blocks) -> Array:
+        """Return a solver's image as a (z, y, x) array on the grid that was asked for."""
         return resample(self.space.join(image), self.layout.grid, self.layout.output)
 
     def solve(
-        self, watch: Callable[[Result], None] | None = None, potential: Any = None
+        self,
+        watch: Callable[[Result], None] | None = None,
+        potential: Callable[[float], Potential] | None = None,
     ) -> Reconstruction:
+        """Run the method and return its result. `watch` is given the results along the way."""
         warnings = [
             *self.warnings,
             *self.scan.warnings,
@@ -234,14 +249,14 @@ def reconstruct_ct(
     data: ArrayLike,
     flat: ArrayLike | None = None,
     *,
-    potential: Callable[[float], Any] | None = None,
-    **recon: Any,
+    potential: Callable[[float], Potential] | None = None,
+    **recon: object,
 ) -> Reconstruction:
-    """From (view, row, channel) counts and their flat field, or from line integrals alone.
+    """Reconstruct a (z, y, x) image in 1/mm from (view, row, channel) data.
 
-    `flat` is a number, a frame, a stack of frames or "auto". Keywords are the keys of [recon],
-    [calibrate] and [data], and `detector_tilt_deg`. `potential` makes a prior of your own from the
-    edge threshold.
+    The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or
+    "auto". Otherwise they are line integrals. The keywords are the keys of [recon], [calibrate] and
+    [data], and `detector_tilt_deg`. `potential` makes a prior of your own from the edge threshold.
     """
     known = _SCAN_KEYS | set(CtRecon.model_fields)
     for name in recon:
@@ -253,5 +268,5 @@ def reconstruct_ct(
         )
     keys = {name.lower(): recon.pop(name) for name in list(recon) if name.lower() in _SCAN_KEYS}
     checked_arguments(CtRecon, recon, "recon")  # before the data are read
-    scan = Measured.of(geometry, grid, data, flat, **keys)
-    return scan.posed(**recon).solve(potential=potential)
+    scan = CalibratedScan.of(geometry, grid, data, flat, **keys)
+    return scan.prepare(**recon).solve(potential=potential)

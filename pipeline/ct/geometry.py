@@ -1,9 +1,9 @@
-"""Where the source and every detector pixel are, at every view."""
+"""A `Geometry` says where the source and every detector pixel are, at every view."""
 
 import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -83,94 +83,96 @@ class Geometry:
 
     @property
     def offset_is_auto(self) -> bool:
-        """Whether `channel_offset` was given as "auto"."""
+        """Return whether `channel_offset` was given as "auto"."""
         return isinstance(self.channel_offset, _UnknownOffset)
 
     @property
     def views(self) -> int:
+        """Return the number of views."""
         return len(self.angles_deg)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(view, row, channel), as in users' files."""
+        """Return the data's shape as (view, row, channel), which is the order in users' files."""
         return self.views, self.rows, self.channels
 
     @property
     def magnification(self) -> float:
-        """From the axis to the detector, across the channels."""
+        """Return the factor by which a width at the axis is enlarged on the detector."""
         parallel = self.beam == "parallel"
         return 1.0 if parallel else self.source_to_detector_mm / self.source_to_axis_mm
 
     @property
     def axis_channel_mm(self) -> float:
-        """A channel's width at the axis."""
+        """Return a channel's width, scaled to the rotation axis."""
         return self.channel_mm / self.magnification
 
     @property
     def axis_row_mm(self) -> float:
-        """A row's height at the axis."""
+        """Return a row's height, scaled to the rotation axis."""
         return self.row_mm / self.magnification if self.beam == "cone" else self.row_mm
 
     @cached_property
     def is_helical(self) -> bool:
-        """Whether the source moves along z by more than a wobble."""
+        """Return whether the source travels along z by over a quarter of the beam's height."""
         return bool(np.ptp(self.z_mm) > 0.25 * self.rows * self.axis_row_mm)
 
     @property
     def feed_mm_per_rad(self) -> float:
-        """dz/dθ, fitted over the scan."""
+        """Return the table feed dz/dθ, from a straight line fitted over the scan."""
         turned = np.unwrap(np.radians(self.angles_deg))
         return float(np.polyfit(turned, self.z_mm, 1)[0]) if np.ptp(turned) > 0 else 0.0
 
     @property
     def end_inset_mm(self) -> float:
-        """From an end of the source's path inward to the first slice that is seen from all
-        sides.
+        """Return how far inside the source's z range the fully sampled slices begin.
+
+        It is negative where they reach beyond that range, as on a circular scan.
         """
         fan_rad = abs(self.fan_rad(np.array([0, self.channels - 1]))).max()
         travel_mm = (np.pi + 2 * fan_rad) * abs(self.feed_mm_per_rad) if self.is_helical else 0
         return float(travel_mm - self.rows * self.axis_row_mm / 2)
 
-    def across_mm(self, channel: Any) -> Array:
-        """From the central ray to a channel's centre, along the detector."""
+    def across_mm(self, channel: float | Array) -> Array:
+        """Return the signed distance along the detector from the central ray to each channel."""
         return np.asarray(channel - (self.channels - 1) / 2 + self.channel_offset) * self.channel_mm
 
-    def height_mm(self, row: Any) -> Array:
-        """From the central ray to a row's centre."""
+    def height_mm(self, row: float | Array) -> Array:
+        """Return the signed height of each row's centre above the central ray, at the detector."""
         return np.asarray(row - (self.rows - 1) / 2 + self.row_offset) * self.row_mm
 
-    def fan_rad(self, channel: Any) -> Array:
-        """The angle from the central ray to a channel's ray."""
+    def fan_rad(self, channel: float | Array) -> Array:
+        """Return the fan angle γ between the central ray and each channel's ray."""
         if self.beam == "parallel":
             return np.zeros(np.shape(channel))
         tangent = self.across_mm(channel) / self.source_to_detector_mm
         return tangent if self.detector == "curved" else np.arctan(tangent)
 
     def channel_at(self, fan_rad: Array) -> Array:
-        """The inverse of `fan_rad`."""
+        """Return the fractional channel at each fan angle. This is the inverse of `fan_rad`."""
         tangent = fan_rad if self.detector == "curved" else np.tan(fan_rad)
         across = tangent * self.source_to_detector_mm / self.channel_mm
         return across + (self.channels - 1) / 2 - self.channel_offset
 
-    def reach_mm(self, channel: Any) -> Array:
-        """From the source to a channel, in the plane."""
+    def reach_mm(self, channel: float | Array) -> Array:
+        """Return the distance from the source to each channel, in the transaxial plane."""
         if self.detector == "curved":
             return np.full(np.shape(channel), float(self.source_to_detector_mm))
         return np.hypot(self.source_to_detector_mm, self.across_mm(channel))
 
-    def miss_mm(self, channel: Any) -> Array:
-        """By how much a channel's ray misses the axis, signed."""
+    def miss_mm(self, channel: float | Array) -> Array:
+        """Return the signed distance of each channel's ray from the axis: R sin γ for a fan."""
         if self.beam == "parallel":
             return self.across_mm(channel)
         return self.source_to_axis_mm * np.sin(self.fan_rad(channel))
 
     @property
     def field_radius_mm(self) -> float:
-        """The circle that the detector's longer side sweeps."""
+        """Return the radius of the field of view, which the detector's longer side sweeps."""
         return float(abs(self.miss_mm(np.array([-0.5, self.channels - 0.5]))).max())
 
     def z_span_mm(self, radius_mm: float) -> tuple[Array, Array]:
-        """For each view, the lowest and highest z that it sees within a radius of the axis."""
+        """Return the lowest and the highest z that each view sees within a radius of the axis."""
         edges_mm = self.height_mm(np.array([-0.5, self.rows - 0.5]))[:, None]
         slack_mm = abs(self.source_shift_mm[:, 2])
         if self.beam == "cone":
@@ -183,7 +185,7 @@ class Geometry:
         return self.z_mm + edges_mm.min() - slack_mm, self.z_mm + edges_mm.max() + slack_mm
 
     def field_grid(self) -> Grid:
-        """The grid that covers the field at the detector's resolution."""
+        """Return the grid that covers the field of view at the detector's resolution."""
         across = math.ceil(2 * self.field_radius_mm / self.axis_channel_mm - 1e-6)
         middle_mm = self.row_offset * self.axis_row_mm + (self.z_mm.min() + self.z_mm.max()) / 2
         slices = self.rows
@@ -192,12 +194,15 @@ class Geometry:
         voxel_mm = self.axis_channel_mm, self.axis_channel_mm, self.axis_row_mm
         return Grid((across, across, slices), voxel_mm, (0, 0, middle_mm))
 
-    def select(self, views: Any) -> "Geometry":
-        """The same scan with only these views."""
+    def select(self, views: slice | Array) -> "Geometry":
+        """Return the same scan with only these views."""
         return self._derived(**{name: getattr(self, name)[views] for name in _PER_VIEW})
 
     def cropped(self, rows: tuple[int, int], channels: tuple[int, int]) -> "Geometry":
-        """Pixels start to stop, each where it was. A range past the ends adds pixels."""
+        """Return the scan with only the rows and channels from each start up to each stop.
+
+        Every pixel stays where it was. A range that passes the detector's ends adds pixels.
+        """
         return self._derived(
             rows=rows[1] - rows[0],
             channels=channels[1] - channels[0],
@@ -206,7 +211,7 @@ class Geometry:
         )
 
     def binned(self, rows: int, channels: int) -> "Geometry":
-        """Pixels merged in blocks from the first on. A remainder is dropped."""
+        """Return the scan with its pixels merged in blocks of this size. A remainder is dropped."""
         whole = self.cropped(
             (0, self.rows // rows * rows), (0, self.channels // channels * channels)
         )
@@ -219,8 +224,8 @@ class Geometry:
             channel_offset=whole.channel_offset / channels,
         )
 
-    def to_plain(self) -> dict[str, Any]:
-        """As JSON holds it; `Geometry(**plain)` gives it back."""
+    def to_plain(self) -> dict[str, object]:
+        """Return the fields as JSON can hold them. `Geometry(**plain)` gives the scan back."""
         values = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if not self.source_shift_mm.any():
             values["source_shift_mm"] = self.source_shift_mm[:1]

@@ -1,4 +1,4 @@
-"""The grids to reconstruct on: the one asked for, grown to hold all that its rays pass through.
+"""The layout is the grid that was asked for, grown to hold all that its rays pass through.
 
 What lies outside the grid would otherwise be piled onto its rim and its end slices (Keesing 2009,
 ch. 4). Rays that miss the grid's slices are left out.
@@ -6,66 +6,97 @@ ch. 4). Rays that miss the grid's slices are left out.
 
 import math
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from sinoflow.pipeline.ct.analytic.filters import fade_lengths
+from sinoflow.pipeline.ct.analytic.filters import falloff_lengths
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.projector.model import crossing
-from sinoflow.pipeline.ct.projector.slab import orbit_mm
+from sinoflow.pipeline.ct.projector.model import rays_through
+from sinoflow.pipeline.ct.projector.slab import max_radius_mm
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array, Grid
 
-SHADOW_SHARE = 0.04  # of the deepest shadow; less is taken for air
+OBJECT_SHARE = 0.04  # a line integral under this share of the largest is taken for air
 MARGIN = 8  # fine voxels kept around the output, inside a coarse field
 BANDS = 8
-COARSE_VOXELS = 1 << 23  # always affordable
+COARSE_VOXELS = 1 << 23  # a coarse grid may always have this many
 FINEST_VOXEL = 0.01  # of a channel's width at the axis; anything less is in another unit
 
 
 @dataclass(frozen=True)
-class Shadow:
-    """The line integrals' outline: their greatest band mean, by (view, channel) and (view, row)."""
+class Outline:
+    """A summary of the line integrals that shows where the object lies on the detector.
 
-    across: Array
-    along: Array
+    `by_channel` is (view, channel), and holds the greatest mean line integral of any band of rows.
+    `by_row` is (view, row), and holds the same of any band of channels.
+    """
+
+    by_channel: Array
+    by_row: Array
     views: Array | None = None  # the views that these are, if they are only a sample
 
     @classmethod
-    def of(cls, logs: Array) -> "Shadow":
-        """From (view, row, channel)."""
+    def of(cls, line_integrals: Array) -> "Outline":
+        """Return the outline of (view, row, channel) line integrals."""
 
-        def deepest(axis: int, bands: int) -> Array:
-            parts = np.array_split(logs, min(bands, logs.shape[axis]), axis)
+        def greatest_band_mean(axis: int, bands: int) -> Array:
+            parts = np.array_split(line_integrals, min(bands, line_integrals.shape[axis]), axis)
             return np.asarray(np.max([part.mean(axis) for part in parts], axis=0))
 
-        return cls(deepest(1, max(min(BANDS, logs.shape[1] // 8), 1)), deepest(2, 2 * BANDS))
+        return cls(
+            greatest_band_mean(1, max(min(BANDS, line_integrals.shape[1] // 8), 1)),
+            greatest_band_mean(2, 2 * BANDS),
+        )
 
-    def outline(self) -> tuple[Array, float]:
-        """`across` with less noise, and the level above which it is the object."""
+    def smoothed(self) -> tuple[Array, float]:
+        """Return `by_channel` with less noise, and the threshold above which it is the object."""
         from scipy.ndimage import uniform_filter
 
-        smooth = uniform_filter(self.across, (3 if self.views is None else 1, 3), mode="nearest")
-        noise = 1.5 * np.median(abs(self.across - smooth)[:, [1, -2]])
-        return smooth, float(max(SHADOW_SHARE * np.percentile(smooth, 99.9), 2.5 * noise, 1e-30))
+        smooth = uniform_filter(
+            self.by_channel, (3 if self.views is None else 1, 3), mode="nearest"
+        )
+        noise = 1.5 * np.median(abs(self.by_channel - smooth)[:, [1, -2]])
+        return smooth, float(max(OBJECT_SHARE * np.percentile(smooth, 99.9), 2.5 * noise, 1e-30))
+
+
+class _PlainGrid(TypedDict):
+    size: tuple[int, int, int]
+    voxel_mm: tuple[float, float, float]
+    centre_mm: tuple[float, float, float]
+
+
+class _PlainLayout(TypedDict):
+    output: _PlainGrid
+    grid: _PlainGrid
+    outer: _PlainGrid | None
+    radius_mm: float
+    truncated: bool
+    views: list[int]
+    rows: list[int]
 
 
 @dataclass(frozen=True)
 class Layout:
-    output: Grid
-    grid: Grid  # holds the output's voxels
-    outer: Grid | None
+    """The grids that a reconstruction works on, and the views and rows that it uses."""
+
+    output: Grid  # the grid that was asked for
+    grid: Grid  # the working grid, which holds the output's voxels
+    outer: Grid | None  # a coarse grid around it, for the rest of the object
     radius_mm: float  # of the support
-    truncated: bool
-    views: tuple[int, int]
+    truncated: bool  # whether the object leaves the field of view
+    views: tuple[int, int]  # the first, and one past the last; likewise for the rows
     rows: tuple[int, int]
 
     def used(self, geometry: Geometry) -> Geometry:
+        """Return the geometry of only the views and rows that are used."""
         return geometry.select(slice(*self.views)).cropped(self.rows, (0, geometry.channels))
 
     def supports(self) -> list[Array]:
-        """(y, x) for each grid. The outer one leaves a hole for the first."""
+        """Return a (y, x) mask for each grid, of the voxels that may hold something.
+
+        The outer grid's mask has a hole where the working grid lies.
+        """
 
         def disc(grid: Grid) -> Array:
             reach_mm = self.radius_mm + min(grid.voxel_mm[:2]) / 2
@@ -80,14 +111,22 @@ class Layout:
         )
         return [disc(self.grid), disc(self.outer) & ~(y[:, None] & x)]
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self) -> dict[str, object]:
+        """Return the fields as JSON can hold them."""
         return asdict(self)
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Layout":
-        grids = {k: Grid(**plain[k]) if plain[k] else None for k in ("output", "grid", "outer")}
-        fields: dict[str, Any] = plain | grids | {k: tuple(plain[k]) for k in ("views", "rows")}
-        return cls(**fields)
+    def from_plain(cls, plain: _PlainLayout) -> "Layout":
+        """Return the layout that `to_plain` described."""
+        return cls(
+            Grid(**plain["output"]),
+            Grid(**plain["grid"]),
+            Grid(**plain["outer"]) if plain["outer"] else None,
+            plain["radius_mm"],
+            plain["truncated"],
+            (plain["views"][0], plain["views"][1]),
+            (plain["rows"][0], plain["rows"][1]),
+        )
 
 
 def check_voxels(geometry: Geometry, grid: Grid) -> None:
@@ -103,6 +142,7 @@ def check_voxels(geometry: Geometry, grid: Grid) -> None:
 
 
 def check_overlap(geometry: Geometry, grid: Grid) -> None:
+    """Refuse a grid that lies outside the scan, has too few voxels, or has implausible ones."""
     check_voxels(geometry, grid)
     low_mm, high_mm = geometry.z_span_mm(geometry.field_radius_mm)
     bottom_mm = grid.low_edge_mm(2)
@@ -130,25 +170,30 @@ def check_overlap(geometry: Geometry, grid: Grid) -> None:
         )
 
 
-def plan_layout(geometry: Geometry, shadow: Shadow, output: Grid, extend: str) -> Layout:
-    outline, threshold = shadow.outline()
-    reach_mm, truncated = _object_radius_mm(geometry, outline, threshold)
+def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str) -> Layout:
+    """Return the layout for the grid `output`, given where the object lies.
+
+    `extend` says what is added where the object is wider than the grid: a "coarse" grid around it,
+    more "fine" voxels, or "none". Slices are added too, unless it is "none".
+    """
+    smoothed, threshold = outline.smoothed()
+    reach_mm, truncated = _object_radius_mm(geometry, smoothed, threshold)
     radius_mm = geometry.field_radius_mm
     if truncated:
         inscribed_mm = min(output.size[axis] * output.voxel_mm[axis] / 2 for axis in (0, 1))
         radius_mm = reach_mm = max(
-            min(max(reach_mm, inscribed_mm), 0.75 * orbit_mm(geometry)), radius_mm
+            min(max(reach_mm, inscribed_mm), 0.75 * max_radius_mm(geometry)), radius_mm
         )
-    seen, rows = crossing(geometry, np.arange(geometry.views), output, radius_mm)
+    seen, rows = rays_through(geometry, np.arange(geometry.views), output, radius_mm)
     views = (int(seen[0]), int(seen[-1]) + 1) if geometry.is_helical else (0, geometry.views)
     layout = Layout(output, output, None, radius_mm, truncated, views, rows)
     if extend == "none":
         return layout
-    known = np.arange(geometry.views) if shadow.views is None else shadow.views
+    known = np.arange(geometry.views) if outline.views is None else outline.views
     nearest = np.interp(np.arange(*views), known, np.arange(len(known))).round().astype(int)
-    lit = (shadow.along[:, slice(*rows)] > threshold / 2)[nearest]
-    grid = _grown(output, 2, *_z_reach_mm(layout.used(geometry), lit, reach_mm))
-    if not truncated and _holds_shadow(geometry.select(known), grid, outline > threshold):
+    in_object = (outline.by_row[:, slice(*rows)] > threshold / 2)[nearest]
+    grid = _grown(output, 2, *_z_reach_mm(layout.used(geometry), in_object, reach_mm))
+    if not truncated and _covers_object(geometry.select(known), grid, smoothed > threshold):
         return replace(layout, grid=grid)
     whole = _grown(_grown(grid, 0, -reach_mm, reach_mm), 1, -reach_mm, reach_mm)
     growth = whole.size[0] * whole.size[1] / (grid.size[0] * grid.size[1])
@@ -168,42 +213,42 @@ def plan_layout(geometry: Geometry, shadow: Shadow, output: Grid, extend: str) -
 
 
 def _grown(grid: Grid, axis: int, low_mm: float, high_mm: float) -> Grid:
-    """The grid with whole voxels added until it spans the range."""
+    """Return the grid with whole voxels added along an axis until it spans the range."""
     low, high = ((end - grid.low_edge_mm(axis)) / grid.voxel_mm[axis] for end in (low_mm, high_mm))
     return grid.part(
         axis, min(math.floor(low + 1e-3), 0), max(math.ceil(high - 1e-3), grid.size[axis])
     )
 
 
-def _object_radius_mm(geometry: Geometry, outline: Array, threshold: float) -> tuple[float, bool]:
-    """How far the object reaches from the axis, and whether that is beyond the field."""
+def _object_radius_mm(geometry: Geometry, smoothed: Array, threshold: float) -> tuple[float, bool]:
+    """Return how far the object reaches from the axis, and whether that is beyond the field."""
     ends = np.array([-0.5, geometry.channels - 0.5])
-    outer = (
-        abs(geometry.miss_mm(ends)) > 0.8 * geometry.field_radius_mm
-    )  # not a half fan's short side
-    cut = (outline[:, [0, -1]] > 1.5 * threshold).mean(axis=0) > 0.01
+    # The object always passes the short side of an offset detector, so that side does not count.
+    outer = abs(geometry.miss_mm(ends)) > 0.8 * geometry.field_radius_mm
+    cut = (smoothed[:, [0, -1]] > 1.5 * threshold).mean(axis=0) > 0.01
     if not (cut & outer).any():
-        lit = np.flatnonzero((outline > threshold).any(axis=0))
-        reach_mm = abs(geometry.miss_mm(lit)).max(initial=0) + 4 * geometry.axis_channel_mm
+        in_object = np.flatnonzero((smoothed > threshold).any(axis=0))
+        reach_mm = abs(geometry.miss_mm(in_object)).max(initial=0) + 4 * geometry.axis_channel_mm
         return float(min(1.05 * reach_mm, geometry.field_radius_mm)), False
-    lengths = fade_lengths(outline, geometry.channels // 2)
+    lengths = falloff_lengths(smoothed, geometry.channels // 2)
     beyond = max(
         np.percentile(length, 99) for length, use in zip(lengths, outer, strict=True) if use
     )
     return float(geometry.field_radius_mm + (beyond + 4) * geometry.axis_channel_mm), True
 
 
-def _z_reach_mm(geometry: Geometry, lit: Array, radius_mm: float) -> tuple[float, float]:
-    """The z range of the rays that meet the object."""
+def _z_reach_mm(geometry: Geometry, in_object: Array, radius_mm: float) -> tuple[float, float]:
+    """Return the z range of the rays that meet the object, which a (view, row) mask marks."""
     low_mm, high_mm = np.inf, -np.inf
-    for row in np.flatnonzero(lit.any(axis=0)).tolist():
+    for row in np.flatnonzero(in_object.any(axis=0)).tolist():
         low, high = geometry.cropped((row, row + 1), (0, geometry.channels)).z_span_mm(radius_mm)
-        low_mm, high_mm = min(low_mm, low[lit[:, row]].min()), max(high_mm, high[lit[:, row]].max())
-    return (low_mm, high_mm) if lit.any() else (1e30, -1e30)
+        low_mm = min(low_mm, low[in_object[:, row]].min())
+        high_mm = max(high_mm, high[in_object[:, row]].max())
+    return (low_mm, high_mm) if in_object.any() else (1e30, -1e30)
 
 
-def _holds_shadow(geometry: Geometry, grid: Grid, lit: Array) -> bool:
-    """Whether in every view the object's shadow lies within the grid's."""
+def _covers_object(geometry: Geometry, grid: Grid, in_object: Array) -> bool:
+    """Return whether the object's projection lies within the grid's in nearly every view."""
     x, y = (grid.low_edge_mm(a) + np.array([0, grid.size[a] * grid.voxel_mm[a]]) for a in (0, 1))
     corners = (x + 1j * y[:, None]).reshape(-1) * np.exp(-1j * np.radians(geometry.angles_deg))[
         :, None
@@ -214,4 +259,4 @@ def _holds_shadow(geometry: Geometry, grid: Grid, lit: Array) -> bool:
         edges = np.arctan2(corners.real, geometry.source_to_axis_mm + corners.imag)
         rays = geometry.fan_rad(channels)
     beside = (rays < edges.min(axis=1, keepdims=True)) | (rays > edges.max(axis=1, keepdims=True))
-    return bool((lit & beside).any(axis=1).mean() < 0.005)
+    return bool((in_object & beside).any(axis=1).mean() < 0.005)

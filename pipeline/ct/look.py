@@ -1,4 +1,4 @@
-"""A few slices by FBP, straight from the files, to check a geometry before a long run."""
+"""This module makes a few slices by FBP, straight from the files, to check a geometry quickly."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,46 +8,54 @@ import numpy as np
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.layout import Shadow, check_voxels, plan_layout
-from sinoflow.pipeline.ct.preprocess.calibrate import Raw, calibrate
+from sinoflow.pipeline.ct.layout import Outline, check_voxels, plan_layout
+from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
-from sinoflow.pipeline.ct.preprocess.offset import Mismatch, mismatch_of
-from sinoflow.pipeline.ct.projector.model import crossing
+from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch, mismatch_of
+from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.spec.ct import CtScan
 
 MOST_VIEWS = 720  # of a circular scan
-MOST_SIDE = 768
+MOST_SIDE = 768  # voxels along x or y; a larger grid is made coarser
 CONTEXT_ROWS = 8  # kept on each side, for the corrections
 
 
 @dataclass(frozen=True)
 class Slice:
-    """One slice's own rays."""
+    """One slice of the image, with the calibrated rays that cross it."""
 
     geometry: Geometry
     grid: Grid
-    logs: Array  # (view, channel, row)
+    line_integrals: Array  # (view, channel, row)
     radius_mm: float  # of the object, if it is truncated
     framing: Framing
 
     def image(self, offset: float) -> Array:
-        """Reconstruct the slice at an offset that is given as in a spec."""
+        """Return the (1, y, x) FBP image in 1/mm, at a channel offset as a spec gives it."""
         space = Space(Cluster(), self.grid)
         geometry = replace(self.geometry, channel_offset=self.framing.kept_offset(offset))
         return space.join(
-            fbp(geometry, self.logs.__getitem__, space, Filtering("shepp-logan", 1, self.radius_mm))
+            fbp(
+                geometry,
+                self.line_integrals.__getitem__,
+                space,
+                Filtering("shepp-logan", 1, self.radius_mm),
+            )
         )
 
-    def mismatch(self) -> Mismatch:
-        return mismatch_of(self.geometry, self.logs.__getitem__, self.logs.sum(axis=(1, 2)))
+    def mismatch(self) -> ConjugateMismatch:
+        """Return the disagreement of the slice's conjugate rays, as a function of the offset."""
+        return mismatch_of(
+            self.geometry, self.line_integrals.__getitem__, self.line_integrals.sum(axis=(1, 2))
+        )
 
 
 def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
-    """Slices spread over the image. Only their views are read, and only their rows are kept."""
+    """Return `count` slices spread over the image. Only their views are read."""
     frames = Frames.open(scan.data)
     tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
@@ -78,17 +86,18 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
     for grid, part, (own, rows), read in zip(grids, parts, wanted, bands, strict=True):
         data = np.concatenate(part)
         band = geometry.select(own).cropped(rows, (0, geometry.channels))
-        raw = Raw.of(data, *(field[read] for field in fields))
+        raw = RawScan.of(data, *(field[read] for field in fields))
         corrector = calibrate(replace(raw, binned=math.prod(framing.bin)), scan.calibrate)
-        logs = corrector.corrected(0, len(data))[0]
-        logs = framing.starting_at(read.start, rows[0]).upright(logs, band)
-        layout = plan_layout(band, Shadow.of(logs), grid, "none")
+        line_integrals = corrector.corrected(0, len(data))[0]
+        line_integrals = framing.starting_at(read.start, rows[0]).upright(line_integrals, band)
+        layout = plan_layout(band, Outline.of(line_integrals), grid, "none")
         radius_mm = layout.radius_mm * layout.truncated
-        found.append(Slice(band, grid, logs.transpose(0, 2, 1), radius_mm, framing))
+        found.append(Slice(band, grid, line_integrals.transpose(0, 2, 1), radius_mm, framing))
     return found
 
 
 def _rays(geometry: Geometry, grid: Grid) -> tuple[Array, tuple[int, int]]:
+    """Return the views and the range of rows that FBP needs for a grid of one slice."""
     views = np.arange(geometry.views)
     if geometry.is_helical:
         feed_mm = 2 * np.pi * abs(geometry.feed_mm_per_rad)
@@ -96,5 +105,5 @@ def _rays(geometry: Geometry, grid: Grid) -> tuple[Array, tuple[int, int]]:
         nearest_mm = np.clip(grid.centre_mm[2], geometry.z_mm.min(), geometry.z_mm.max())
         return views[abs(geometry.z_mm - nearest_mm) < reach_mm], (0, geometry.rows)
     views = views[:: -(-geometry.views // MOST_VIEWS)]
-    start, stop = crossing(geometry, views, grid, geometry.field_radius_mm)[1]
+    start, stop = rays_through(geometry, views, grid, geometry.field_radius_mm)[1]
     return views, (max(start - CONTEXT_ROWS, 0), min(stop + CONTEXT_ROWS, geometry.rows))

@@ -1,11 +1,11 @@
-"""Rough needs of a CT run, from its sizes and the outline of a few views."""
+"""These functions estimate a CT run's time, memory and disk from its sizes and a few views."""
 
 import math
 
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.layout import Layout, Shadow, plan_layout
+from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.grid import Array, Grid
@@ -15,7 +15,7 @@ from sinoflow.pipeline.spec.ct import CtRecon
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
 BASE_BYTES = 600 << 20
 USUAL_ITERATIONS = 12
-FEW_VOXELS = 1 << 22  # so few change the estimate too little to read any data for it
+FEW_VOXELS = 1 << 22  # for a smaller grid, no data are read to refine the estimate
 SAMPLE_VIEWS = 16
 
 
@@ -23,16 +23,16 @@ def expected_layout(
     frames: Frames, geometry: Geometry, framing: Framing, output: Grid, extend: str
 ) -> Layout:
     """Foresee the grids that a run will work on, before the scan has been calibrated."""
-    across = np.zeros((1, geometry.channels))
-    across[:, 3:-3] = 1
-    filling = Shadow(across, np.ones((1, geometry.rows)), np.array([0]))
+    by_channel = np.zeros((1, geometry.channels))
+    by_channel[:, 3:-3] = 1
+    filling = Outline(by_channel, np.ones((1, geometry.rows)), np.array([0]))
     layout = plan_layout(geometry, filling, output, extend)
     if extend == "none" or _voxels(layout) < FEW_VOXELS:
         return layout
-    return plan_layout(geometry, _sampled_shadow(frames, geometry, framing), output, extend)
+    return plan_layout(geometry, _sampled_outline(frames, geometry, framing), output, extend)
 
 
-def _sampled_shadow(frames: Frames, geometry: Geometry, framing: Framing) -> Shadow:
+def _sampled_outline(frames: Frames, geometry: Geometry, framing: Framing) -> Outline:
     """Return the outline of a few uncorrected views."""
 
     def first_frame(name: str) -> Array:
@@ -41,15 +41,16 @@ def _sampled_shadow(frames: Frames, geometry: Geometry, framing: Framing) -> Sha
 
     views = np.unique(np.linspace(0, geometry.views - 1, SAMPLE_VIEWS).astype(int))
     levels = [first_frame(name) for name in ("flat", "dark")] if frames.data.counts else []
-    shadows = []
-    for _, logs in frames.chunks(frames.views.select(views)):
+    outlines = []
+    for _, line_integrals in frames.chunks(frames.views.select(views)):
         if levels:
             with np.errstate(divide="ignore", invalid="ignore"):
-                logs = -np.log((logs - levels[1]) / (levels[0] - levels[1]))
-        logs = np.nan_to_num(logs.astype(np.float32), posinf=0, neginf=0)
-        shadows.append(Shadow.of(framing.upright(logs, geometry)))
-    across, along = np.vstack([s.across for s in shadows]), np.vstack([s.along for s in shadows])
-    return Shadow(across, along, views)
+                line_integrals = -np.log((line_integrals - levels[1]) / (levels[0] - levels[1]))
+        line_integrals = np.nan_to_num(line_integrals.astype(np.float32), posinf=0, neginf=0)
+        outlines.append(Outline.of(framing.upright(line_integrals, geometry)))
+    by_channel = np.vstack([outline.by_channel for outline in outlines])
+    by_row = np.vstack([outline.by_row for outline in outlines])
+    return Outline(by_channel, by_row, views)
 
 
 def _voxels(layout: Layout) -> int:
@@ -57,7 +58,7 @@ def _voxels(layout: Layout) -> int:
 
 
 def needs_of(geometry: Geometry, layout: Layout, recon: CtRecon) -> tuple[float, int, int]:
-    """Seconds on two cores, and bytes of memory and of disk."""
+    """Return the seconds on two cores, the bytes of memory and the bytes of disk of a run."""
     rays, voxels = math.prod(geometry.shape), _voxels(layout)
     width = sum(max(grid.size[:2]) for grid in (layout.grid, layout.outer) if grid)
     projection_s = rays * width / STEPS_PER_S / 3

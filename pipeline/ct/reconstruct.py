@@ -1,4 +1,4 @@
-"""A calibrated CT scan as a problem for the solvers."""
+"""This module turns a calibrated CT scan into an FBP image and a problem for the solvers."""
 
 import math
 from collections.abc import Callable
@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from sinoflow.pipeline.ct.analytic.ends import sampled_slices, with_ends
+from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_slices
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, extra_channels
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.calibrate import SCALED_PEAK
 from sinoflow.pipeline.ct.projector.model import CtModel
-from sinoflow.pipeline.ct.projector.scaled import Scaled
-from sinoflow.pipeline.ct.projector.views import alike
+from sinoflow.pipeline.ct.projector.scaled import ScaledModel
+from sinoflow.pipeline.ct.projector.views import view_groups
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
@@ -35,17 +35,18 @@ SLAB_VOXELS = 1 << 26
 # Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they
 # ring at its edge and slow the solver.
 MODEL_ERROR = 1.0
-FEATHERED_SHARE = 0.15  # of a helical detector's height, at each end
+FEATHERED_SHARE = 0.15  # the share of a helical scan's rows, at each end, whose weights taper
 ONE_GRID_METHODS = ("icd", "abcd")
 PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
 
 @dataclass(frozen=True)
 class Sinogram:
-    """read(name, views) gives "line_integrals", "counts" or "scatter" as (view, channel, row).
+    """A calibrated scan, whose views are read when they are needed.
 
-    Counts are the primary photons, with a mean of blank · exp(−log_scale · line integral), and NaN
-    where a ray was not measured. `blank` is (channel, row) in photons, 0 for a bad pixel.
+    read(name, views) gives "line_integrals", "counts" or "scatter" as (view, channel, row). Counts
+    are the primary photons, with a mean of blank · exp(−log_scale · line integral), and NaN where a
+    ray was not measured. `blank` is (channel, row) in photons, and 0 for a bad pixel.
     """
 
     geometry: Geometry
@@ -57,12 +58,16 @@ class Sinogram:
     log_scale: float = 1.0
 
     def within(self, layout: Layout) -> "Sinogram":
+        """Return the sinogram of only the views and rows that the layout uses."""
         read = partial(_read_within, self.read, layout.views[0], slice(*layout.rows))
         blank = np.ascontiguousarray(self.blank[:, slice(*layout.rows)])
         return replace(self, geometry=layout.used(self.geometry), read=read, blank=blank)
 
     def with_missing(self, layout: Layout) -> "Sinogram":
-        """With the rays that a complete scan would have had, as NaN (Keesing 2009, §4.2)."""
+        """Return the sinogram with the rays that a complete scan would have had added as NaN.
+
+        These are the rays that Method 2 estimates (Keesing 2009, §4.2).
+        """
         geometry, sides = self.geometry, extra_channels(self.geometry, layout.radius_mm)
         wide = geometry.cropped((0, geometry.rows), (-sides[0], geometry.channels + sides[1]))
         extra = 0
@@ -101,7 +106,11 @@ def _read_with_missing(
 
 
 def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) -> CtRecon:
-    """The table with all that follows from the method and the geometry, or why it cannot work."""
+    """Return [recon] with the defaults that follow from the method and the geometry filled in.
+
+    Settings that cannot work together are refused. `noisy` says whether the spec gives an
+    electronic noise.
+    """
     if (
         recon.detector_blur_mm
         and recon.statistics is None
@@ -139,7 +148,7 @@ def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) 
         if geometry.is_helical
         else 1
     )
-    directions = int(min(alike(geometry).max() + 1, geometry.views / turns + 1))
+    directions = int(min(view_groups(geometry).max() + 1, geometry.views / turns + 1))
     chosen = {
         "subsets": subset_count(recon, "ct", directions),
         "filter": recon.filter
@@ -162,7 +171,10 @@ def with_scaled_tolerance(recon: CtRecon, sinogram: Sinogram) -> CtRecon:
 
 
 def space_for(cluster: Cluster, layout: Layout, slabs: int | None = None) -> Space:
-    """By default a slab for each machine, and more where they would be very large."""
+    """Return the layout's grids cut into slabs along z.
+
+    By default there is a slab for each machine, and more where they would be very large.
+    """
     count = slabs or max(
         cluster.machines, math.ceil(math.prod(layout.grid.size) / SLAB_VOXELS / 1.25)
     )
@@ -170,6 +182,7 @@ def space_for(cluster: Cluster, layout: Layout, slabs: int | None = None) -> Spa
 
 
 def filtering_of(recon: CtRecon, layout: Layout) -> Filtering:
+    """Return the settings of FBP that follow from [recon] and the layout."""
     helix = {"nn180": "nn180", "lin180": "lin180", "ilin180": "lin180"}.get(
         recon.method, "weighted"
     )
@@ -178,16 +191,18 @@ def filtering_of(recon: CtRecon, layout: Layout) -> Filtering:
     )
 
 
-def filtered_image(
+def fbp_image(
     sinogram: Sinogram, layout: Layout, space: Space, recon: CtRecon, progress: Progress = silent
 ) -> Blocks:
-    """The FBP image on the layout's grids, within the support.
+    """Return the FBP image in 1/mm on the layout's grids, with zeros outside the support.
 
-    It keeps to `nonnegative` where it is the result, and not a solver's start.
+    `nonnegative` applies only where this image is the result, and not a solver's start.
     """
     read, geometry = partial(sinogram.read, "line_integrals"), sinogram.geometry
     image = fbp(geometry, read, space, filtering_of(recon, layout), progress)
-    image = with_ends(geometry, space, layout.radius_mm, recon.end_slices, image, lenient=True)
+    image = with_end_slices(
+        geometry, space, layout.radius_mm, recon.end_slices, image, lenient=True
+    )
     if recon.nonnegative and method_of(recon, "ct").solver is None:
         image = pointwise(np.maximum, image, 0.0)
     return pointwise(np.multiply, image, space.planes(*layout.supports()))
@@ -196,7 +211,10 @@ def filtered_image(
 def problem_of(
     sinogram: Sinogram, layout: Layout, pilot: Blocks, space: Space, recon: CtRecon
 ) -> Problem:
-    """`recon` is settled, and `pilot` is the FBP image."""
+    """Return the data term and all else that a solver needs.
+
+    `recon` has its defaults filled in, and `pilot` is the FBP image.
+    """
     sinogram = sinogram.within(layout)
     geometry = sinogram.geometry
     if recon.missing == "estimate":
@@ -209,14 +227,18 @@ def problem_of(
         image = fbp(
             geometry, views.__getitem__, space, replace(filtering_of(recon, layout), radius_mm=0)
         )
-        return with_ends(geometry, space, layout.radius_mm, True, image, lenient=True)
+        return with_end_slices(geometry, space, layout.radius_mm, True, image, lenient=True)
 
-    ends = partial(with_ends, geometry, space, layout.radius_mm, True) if recon.end_slices else None
+    ends = (
+        partial(with_end_slices, geometry, space, layout.radius_mm, True)
+        if recon.end_slices
+        else None
+    )
     supports = [*layout.supports(), None]
     statistics = _statistics(sinogram, model, recon)
     # Least squares has the scale in its weights, so its solvers keep the projector itself.
     is_scaled = sinogram.log_scale != 1 and recon.statistics != "wls"
-    system = Scaled(model, sinogram.log_scale) if is_scaled else model
+    system = ScaledModel(model, sinogram.log_scale) if is_scaled else model
     return Problem(
         LinearTerm(system, statistics),
         "ct",
@@ -231,7 +253,10 @@ def problem_of(
 
 
 def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:
-    """The output's slices that were fully sampled. The others would creep on for ever."""
+    """Return the range of the working grid's slices by which convergence is judged.
+
+    They are the output's fully sampled slices. The others would go on changing slowly for ever.
+    """
     first = round(
         (layout.output.low_edge_mm(2) - layout.grid.low_edge_mm(2)) / layout.grid.voxel_mm[2]
     )
@@ -254,6 +279,7 @@ def _feather(geometry: Geometry) -> Array:
 
 
 def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistics:
+    """Return the noise model that `recon` names, with the data that it needs in memory."""
     read, blank, geometry = sinogram.read, sinogram.blank, sinogram.geometry
     scale = sinogram.log_scale
     if recon.method == "mlem":
@@ -267,7 +293,7 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         return variance + (read("scatter", views) if sinogram.has_scatter else 0.0)
 
     def weights(views: Array) -> Array:
-        """The inverse variance of a line integral (Thibault et al. 2006)."""
+        """Return the inverse variance of each line integral (Thibault et al. 2006)."""
         counts = np.fmax(read("counts", views), 0)
         if variance or sinogram.has_scatter:
             counts *= ratio(counts, counts + extra(views))

@@ -1,4 +1,4 @@
-"""Warnings for settings that the chosen method accepts but has no use for."""
+"""This module warns of settings that the chosen method accepts but has no use for."""
 
 from collections.abc import Iterator
 
@@ -13,9 +13,10 @@ _SOLVER_KEYS = (
 
 
 def unused_settings(given: CtRecon, recon: CtRecon, calibration: Calibration) -> list[str]:
-    """Name the keys of `given` that cannot change the image. `recon` is the same table, settled.
+    """Return warnings that name the keys of `given` that cannot change the image.
 
-    A key at its default is passed over, because a run's record spells all of them out.
+    `recon` is the same table with its defaults filled in. A key at its default is passed over,
+    because a run's record spells all of them out.
     """
     usual = filled(CtRecon(method=recon.method), "ct")
     defaults = dict(usual) | {"subsets": 1, "model_error": float(recon.method != "pwls")}

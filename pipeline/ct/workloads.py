@@ -1,13 +1,12 @@
-"""The scans and grids that `sinoflow bench` times."""
+"""This module holds the scans and grids that `sinoflow bench` times."""
 
 import time
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import CtModel
-from sinoflow.pipeline.ct.projector.views import symmetry
+from sinoflow.pipeline.ct.projector.views import kernel_name
 from sinoflow.pipeline.ct.simulate.closed_form import line_integrals
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -17,7 +16,7 @@ from sinoflow.pipeline.spec.shapes import Shape
 
 
 def sensation16(turns: int, rows: int = 16, feed_mm_per_turn: float = 24) -> Geometry:
-    """The clinical scanner of Keesing 2009, §3.4."""
+    """Return a scan on the clinical scanner of Keesing 2009, §3.4, with 1,160 views a turn."""
     turned = np.arange(1160 * turns) / 1160
     return Geometry(
         "cone" if rows > 1 else "fan",
@@ -49,7 +48,7 @@ WORKLOADS: dict[str, tuple[Geometry, Grid]] = {
 
 
 def phantom(grid: Grid) -> list[Shape]:
-    """An off-centre ellipsoid, for the error against the closed form."""
+    """Return an off-centre ellipsoid, on which the projector is compared with the closed form."""
     side_mm = grid.size[0] * grid.voxel_mm[0]
     length_mm = grid.size[2] * grid.voxel_mm[2]
     size_mm = 0.7 * side_mm, 0.55 * side_mm, 0.7 * length_mm if length_mm > side_mm / 4 else side_mm
@@ -61,10 +60,11 @@ def phantom(grid: Grid) -> list[Shape]:
     ]
 
 
-def time_pair(workload: str, cluster: Cluster) -> dict[str, Any]:
-    """One forward and one back projection of the whole workload, warm.
+def time_projectors(workload: str, cluster: Cluster) -> dict[str, float | str]:
+    """Time one forward and one back projection of a workload, after the kernels have compiled.
 
-    No voxel is zero, so that no air is skipped, and the grid's corners are projected too.
+    No voxel is zero, so that no air is skipped, and the grid's corners are projected too. The
+    result also has the relative error against the closed form, and the kernel's name.
     """
     geometry, grid = WORKLOADS[workload]
     space, shapes = Space(cluster, grid, cluster.machines), phantom(grid)
@@ -84,5 +84,5 @@ def time_pair(workload: str, cluster: Cluster) -> dict[str, Any]:
         cluster.fetch(cluster.map(np.size, [(part,) for part in model.back(data, 0).parts]))
         times_s.append((middle - began, time.perf_counter() - middle))
     forward_s, back_s = min(times_s, key=sum)
-    kernel = symmetry(geometry, "auto")
+    kernel = kernel_name(geometry, "auto")
     return {"forward_s": forward_s, "back_s": back_s, "error": float(error), "kernel": kernel}

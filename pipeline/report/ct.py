@@ -1,6 +1,6 @@
-"""The report of a CT reconstruction."""
+"""This module makes the sections of a CT reconstruction's report."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
@@ -12,19 +12,25 @@ def ct_sections(
     image: Array,
     fbp: Array | None,
     layout: Layout,
-    solved: dict[str, Any],
+    settings: Mapping[str, str | float | None],
+    costs: list[float],
+    changes: list[float],
     findings: dict[str, float],
 ) -> list[Section]:
-    settings = solved["settings"]
-    images = {settings["method"]: image} | ({} if fbp is None else {"FBP": fbp})
+    """Return the sections that show the slices, the costs, and what was found and chosen.
+
+    `image` and `fbp` are (z, y, x) in 1/mm, on the layout's output grid. `settings`, `costs` and
+    `changes` are the solver's, and `findings` are the calibration's.
+    """
+    images = {str(settings["method"]): image} | ({} if fbp is None else {"FBP": fbp})
     sections = [
         slices_section("Image", images, layout.output, "attenuation (1/mm)", _grid(layout.output))
     ]
-    if solved.get("costs"):
+    if costs:
         note = "With subsets, each one's share is taken as it is visited." * (
-            settings["subsets"] > 1
+            settings["subsets"] != 1
         )
-        sections.append(cost_section(solved["costs"], solved["changes"], note))
+        sections.append(cost_section(costs, changes, note))
     rows = [
         ("Channel offset", f"{findings['channel_offset']:.2f}"),
         ("Bad pixels", f"{findings['bad_pixels']:.0f}"),

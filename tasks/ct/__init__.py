@@ -1,1 +1,1 @@
-"""The stages of CT, one in each file."""
+"""This package holds the stages of CT, one in each file."""

@@ -9,9 +9,9 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.layout import Shadow
-from sinoflow.pipeline.ct.preprocess.calibrate import Raw
-from sinoflow.pipeline.ct.preprocess.calibrate import calibrate as find_flaws
+from sinoflow.pipeline.ct.layout import Outline
+from sinoflow.pipeline.ct.preprocess.calibrate import RawScan
+from sinoflow.pipeline.ct.preprocess.calibrate import calibrate as find_corrections
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
 from sinoflow.pipeline.ct.reconstruct import Sinogram
@@ -32,31 +32,31 @@ def calibrate(
 ) -> None:
     """Correct the views and set them upright. `geometry` is that of the result."""
     raw = replace(_raw(ingested), binned=math.prod(framing.bin))
-    corrector = find_flaws(raw, settings, job.progress)
+    corrector = find_corrections(raw, settings, job.progress)
     step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
     shape = geometry.views, geometry.channels, geometry.rows
     has_scatter = ct_arrays.RAW_SCATTER in ingested
     declared = [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS] + [ct_arrays.SCATTER] * has_scatter
     arrays = [job.out.create(own, shape, "float32", (step, *shape[1:])) for own in declared]
 
-    def correct(start: int) -> Shadow:
+    def correct(start: int) -> Outline:
         stop = min(start + step, geometry.views)
         corrected = corrector.arrays(start, stop, has_scatter)
         values = [framing.upright(corrected[own.name], geometry) for own in declared]
         for array, frames in zip(arrays, values, strict=True):
             array[start:stop] = np.ascontiguousarray(frames.transpose(0, 2, 1))
-        return Shadow.of(values[0])
+        return Outline.of(values[0])
 
-    shadows, starts = [], range(0, geometry.views, step)
+    outlines, starts = [], range(0, geometry.views, step)
     for n in range(0, len(starts), 2 * cores()):
         job.progress(len(starts) / 2 + n, 1.5 * len(starts))
-        shadows += spread(correct, [(start,) for start in starts[n : n + 2 * cores()]])
-    across = np.concatenate([shadow.across for shadow in shadows])
-    job.out.write(ct_arrays.OUTLINE_ACROSS, across)
-    job.out.write(ct_arrays.OUTLINE_ALONG, np.concatenate([shadow.along for shadow in shadows]))
+        outlines += spread(correct, [(start,) for start in starts[n : n + 2 * cores()]])
+    by_channel = np.concatenate([outline.by_channel for outline in outlines])
+    job.out.write(ct_arrays.OUTLINE_ACROSS, by_channel)
+    job.out.write(ct_arrays.OUTLINE_ALONG, np.concatenate([outline.by_row for outline in outlines]))
     job.out.write(ct_arrays.BLANK, framing.upright(corrector.blank_photons[None], geometry)[0].T)
     mismatch = mismatch_of(
-        geometry, lambda views: arrays[0][_index(views), :, :], across.sum(axis=1)
+        geometry, lambda views: arrays[0][_index(views), :, :], by_channel.sum(axis=1)
     )
     offset, notes = advice.about_offset(mismatch, framing)
     geometry = replace(geometry, channel_offset=offset)
@@ -85,8 +85,8 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
     )
 
 
-def _raw(ingested: Artifact) -> Raw:
-    raw = Raw(partial(ingested.slices, ct_arrays.VIEWS), ingested.shape(ct_arrays.VIEWS)[0])
+def _raw(ingested: Artifact) -> RawScan:
+    raw = RawScan(partial(ingested.slices, ct_arrays.VIEWS), ingested.shape(ct_arrays.VIEWS)[0])
     if ct_arrays.FLAT in ingested:
         raw = replace(raw, flat=ingested.read(ct_arrays.FLAT), dark=ingested.read(ct_arrays.DARK))
     if ct_arrays.RAW_SCATTER not in ingested:

@@ -29,5 +29,7 @@ def export(
     layout = Layout.from_plain(lut.attrs["layout"])
     image = cropped(final, layout.output)
     fbp = cropped(first, layout.output) if "costs" in final.attrs else None
-    sections = ct_sections(image, fbp, layout, final.attrs, calibrated.attrs["findings"])
+    settings, findings = final.attrs["settings"], calibrated.attrs["findings"]
+    costs, changes = final.attrs.get("costs", []), final.attrs.get("changes", [])
+    sections = ct_sections(image, fbp, layout, settings, costs, changes, findings)
     write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.layout import Shadow, plan_layout
+from sinoflow.pipeline.ct.layout import Outline, plan_layout
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import sinogram_of
@@ -13,12 +13,15 @@ from sinoflow.tasks.stage import Job, stage
 
 @stage("lut", version=1)
 def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
-    """Store the layout. The kernels' weights are left out, as reading them would be slower."""
+    """Store the layout and the support.
+
+    The system matrix is not stored: the kernels work out its weights faster than they can be read.
+    """
     geometry = sinogram_of(calibrated).geometry
-    shadow = Shadow(
+    outline = Outline(
         calibrated.read(ct_arrays.OUTLINE_ACROSS), calibrated.read(ct_arrays.OUTLINE_ALONG)
     )
-    layout = plan_layout(geometry, shadow, image.grid(geometry.field_grid()), extend)
+    layout = plan_layout(geometry, outline, image.grid(geometry.field_grid()), extend)
     job.out.attrs["layout"] = layout.to_plain()
     job.warnings += advice.about_layout(geometry, layout)
     job.out.write(ct_arrays.SUPPORT, layout.supports()[0].astype(np.uint8))

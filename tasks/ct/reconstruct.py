@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.layout import Layout
-from sinoflow.pipeline.ct.projector.views import symmetry
+from sinoflow.pipeline.ct.projector.views import kernel_name
 from sinoflow.pipeline.ct.reconstruct import (
     problem_of,
     space_for,
@@ -45,7 +45,7 @@ def reconstruct(
         job.out.attrs["settings"] |= {"unexplained": share}
         image = result.image
     job.out.attrs["settings"] |= {
-        "kernel": symmetry(sinogram.geometry, recon.kernel),
+        "kernel": kernel_name(sinogram.geometry, recon.kernel),
         "slabs": len(space.slabs),
     }
     write_slabs(job, space, image)

@@ -1,4 +1,4 @@
-"""Moves CT images between the store and the workers, each of which handles its own slabs."""
+"""This module moves CT images between the store and the workers, slab by slab."""
 
 from functools import partial
 

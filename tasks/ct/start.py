@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.reconstruct import (
-    filtered_image,
+    fbp_image,
     space_for,
 )
 from sinoflow.pipeline.spec.ct import CtRecon
@@ -19,6 +19,6 @@ def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None
     """Store the FBP image on the layout's grids. It counts as half a pass."""
     layout = Layout.from_plain(lut.attrs["layout"])
     space = space_for(job.cluster, layout)
-    image = filtered_image(sinogram_of(calibrated), layout, space, recon, job.progress)
+    image = fbp_image(sinogram_of(calibrated), layout, space, recon, job.progress)
     write_slabs(job, space, image)
     job.out.attrs |= {"grid": asdict(layout.grid), "passes": 0.5}

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from sinoflow import flows
 from sinoflow.pipeline import Geometry, Grid, sphere, voxelise
-from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
 from sinoflow.pipeline.pet.stored import read_map
 from tests.benchmarks.scaling import EXAMPLES
@@ -29,7 +29,7 @@ def case(scan, phantom, flat):
     truth = voxelise(PHANTOMS[phantom], GRID, "mu_per_mm")
     body = np.array([binary_fill_holes(plane > 1e-3) for plane in truth])
     return (
-        Measured.of(SCANS[scan], GRID, counts_of(SCANS[scan], PHANTOMS[phantom], flat), flat),
+        CalibratedScan.of(SCANS[scan], GRID, counts_of(SCANS[scan], PHANTOMS[phantom], flat), flat),
         truth,
         body,
     )
@@ -44,7 +44,7 @@ def quality():
     for phantom in PHANTOMS:
         for flat in 1e5, 1e4:
             scan, truth, body = case("cone", phantom, flat)
-            auto, fbp = (scan.posed(method=method).solve() for method in ("auto", "fbp"))
+            auto, fbp = (scan.prepare(method=method).solve() for method in ("auto", "fbp"))
             widths = [(z, s, s) for s in (0, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.3) for z in (0, s)]
             best = min(rms((gaussian_filter(fbp.image, w) - truth)[body]) for w in widths) / HU
             error = rms((auto.image - truth)[body]) / HU
@@ -60,20 +60,20 @@ def solvers():
     """The distance from the minimiser, which `auto` is run to for 24 iterations."""
     for name in SCANS:
         scan, _, body = case(name, "chest", 3e4)
-        limit = scan.posed(iterations=24).solve()
+        limit = scan.prepare(iterations=24).solve()
         fixed = {key: limit.settings[key] for key in ("beta", "delta")}
         for method in "auto", "os-lalm", "os-momentum", "svrg":
-            posed, seen, began = (
-                scan.posed(method=method, iterations=11, **fixed),
+            prepared, seen, began = (
+                scan.prepare(method=method, iterations=11, **fixed),
                 [],
                 time.perf_counter(),
             )
 
-            def watch(result, posed=posed, seen=seen, began=began, limit=limit, body=body):
-                distance = rms((posed.cropped(result.image) - limit.image)[body]) / HU
+            def watch(result, prepared=prepared, seen=seen, began=began, limit=limit, body=body):
+                distance = rms((prepared.cropped(result.image) - limit.image)[body]) / HU
                 seen.append((result.passes + 0.5, time.perf_counter() - began, distance))
 
-            posed.solve(watch)
+            prepared.solve(watch)
             near = next(
                 (f"{p:.0f} passes, {s:.1f} s" for p, s, hu in seen if hu < 1), "not reached"
             )

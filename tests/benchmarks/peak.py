@@ -11,7 +11,7 @@ from numba import njit
 
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.projector.taps import channels_across, collect, scratch_for, trace
-from sinoflow.pipeline.ct.workloads import WORKLOADS, time_pair
+from sinoflow.pipeline.ct.workloads import WORKLOADS, time_projectors
 from sinoflow.pipeline.jit.simd import LANES, load, total
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
@@ -57,8 +57,8 @@ def _count(beams, seen, boxes, work):
 
 def ct_work(workload):
     projector = SlabProjector.whole(*WORKLOADS[workload])
-    folded, frame, boxes = projector._layout(None)
-    beams, rows = projector._folded_tables if folded else projector.tables
+    stacked, frame, boxes = projector._layout(None)
+    beams, rows = projector._stacked_tables if stacked else projector.tables
     seen = np.diff(rows.group_slices.clip(0, frame[3]))[:, 0]
     return _count(beams, seen, boxes, scratch_for(beams.side, 1))
 
@@ -77,7 +77,9 @@ if __name__ == "__main__":
     with using_cores(1):
         for name in *WORKLOADS, "pet":
             times = (
-                pet.time_projectors(Cluster(1)) if name == "pet" else time_pair(name, Cluster(1))
+                pet.time_projectors(Cluster(1))
+                if name == "pet"
+                else time_projectors(name, Cluster(1))
             )
             work = pet_work() if name == "pet" else ct_work(name)
             shares = (f"{work / times[key] / peak:.1%}" for key in ("forward_s", "back_s"))

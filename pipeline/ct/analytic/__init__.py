@@ -1,1 +1,1 @@
-"""Filtered back-projection for parallel, fan, cone and helical scans."""
+"""This package holds filtered back-projection (FBP) for parallel, fan, cone and helical scans."""

@@ -1,4 +1,4 @@
-"""Filtered back-projection of a circular scan: parallel beams, fan beams and FDK."""
+"""This is filtered back-projection of a circular scan, with a parallel, fan or cone beam."""
 
 import math
 from dataclasses import replace
@@ -10,13 +10,13 @@ from sinoflow.pipeline.ct.analytic.filtering import (
     BATCH_VALUES,
     Filtering,
     Reader,
-    carried_on,
     extra_channels,
+    extrapolated,
 )
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.projector.model import crossing
-from sinoflow.pipeline.ct.projector.slab import SlabProjector, bin_length_mm, tile_side
+from sinoflow.pipeline.ct.projector.model import rays_through
+from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm, tile_side
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.progress import Progress
 
@@ -24,42 +24,43 @@ from sinoflow.pipeline.progress import Progress
 def circular_slab(
     geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
 ) -> Array:
-    """Feldkamp, Davis and Kress 1984, of which fan and parallel beams are special cases.
+    """Return the (y, x, z) FBP image of one slab, in 1/mm.
 
-    The matched back projector sums path lengths, which brings the weight 1/depth² with it for a
-    cone. The outermost rows stand in for those that a slice would need beyond them.
+    The method is FDK (Feldkamp, Davis and Kress 1984), of which fan and parallel beams are special
+    cases. The matched back projector sums path lengths, which for a cone brings FDK's weight
+    1/depth² with it. The outermost rows stand in for those that a slice would need beyond them.
     """
     coverage = Coverage(geometry)
     before, after = extra_channels(geometry, filtering.radius_mm)
     radius_mm = max(filtering.radius_mm, geometry.field_radius_mm)
     spare = _spare_rows(geometry, grid, radius_mm)
     wide = geometry.cropped((-spare, geometry.rows + spare), (-before, geometry.channels + after))
-    _, band = crossing(wide, np.arange(wide.views), grid, 1.1 * radius_mm)
+    _, band = rays_through(wide, np.arange(wide.views), grid, 1.1 * radius_mm)
     wide = wide.cropped(band, (0, wide.channels))
     rows = np.clip(np.arange(*band) - spare, 0, geometry.rows - 1)
     channels = np.arange(wide.channels) - before
-    first, last, arc_rad = _ray_weights(wide, grid)
+    pre_weights, post_weights, arc_rad = _ray_weights(wide, grid)
     image = np.zeros(grid.columns_shape, np.float32)
     batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
-    whole = SlabProjector(wide, grid, bin_length_mm(geometry, grid), tile_side(geometry), radius_mm)
+    whole = SlabProjector(wide, grid, knot_gap_mm(geometry, grid), tile_side(geometry), radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):
         progress(n, len(batches))
         data = read(views).transpose(0, 2, 1)[:, rows]
-        data = carried_on(data, before, after, filtering.radius_mm > geometry.field_radius_mm)
-        weights = coverage.redundancy(views, channels) * coverage.view_rad[views, None]
+        data = extrapolated(data, before, after, filtering.radius_mm > geometry.field_radius_mm)
+        weights = coverage.redundancy_weights(views, channels) * coverage.view_rad[views, None]
         data *= weights[:, None].astype(np.float32)
-        data *= first
+        data *= pre_weights
         data = ramp_filtered(
             data, wide.axis_channel_mm, filtering.window, filtering.cutoff, arc_rad
         )
-        data *= last
+        data *= post_weights
         projector = replace(whole, geometry=wide.select(views))
         image += projector.back(data.transpose(0, 2, 1), by_depth=geometry.beam == "fan")
     return image
 
 
 def _spare_rows(geometry: Geometry, grid: Grid, radius_mm: float) -> int:
-    """Rows to add at each end, so that every view covers every voxel of the field."""
+    """Return how many rows to add at each end, so that every view covers the field's voxels."""
     source_mm, near = geometry.z_mm.mean(), 1.0
     if geometry.beam == "cone":
         near = max(1 - radius_mm / geometry.source_to_axis_mm, 0.2)
@@ -70,7 +71,10 @@ def _spare_rows(geometry: Geometry, grid: Grid, radius_mm: float) -> int:
 
 
 def _ray_weights(geometry: Geometry, grid: Grid) -> tuple[Array, Array, float]:
-    """(row, channel) factors before and after the filter, and a curved detector's pitch."""
+    """Return the (row, channel) weights to apply before the filter and after it.
+
+    The third value is a curved detector's angular pitch in radians, or 0 for a flat one.
+    """
     channels = np.arange(geometry.channels)
     cos_fan = np.cos(geometry.fan_rad(channels))
     cos_cone = np.ones((geometry.rows, 1))
@@ -78,7 +82,9 @@ def _ray_weights(geometry: Geometry, grid: Grid) -> tuple[Array, Array, float]:
         heights_mm = geometry.height_mm(np.arange(geometry.rows))[:, None]
         cos_cone = 1 / np.hypot(1, heights_mm / geometry.reach_mm(channels))
     curved = geometry.detector == "curved" and geometry.beam != "parallel"
-    last = cos_cone * (1 if curved else cos_fan) * np.ones(geometry.channels)
-    last *= geometry.channel_mm * geometry.row_mm / grid.voxel_mm3 / geometry.magnification**2
+    post_weights = cos_cone * (1 if curved else cos_fan) * np.ones(geometry.channels)
+    post_weights *= (
+        geometry.channel_mm * geometry.row_mm / grid.voxel_mm3 / geometry.magnification**2
+    )
     arc_rad = geometry.channel_mm / geometry.source_to_detector_mm if curved else 0.0
-    return (cos_fan * cos_cone).astype(np.float32), last.astype(np.float32), arc_rad
+    return (cos_fan * cos_cone).astype(np.float32), post_weights.astype(np.float32), arc_rad

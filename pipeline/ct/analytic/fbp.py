@@ -1,4 +1,4 @@
-"""Filtered back-projection of any scan, by the method that suits its trajectory."""
+"""This module chooses the kind of filtered back-projection that suits a scan's trajectory."""
 
 from functools import partial
 
@@ -19,7 +19,7 @@ def fbp(
     filtering: Filtering = Filtering(),
     progress: Progress = silent,
 ) -> Blocks:
-    """The image in 1/mm. Each slab is a task that reads its own views."""
+    """Return the FBP image in 1/mm, as the space's slabs. Each slab's task reads its own views."""
     slab = helical_slab if filtering.helix == "weighted" else interpolated_slab
     slab = slab if geometry.is_helical else circular_slab
     watch = progress if len(space.pieces) == 1 and space.cluster.is_local else silent

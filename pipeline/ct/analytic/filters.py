@@ -1,4 +1,4 @@
-"""The ramp filter of filtered back-projection."""
+"""This module holds the ramp filter of FBP, and the extrapolation of truncated views."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -21,9 +21,11 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {  # of the frequency, as a shar
 def ramp_filtered(
     views: Array, pitch_mm: float, window: Window, cutoff: float, arc_rad: float = 0.0
 ) -> Array:
-    """The views, convolved along their last axis. `arc_rad` is a curved detector's pitch.
+    """Return the views convolved with a windowed ramp filter along their last axis, in 1/mm.
 
-    The kernel is sampled in space (Kak and Slaney 1988, ch. 3), so it leaves no offset.
+    `cutoff` is a share of the Nyquist frequency, and `arc_rad` is a curved detector's angular
+    pitch. The kernel is sampled in space (Kak and Slaney 1988, ch. 3), so it leaves no constant
+    offset.
     """
     from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
@@ -40,11 +42,13 @@ def ramp_filtered(
     return np.asarray(irfft(spectrum, size, overwrite_x=True, workers=cores())[..., :count])
 
 
-def faded_out(views: Array, before: int, after: int, lengths: tuple[Array, Array]) -> Array:
-    """The views with more channels, in which each end's value falls to zero.
+def with_falling_edges(
+    views: Array, before: int, after: int, lengths: tuple[Array, Array]
+) -> Array:
+    """Return the views with more channels, in which each end's value falls to zero.
 
-    It falls as the shadow of a disc does, within `lengths` channels. Without this, the ramp filter
-    turns a truncated view's step into a bright rim.
+    It falls as the projection of a disc does near its edge, within `lengths` channels. Without
+    this, the ramp filter turns the step at a truncated view's end into a bright rim.
     """
     sides = []
     for count, end, length in zip((before, after), (0, -1), lengths, strict=True):
@@ -53,8 +57,12 @@ def faded_out(views: Array, before: int, after: int, lengths: tuple[Array, Array
     return np.concatenate([sides[0][..., ::-1], views, sides[1]], axis=-1, dtype=np.float32)
 
 
-def fade_lengths(views: Array, most: int) -> tuple[Array, Array]:
-    """For each end of each row: where the square of the shadow, carried on straight, meets zero."""
+def falloff_lengths(views: Array, most: int) -> tuple[Array, Array]:
+    """Return how many channels beyond each end of each row the projection falls to zero.
+
+    The square of the line integrals is extrapolated along a straight line, for up to `most`
+    channels.
+    """
     span = max(min(views.shape[-1] // 12, 16), 1)
     lengths = []
     for rows in views, views[..., ::-1]:

@@ -1,34 +1,36 @@
-"""Helical FDK: weighted filtered back-projection (Stierstorfer et al. 2004).
+"""This is helical FDK, as weighted filtered back-projection (Stierstorfer et al. 2004).
 
 Views are rebinned to parallel rays and filtered row by row. Each voxel then takes, for each
 direction, the weighted mean of all half turns that saw it, so any pitch and any slice work.
+`ct/projector/__init__.py` defines the kernel's terms.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, Reader, carried_on
+from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, Reader, extrapolated
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
-from sinoflow.pipeline.ct.analytic.rebin import Parallel
+from sinoflow.pipeline.ct.analytic.rebin import ParallelRebinning
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.axial import add_overlaps
 from sinoflow.pipeline.ct.projector.kernels import Buffers, profile_of
 from sinoflow.pipeline.ct.projector.knots import Knots, collect_stretches, knot_count
-from sinoflow.pipeline.ct.projector.model import crossing
+from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.ct.projector.slab import (
     beams_of,
-    bin_length_mm,
     buffers_for,
+    knot_gap_mm,
     knots_for,
-    orbit_mm,
+    max_radius_mm,
     tile_boxes,
     tile_side,
 )
 from sinoflow.pipeline.ct.projector.sums import spread_stretch
 from sinoflow.pipeline.ct.projector.taps import (
     Beams,
+    Frame,
     Scratch,
     channels_across,
     clear_run,
@@ -51,61 +53,68 @@ from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.model import Patch
 
-FLAT_SHARE = 0.7  # of the detector's height that has full weight: Stierstorfer's Q
-SPARE_WEIGHT = 1e-3  # of copies of the outer rows, which matter only where nothing else is seen
+FLAT_SHARE = 0.7  # Stierstorfer's Q: the share of the detector's height that has full weight
+SPARE_WEIGHT = 1e-3  # copies of the outer rows get this, so count only where no row reaches
 
 
 class _HalfTurns(NamedTuple):
     """Arrays by (direction, ray, half turn), with odd half turns mirrored onto the even ones."""
 
-    rows: Array  # ... and row: filtered, times the row's weight
+    rows: Array  # with the row as a fourth axis: the filtered data, times the row's weight
     source_z: Array  # in slices; NaN where not measured
     depth_at: Array  # by (ray, parity): the depth where the ray passes the axis
     depth_per_mm: Array
     weights: Array  # by row, between margins
-    bottom_z: float
-    height_z: float
+    bottom_z: float  # the lower edge of row 0 at the detector, in slices above the source
+    height_z: float  # a row's height at the detector, in slices
 
 
 def helical_slab(
     geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
 ) -> Array:
-    parallel = Parallel(geometry)
+    """Return the (y, x, z) image of one slab of a helical scan, in 1/mm."""
+    parallel = ParallelRebinning(geometry)
     radius_mm = max(filtering.radius_mm, geometry.field_radius_mm)
     extra = math.ceil((radius_mm - geometry.field_radius_mm) / geometry.axis_channel_mm) + 1
     gap_mm = np.pi * abs(geometry.feed_mm_per_rad) * 1.5 - geometry.rows * geometry.axis_row_mm / 2
     spare = max(math.ceil(gap_mm / geometry.axis_row_mm), 1)
     tall = geometry.cropped((-spare, geometry.rows + spare), (0, geometry.channels))
-    seen, _ = crossing(tall, np.arange(geometry.views), grid, 1.1 * radius_mm)
-    real = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
-    data = read(real)
-    first, last = (parallel.turned_rad[real] - parallel.turned_rad.min())[[0, -1]] / np.pi
+    seen, _ = rays_through(tall, np.arange(geometry.views), grid, 1.1 * radius_mm)
+    measured = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
+    data = read(measured)
+    first, last = (parallel.unwrapped_rad[measured] - parallel.unwrapped_rad.min())[[0, -1]] / np.pi
     halves = np.arange(
         2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5)
     )
 
     side, count = tile_side(geometry), parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
-    boxes = tile_boxes(grid, side, whole, radius_mm, orbit_mm(geometry))
+    boxes = tile_boxes(grid, side, whole, radius_mm, max_radius_mm(geometry))
     image = np.zeros(grid.columns_shape, np.float32)
-    batches = math.ceil(count * len(halves) * tall.rows * len(parallel.miss_mm) / BATCH_VALUES / 2)
+    batches = math.ceil(
+        count * len(halves) * tall.rows * len(parallel.radial_mm) / BATCH_VALUES / 2
+    )
     frame = 0, 0, grid.size[0], grid.size[2]
-    knots = knots_for(geometry, bin_length_mm(geometry, grid), side)
+    knots = knots_for(geometry, knot_gap_mm(geometry, grid), side)
 
     def prepare(directions: Array) -> tuple[Beams, _HalfTurns]:
         views = (directions[:, None] + count * halves).reshape(-1)
-        rows = _filtered(parallel, parallel.rebin(views, real, data, True), extra, filtering, grid)
+        rows = _filtered(
+            parallel, parallel.rebin(views, measured, data, True), extra, filtering, grid
+        )
         angles_deg = np.degrees(parallel.angle_rad(directions))
         plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
         tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
         return beams_of(plane, grid, side), tables
 
     def project(share: Array, parts: list[tuple[Beams, _HalfTurns]]) -> None:
-        keep = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
+        buffers = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
         work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
         for box in share:  # each tile takes all parts while it is in the cache
             for beams, tables in parts:
-                _back(image.reshape(-1), frame, box[None], beams, tables, knots, work, keep, sums)
+                _back(
+                    image.reshape(-1), frame, box[None], beams, tables, knots, work, buffers, sums
+                )
 
     for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
         progress(n, batches)
@@ -115,15 +124,18 @@ def helical_slab(
 
 
 def _filtered(
-    parallel: Parallel, views: Array, extra: int, filtering: Filtering, grid: Grid
+    parallel: ParallelRebinning, views: Array, extra: int, filtering: Filtering, grid: Grid
 ) -> Array:
-    """(view, row, ray), scaled so that the sum of path lengths over the directions is 1/mm."""
+    """Return the cone-weighted and ramp-filtered views, as (view, row, ray).
+
+    They are scaled so that their back projection, a sum over path lengths, is in 1/mm.
+    """
     geometry = parallel.geometry
     truncated = filtering.radius_mm > geometry.field_radius_mm
     if geometry.beam == "cone":
         heights_mm = geometry.height_mm(np.arange(geometry.rows))[:, None]
         views /= np.hypot(1, heights_mm / geometry.reach_mm(parallel.channel)).astype(np.float32)
-    views = carried_on(views, extra, extra, truncated)
+    views = extrapolated(views, extra, extra, truncated)
     pitch_mm = geometry.axis_channel_mm
     views = ramp_filtered(views, pitch_mm, filtering.window, filtering.cutoff)
     area_mm2 = grid.voxel_mm[0] * grid.voxel_mm[1]
@@ -131,7 +143,7 @@ def _filtered(
 
 
 def _half_turns(
-    parallel: Parallel,
+    parallel: ParallelRebinning,
     tall: Geometry,
     grid: Grid,
     views: Array,
@@ -139,6 +151,7 @@ def _half_turns(
     rows: Array,
     extra: int,
 ) -> _HalfTurns:
+    """Weight the filtered rows by their height on the detector, and arrange them for `_back`."""
     geometry, spare = parallel.geometry, (tall.rows - parallel.geometry.rows) // 2
     out = abs(np.arange(tall.rows) - (tall.rows - 1) / 2) / (geometry.rows / 2)
     weights = np.cos(np.pi / 2 * np.clip((out - FLAT_SHARE) / (1 - FLAT_SHARE), 0, 1)) ** 2
@@ -169,12 +182,12 @@ def _half_turns(
 
 @inline
 def _mean_of_half_turns(
-    turns: _HalfTurns, group: int, ray: int, along_mm: float, slices: int, keep: Buffers,
+    turns: _HalfTurns, group: int, ray: int, along_mm: float, slices: int, buffers: Buffers,
     profile_at: int, sums: Array,
 ) -> None:  # fmt: skip
     """Write the profile at one place on a ray: each slice's weighted mean over the half turns."""
-    (halves, rows), margin = turns.rows.shape[2:], keep.rows_margin
-    clear_run(keep.profile, profile_at, profile_at + slices)
+    (halves, rows), margin = turns.rows.shape[2:], buffers.rows_margin
+    clear_run(buffers.profile, profile_at, profile_at + slices)
     clear_run(sums, 0, slices)
     for half in range(halves):
         source = turns.source_z[group, ray, half]
@@ -182,31 +195,32 @@ def _mean_of_half_turns(
         height = turns.height_z * depth
         if np.isnan(source) or height * margin < 2 * LANES:
             continue
-        width, at = 1 / height, margin + half * keep.rows_stride
+        width, at = 1 / height, margin + half * buffers.rows_stride
         begin = -(source + depth * turns.bottom_z) * width
         add_overlaps(
-            keep.rows, at, rows, begin, width, height, 1.0, keep.profile, profile_at, slices
+            buffers.rows, at, rows, begin, width, height, 1.0, buffers.profile, profile_at, slices
         )
         add_overlaps(turns.weights, margin, rows, begin, width, height, 1.0, sums, 0, slices)
     for z in range(0, slices, LANES):
-        mean = load(keep.profile, profile_at + z) / maximum(load(sums, z), 1e-20)
-        store(keep.profile, profile_at + z, mean)
+        mean = load(buffers.profile, profile_at + z) / maximum(load(sums, z), 1e-20)
+        store(buffers.profile, profile_at + z, mean)
 
 
 @bare_kernel
 def _back(
     columns: Array,
-    frame: Any,
+    frame: Frame,
     boxes: Array,
     beams: Beams,
     turns: _HalfTurns,
     knots: Knots,
     work: Scratch,
-    keep: Buffers,
+    buffers: Buffers,
     sums: Array,
 ) -> None:
-    """Add to the boxes' columns. For parallel beams, `trace` gives the depth in mm from the
-    axis.
+    """Add the weighted back projection to the boxes' columns.
+
+    The beams are parallel, so the depth that `trace` gives is in mm from the axis.
     """
     side, slices, (halves, rows), starts = beams.side, frame[3], turns.rows.shape[2:], work.starts
     for n in range(len(boxes)):
@@ -216,19 +230,21 @@ def _back(
             low, high = channels_across(beams, group, box)
             for ray in range(low, high):
                 for half in range(halves):
-                    to = np.uint64(keep.rows_margin + half * keep.rows_stride)
+                    to = np.uint64(buffers.rows_margin + half * buffers.rows_stride)
                     for row in range(np.uint64(rows)):
-                        keep.rows[to + row] = turns.rows[group, ray, half, row]
+                        buffers.rows[to + row] = turns.rows[group, ray, half, row]
                 beam = trace(beams, group, ray, box, False, work)
                 path_mm, at_mm, step_mm = beam[3:]
                 count = knot_count(knots, side, path_mm)
-                raw = collect_stretches(work, knots, count, side, beam, slices)
+                uncollected = collect_stretches(work, knots, count, side, beam, slices)
                 for knot in range(count):
                     if starts[knot] == starts[knot + 2]:
                         continue
                     along_mm = at_mm + step_mm * knots.lines[count, knot]
-                    before, own = profile_of(keep, knot - 1), profile_of(keep, knot)
-                    _mean_of_half_turns(turns, group, ray, along_mm, slices, keep, own, sums)
+                    before, own = profile_of(buffers, knot - 1), profile_of(buffers, knot)
+                    _mean_of_half_turns(turns, group, ray, along_mm, slices, buffers, own, sums)
                     if starts[knot] < starts[knot + 1]:
-                        spread_stretch(work, knot - 1, raw, 0, slices, keep.profile, (before, own))
+                        spread_stretch(
+                            work, knot - 1, uncollected, 0, slices, buffers.profile, (before, own)
+                        )
         move_tile(columns, frame, box, side, work, True)

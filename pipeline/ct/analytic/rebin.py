@@ -1,4 +1,4 @@
-"""From the scan's own views to parallel rays, row by row."""
+"""This module rebins a scan's fan-beam views to parallel rays, row by row."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,60 +12,67 @@ from sinoflow.pipeline.parallel.cores import spread_range
 
 
 @dataclass(frozen=True, eq=False)
-class Parallel:
-    """Views every π / `per_half_turn` from the scan's lowest angle on, on a centred detector.
+class ParallelRebinning:
+    """Parallel views every π / `per_half_turn` from the lowest angle on, on a centred detector.
 
-    The ray of view φ that misses the axis by p was measured at θ = φ + γ, with p = R sin γ.
+    The ray of view φ at the distance p from the axis was measured at the source angle θ = φ + γ,
+    where p = R sin γ.
     """
 
     geometry: Geometry
 
     @cached_property
-    def turned_rad(self) -> Array:
+    def unwrapped_rad(self) -> Array:
+        """Return the source angle θ of each measured view, without jumps of 2π."""
         return np.unwrap(np.radians(self.geometry.angles_deg))
 
     @cached_property
     def per_half_turn(self) -> int:
-        return max(round(np.pi * (self.geometry.views - 1) / np.ptp(self.turned_rad)), 1)
+        """Return the number of parallel views in 180°, at about the scan's own angular step."""
+        return max(round(np.pi * (self.geometry.views - 1) / np.ptp(self.unwrapped_rad)), 1)
 
     @cached_property
-    def miss_mm(self) -> Array:
+    def radial_mm(self) -> Array:
+        """Return the signed distance p of each parallel ray from the axis."""
         geometry = self.geometry
         count = 2 * int(np.ceil(geometry.field_radius_mm / geometry.axis_channel_mm))
         return (np.arange(count) - (count - 1) / 2) * geometry.axis_channel_mm
 
     @cached_property
     def fan_rad(self) -> Array:
+        """Return the fan angle γ at which each parallel ray was measured."""
         if self.geometry.beam == "parallel":
-            return np.zeros(len(self.miss_mm))
-        return np.arcsin(np.clip(self.miss_mm / self.geometry.source_to_axis_mm, -0.99, 0.99))
+            return np.zeros(len(self.radial_mm))
+        return np.arcsin(np.clip(self.radial_mm / self.geometry.source_to_axis_mm, -0.99, 0.99))
 
     @cached_property
     def channel(self) -> Array:
-        """Where on the real detector each ray lies."""
+        """Return the fractional channel on which each parallel ray was measured."""
         geometry = self.geometry
         if geometry.beam == "parallel":
-            return (self.miss_mm - geometry.across_mm(0)) / geometry.channel_mm
+            return (self.radial_mm - geometry.across_mm(0)) / geometry.channel_mm
         return geometry.channel_at(self.fan_rad)
 
     def angle_rad(self, views: Array) -> Array:
-        return np.asarray(self.turned_rad.min() + np.pi * views / self.per_half_turn)
+        """Return the angle φ of the parallel views with these numbers."""
+        return np.asarray(self.unwrapped_rad.min() + np.pi * views / self.per_half_turn)
 
     def source_z_mm(self, views: Array) -> Array:
-        """(view, ray); NaN where the scan did not reach the angle."""
-        order = np.argsort(self.turned_rad)
+        """Return the source's z for each (view, ray), or NaN where the scan lacks that angle."""
+        order = np.argsort(self.unwrapped_rad)
         angles_rad = self.angle_rad(views)[:, None] + self.fan_rad
-        known = self.turned_rad[order], self.geometry.z_mm[order]
+        known = self.unwrapped_rad[order], self.geometry.z_mm[order]
         return np.asarray(np.interp(angles_rad + 1e-9, *known, left=np.nan, right=np.nan))
 
-    def rebin(self, views: Array, real: Array, data: Array, ends: bool = False) -> Array:
-        """(view, row, ray), from the (view, channel, row) `data` of the views `real`.
+    def rebin(self, views: Array, measured: Array, data: Array, ends: bool = False) -> Array:
+        """Return parallel views as (view, row, ray).
 
-        Rays beside the detector are zero, or with `ends` take the outermost channel's value.
+        `data` is (view, channel, row), and holds the scan's views with the numbers `measured`. Rays
+        beside the detector are zero, or with `ends` take the outermost channel's value.
         """
-        order = np.argsort(self.turned_rad[real])
+        order = np.argsort(self.unwrapped_rad[measured])
         angles_rad = self.angle_rad(views)[:, None] + self.fan_rad
-        place = np.interp(angles_rad, self.turned_rad[real][order], np.arange(len(real)))
+        place = np.interp(angles_rad, self.unwrapped_rad[measured][order], np.arange(len(measured)))
         channel = np.clip(self.channel, 0, self.geometry.channels - 1)
         out = np.empty((len(views), self.geometry.rows, len(channel)), np.float32)
         spread_range(_sample, len(views), data, order, place, channel, out)
@@ -76,7 +83,11 @@ class Parallel:
 def _sample(
     first: int, last: int, data: Array, order: Array, place: Array, channel: Array, out: Array
 ) -> None:
-    """Linear between views; cubic (Catmull and Rom) between channels, which keeps it sharp."""
+    """Interpolate linearly between views, and cubically (Catmull and Rom) between channels.
+
+    The cubic keeps the image sharp. `out` is (view, row, ray), of which the views from `first` up
+    to `last` are written.
+    """
     top = data.shape[1] - 1
     for view in range(first, last):
         for ray in range(len(channel)):

@@ -1,4 +1,4 @@
-"""The 180° interpolation methods for a helix of one row (Nuyts et al. 1998, eq. 1 and 2)."""
+"""These are the 180° interpolations for a helix of one row (Nuyts et al. 1998, eq. 1 and 2)."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.analytic.circular import circular_slab
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, Reader
-from sinoflow.pipeline.ct.analytic.rebin import Parallel
+from sinoflow.pipeline.ct.analytic.rebin import ParallelRebinning
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.progress import Progress
@@ -15,10 +15,14 @@ from sinoflow.pipeline.progress import Progress
 def interpolated_slab(
     geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
 ) -> Array:
-    """Each slice by 2D FBP, of the lines measured nearest to it or between the two around it."""
-    parallel, everything = Parallel(geometry), np.arange(geometry.views)
+    """Return the (y, x, z) image of one slab in 1/mm, with each slice made by 2D FBP.
+
+    For each line, "nn180" takes the measurement nearest to the slice, and "lin180" interpolates
+    linearly between the two on either side of it.
+    """
+    parallel, everything = ParallelRebinning(geometry), np.arange(geometry.views)
     count = parallel.per_half_turn
-    halves = np.arange(-2, math.ceil(np.ptp(parallel.turned_rad) / np.pi) + 2)
+    halves = np.arange(-2, math.ceil(np.ptp(parallel.unwrapped_rad) / np.pi) + 2)
     views = (halves[:, None] * count + np.arange(count)).reshape(-1)
     lines = parallel.rebin(views, everything, read(everything), True).reshape(
         len(halves), count, -1

@@ -1,1 +1,1 @@
-"""The way from a CT scanner's raw frames to line integrals and photon counts."""
+"""This package turns a CT scanner's raw frames into line integrals and photon counts."""

@@ -1,4 +1,4 @@
-"""How the pixels that are reconstructed lie on the whole detector, which the spec describes."""
+"""A framing relates the pixels that are reconstructed to the spec's whole detector."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,10 +12,10 @@ from sinoflow.pipeline.grid import Array
 
 @dataclass(frozen=True)
 class Framing:
-    """What cropping, binning and tilt do to the views and to the offset.
+    """The effect of cropping, binning and tilt on the views and on the channel offset.
 
-    Places are (row, channel) among the binned pixels that are read. Those of a tilted detector
-    have more rows than the upright views that are made of them.
+    Positions are (row, channel) among the binned pixels that are read. An *upright* view is one
+    that has been resampled to undo the detector's tilt. More rows are read than it has.
     """
 
     bin: tuple[int, int] = (1, 1)

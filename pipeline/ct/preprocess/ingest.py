@@ -1,14 +1,13 @@
-"""A scan's files as oriented, cropped and binned frames, and its tables as a Geometry."""
+"""This module reads a scan's files as oriented, cropped and binned frames, with their geometry."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry, check_scan
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
-from sinoflow.pipeline.ct.preprocess.offset import REACH
+from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.frames import stack_of
 from sinoflow.pipeline.formats.source import Source
@@ -30,6 +29,7 @@ class Frames:
 
     @classmethod
     def open(cls, data: CtData) -> "Frames":
+        """Open the files that [data] names, reading only their headers, and check them."""
         name = "counts" if data.counts else "line_integrals"
         views = _open(data, name, "counts")
         roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
@@ -69,12 +69,13 @@ class Frames:
 
     @property
     def detector(self) -> tuple[int, int]:
-        """Rows and channels, before cropping and binning."""
+        """Return the whole detector's rows and channels, before cropping and binning."""
         rows, channels = self.views.shape[1:]
         return (channels, rows) if self.data.transpose else (rows, channels)
 
     @property
     def kept(self) -> list[tuple[int, int]]:
+        """Return the start and the stop of the rows, and of the channels, that the crop keeps."""
         spans = []
         for name, size in zip(("crop_rows", "crop_channels"), self.detector, strict=True):
             start, stop = getattr(self.data, name) or (0, size)
@@ -85,17 +86,21 @@ class Frames:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """Return the shape as (view, row, channel), after cropping and binning."""
         pairs = zip(self.kept, self.data.bin, strict=True)
         rows, channels = ((stop - start) // merged for (start, stop), merged in pairs)
         return self.views.shape[0], rows, channels
 
     @property
     def step(self) -> int:
-        """The frames in a chunk."""
+        """Return the number of frames that are read at a time."""
         return min(max(CHUNK_PIXELS // (self.detector[0] * self.detector[1]), 1), self.shape[0])
 
     def arranged(self, frames: Array) -> Array:
-        """As (frame, row, channel). Binning takes the mean, so a flat's level stays as it is."""
+        """Return a file's frames transposed, flipped, cropped and binned: (frame, row, channel).
+
+        Binning takes the mean, so a flat's level stays as it is.
+        """
         data, (_, rows, channels) = self.data, self.shape
         frames = frames.transpose(0, 2, 1) if data.transpose else frames
         frames = frames[:, :: -1 if data.flip_rows else 1, :: -1 if data.flip_channels else 1]
@@ -108,12 +113,13 @@ class Frames:
         return np.ascontiguousarray(frames, None if small else np.float32)
 
     def chunks(self, stack: Stack | None = None) -> Iterator[tuple[int, Array]]:
+        """Yield each chunk's first index and its arranged frames, by default those of the views."""
         stack = stack or self.views
         for start in range(0, stack.shape[0], self.step):
             yield start, self.arranged(stack.read(start, start + self.step))
 
     def field(self, name: str) -> Array:
-        """The mean frame of flat, dark or scatter."""
+        """Return the mean (row, channel) frame of "flat", "dark" or "scatter", in counts."""
         if name in self.fields:
             sums = sum(
                 chunk.sum(axis=0, dtype=float) for _, chunk in self.chunks(self.fields[name])
@@ -123,7 +129,7 @@ class Frames:
         return np.full(self.shape[1:], self._air_level() if level == "auto" else level, np.float32)
 
     def _air_level(self) -> float:
-        """The median of the brightest strip of channels in a few views."""
+        """Return the count in air: the median of the brightest strip of channels in a few views."""
         picks = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
         views = self.arranged(self.views.select(picks).read(0, len(picks)))
         strips = np.array_split(views, min(32, views.shape[2]), axis=2)
@@ -139,7 +145,7 @@ class Frames:
         Of a tilted detector, the rows beside the crop that its upright rows cross are read too.
         """
         geometry, framing = framed(whole, self.kept, self.data.bin, tilt_deg)
-        if framing.find_offset and abs(geometry.channel_offset) > REACH * geometry.channels:
+        if framing.find_offset and abs(geometry.channel_offset) > SEARCH_SHARE * geometry.channels:
             geometry = replace(geometry, channel_offset=0.0)  # the better guess until it is found
         if abs(geometry.channel_offset) >= geometry.channels / 2:
             axis = (whole.channels - 1) / 2 - whole.channel_offset
@@ -166,7 +172,8 @@ def _open(data: CtData, key: str, role: Role) -> Stack:
         raise InputError(f"data.{key}: {error}") from error
 
 
-def per_view(value: Any, key: str) -> Array:
+def per_view(value: Source | Sequence[float] | None, key: str) -> Array:
+    """Return the numbers of a [geometry] key that is a list or a file. `key` is for errors."""
     try:
         return read_numbers(value) if isinstance(value, Source) else np.array(value, float)
     except InputError as error:

@@ -1,7 +1,7 @@
-"""The detector's offset, from the lines that a scan measures twice.
+"""This module finds the detector's offset from *conjugate rays*, which measure the same line.
 
-The ray at fan angle γ of view θ is measured again at −γ of view θ + π − 2γ. The offset is the
-one at which the two agree best. On a helix each takes the row that meets the other halfway.
+The ray at fan angle γ of view θ is measured again at −γ of view θ + π − 2γ. The offset is the one
+at which the two agree best. On a helix each takes the row that meets the other halfway.
 """
 
 from collections.abc import Callable
@@ -16,21 +16,27 @@ from sinoflow.pipeline.grid import Array
 
 PAIRS = 60_000
 ROWS = 8
-REACH = 0.42  # of the detector's width, to either side
-BEYOND = 0.6  # steps past a scan's ends; the ends of half a turn meet there
+SEARCH_SHARE = 0.42  # the share of the detector's width that is searched, to either side
+# Views are extrapolated this many steps past a scan's ends, so that the ends of half a turn meet.
+EXTRAPOLATED_STEPS = 0.6
 
 
 @dataclass(frozen=True)
-class Mismatch:
-    """How far the two measurements disagree, by offset: 0 if alike, about 1 if unrelated."""
+class ConjugateMismatch:
+    """The disagreement between conjugate rays, as a function of the channel offset."""
 
     geometry: Geometry
     angles_rad: Array  # rising
     z_mm: Array
     data: Array  # (view, row, channel)
-    closed: bool  # a whole turn
+    is_full_turn: bool
 
     def __call__(self, offset: float, pairs: int = PAIRS, data: Array | None = None) -> float:
+        """Return var(a − b) / (var a + var b) over random pairs of conjugate rays a and b.
+
+        It is 0 if they agree, about 1 if they are unrelated, and NaN if the scan has too few pairs.
+        The offset is in channels.
+        """
         geometry = replace(self.geometry, channel_offset=offset)
         across, along, height = np.random.default_rng(0).random((3, pairs))
         middle = (geometry.channels - 1) / 2 - offset
@@ -38,10 +44,10 @@ class Mismatch:
         apart_rad = np.pi - 2 * geometry.fan_rad(middle + aside)
         steps = np.diff(self.angles_rad)
         first, last = (
-            self.angles_rad[0] - BEYOND * steps[0],
-            self.angles_rad[-1] + BEYOND * steps[-1],
+            self.angles_rad[0] - EXTRAPOLATED_STEPS * steps[0],
+            self.angles_rad[-1] + EXTRAPOLATED_STEPS * steps[-1],
         )
-        room = np.full(pairs, 2 * np.pi) if self.closed else last - first - apart_rad
+        room = np.full(pairs, 2 * np.pi) if self.is_full_turn else last - first - apart_rad
         if (room > 0).sum() < pairs / 10:
             return np.nan
         angles = first + along * room, first + along * room + apart_rad
@@ -61,9 +67,9 @@ class Mismatch:
         return float(np.var(one - other) / (np.var(one) + np.var(other) + 1e-30))
 
     def _sample(self, data: Array, angle_rad: Array, row: Array, channel: Array) -> Array:
-        """Linear between views, and on past the first and the last."""
+        """Interpolate the data linearly, and extrapolate them past the first and the last view."""
         known = self.angles_rad
-        if self.closed:
+        if self.is_full_turn:
             angle_rad = known[0] + (angle_rad - known[0]) % (2 * np.pi)
             known = np.append(known, known[0] + 2 * np.pi)
         view = np.clip(np.searchsorted(known, angle_rad) - 1, 0, len(known) - 2)
@@ -75,11 +81,12 @@ class Mismatch:
         return np.asarray(early + share * (late - early))
 
     def best(self) -> float | None:
-        """None if the scan measures no line twice."""
+        """Return the offset of least mismatch in channels, or None if no line is measured twice."""
         channels = self.geometry.channels
         step = max(channels / 200, 1)
         blurred = ndimage.gaussian_filter1d(self.data, step, axis=2, mode="nearest")
-        trials = np.arange(-int(REACH * channels / step), int(REACH * channels / step) + 1) * step
+        most = int(SEARCH_SHARE * channels / step)
+        trials = np.arange(-most, most + 1) * step
         costs = np.array([self(offset, PAIRS // 20, blurred) for offset in trials])
         if np.isnan(costs).all():
             return None
@@ -92,17 +99,22 @@ class Mismatch:
         return float(found.x)
 
 
-def mismatch_of(geometry: Geometry, read: Callable[[Array], Array], mass: Array) -> Mismatch:
-    """read(views) gives line integrals as (view, channel, row); `mass` is each view's sum."""
-    turned_rad = np.unwrap(np.radians(geometry.angles_deg))
+def mismatch_of(
+    geometry: Geometry, read: Callable[[Array], Array], view_sums: Array
+) -> ConjugateMismatch:
+    """Return the mismatch of a scan, from the views and rows that show it best.
+
+    read(views) gives line integrals as (view, channel, row), and `view_sums` is each view's sum.
+    """
+    unwrapped_rad = np.unwrap(np.radians(geometry.angles_deg))
     if geometry.is_helical:  # the turn and a half that sees most of the object
-        count = min(round(3 * np.pi / np.ptp(turned_rad) * geometry.views), geometry.views)
-        views = np.convolve(mass, np.ones(count), "valid").argmax() + np.arange(count)
-        angles_rad, closed = turned_rad[views], False
+        count = min(round(3 * np.pi / np.ptp(unwrapped_rad) * geometry.views), geometry.views)
+        views = np.convolve(view_sums, np.ones(count), "valid").argmax() + np.arange(count)
+        angles_rad, is_full_turn = unwrapped_rad[views], False
         data = read(views)
     else:
         coverage, views = Coverage(geometry), np.arange(geometry.views)
-        angles_rad, closed = coverage.along_rad(turned_rad), not coverage.is_open
+        angles_rad, is_full_turn = coverage.along_rad(unwrapped_rad), not coverage.is_partial
         bands = _row_bands(geometry)
         parts = np.array_split(views, max(int(np.prod(geometry.shape)) >> 24, 1))
         data = np.concatenate([read(part) @ bands for part in parts if len(part)])
@@ -110,11 +122,14 @@ def mismatch_of(geometry: Geometry, read: Callable[[Array], Array], mass: Array)
     # Smoothing first keeps interpolation from lowering the noise more at some offsets than at
     # others.
     data = ndimage.gaussian_filter1d(data[order].transpose(0, 2, 1), 1.5, axis=2, mode="nearest")
-    return Mismatch(geometry, angles_rad, geometry.z_mm[views][order], data, closed)
+    return ConjugateMismatch(geometry, angles_rad, geometry.z_mm[views][order], data, is_full_turn)
 
 
 def _row_bands(geometry: Geometry) -> Array:
-    """(row, band) weights of a few means over rows: all of them, or for a cone the middle ones."""
+    """Return (row, band) weights that average the rows in a few bands.
+
+    For a cone beam only the middle rows are used.
+    """
     rows = np.arange(geometry.rows)
     if geometry.beam == "cone":
         nearest = np.argsort(abs(geometry.height_mm(rows)))

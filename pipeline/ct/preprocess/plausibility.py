@@ -1,6 +1,6 @@
-"""Warnings for raw data that cannot be what the spec says they are.
+"""These checks warn of raw data that cannot be what the spec says they are.
 
-A `survey` is the mean transmission of some stretches of views, as (stretch, row, channel).
+A `survey` is the mean transmission of some segments of views, as (segment, row, channel).
 """
 
 import numpy as np
@@ -15,9 +15,11 @@ MUCH_IN_HOLES = 0.1
 
 def about_sign(survey: Array, are_line_integrals: bool) -> tuple[str, ...]:
     """Warn if the object seems to add to the beam, which gives an empty or a negative image."""
-    logs = -np.log(survey.clip(1e-6))
-    is_mostly_negative = -logs.sum(where=logs < 0) > 3 * logs.sum(where=logs > 0)
-    if not (is_mostly_negative and np.percentile(logs, 1) < CLEARLY_NEGATIVE):
+    line_integrals = -np.log(survey.clip(1e-6))
+    is_mostly_negative = -line_integrals.sum(where=line_integrals < 0) > 3 * line_integrals.sum(
+        where=line_integrals > 0
+    )
+    if not (is_mostly_negative and np.percentile(line_integrals, 1) < CLEARLY_NEGATIVE):
         return ()
     if are_line_integrals:
         return (

@@ -1,7 +1,6 @@
-"""The axial half of the distance-driven model: slices to rows and back, by overlap."""
+"""The axial half of the distance-driven model resamples slices to rows and back, by overlap."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,13 +24,13 @@ MOST_REPEATED_WIDTH = 3
 
 
 def margin_for(widest_cell: float) -> int:
-    """The zeros that `add_overlaps` needs on each side of a source, for cells up to this wide."""
+    """Return the zeros that `add_overlaps` needs around a source, for cells up to this wide."""
     return round_up(math.ceil((LANES + 1) * widest_cell) + 2 * LANES + 2)
 
 
 @inline
 def _pick(source: Array, at: int, cell: Vector, windows: int) -> Vector:
-    """source[at + cell] in each lane, for cell < windows · LANES."""
+    """Return source[at + cell] in each lane, for cell < windows · LANES."""
     picked = permute(load(source, at), cell)
     for window in range(1, windows):
         further = permute(load(source, at + window * LANES), cell)
@@ -51,6 +50,7 @@ def _add_vectors(
     first: int,
     stop: int,
 ) -> None:
+    """Run the loop of `add_overlaps` over target[first:stop], for a width of at most `windows`."""
     steps = iota() * width
     for to in range(first, stop, LANES):
         whole = np.floor(start)
@@ -80,10 +80,11 @@ def add_overlaps(
     to: int,
     count: int,
 ) -> None:
-    """target[to + i] += gain · the integral of the source from start + i · width over one width.
+    """Add to target[to + i] the source's integral over one `width` from start + i · width on.
 
-    The source is `size` unit cells from `at` on, with `margin_for` zeros on each side. The target
-    has room for `count` rounded up to whole vectors. Loads and permutes stand in for gathers.
+    The integral is multiplied by `gain`, and `per_width` is 1 / width. The source is `size` unit
+    cells from `at` on, with `margin_for` zeros on each side. The target has room for `count`
+    rounded up to whole vectors. Loads and permutes stand in for gathers.
     """
     first = int(max(-start * per_width, 0.0)) & -LANES
     reach = (size - start) * per_width
@@ -101,12 +102,19 @@ def add_overlaps(
 
 @inline
 def _weight(low: Vector, high: Vector, cell: Vector, gain: float) -> Vector:
-    """The overlap of each lane's span with a cell, times the gain."""
+    """Return the overlap of each lane's span with a cell, times the gain."""
     return maximum(minimum(high, cell + 1) - maximum(low, cell), 0) * gain
 
 
 @inline
-def _repeat(spans: Any, taps: int, windows: int, source: Any, target: Any, repeats: int) -> None:
+def _repeat(
+    spans: tuple[Vector, float, int, float],
+    taps: int,
+    windows: int,
+    source: tuple[Array, int, int],
+    target: tuple[Array, int, int],
+    repeats: int,
+) -> None:
     """Add one vector to each target, whose lanes each span at most `taps` cells of the source."""
     (position, width, size, gain), (values, at, step), (sums, to, stride) = spans, source, target
     low, high = maximum(position, 0), minimum(position + width, size)
@@ -142,11 +150,11 @@ def add_repeats(
     count: int,
     repeats: int,
 ) -> None:
-    """`add_overlaps` with the same weights for several sources and targets.
+    """Do what `add_overlaps` does for several sources and targets, with the same weights.
 
-    `sources` and `targets` are each the first's index and the step to the next. Only the first
-    `size` cells of each source count, and the width is at most MOST_REPEATED_WIDTH. The repeats
-    are not clipped, so both arrays need margins.
+    `sources` and `targets` are each the first one's index and the step to the next. Only the first
+    `size` cells of each source count, and the width is at most MOST_REPEATED_WIDTH. The repeats are
+    not clipped, so both arrays need margins.
     """
     steps = iota() * width
     for first in range(0, count, LANES):

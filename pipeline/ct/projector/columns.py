@@ -1,7 +1,6 @@
-"""The system matrix's entries for one column of voxels, for coordinate descent."""
+"""This module lists the system matrix's entries for a column of voxels, for coordinate descent."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from sinoflow.pipeline.ct.projector.knots import Knots, knot_count, knot_depth
 from sinoflow.pipeline.ct.projector.slab import SlabProjector, knots_for
 from sinoflow.pipeline.ct.projector.taps import (
     Beams,
+    Box,
     Scratch,
     channels_across,
     collect,
@@ -21,11 +21,15 @@ from sinoflow.pipeline.jit.simd import inline, kernel
 
 
 def column_entries(projector: SlabProjector, y: int, x: int) -> tuple[Array, Array, Array]:
-    """The flat (view, channel, row), the slice and the weight of each, ray by ray."""
+    """Return the system matrix's entries for the column of voxels at (y, x), ray by ray.
+
+    The three arrays hold each entry's flat index into (view, channel, row), its slice, and its
+    weight in mm.
+    """
     beams, rows = projector.tables
     slices, work = projector.grid.size[2], scratch_for(beams.side, 1)
-    knots = knots_for(projector.geometry, projector.bin_mm, beams.side)
-    room = 4 * len(rows.place) * (min(rows.per_view, int(2 * slices / rows.height_z) + 2) + 2)
+    knots = knots_for(projector.geometry, projector.gap_mm, beams.side)
+    room = 4 * len(rows.view_index) * (min(rows.per_view, int(2 * slices / rows.height_z) + 2) + 2)
     while True:
         found = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.float32)
         count = _entries(beams, rows, knots, work, (y, y + 1, x, x + 1), slices, found)
@@ -36,9 +40,15 @@ def column_entries(projector: SlabProjector, y: int, x: int) -> tuple[Array, Arr
 
 @kernel
 def _entries(
-    beams: Beams, rows: Rows, knots: Knots, work: Scratch, box: Any, slices: int, found: Any
+    beams: Beams,
+    rows: Rows,
+    knots: Knots,
+    work: Scratch,
+    box: Box,
+    slices: int,
+    found: tuple[Array, Array, Array],
 ) -> int:
-    """Returns how many there are, and writes those that fit."""
+    """Return the number of entries, and write into `found` those that fit."""
     channels, side, n = len(beams.end_u_mm) - 1, beams.side, 0
     for group in range(len(beams.poses)):
         low, high = channels_across(beams, group, box)
@@ -58,8 +68,8 @@ def _entries(
                 for row in range(rows.per_view):
                     a0, a1 = _row_span(rows, member, row, near)
                     b0, b1 = _row_span(rows, member, row, far)
-                    weight = work.weights[0] * rows.gain[channel * rows.per_view + row]
-                    ray = (rows.place[member] * channels + channel) * rows.per_view + row
+                    weight = work.weights[0] * rows.obliquity[channel * rows.per_view + row]
+                    ray = (rows.view_index[member] * channels + channel) * rows.per_view + row
                     for z in range(int(max(min(a0, b0), 0)), min(math.ceil(max(a1, b1)), slices)):
                         if n < len(found[0]):
                             share = (1 - ramp) * _share(a0, a1, z) + ramp * _share(b0, b1, z)
@@ -70,7 +80,7 @@ def _entries(
 
 @inline
 def _row_span(rows: Rows, member: int, row: int, depth: float) -> tuple[float, float]:
-    """A row's lower and upper edge at a depth, in slices."""
+    """Return a row's lower and upper edge at a depth, in slices."""
     source, height = rows.source_z[member], rows.height_z * depth
     bottom = source + depth * (rows.bottom_z[member] - source) + row * height
     return bottom, bottom + height
@@ -78,5 +88,5 @@ def _row_span(rows: Rows, member: int, row: int, depth: float) -> tuple[float, f
 
 @inline
 def _share(bottom: float, top: float, z: int) -> float:
-    """The share of a row's height that lies in slice z."""
+    """Return the share of a row's height that lies in slice z."""
     return max(min(top, z + 1) - max(bottom, z), 0) / (top - bottom)

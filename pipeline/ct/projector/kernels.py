@@ -1,17 +1,17 @@
-"""The matched CT pair: distance-driven, factorised into a transaxial and an axial half.
+"""These are the forward and back projection kernels, which are each other's exact transpose.
 
 For each beam, the columns that it crosses are summed, whole and as vectors along z, into a profile,
-which is then laid onto the rows. A cone beam's rows grow taller along its way, so it has a profile
-for each of its knots (see `knots.py`). Other beams have no knots, and one profile a tile.
+which is then resampled onto the rows. A cone beam's rows grow taller along its way, so it has a
+profile for each of its knots. Other beams have no knots, and one profile a tile.
 
-Views that differ only in z form a group, and share the transaxial work: on a helix with a whole
-number of views a turn, each weight is worked out once for all turns (Keesing 2009, §3.2.3).
-Where no two views are alike, each is a group of its own, and this is the general kernel.
+The views of a group share the transaxial work: on a helix with a whole number of views a turn, each
+weight is worked out once for all turns (Keesing 2009, §3.2.3). Where no two views have the same
+angle, each is a group of its own, and this is the general kernel.
 
 Images are flat (y, x, z) and data flat (view, channel, row). No shape is checked here.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,10 @@ from sinoflow.pipeline.ct.projector.knots import Knots, collect_stretches, knot_
 from sinoflow.pipeline.ct.projector.sums import spread_stretch, spread_taps, sum_stretch, sum_taps
 from sinoflow.pipeline.ct.projector.taps import (
     Beams,
+    Box,
+    Frame,
     Scratch,
+    TracedBeam,
     channels_across,
     clear_run,
     collect,
@@ -30,23 +33,29 @@ from sinoflow.pipeline.ct.projector.taps import (
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, prefetch, store
 
+#: The first slice that a group sees, the one after its last, and the slab's number of slices.
+_SliceSpan = tuple[int, int, int]
+
 
 class Rows(NamedTuple):
-    """The views along z, in slices from the slab's bottom. They are listed group by group."""
+    """Where each view's rows lie along z, in slices from the slab's bottom.
+
+    The views are listed group by group.
+    """
 
     group_start: Array  # where each group starts in the list, and where the last ends
     group_slices: Array  # the first and last-plus-one slice that each group can see
     group_rise: Array  # from each view of a group to the next, if the same whole slices; else 0
-    place: Array  # in the data
+    view_index: Array  # each listed view's index in the data
     source_z: Array
     bottom_z: Array  # the lower edge of row 0, at the detector
     height_z: float  # of a row, at the detector
-    per_view: int
-    gain: Array  # a factor for each (channel, row): the ray's slant
+    per_view: int  # the number of rows
+    obliquity: Array  # for each (channel, row): the ray's length over its transaxial length
 
 
 class Buffers(NamedTuple):
-    """One thread's two profiles along z, and the rows of each view of a group, between margins."""
+    """One thread's two profiles, and the rows of each view of a group, between margins of zeros."""
 
     profile: Array
     profile_margin: int
@@ -57,46 +66,55 @@ class Buffers(NamedTuple):
 
 
 @inline
-def profile_of(keep: Buffers, knot: int) -> int:
-    """Where a knot's profile starts. The knots take the two profiles in turn."""
-    return keep.profile_margin + (knot & 1) * keep.profile_stride
+def profile_of(buffers: Buffers, knot: int) -> int:
+    """Return the index at which a knot's profile starts. The knots use the two profiles in turn."""
+    return buffers.profile_margin + (knot & 1) * buffers.profile_stride
 
 
 @inline
 def _move_rows(
-    rows: Rows, group: int, channel: int, channels: int, data: Array, keep: Buffers, outward: bool
+    rows: Rows,
+    group: int,
+    channel: int,
+    channels: int,
+    data: Array,
+    buffers: Buffers,
+    outward: bool,
 ) -> None:
-    """Add one channel's buffered rows to the data and clear them, or fetch them from there."""
-    whole, gain = rows.per_view & -LANES, channel * rows.per_view
-    at = keep.rows_margin
+    """Add one channel's buffered rows to the data and clear them, if `outward`, or fetch them."""
+    whole, first_row = rows.per_view & -LANES, channel * rows.per_view
+    at = buffers.rows_margin
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
-        to = (rows.place[member] * channels + channel) * rows.per_view
+        to = (rows.view_index[member] * channels + channel) * rows.per_view
         for r in range(0, whole, LANES):
             prefetch(data, to + r + 3 * rows.per_view)
-            slant = load(rows.gain, gain + r)
+            obliquity = load(rows.obliquity, first_row + r)
             if outward:
-                store(data, to + r, load(data, to + r) + slant * load(keep.rows, at + r))
+                store(data, to + r, load(data, to + r) + obliquity * load(buffers.rows, at + r))
             else:
-                store(keep.rows, at + r, slant * load(data, to + r))
+                store(buffers.rows, at + r, obliquity * load(data, to + r))
         for r in range(whole, rows.per_view):
             if outward:
-                data[to + r] += rows.gain[gain + r] * keep.rows[at + r]
+                data[to + r] += rows.obliquity[first_row + r] * buffers.rows[at + r]
             else:
-                keep.rows[at + r] = rows.gain[gain + r] * data[to + r]
+                buffers.rows[at + r] = rows.obliquity[first_row + r] * data[to + r]
         if outward:
-            clear_run(keep.rows, at, at + rows.per_view)
-        at += keep.rows_stride
+            clear_run(buffers.rows, at, at + rows.per_view)
+        at += buffers.rows_stride
 
 
 @inline
 def _bottom(rows: Rows, member: int, depth: float) -> float:
-    """The lower edge of a view's row 0."""
+    """Return the lower edge of a view's row 0 at a depth, in slices."""
     return float(rows.source_z[member] + depth * (rows.bottom_z[member] - rows.source_z[member]))
 
 
 @inline
 def _turns_within(rows: Rows, group: int, depth: float, slices: int) -> tuple[int, int, float]:
-    """Of an evenly rising group: the first view to cross the slices, how many do, its bottom."""
+    """Return the first view of a group to cross the slices, how many do, and the first's bottom.
+
+    The group's views must rise by the same whole number of slices from each to the next.
+    """
     start, rise = rows.group_start[group], rows.group_rise[group]
     bottom = _bottom(rows, start, depth)
     first = max(int(np.floor(-(bottom + rows.per_view * rows.height_z * depth) / rise)) + 1, 0)
@@ -106,59 +124,63 @@ def _turns_within(rows: Rows, group: int, depth: float, slices: int) -> tuple[in
 
 @inline
 def _profile_to_rows(
-    rows: Rows, group: int, depth: float, slices: int, keep: Buffers, profile_at: int
+    rows: Rows, group: int, depth: float, slices: int, buffers: Buffers, profile_at: int
 ) -> None:
+    """Add a profile at one depth to the buffered rows of each view of a group."""
     height, rise = rows.height_z * depth, rows.group_rise[group]
-    per_height, to = 1 / height, keep.rows_margin
+    per_height, to = 1 / height, buffers.rows_margin
     if rise and height <= MOST_REPEATED_WIDTH:
         first, turns, bottom = _turns_within(rows, group, depth, slices)
         lowest = np.floor(bottom)
         count = int(np.ceil(bottom - lowest + rows.per_view * height))
         add_repeats(
-            keep.profile, (profile_at + int(lowest), rise), count,
+            buffers.profile, (profile_at + int(lowest), rise), count,
             bottom - lowest, height, per_height,
-            keep.rows, (to + first * keep.rows_stride, keep.rows_stride), rows.per_view, turns,
+            buffers.rows, (to + first * buffers.rows_stride, buffers.rows_stride),
+            rows.per_view, turns,
         )  # fmt: skip
         return
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         add_overlaps(
-            keep.profile, profile_at, slices,
+            buffers.profile, profile_at, slices,
             _bottom(rows, member, depth), height, per_height, per_height,
-            keep.rows, to, rows.per_view,
+            buffers.rows, to, rows.per_view,
         )  # fmt: skip
-        to += keep.rows_stride
+        to += buffers.rows_stride
 
 
 @inline
 def _rows_to_profile(
-    rows: Rows, group: int, depth: float, slices: int, keep: Buffers, profile_at: int
+    rows: Rows, group: int, depth: float, slices: int, buffers: Buffers, profile_at: int
 ) -> None:
+    """Add the buffered rows of a group to a profile: the transpose of `_profile_to_rows`."""
     height, rise = rows.height_z * depth, rows.group_rise[group]
-    per_height, at = 1 / height, keep.rows_margin
+    per_height, at = 1 / height, buffers.rows_margin
     if rise and per_height <= MOST_REPEATED_WIDTH:
         first, turns, bottom = _turns_within(rows, group, depth, slices)
         lowest = np.floor(bottom)
         count = int(np.ceil(bottom - lowest + rows.per_view * height))
         add_repeats(
-            keep.rows, (at + first * keep.rows_stride, keep.rows_stride), rows.per_view,
+            buffers.rows, (at + first * buffers.rows_stride, buffers.rows_stride), rows.per_view,
             (lowest - bottom) * per_height, per_height, 1.0,
-            keep.profile, (profile_at + int(lowest), rise), count, turns,
+            buffers.profile, (profile_at + int(lowest), rise), count, turns,
         )  # fmt: skip
         return
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         add_overlaps(
-            keep.rows, at, rows.per_view,
+            buffers.rows, at, rows.per_view,
             -_bottom(rows, member, depth) * per_height, per_height, height, 1.0,
-            keep.profile, profile_at, slices,
+            buffers.profile, profile_at, slices,
         )  # fmt: skip
-        at += keep.rows_stride
+        at += buffers.rows_stride
 
 
 @inline
-def _seen(beams: Beams, rows: Rows, group: int, box: Any) -> tuple[int, int, int, int]:
-    """The channels and the slices in which a group meets a box.
+def _seen(beams: Beams, rows: Rows, group: int, box: Box) -> tuple[int, int, int, int]:
+    """Return the ranges of channels and of slices in which a group meets a box.
 
-    One that passes above or below gets no channels: the loops for thin tiles take every slice.
+    A group that passes above or below gets no channels, as the loops for thin tiles take every
+    slice.
     """
     z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
     low, high = channels_across(beams, group, box) if z0 < z1 else (0, 0)
@@ -166,7 +188,7 @@ def _seen(beams: Beams, rows: Rows, group: int, box: Any) -> tuple[int, int, int
 
 
 @inline
-def _is_air(columns: Array, frame: Any, box: Any) -> bool:
+def _is_air(columns: Array, frame: Frame, box: Box) -> bool:
     top, left, width, slices = frame
     for y in range(box[0], box[1]):
         start = ((y - top) * width + box[2] - left) * slices
@@ -177,72 +199,104 @@ def _is_air(columns: Array, frame: Any, box: Any) -> bool:
 
 
 @inline
-def _planar_taps(work: Scratch, side: int, slices: int, beam: Any) -> tuple[int, bool]:
-    """How many taps a beam without knots has, and whether they are left as raw candidates."""
+def _planar_taps(work: Scratch, side: int, slices: int, beam: TracedBeam) -> tuple[int, bool]:
+    """Return how many taps a beam without knots has, and whether they are left uncollected."""
     count, line0, line1 = beam[:3]
-    raw = slices <= LANES and line1 - line0 == side
-    return count * side if raw else collect(work, side, count, line0, line1), raw
+    uncollected = slices <= LANES and line1 - line0 == side
+    return count * side if uncollected else collect(work, side, count, line0, line1), uncollected
 
 
 @inline
 def _planar_forward(
-    beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch, keep: Buffers
+    beam: TracedBeam,
+    side: int,
+    rows: Rows,
+    group: int,
+    span: _SliceSpan,
+    work: Scratch,
+    buffers: Buffers,
 ) -> None:
     z0, z1, slices = span
-    taps, raw = _planar_taps(work, side, slices, beam)
+    taps, uncollected = _planar_taps(work, side, slices, beam)
     if taps:
-        sum_taps(work, taps, raw, z0, z1, keep.profile, keep.profile_margin)
-        _profile_to_rows(rows, group, 1.0, slices, keep, keep.profile_margin)
+        sum_taps(work, taps, uncollected, z0, z1, buffers.profile, buffers.profile_margin)
+        _profile_to_rows(rows, group, 1.0, slices, buffers, buffers.profile_margin)
 
 
 @inline
 def _planar_back(
-    beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch, keep: Buffers
+    beam: TracedBeam,
+    side: int,
+    rows: Rows,
+    group: int,
+    span: _SliceSpan,
+    work: Scratch,
+    buffers: Buffers,
 ) -> None:
-    (z0, z1, slices), margin = span, keep.profile_margin
-    taps, raw = _planar_taps(work, side, slices, beam)
+    (z0, z1, slices), margin = span, buffers.profile_margin
+    taps, uncollected = _planar_taps(work, side, slices, beam)
     if taps:
-        clear_run(keep.profile, margin + z0, margin + z1)
-        _rows_to_profile(rows, group, 1.0, slices, keep, margin)
-        spread_taps(work, taps, raw, z0, z1, keep.profile, margin)
+        clear_run(buffers.profile, margin + z0, margin + z1)
+        _rows_to_profile(rows, group, 1.0, slices, buffers, margin)
+        spread_taps(work, taps, uncollected, z0, z1, buffers.profile, margin)
 
 
 @inline
 def _cone_forward(
-    knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
-    keep: Buffers,
-) -> None:  # fmt: skip
+    knots: Knots,
+    beam: TracedBeam,
+    side: int,
+    rows: Rows,
+    group: int,
+    span: _SliceSpan,
+    work: Scratch,
+    buffers: Buffers,
+) -> None:
     (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
     count, starts = knot_count(knots, side, path_mm), work.starts
-    raw = collect_stretches(work, knots, count, side, beam, slices)
+    uncollected = collect_stretches(work, knots, count, side, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
-        own = profile_of(keep, knot)
+        own = profile_of(buffers, knot)
         if starts[knot + 1] < starts[knot + 2]:
-            sum_stretch(work, knot, raw, z0, z1, keep.profile, (own, profile_of(keep, knot + 1)))
+            sum_stretch(
+                work,
+                knot,
+                uncollected,
+                z0,
+                z1,
+                buffers.profile,
+                (own, profile_of(buffers, knot + 1)),
+            )
         depth = knot_depth(knots, count, knot, depth_at, depth_step)
-        _profile_to_rows(rows, group, depth, slices, keep, own)
+        _profile_to_rows(rows, group, depth, slices, buffers, own)
 
 
 @inline
 def _cone_back(
-    knots: Knots, beam: Any, side: int, rows: Rows, group: int, span: Any, work: Scratch,
-    keep: Buffers,
-) -> None:  # fmt: skip
+    knots: Knots,
+    beam: TracedBeam,
+    side: int,
+    rows: Rows,
+    group: int,
+    span: _SliceSpan,
+    work: Scratch,
+    buffers: Buffers,
+) -> None:
     (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
     count, starts = knot_count(knots, side, path_mm), work.starts
-    raw = collect_stretches(work, knots, count, side, beam, slices)
+    uncollected = collect_stretches(work, knots, count, side, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
-        own = profile_of(keep, knot)
-        clear_run(keep.profile, own + z0, own + z1)
+        own = profile_of(buffers, knot)
+        clear_run(buffers.profile, own + z0, own + z1)
         depth = knot_depth(knots, count, knot, depth_at, depth_step)
-        _rows_to_profile(rows, group, depth, slices, keep, own)
+        _rows_to_profile(rows, group, depth, slices, buffers, own)
         if starts[knot] < starts[knot + 1]:
-            homes = profile_of(keep, knot - 1), own
-            spread_stretch(work, knot - 1, raw, z0, z1, keep.profile, homes)
+            profiles_at = profile_of(buffers, knot - 1), own
+            spread_stretch(work, knot - 1, uncollected, z0, z1, buffers.profile, profiles_at)
 
 
 @bare_kernel
@@ -250,16 +304,19 @@ def forward(
     first_ray: int,
     last_ray: int,
     columns: Array,
-    frame: Any,
+    frame: Frame,
     boxes: Array,
     beams: Beams,
     rows: Rows,
     knots: Knots | None,
     work: Scratch,
-    keep: Buffers,
+    buffers: Buffers,
     data: Array,
 ) -> None:
-    """data += the projection of the boxes, for rays numbered group · channels + channel."""
+    """Add the boxes' forward projection to `data`, for the beams from `first_ray` to `last_ray`.
+
+    Beams are numbered group · channels + channel, and `last_ray` is left out.
+    """
     channels, side = len(beams.end_u_mm) - 1, beams.side
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
@@ -272,26 +329,29 @@ def forward(
             for channel in range(max(low, first_ray - before), min(high, last_ray - before)):
                 beam = trace(beams, group, channel, box, False, work)
                 if knots is None:  # numba compiles only the branch that the type allows
-                    _planar_forward(beam, side, rows, group, span, work, keep)
+                    _planar_forward(beam, side, rows, group, span, work, buffers)
                 else:
-                    _cone_forward(knots, beam, side, rows, group, span, work, keep)
-                _move_rows(rows, group, channel, channels, data, keep, True)
+                    _cone_forward(knots, beam, side, rows, group, span, work, buffers)
+                _move_rows(rows, group, channel, channels, data, buffers, True)
 
 
 @bare_kernel
 def back(
     columns: Array,
-    frame: Any,
+    frame: Frame,
     boxes: Array,
     beams: Beams,
     rows: Rows,
     knots: Knots | None,
     work: Scratch,
-    keep: Buffers,
+    buffers: Buffers,
     data: Array,
     by_depth: bool,
 ) -> None:
-    """The boxes' columns = the back projection of the data."""
+    """Overwrite the boxes' columns with the back projection of the data.
+
+    `by_depth` divides each weight by its depth, for fan-beam FBP.
+    """
     channels, side = len(beams.end_u_mm) - 1, beams.side
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
@@ -300,10 +360,10 @@ def back(
             low, high, z0, z1 = _seen(beams, rows, group, box)
             span = z0, z1, frame[3]
             for channel in range(low, high):
-                _move_rows(rows, group, channel, channels, data, keep, False)
+                _move_rows(rows, group, channel, channels, data, buffers, False)
                 beam = trace(beams, group, channel, box, by_depth, work)
                 if knots is None:
-                    _planar_back(beam, side, rows, group, span, work, keep)
+                    _planar_back(beam, side, rows, group, span, work, buffers)
                 else:
-                    _cone_back(knots, beam, side, rows, group, span, work, keep)
+                    _cone_back(knots, beam, side, rows, group, span, work, buffers)
         move_tile(columns, frame, box, side, work, True)

@@ -1,23 +1,23 @@
-"""The knots of a cone beam: the lines of a tile at which its rows' heights are worked out.
+"""This module places a cone beam's knots, and shares its taps between them.
 
 A column of voxels between two knots is shared between them linearly, so its footprint on the rows
-changes smoothly along the beam. A tile's first and last lines are always knots, so the footprint
-is also continuous from tile to tile. One height for a whole stretch would be cheaper, but a solver
+changes smoothly along the beam. A tile's first and last lines are always knots, so the footprint is
+also continuous from tile to tile. One height for a whole stretch would be cheaper, but a solver
 puts whatever does not fit the model at the jumps between stretches, as straight seams.
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.projector.taps import Scratch
+from sinoflow.pipeline.ct.projector.taps import Scratch, TracedBeam
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES, inline, load, store
 
 
 class Knots(NamedTuple):
-    """Both tables have a row for each number of knots that a beam can have in a tile."""
+    """Where a beam's knots lie. Both tables have a row for each number of knots in a tile."""
 
     gap_mm: float  # the most that a line may lie from either of its two knots
     lines: Array  # (knots, knot): the line of the tile that each knot lies on
@@ -28,7 +28,7 @@ class Knots(NamedTuple):
 
 @cache
 def knot_tables(side: int) -> tuple[Array, Array]:
-    """`Knots.lines` and `Knots.ramps` for tiles of `side` lines."""
+    """Return `Knots.lines` and `Knots.ramps` for tiles of `side` lines."""
     lines, ramps = np.zeros((side + 1, side), np.int64), np.zeros((side + 1, side), np.float32)
     for count in range(2, side + 1):
         lines[count, :count] = np.linspace(0, side - 1, count).round()
@@ -39,27 +39,27 @@ def knot_tables(side: int) -> tuple[Array, Array]:
 
 @inline
 def knot_count(knots: Knots, side: int, path_mm: float) -> int:
-    """How many knots a beam has in a tile, if it runs `path_mm` from one line to the next."""
+    """Return how many knots a beam has in a tile, if it runs `path_mm` from line to line."""
     spacing = 1 + int(min(knots.gap_mm / path_mm, side))
     return (side - 2) // spacing + 2
 
 
 @inline
 def knot_depth(knots: Knots, count: int, knot: int, depth_at: float, depth_step: float) -> float:
-    """A knot's depth, which is 0 at the source and 1 at the detector."""
+    """Return a knot's depth, clipped to the range that the buffers have room for."""
     depth = depth_at + depth_step * knots.lines[count, knot]
     return float(min(max(depth, knots.least_depth), knots.most_depth))
 
 
 @inline
 def collect_stretches(
-    work: Scratch, knots: Knots, count: int, side: int, beam: Any, slices: int
+    work: Scratch, knots: Knots, count: int, side: int, beam: TracedBeam, slices: int
 ) -> bool:
     """Split each candidate tap between its two knots, and list those that have weight.
 
     `beam` is what `trace` returned. The numbers of the taps between knots k − 1 and k lie in
     `work.offsets` from `work.starts[k]` to `work.starts[k + 1]`. There are none before the first
-    knot or after the last. Returns true if the one stretch of a thin tile is left unlisted, since
+    knot or after the last. Return true if the one stretch of a thin tile is left unlisted, since
     sorting out its misses would cost more than they do.
     """
     candidates, line0, line1 = beam[:3]

@@ -1,4 +1,4 @@
-"""A system model for line integrals that are not the logarithm of the counts as they stand."""
+"""This system model is for line integrals whose unit is not that of ln(blank / counts)."""
 
 from dataclasses import dataclass
 
@@ -10,22 +10,26 @@ from sinoflow.pipeline.solve.pointwise import pointwise
 
 
 @dataclass(frozen=True)
-class Scaled:
-    """The model times a factor. The image keeps the unit of the line integrals that were given."""
+class ScaledModel:
+    """A system model times a factor, so that the image keeps the line integrals' own unit."""
 
     model: SystemModel
     factor: float
 
     @property
     def space(self) -> Space:
+        """Return the model's grid and slabs."""
         return self.model.space
 
     @property
     def subsets(self) -> int:
+        """Return the model's number of subsets."""
         return self.model.subsets
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """Return factor · Ax for one subset."""
         return pointwise(np.multiply, self.model.forward(image, subset, patch), self.factor)
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
+        """Return factor · Aᵀy of one subset's data, as an image."""
         return pointwise(np.multiply, self.model.back(data, subset, patch), self.factor)

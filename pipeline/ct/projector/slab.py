@@ -1,4 +1,4 @@
-"""The checked door to the CT kernels: one list of views and one slab."""
+"""A `SlabProjector` makes the CT kernels' tables, checks the shapes, and runs the kernels."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from sinoflow.pipeline.ct.projector.axial import margin_for
 from sinoflow.pipeline.ct.projector.kernels import Buffers
 from sinoflow.pipeline.ct.projector.knots import Knots, knot_tables
 from sinoflow.pipeline.ct.projector.taps import Beams, Scratch, scratch_for
-from sinoflow.pipeline.ct.projector.views import alike, folds
+from sinoflow.pipeline.ct.projector.views import suits_quarter_turns, view_groups
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
@@ -22,16 +22,23 @@ from sinoflow.pipeline.parallel.cores import cores, spread, spread_range
 from sinoflow.pipeline.solve.model import Patch
 
 Kernel = Literal["auto", "general"]
-ORBIT_SHARE = 0.9  # no object lies this near the source's path, so voxels there are left out
+ORBIT_SHARE = 0.9  # no object lies beyond this share of the orbit's radius, so it is left out
 
 
 def tile_side(geometry: Geometry) -> int:
-    """A larger tile spreads each beam's set-up further, as long as it fits the cache."""
+    """Return a tile's side in voxels.
+
+    A larger tile spreads the cost of setting up each beam over more voxels, as long as it fits the
+    cache.
+    """
     return 32 if geometry.is_helical else {1: 128, 2: 64}.get(geometry.rows, 32)
 
 
-def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
-    """The stretch in which the steepest ray rises by half a slice (or half a row, if taller)."""
+def knot_gap_mm(geometry: Geometry, grid: Grid) -> float:
+    """Return the distance in which the steepest ray rises by half a slice.
+
+    It is half a row if rows are taller than slices. The knots are spaced by this distance.
+    """
     if geometry.beam != "cone":
         return 1e30
     top_mm = abs(geometry.height_mm(np.array([-0.5, geometry.rows - 0.5]))).max()
@@ -40,18 +47,24 @@ def bin_length_mm(geometry: Geometry, grid: Grid) -> float:
 
 
 def depth_range(geometry: Geometry) -> tuple[float, float]:
-    """The depths that the kernels have room for, as shares of the way from source to detector."""
+    """Return the least and the greatest depth that the kernels' buffers have room for."""
     if geometry.beam != "cone":
         return 1.0, 1.0
     return (1 - ORBIT_SHARE) / 4 / geometry.magnification, 4 / geometry.magnification
 
 
 def knots_for(geometry: Geometry, gap_mm: float, side: int) -> Knots:
+    """Return the knots for tiles of `side` lines, with no line over `gap_mm` from its two."""
     return Knots(gap_mm, *knot_tables(side), *depth_range(geometry))
 
 
-def tile_boxes(grid: Grid, side: int, patch: Patch, radius_mm: float, orbit_mm: float) -> Array:
-    """(y0, y1, x0, x1) of the patch's part of each tile that comes within a radius of the axis."""
+def tile_boxes(
+    grid: Grid, side: int, patch: Patch, radius_mm: float, max_radius_mm: float
+) -> Array:
+    """Return (y0, y1, x0, x1) of the patch's part of each tile that comes within `radius_mm`.
+
+    Voxels that reach beyond `max_radius_mm` from the axis are left out.
+    """
     edges = [
         np.unique(np.clip(np.arange(0, stop + side, side), start, stop))
         for start, stop in ((patch.y0, patch.y1), (patch.x0, patch.x1))
@@ -62,24 +75,24 @@ def tile_boxes(grid: Grid, side: int, patch: Patch, radius_mm: float, orbit_mm: 
         near_mm.append(np.clip(0, at_mm[:-1], at_mm[1:]))
         far_mm.append(np.maximum(abs(at_mm[:-1]), abs(at_mm[1:])))
     near, far = (np.hypot(y[:, None], x) for y, x in (near_mm, far_mm))
-    j, i = np.nonzero(near <= min(radius_mm, orbit_mm))
+    j, i = np.nonzero(near <= min(radius_mm, max_radius_mm))
     boxes = np.column_stack([edges[0][j], edges[0][j + 1], edges[1][i], edges[1][i + 1]])
-    whole = far[j, i] < orbit_mm
-    lines = [line for box in boxes[~whole] for line in _lines_within(grid, box, orbit_mm)]
+    whole = far[j, i] < max_radius_mm
+    lines = [line for box in boxes[~whole] for line in _lines_within(grid, box, max_radius_mm)]
     return np.concatenate([boxes[whole], np.array(lines, boxes.dtype).reshape(-1, 4)])
 
 
-def _lines_within(grid: Grid, box: Array, orbit_mm: float) -> Iterator[tuple[int, ...]]:
-    """A box that crosses the orbit, as one box for each line's part inside it."""
+def _lines_within(grid: Grid, box: Array, max_radius_mm: float) -> Iterator[tuple[int, ...]]:
+    """Yield one box for each line's part within `max_radius_mm`, of a box that crosses it."""
     x_mm, y_mm = (abs(grid.axis_mm(axis)) + grid.voxel_mm[axis] / 2 for axis in (0, 1))
     for y in range(box[0], box[1]):
-        inside = box[2] + np.flatnonzero(np.hypot(x_mm[box[2] : box[3]], y_mm[y]) < orbit_mm)
+        inside = box[2] + np.flatnonzero(np.hypot(x_mm[box[2] : box[3]], y_mm[y]) < max_radius_mm)
         if len(inside):
             yield y, y + 1, inside[0], inside[-1] + 1
 
 
 def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:
-    """The transaxial tables, with one pose for each of the geometry's views."""
+    """Return the transaxial tables, with one pose for each of the geometry's views."""
     edges = np.arange(geometry.channels + 1) - 0.5
     divergent = geometry.beam != "parallel"
     source_mm = geometry.source_to_axis_mm if divergent else 0.0
@@ -97,7 +110,7 @@ def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:
 
 
 def buffers_for(geometry: Geometry, grid: Grid, slices: int, rows: int, members: int) -> Buffers:
-    """Room for two profiles and for a group's rows, at any depth that a knot can have."""
+    """Return room for two profiles and for the rows of `members` views, at any knot's depth."""
     nearest, farthest = (d * geometry.row_mm / grid.voxel_mm[2] for d in depth_range(geometry))
     profile_margin, rows_margin = margin_for(farthest), margin_for(1 / nearest)
     profile_margin += round_up(math.ceil(rows * farthest))  # a turn that barely crosses the slab
@@ -112,8 +125,8 @@ def buffers_for(geometry: Geometry, grid: Grid, slices: int, rows: int, members:
     )
 
 
-def orbit_mm(geometry: Geometry) -> float:
-    """The radius within which the kernels project."""
+def max_radius_mm(geometry: Geometry) -> float:
+    """Return the radius within which the kernels project, just inside the source's orbit."""
     if geometry.beam == "parallel":
         return np.inf
     wander_mm = abs(geometry.source_shift_mm[:, :2]).sum(axis=1).max()
@@ -122,36 +135,39 @@ def orbit_mm(geometry: Geometry) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SlabProjector:
-    """Between (y, x, z) columns on `grid` and the (view, channel, row) data of `geometry`.
+    """The projector between one slab's (y, x, z) columns and (view, channel, row) data.
 
-    Tiles wholly beyond `radius_mm` from the axis count as empty. `bin_mm` and `side` come from
-    the whole scan, so that a slab or a band of rows projects just as the whole would.
+    Tiles wholly beyond `radius_mm` from the axis count as empty. `gap_mm` and `side` come from the
+    whole scan, so that a slab or a band of rows projects just as the whole would.
     """
 
     geometry: Geometry
     grid: Grid
-    bin_mm: float
+    gap_mm: float
     side: int
     radius_mm: float = np.inf
     kernel: Kernel = "auto"
 
     @classmethod
     def whole(cls, geometry: Geometry, grid: Grid, kernel: Kernel = "auto") -> "SlabProjector":
-        bin_mm = bin_length_mm(geometry, grid)
-        return cls(geometry, grid, bin_mm, tile_side(geometry), kernel=kernel)
+        """Return the projector of a whole scan onto a grid that is not cut into slabs."""
+        gap_mm = knot_gap_mm(geometry, grid)
+        return cls(geometry, grid, gap_mm, tile_side(geometry), kernel=kernel)
 
     @property
     def data_shape(self) -> tuple[int, int, int]:
+        """Return the data's shape, as (view, channel, row)."""
         return self.geometry.views, self.geometry.channels, self.geometry.rows
 
     def forward(self, columns: Array, patch: Patch | None = None) -> Array:
-        folded, frame, boxes = self._layout(patch)
+        """Return the line integrals Ax of (y, x, z) columns in 1/mm, or of one patch's columns."""
+        stacked, frame, boxes = self._layout(patch)
         _check("image", columns, (*self._patch(patch).shape, self.grid.size[2]))
         data = aligned_zeros(self.data_shape)
-        if folded:
+        if stacked:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
         flat = np.ascontiguousarray(columns, np.float32).reshape(-1)
-        beams, rows = self._folded_tables if folded else self.tables
+        beams, rows = self._stacked_tables if stacked else self.tables
 
         def project(first: int, last: int) -> None:
             work = self._scratch(rows, frame[3])
@@ -161,13 +177,13 @@ class SlabProjector:
         return data
 
     def back(self, data: Array, patch: Patch | None = None, by_depth: bool = False) -> Array:
-        """The adjoint of `forward`. `by_depth` divides by the depth as well, for fan-beam FBP."""
-        folded, frame, boxes = self._layout(patch)
+        """Return Aᵀy as (y, x, z) columns. `by_depth` divides by the depth, for fan-beam FBP."""
+        stacked, frame, boxes = self._layout(patch)
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
         columns = empty((*self._patch(patch).shape, frame[3]))
         columns.fill(0)
-        beams, rows = self._folded_tables if folded else self.tables
+        beams, rows = self._stacked_tables if stacked else self.tables
 
         def project(share: Array) -> None:
             work = self._scratch(rows, frame[3])
@@ -175,7 +191,7 @@ class SlabProjector:
 
         threads = max(min(cores(), len(boxes)), 1)
         spread(project, [(boxes[n::threads].copy(),) for n in range(threads)])
-        if not folded:
+        if not stacked:
             return columns
         quarters = [np.rot90(part, -turn) for turn, part in enumerate(np.split(columns, 4, axis=2))]
         return np.ascontiguousarray(quarters[0] + quarters[1] + quarters[2] + quarters[3])
@@ -184,18 +200,20 @@ class SlabProjector:
         return patch or Patch(0, self.grid.size[1], 0, self.grid.size[0])
 
     def _layout(self, patch: Patch | None) -> tuple[bool, tuple[int, int, int, int], Array]:
-        folded = patch is None and self._folds
+        """Return whether the quarter turns are stacked, the columns' frame, and the boxes."""
+        stacked = patch is None and self._stacks_quarter_turns
         area = self._patch(patch)
         if min(area.y0, area.x0) < 0 or area.y1 > self.grid.size[1] or area.x1 > self.grid.size[0]:
             raise ValueError(f"{area} leaves the grid of {self.grid.size}")
-        frame = area.y0, area.x0, area.shape[1], self.grid.size[2] * (4 if folded else 1)
-        boxes = tile_boxes(self.grid, self.side, area, self.radius_mm, orbit_mm(self.geometry))
-        return folded, frame, boxes
+        frame = area.y0, area.x0, area.shape[1], self.grid.size[2] * (4 if stacked else 1)
+        boxes = tile_boxes(self.grid, self.side, area, self.radius_mm, max_radius_mm(self.geometry))
+        return stacked, frame, boxes
 
     @property
     def knots(self) -> Knots | None:
+        """Return the knots of a cone beam, or None for other beams."""
         cone = self.geometry.beam == "cone"
-        return knots_for(self.geometry, self.bin_mm, self.side) if cone else None
+        return knots_for(self.geometry, self.gap_mm, self.side) if cone else None
 
     def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[Knots | None, Scratch, Buffers]:
         members = int(np.diff(rows.group_start).max())
@@ -203,37 +221,38 @@ class SlabProjector:
         return self.knots, scratch_for(self.side, slices, narrow=self.knots is None), buffers
 
     @cached_property
-    def _folds(self) -> bool:
-        """Whether to stack the image's four quarter turns along z, to fill the vector lanes."""
+    def _stacks_quarter_turns(self) -> bool:
+        """Return whether to stack the image's four quarter turns along z, to fill the vectors."""
         geometry, grid = self.geometry, self.grid
         low_mm, high_mm = geometry.z_span_mm(0)
         slack_mm = grid.voxel_mm[2] * (grid.size[2] / 2 + 1e-7)
         return bool(
             self.kernel == "auto"
-            and folds(geometry)
+            and suits_quarter_turns(geometry)
             and grid.size[0] == grid.size[1]
             and grid.voxel_mm[0] == grid.voxel_mm[1]
             and grid.centre_mm[:2] == (0, 0)
             and max(grid.centre_mm[2] - low_mm[0], high_mm[0] - grid.centre_mm[2]) <= slack_mm
             and geometry.views >= 12 * grid.size[2]  # else the stacking costs more than it saves
-            and alike(geometry, 90).max() + 1 < 0.6 * geometry.views
-            and np.hypot(*grid.size[:2]) * grid.voxel_mm[0] / 2 < orbit_mm(geometry)
+            and view_groups(geometry, 90).max() + 1 < 0.6 * geometry.views
+            and np.hypot(*grid.size[:2]) * grid.voxel_mm[0] / 2 < max_radius_mm(geometry)
         )
 
     @cached_property
     def tables(self) -> tuple[Beams, kernels.Rows]:
+        """Return the kernels' transaxial and axial tables, with the views in their groups."""
         alone = np.arange(self.geometry.views)
-        return self._grouped(alike(self.geometry) if self.kernel == "auto" else alone, False)
+        return self._grouped(view_groups(self.geometry) if self.kernel == "auto" else alone, False)
 
     @cached_property
-    def _folded_tables(self) -> tuple[Beams, kernels.Rows]:
-        return self._grouped(alike(self.geometry, 90), True)
+    def _stacked_tables(self) -> tuple[Beams, kernels.Rows]:
+        return self._grouped(view_groups(self.geometry, 90), True)
 
-    def _grouped(self, labels: Array, folded: bool) -> tuple[Beams, kernels.Rows]:
+    def _grouped(self, labels: Array, stacked: bool) -> tuple[Beams, kernels.Rows]:
         geometry, grid = self.geometry, self.grid
         firsts = np.unique(labels, return_index=True)[1]
         turned_deg = geometry.angles_deg - geometry.angles_deg[firsts][labels]
-        lift = np.round(turned_deg / 90) % 4 * grid.size[2] * folded
+        lift = np.round(turned_deg / 90) % 4 * grid.size[2] * stacked
         views = np.lexsort((geometry.z_mm, lift, labels))
         starts = np.concatenate([[0], np.cumsum(np.bincount(labels))])
 
@@ -249,11 +268,11 @@ class SlabProjector:
                 np.ceil(np.maximum.reduceat(highest, starts[:-1])),
             ]
         )
-        slant = np.ones((geometry.channels, geometry.rows))
+        obliquity = np.ones((geometry.channels, geometry.rows))
         if geometry.beam == "cone":
             reaches_mm = geometry.reach_mm(np.arange(geometry.channels))[:, None]
-            slant = np.hypot(1, geometry.height_mm(np.arange(geometry.rows)) / reaches_mm)
-        slices = grid.size[2] * (4 if folded else 1)
+            obliquity = np.hypot(1, geometry.height_mm(np.arange(geometry.rows)) / reaches_mm)
+        slices = grid.size[2] * (4 if stacked else 1)
         source_z = in_slices(geometry.z_mm + geometry.source_shift_mm[:, 2])
         bottom_z = in_slices(geometry.z_mm + geometry.height_mm(-0.5))
         rises = _rises(source_z, starts)
@@ -266,13 +285,13 @@ class SlabProjector:
             bottom_z,
             geometry.row_mm / grid.voxel_mm[2],
             geometry.rows,
-            slant.astype(np.float32).reshape(-1),
+            obliquity.astype(np.float32).reshape(-1),
         )
         return beams_of(geometry.select(firsts), grid, self.side), rows
 
 
 def _rises(z: Array, starts: Array) -> Array:
-    """For each group, the whole number of slices from every view to the next, or else 0."""
+    """Return the whole slices by which each group rises from view to view, or 0 if uneven."""
     sizes = np.diff(starts)
     rises = np.round((z[starts[1:] - 1] - z[starts[:-1]]) / np.maximum(sizes - 1, 1))
     places = np.arange(len(z)) - starts[:-1].repeat(sizes)

@@ -1,12 +1,10 @@
-"""The transaxial half of the distance-driven model (De Man and Basu 2004).
+"""The transaxial half of the distance-driven model finds each beam's taps in a tile.
 
-A channel's beam is the strip between two lines in the plane. It crosses a tile of the image line
-by line (rows of voxels across its main direction), and covers a few columns on each. A *tap* is
-one such column with its weight: the share of the beam's width that it covers, times the path
-from one line to the next. A tile lies in a scratch array as (y, x, z), z padded to `stride`.
+The model is that of De Man and Basu 2004. A tile lies in a scratch array as (y, x, z), with z
+padded to `stride`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +22,15 @@ from sinoflow.pipeline.jit.simd import (
     where_less,
 )
 
-NARROW = 4  # slices: a single one, in its four quarter turns
+NARROW = 4  # the slices of a narrow tile: enough for one slice in its four quarter turns
+
+#: A box as y0, y1, x0, x1, in voxels. The ends y1 and x1 are left out.
+Box = tuple[int, int, int, int]
+#: A frame as the first y, the first x, the number of columns along x, and the number of slices.
+Frame = tuple[int, int, int, int]
+#: How a beam crosses a tile: the candidates on each line, the first line that counts and the one
+#: after the last, the path from line to line in mm, the depth at line 0, and its step a line.
+TracedBeam = tuple[int, int, int, float, float, float]
 
 
 class Beams(NamedTuple):
@@ -48,9 +54,9 @@ class Scratch(NamedTuple):
     """One thread's working memory."""
 
     tile: Array
-    stride: int
-    shares: Array  # candidate taps, as (tap of the line, line)
-    places: Array
+    stride: int  # from one column of the tile to the next
+    shares: Array  # each candidate's weight in mm, as (tap of the line, line)
+    places: Array  # the index in the tile at which each candidate's column starts
     # Without knots these two hold the weight and the place of each tap that counts. With knots
     # they hold each candidate's weight at the knot before it, and the numbers of those that count.
     weights: Array
@@ -60,7 +66,11 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
-    """A `narrow` tile packs its columns if they are short; they then need `sum_taps`."""
+    """Return one thread's working memory, for tiles of `side` × `side` columns.
+
+    With `narrow`, columns of up to NARROW slices are packed tightly. Only `sum_taps` and
+    `spread_taps` can read such a tile.
+    """
     lines = -(-slices // 16)
     # A column is an odd number of cache lines, and a line of the tile an odd number of columns,
     # so that the columns along a beam spread over the cache's sets.
@@ -81,7 +91,7 @@ def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
 
 @inline
 def _edge(beams: Beams, group: int, edge: int) -> tuple[float, float, float, float]:
-    """An edge's start and its run to the detector, in voxels from the grid's corner."""
+    """Return an edge's start, from the grid's corner, and its run to the detector, in voxels."""
     cos, sin = beams.poses[group, 0], beams.poses[group, 1]
     u, w = beams.poses[group, 2], beams.poses[group, 3]
     if not beams.divergent:
@@ -97,8 +107,8 @@ def _edge(beams: Beams, group: int, edge: int) -> tuple[float, float, float, flo
 
 
 @inline
-def _edges_before(beams: Beams, group: int, box: Any, side: float) -> int:
-    """How many edges have all of the box (side = 1) or any of it (side = -1) beyond them."""
+def _edges_before(beams: Beams, group: int, box: Box, side: float) -> int:
+    """Return how many edges have all of the box (side = 1) or any of it (side = -1) beyond them."""
     y0, y1, x0, x1 = box
     low, high = 0, len(beams.end_u_mm)
     while low < high:
@@ -113,21 +123,19 @@ def _edges_before(beams: Beams, group: int, box: Any, side: float) -> int:
 
 
 @inline
-def channels_across(beams: Beams, group: int, box: Any) -> tuple[int, int]:
-    """The channels whose beams touch a box (y0, y1, x0, x1) that lies in front of the source."""
+def channels_across(beams: Beams, group: int, box: Box) -> tuple[int, int]:
+    """Return the range of channels whose beams touch a box that lies in front of the source."""
     first = max(_edges_before(beams, group, box, 1.0) - 1, 0)
     return first, min(_edges_before(beams, group, box, -1.0), len(beams.end_u_mm) - 1)
 
 
 @inline
 def trace(
-    beams: Beams, group: int, channel: int, box: Any, by_depth: bool, work: Scratch
-) -> tuple[int, int, int, float, float, float]:
-    """Write a beam's candidate taps for the part `box` of one tile.
+    beams: Beams, group: int, channel: int, box: Box, by_depth: bool, work: Scratch
+) -> TracedBeam:
+    """Write a beam's candidate taps in one box into `work`, and return how it crosses the tile.
 
-    Returns the candidates for each line, the first and last-plus-one line of the tile that
-    count, the path between lines, and the depth (0 at the source, 1 at the detector) at line 0
-    and from line to line. `by_depth` divides each weight by its depth, for fan-beam FBP.
+    `by_depth` divides each weight by its depth, for fan-beam FBP.
     """
     ax, ay, adx, ady = _edge(beams, group, channel)
     bx, by, bdx, bdy = _edge(beams, group, channel + 1)
@@ -171,7 +179,7 @@ def trace(
 
 @inline
 def collect(work: Scratch, side: int, count: int, line0: int, line1: int) -> int:
-    """Gather the candidates of some lines that have weight, without a branch. Returns how many."""
+    """Gather, without a branch, the candidates that have weight, and return how many there are."""
     taps = np.uint64(0)
     for tap in range(count):
         for at in range(np.uint64(tap * side + line0), np.uint64(tap * side + line1)):
@@ -184,6 +192,7 @@ def collect(work: Scratch, side: int, count: int, line0: int, line1: int) -> int
 
 @inline
 def copy_run(source: Array, at: int, target: Array, to: int, count: int) -> None:
+    """Copy `count` values from source[at] on to target[to] on."""
     whole = count & -LANES
     for n in range(0, whole, LANES):
         store(target, to + n, load(source, at + n))
@@ -193,19 +202,16 @@ def copy_run(source: Array, at: int, target: Array, to: int, count: int) -> None
 
 @inline
 def clear_run(target: Array, start: int, stop: int) -> None:
-    """Whole vectors, from `start` until `stop` is covered."""
+    """Zero target[start:stop] in whole vectors, which may pass `stop`."""
     for at in range(start, stop, LANES):
         store(target, at, iota() * 0)
 
 
 @inline
 def move_tile(
-    columns: Array, frame: Any, box: Any, side: int, work: Scratch, outward: bool
+    columns: Array, frame: Frame, box: Box, side: int, work: Scratch, outward: bool
 ) -> None:
-    """Copy a box into the scratch tile, or out of it.
-
-    `columns` is flat; `frame` gives its first y, its first x, its width and its slices.
-    """
+    """Copy a box from the flat (y, x, z) `columns` into the scratch tile, or if `outward` back."""
     top, left, width, slices = frame
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3]):

@@ -1,1 +1,1 @@
-"""Simulated CT scans of analytic shapes. They share no code with the projectors."""
+"""This package simulates CT scans of analytic shapes. It shares no code with the projectors."""

@@ -1,4 +1,4 @@
-"""CT data from the closed-form line integrals of analytic shapes.
+"""This module makes CT data from the closed-form line integrals of analytic shapes.
 
 It works out its own rays from the scan's numbers, and shares no code with the projectors.
 """
@@ -29,9 +29,10 @@ class _Sampling(Table):
 def line_integrals(
     geometry: Geometry, shapes: Shapes, rays: int = 2, transmitted: bool = False
 ) -> Array:
-    """(view, row, channel), each pixel the mean of rays × rays rays.
+    """Return the shapes' exact line integrals ∫μ dl, as (view, row, channel).
 
-    With `transmitted`, the mean is taken of the intensity, as a detector does, and then logged.
+    Each pixel is the mean of `rays` × `rays` rays. With `transmitted`, the mean is taken of the
+    intensity before the logarithm, as a detector does.
     """
     check_kind(geometry, Geometry, "line_integrals: geometry")
     check_known(geometry, "line_integrals")
@@ -82,7 +83,7 @@ def line_integrals(
 
 @kernel
 def _between(at: float, run: float, enter: float, leave: float) -> tuple[float, float]:
-    """Narrow a ray's stretch to where -1 < at + t · run < 1."""
+    """Narrow a ray's interval from `enter` to `leave` to where -1 < at + t · run < 1."""
     run = run if abs(run) > 1e-30 else 1e-30
     a, b = (-1 - at) / run, (1 - at) / run
     return max(enter, min(a, b)), min(leave, max(a, b))
@@ -90,7 +91,7 @@ def _between(at: float, run: float, enter: float, leave: float) -> tuple[float, 
 
 @kernel
 def _chords(starts: Array, ends: Array, starts_z: Array, ends_z: Array, table: Array) -> Array:
-    """Σ μ · chord for each (channel, row). Each shape is scaled to fit the cube from -1 to 1."""
+    """Return Σ μ · chord for each (channel, row). Each shape is scaled to the cube from -1 to 1."""
     out = np.zeros((len(starts), len(starts_z)))
     for n in range(len(table)):
         kind, x_mm, y_mm, z_mm, wide_mm, deep_mm, tall_mm, turn_rad, mu_per_mm = table[n]
@@ -114,9 +115,9 @@ def _chords(starts: Array, ends: Array, starts_z: Array, ends_z: Array, table: A
                 if kind == _ELLIPSOID:
                     z += middle * dz
                     nearest = miss + z * z * square / (square + dz * dz)
-                    stretch = 2 * np.sqrt(max(1 - nearest, 0) / (square + dz * dz))
+                    chord = 2 * np.sqrt(max(1 - nearest, 0) / (square + dz * dz))
                 else:
                     first, last = _between(z, dz, enter, leave)
-                    stretch = max(last - first, 0)
-                out[c, r] += mu_per_mm * stretch * np.sqrt(run.real**2 + run.imag**2 + rise_mm**2)
+                    chord = max(last - first, 0)
+                out[c, r] += mu_per_mm * chord * np.sqrt(run.real**2 + run.imag**2 + rise_mm**2)
     return out

@@ -1,4 +1,4 @@
-"""A simulated CT scan as a user would have it: counts.npy, scan.toml and truth.nii."""
+"""This module writes a simulated CT scan as a user would have it, with its true image."""
 
 import math
 from pathlib import Path
@@ -22,6 +22,10 @@ MOST_PIXELS = 1 << 36
 
 
 def write_simulated_scan(spec: CtSimulation, out: Path, progress: Progress = silent) -> Path:
+    """Write counts.npy, truth.nii and scan.toml into `out`, and return the last one's path.
+
+    The counts are (view, row, channel), and the true image is in 1/mm.
+    """
     exposure, table = spec.simulation, spec.geometry
     if table.channel_offset == "auto" or table.detector_tilt_deg:
         raise InputError("geometry: a simulation takes a number as channel_offset, and no tilt.")

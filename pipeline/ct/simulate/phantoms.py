@@ -1,16 +1,23 @@
-"""Analytic test objects, 240 mm wide or less. Each has a 10 mm lesion of 20 HU at LESION_MM."""
+"""These analytic phantoms are at most 240 mm wide. Each has a 10 mm, 20 HU lesion at LESION_MM."""
 
-from typing import Any
+from typing import Literal
 
 from sinoflow.pipeline.spec.shapes import Shape
+from sinoflow.pipeline.table import Triple
 
 WATER_PER_MM = 0.02
 LESION_MM = (14.0, -22.0, 0.0)
 LONG_MM = 2000.0
 
 
-def solid(kind: Any, size_mm: Any, centre_mm: Any, hu: float, rotation_deg: float = 0) -> Shape:
-    """A shape that adds `hu` to what is there."""
+def solid(
+    kind: Literal["ellipsoid", "cylinder", "box"],
+    size_mm: Triple,
+    centre_mm: Triple,
+    hu: float,
+    rotation_deg: float = 0,
+) -> Shape:
+    """Return a shape that adds `hu` Hounsfield units to what is there."""
     mu_per_mm = WATER_PER_MM * hu / 1000
     return Shape(
         shape=kind,

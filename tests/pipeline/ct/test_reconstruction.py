@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct, voxelise
-from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import LESION_MM, PHANTOMS, solid
 from sinoflow.pipeline.quality.measures import sphere
 from tests.scans import (
@@ -22,12 +22,12 @@ from tests.scans import (
 
 
 def measured(name):
-    return Measured.of(GEOMETRIES[name], GRID, counts_of(GEOMETRIES[name]), 1e5)
+    return CalibratedScan.of(GEOMETRIES[name], GRID, counts_of(GEOMETRIES[name]), 1e5)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_auto_gives_the_true_level_and_place_in_few_passes(name):
-    result = measured(name).posed().solve()
+    result = measured(name).prepare().solve()
     assert_right(result.image)
     assert result.passes <= 20
     assert result.warnings == []
@@ -36,13 +36,13 @@ def test_auto_gives_the_true_level_and_place_in_few_passes(name):
 @pytest.mark.parametrize("name", ["cone", "helical"])
 def test_auto_stops_within_1_hu_of_the_minimiser(name):
     scan = measured(name)
-    limit = scan.posed(method="svrg", subsets=6, iterations=60, **pinned(scan)).solve().image
+    limit = scan.prepare(method="svrg", subsets=6, iterations=60, **pinned(scan)).solve().image
     body = voxelise(SHAPES, GRID, "mu_per_mm") > MU / 2
-    assert rms((scan.posed().solve().image - limit)[body]) < MU / 1000
+    assert rms((scan.prepare().solve().image - limit)[body]) < MU / 1000
 
 
 def pinned(scan):
-    settings = scan.posed(iterations=0).solve().settings
+    settings = scan.prepare(iterations=0).solve().settings
     return {"beta": settings["beta"], "delta": settings["delta"]}
 
 
@@ -72,8 +72,8 @@ FROM_A_POOR_START = [
 def test_each_method_finds_the_image_from_a_uniform_start(recon, rms_hu, spread_hu, level_hu):
     """`icd` and `abcd` are too slow for this scan, and meet SciPy's minimiser on a smaller one."""
     scan, truth = measured("cone"), voxelise(SHAPES, GRID, "mu_per_mm")
-    start = scan.posed(start="uniform", **recon | {"iterations": 0}).solve().image
-    result = scan.posed(start="uniform", **recon).solve()
+    start = scan.prepare(start="uniform", **recon | {"iterations": 0}).solve().image
+    result = scan.prepare(start="uniform", **recon).solve()
     assert 1000 * rms(start - truth) / MU > 450
     assert 1000 * rms(result.image - truth) / MU < rms_hu
     assert_right(result.image, spread_hu, level_hu)
@@ -86,7 +86,7 @@ def test_each_method_finds_the_image_from_a_uniform_start(recon, rms_hu, spread_
 )
 def test_one_two_and_five_slabs_give_the_same_image(name, recon):
     scan = measured(name)
-    one, *others = (scan.posed(slabs=slabs, **recon).solve().image for slabs in (1, 2, 5))
+    one, *others = (scan.prepare(slabs=slabs, **recon).solve().image for slabs in (1, 2, 5))
     for image in others:
         assert rms(image - one) < 1e-5 * rms(one)
 
@@ -94,7 +94,7 @@ def test_one_two_and_five_slabs_give_the_same_image(name, recon):
 @pytest.mark.parametrize("prior", ["none", "lange"])
 def test_without_subsets_the_cost_never_rises(prior):
     recon = {"method": "am", "subsets": 1, "start": "zero", "iterations": 25, "prior": prior}
-    costs = measured("helical").posed(**recon).solve().costs
+    costs = measured("helical").prepare(**recon).solve().costs
     assert (np.diff(costs) < 0).all()
 
 
@@ -119,9 +119,9 @@ def test_the_unit_of_the_counts_does_not_matter():
 
 
 def test_more_strength_means_less_noise():
-    scan = Measured.of(GEOMETRIES["fan"], GRID, counts_of(GEOMETRIES["fan"], flat=3e3), 3e3)
+    scan = CalibratedScan.of(GEOMETRIES["fan"], GRID, counts_of(GEOMETRIES["fan"], flat=3e3), 3e3)
     weak, usual, strong = (
-        scan.posed(strength=s).solve().image[uniform_region()].std() for s in (0.3, 1, 3)
+        scan.prepare(strength=s).solve().image[uniform_region()].std() for s in (0.3, 1, 3)
     )
     assert weak > 1.5 * usual > 2.25 * strong
 
@@ -135,9 +135,9 @@ def test_auto_beats_the_best_filtered_fbp_and_keeps_a_faint_lesion():
     grid, shapes = Grid((136, 104, 10), (1.8, 1.8, 1.8)), PHANTOMS["chest"]
     truth, scan = (
         voxelise(shapes, grid, "mu_per_mm"),
-        Measured.of(geometry, grid, counts_of(geometry, shapes, 2e5), 2e5),
+        CalibratedScan.of(geometry, grid, counts_of(geometry, shapes, 2e5), 2e5),
     )
-    auto, fbp = (scan.posed(method=method).solve().image for method in ("auto", "fbp"))
+    auto, fbp = (scan.prepare(method=method).solve().image for method in ("auto", "fbp"))
     best = min(rms((gaussian_filter(fbp, s) - truth)[truth > 0]) for s in (0, 0.4, 0.6, 0.8))
     assert rms((auto - truth)[truth > 0]) < 0.6 * best
     around = sphere(grid, LESION_MM, 24) & ~sphere(grid, LESION_MM, 15)
@@ -149,9 +149,9 @@ def test_auto_beats_the_best_filtered_fbp_and_keeps_a_faint_lesion():
 @pytest.mark.parametrize("extend", ["coarse", "fine"])
 def test_an_object_larger_than_the_grid_leaves_no_rim(extend):
     grid, geometry = Grid((24, 20, 6), (2, 2, 2.5), (-12, -8, 0)), GEOMETRIES["cone"]
-    posed = Measured.of(geometry, grid, counts_of(geometry), 1e5).posed(extend=extend)
-    assert (posed.layout.outer is not None) == (extend == "coarse")
-    error = posed.solve().image / MU - 1
+    prepared = CalibratedScan.of(geometry, grid, counts_of(geometry), 1e5).prepare(extend=extend)
+    assert (prepared.layout.outer is not None) == (extend == "coarse")
+    error = prepared.solve().image / MU - 1
     assert rms(error) < 0.01
     assert (
         max(abs(side.mean()) for side in (error[:, 0], error[:, -1], error[..., 0], error[..., -1]))

@@ -7,9 +7,9 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from sinoflow.pipeline import Grid
-from sinoflow.pipeline.ct.arrays import Measured
+from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.projector.kernels import Rows
-from sinoflow.pipeline.ct.reconstruct import filtered_image, problem_of
+from sinoflow.pipeline.ct.reconstruct import fbp_image, problem_of
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.model import Space
@@ -34,9 +34,9 @@ class Pickling(Cluster):
 @pytest.mark.parametrize("method", ["auto", "svrg", "am", "mltr", "pcg", "admm"])
 def test_no_task_carries_a_kernel_or_its_tables(method):
     geometry = GEOMETRIES["helical"].select(slice(None, None, 6))
-    scan = Measured.of(geometry, Grid((20, 16, 6), (8, 8, 5)), counts_of(geometry), 1e5)
-    posed = scan.posed(method=method, iterations=1, strength=2, slabs=2)
-    space = Space(Pickling(1), posed.layout.grid, 2)
-    guide = filtered_image(scan.sinogram, posed.layout, space, posed.recon)
-    problem = problem_of(scan.sinogram, posed.layout, guide, space, posed.recon)
-    assert solve(problem, posed.recon).costs == pytest.approx(posed.solve().costs, rel=1e-5)
+    scan = CalibratedScan.of(geometry, Grid((20, 16, 6), (8, 8, 5)), counts_of(geometry), 1e5)
+    prepared = scan.prepare(method=method, iterations=1, strength=2, slabs=2)
+    space = Space(Pickling(1), prepared.layout.grid, 2)
+    guide = fbp_image(scan.sinogram, prepared.layout, space, prepared.recon)
+    problem = problem_of(scan.sinogram, prepared.layout, guide, space, prepared.recon)
+    assert solve(problem, prepared.recon).costs == pytest.approx(prepared.solve().costs, rel=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sinoflow.pipeline import Geometry, line_integrals, reconstruct_ct, voxelise
-from sinoflow.pipeline.ct.preprocess.calibrate import Raw, calibrate
+from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
 from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
 from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS, solid
 from sinoflow.pipeline.spec.ct import Calibration
@@ -16,10 +16,10 @@ RANDOM = np.random.default_rng
 
 def corrector(counts, flat=1e5, **settings):
     air = np.broadcast_to(np.float32(flat), counts.shape[1:])
-    return calibrate(Raw(lambda a, b: counts[a:b], len(counts), air), Calibration(**settings))
+    return calibrate(RawScan(lambda a, b: counts[a:b], len(counts), air), Calibration(**settings))
 
 
-def logs_of(counts, flat=1e5, **settings):
+def line_integrals_of(counts, flat=1e5, **settings):
     return corrector(counts, flat, **settings).corrected(0, len(counts))[0]
 
 
@@ -37,7 +37,7 @@ def test_flawless_data_are_left_alone(name, shapes, noisy):
         counts_of(geometry, shapes) if noisy else 1e5 * np.exp(-line_integrals(geometry, shapes))
     )
     assert not corrector(counts).bad.any()
-    np.testing.assert_allclose(logs_of(counts), np.log(1e5 / counts), atol=1e-5)
+    np.testing.assert_allclose(line_integrals_of(counts), np.log(1e5 / counts), atol=1e-5)
 
 
 @pytest.mark.parametrize("channels", [32, 48, 64, 96, 128])
@@ -56,10 +56,10 @@ def test_dead_hot_and_stuck_pixels_cost_under_a_tenth_in_error():
     kind = RANDOM(1).choice(4, counts.shape[1:], p=[0.984, 0.01, 0.003, 0.003])
     flawed = np.select([kind == 1, kind == 2, kind == 3], [0, 2e5, 5e4], counts)
     assert corrector(flawed).bad[kind > 0].mean() > 0.95
-    clean, mended = (
+    clean, corrected = (
         rms(reconstruct_ct(CONE, GRID, c, 1e5).image - truth) for c in (counts, flawed)
     )
-    assert mended < 1.1 * clean
+    assert corrected < 1.1 * clean
 
 
 @pytest.mark.parametrize(("method", "spread_hu"), [("fbp", 14), ("auto", 2.5), ("am", 14)])
@@ -77,18 +77,18 @@ def test_the_sources_drift_is_followed():
     output = (
         0.97 + 0.04 * np.sin(np.arange(CONE.views) / 9) + 0.01 * RANDOM(0).normal(size=CONE.views)
     )
-    assert rms(logs_of(counts * output[:, None, None]) - logs_of(counts)) < 1e-3
+    assert rms(line_integrals_of(counts * output[:, None, None]) - line_integrals_of(counts)) < 1e-3
 
 
 def test_stripes_are_mostly_removed():
     counts, gains = counts_of(CONE), 1 + 0.02 * RANDOM(0).normal(size=CONE.shape[1:])
-    assert rms(logs_of(counts * gains) - logs_of(counts)) < 0.5 * 0.02
+    assert rms(line_integrals_of(counts * gains) - line_integrals_of(counts)) < 0.5 * 0.02
 
 
 def test_a_polynomial_undoes_beam_hardening():
     true = line_integrals(CONE, SHAPES)
     hardened = (np.sqrt(1 + 0.4 * true) - 1) / 0.2  # true = p + 0.1 p²
-    assert rms(logs_of(1e5 * np.exp(-hardened), hardening=(1, 0.1)) - true) < 1e-5
+    assert rms(line_integrals_of(1e5 * np.exp(-hardened), hardening=(1, 0.1)) - true) < 1e-5
 
 
 @pytest.mark.parametrize("gain", [0.05, 1, 40])

@@ -9,7 +9,7 @@ from sinoflow.pipeline import Geometry, Grid, InputError, Projector, line_integr
 from sinoflow.pipeline.ct.projector.columns import column_entries
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
-from sinoflow.pipeline.ct.projector.views import subset_views, symmetry
+from sinoflow.pipeline.ct.projector.views import kernel_name, subset_views
 from sinoflow.pipeline.ct.simulate.phantoms import solid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
@@ -107,9 +107,9 @@ def test_a_smooth_phantom_projects_to_its_closed_form(geometry, grid):
 @pytest.mark.parametrize("name", ["helical", "folded", "one-slice", "flying-spot"])
 def test_the_periodic_and_the_general_kernel_agree(name):
     geometry, grid = ALL[name]
-    assert symmetry(geometry, "auto") == "periodic"
+    assert kernel_name(geometry, "auto") == "periodic"
     periodic, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
-    assert periodic._folds == (grid is not GRID)
+    assert periodic._stacks_quarter_turns == (grid is not GRID)
     x, y = noise(grid.columns_shape), noise(periodic.data_shape)
     assert rms(periodic.forward(x) - general.forward(x)) < 1e-5 * rms(general.forward(x))
     assert rms(periodic.back(y) - general.back(y)) < 1e-5 * rms(general.back(y))

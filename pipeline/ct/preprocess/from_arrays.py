@@ -1,4 +1,4 @@
-"""A scan that is given as arrays, checked and read as a spec's [data] are."""
+"""This module checks a scan that is given as arrays, and reads it as a spec's [data] are read."""
 
 import math
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ def frames_of(geometry: Geometry, data: object, keys: Mapping[str, object]) -> F
 
 
 def _stack(name: str, values: Array, frame: tuple[int, int]) -> Stack:
-    """Return a level as frames. One row or one column stands for all."""
+    """Return a flat, dark or scatter as a stack of frames. One row or column stands for all."""
     if values.ndim == 2 and frame[0] == 1:
         values = values[:, None]
     try:

@@ -1,4 +1,4 @@
-"""The slices at a scan's ends, which it sees in part or not at all."""
+"""This module treats the slices at a scan's ends, which it sees in part or not at all."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from sinoflow.pipeline.solve.model import Space
 
 
 def sampled_slices(geometry: Geometry, grid: Grid, lenient: bool = False) -> Array:
-    """Which slices were crossed from every direction, or on a circle, at the axis.
+    """Return a mask of the slices that were seen from every direction.
 
-    `lenient` is for helical FBP, whose outer rows stand in for up to three quarters of the feed.
+    On a circular scan this is judged at the axis. `lenient` is for helical FBP, whose outer rows
+    stand in for missing ones up to three quarters of a turn's feed from the source.
     """
     middle_mm, inset_mm = geometry.row_offset * geometry.axis_row_mm, geometry.end_inset_mm
     if not geometry.is_helical:
@@ -27,7 +28,7 @@ def sampled_slices(geometry: Geometry, grid: Grid, lenient: bool = False) -> Arr
     )
 
 
-def with_ends(
+def with_end_slices(
     geometry: Geometry,
     space: Space,
     radius_mm: float,
@@ -35,8 +36,11 @@ def with_ends(
     image: Blocks,
     lenient: bool = False,
 ) -> Blocks:
-    """Zero where no ray passes. With `copy`, a helix's end slices take the nearest sampled one's
-    values (Keesing 2009, §4.2)."""
+    """Return the image with zeros in the slices that no ray crosses.
+
+    With `copy`, a helix's end slices take the values of the nearest fully sampled slice (Keesing
+    2009, §4.2).
+    """
     grid, cluster, slabs = space.grid, space.cluster, space.slabs
     low_mm, high_mm = geometry.z_span_mm(radius_mm)
     half_mm = 0.499 * grid.voxel_mm[2]
