@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sinoflow.flows.scans import Scan, load
+from sinoflow.flows.scans import Scan, ScanLike, load
 from sinoflow.pipeline.errors import InputError, TooLarge, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores
 from sinoflow.pipeline.parallel.memory import memory_limit
@@ -37,7 +37,7 @@ class DoesNotFit(TooLarge):
 
 
 def plan(
-    scan: Any,
+    scan: ScanLike,
     *,
     store: str | Path = DEFAULT_STORE,
     settings: Sequence[str] = (),
@@ -47,7 +47,7 @@ def plan(
     scheduler: str | None = None,
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
-    loaded, shelf = load(scan, settings), Store(Path(store))
+    loaded, opened = load(scan, settings), Store(Path(store))
     last, needs = loaded.flow.wire(loaded.spec), loaded.flow.needs(loaded.spec)
 
     def planned(stages: list[dict[str, Any]], needs: Needs) -> Plan:
@@ -55,15 +55,17 @@ def plan(
         return Plan(stages, seconds, int(needs[1]), int(needs[2]), warnings_of(loaded))
 
     try:
-        with remembering(shelf.root / "digests"):
-            steps, again, needs = _pending(loaded, last, needs, shelf, until, redo, bool(scheduler))
+        with remembering(opened.root / "digests"):
+            steps, again, needs = _pending(
+                loaded, last, needs, opened, until, redo, bool(scheduler)
+            )
     except TooLarge as error:
         refusal = DoesNotFit(str(error))
         names = dict.fromkeys(_names(last))
         refusal.plan = planned([{"name": n, "key": None, "cached": False} for n in names], needs)
         raise refusal from None
     stages = [
-        {"name": s.name, "key": s.key, "cached": s.key not in again and bool(shelf.find(s.key))}
+        {"name": s.name, "key": s.key, "cached": s.key not in again and bool(opened.find(s.key))}
         for s in steps
     ]
     return planned(stages, needs)
@@ -82,7 +84,7 @@ def _names(step: Step) -> list[str]:
 def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
 ) -> tuple[list[Step], set[str], Needs]:
-    """The steps, inputs first; the keys of `redo` and of all after it; and what is still needed."""
+    """Return the steps with inputs first, the keys to redo, and what the run still needs."""
     last, needs = scan.flow.wire(scan.spec), scan.flow.needs(scan.spec)
     return _pending(scan, last, needs, store, until, redo, remote)
 

@@ -14,7 +14,7 @@ from sinoflow.flows.output import results, unrecorded
 from sinoflow.flows.output.delivery import Delivery
 from sinoflow.flows.output.folder import inputs_of, make_folder
 from sinoflow.flows.planning import DEFAULT_STORE, prepare, warnings_of
-from sinoflow.flows.scans import Scan, load
+from sinoflow.flows.scans import Scan, ScanLike, load
 from sinoflow.flows.terminal import Display
 from sinoflow.flows.tracking.runs import tracked
 from sinoflow.pipeline.parallel.opening import open_cluster
@@ -44,7 +44,7 @@ class Run:
 
 
 def run(
-    scan: Any,
+    scan: ScanLike,
     *,
     out: str | Path | None = None,
     store: str | Path = DEFAULT_STORE,
@@ -63,24 +63,24 @@ def run(
     Prefect out. `progress` shows the stages on stderr.
     """
     began = time.perf_counter()
-    loaded, shelf = load(scan, settings), Store(Path(store))
+    loaded, opened = load(scan, settings), Store(Path(store))
     folder = None if out is None else Path(out).expanduser()
-    with remembering(shelf.root / "digests"):
-        delivery = checked_delivery(loaded, folder, shelf, until) if folder else None
-        steps, again, _ = prepare(loaded, shelf, until, redo, bool(scheduler))
+    with remembering(opened.root / "digests"):
+        delivery = checked_delivery(loaded, folder, opened, until) if folder else None
+        steps, again, _ = prepare(loaded, opened, until, redo, bool(scheduler))
     if folder:
         make_folder(folder)
-    shown = {"scan": loaded.origin, "out": folder and folder.absolute(), "store": shelf.root}
+    shown = {"scan": loaded.origin, "out": folder and folder.absolute(), "store": opened.root}
     parameters = {k: str(v) for k, v in (shown | {"until": until, "redo": redo}).items() if v}
     with (
-        shelf.using(step.key for step in steps),
+        opened.using(step.key for step in steps),
         closing(open_cluster(workers, scheduler)) as cluster,
     ):
-        cluster.check_sees(shelf.root / MARKER)
-        work = Work(steps, shelf, cluster, again)
+        cluster.check_sees(opened.root / MARKER)
+        work = Work(steps, opened, cluster, again)
         with tracked(loaded.spec.modality, loaded.name, parameters, work, prefect):
             _follow(work, progress)
-            artifacts = {step.name: shelf.artifact(step.key) for step in steps}
+            artifacts = {step.name: opened.artifact(step.key) for step in steps}
             record = _record(loaded, work, artifacts, time.perf_counter() - began)
             if delivery:
                 _deliver(delivery, loaded.name, record, artifacts.get("export"))
@@ -88,7 +88,7 @@ def run(
 
 
 def checked_delivery(scan: Scan, out: Path, store: Store, until: str | None = None) -> Delivery:
-    """The delivery of a scan's results, or a refusal if they would replace a file of the user's."""
+    """Return the delivery of a scan's results, or refuse one that would replace a user's file."""
     spec, names = scan.spec, [results.RECORD]
     if until in (None, "export"):
         slices = spec.image.size and spec.image.size[2]

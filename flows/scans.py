@@ -1,4 +1,4 @@
-"""From what the user names to a checked spec, and the flow for its modality."""
+"""Turns what the user names into a checked spec, and finds the flow for its modality."""
 
 import os
 from collections.abc import Sequence
@@ -6,12 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.load import modality_of, overridden, read_tables
 from sinoflow.pipeline.validation import checked
+
+if TYPE_CHECKING:
+    from sinoflow.pipeline.spec.ct import CtScan
+    from sinoflow.pipeline.spec.pet import PetScan
 
 SPEC_NAME = "scan.toml"
 
@@ -20,35 +25,46 @@ SPEC_NAME = "scan.toml"
 class Scan:
     """A CtScan or a PetScan, and where it came from."""
 
-    spec: Any
+    spec: "CtScan | PetScan"
     origin: Path | None = None
     notes: tuple[str, ...] = ()  # what was assumed where the files are silent
 
     @property
     def name(self) -> str:
+        """The name of the spec's folder or of the data, for titles and for the default --out."""
         if self.origin is None:
             return str(self.spec.modality)
-        path = Path(os.path.abspath(self.origin))  # without "..", but with its links' names
-        path = path.parent if path.name == SPEC_NAME else path
-        return printable(path.name if path.is_dir() else path.stem) or "scan"
+        return name_of(self.origin)
 
     @property
-    def flow(self) -> Any:
+    def flow(self) -> ModuleType:
+        """The flow of the scan's modality."""
         return flow_of(self.spec.modality)
 
 
-def flow_of(modality: str) -> Any:
-    """The module with the modality's `wire`, `resolved`, `needs`, `simulate` and `bench`."""
+#: All that `load` takes.
+ScanLike: TypeAlias = "str | Path | Scan | CtScan | PetScan"
+
+
+def name_of(origin: Path) -> str:
+    """Return the name of a scan that lies at a path. A scan.toml takes its folder's."""
+    path = Path(os.path.abspath(origin))  # without "..", but with its links' names
+    path = path.parent if path.name == SPEC_NAME else path
+    return printable(path.name if path.is_dir() else path.stem) or "scan"
+
+
+def flow_of(modality: str) -> ModuleType:
+    """Return the module with a modality's `wire`, `resolved`, `needs`, `simulate` and `bench`."""
     return import_module(f"sinoflow.flows.{modality}")
 
 
 def printable(text: str) -> str:
-    """Without line breaks, a terminal's escape codes, or bytes that are no characters."""
+    """Return a text with ? for line breaks, escape codes and bytes that are no characters."""
     return "".join(char if char.isprintable() else "?" for char in text)
 
 
-def load(scan: Any, settings: Sequence[str] = ()) -> Scan:
-    """`scan` is a spec's file, a folder with one, a scanner's data, or a checked spec."""
+def load(scan: ScanLike, settings: Sequence[str] = ()) -> Scan:
+    """Return a checked scan from a spec's file, a folder with one, a scanner's data or a spec."""
     if isinstance(settings, str):
         settings = [settings]
     if not isinstance(scan, (str, Path)):
@@ -93,7 +109,7 @@ def _table(modality: str, kind: str) -> Any:
 def simulate(
     spec: str | Path, out: str | Path, settings: Sequence[str] = (), progress: Progress = silent
 ) -> Path:
-    """Write raw data, the true image and a scan.toml into `out`, and give that file's path."""
+    """Write raw data, the true image and a scan.toml into `out`, and return that file's path."""
     from sinoflow.flows.output import unrecorded
     from sinoflow.flows.output.delivery import Delivery
     from sinoflow.flows.output.folder import inputs_of, make_folder
@@ -122,7 +138,7 @@ def _simulated_names(modality: str, simulation: Any) -> list[str]:
 
 
 def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:
-    """A commented scan.toml for a scanner's files. Gives its path and the keys left open."""
+    """Write a commented scan.toml for a scanner's files. Return its path and the open keys."""
     from sinoflow.pipeline.formats.layouts import describe
     from sinoflow.pipeline.formats.template import spec_text
 

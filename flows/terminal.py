@@ -2,15 +2,18 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sinoflow.pipeline.progress import time_text
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 LINE_GAP_S = 10.0
 
 
 def tell(text: str) -> None:
-    """A file's name may hold a terminal's escape codes, so they are not passed on."""
+    """Print a line on stderr, without any escape codes that a file's name may hold."""
     print("".join(c if c.isprintable() or c == "\n" else "?" for c in text), file=sys.stderr)
 
 
@@ -21,8 +24,8 @@ class Display:
         self._shown = shown
         self._first: dict[str, tuple[float, float]] = {}  # the time and the share done
         self._told: dict[str, float] = {}
-        self._rows: dict[str, Any] = {}
-        self._bars: Any = None
+        self._rows: dict[str, TaskID] = {}
+        self._bars: Progress | None = None
 
     def __enter__(self) -> "Display":
         if self._shown and sys.stderr.isatty():
@@ -46,6 +49,7 @@ class Display:
             self._bars.stop()
 
     def update(self, name: str, done: float, total: float, note: str = "") -> None:
+        """Show that `done` of `total` of a named piece of work is finished, and the time left."""
         now, share = time.monotonic(), min(done / total, 1) if total else 0.0
         # The first part holds the compiling, and a resumed run starts part of the way.
         if not 0 < self._first.get(name, (now, 0))[1] <= share:
@@ -64,7 +68,8 @@ class Display:
             tell(f"{name:<12} {text}")
 
     def finish(self, name: str, text: str) -> None:
-        if name in self._rows:
+        """Replace a piece of work's progress by one line of text."""
+        if self._bars and name in self._rows:
             self._bars.remove_task(self._rows.pop(name))
         if self._shown:
             tell(f"{name:<12} {text}")

@@ -1,4 +1,4 @@
-"""What users hand to the public functions, as NumPy arrays, or else refused by name."""
+"""Turns what users hand to the public functions into NumPy arrays, or refuses it by name."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -21,7 +21,7 @@ class TooLarge(InputError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The cure for a misspelt name: the nearest known one, or else all of them."""
+    """Return the cure for a misspelt name: the nearest known one, or else all of them."""
     names = sorted(known)
     near = get_close_matches(word.lower(), names, n=1)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."

@@ -1,4 +1,4 @@
-"""Any failure, ours or the system's, as one message."""
+"""Turns any failure, ours or the system's, into one message."""
 
 import errno
 
@@ -6,11 +6,12 @@ from sinoflow.pipeline.errors import SinoflowError
 
 
 def is_disk_full(error: BaseException) -> bool:
+    """Return whether an error means that the disk or the user's quota is full."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def explain(error: BaseException) -> str:
-    """A failure in one message, with its cure where there is one."""
+    """Return one message for a failure, with its cure where there is one."""
     if isinstance(error, MemoryError):
         return "Out of memory. Use a smaller image.size, bin the data, or use --scheduler."
     if is_disk_full(error):

@@ -4,7 +4,7 @@ Files, artifacts and the public functions hold (z, y, x). Kernels and solvers wo
 (y, x, z), because their vector lanes run along z.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ class _GridKeys(Table):
 
 @dataclass(frozen=True)
 class Grid:
-    """A box of voxels. Every triple is x, y, z."""
+    """A box of voxels: their number, their sides and the box's centre, each along x, y, z."""
 
     size: tuple[int, int, int]
     voxel_mm: tuple[float, float, float]
@@ -46,34 +46,35 @@ class Grid:
 
     @property
     def voxel_mm3(self) -> float:
+        """The volume of one voxel."""
         return float(np.prod(self.voxel_mm))
 
     def axis_mm(self, axis: int) -> Array:
-        """The voxel centres along x (0), y (1) or z (2)."""
+        """Return the voxels' centres along x (0), y (1) or z (2)."""
         steps = np.arange(self.size[axis]) - (self.size[axis] - 1) / 2
         return self.centre_mm[axis] + steps * self.voxel_mm[axis]
 
     def low_edge_mm(self, axis: int) -> float:
+        """Return where the first voxel begins along x (0), y (1) or z (2)."""
         return self.centre_mm[axis] - self.size[axis] * self.voxel_mm[axis] / 2
 
     @property
     def affine(self) -> Array:
-        """From voxel indices (i, j, k) along x, y, z to RAS millimetres."""
+        """The 4 × 4 matrix from voxel indices along x, y, z to RAS millimetres."""
         affine = np.diag([*self.voxel_mm, 1.0])
         affine[:3, 3] = [self.axis_mm(axis)[0] for axis in range(3)]
         return affine
 
     def part(self, axis: int, start: int, stop: int) -> "Grid":
-        """Voxels start to stop along one axis. A range past the ends extends the grid."""
-        size: Any = list(self.size)
-        centre: Any = list(self.centre_mm)
+        """Return the voxels from start to stop along an axis. Past the ends, the grid grows."""
+        size, centre = list(self.size), list(self.centre_mm)
         size[axis] = stop - start
         centre[axis] = self.low_edge_mm(axis) + (start + stop) / 2 * self.voxel_mm[axis]
-        return replace(self, size=size, centre_mm=centre)
+        return Grid((size[0], size[1], size[2]), self.voxel_mm, (centre[0], centre[1], centre[2]))
 
 
 def to_columns(image: Array) -> Array:
-    """(z, y, x) to a new float32 (y, x, z) array."""
+    """Return a (z, y, x) image as a new float32 (y, x, z) array."""
     columns = np.empty((*image.shape[1:], image.shape[0]), np.float32)
     for y in range(image.shape[1]):  # plane by plane, so that each transpose stays in the cache
         columns[y] = image[:, y].T
@@ -81,7 +82,7 @@ def to_columns(image: Array) -> Array:
 
 
 def from_columns(columns: Array) -> Array:
-    """(y, x, z) to a new float32 (z, y, x) array."""
+    """Return a (y, x, z) image as a new float32 (z, y, x) array."""
     image = np.empty((columns.shape[2], *columns.shape[:2]), np.float32)
     for y in range(columns.shape[0]):
         image[:, y] = columns[y].T
@@ -89,7 +90,7 @@ def from_columns(columns: Array) -> Array:
 
 
 def overlap_matrix(source: Grid, target: Grid, axis: int) -> Array:
-    """The share of each target voxel (rows) that each source voxel (columns) fills."""
+    """Return the share of each target voxel (row) that each source voxel (column) fills."""
     old, new = (
         grid.low_edge_mm(axis) + np.arange(grid.size[axis] + 1) * grid.voxel_mm[axis]
         for grid in (source, target)
@@ -100,7 +101,7 @@ def overlap_matrix(source: Grid, target: Grid, axis: int) -> Array:
 
 
 def resample(image: Array, source: Grid, target: Grid) -> Array:
-    """A (z, y, x) image on another grid, by volume of overlap. Zero outside the source."""
+    """Return a (z, y, x) image on another grid, by volume of overlap. Outside it is zero."""
     for axis in range(3):
         matrix = overlap_matrix(source, target, axis)
         picks = matrix.argmax(axis=1)

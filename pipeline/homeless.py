@@ -7,19 +7,19 @@ from pathlib import Path
 
 
 def can_write(folder: Path) -> bool:
-    """Whether files can be made in a folder, or the folder itself if it is not there yet."""
+    """Return whether files can be made in a folder, or the folder itself if it is missing."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
 
 
 def has_home() -> bool:
-    """Whether the user has a home folder that can be written."""
+    """Return whether the user has a home folder that can be written."""
     home = os.path.expanduser("~")
     return os.path.isdir(home) and can_write(Path(home))
 
 
 def private_folder(name: str) -> Path:
-    """A folder among the temporary files that lasts from run to run, and is this user's alone.
+    """Return a temporary folder that lasts from run to run, and is this user's alone.
 
     Code is loaded from it, so one that another user could have filled raises PermissionError.
     """

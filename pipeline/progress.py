@@ -4,17 +4,18 @@ from typing import Protocol
 
 
 class Progress(Protocol):
-    """Call it at least once a second: a run that was told to stop raises from here."""
+    """A function that long work calls at least once a second. It raises to stop the work."""
 
-    def __call__(self, done: float, total: float, note: str = "") -> None: ...
+    def __call__(self, done: float, total: float, note: str = "") -> None:
+        """Report that `done` of `total` is finished, in any unit."""
 
 
 def silent(done: float, total: float, note: str = "") -> None:
-    """Progress that nobody watches."""
+    """Report progress to nobody."""
 
 
 def size_text(count: float) -> str:
-    """Bytes, for people."""
+    """Return a number of bytes as people write it, such as "1.5 GB"."""
     for unit in "B", "kB", "MB", "GB":
         if count < 999.5:
             return f"{count:.3g} {unit}"
@@ -23,6 +24,7 @@ def size_text(count: float) -> str:
 
 
 def time_text(seconds: float) -> str:
+    """Return a duration as people write it, such as "12 min"."""
     if seconds < 100:
         return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

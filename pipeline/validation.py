@@ -17,7 +17,7 @@ _WORD_KEYS = {"modality", "beam", "detector", "method", "prior", "statistics", "
 
 
 def checked(kind: type[Checked], tables: Tables, origin: Path) -> Checked:
-    """`origin` is the file that messages name. Paths are relative to its folder."""
+    """Return a spec's tables, checked. Messages name `origin`, and paths start at its folder."""
     try:
         return kind.model_validate(
             case_folded(tables, origin), context={"base": origin.absolute().parent}
@@ -65,7 +65,7 @@ def _details(error: ValidationError) -> Iterator[ErrorDetails]:
 
 
 def case_folded(value: Any, origin: Path | str) -> Any:
-    """Keys, and words from a fixed choice, count in any letter case."""
+    """Return the tables with their keys, and words from a fixed choice, in lower case."""
     if isinstance(value, list):
         return [case_folded(item, origin) for item in value]
     if not isinstance(value, dict):
@@ -80,8 +80,8 @@ def case_folded(value: Any, origin: Path | str) -> Any:
     return folded
 
 
-def _fault(error: Any) -> tuple[str, str]:
-    """The dotted key, without the names that pydantic gives to a union's branches, and the cure."""
+def _fault(error: ErrorDetails) -> tuple[str, str]:
+    """Return the dotted key, without pydantic's names for a union's branches, and the cure."""
     named = [part for part in error["loc"] if isinstance(part, int) or part.isidentifier()]
     field = ".".join(str(part) for part in named if part not in ("float", "int", "str", "bool"))
     if error["type"] == "missing":

@@ -5,14 +5,21 @@
 
 import re
 import shlex
+import sys
 import tomllib
 from pathlib import Path
+from types import ModuleType
 
+import numpy as np
 import pytest
 
+from sinoflow import flows
 from sinoflow.data_specs import ct_arrays, pet_arrays
 from sinoflow.data_specs.stored_array import markdown_table
+from sinoflow.flows import ct
 from sinoflow.flows.cli.main import dispatch, parser
+from sinoflow.pipeline.formats import layouts
+from sinoflow.pipeline.solve.priors.choice import POTENTIALS
 from sinoflow.pipeline.spec.schema import TABLES
 from sinoflow.pipeline.validation import checked
 from tests.flows import rig
@@ -63,6 +70,37 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.long
+def test_a_prior_a_reader_and_a_stage_can_be_added_as_described(tmp_path, monkeypatch):
+    def module(name, code):
+        monkeypatch.setitem(sys.modules, name, made := ModuleType(name))
+        exec(code, vars(made))
+        return made
+
+    monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+    monkeypatch.chdir(tmp_path)
+    prior, reader, stage = blocks(ROOT / "docs/architecture.md", "py")
+    monkeypatch.setitem(POTENTIALS, "fair", module("fair", prior).Fair)
+    module(f"{layouts.__name__}.acme", reader)
+    monkeypatch.setattr(layouts, "LAYOUTS", ("acme", *layouts.LAYOUTS))
+    clip, start = module("clip", stage).clip, ct.start
+    monkeypatch.setattr(ct, "start", lambda *inputs: clip(start(*inputs), 0.005))
+
+    chords_mm = 2 * np.sqrt((20**2 - (np.arange(64) - 31.5) ** 2).clip(0))
+    np.save(
+        "rod.npy", np.random.default_rng(0).poisson(1e5 * np.exp(-0.02 * chords_mm), (90, 2, 64))
+    )
+    Path("rod.acme").write_text("Frames = rod.npy\nAir = 1e5\nPitch = 1\nStep = 2\n")
+    fair, lange = (flows.run("rod.acme", settings=[f"recon.prior={n}"]) for n in ("fair", "lange"))
+    assert fair.artifacts["clip"].read("image").max() == np.float32(0.005)
+    image, same = (run.artifacts["reconstruct"].read("image") for run in (fair, lange))
+    middle = image.shape[1] // 2
+    assert image[:, middle - 8 : middle + 8, middle - 8 : middle + 8] == pytest.approx(
+        0.02, rel=0.02
+    )
+    np.testing.assert_allclose(image, same, atol=2e-5)  # Lange's is the same function
 
 
 ARRAYS = {"ct.md": ct_arrays.BY_STAGE, "pet.md": pet_arrays.BY_STAGE}

@@ -1,16 +1,19 @@
-"""What a release has promised: its names, flags and keys, and the stores that it wrote.
+"""What a release has promised: its names, signatures, flags and keys, and the stores it wrote.
 
 The fixtures only ever grow. `python -m tests.test_promises` adds what is new to the list.
 """
 
-import dataclasses
+import functools
 import inspect
 import json
 import shutil
+import types
+import typing
 from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.typing import ArrayLike
 
 from sinoflow import flows, pipeline
 from sinoflow.flows.cli.main import COMMANDS, dispatch
@@ -19,32 +22,83 @@ from sinoflow.pipeline.solve.priors.choice import prior_names
 from sinoflow.pipeline.spec.schema import TABLES, schema_path
 
 FIXTURES = Path(__file__).parent / "fixtures"
+METHOD_KINDS = types.FunctionType, property, functools.cached_property
 
 
 def offered():
     for package in flows, pipeline:
         for name in package.__all__:
-            value, path = getattr(package, name), f"{package.__name__}.{name}"
-            yield path
-            if dataclasses.is_dataclass(value) or inspect.isfunction(value) or name == "Projector":
-                for n, (key, parameter) in enumerate(inspect.signature(value).parameters.items()):
-                    yield (
-                        f"{path}({key})"
-                        if parameter.kind >= parameter.KEYWORD_ONLY
-                        else f"{path}({n}: {key})"
-                    )
-    yield from (f"pipeline.Projector.{name}" for name in vars(pipeline.Projector) if name[0] != "_")
+            yield from about(
+                f"{package.__name__.removeprefix('sinoflow.')}.{name}", getattr(package, name)
+            )
     for command, (_, _, options) in COMMANDS.items():
-        yield from (f"sinoflow {command} {flag}" for flag, _ in options)
+        for flag, details in options:
+            yield f"sinoflow {command} {flag}"
+            if "default" in details:
+                yield f"sinoflow {command} {flag} defaults to {details['default']}"
     for name, table in TABLES.items():
         yield from keys_of(name, schema := table.model_json_schema(), schema["$defs"])
     yield from (f"{modality} method {name}" for modality in METHODS for name in METHODS[modality])
     yield from (f"prior {name}" for name in prior_names())
 
 
+def about(path, value):
+    """A name, and each parameter with its place, its default and the types that it takes."""
+    yield path
+    if inspect.isclass(value) and issubclass(value, Exception):
+        yield from (f"{path} is a {base.__name__}" for base in value.__mro__[1:-2])
+        return
+    for name, member in vars(value).items() if inspect.isclass(value) else ():
+        if isinstance(member, METHOD_KINDS) and not name.startswith("_"):
+            yield from about(f"{path}.{name}", member)
+    function = getattr(value, "fget", getattr(value, "func", value))
+    if not callable(function) or hasattr(value, "model_fields"):  # a table's keys are in its schema
+        return
+    signature = inspect.signature(function)
+    parameters = [p for p in signature.parameters.values() if p.name != "self"]
+    for n, parameter in enumerate(parameters):
+        place = "" if parameter.kind >= parameter.KEYWORD_ONLY else f"{n}: "
+        yield (own := f"{path}({place}{parameter.name})")
+        yield from (f"{own} takes {kind}" for kind in alternatives(parameter.annotation))
+        if parameter.default is not parameter.empty:
+            default = getattr(parameter.default, "__name__", repr(parameter.default))
+            yield f"{own} defaults to {default}"
+    required = [p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
+    yield f"{path} requires ({', '.join(required)})"
+    if not inspect.isclass(value):
+        yield from (f"{path} returns {kind}" for kind in alternatives(signature.return_annotation))
+
+
+def alternatives(annotation):
+    """The members of a union, by names that hold for any version of NumPy and of Python.
+
+    A type that is wider than a promised one lists that one too.
+    """
+    if isinstance(annotation, str):
+        return annotation.split(" | ")
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if annotation in (typing.Any, object, inspect.Signature.empty):
+        return []
+    if annotation == ArrayLike:
+        return ["ArrayLike", "ndarray", "float"]
+    if origin in (typing.Union, types.UnionType):
+        if (parts := set(typing.get_args(ArrayLike))) and parts < set(arguments):
+            arguments = ArrayLike, *(argument for argument in arguments if argument not in parts)
+        return [name for argument in arguments for name in alternatives(argument)]
+    if origin is typing.Literal:
+        return [repr(argument) for argument in arguments]
+    name = getattr(origin or annotation, "__name__", str(annotation))
+    name = {"NDArray": "ndarray", "NoneType": "None"}.get(name, name)
+    return [name, "Sequence"] if name == "Iterable" else [name]
+
+
 def keys_of(path, node, definitions):
+    if "default" in node and not isinstance(node["default"], dict):
+        yield f"{path} defaults to {json.dumps(node['default'])}"
     if "$ref" in node:
         node = definitions[node["$ref"].rpartition("/")[2]]
+    if "type" in node:
+        yield f"{path} takes {node['type']}"
     yield from (f"{path} = {word}" for word in node.get("enum", ()))
     for key, inner in node.get("properties", {}).items():
         yield f"{path}.{key}"

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Any) -> None:
+    """Reconstruct a scan, and print its warnings and where its results are."""
     from sinoflow.flows import running
 
     loaded = scans.load(scan, settings)
@@ -35,12 +36,14 @@ def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **cho
 
 
 def sweep(scan: Path, vary: str, out: Path | None, **choices: Any) -> None:
+    """Reconstruct a scan with several values of one setting, and print the page's path."""
     from sinoflow.flows.cli import sweeping
 
     tell(f"Wrote {sweeping.sweep(scan, vary, out, **choices)}.")
 
 
 def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -> None:
+    """Simulate the example scan into `out`/data, and reconstruct it into `out`."""
     from sinoflow.flows.output import results, unrecorded
     from sinoflow.flows.output.delivery import Delivery
 
@@ -53,18 +56,21 @@ def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -
 
 
 def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:
+    """Write a simulated scan, with its progress on the terminal."""
     with Display() as display, using_cores(workers or machine_cores()):
         written = scans.simulate(spec, out, settings, partial(display.update, "simulate"))
         display.finish("simulate", f"wrote {written}")
 
 
 def init(data: Path, out: Path | None) -> None:
+    """Write a scan.toml for a scanner's files, and print the keys that are left to fill in."""
     path, unknown = scans.write_spec(data, out)
     todo = f" Fill in {', '.join(unknown)}." if unknown else ""
     tell(f"Wrote {path}.{todo} Then: sinoflow run {path}")
 
 
 def plan(scan: Path, json: bool, **choices: Any) -> None:
+    """Print a scan's stages and its needs, also if it is refused as too large."""
     from sinoflow.flows import planning
 
     try:
@@ -93,6 +99,7 @@ def _print_plan(found: "Plan", json: bool) -> None:
 
 
 def bench(workload: str, workers: int | None, scheduler: str | None, json: bool) -> None:
+    """Time a forward and a back projection of one workload, and print the figures."""
     from sinoflow.pipeline.ct.workloads import WORKLOADS
     from sinoflow.pipeline.parallel.opening import open_cluster
 

@@ -18,17 +18,20 @@ from sinoflow.pipeline.homeless import has_home, private_folder
 Option = tuple[str, dict[str, Any]]
 
 
-def option(name: str, help: str, **details: Any) -> Option:
+def option(name: str, help: str, **details: object) -> Option:
+    """Return an option's name, with the keywords for argparse's `add_argument`."""
     return name, {"help": help, **details}
 
 
 def count(text: str) -> int:
+    """Return an argument that must be a whole number from 1 up."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"give a whole number from 1 up, not {text!r}")
     return int(text)
 
 
-def out(help: str, **details: Any) -> Option:
+def out(help: str, **details: object) -> Option:
+    """Return the --out option with a command's own help."""
     return option("--out", help, **{"type": Path, "metavar": "DIR", **details})
 
 
@@ -190,13 +193,13 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:  # type: ignore[override]
         print("sinoflow", import_module("importlib.metadata").version("sinoflow"))
         parser.exit()
 
 
 def parser() -> argparse.ArgumentParser:
-    """A name of two words, such as "store list", is a command within a command."""
+    """Return the parser. A name of two words, such as "store list", is a nested command."""
     top = _Parser("sinoflow", description="Raw CT and PET measurements in, an image out.")
     top.add_argument(
         "--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="print the version"
@@ -216,7 +219,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def dispatch(arguments: Sequence[str]) -> int:
-    """Carry out a command and give its exit status."""
+    """Carry out a command and return its exit status."""
     try:
         options = vars(parser().parse_args(arguments or ["--help"]))
         if options.get("workers"):
@@ -236,6 +239,7 @@ def dispatch(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    """Run the command line, and end the process with its status."""
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.default_int_handler)
     if "MPLCONFIGDIR" not in os.environ and not has_home():

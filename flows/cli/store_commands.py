@@ -6,6 +6,7 @@ import shutil
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _BYTES = {"": 1, "b": 1} | {
 
 
 def list_all(store: Path, json: bool) -> None:
+    """Print the store's artifacts and checkpoints, the longest unused first."""
     items = upkeep.items_of(upkeep.existing(store))
     if json:
         print(json_text.dumps([asdict(item) for item in items], indent=2))
@@ -37,11 +39,12 @@ def list_all(store: Path, json: bool) -> None:
 
 
 def show(key: str, out: Path | None, store: Path, json: bool) -> None:
-    shelf = upkeep.existing(store)
-    artifact = upkeep.named(shelf, key)
+    """Print where an artifact came from and what it holds. With `out`, export it there too."""
+    opened = upkeep.existing(store)
+    artifact = upkeep.named(opened, key)
     if not artifact.is_whole():
         raise CorruptArtifact(artifact.path, "a file is missing or has changed")
-    facts = upkeep.provenance(shelf, artifact)
+    facts = upkeep.provenance(opened, artifact)
     if out:
         tell(f"Wrote {', '.join(_export(artifact, facts, out))} in {out}.")
     if json:
@@ -59,8 +62,8 @@ def show(key: str, out: Path | None, store: Path, json: bool) -> None:
         print(f"{'array':<14} {name}: {array['dtype']} ({sides}) {array['unit']}")
 
 
-def _export(artifact: Artifact, facts: dict, out: Path) -> list[str]:
-    """Each array as .npy, an image also as NIfTI, and the files. Gives their names.
+def _export(artifact: Artifact, facts: dict[str, Any], out: Path) -> list[str]:
+    """Write each array as .npy, an image also as NIfTI, and the files. Return their names.
 
     Only an earlier copy of the same artifact is replaced.
     """
@@ -87,21 +90,23 @@ def _export(artifact: Artifact, facts: dict, out: Path) -> list[str]:
 
 
 def verify(remove: bool, store: Path) -> int:
-    shelf, damaged = upkeep.existing(store), 0
-    for item in (items := upkeep.items_of(shelf)):
+    """Read every artifact, print the damaged ones, and return the exit status."""
+    opened, damaged = upkeep.existing(store), 0
+    for item in (items := upkeep.items_of(opened)):
         try:
-            shelf.artifact(item.key, item.shelf).verify()
+            opened.artifact(item.key, item.shelf).verify()
         except CorruptArtifact as error:
             damaged += 1
             print(f"{item.key}  {item.stage:<12} damaged: {error.fault}")
             if remove:
-                shelf.remove(item.key, item.shelf)
+                opened.remove(item.key, item.shelf)
     cure = " They are removed, and a run recomputes them." if remove else " --remove clears them."
     tell(f"{len(items)} checked, {damaged} damaged.{cure * bool(damaged)}")
     return int(damaged > 0)
 
 
 def prune(older_than: str | None, max_size: str | None, dry_run: bool, store: Path) -> None:
+    """Remove artifacts by their age, or until the store is small enough, and print them."""
     if older_than is None and max_size is None:
         raise InputError("Say what to remove: --older-than 30d, --max-size 50GB, or both.")
     age_s = _quantity(older_than, _SECONDS, "--older-than", "12h or 30d")

@@ -27,7 +27,7 @@ COLUMNS = 4
 
 
 def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Any) -> Path:
-    """Each value's results go into a folder of `out`. Gives the page that compares them."""
+    """Put each value's results into a folder of `out`, and return the page that compares them."""
     key, _, listed = vary.partition("=")
     if len(values := list(dict.fromkeys(_values(listed)))) < 2:
         raise InputError(f"{vary}: give two values or more, as in recon.strength=0.5,1,2.")
@@ -54,7 +54,7 @@ def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **ch
 
 
 def _values(listed: str) -> list[str]:
-    """TOML values, which may be lists themselves, or else bare words."""
+    """Split a list into TOML values, which may be lists themselves, or else into bare words."""
     try:
         values = tomllib.loads(f"values = [{listed}]")["values"]
     except ValueError:
@@ -63,7 +63,7 @@ def _values(listed: str) -> list[str]:
 
 
 def _side_by_side(key: str, runs: dict[str, Run]) -> list[Section]:
-    """The middle slices of all, in the first one's window."""
+    """Return the middle slices of all, in the first one's window."""
     rows, columns = -(-len(runs) // COLUMNS), min(len(runs), COLUMNS)
     figures = {axis: new_figure(3.6 * columns + 1, 3.6 * rows) for axis in (2, 1)}
     levels = None

@@ -70,7 +70,7 @@ class Delivery:
 
     @contextmanager
     def drafting(self, last: str = "") -> Iterator[Path]:
-        """An empty folder whose files are delivered if the block ends well, `last` at the end."""
+        """Yield an empty folder, and deliver its files if the block ends well, `last` last."""
         draft = self.out / RECORDS / f"{self.command}.draft"
         with self._locked():
             shutil.rmtree(draft, ignore_errors=True)
@@ -122,7 +122,7 @@ class Delivery:
         self._save(_Record(left | {name: [digests[name]] for name in files}, [], linked_folders))
 
     def _check(self, digests: Mapping[str, str], record: _Record) -> None:
-        """A file that already holds what is to be written loses nothing, so it may be anyone's."""
+        """Refuse files that cannot be delivered. One that already holds the same bytes is free."""
         places = self._places(digests)
         for file in self.inputs:
             if name := places.get(os.path.realpath(file)):
@@ -225,7 +225,7 @@ def digest_at(out: Path, name: str) -> str | None:
 
 
 def _digest(name: str, source: Path | bytes) -> str:
-    """A zarr's metadata count by their meaning, since a tool that adds labels rewrites them."""
+    """Return a file's digest. A zarr's metadata count by meaning, as other tools rewrite them."""
     if Path(name).name == "zarr.json" and isinstance(source, Path):
         with suppress(ValueError, TypeError):
             fields = json.loads(source.read_bytes()) | {"consolidated_metadata": None}

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from pydantic import BaseModel
 
@@ -16,8 +15,8 @@ from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.source import Source
 
 
-def sources_of(value: Any) -> Iterator[Source]:
-    """Every place with data that a spec names."""
+def sources_of(value: object) -> Iterator[Source]:
+    """Yield every place with data that a spec names."""
     if isinstance(value, Source):
         yield value
     elif isinstance(value, BaseModel):
@@ -28,7 +27,7 @@ def sources_of(value: Any) -> Iterator[Source]:
 
 
 def inputs_of(spec: BaseModel) -> list[Path]:
-    """Every file that a spec's data are read from."""
+    """Return every file that a spec's data are read from."""
     files = []
     for source in sources_of(spec):
         with suppress(InputError):  # a missing file is left to its reader, which names the key
@@ -37,6 +36,7 @@ def inputs_of(spec: BaseModel) -> list[Path]:
 
 
 def make_folder(out: Path) -> Path:
+    """Make the output folder and return it, or raise InputError if it cannot be written."""
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -24,9 +24,9 @@ _FOLDERS = {
 
 
 def present_results(out: Path, slices: int | None = None) -> list[str]:
-    """The files in a folder that are named like results, whoever wrote them, but for run.json.
+    """Return the files in a folder that are named like results, whoever wrote them.
 
-    With `slices`, the DICOM files beyond that number are left out.
+    run.json is left out. With `slices`, so are the DICOM files beyond that number.
     """
     names = [name for name in _SINGLE if (out / name).is_file()]
     for folder, pattern in _FOLDERS.items():
@@ -38,7 +38,7 @@ def present_results(out: Path, slices: int | None = None) -> list[str]:
 
 
 def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -> list[str]:
-    """The names that a whole run will write, as far as they can be told before it starts."""
+    """Return the names that a whole run will write, as far as they are known before it starts."""
     tops = ["image.nii", REPORT, *["image-hu.nii"] * (is_ct and output.hu)]
     tops += [NAMES[name] for name in output.formats]
     firsts = {NAMES["dicom"]: "/slice-00001.dcm", NAMES["ome-zarr"]: "/zarr.json"}
@@ -49,7 +49,7 @@ def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -
 def files_of(
     title: str, record: Mapping[str, Any], export: Artifact | None
 ) -> dict[str, Path | bytes]:
-    """A run's results by name. run.json is the last, so it marks a whole delivery."""
+    """Return a run's results by name. run.json is the last, so it marks a whole delivery."""
     files: dict[str, Path | bytes] = {}
     if export:
         files |= {name: export.files / name for name in export.file_names if name != SECTIONS}
@@ -58,7 +58,7 @@ def files_of(
 
 
 def report_of(title: str, record: Mapping[str, Any], export: Artifact) -> bytes:
-    """The page of the export stage's sections, with the run's warnings and times."""
+    """Return the page of the export stage's sections, with the run's warnings and times."""
     stages = record["stages"]
     rows = [(s["name"], "cached" if s["cached"] else f"{s['seconds']:.1f} s") for s in stages]
     sections = [*read_sections(export), Section("Stages", table=[("Stage", "Time"), *rows])]

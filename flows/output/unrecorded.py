@@ -37,7 +37,7 @@ _MARKS = {
 
 
 def of_text(path: Path) -> list[str]:
-    """The name of a page or of a study's numbers, if the file is one of ours."""
+    """Return the name of a page or of a study's numbers, if the file is one of ours."""
     return [path.name] if _is_marked(path) else []
 
 

@@ -20,7 +20,7 @@ from prefect.runtime import flow_run as current
 
 from sinoflow.flows.planning import TooLarge, plan
 from sinoflow.flows.running import run
-from sinoflow.flows.scans import Scan, load
+from sinoflow.flows.scans import load, name_of
 from sinoflow.flows.service.forms import scan_flow, watch_flow
 from sinoflow.flows.service.inbox import Arrival, Inbox
 from sinoflow.flows.terminal import tell
@@ -149,7 +149,7 @@ class Deployments:
     def _reconstruct(
         self, path: str, out: str, settings: list[str], until: str | None, redo: str | None
     ) -> Any:
-        given, name = self.defaults, Scan(None, Path(path).absolute()).name
+        given, name = self.defaults, name_of(Path(path))
         try:
             with suppress(ServerLost):
                 self.api.call(f"/flow_runs/{current.id}", {"name": name}, "PATCH")

@@ -46,7 +46,7 @@ def serve(
         from sinoflow.flows.service.inbox import Inbox
         from sinoflow.pipeline.store.store import Store
 
-        Store(store).sweep()
+        Store(store).clear_leftovers()
         address, dask_dashboard, own = _cluster(workers, scheduler)
         out, store = make_folder(out.absolute()), store.absolute()
         defaults = Defaults(out, store, settings, workers, address, own is not None)

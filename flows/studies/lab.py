@@ -27,11 +27,14 @@ from sinoflow.tasks.ct.export import cropped
 
 Value = TypeVar("Value")
 SIZES = "tiny", "quick", "full"
-Curves = Mapping[str, tuple[Any, Any]]
+Curve = tuple[Sequence[float] | Array, Sequence[float] | Array]  # its x and its y
+Curves = Mapping[str, Curve]
 
 
 @dataclass(frozen=True)
 class Claim:
+    """One statement of a paper, with the paper's figure and ours."""
+
     text: str
     paper: str
     ours: str
@@ -48,6 +51,7 @@ class Outcome:
 
     @property
     def costs(self) -> Array:
+        """The cost before each iteration."""
         return np.array(self.run.record["costs"])
 
     @property
@@ -58,6 +62,8 @@ class Outcome:
 
 @dataclass
 class Lab:
+    """A study's size, folder and store, and the claims and sections that it has made so far."""
+
     size: str
     out: Path
     store: Path
@@ -66,10 +72,11 @@ class Lab:
     sections: list[Section] = field(default_factory=list)
 
     def pick(self, tiny: Value, quick: Value, full: Value) -> Value:
+        """Return the value for this study's size."""
         return (tiny, quick, full)[SIZES.index(self.size)]
 
-    def simulate(self, modality: str, **tables: Any) -> Path:
-        """The scan.toml of a simulation with these tables. It is made once."""
+    def simulate(self, modality: str, **tables: object) -> Path:
+        """Return the scan.toml of a simulation with these tables. It is made once."""
         folder = self.out / "data" / key_of(modality, tables)[:12]
         if not (folder / "scan.toml").exists():
             tell(f"simulating {folder.name}")
@@ -79,9 +86,11 @@ class Lab:
         return folder / "scan.toml"
 
     def truth(self, scan: Path) -> Array:
+        """Return a simulated scan's true image, as (z, y, x)."""
         return np.asarray(read_nifti(scan.parent / "truth.nii")[0])
 
-    def stages(self, scan: Path, until: str, **tables: Mapping[str, Any]) -> Run:
+    def stages(self, scan: Path, until: str, **tables: Mapping[str, object]) -> Run:
+        """Run a scan up to a stage. Each keyword is a table of settings."""
         settings = [
             f"{table}.{key}={tomlkit.item(value).as_string()}"
             for table, entries in tables.items()
@@ -91,8 +100,9 @@ class Lab:
         return run(scan, store=self.store, settings=settings, until=until, workers=self.workers)
 
     def reconstruct(
-        self, scan: Path, tables: Mapping[str, Any] | None = None, **recon: Any
+        self, scan: Path, tables: Mapping[str, Mapping[str, object]] | None = None, **recon: object
     ) -> Outcome:
+        """Reconstruct a scan with these keys of [recon], and return its output image."""
         done = self.stages(scan, "reconstruct", recon=recon, **(tables or {}))
         final = done.artifacts["reconstruct"]
         if done.record["spec"]["modality"] == "pet":
@@ -102,9 +112,9 @@ class Lab:
         return Outcome(cropped(final, grid), grid, done)
 
     def side_by_side(
-        self, part: Callable[..., Value], calls: Sequence[tuple[Any, ...]]
+        self, part: Callable[..., Value], calls: Sequence[tuple[object, ...]]
     ) -> list[Value]:
-        """part(lab, *call) for each call, in processes that share out the cores.
+        """Return part(lab, *call) for each call, from processes that share out the cores.
 
         Small scans spend their time in the interpreter, where more threads gain nothing.
         """
@@ -117,15 +127,17 @@ class Lab:
             return pool.starmap(part, [(lab, *call) for call in calls], chunksize=1)
 
     def claim(self, text: str, paper: str, form: str, *values: float) -> None:
+        """Record a claim. `form` formats our values."""
         self.claims.append(Claim(text, paper, form.format(*values), tuple(map(float, values))))
 
     def table(self, title: str, text: str, rows: Sequence[Sequence[str]]) -> None:
+        """Add a section with a table, whose first row is its header."""
         self.sections.append(Section(title, text, table=rows))
 
     def plot(
         self, title: str, text: str, panels: Sequence[tuple[str, str, Curves]], log: bool = False
     ) -> None:
-        """Each panel is its x label, its y label and its curves by name."""
+        """Add a section of plots. Each panel is its x label, its y label and its curves by name."""
         figure = new_figure(4.2 * len(panels) + 1, 3.6)
         for axes, (x, y, curves) in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
@@ -145,7 +157,7 @@ class Lab:
         window: tuple[float, float],
         across: int = 2,
     ) -> None:
-        """The middle plane of each image, in one window."""
+        """Add a section with the middle plane of each image, all in one window."""
         figure = new_figure(3.2 * len(images) + 1, 3.3)
         for axes, (name, image) in zip(
             figure.subplots(1, len(images), squeeze=False)[0], images.items(), strict=True
@@ -159,11 +171,12 @@ class Lab:
 
 
 def rms(values: Array) -> float:
+    """Return the root of the mean square."""
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
 
 
-def at(x: float, curve: tuple[Any, Any]) -> float:
-    """A curve's value at x, and NaN beyond its ends."""
+def at(x: float, curve: Curve) -> float:
+    """Return a curve's value at x, and NaN beyond its ends."""
     order = np.argsort(curve[0])
     return float(np.interp(x, np.array(curve[0])[order], np.array(curve[1])[order], np.nan, np.nan))
 
@@ -171,4 +184,5 @@ def at(x: float, curve: tuple[Any, Any]) -> float:
 def shape(
     kind: str, size_mm: Sequence[float], centre_mm: Sequence[float] = (0, 0, 0), **more: float
 ) -> dict[str, Any]:
+    """Return one entry of a simulation's [[shapes]]."""
     return {"shape": kind, "size_mm": list(size_mm), "centre_mm": list(centre_mm), **more}

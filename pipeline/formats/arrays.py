@@ -1,6 +1,7 @@
 """Arrays in .npy, .npz, zarr, HDF5 and MATLAB files, opened without reading their values."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ class MappedArray:
 
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     offset_bytes: int = 0
     fortran: bool = False
 
@@ -40,6 +41,7 @@ class MappedArray:
 
 
 def is_array_file(path: Path) -> bool:
+    """Return whether a path is a file or a zarr that `open_array` can open."""
     if not path.is_file():
         return is_zarr(path)
     named = path.suffix.lower() in (".npy", ".npz", ".mat", *hdf5.SUFFIXES)
@@ -47,7 +49,7 @@ def is_array_file(path: Path) -> bool:
 
 
 def open_array(source: Source) -> Any:
-    """Something with `shape`, `dtype` and slicing, that holds real numbers."""
+    """Return an array of real numbers that has `shape`, `dtype` and slicing, still unread."""
     with reading(source, "an array"):
         array = _open(source.path, source.inner)
         if np.dtype(array.dtype).kind not in "buif":
@@ -95,7 +97,7 @@ def _pick(path: Path, inner: str | None, known: Any) -> Any:
     return np.asarray(known[name]) if isinstance(known[name], str) else known[name]
 
 
-def _pick_name(path: Path, known: Any) -> str:
+def _pick_name(path: Path, known: Iterable[str]) -> str:
     names = [name.strip("/") for name in known]
     if len(names) != 1:
         raise InputError(

@@ -51,6 +51,7 @@ class View:
 
 
 def read_view(path: Path) -> View:
+    """Return one file's header, with its private tags decoded."""
     import pydicom
 
     with reading(path, "DICOM-CT-PD"):
@@ -71,7 +72,7 @@ def _decoded(value: Any, kind: str) -> Any:
 
 
 def read_views(name: object, files: list[Path]) -> list[View]:
-    """The headers in the order of acquisition, which the names of archived files do not keep."""
+    """Return the headers in the order of acquisition, which archives' file names do not keep."""
     views = sorted(map(read_view, files), key=lambda view: view.number)
     if len({view.series for view in views}) > 1:
         raise InputError(f"{name} holds several series. Give the folder of one.")
@@ -79,7 +80,7 @@ def read_views(name: object, files: list[Path]) -> list[View]:
 
 
 def open_projections(name: object, files: list[Path]) -> Stack:
-    """The rescaled values, with the rows in the files' order."""
+    """Return the rescaled line integrals as a stack, with the rows in the files' order."""
     import pydicom
 
     shape = _shape(read_view(files[0]))

@@ -4,11 +4,14 @@ import math
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
+
+if TYPE_CHECKING:
+    import pydicom
 
 # The standard wants these present even when nothing is known.
 _BLANK = (
@@ -46,7 +49,7 @@ def write_dicom(
     water_per_mm: float,
     facts: PetFacts | None = None,
 ) -> None:
-    """Axial slices as viewers expect them, in 16 bits with one slope for the whole series."""
+    """Write axial slices as viewers expect them, in 16 bits with one rescale slope for all."""
     from pydicom.uid import generate_uid
 
     scale, shift = (1000 / water_per_mm, -1000.0) if unit == "1/mm" else (1.0, 0.0)
@@ -80,7 +83,7 @@ def _decimal(value: float) -> str:
     return f"{value:.9g}"  # at most the 16 characters of a decimal string
 
 
-def _pet_tags(facts: PetFacts) -> dict[str, Any]:
+def _pet_tags(facts: PetFacts) -> dict[str, object]:
     """Return the tags of the PET Series, Isotope and Image modules (DICOM PS3.3 C.8.9).
 
     "START" refers the values to the start of the acquisition, which is the file's first event.
@@ -95,7 +98,7 @@ def _pet_tags(facts: PetFacts) -> dict[str, Any]:
         "NORM": facts.normalisation,
         "DCAL": facts.normalisation,
     }
-    tags: dict[str, Any] = {
+    tags: dict[str, object] = {
         "CorrectedImage": [name for name, done in made.items() if done],
         "ActualFrameDuration": min(round(1000 * facts.duration_s), 2**31 - 1) or None,
         "FrameReferenceTime": _decimal(1000 * (facts.start_s + facts.duration_s / 2)),
@@ -115,14 +118,14 @@ def _pet_tags(facts: PetFacts) -> dict[str, Any]:
     }
 
 
-def _series(grid: Grid, unit: str, modality: str) -> Any:
+def _series(grid: Grid, unit: str, modality: str) -> "pydicom.Dataset":
     from pydicom import Dataset, FileMetaDataset, uid
 
     item = Dataset()
     item.file_meta = FileMetaDataset()
     item.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     now = datetime.now()
-    tags: dict[str, Any] = dict.fromkeys(_BLANK)
+    tags: dict[str, object] = dict.fromkeys(_BLANK)
     for name in "StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID":
         tags[name] = uid.generate_uid(None)
     for name in "Study", "Series":

@@ -1,7 +1,7 @@
 """A series of DICOM slices as one volume."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
 from sinoflow.pipeline.grid import Array
 
+if TYPE_CHECKING:
+    import pydicom
+
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 def read_series(name: object, files: list[Path]) -> tuple[Array, Array, float | None]:
-    """Rescaled (slice, row, column) values, the affine to RAS mm, and the tube's kVp.
+    """Return the rescaled (slice, row, column) values, the affine to RAS mm, and the kVp.
 
     The step between slices comes from their positions, so a tilted gantry gives a sheared affine.
     """
@@ -41,7 +44,7 @@ def read_series(name: object, files: list[Path]) -> tuple[Array, Array, float | 
         return values, LPS_TO_RAS @ affine, float(first.KVP) if first.get("KVP") else None
 
 
-def _rescaled(item: Any) -> Array:
+def _rescaled(item: "pydicom.Dataset") -> Array:
     stored = item.pixel_array
     values = stored * float(item.get("RescaleSlope") or 1) + float(
         item.get("RescaleIntercept") or 0
@@ -51,10 +54,10 @@ def _rescaled(item: Any) -> Array:
     return np.asarray(values)
 
 
-def _one_series(name: object, files: list[Path]) -> list[Any]:
+def _one_series(name: object, files: list[Path]) -> list["pydicom.Dataset"]:
     import pydicom
 
-    series: dict[str, dict[str, Any]] = {}
+    series: dict[str, dict[str, pydicom.Dataset]] = {}
     for file in files:
         with reading(file, "DICOM"):
             item = pydicom.dcmread(file, stop_before_pixels=True, force=True)
@@ -77,7 +80,7 @@ def _one_series(name: object, files: list[Path]) -> list[Any]:
     return slices
 
 
-def _step_mm(name: object, slices: list[Any], positions_mm: Array) -> Array:
+def _step_mm(name: object, slices: list["pydicom.Dataset"], positions_mm: Array) -> Array:
     step_mm = (positions_mm[-1] - positions_mm[0]) / (len(slices) - 1)
     even_mm = positions_mm[0] + np.arange(len(slices))[:, None] * step_mm
     gaps_mm = np.linalg.norm(np.diff(positions_mm, axis=0), axis=1)

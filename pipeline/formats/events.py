@@ -16,7 +16,7 @@ __all__ = ["Events", "read_events", "write_events"]
 def read_events(
     source: Source, chunk_events: int = 2**21, crystals: CrystalTable | None = None
 ) -> Iterator[Events]:
-    """The events in the order of the files, about `chunk_events` at a time.
+    """Yield the events in the order of the files, about `chunk_events` at a time.
 
     `crystals` is the scanner of the spec. Formats that locate their crystals are matched to it, so
     it should always be given; without it they are numbered as `read_crystal_table` numbers them.

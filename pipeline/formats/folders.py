@@ -24,34 +24,36 @@ _WORDS: dict[Role, str] = {
 
 
 def in_natural_order(files: list[Path]) -> list[Path]:
-    """2 before 10, whatever the letter case."""
+    """Return the files sorted by name, with 2 before 10 and whatever the letter case."""
     return natsorted(files, key=str, alg=ns.IGNORECASE)
 
 
 def head_of(file: Path, count: int = 520) -> bytes:
-    """The first bytes, which tell most formats apart."""
+    """Return the first bytes, which tell most formats apart."""
     with reading(file, "a file"), file.open("rb") as stream:
         return stream.read(count)
 
 
 def is_dicom(file: Path) -> bool:
+    """Return whether a file is a DICOM image, by its mark or its suffix."""
     head = head_of(file, 132)
     named = file.suffix.lower() in (".dcm", ".ima")
     return (head[128:] == b"DICM" or named) and file.name.upper() != "DICOMDIR"
 
 
 def is_zarr(folder: Path) -> bool:
+    """Return whether a folder is a zarr array or group, of format 2 or 3."""
     return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def visible(folder: Path) -> list[Path]:
-    """A folder's entries, without the hidden ones that file managers leave."""
+    """Return a folder's entries, without the hidden ones that file managers leave."""
     with reading(folder, "a folder"):
         return in_natural_order([p for p in folder.iterdir() if not p.name.startswith(".")])
 
 
 def data_files(folder: Path) -> list[Path]:
-    """The files that a reader looks at. A spec, a store or a result beside them does not count."""
+    """Return the files that a reader looks at, without any spec, store or result beside them."""
     if is_zarr(folder):
         return in_natural_order(_zarr_files(folder, frozenset()))
     entries = visible(folder)
@@ -76,7 +78,7 @@ def data_files(folder: Path) -> list[Path]:
 
 
 def _zarr_files(folder: Path, above: frozenset[Path]) -> list[Path]:
-    """All that zarr may read, also through links to folders, but no file manager's hidden files."""
+    """Return all that zarr may read, also through links, but no file manager's hidden files."""
     if (real := folder.resolve()) in above:
         return []
     files = []
@@ -89,7 +91,7 @@ def _zarr_files(folder: Path, above: frozenset[Path]) -> list[Path]:
 
 
 def data_files_below(folder: Path, depth: int = 4) -> list[Path]:
-    """DICOM files in subfolders, as archives export them."""
+    """Return the DICOM files in subfolders, as archives export them."""
     if depth == 0 or is_zarr(folder) or (folder / "run.json").exists():
         return []
     entries = visible(folder)
@@ -111,10 +113,10 @@ def _named_roles(name: str, ignore: frozenset[str] = frozenset()) -> set[Role]:
 
 
 def by_role(files: list[Path]) -> dict[Role, list[Path]]:
-    """Files sorted into roles by the words in their names and in their subfolders' names.
+    """Sort files into counts, flats and darks by the words in their own and their folders' names.
 
-    A word that all names share, as in flat_fish_001.tif, is the sample's name and tells nothing.
-    So is one that most share, where otherwise no projections would be left.
+    A word that all names share, as in flat_fish_001.tif, is the sample's name and tells nothing. So
+    is one that most share, where otherwise no projections would be left.
     """
     top = Path(os.path.commonpath([file.absolute().parent for file in files]))
     names = [str(file.absolute().relative_to(top).with_suffix("")) for file in files]
@@ -130,7 +132,7 @@ def by_role(files: list[Path]) -> dict[Role, list[Path]]:
 
 
 def files_for(role: Role, files: list[Path], name: object) -> list[Path]:
-    """The files of one role. Where the names tell no roles apart, all are of the role asked for."""
+    """Return the files of one role. If the names tell no roles apart, that is all of them."""
     roles = by_role(files)
     if not roles["flat"] and not roles["dark"]:
         return _one_series(files, name) if role == "counts" else files
@@ -143,7 +145,7 @@ def files_for(role: Role, files: list[Path], name: object) -> list[Path]:
 
 
 def meanings_of(files: list[Path]) -> list[tuple[str, Path]]:
-    """Each file after all that its name decides: its role, its series and the reader for it."""
+    """Return each file after what its name decides: its role, its series and its reader."""
     if len(files) == 1:
         return [("", files[0])]
     roles = by_role(files)
@@ -157,7 +159,7 @@ def meanings_of(files: list[Path]) -> list[tuple[str, Path]]:
 
 
 def _series(files: list[Path]) -> list[list[Path]]:
-    """The files whose names differ by numbers alone, the longest series first."""
+    """Group the files whose names differ by numbers alone, the longest series first."""
     numbered = [file for file in files if re.search(r"\d", file.stem)]
     series: dict[tuple[Path, str], list[Path]] = {}
     for file in numbered if len(numbered) > 1 else files:
@@ -167,7 +169,7 @@ def _series(files: list[Path]) -> list[list[Path]]:
 
 
 def _one_series(files: list[Path], name: object) -> list[Path]:
-    """Without unnumbered previews. Two numbered series would be stacked in a wrong order."""
+    """Return the one numbered series, without previews. Two would be stacked in a wrong order."""
     longest, *others = _series(files)
     if others and (len(others[0]) > 1 or len(longest) < 3):
         raise InputError(
@@ -179,7 +181,7 @@ def _one_series(files: list[Path], name: object) -> list[Path]:
 
 
 def _check_no_gap(files: list[Path], name: object) -> None:
-    """With one file lost, every later view would take its neighbour's angle."""
+    """Refuse a series that lacks a file, as every later view would take a wrong angle."""
     numbers = [re.findall(r"\d+", file.stem) for file in files]
     counters = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
     steps = [int(b) - int(a) for a, b in pairwise(counters[0])] if len(counters) == 1 else []

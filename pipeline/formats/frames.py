@@ -17,7 +17,7 @@ class Stack:
 
     name: str
     shape: tuple[int, int, int]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     load: Callable[[int, int], Array] = field(repr=False)
 
     def __post_init__(self) -> None:
@@ -28,7 +28,7 @@ class Stack:
         object.__setattr__(self, "dtype", np.dtype(self.dtype).newbyteorder("="))
 
     def read(self, start: int, stop: int) -> Array:
-        """Frames start to stop, as a slice takes them, in a new C-ordered array."""
+        """Return the frames from start to stop, as a new C-ordered (view, row, channel) array."""
         start, stop, _ = slice(start, stop).indices(self.shape[0])
         if stop <= start:
             return np.empty((0, *self.shape[1:]), self.dtype)
@@ -37,7 +37,7 @@ class Stack:
             return np.require(frames, self.dtype, ["C", "W", "E"])
 
     def select(self, frames: Array) -> "Stack":
-        """Only the frames with these rising numbers."""
+        """Return a stack of only the frames with these rising numbers."""
 
         def load(start: int, stop: int) -> Array:
             wanted = frames[start:stop]
@@ -49,7 +49,10 @@ class Stack:
 
 
 def stack_of(name: object, array: Any, rows_are_frames: bool = False) -> Stack:
-    """An array of one to three axes. Two are one frame, or else a frame of one row each."""
+    """Return an array of one to three axes as a stack.
+
+    Two axes are one frame, or with `rows_are_frames` many frames of one row each.
+    """
     shape = tuple(array.shape)
     if len(shape) == 3 or (len(shape) == 2 and rows_are_frames):
         frames: Any = shape if len(shape) == 3 else (shape[0], 1, shape[1])
@@ -61,7 +64,7 @@ def stack_of(name: object, array: Any, rows_are_frames: bool = False) -> Stack:
 
 
 def joined(name: object, stacks: Sequence[Stack]) -> Stack:
-    """One stack after another."""
+    """Return one stack that holds the frames of these, one after another."""
     first = stacks[0]
     for stack in stacks:
         if stack.shape[1:] != first.shape[1:]:

@@ -4,15 +4,19 @@ import math
 import posixpath
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.formats.folders import Role, head_of
 from sinoflow.pipeline.formats.hdf5_links import check_sources
 from sinoflow.pipeline.formats.limits import MAX_FRAMES, check_size, reading
 from sinoflow.pipeline.grid import Array
+
+if TYPE_CHECKING:
+    import h5py
 
 EXCHANGE: dict[Role, str] = {
     "counts": "/exchange/data",
@@ -25,6 +29,7 @@ _MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
 def is_hdf5(file: Path) -> bool:
+    """Return whether a file is HDF5, by its signature."""
     head = head_of(file)
     if _MAGIC in (head[:8], head[512:]):
         return True
@@ -35,19 +40,22 @@ def is_hdf5(file: Path) -> bool:
     return bool(h5py.is_hdf5(file))  # it also looks behind a longer block of the user's
 
 
-def open_file(path: Path) -> Any:
+def open_file(path: Path) -> "h5py.File":
+    """Open an HDF5 file for reading, or raise InputError."""
     import h5py
 
     with reading(path, "HDF5"):
         return h5py.File(path, "r")
 
 
-def datasets(file: Any) -> dict[str, Any]:
-    """Every dataset that can be reached, under each of its names. Broken links are left out."""
+def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
+    """Return every dataset that can be reached, under each of its names, past broken links."""
     return dict(_walk(file, "", ()))
 
 
-def _walk(group: Any, name: str, above: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
+def _walk(
+    group: "h5py.Group", name: str, above: tuple[object, ...]
+) -> Iterator[tuple[str, "h5py.Dataset"]]:
     for key in group:
         try:
             item = group[key]
@@ -59,8 +67,8 @@ def _walk(group: Any, name: str, above: tuple[Any, ...]) -> Iterator[tuple[str, 
             yield from _walk(item, f"{name}/{key}", (*above, group))
 
 
-def dataset(file: Any, inner: str) -> Any:
-    """One dataset, checked to have its values: HDF5 gives zeros for those that are missing."""
+def dataset(file: "h5py.File", inner: str) -> "h5py.Dataset":
+    """Return one dataset after checking that it has its values. HDF5 reads missing ones as 0."""
     name = f"{file.filename}:{inner}"
     found = file.get(inner)
     if not hasattr(found, "shape"):
@@ -85,7 +93,7 @@ def dataset(file: Any, inner: str) -> Any:
     return found
 
 
-def _filters(found: Any) -> list[int]:
+def _filters(found: "h5py.Dataset") -> list[int]:
     plist = found.id.get_create_plist()
     return [plist.get_filter(index)[0] for index in range(plist.get_nfilters())]
 
@@ -98,14 +106,14 @@ def _has_filter(code: int) -> bool:
     return bool(h5z.filter_avail(code))
 
 
-def text_of(value: Any) -> str:
-    """An attribute or a scalar as text, however the writer stored it."""
+def text_of(value: ArrayLike) -> str:
+    """Return an attribute or a scalar as text, however the writer stored it."""
     item = np.ravel(value)[0] if np.size(value) else ""
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
 
 
-def frames_path(file: Any, role: Role) -> str:
-    """Where the frames lie in a file that was named with no inner path."""
+def frames_path(file: "h5py.File", role: Role) -> str:
+    """Return the inner path of the frames, in a file that was named without one."""
     if EXCHANGE["counts"] in file:
         return EXCHANGE[role]
     known = datasets(file)
@@ -127,8 +135,8 @@ def _beside(inner: str, name: str) -> str:
     return posixpath.join(posixpath.dirname(inner), name)
 
 
-def image_key(file: Any, inner: str) -> Array | None:
-    """The NeXus role of each entry of a dataset that has one entry for each frame."""
+def image_key(file: "h5py.File", inner: str) -> Array | None:
+    """Return the NeXus role of each entry of a dataset that has one entry for each frame."""
     found = file[inner]
     known = datasets(file)
     keys = {

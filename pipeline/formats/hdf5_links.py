@@ -40,7 +40,7 @@ class _Reference:
 
 
 def linked(path: Path) -> list[tuple[str, Path]]:
-    """Each other file that can be reached from a file's root, after the name that leads to it."""
+    """Return each other file that a file's root leads to, after the name that leads there."""
     with reading(path, "HDF5"):
         steps = dict.fromkeys(_trace(_Place(path, "/")))
     return [
@@ -74,7 +74,7 @@ def check_sources(path: Path, inner: str) -> None:
 
 
 def _trace(start: _Place) -> Iterator[_Reference | _Place]:
-    """Every file that is named at or below a place, and every place that turns out empty."""
+    """Yield every file that is named at or below a place, and every place that is empty."""
     import h5py
 
     waiting, seen = [start], set()
@@ -114,7 +114,7 @@ def _trace(start: _Place) -> Iterator[_Reference | _Place]:
 def _follow(
     file: "h5py.File", place: _Place
 ) -> tuple["h5py.HLObject | None", list[_Reference | _Place]]:
-    """The object at a place, or else where the first soft or external link on its path leads."""
+    """Return the object at a place, or else where the first link on its path leads."""
     import h5py
 
     item, parts = file, [part for part in place.inner.split("/") if part not in ("", ".")]
@@ -135,7 +135,7 @@ def _follow(
 
 
 def _sources(dataset: "h5py.Dataset", holder: Path) -> Iterator[_Reference | _Place]:
-    """What a dataset with external storage, or a virtual one, is made of."""
+    """Yield what a virtual dataset, or one with external storage, is made of."""
     for name, *_ in dataset.external or ():
         # Unlike a link, this is looked for in the working folder alone, unless a prefix is set.
         path = Path(_from_origin(os.environ.get("HDF5_EXTFILE_PREFIX", ""), holder), name)
@@ -170,7 +170,7 @@ def _holds(path: Path, inner: str) -> bool:
 
 
 def _find(holder: Path, name: str, prefix_variable: str) -> Path | None:
-    """The file that the library opens for a name, by the order of search of H5Lcreate_external."""
+    """Return the file that HDF5 opens for a name, in the order of search of H5Lcreate_external."""
     import h5py
 
     given = Path(name)

@@ -14,13 +14,17 @@ MAX_HEADER_BYTES = 2**22
 
 
 def _plain(key: str) -> str:
-    """Writers differ in case, spaces and marks: "!Number Of Rows" is "number of rows"."""
+    """Return a key without case, spaces and marks, in which writers differ."""
     return re.sub(r"[\W_]", "", key.lower().replace("µ", "u").replace("μ", "u"))
 
 
 @dataclass(frozen=True)
 class Header:
-    """Where a key comes twice the first counts: logs append the settings of later programs."""
+    """The entries of a header.
+
+    Where a key comes twice the first counts, as logs append the settings of later programs. A
+    method that is given no default raises InputError for a missing key.
+    """
 
     path: Path
     entries: dict[str, str]
@@ -29,11 +33,13 @@ class Header:
         return bool(self.entries.get(_plain(key)))
 
     def text(self, key: str, default: str | None = None) -> str:
+        """Return an entry as it is written."""
         if key not in self and default is None:
             raise InputError(f"{self.path} has no '{key}'. Add it, or copy the whole file again.")
         return self.entries.get(_plain(key)) or default or ""
 
     def number(self, key: str, default: float | None = None) -> float:
+        """Return an entry as a finite number, without any unit after it."""
         if key not in self and default is not None:
             return default
         value = to_number(re.sub(r"\s+[^\d\s].*", "", self.text(key)))  # without a unit after it
@@ -42,18 +48,20 @@ class Header:
         return value
 
     def positive(self, key: str, default: float | None = None) -> float:
+        """Return an entry that must be a number above 0."""
         if (value := self.number(key, default)) <= 0:
             raise self._wrong(key, "above 0")
         return value
 
     def count(self, key: str, default: int | None = None, least: int = 1, most: int = 2**40) -> int:
+        """Return an entry that must be a whole number from `least` to `most`."""
         value = self.number(key, default)
         if value != int(value) or not least <= value <= most:
             raise self._wrong(key, f"a whole number from {least} to {most:,}")
         return int(value)
 
     def file(self, key: str) -> Path:
-        """The file that an entry names; beside the header if it names another computer's folder."""
+        """Return the file that an entry names, or else the one of that name beside the header."""
         name = self.text(key)
         beside = self.path.parent / PureWindowsPath(name).name
         for path in self.path.parent / name, beside:
@@ -68,6 +76,7 @@ class Header:
 
 
 def read_header(path: Path) -> Header:
+    """Return the entries of a file of lines like `key = value`, `key := value` or `key: value`."""
     entries: dict[str, str] = {}
     for line in read_text(path).split("\n"):
         key, *value = re.split(r":=" if ":=" in line else r"[=:]", line.strip(), maxsplit=1)
@@ -77,7 +86,7 @@ def read_header(path: Path) -> Header:
 
 
 def headers_with(path: Path, suffix: str, key: str) -> list[Header]:
-    """Those that have the key, among a folder's files with this suffix or else the file itself."""
+    """Return the headers with this suffix and key, from a folder or from one file."""
     headers = []
     for file in visible(path) if path.is_dir() else [path]:
         named = suffix in [part.lower() for part in file.suffixes]
@@ -90,6 +99,7 @@ def headers_with(path: Path, suffix: str, key: str) -> list[Header]:
 
 
 def only_header(path: Path, headers: list[Header]) -> Header:
+    """Return the one header of a path, or raise InputError if it holds several scans."""
     if len(headers) > 1:
         names = ", ".join(header.path.name for header in headers[:6])
         raise InputError(f"{path} holds several scans: {names}. Name one of these files.")
@@ -97,7 +107,7 @@ def only_header(path: Path, headers: list[Header]) -> Header:
 
 
 def header_of(path: Path, suffix: str, key: str) -> Header:
-    """The header itself, or the one beside a binary file whose `key` names that file."""
+    """Return the header at a path, or the one beside a binary file whose `key` names that file."""
     if own := headers_with(path, suffix, key):
         return own[0]
     for header in headers_with(path.parent, suffix, key):

@@ -28,7 +28,7 @@ class _Permuted:
         return self.stored.dtype
 
     def __getitem__(self, index: Any) -> Array:
-        """By slices alone."""
+        """Return a part of the array. The index may hold slices only."""
         slices = [slice(None)] * len(self.axes)
         given = index if isinstance(index, tuple) else () if index is ... else (index,)
         for axis, part in zip(self.axes, given, strict=False):
@@ -37,7 +37,7 @@ class _Permuted:
 
 
 def read_fields(path: Path) -> dict[str, Any]:
-    """Texts and arrays by "Struct/field", with MATLAB's own order of axes.
+    """Return the texts and arrays by "Struct/field", with MATLAB's own order of axes.
 
     A 3-D sinogram of the Helsinki layout, (channel, view, row), is given as (view, row, channel).
     """

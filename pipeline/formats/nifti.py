@@ -25,7 +25,7 @@ def write_nifti(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
 
 
 def read_nifti(path: Path) -> tuple[Array, Array]:
-    """Scaled (k, j, i) float32 values, and the affine from (i, j, k) to RAS mm."""
+    """Return the scaled (k, j, i) float32 values, and the affine from (i, j, k) to RAS mm."""
     import nibabel
 
     with reading(path, "NIfTI"):

@@ -1,7 +1,6 @@
 """An image as OME-Zarr 0.5, with a pyramid for viewers."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,11 @@ _COARSEST_SIDE = 256
 
 
 def write_ome_zarr(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
+    """Write a (z, y, x) image, and copies that are each half as fine as the last."""
     import zarr
 
     group = zarr.open_group(str(path), mode="w", zarr_format=3)
-    datasets: list[dict[str, Any]] = []
+    datasets: list[dict[str, object]] = []
     while True:
         name = str(len(datasets))
         chunks = tuple(map(min, grid.shape, (32, 128, 128)))
@@ -33,11 +33,13 @@ def write_ome_zarr(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
 
 
 def _halved(image_zyx: Array, grid: Grid) -> tuple[Array, Grid]:
-    """Means of pairs along each axis that has a pair. An odd last voxel is dropped."""
+    """Return the means of pairs along each axis that has a pair. An odd last voxel is dropped."""
     factors = np.minimum(grid.size, 2)
-    size: Any = np.array(grid.size) // factors
-    voxel_mm: Any = factors * grid.voxel_mm
-    centre_mm: Any = [grid.low_edge_mm(axis) for axis in range(3)] + size * voxel_mm / 2
+    size = np.array(grid.size) // factors
+    voxel_mm = factors * grid.voxel_mm
+    centre_mm = [grid.low_edge_mm(axis) for axis in range(3)] + size * voxel_mm / 2
     x, y, z = size * factors
     blocks = image_zyx[:z, :y, :x].reshape(np.stack([size, factors], axis=1)[::-1].ravel())
-    return blocks.mean(axis=(1, 3, 5)), Grid(size, voxel_mm, centre_mm)
+    return blocks.mean(axis=(1, 3, 5)), Grid(
+        *(tuple(triple) for triple in (size, voxel_mm, centre_mm))
+    )

@@ -15,6 +15,7 @@ from sinoflow.pipeline.grid import Array
 
 
 def open_picture(path: Path) -> Stack:
+    """Return the frames of one TIFF or PNG file as a stack."""
     if head_of(path, 4) == b"\x89PNG":
         with reading(path, "PNG"):
             return _open_png(path)
@@ -39,7 +40,7 @@ def _open_png(path: Path) -> Stack:
 
 
 def _grey(path: Path, pixels: Array) -> Array:
-    """Grey that was saved as colour; the last axis holds the samples."""
+    """Return grey values that were saved as colour. The last axis holds the colours."""
     if pixels.shape[-1] > 2 and (pixels[..., :3] != pixels[..., :1]).any():
         raise InputError(f"{path} is in colour. Export the detector's grey values.")
     return pixels[..., 0]

@@ -5,7 +5,6 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pydantic_core import core_schema
 
@@ -31,6 +30,7 @@ class Source:
 
     @property
     def path(self) -> Path:
+        """The file, folder or pattern, without the inner path."""
         return self.base / os.path.expanduser(self._parts[0])
 
     @property
@@ -39,11 +39,11 @@ class Source:
         return self._parts[1]
 
     def at(self, file: Path) -> "Source":
-        """The same inner path in one of the files."""
+        """Return the same inner path in one of the files."""
         return Source(f"{file}:{self.inner}" if self.inner else str(file))
 
     def named_files(self) -> list[Path]:
-        """The files that the text names, in natural order (2 before 10)."""
+        """Return the files that the text names, in natural order (2 before 10)."""
         with reading(self.path, "a path"):
             return self._named_files()
 
@@ -67,11 +67,11 @@ class Source:
         return f"{self.path}:{self.inner}" if self.inner else str(self.path)
 
     @classmethod
-    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+    def __get_pydantic_core_schema__(cls, *_: object) -> core_schema.CoreSchema:
         def from_text(text: str, info: core_schema.ValidationInfo) -> "Source":
             return cls(text, (info.context or {}).get("base", Path.cwd()))
 
-        def to_text(value: Any) -> Any:
+        def to_text(value: object) -> object:
             return str(value) if isinstance(value, (cls, Path)) else value
 
         text = core_schema.no_info_before_validator_function(

@@ -41,7 +41,7 @@ class NumberTable:
     lines: list[Line]
 
     def find(self, *names: str) -> int | None:
-        """The column with the first of these names that the table has."""
+        """Return the column with the first of these names that the table has."""
         for name in names:
             if self.names.count(name) > 1:
                 raise InputError(f"{self.path} has two columns named {name}. Remove one.")
@@ -50,6 +50,7 @@ class NumberTable:
         return None
 
     def column(self, index: int) -> Array:
+        """Return a column, or raise InputError with the first line in which it is no number."""
         values = self.values[:, index]
         if not np.isfinite(values).all():
             number, text = self.lines[int(np.argmin(np.isfinite(values)))]
@@ -62,7 +63,7 @@ class NumberTable:
 
 
 def to_number(cell: str) -> float:
-    """A number with a decimal point or comma, or else NaN."""
+    """Return a number with a decimal point or comma, or else NaN."""
     cell = cell.translate(_TYPOGRAPHY).strip().lstrip("'")
     if _NUMBER.fullmatch(cell):
         return float(cell.replace(",", "."))
@@ -70,7 +71,7 @@ def to_number(cell: str) -> float:
 
 
 def read_table(path: Path, one_column: bool = False) -> NumberTable:
-    """A whole table. With `one_column`, a line such as 1,5 is one number and not two."""
+    """Return a whole table. With `one_column`, a line such as 1,5 is one number and not two."""
     parts, count = [], 0
     for part in table_chunks(path, one_column=one_column):
         parts.append(part)
@@ -81,7 +82,7 @@ def read_table(path: Path, one_column: bool = False) -> NumberTable:
 
 
 def table_chunks(path: Path, rows: int = 2**16, one_column: bool = False) -> Iterator[NumberTable]:
-    """A table of any length, a few rows at a time."""
+    """Yield a table of any length, `rows` at a time."""
     with reading(path, "a table"):
         lines = _lines(path)
         head = list(islice(lines, 2000))
@@ -119,7 +120,7 @@ def _numbers_in(cells: list[str]) -> int:
 
 
 def _separator(path: Path, head: list[Line], one_column: bool) -> str:
-    """The one that turns the most lines into numbers alone; a comma only if no other does."""
+    """Return the separator that turns the most lines into numbers, a comma as the last resort."""
     texts = [text for _, text in head if not _COMMENT.match(text)][-200:]
 
     def score(separator: str) -> tuple[float, bool]:
@@ -148,7 +149,7 @@ def _separator(path: Path, head: list[Line], one_column: bool) -> str:
 
 
 def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[str, ...]]:
-    """The first row of numbers, and the names in the nearest line above that fits it."""
+    """Return the first row of numbers, and the names in the nearest line above that fits it."""
     rows = [[] if _COMMENT.match(text) else _split(text, separator) for _, text in head]
     filled = [_numbers_in(row) for row in rows]
     usual = int(np.median([count for count in filled if count] or [0]))
@@ -169,7 +170,7 @@ def _header(path: Path, head: list[Line], separator: str) -> tuple[int, tuple[st
 
 
 def _is_spoilt(row: list[str], below: list[str], above: list[str]) -> bool:
-    """Whether a line just above the numbers is a damaged row, which must not pass for a title."""
+    """Return whether a line just above the numbers is a damaged row, and not a title."""
     has_digit = [bool(re.search(r"(?<![^\W\d])\d", "\t".join(cells))) for cells in (row, above)]
     under_names = len(above) == len(below) and has_digit == [True, False]
     mostly_numbers = len(row) == len(below) and _numbers_in(row) > len(row) / 2
@@ -218,7 +219,7 @@ def _values(path: Path, chunk: list[Line], separator: str, width: int) -> Array:
 
 
 def _check_commas(path: Path, chunk: list[Line], rows: list[list[str]]) -> None:
-    """1,234 is a fraction only where nothing suggests that commas group the thousands."""
+    """Refuse a number such as 1,234 where its comma may group the thousands."""
     found = [
         (line, index, cell)
         for line, row in zip(chunk, rows, strict=True)

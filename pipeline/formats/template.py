@@ -2,8 +2,8 @@
 
 import os
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import tomlkit
 
@@ -39,7 +39,7 @@ _OPTIONAL = """\
 
 
 def spec_text(found: Found, folder: Path) -> str:
-    """The spec for a file in `folder`. What only the user knows is a comment marked FILL IN."""
+    """Return the spec for a file in `folder`. What only the user knows is marked FILL IN."""
     lines = _comment(f"Written by `sinoflow init` from files in this layout: {found.layout}.")
     if found.unknown:
         lines += _comment(f"Complete each line marked {MARK}, and remove the # before it.")
@@ -57,12 +57,12 @@ def spec_text(found: Found, folder: Path) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    """A file's name may hold line breaks, which would end the comment."""
+    """Return a text as comment lines. A file's name may hold line breaks, which would end one."""
     printable = "".join(char if char.isprintable() else " " for char in text)
     return textwrap.wrap(printable, 98, initial_indent="# ", subsequent_indent="# ")
 
 
-def _entries(name: str, table: dict[str, Any], folder: Path) -> list[str]:
+def _entries(name: str, table: Mapping[str, object], folder: Path) -> list[str]:
     lines, subtables = [], []
     for key, value in table.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):
@@ -74,7 +74,7 @@ def _entries(name: str, table: dict[str, Any], folder: Path) -> list[str]:
     return lines + subtables
 
 
-def _value(value: Any, folder: Path) -> str:
+def _value(value: object, folder: Path) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{k} = {_value(v, folder)}" for k, v in value.items()) + "}"
     if isinstance(value, (list, tuple)):
@@ -89,7 +89,7 @@ def _value(value: Any, folder: Path) -> str:
 
 
 def _relative(text: str, folder: Path) -> str:
-    """Data at or below the spec's folder move with it. Others keep their absolute path."""
+    """Return a path relative to the spec's folder if it lies in there, and else absolute."""
     if text == str(folder):
         return "."
     return text.removeprefix(f"{folder}{os.sep}")

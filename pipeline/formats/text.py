@@ -18,7 +18,7 @@ _INDEX_WORDS = {"view", "index", "frame", "id"}
 
 
 def read_numbers(source: Source) -> Array:
-    """A list of finite float64 numbers, from text or from an array file.
+    """Return a list of finite float64 numbers, from text or from an array file.
 
     A list whose header or attribute says radians is given in degrees. Where an HDF5 image_key says
     which frames are projections, only their entries are kept.

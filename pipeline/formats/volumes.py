@@ -25,7 +25,7 @@ class Volume:
 
 
 def read_volume(source: Source) -> Volume:
-    """A NIfTI file, or the slices of one DICOM series."""
+    """Return a NIfTI file, or the slices of one DICOM series."""
     files = source.named_files()
     if dicoms := [file for file in files if is_dicom(file)]:
         volume = Volume(*read_series(source, dicoms), is_dicom=True)

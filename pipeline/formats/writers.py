@@ -46,7 +46,7 @@ def write_image(
 
 
 def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
-    """An ImageJ stack. Its origin is the voxel index at which a coordinate is 0."""
+    """Write an ImageJ stack. Its origin is the voxel index at which a coordinate is 0."""
     import tifffile
 
     metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}

@@ -9,9 +9,9 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sinoflow.pipeline.grid import Array
 
@@ -24,7 +24,7 @@ _users: list[None] = []
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Memory is kept for reuse only within such a block."""
+    """Keep the memory of dropped arrays for reuse, until the `with` block ends."""
     _users.append(None)
     try:
         yield
@@ -39,7 +39,8 @@ def release() -> None:
         _spare.clear()
 
 
-def empty(shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
+def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """Return an array that is not filled, in recycled memory if there is some of its size."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < LEAST_BYTES or not _users:
         return np.empty(shape, dtype)
@@ -56,7 +57,7 @@ def _taken(size: int) -> Array:
 
 
 def _keep(memory: Array) -> None:
-    """The largest are kept. An array that is dropped while the list is in use is simply freed."""
+    """Keep the memory if it is among the largest. While the list is in use, it is just freed."""
     if _users and _lock.acquire(blocking=False):
         _spare[:] = sorted([*_spare, memory], key=len)[-MOST_KEPT:]
         _lock.release()

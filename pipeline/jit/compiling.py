@@ -27,20 +27,25 @@ _OPTIONS = {
 }
 _PACKAGE = __name__.partition(".")[0] + "."
 
-#: A piece of a kernel, compiled into its caller. It cannot allocate.
-inline: Callable[[Any], Any] = njit(forceinline=True, _nrt=False, **_OPTIONS)
+# Numba counts the references to every array that is passed on, with an atomic operation that
+# would take most of an inner loop's time. Only this private option turns that off. The tests fail
+# if numba drops it.
+_UNCOUNTED = {"_nrt": False}
+#: The `jit_options` of an overload that is to be compiled into its caller.
+INLINED = {"forceinline": True, **_UNCOUNTED}
+
+#: It marks a piece of a kernel, which is compiled into its caller and cannot allocate.
+inline: Callable[[Any], Any] = njit(**INLINED, **_OPTIONS)
 
 
 def kernel(function: Any) -> Any:
-    """A compiled function that Python calls. It releases the GIL and is cached on disk."""
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     return _cached(function, **_OPTIONS)
 
 
 def bare_kernel(function: Any) -> Any:
-    """The same without reference counting, for hot loops that pass arrays on. It cannot
-    allocate.
-    """
-    return _cached(function, _nrt=False, **_OPTIONS)
+    """Compile a kernel without reference counting, for hot loops. It cannot allocate."""
+    return _cached(function, **_UNCOUNTED, **_OPTIONS)
 
 
 def _cached(function: Any, **options: object) -> Any:
@@ -59,7 +64,7 @@ def _cached(function: Any, **options: object) -> Any:
 
 
 def _digest(module: str) -> str:
-    """A digest of the sources and the constants of all that a module's kernels may depend on.
+    """Return a digest of the sources and constants that a module's kernels may depend on.
 
     Constants count by value, so it does not matter through how many modules one was derived, or
     whether it came from the processor, as the vector width does.
@@ -75,7 +80,7 @@ def _digest(module: str) -> str:
 
 
 def _dependencies(module: str, found: set[str]) -> set[str]:
-    """Our modules that a module imports from, and so on through those that hold compiled code."""
+    """Return our modules that a module imports from, and so on through those with kernels."""
     for name in _origins(module):
         if name.startswith(_PACKAGE) and name not in found:
             found.add(name)
@@ -85,7 +90,7 @@ def _dependencies(module: str, found: set[str]) -> set[str]:
 
 
 def _origins(module: str) -> set[str]:
-    """The modules in which a module's functions, classes and other objects were defined."""
+    """Return the modules in which a module's functions, classes and objects were defined."""
     return {
         value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
         for value in list(vars(sys.modules[module]).values())
@@ -97,7 +102,7 @@ def _is_compiler(module: str) -> bool:
 
 
 def _constant(value: object) -> str:
-    """Plain data as a text that is the same in every process. Anything else gives no text."""
+    """Return plain data as a text that is the same in every process, and else no text."""
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, (tuple, list)):

@@ -7,25 +7,30 @@ other and with scalars. With NUMBA_BOUNDSCHECK=1 every `load` and `store` is che
 import math
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils, codegen
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.compiling import INLINED
 from sinoflow.pipeline.jit.compiling import bare_kernel as bare_kernel
 from sinoflow.pipeline.jit.compiling import inline as inline
 from sinoflow.pipeline.jit.compiling import kernel as kernel
 
-Vector = Any  # exists inside kernels only
+Vector = Any  # it exists inside kernels only
+#: An intrinsic's signature with the function that emits its code, or None for wrong arguments.
+Typing = tuple[Signature, Callable[..., object]] | None
 
 
 def _features() -> str:
-    """The instruction sets that numba compiles for, without those that the user turned off."""
+    """Return the instruction sets that numba compiles for, less those that are turned off."""
     given = config.CPU_FEATURES
     return str(codegen.get_host_cpu_features() if given is None else given)
 
@@ -38,7 +43,7 @@ _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """Zeros that start on a cache line: a store that straddles two lines costs double."""
+    """Return float32 zeros that start on a cache line, as a store across two costs double."""
     size = math.prod(shape)
     spare = np.zeros(size + 16, np.float32)
     skip = -spare.ctypes.data % 64 // 4
@@ -46,6 +51,7 @@ def aligned_zeros(shape: tuple[int, ...]) -> Array:
 
 
 def round_up(count: int, multiple: int = LANES) -> int:
+    """Return the least multiple of `multiple` that is not below `count`."""
     return -(-count // multiple) * multiple
 
 
@@ -59,11 +65,13 @@ _vector = _VectorType()
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, index: ir.Value
+) -> ir.Value:
     parts = context.make_array(kind)(context, builder, array)
     if config.BOUNDSCHECK:
         for end in (index, builder.add(index, index.type(LANES - 1))):
@@ -71,16 +79,20 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.gep(parts.data, [index])
 
 
-def vector_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    """For intrinsics: a pointer to the vector at a flat index of a float32 array."""
+def vector_address(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, index: ir.Value
+) -> ir.Value:
+    """Return a pointer to the vector at a flat index of a float32 array, for an intrinsic."""
     return builder.bitcast(_address(context, builder, kind, array, index), _FLOATS.as_pointer())
 
 
-def _holds(array: Any, dtype: Any) -> bool:
+def _holds(array: types.Type, dtype: types.Type) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
-def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _as_vector(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value
+) -> ir.Value:
     if kind == _vector:
         return value
     scalar = context.cast(builder, value, kind, types.float32)
@@ -89,20 +101,24 @@ def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """LANES values from a flat index of a contiguous float32 array."""
+def load(_: object, array: types.Type, index: types.Type) -> Typing:
+    """Return the LANES values from a flat index of a contiguous float32 array."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(vector_address(context, builder, signature.args[0], *args), align=4)
 
     return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+def store(_: object, array: types.Type, index: types.Type, value: types.Type) -> Typing:
     """Write a vector at a flat index. Into an int32 array it is truncated."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         at = _address(context, builder, signature.args[0], *args[:2])
         lanes = builder.fptosi(args[2], _INTS) if array.dtype == types.int32 else args[2]
         builder.store(lanes, builder.bitcast(at, lanes.type.as_pointer()), align=4)
@@ -111,21 +127,25 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.int64, _vector), emit) if fits else None
 
 
-def _four_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def _four_at(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, index: ir.Value
+) -> ir.Value:
     at = _address(context, builder, kind, array, index)
     return builder.bitcast(at, ir.VectorType(_F32, 4).as_pointer())
 
 
-def _first(builder: Any, value: Any, lanes: int) -> Any:
+def _first(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
     order = ir.Constant(ir.VectorType(_I32, lanes), [min(i, 4) for i in range(lanes)])
     return builder.shuffle_vector(value, ir.Constant(value.type, None), order)
 
 
 @intrinsic
-def load_four(_: Any, array: Any, index: Any) -> Any:
-    """Four values and then zeros. The array has room for a whole vector."""
+def load_four(_: object, array: types.Type, index: types.Type) -> Typing:
+    """Return four values and then zeros. The array must have room for a whole vector."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         four = builder.load(_four_at(context, builder, signature.args[0], *args), align=4)
         return _first(builder, four, LANES)
 
@@ -133,10 +153,12 @@ def load_four(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the first four lanes."""
+def store_four(_: object, array: types.Type, index: types.Type, value: types.Type) -> Typing:
+    """Write the first four lanes of a vector at a flat index."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         at = _four_at(context, builder, signature.args[0], *args[:2])
         builder.store(_first(builder, args[2], 4), at, align=4)
 
@@ -144,10 +166,12 @@ def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: object, array: types.Type, index: types.Type) -> Typing:
     """Ask for the cache line at a flat index, which may lie outside the array."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         at = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [at.type, _I32, _I32, _I32])
@@ -158,15 +182,17 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def iota(_: Any) -> Any:
-    """0, 1, 2, ..."""
+def iota(_: object) -> Typing:
+    """Return the vector 0, 1, 2, and so on."""
     return _vector(), lambda *_: ir.Constant(_FLOATS, [float(i) for i in range(LANES)])
 
 
-def _lanewise(count: int, build: Callable[..., Any], result: Any = _vector) -> Any:
-    """An intrinsic of `count` operands, each a vector or a scalar to be broadcast."""
+def _lanewise(count: int, build: Callable[..., ir.Value], result: types.Type = _vector) -> Any:
+    """Return an intrinsic of `count` operands, each a vector or a scalar to be broadcast."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pairs = zip(signature.args, args, strict=True)
         return build(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
 
@@ -178,8 +204,8 @@ def _lanewise(count: int, build: Callable[..., Any], result: Any = _vector) -> A
     return intrinsic(typers[count])
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def build(builder: Any, value: Any) -> Any:
+def _llvm(name: str) -> Callable[..., ir.Value]:
+    def build(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
         return builder.call(function, [value])
@@ -187,11 +213,13 @@ def _llvm(name: str) -> Callable[..., Any]:
     return build
 
 
-def _select(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+def _select(
+    builder: ir.IRBuilder, a: ir.Value, b: ir.Value, yes: ir.Value, no: ir.Value
+) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
 
-def _permute(builder: Any, source: Any, where: Any) -> Any:
+def _permute(builder: ir.IRBuilder, source: ir.Value, where: ir.Value) -> ir.Value:
     lanes, (feature, name) = builder.fptosi(where, _INTS), _PERMUTES[LANES]
     if feature in _features():  # LLVM finds this instruction by itself in some loops only
         kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTS])
@@ -205,19 +233,19 @@ def _permute(builder: Any, source: Any, where: Any) -> Any:
     return moved
 
 
-def _total(builder: Any, value: Any) -> Any:
+def _total(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     for step in (LANES >> n for n in range(1, LANES.bit_length())):
         partner = ir.Constant(_INTS, [i ^ step for i in range(LANES)])
         value = builder.fadd(value, builder.shuffle_vector(value, value, partner))
     return builder.extract_element(value, _I32(0))
 
 
-def _exponent(builder: Any, value: Any) -> Any:
+def _exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     bits = builder.lshr(builder.bitcast(value, _INTS), ir.Constant(_INTS, [23] * LANES))
     return builder.sitofp(builder.sub(bits, ir.Constant(_INTS, [127] * LANES)), _FLOATS)
 
 
-def _power_of_two(builder: Any, value: Any) -> Any:
+def _power_of_two(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     biased = builder.add(builder.fptosi(value, _INTS), ir.Constant(_INTS, [127] * LANES))
     return builder.bitcast(builder.shl(biased, ir.Constant(_INTS, [23] * LANES)), _FLOATS)
 
@@ -238,7 +266,7 @@ permute = _lanewise(2, _permute)
 total = _lanewise(1, _total, types.float32)
 
 
-def _define(python_operator: Any, instruction: str) -> None:
+def _define(python_operator: ir.Value, instruction: str) -> None:
     apply = _lanewise(
         2, lambda builder, *ab: getattr(builder, instruction)(*ab, flags=["contract"])
     )
@@ -246,7 +274,7 @@ def _define(python_operator: Any, instruction: str) -> None:
     def implement(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
         return (lambda a, b: apply(a, b)) if _vector in (a, b) else None
 
-    overload(python_operator, jit_options={"forceinline": True, "_nrt": False})(implement)
+    overload(python_operator, jit_options=INLINED)(implement)
 
 
 for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
@@ -255,11 +283,21 @@ for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("
 
 
 @intrinsic
-def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, stride: Any) -> Any:
+def transpose(
+    _: object,
+    source: types.Type,
+    at: types.Type,
+    step: types.Type,
+    target: types.Type,
+    to: types.Type,
+    stride: types.Type,
+) -> Typing:
     """Copy a square of LANES rows, `step` apart, to its transpose with rows `stride` apart."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def row(side: int, n: int) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
+        def row(side: int, n: int) -> ir.Value:
             index = builder.add(args[side + 1], builder.mul(args[side + 2], args[side + 2].type(n)))
             return vector_address(context, builder, signature.args[side], args[side], index)
 
@@ -281,7 +319,7 @@ def transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, str
 
 @inline
 def exp(x: Vector) -> Vector:
-    """To about 1e-6, for arguments within ±87."""
+    """Return e to the power of each lane, to about 1e-6, for arguments within ±87."""
     x = minimum(maximum(x, -87), 87)
     n = floor(x * 1.442695041 + 0.5)
     r = x - n * 0.693359375 + n * 2.12194440e-4
@@ -291,7 +329,7 @@ def exp(x: Vector) -> Vector:
 
 @inline
 def log(x: Vector) -> Vector:
-    """To about 1e-7, for normal positive arguments."""
+    """Return each lane's natural logarithm, to about 1e-7, for normal positive arguments."""
     n = _binary_exponent(x * 1.414213562)
     m = x * _two_to(0 - n)
     r = (m - 1) / (m + 1)

@@ -15,18 +15,19 @@ class Blocks:
     parts: tuple[Part, ...]
 
     def fetch(self) -> list[Any]:
+        """Wait for the blocks, and return their values in this process."""
         return self.cluster.fetch(self.parts)
 
 
 def make(
-    cluster: Cluster, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+    cluster: Cluster, function: Callable[..., object], calls: Sequence[Call], homes: Homes = None
 ) -> Blocks:
-    """Blocks from one task each, such as a read from the store."""
+    """Return the results of function(*call) as blocks. `Cluster.map` says where each runs."""
     return Blocks(cluster, tuple(cluster.map(function, calls, homes)))
 
 
-def each(function: Callable[..., Any], *args: Any) -> Blocks:
-    """The function, block by block. Arguments that are not Blocks go to every call."""
+def each(function: Callable[..., object], *args: object) -> Blocks:
+    """Apply a function block by block. Arguments that are not Blocks go to every call."""
     first = next(arg for arg in args if isinstance(arg, Blocks))
     count = len(first.parts)
     columns = [arg.parts if isinstance(arg, Blocks) else (arg,) * count for arg in args]
@@ -34,11 +35,11 @@ def each(function: Callable[..., Any], *args: Any) -> Blocks:
 
 
 def unzip(blocks: Blocks, count: int) -> list[Blocks]:
-    """Blocks of `count` results each, as `count` Blocks."""
+    """Turn blocks that hold `count` results each into `count` Blocks."""
     items = [blocks.cluster.unpack(part, count) for part in blocks.parts]
     return [Blocks(blocks.cluster, parts) for parts in zip(*items, strict=True)]
 
 
-def summed(function: Callable[..., Any], *args: Any) -> Any:
-    """The sum over the blocks of a function with a small result."""
+def summed(function: Callable[..., float], *args: object) -> float:
+    """Apply a function that gives a number to each block, and wait for the sum."""
     return sum(each(function, *args).fetch())

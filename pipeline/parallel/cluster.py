@@ -13,7 +13,7 @@ from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.cores import machine_cores, spread, using_cores
 
 Part = Any  # a value, or on a remote cluster a future of it
-Call = tuple[Any, ...]
+Call = tuple[object, ...]
 Homes = Sequence[int] | None
 
 
@@ -22,7 +22,7 @@ class WorkerLost(SinoflowError):
 
 
 class Cluster:
-    """Dask's threads in this process."""
+    """The cluster that runs each task on Dask's threads in this process."""
 
     is_local = True  # tasks share this process's memory, so they may call back into it
 
@@ -31,33 +31,34 @@ class Cluster:
 
     @property
     def machines(self) -> int:
-        """How many separate memories the blocks are spread over."""
+        """The number of separate memories that the blocks are spread over."""
         return 1
 
     def for_stage(self, cores: int) -> "Cluster":
-        """What one stage works with, given its share of this process's cores."""
+        """Return the cluster for one stage, which has this many of the process's cores."""
         return Cluster(cores)
 
     def map(
-        self, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+        self, function: Callable[..., object], calls: Sequence[Call], homes: Homes = None
     ) -> list[Part]:
-        """One task for each call. Parts among the arguments arrive as their values.
+        """Start one task for each call. Parts among the arguments arrive as their values.
 
-        A task runs where the first part of its own lies. Without parts, call n runs where
-        block n belongs. `homes` overrides both with a block's number for each call.
+        A task runs where the first part of its own lies. Without parts, call n runs where block n
+        belongs. `homes` overrides both with a block's number for each call.
         """
         with using_cores(self.cores):
             return spread(function, calls)
 
     def unpack(self, part: Part, count: int) -> list[Part]:
-        """The items of a part that is a sequence, each as a part of its own."""
+        """Return the items of a part that is a sequence, each as a part of its own."""
         return list(part)
 
-    def share(self, value: Any) -> Part:
-        """A value that many tasks read, sent to the workers once."""
+    def share(self, value: object) -> Part:
+        """Return a part for a value that many tasks read. It is sent to each worker once."""
         return value
 
     def fetch(self, parts: Sequence[Part]) -> list[Any]:
+        """Wait for the parts, and return their values in this process."""
         return list(parts)
 
     def check_sees(self, file: Path) -> None:

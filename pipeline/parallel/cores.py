@@ -5,26 +5,27 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Result = TypeVar("Result")
 _budget: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
 def machine_cores() -> int:
-    """The cores that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def cores() -> int:
-    """The cores that the running task may keep busy."""
+    """Return the number of cores that the running task may keep busy."""
     return _budget.get() or machine_cores()
 
 
 @contextmanager
 def using_cores(count: int) -> Iterator[None]:
+    """Let the work in the `with` block keep this many cores busy."""
     token = _budget.set(max(count, 1))
     try:
         yield
@@ -32,13 +33,14 @@ def using_cores(count: int) -> Iterator[None]:
         _budget.reset(token)
 
 
-def with_cores(count: int, function: Callable[..., Result], *args: Any) -> Result:
+def with_cores(count: int, function: Callable[..., Result], *args: object) -> Result:
+    """Return function(*args), which may keep `count` cores busy."""
     with using_cores(count):
         return function(*args)
 
 
-def spread(function: Callable[..., Result], calls: Sequence[tuple[Any, ...]]) -> list[Result]:
-    """function(*call) for each call, on Dask's threads. Cores left over go to the calls."""
+def spread(function: Callable[..., Result], calls: Sequence[tuple[object, ...]]) -> list[Result]:
+    """Return function(*call) for each call, run on Dask's threads. The calls share the cores."""
     if len(calls) < 2 or cores() == 1:
         return [function(*call) for call in calls]
     from dask import threaded
@@ -52,11 +54,11 @@ def spread(function: Callable[..., Result], calls: Sequence[tuple[Any, ...]]) ->
 
 
 def ranges(count: int, parts: int) -> list[tuple[int, int]]:
-    """0 to count, cut into at most `parts` non-empty (start, stop) of nearly equal length."""
+    """Cut 0 to `count` into at most `parts` ranges (start, stop) of nearly equal length."""
     parts = max(min(parts, count), 1)
     return list(pairwise(count * n // parts for n in range(parts + 1)))
 
 
-def spread_range(function: Callable[..., Result], count: int, *args: Any) -> list[Result]:
-    """function(start, stop, *args) over 0 to count, one range for each core."""
+def spread_range(function: Callable[..., Result], count: int, *args: object) -> list[Result]:
+    """Return function(start, stop, *args) for each core's share of 0 to `count`."""
     return spread(function, [(*part, *args) for part in ranges(count, cores())])

@@ -14,7 +14,7 @@ _ALWAYS_FITS_BYTES = 1 << 26
 
 
 def memory_limit() -> int:
-    """The least of the machine's memory, its container's and this process's own limit."""
+    """Return the least of the machine's, the container's and this process's limit, in bytes."""
     limits = [psutil.virtual_memory().total]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     for file in _CGROUP_LIMITS:

@@ -5,7 +5,7 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 
 
 def open_cluster(workers: int | None = None, scheduler: str | None = None) -> Cluster:
-    """That many of this machine's cores, or the Dask cluster at an address."""
+    """Return `workers` of this machine's cores, or the Dask cluster at an address."""
     if workers is not None and workers < 1:
         raise InputError(f"workers must be 1 or more, not {workers}.")
     if not scheduler:

@@ -1,9 +1,9 @@
-"""The same tasks on a dask.distributed cluster.
+"""Runs the tasks on a dask.distributed cluster.
 
-Each task is pinned to a worker, so a block stays where it was made and only what a task needs
-from another block moves. An iteration's lineage reaches back to the first one, and Dask would keep
-all of it and replay it for a lost worker. So lineage is cut every few steps, and a lost worker
-raises WorkerLost: the stage then goes on from its checkpoint with the workers that are left.
+Each task is pinned to a worker, so a block stays where it was made and only what a task needs from
+another block moves. An iteration's lineage reaches back to the first one, and Dask would keep all
+of it and replay it for a lost worker. So lineage is cut every few steps, and a lost worker raises
+WorkerLost: the stage then goes on from its checkpoint with the workers that are left.
 """
 
 import asyncio
@@ -27,36 +27,40 @@ MOST_DEPTH = 48
 CONNECT_S = 10
 WORKERS_S = 120  # how long a cluster may be without workers
 _LOST = "The Dask cluster lost a worker or its scheduler. The same command goes on from here."
-_parked: dict[str, Any] = {}  # on a worker: blocks on their way from one task to an unrelated one
+_parked: dict[
+    str, object
+] = {}  # on a worker: blocks on their way from one task to an unrelated one
 
 
 @dataclass(eq=False)
 class _Held:
-    future: Any
+    """A block on a worker. `depth` counts the tasks in its lineage since that was last cut."""
+
+    future: distributed.Future
     worker: str
     depth: int = 0
 
 
 @dataclass(eq=False)
 class _Shared:
-    """Sent to each worker when a task there first needs it."""
+    """A value that is sent to each worker when a task there first needs it."""
 
-    value: Any
-    futures: dict[str, Any]
+    value: object
+    futures: dict[str, distributed.Future]
 
 
 class _Task:
     """Hides the plain arguments from Dask, which would search them for keys and calls."""
 
-    def __init__(self, cores: int, function: Callable[..., Any], call: Call) -> None:
+    def __init__(self, cores: int, function: Callable[..., object], call: Call) -> None:
         self.cores, self.function = cores, function
-        self.slots = [n for n, arg in enumerate(call) if isinstance(arg, (_Held, _Shared))]
-        self.args = [None if n in self.slots else arg for n, arg in enumerate(call)]
+        self.places = [n for n, arg in enumerate(call) if isinstance(arg, (_Held, _Shared))]
+        self.args = [None if n in self.places else arg for n, arg in enumerate(call)]
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: object) -> object:
         args = list(self.args)
-        for slot, value in zip(self.slots, values, strict=True):
-            args[slot] = value
+        for place, value in zip(self.places, values, strict=True):
+            args[place] = value
         return with_cores(self.cores, self.function, *args)
 
 
@@ -65,7 +69,9 @@ class RemoteCluster(Cluster):
 
     is_local = False
 
-    def __init__(self, client: Any, cores: int | None = None, machines: int | None = None) -> None:
+    def __init__(
+        self, client: distributed.Client, cores: int | None = None, machines: int | None = None
+    ) -> None:
         super().__init__(cores)
         self.client = client
         if not self._alive():
@@ -80,15 +86,17 @@ class RemoteCluster(Cluster):
 
     @property
     def machines(self) -> int:
-        """As at the start, whoever has left since: the slabs must still fit the checkpoint."""
+        """The number of workers at the start. It stays, as the slabs must fit the checkpoint."""
         return self._machines
 
     def for_stage(self, cores: int) -> "RemoteCluster":
+        """Return the cluster for one stage, with the workers that are alive now."""
         return RemoteCluster(self.client, cores, self._machines)
 
     def map(
-        self, function: Callable[..., Any], calls: Sequence[Call], homes: Homes = None
+        self, function: Callable[..., object], calls: Sequence[Call], homes: Homes = None
     ) -> list[Part]:
+        """Submit one task for each call, pinned to a worker as `Cluster.map` describes."""
         held = [[arg for arg in call if isinstance(arg, _Held)] for call in calls]
         self._cut({part for parts in held for part in parts if part.depth >= MOST_DEPTH})
         names, uses = list(self.threads), Counter(part for parts in held for part in set(parts))
@@ -103,12 +111,15 @@ class RemoteCluster(Cluster):
         ]
 
     def unpack(self, part: Part, count: int) -> list[Part]:
+        """Return the items of a part, each from a task on the worker that holds it."""
         return self.map(operator.getitem, [(part, n) for n in range(count)])
 
-    def share(self, value: Any) -> Part:
+    def share(self, value: object) -> Part:
+        """Return a part that is sent to a worker when a task there first needs it."""
         return _Shared(value, {})
 
     def fetch(self, parts: Sequence[Part]) -> list[Any]:
+        """Gather the parts' values, or raise WorkerLost if a worker has gone."""
         futures = [part.future for part in parts if isinstance(part, _Held)]
         if self.client.status != "running":
             raise WorkerLost(_LOST)
@@ -120,9 +131,11 @@ class RemoteCluster(Cluster):
         return [next(values) if isinstance(part, _Held) else part for part in plain]
 
     def close(self) -> None:
+        """Close the connection to the scheduler."""
         self.client.close(timeout=1)
 
     def check_sees(self, file: Path) -> None:
+        """Refuse workers that cannot run sinoflow, or cannot reach a file of the store."""
         try:
             seen = self.client.run(_sees, file)
         except Exception as error:
@@ -135,9 +148,11 @@ class RemoteCluster(Cluster):
                 "Name a folder that all machines mount at the same path."
             )
 
-    def _submit(self, worker: str, cores: int, function: Callable[..., Any], call: Call) -> _Held:
+    def _submit(
+        self, worker: str, cores: int, function: Callable[..., object], call: Call
+    ) -> _Held:
         task = _Task(cores, function, call)
-        parts = [call[slot] for slot in task.slots]
+        parts = [arg for arg in call if isinstance(arg, (_Held, _Shared))]
         futures = [p.future if isinstance(p, _Held) else self._sent(p, worker) for p in parts]
         key = f"{getattr(function, '__name__', 'task').strip('_<>')}-{uuid.uuid4().hex}"
         if self.client.status != "running":
@@ -146,7 +161,7 @@ class RemoteCluster(Cluster):
         depth = max((part.depth for part in parts if isinstance(part, _Held)), default=0)
         return _Held(future, worker, depth + 1)
 
-    def _sent(self, shared: _Shared, worker: str) -> Any:
+    def _sent(self, shared: _Shared, worker: str) -> distributed.Future:
         if worker not in shared.futures:
             shared.futures[worker] = self._submit(worker, 1, _same, (shared.value,)).future
         return shared.futures[worker]
@@ -159,10 +174,10 @@ class RemoteCluster(Cluster):
         for ticket, part in tickets.items():
             part.future, part.depth = self._submit(part.worker, 1, _unpark, (ticket,)).future, 0
 
-    def _gather(self, futures: list[Any]) -> list[Any]:
-        """A task that is pinned to a dead worker waits for good, so the workers are watched."""
+    def _gather(self, futures: list[distributed.Future]) -> list[object]:
+        """Gather while watching the workers: a task pinned to a dead one would wait for ever."""
 
-        async def gather() -> Any:
+        async def gather() -> Sequence[object]:
             return await self.client.gather(futures, asynchronous=True)
 
         pending = asyncio.run_coroutine_threadsafe(gather(), self.client.loop.asyncio_loop)
@@ -175,7 +190,7 @@ class RemoteCluster(Cluster):
             pending.cancel()
 
     def _alive(self) -> dict[str, int]:
-        """The threads of each worker, by its address."""
+        """Return the number of threads of each worker, by its address."""
         try:
             if self.client.status != "running":
                 raise OSError("the client is closed")
@@ -185,6 +200,7 @@ class RemoteCluster(Cluster):
 
 
 def connect(address: str, cores: int | None = None) -> RemoteCluster:
+    """Return the cluster of the Dask scheduler at an address."""
     warnings.filterwarnings("ignore", "Sending large graph")  # tables, once for each worker
     try:
         client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
@@ -196,7 +212,7 @@ def connect(address: str, cores: int | None = None) -> RemoteCluster:
     return RemoteCluster(client, cores)
 
 
-def _same(value: Any) -> Any:
+def _same(value: object) -> object:
     return value
 
 
@@ -204,11 +220,11 @@ def _sees(file: Path) -> bool:
     return file.exists()
 
 
-def _park(ticket: str, block: Any) -> None:
+def _park(ticket: str, block: object) -> None:
     _parked[ticket] = block
 
 
-def _unpark(ticket: str) -> Any:
+def _unpark(ticket: str) -> object:
     if ticket not in _parked:
         raise WorkerLost(_LOST)
     return _parked.pop(ticket)

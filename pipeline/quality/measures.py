@@ -33,6 +33,8 @@ class _Arguments(Table):
 
 @dataclass(frozen=True)
 class RegionStatistics:
+    """A summary of a region's voxels, in the image's unit."""
+
     mean: float
     std: float
     minimum: float
@@ -86,7 +88,7 @@ def _statistics_of(values: Array) -> RegionStatistics:
 
 
 def sphere(grid: Grid, centre_mm: Sequence[float], diameter_mm: float) -> Array:
-    """The voxels whose centres lie in a sphere, as a mask."""
+    """Return the voxels whose centres lie in a sphere, as a mask."""
     check_kind(grid, Grid, "sphere: grid")
     keys = {"centre_mm": centre_mm, "diameter_mm": diameter_mm}
     given = checked_arguments(_Arguments, keys, "sphere")
@@ -100,8 +102,10 @@ def region_statistics(image: ArrayLike, region: Region) -> RegionStatistics:
 
 
 def noise(image: ArrayLike, region: Region, other: ArrayLike | None = None) -> float:
-    """The standard deviation in a region. Given a second scan, structure cancels in the
-    difference.
+    """Return the standard deviation in a region.
+
+    Given a second scan of the same object, it is that of their difference over √2, in which the
+    object's structure cancels.
     """
     if other is None:
         return region_statistics(image, region).std
@@ -114,8 +118,9 @@ def noise(image: ArrayLike, region: Region, other: ArrayLike | None = None) -> f
 def contrast_recovery(
     image: ArrayLike, target: Region, background: Region, true_ratio: float
 ) -> float:
-    """(target / background − 1) / (true ratio − 1), as NEMA NU 2 has it. A cold spot's ratio
-    is 0.
+    """Return (target / background − 1) / (true ratio − 1), as NEMA NU 2 defines it.
+
+    The target and the background are masks. The true ratio of a cold spot is 0.
     """
     given = checked_arguments(_Arguments, {"true_ratio": true_ratio}, "contrast_recovery")
     values = numbers(image, "image")
@@ -131,9 +136,10 @@ def contrast_recovery(
 def fwhm_mm(
     image: ArrayLike, grid: Grid, near_mm: Sequence[float], reach_mm: float = 6
 ) -> tuple[float, ...]:
-    """The widths along x, y, z of the peak within `reach_mm` of a place, above a zero background.
+    """Return the widths along x, y, z of the peak within `reach_mm` of a place.
 
-    As in NEMA NU 2, a parabola gives the height and lines the crossings. NaN where there is none.
+    The background is taken to be zero. As in NEMA NU 2, a parabola gives the height and lines the
+    crossings. NaN where there is none.
     """
     image = _on_grid(image, grid)
     given = checked_arguments(_Arguments, {"near_mm": near_mm, "reach_mm": reach_mm}, "fwhm_mm")
@@ -166,10 +172,10 @@ def _width(line: Array, at: int) -> float:
 def mtf(
     image: ArrayLike, grid: Grid, centre_mm: Sequence[float], radius_mm: float, reach_mm: float
 ) -> tuple[Array, Array]:
-    """The transaxial MTF from the edge of a round rod along z: cycles/mm, and the modulation.
+    """Return the transaxial MTF from the edge of a round rod along z, as cycles/mm and modulation.
 
-    Voxels within `reach_mm` of the edge, in all slices, are sorted by their distance from the
-    rod's axis, which samples the edge ten times as finely as the grid does.
+    Voxels within `reach_mm` of the edge, in all slices, are sorted by their distance from the rod's
+    axis, which samples the edge ten times as finely as the grid does.
     """
     image = _on_grid(image, grid)
     keys = {"centre_mm": centre_mm, "radius_mm": radius_mm, "reach_mm": reach_mm}

@@ -16,7 +16,7 @@ SAMPLES = 6  # along each side of a voxel that a surface crosses
 
 
 def voxelise(shapes: Shapes, grid: Grid, quantity: Quantity) -> Array:
-    """The mean of the quantity over each voxel, as (z, y, x)."""
+    """Return the mean of the quantity over each voxel, as (z, y, x)."""
     check_kind(grid, Grid, "voxelise: grid")
     if quantity not in get_args(Quantity):
         cure = suggestion(str(quantity), get_args(Quantity))
@@ -30,7 +30,7 @@ def voxelise(shapes: Shapes, grid: Grid, quantity: Quantity) -> Array:
 
 
 def _add(image: Array, shape: Shape, grid: Grid, value: float) -> None:
-    """Every shape is a plane figure with a height at each point, so z is integrated exactly."""
+    """Add a shape to the image. It has a height over each point, so z is integrated exactly."""
     half_mm = np.array(shape.size_mm) / 2
     reach_mm = (np.hypot(*half_mm[:2]), np.hypot(*half_mm[:2]), half_mm[2])
     offsets_mm = [grid.axis_mm(axis) - shape.centre_mm[axis] for axis in range(3)]
@@ -59,7 +59,7 @@ def _add(image: Array, shape: Shape, grid: Grid, value: float) -> None:
 
 
 def _height(shape: Shape, x_mm: Array, y_mm: Array) -> Array:
-    """The shape's half height above a point, as a share of its greatest."""
+    """Return the shape's half height above a point, as a share of its greatest."""
     cos, sin = np.cos(np.radians(shape.rotation_deg)), np.sin(np.radians(shape.rotation_deg))
     u = (x_mm * cos + y_mm * sin) / (shape.size_mm[0] / 2)
     v = (y_mm * cos - x_mm * sin) / (shape.size_mm[1] / 2)

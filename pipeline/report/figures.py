@@ -1,31 +1,35 @@
 """The pictures that every report has."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.section import Section, png_base64
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those to the right and up
 
 
-def new_figure(width_in: float, height_in: float) -> Any:
+def new_figure(width_in: float, height_in: float) -> "Figure":
+    """Return an empty figure that needs no window and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width_in, height_in), layout="constrained")
 
 
 def window(image: Array) -> tuple[float, float]:
-    """From zero to above nearly all of what is there."""
+    """Return a grey scale's range, from zero to above nearly all of the image's values."""
     sample = image.reshape(-1)[:: max(image.size // 1_000_003, 1)]
     bright = sample[sample > 0.05 * np.percentile(sample, 99.99)]
     return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
 
 
 def show_plane(axes: Any, image: Array, grid: Grid, across: int, at: int, **style: Any) -> Any:
-    """One plane of a (z, y, x) image on axes in mm. `across` is 0, 1 or 2 for x, y or z."""
+    """Draw plane `at` of a (z, y, x) image in mm. `across` is 0, 1 or 2 for x, y or z."""
     _, right, up = next(plane for plane in _PLANES if plane[0] == across)
     lengths_mm = [grid.size[axis] * grid.voxel_mm[axis] for axis in (right, up)]
     left_mm, bottom_mm = grid.low_edge_mm(right), grid.low_edge_mm(up)
@@ -44,7 +48,7 @@ def slices_section(
     text: str = "",
     through: Sequence[int] | None = None,
 ) -> Section:
-    """Three orthogonal slices of each image, all in the first one's window.
+    """Return a section with three orthogonal slices of each image, in the first one's window.
 
     They pass through the voxel `through` (x, y, z), by default the middle one.
     """
@@ -62,7 +66,7 @@ def slices_section(
 
 
 def cost_section(costs: Sequence[float], changes: Sequence[float] = (), text: str = "") -> Section:
-    """The cost before each iteration, and how much each changed the image."""
+    """Return a section that plots the cost before each iteration, and each one's change."""
     figure = new_figure(9 if changes else 5, 3)
     series = [("cost", costs, 0)] + [("change of the image", changes, 1)] * bool(changes)
     for axes, (name, values, first) in zip(

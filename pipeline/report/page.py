@@ -29,6 +29,7 @@ td, th { padding: .2em 1.2em .2em 0; text-align: left; border-bottom: 1px solid 
 
 
 def page(title: str, sections: Sequence[Section], warnings: Sequence[str] = ()) -> str:
+    """Return the HTML of a page with the warnings first. All texts are escaped."""
     from jinja2 import Template
 
     template = Template(_PAGE, autoescape=True)

@@ -14,7 +14,7 @@ from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact, Draft
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.pipeline.store.store import Store
 
-SHELF = "checkpoints"
+AREA = "checkpoints"
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Checkpoints:
 
     def save(self, state: State, summary: Summary, cluster: Cluster) -> None:
         """Store the state in place of the last. Each block is written by the worker that has it."""
-        with self.store.publish(self.key, SHELF) as draft:
+        with self.store.publish(self.key, AREA) as draft:
             calls = [
                 (draft, f"{name}.{n}", part)
                 for name, array in state.arrays.items()
@@ -48,12 +48,12 @@ class Checkpoints:
 
     def summary(self) -> Summary | None:
         """Return the summary of the state that `load` then gives, whoever saves meanwhile."""
-        self._seen[:] = [found := self.store.find(self.key, SHELF)]
+        self._seen[:] = [found := self.store.find(self.key, AREA)]
         return found.attrs["record"] if found else None
 
     def load(self, cluster: Cluster) -> State | None:
         """Return the stored state, or None if there is none or it is damaged."""
-        found = self._seen.pop() if self._seen else self.store.find(self.key, SHELF)
+        found = self._seen.pop() if self._seen else self.store.find(self.key, AREA)
         if found is None:
             return None
         arrays = {}
@@ -67,7 +67,7 @@ class Checkpoints:
 
     def clear(self) -> None:
         """Remove the stored state."""
-        self.store.remove(self.key, SHELF)
+        self.store.remove(self.key, AREA)
 
 
 def _write(draft: Draft, name: str, block: Array) -> None:

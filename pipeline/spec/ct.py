@@ -1,6 +1,6 @@
 """scan.toml for CT, and the spec of a simulated scan."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
@@ -13,7 +13,7 @@ from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     if isinstance(value, (str, Source)):
         return "<auto>" if value == "auto" else "<file>"
     return "<number>"

@@ -24,7 +24,7 @@ class Image(Table):
     """The middle of the grid. With a `size` it is 0, 0, 0 unless given."""
 
     def grid(self, field: Grid) -> Grid:
-        """The grid, with what is left out taken from the one that covers the field."""
+        """Return the grid, with what is left out taken from the one that covers the field."""
         voxel_mm = self.voxel_mm or field.voxel_mm
         if self.size:
             return Grid(self.size, voxel_mm, self.centre_mm or (0, 0, 0))
@@ -36,6 +36,7 @@ class Image(Table):
 
     @classmethod
     def of(cls, grid: Grid) -> "Image":
+        """Return the table that describes a grid in full."""
         if max(grid.size) > LONGEST_SIDE:
             raise InputError(
                 f"image.voxel_mm: the field takes {max(grid.size):,} such voxels along one axis, "

@@ -1,4 +1,4 @@
-"""From a spec's text, with --set applied, to checked tables."""
+"""Reads a spec's text into tables, and applies --set to them."""
 
 import copy
 import tomllib
@@ -17,6 +17,7 @@ SIMULATED = "A scan that `sinoflow simulate` made."
 
 
 def read_tables(path: Path) -> Tables:
+    """Return a TOML file's tables, or raise InputError with a hint at the likely slip."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Name a scan.toml, or a scanner's file or folder.")
     text = read_text(path)
@@ -45,7 +46,7 @@ def _toml_hint(text: str, error: Exception) -> str:
 
 
 def overridden(tables: Tables, settings: Sequence[str]) -> Tables:
-    """The tables with each `table.key=value` applied. A value is TOML, or else a bare word."""
+    """Return the tables with each `table.key=value` applied. A value is TOML or a bare word."""
     tables = copy.deepcopy(tables)
     for setting in settings:
         dotted, equals, text = setting.partition("=")
@@ -64,11 +65,11 @@ def overridden(tables: Tables, settings: Sequence[str]) -> Tables:
 
 
 def _spelt(table: Tables, key: str) -> str:
-    """The key in the letter case that the table already has it in."""
+    """Return the key in the letter case that the table already has it in."""
     return next((known for known in table if known.lower() == key.lower()), key)
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -76,6 +77,7 @@ def _value(text: str) -> Any:
 
 
 def modality_of(tables: Tables, origin: Path) -> str:
+    """Return "ct" or "pet", after checking that this release can read the spec's format."""
     tables = case_folded(tables, origin)
     if isinstance(tables.get("format"), int) and tables["format"] > FORMAT:
         raise InputError(

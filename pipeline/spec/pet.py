@@ -52,6 +52,8 @@ class Acquisition(Table):
 
 
 class Energy(Table):
+    """The energy window and resolution, which decide how much scatter is counted."""
+
     energy_window_kev: tuple[Positive, Positive] = (435, 650)
     energy_resolution: Annotated[float, Field(ge=0, lt=1)] = 0.12
     """FWHM at 511 keV, as a fraction."""
@@ -76,7 +78,7 @@ class PetData(Acquisition, Energy):
 
     @field_validator("max_ring_difference", mode="before")
     @classmethod
-    def _types_in_any_case(cls, most: Any) -> Any:
+    def _types_in_any_case(cls, most: object) -> object:
         return {str(k).upper(): v for k, v in most.items()} if isinstance(most, dict) else most
 
     @field_validator("span")

@@ -43,10 +43,12 @@ class BlockArray(Table):
 
     @property
     def step_deg(self) -> float:
+        """The angle from one block to the next. By default the blocks fill a ring."""
         return self.angle_step_deg or 360 / self.blocks[0]
 
     @property
     def step_z_mm(self) -> float:
+        """The distance from one ring of blocks to the next. By default they touch."""
         return self.block_pitch_z_mm or self.crystals[1] * self.crystal_mm[1]
 
 
@@ -89,6 +91,7 @@ class ScannerSpec(Table):
 
     @property
     def block_arrays(self) -> tuple[BlockArray, ...]:
+        """The arrays of blocks: those of the preset, or else those that were given."""
         if not self.preset:
             return self.arrays
         text = (
@@ -98,5 +101,6 @@ class ScannerSpec(Table):
 
 
 def presets() -> list[str]:
+    """Return the names of the scanners that come with sinoflow."""
     files = (resources.files("sinoflow.data_specs") / "scanners").iterdir()
     return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))

@@ -20,6 +20,7 @@ TABLES: dict[str, type[Table]] = {
 
 
 def schema_path(name: str) -> Path:
+    """Return the file of a schema such as "ct-scan"."""
     return Path(str(files("sinoflow.data_specs"))) / f"{name}.schema.json"
 
 

@@ -59,10 +59,12 @@ class Artifact:
 
     @property
     def key(self) -> str:
+        """The hash under which the artifact is stored."""
         return self.path.name
 
     @cached_property
     def attrs(self) -> dict[str, Any]:
+        """The group's attributes: what the stage noted, and what the store added."""
         try:
             return dict(json.loads((self.path / "zarr.json").read_bytes())["attributes"])
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -93,8 +95,8 @@ class Artifact:
                 raise ValueError("it was replaced while it was read")
             return values
 
-    def _chunks(self, name: str, array: Any, index: Any) -> list[str]:
-        """The files that were written for the positions along the first axis."""
+    def _chunks(self, name: str, array: zarr.Array, index: Index) -> list[str]:
+        """Return the chunk files that hold the index's positions along the first axis."""
         files = [file for file in self.attrs["manifest"] if file.startswith(f"{name}/c/")]
         if not files:
             return []
@@ -103,7 +105,7 @@ class Artifact:
         return [file for file in files if int(file[len(name) + 3 :].partition("/")[0]) in wanted]
 
     def _are_sealed(self, chunks: list[str]) -> bool:
-        """Whether these chunks are those that were sealed. A missing one raises OSError."""
+        """Return whether the chunks are as they were sealed. A missing one raises OSError."""
         if "chunk_crcs" in self.attrs:
             crcs = self.attrs["chunk_crcs"]
             return all(_crc(self.path / chunk) == crcs.get(chunk) for chunk in chunks)
@@ -123,10 +125,12 @@ class Artifact:
 
     @property
     def size_bytes(self) -> int:
+        """The size of our files in the artifact's folder."""
         return sum((self.path / name).stat().st_size for name in own_files(self.path))
 
     @property
     def arrays(self) -> list[str]:
+        """The names of the arrays."""
         files = [file for file in self.attrs["manifest"] if not file.startswith("files/")]
         return [file.removesuffix("/zarr.json") for file in files if file.endswith("/zarr.json")]
 
@@ -146,7 +150,7 @@ class Artifact:
         return [name.removeprefix("files/") for name in names]
 
     def is_whole(self) -> bool:
-        """Whether all is as it was sealed. Files that a user has added do not count.
+        """Return whether all is as it was sealed. Files that a user has added do not count.
 
         Of a chunk this reads only the CRC at its end, against which zarr checks the rest.
         """
@@ -237,20 +241,20 @@ def _name_of(array: Name) -> str:
 
 
 def _crc(chunk: Path) -> str:
-    """The CRC32C of a chunk's bytes, which the last codec of our arrays appends to them."""
+    """Return a chunk's CRC32C, which the last codec of our arrays appends to its bytes."""
     with chunk.open("rb", buffering=0) as stream:
         stream.seek(-4, os.SEEK_END)
         return stream.read(4).hex()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, (np.generic, np.ndarray)):
         return value.tolist()
     raise TypeError(f"JSON cannot hold a {type(value).__name__}")
 
 
 def _checksum(path: Path, attrs: dict[str, Any]) -> str:
-    """Of the attributes and of all files but chunks, whose CRCs are among the attributes."""
+    """Return a hash of the attributes and of all files but chunks, whose CRCs are attributes."""
     rest = {name: value for name, value in attrs.items() if name != "checksum"}
     digest = xxhash.xxh3_128(json.dumps(rest, sort_keys=True).encode())
     for name in sorted(attrs["manifest"]):

@@ -19,7 +19,7 @@ _folder: ContextVar[Path | None] = ContextVar("digests", default=None)
 
 @contextmanager
 def remembering(folder: Path) -> Iterator[None]:
-    """Keep digests in a folder, if it exists."""
+    """Keep the digests that the `with` block computes in a folder, if that exists."""
     token = _folder.set(folder)
     try:
         yield
@@ -28,12 +28,13 @@ def remembering(folder: Path) -> Iterator[None]:
 
 
 def file_digest(file: Path) -> bytes:
+    """Return the 128-bit hash of a file's bytes."""
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, xxhash.xxh3_128).digest()  # type: ignore[arg-type]
 
 
 def signature_of(files: Sequence[Path]) -> tuple[str, float]:
-    """A text that any write to the files changes, and the time of the last one.
+    """Return a text that any write to the files changes, and the time of the last write.
 
     A program can set a file's mtime back, but not its ctime.
     """
@@ -44,7 +45,7 @@ def signature_of(files: Sequence[Path]) -> tuple[str, float]:
 
 
 def content_of(files: Sequence[Path], meanings: Sequence[str] = ()) -> str:
-    """A hash of the files' bytes in this order, and of what each means to its reader.
+    """Return a hash of the files' bytes in this order, and of what each means to its reader.
 
     The files' names do not count. One file that stands alone needs no meaning.
     """
@@ -75,7 +76,7 @@ def forget(folder: Path, age_s: float) -> None:
 
 
 def _remembered(note: Path) -> str | None:
-    """The digest in a file that `content_of` wrote, if it is whole."""
+    """Return the digest in a file that `content_of` wrote, if it is whole."""
     with suppress(OSError, ValueError), note.open() as stream:
         content, _, check = stream.read(64).partition(" ")
         if check == xxhash.xxh3_64_hexdigest(content.encode()):

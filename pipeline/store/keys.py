@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xxhash
@@ -15,19 +14,20 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.store.digests import content_of
 
 
-def key_of(*values: Any) -> str:
+def key_of(*values: object) -> str:
+    """Return the key of some values: 24 hexadecimal digits of the hash of their description."""
     text = json.dumps(describe(values), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def describe(value: Any) -> Any:
-    """A value as plain JSON: raw files by their content, and artifacts by their keys.
+def describe(value: object) -> object:
+    """Return a value as plain JSON, with raw files by content and artifacts by their keys.
 
-    Fields at their defaults are left out, so a release that adds a setting keeps old keys valid.
-    A changed default therefore needs a new version of the stage.
+    Fields at their defaults are left out, so a release that adds a setting keeps old keys valid. A
+    changed default therefore needs a new version of the stage.
     """
-    if isinstance(getattr(value, "key", None), str):
-        return {"artifact": value.key}
+    if isinstance(key := getattr(value, "key", None), str):
+        return {"artifact": key}
     if isinstance(value, Source):
         meanings, files = zip(*contents_of(value), strict=True)
         return {"content": content_of(files, meanings), "inner": value.inner}
@@ -53,5 +53,5 @@ def describe(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be part of a key")
 
 
-def _same(value: Any, default: Any) -> bool:
+def _same(value: object, default: object) -> bool:
     return not isinstance(value, np.ndarray) and bool(value == default)

@@ -17,12 +17,16 @@ POLL_S = 0.1
 
 @dataclass(frozen=True)
 class Locks:
-    """A lock's file is made and removed only behind the gate, so two never hold one name."""
+    """The locks in one folder.
+
+    A lock's file is made and removed only while a further lock, the gate, is held. So two processes
+    never hold one name.
+    """
 
     folder: Path
 
     def gate(self) -> FileLock:
-        """For a moment's work that nobody may see half done. It may be entered again."""
+        """Return the gate, for brief work that nobody may see half done. It is re-entrant."""
         if not (path := self.folder / GATE).exists():
             self._make(path)
         return FileLock(path, is_singleton=True)
@@ -35,7 +39,7 @@ class Locks:
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[bool]:
-        """Hold the lock if it is free. Gives whether it was."""
+        """Hold the lock if it is free, and yield whether it was."""
         path = self.folder / (name + SUFFIX)
         lock = FileLock(path, thread_local=False)
         with self.gate(), suppress(Timeout):
@@ -62,12 +66,12 @@ class Locks:
             time.sleep(POLL_S)
 
     def is_held(self, name: str) -> bool:
-        """Asking also clears the file of a lock whose holder died."""
+        """Return whether a live process holds the lock. A dead one's file is removed."""
         with self.gate(), self.attempt(name) as mine:
             return not mine
 
     def held(self, pattern: re.Pattern[str]) -> set[str]:
-        """The locks of such names that are held. A link or a file with content is no lock."""
+        """Return the held locks of such names. A link or a file with content is no lock."""
         names = []
         for file in self.folder.glob(f"*{SUFFIX}"):
             with suppress(FileNotFoundError):

@@ -1,4 +1,4 @@
-"""Which files in a store's folders we wrote. The folder named as a store may hold a user's too."""
+"""Tells which files in a store we wrote, as its folder may hold a user's too."""
 
 import json
 import os
@@ -16,7 +16,7 @@ _UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.partial$")  # zarr's name for a file 
 
 
 def files_in(folder: Path) -> list[str]:
-    """The relative names of all files and links at any depth. Links are not followed."""
+    """Return the relative names of all files and links at any depth. Links are not followed."""
     names = []
     for top, folders, files in os.walk(folder):
         links = [name for name in folders if os.path.islink(os.path.join(top, name))]
@@ -26,13 +26,13 @@ def files_in(folder: Path) -> list[str]:
 
 
 def array_of(name: str) -> str | None:
-    """The array that a file of an artifact is a chunk of, if it is one."""
+    """Return the name of the array that a file is a chunk of, or None."""
     found = _CHUNK.fullmatch(name)
     return found[1] if found else None
 
 
 def own_files(folder: Path) -> list[str]:
-    """The files of an artifact's folder that we wrote, though they may be damaged since.
+    """Return the files of an artifact's folder that we wrote, even if they are damaged now.
 
     The manifest lists them. Where that is lost, they are known by the way in which we write arrays.
     """
@@ -54,7 +54,7 @@ def own_files(folder: Path) -> list[str]:
 
 
 def is_scratch(path: Path) -> bool:
-    """Whether an entry of drafts/ has the name and the content of a draft or of a run's keys."""
+    """Return whether an entry of drafts/ is a draft or a run's list of keys, and so ours."""
     if not SCRATCH.fullmatch(path.name) or path.is_symlink() or not path.is_dir():
         return False
     names = files_in(path)

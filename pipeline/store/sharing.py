@@ -9,7 +9,7 @@ _WRITERS = (stat.S_IWGRP, stat.S_IRWXG), (stat.S_IWOTH, stat.S_IRWXO)
 
 
 def shared_bits(folder: Path) -> int:
-    """All permissions of the group and of the others, for those that may write to the folder."""
+    """Return all permission bits of the group and the others, where they may write a folder."""
     mode = folder.stat().st_mode
     return sum(bits for write, bits in _WRITERS if mode & write)
 

@@ -22,7 +22,7 @@ from pathlib import Path
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.faults import is_disk_full
-from sinoflow.pipeline.store.artifact import FORMAT, Artifact, CorruptArtifact, Draft
+from sinoflow.pipeline.store.artifact import FORMAT, Artifact, Draft
 from sinoflow.pipeline.store.locks import Locks
 from sinoflow.pipeline.store.own_files import (
     KEY,
@@ -35,14 +35,16 @@ from sinoflow.pipeline.store.own_files import (
 )
 from sinoflow.pipeline.store.sharing import make_shared_folder, share
 
-__all__ = ["Artifact", "CorruptArtifact", "Draft", "Store"]
 MARKER = "store.json"
 _LOCK_NAME = re.compile(f"{KEY.pattern}|{SCRATCH.pattern}")
 
 
 @dataclass(frozen=True)
 class Store:
-    """A folder of artifacts. Any number of runs may share it."""
+    """A folder of artifacts. Any number of runs may share it.
+
+    Where a method takes an `area`, that is the subfolder: "artifacts" or "checkpoints".
+    """
 
     root: Path
 
@@ -67,7 +69,7 @@ class Store:
         )
 
     def folder(self, name: str) -> Path:
-        """One of the store's folders, made if need be, and open to all who may write the store."""
+        """Return one of the store's subfolders, made if need be and open to the store's users."""
         path = self.root / name
         try:
             self.root.mkdir(parents=True, exist_ok=True)
@@ -92,34 +94,35 @@ class Store:
 
     @property
     def locks(self) -> Locks:
+        """The locks of the keys that are being computed, and of the drafts."""
         return Locks(self.folder("locks"))
 
-    def artifact(self, key: str, shelf: str = "artifacts") -> Artifact:
-        """The place of a key, whether or not anything is there."""
-        return Artifact(self.root / shelf / key)
+    def artifact(self, key: str, area: str = "artifacts") -> Artifact:
+        """Return the place of a key, whether or not anything is there."""
+        return Artifact(self.root / area / key)
 
-    def find(self, key: str, shelf: str = "artifacts") -> Artifact | None:
-        """The artifact under a key, if it is there and whole."""
-        artifact = self.artifact(key, shelf)
+    def find(self, key: str, area: str = "artifacts") -> Artifact | None:
+        """Return the artifact under a key, if it is there and whole."""
+        artifact = self.artifact(key, area)
         return artifact if artifact.path.exists() and artifact.is_whole() else None
 
     def lock(
         self, key: str, waiting: Callable[[], None] | None = None
     ) -> AbstractContextManager[None]:
-        """Held while a key is computed, so that two runs do the work once."""
+        """Hold a key while it is computed, so that two runs do the work once."""
         return self.locks.hold(key, waiting)
 
     @contextmanager
-    def publish(self, key: str, shelf: str = "artifacts") -> Iterator[Draft]:
-        """A draft that becomes the artifact `key` if the block ends without an error."""
-        final = self.root / shelf / key
+    def publish(self, key: str, area: str = "artifacts") -> Iterator[Draft]:
+        """Yield a draft that becomes the artifact `key` if the block ends without an error."""
+        final = self.root / area / key
         if os.path.lexists(final) and not final.is_dir():
             raise InputError(f"--store: {final} is not a folder of sinoflow's. Move it away.")
         with self._scratch(key) as path, self._scratch(key) as old:
             draft = Draft(path)
             yield draft
             draft.seal(key)
-            share(path, self.folder(shelf))
+            share(path, self.folder(area))
             with self.locks.gate():
                 _clear(final, old)
                 if not final.exists():
@@ -131,17 +134,17 @@ class Store:
                         make_shared_folder(final / folder)
                     shutil.move(path / name, final / name)
 
-    def remove(self, key: str, shelf: str = "artifacts", spare_used: bool = False) -> bool:
-        """Remove what we wrote under a key. Gives whether there was anything."""
+    def remove(self, key: str, area: str = "artifacts", spare_used: bool = False) -> bool:
+        """Remove what we wrote under a key, and return whether there was anything."""
         with self._scratch(key) as doomed, self.locks.gate():
-            if spare_used and self.is_used(key, shelf):
+            if spare_used and self.is_used(key, area):
                 return False
-            return _clear(self.root / shelf / key, doomed)
+            return _clear(self.root / area / key, doomed)
 
     @contextmanager
     def using(self, keys: Iterable[str]) -> Iterator[None]:
         """Keep `prune` from these keys, and clear what killed runs have left."""
-        self.sweep()
+        self.clear_leftovers()
         with self._scratch("run") as path:
             with self.locks.gate():
                 path.mkdir()
@@ -149,18 +152,18 @@ class Store:
                 share(path, path.parent)
             yield
 
-    def is_used(self, key: str, shelf: str = "artifacts") -> bool:
-        """Whether a live run needs it. A run does not tell its checkpoints' keys, so all count."""
+    def is_used(self, key: str, area: str = "artifacts") -> bool:
+        """Return whether a live run needs the key. Any live run may need any checkpoint."""
         for run in (self.root / "drafts").glob("run.*"):
             with suppress(FileNotFoundError):
                 if not is_scratch(run):
                     continue
-                listed = shelf != "artifacts" or key in (run / "keys").read_text().split()
+                listed = area != "artifacts" or key in (run / "keys").read_text().split()
                 if listed and self.locks.is_held(run.name):
                     return True
         return False
 
-    def sweep(self) -> None:
+    def clear_leftovers(self) -> None:
         """Remove the drafts and the locks whose owners are dead."""
         drafts = list(self.folder("drafts").iterdir())
         held = self.locks.held(_LOCK_NAME)
@@ -170,7 +173,7 @@ class Store:
 
     @contextmanager
     def _scratch(self, label: str) -> Iterator[Path]:
-        """A path in drafts/ that is locked before it exists, and removed afterwards."""
+        """Yield a path in drafts/ that is locked before it exists, and removed afterwards."""
         path = self.folder("drafts") / f"{label}.{uuid.uuid4().hex[:12]}"
         with self.locks.hold(path.name):
             try:
@@ -180,7 +183,7 @@ class Store:
 
 
 def _clear(folder: Path, aside: Path) -> bool:
-    """Take our files out of an artifact's folder. Gives whether there were any.
+    """Take our files out of an artifact's folder, and return whether there were any.
 
     A folder with nothing else is moved aside at once, so that no reader sees a part of it.
     """

@@ -1,4 +1,4 @@
-"""What a store holds, and what may go."""
+"""Lists what a store holds, and removes what is no longer used."""
 
 import time
 from contextlib import suppress
@@ -12,19 +12,22 @@ from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 from sinoflow.pipeline.store.own_files import own_files
 from sinoflow.pipeline.store.store import MARKER, Store
 
-SHELVES = "artifacts", "checkpoints"
+AREAS = "artifacts", "checkpoints"
 
 
 @dataclass(frozen=True)
 class Item:
+    """One artifact or checkpoint, as `sinoflow store list` shows it."""
+
     key: str
-    shelf: str
+    shelf: str  # the store's area, under the name that `store list --json` prints
     stage: str
     size_bytes: int
     used: float  # when it was written or last found, in seconds since 1970
 
 
 def existing(root: Path) -> Store:
+    """Return the store in a folder, or raise InputError if no run has used it as one."""
     store = Store(root)
     if not (store.root / MARKER).is_file():
         raise InputError(f"--store: {root} is not a store. Name the folder that a run has used.")
@@ -32,10 +35,10 @@ def existing(root: Path) -> Store:
 
 
 def items_of(store: Store) -> list[Item]:
-    """The artifacts that we wrote, the longest unused first. A link is the user's."""
+    """Return the artifacts that we wrote, the longest unused first. A link is the user's."""
     items = []
-    for shelf in SHELVES:
-        for path in (store.root / shelf).glob("*/"):
+    for area in AREAS:
+        for path in (store.root / area).glob("*/"):
             if path.is_symlink() or not own_files(path):
                 continue
             artifact, stage = Artifact(path), "damaged"
@@ -43,13 +46,13 @@ def items_of(store: Store) -> list[Item]:
                 stage = artifact.attrs.get("stage", "checkpoint")
             with suppress(FileNotFoundError):  # another process has removed it
                 items.append(
-                    Item(path.name, shelf, stage, artifact.size_bytes, path.stat().st_mtime)
+                    Item(path.name, area, stage, artifact.size_bytes, path.stat().st_mtime)
                 )
     return sorted(items, key=lambda item: item.used)
 
 
 def named(store: Store, name: str) -> Artifact:
-    """By a key, its start, or a stage's name for the one last used."""
+    """Return the artifact with this key or start of a key, or a stage's last used one."""
     items = items_of(store)
     found = [item for item in items if item.stage == name][-1:]
     found = found or [item for item in items if item.key.startswith(name)]
@@ -60,7 +63,7 @@ def named(store: Store, name: str) -> Artifact:
 
 
 def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
-    """Its attributes and arrays, and the stage of each artifact that it comes from."""
+    """Return an artifact's attributes and arrays, and the stage of each of its inputs."""
     import zarr
 
     seals = "manifest", "checksum", "chunk_crcs"
@@ -82,7 +85,7 @@ def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
 def prune(
     store: Store, age_s: float | None, most_bytes: float | None, dry_run: bool = False
 ) -> list[Item]:
-    """Remove what is unused for longer, and then the oldest until the rest is small enough."""
+    """Remove what is unused for `age_s`, then the oldest until `most_bytes` are left."""
     items, gone = items_of(store), []
     total = sum(item.size_bytes for item in items)
     for item in items:
@@ -97,7 +100,7 @@ def prune(
             total -= item.size_bytes
             gone.append(item)
     if not dry_run:
-        store.sweep()
+        store.clear_leftovers()
         if age_s is not None:
             digests.forget(store.root / "digests", age_s)
     return gone

@@ -23,7 +23,7 @@ LAYOUTS = (
 
 
 def describe(path: Path) -> Found:
-    """What a file or a folder says about its scan."""
+    """Return what a file or a folder says about its scan, by the first layout that knows it."""
     path = Path(path).expanduser().absolute()
     with reading(path, "a scan"):
         for name in LAYOUTS:

@@ -1,8 +1,8 @@
 """What the layouts share that keep a whole scan in one HDF5 or MATLAB file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +11,16 @@ from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.folders import visible
 from sinoflow.pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
 
+if TYPE_CHECKING:
+    import h5py
+
 _MM_PER = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "nm": 1e-6}
 _MM_PER |= {"meter": 1e3, "metre": 1e3, "millimeter": 1.0, "micron": 1e-3, "micrometer": 1e-3}
 ANGLE_STEP = {"geometry.angle_step_deg": "the signed turn from one view to the next"}
 
 
 def scan_file(path: Path, is_scan: Callable[[Path], bool]) -> Path | None:
-    """The file itself, or the one file of a folder that passes the test."""
+    """Return the file itself, or the one file of a folder that passes the test."""
     files = [p for p in (visible(path) if path.is_dir() else [path]) if p.is_file() and is_scan(p)]
     if len(files) > 1:
         names = ", ".join(file.name for file in files[:6])
@@ -26,11 +29,12 @@ def scan_file(path: Path, is_scan: Callable[[Path], bool]) -> Path | None:
 
 
 def mm_per(unit: str) -> float | None:
+    """Return the millimetres in a unit of length such as "um", or None if it is unknown."""
     return _MM_PER.get(unit.strip().lower().removesuffix("s"))
 
 
-def length_mm(item: Any) -> float | None:
-    """A dataset's length, if it is one number above 0 and names its unit."""
+def length_mm(item: "h5py.Dataset") -> float | None:
+    """Return a dataset's length, if it is one number above 0 and names its unit."""
     if getattr(item, "size", 0) != 1 or item.dtype.kind not in "uif":
         return None
     scale = mm_per(hdf5.text_of(item.attrs.get("units", "")))
@@ -40,12 +44,12 @@ def length_mm(item: Any) -> float | None:
 
 def parallel_scan(
     layout: str,
-    data: dict[str, Any],
-    angles: dict[str, Any],
+    data: dict[str, object],
+    angles: Mapping[str, object],
     pitch_mm: tuple[float | None, float | None],
     notes: list[str],
 ) -> Found:
-    """A synchrotron scan. The pitch is along the channels, then along the rows."""
+    """Return a synchrotron scan. `pitch_mm` is along the channels, and then along the rows."""
     channel_mm, row_mm = pitch_mm[0] or pitch_mm[1], pitch_mm[1] or pitch_mm[0]
     geometry = {
         "beam": "parallel",

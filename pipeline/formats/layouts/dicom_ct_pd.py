@@ -21,6 +21,7 @@ _FIXED = ("radius_mm", "source_to_detector_mm", "central_element", "rows", "chan
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a DICOM-CT-PD series describes, or None if the path holds none."""
     files = Source(str(path)).named_files()
     if is_zarr(path) or not is_dicom(files[0]):
         return None
@@ -48,7 +49,7 @@ def describe(path: Path) -> Found | None:
     }
     if (shifts_mm := _source_shift_mm(views)).any():
         geometry["source_shift_mm"] = _plain(shifts_mm)
-    data: dict[str, Any] = {"line_integrals": str(path), "flip_rows": True}
+    data: dict[str, object] = {"line_integrals": str(path), "flip_rows": True}
     if first.tags.get("is_logged") == "NO":
         data = {"counts": str(path), "flat": "auto", "flip_rows": True}
     tables = {"data": data, "geometry": geometry}
@@ -67,7 +68,7 @@ def _plain(values: Any) -> Any:
 
 
 def _source_shift_mm(views: list[View]) -> Array:
-    """The flying focal spot: one period of it, if it repeats."""
+    """Return the flying focal spot: one period of it, if it repeats."""
     phi_rad, z_mm, outward_mm = (
         np.array([view.tags.get(name, 0.0) for view in views])
         for name in ("phi_shift_rad", "z_shift_mm", "radius_shift_mm")

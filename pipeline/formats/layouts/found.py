@@ -1,5 +1,6 @@
 """What a scan's files say about it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -23,7 +24,7 @@ class Found:
 
     layout: str
     """The name of the format, for people."""
-    tables: dict[str, dict[str, Any]]
+    tables: Mapping[str, Mapping[str, object]]
     unknown: dict[str, str] = field(default_factory=dict)
     """Dotted keys that the scan cannot run without and only the user knows, each with a hint."""
     notes: list[str] = field(default_factory=list)
@@ -31,5 +32,5 @@ class Found:
     modality: Literal["ct", "pet"] = "ct"
 
     def spec(self) -> dict[str, Any]:
-        """As a parsed scan.toml."""
+        """Return the scan as the tables of a parsed scan.toml."""
         return {"format": 1, "modality": self.modality, **self.tables}

@@ -1,7 +1,6 @@
 """MATLAB files of the HelTomo toolbox: a struct with `sinogram` and `parameters`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from sinoflow.pipeline.formats.matlab import read_fields
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a HelTomo file describes, or None if the path holds none."""
     if not (scan := scan_file(path, lambda file: file.suffix.lower() == ".mat")):
         return None
     fields = read_fields(scan)
@@ -34,7 +34,7 @@ def describe(path: Path) -> Found | None:
     source_to_axis_mm = length_mm("distanceSourceOrigin")
     source_to_detector_mm = length_mm("distanceSourceDetector")
     pitch_mm = length_mm("pixelSizePost", "pixelSize")
-    data: dict[str, Any] = {"line_integrals": f"{scan}:/{struct}sinogram"}
+    data: dict[str, object] = {"line_integrals": f"{scan}:/{struct}sinogram"}
     geometry = {
         "beam": "cone" if is_cone else "fan",
         "detector": "flat",

@@ -1,9 +1,8 @@
 """PET list mode, with the scanner where the files give it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.crystals import read_crystal_table
@@ -28,14 +27,16 @@ _SCANNER = {
 _OWN_FRAME = "The file's x, y and z are taken as they are. Check left and right in the image."
 
 
-def _found(layout: str, path: Path, scanner: dict[str, Any], *notes: str, **data: Any) -> Found:
+def _found(
+    layout: str, path: Path, scanner: Mapping[str, object], *notes: str, **data: object
+) -> Found:
     tables = {"data": {"events": str(path), **data}, "scanner": scanner}
     return Found(layout, tables, {} if scanner else dict(_SCANNER), list(notes), "pet")
 
 
 def _petsird(path: Path) -> Found:
     scanner = petsird_binary.scanner_of(path)
-    data: dict[str, Any] = {}
+    data: dict[str, object] = {}
     if edges := [bins.edges for bins in scanner.event_energy_bin_edges]:
         data["energy_window_kev"] = [float(edges[0][0]), float(edges[0][-1])]
     if scanner.energy_resolution_at_511 and scanner.energy_resolution_at_511[0] > 0:
@@ -73,7 +74,7 @@ def _safir(path: Path) -> Found:
     return found
 
 
-_DESCRIBERS: dict[Any, Callable[[Path], Found]] = {
+_DESCRIBERS: dict[object, Callable[[Path], Found]] = {
     petsird_binary: _petsird,
     siemens: _siemens,
     castor: _castor,
@@ -95,6 +96,7 @@ def _is_list_mode(path: Path) -> bool:
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a list-mode file describes, or None if the path holds none."""
     # In a folder a header stands for its binary, and a scanner's description is no scan.
     skipped = (".l", ".bf", ".cdf", ".geom", ".hscan", ".tif", ".tiff", ".dcm") * path.is_dir()
     scan = scan_file(path, lambda file: file.suffix.lower() not in skipped and _is_list_mode(file))

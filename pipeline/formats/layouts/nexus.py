@@ -3,13 +3,16 @@
 import posixpath
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.layouts.containers import length_mm, parallel_scan, scan_file
 from sinoflow.pipeline.formats.layouts.found import Found
+
+if TYPE_CHECKING:
+    import h5py
 
 _ANGLE_NAMES = ("sample/rotation_angle$", "rotation_angle$", "theta|omega|angle|(?<![a-z])rot")
 
@@ -22,6 +25,7 @@ def _is_nexus(path: Path) -> bool:
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a NeXus file describes, or None if the path holds none."""
     if not (scan := scan_file(path, _is_nexus)):
         return None
     notes = []
@@ -29,7 +33,7 @@ def describe(path: Path) -> Found | None:
         inner = hdf5.frames_path(file, "counts")
         key = hdf5.image_key(file, inner)
         key = np.zeros(len(file[inner])) if key is None else key
-        data: dict[str, Any] = {
+        data: dict[str, object] = {
             role: f"{scan}:{inner}" for role, code in hdf5.IMAGE_KEYS.items() if code in key
         }
         angles = {}
@@ -49,8 +53,8 @@ def describe(path: Path) -> Found | None:
     return parallel_scan("NeXus", data, angles, (x_mm, y_mm), notes)
 
 
-def _angles_path(file: Any, frames: int) -> str | None:
-    """The dataset with an angle's name that has an entry for each frame, and moves."""
+def _angles_path(file: "h5py.File", frames: int) -> str | None:
+    """Return the dataset with an angle's name that has an entry for each frame, and moves."""
     lists = {
         name: item
         for name, item in hdf5.datasets(file).items()

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path, PureWindowsPath
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ _UNUSED = ("ObjectRoll", "ObjectTilt", "DetectorOffsetY", "Scattering", "CoefX2"
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a Nikon header describes, or None if the path holds none."""
     is_header = path.is_file() and path.suffix.lower() == ".xtekct"
     headers = [read_header(path)] if is_header else headers_with(path, ".xtekct", "SrcToObject")
     if not headers:
@@ -26,7 +26,7 @@ def describe(path: Path) -> Found | None:
     views = header.count("Projections", most=MAX_FRAMES)
     scale = mm_per(header.text("Units", "mm")) or 1
     # The pictures are seen from behind the detector, top row first.
-    data: dict[str, Any] = {"flat": header.positive("WhiteLevel")}
+    data: dict[str, object] = {"flat": header.positive("WhiteLevel")}
     data |= {"flip_rows": True, "flip_channels": True}
     geometry = {
         "beam": "cone",
@@ -60,8 +60,8 @@ def _pictures(header: Header, views: int) -> str | None:
     return None
 
 
-def _angles(header: Header, views: int) -> dict[str, Any]:
-    """Even steps, unless the scanner's own list of angles shows that they were not."""
+def _angles(header: Header, views: int) -> dict[str, object]:
+    """Return the angles' keys: even steps, unless the scanner's own list shows otherwise."""
     first_deg = header.number("InitialAngle", 0) - 180  # their source starts on the other side
     step_deg = header.number("AngularStep")
     for file in header.path.with_suffix(".ang"), header.path.with_name("_ctdata.txt"):

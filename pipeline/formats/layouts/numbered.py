@@ -12,7 +12,7 @@ NO_PICTURES = {"data.counts": 'the projections, which were not found; for exampl
 
 
 def numbered_pictures(header: Header, folder: Path, prefix: str, views: int) -> str | None:
-    """A pattern for prefix0001.tif and the rest, which leaves out previews and results."""
+    """Return a pattern for prefix0001.tif and the rest, which leaves out previews and results."""
     pattern = re.compile(rf"({re.escape(prefix)})(\d+)(\.tiff?|\.png)", re.IGNORECASE)
     names = [path.name for path in visible(folder)] if folder.is_dir() else []
     matches = [match for name in names if (match := pattern.fullmatch(name))]

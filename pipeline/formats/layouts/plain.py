@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,9 +19,10 @@ _RAW = 'the layout of the file, as in {shape = [rows, channels], dtype = "uint16
 
 
 def describe(path: Path) -> Found:
+    """Return what the files' names and sizes show of a scan. The rest is for the user to give."""
     source = Source(str(path))
     is_one = source.path.is_file() or is_zarr(path)
-    data: dict[str, Any] = {"counts": str(path)}
+    data: dict[str, object] = {"counts": str(path)}
     first = source.path
     if not is_one:
         files = source.named_files()
@@ -54,7 +54,7 @@ def _looks_logged(stack: Stack) -> bool:
     return bool(stack.dtype.kind == "f" and frame.max() < 50 and np.median(edges) < frame.mean())
 
 
-def _listed_angles(folder: Path, views: int, notes: list[str]) -> dict[str, Any]:
+def _listed_angles(folder: Path, views: int, notes: list[str]) -> dict[str, object]:
     for file in visible(folder) if folder.is_dir() else []:
         if re.fullmatch(r".*(angle|theta).*\.(txt|csv|npy)|.*\.(raw)?tlt", file.name.lower()):
             try:

@@ -1,7 +1,6 @@
 """Bruker Skyscan scans: a log beside numbered TIFF files."""
 
 from pathlib import Path
-from typing import Any
 
 from sinoflow.pipeline.formats.headers import headers_with, only_header
 from sinoflow.pipeline.formats.layouts.found import MIRRORED, NO_FLAT, Found
@@ -9,6 +8,7 @@ from sinoflow.pipeline.formats.layouts.numbered import NO_PICTURES, numbered_pic
 
 
 def describe(path: Path) -> Found | None:
+    """Return the scan that a Skyscan log describes, or None if the path holds none."""
     if not (headers := headers_with(path, ".log", "Object to Source (mm)")):
         return None
     log = only_header(path, [h for h in headers if not h.path.stem.endswith("_rec")] or headers)
@@ -37,7 +37,7 @@ def describe(path: Path) -> Found | None:
         notes.append("The log's optical axis is taken as a line counted from the bottom row.")
     if log.text("Flat Field Correction", "ON").upper() != "ON":
         notes.append("The scan has no flat-field correction. Set data.flat, or expect rings.")
-    data: dict[str, Any] = {"flat": log.number("Reference Intensity", 0) or "auto"}
+    data: dict[str, object] = {"flat": log.number("Reference Intensity", 0) or "auto"}
     notes += [NO_FLAT] * (data["flat"] == "auto")
     unknown: dict[str, str] = {}
     prefix = log.text("Filename Prefix", log.path.stem)

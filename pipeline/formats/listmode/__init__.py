@@ -6,7 +6,7 @@ scanner adds `own_crystals(path)`, and one that spans several files adds `compan
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 FORMATS = (
     "native",
@@ -19,7 +19,7 @@ FORMATS = (
 )
 
 
-def format_of(path: Path) -> Any:
-    """The module that reads a file, or None."""
+def format_of(path: Path) -> ModuleType | None:
+    """Return the module that reads a file, or None."""
     modules = (import_module(f"{__name__}.{name}") for name in FORMATS)
     return next((module for module in modules if module.matches(path)), None)

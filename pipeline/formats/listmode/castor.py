@@ -26,11 +26,12 @@ _FLAGS = (
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is CASToR list mode, or its scanner."""
     return path.suffix.lower() in (".cdh", ".cdf", *SUFFIXES)
 
 
 def scanner_file(path: Path) -> Path | None:
-    """The scanner's description, if it lies beside the header under the scanner's name."""
+    """Return the scanner's description, if it lies beside the header under the scanner's name."""
     if path.suffix.lower() in SUFFIXES:
         return path
     name = PureWindowsPath(header_of(path, ".cdh", _DATA).text("Scanner name", "")).name
@@ -39,6 +40,7 @@ def scanner_file(path: Path) -> Path | None:
 
 
 def companions(path: Path) -> list[Path]:
+    """Return the header, the records and the scanner's files that belong together."""
     files = []
     if path.suffix.lower() not in SUFFIXES:
         header = header_of(path, ".cdh", _DATA)
@@ -49,16 +51,19 @@ def companions(path: Path) -> list[Path]:
 
 
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
+    """Return the crystals of the scanner beside a file, and the number of each identifier."""
     if not (scanner := scanner_file(path)):
         raise InputError(f"{path} has no .geom or .hscan file beside it. Copy the scanner's there.")
     return read_scanner(scanner)
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     header = header_of(source.path, ".cdh", _DATA)
     path, size = header.file(_DATA), _record_bytes(header)
     numbers = renumbering(source, own_crystals(header.path), crystals)
-    layout = {"names": ["ms", "a", "b"], "formats": ["<u4"] * 3, "offsets": [0, size - 8, size - 4]}
+    offsets = [0, size - 8, size - 4]
+    layout = np.dtype({"names": ["ms", "a", "b"], "formats": ["<u4"] * 3, "offsets": offsets})
     for part in records(path, layout, chunk_events):
         a, b = (looked_up(path, numbers, part[end]) for end in "ab")
         yield checked_events(path, a, b, part["ms"], np.zeros(len(part), bool))

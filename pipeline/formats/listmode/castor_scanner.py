@@ -14,7 +14,7 @@ SUFFIXES = (".geom", ".hscan")
 
 
 def read_scanner(path: Path) -> tuple[CrystalTable, Array]:
-    """The crystals, and the number in that table of each of CASToR's identifiers."""
+    """Return the crystals, and the number in that table of each of CASToR's identifiers."""
     header = read_header(path)
     total = header.count("number of elements", most=MAX_CRYSTALS)
     layers = [_layer(header, k) for k in range(header.count("number of layers", 1, most=16))]
@@ -32,7 +32,7 @@ def read_scanner(path: Path) -> tuple[CrystalTable, Array]:
 
 
 def _layer(header: Header, index: int) -> Header:
-    """Entries list one value for each layer."""
+    """Return the header of one layer. Each entry lists one value for each layer."""
     values = {key: text.split(",") for key, text in header.entries.items()}
     return Header(header.path, {k: v[min(index, len(v) - 1)].strip() for k, v in values.items()})
 
@@ -49,7 +49,7 @@ def _lut_positions_mm(path: Path, total: int) -> Array:
 
 
 def _offsets_mm(layer: Header, direction: str, size_mm: float, total: int) -> Array:
-    """Crystal centres across a sector, or along z: each level repeats the one below with a gap."""
+    """Return the crystals' centres across a sector or along z. Each level repeats the one below."""
     centres_mm = np.zeros(1)
     for level in ("crystal", "submodule", "module", "rsector")[: 4 if direction == "axial" else 3]:
         count = layer.count(f"number of {level}s {direction}", 1)
@@ -62,7 +62,7 @@ def _offsets_mm(layer: Header, direction: str, size_mm: float, total: int) -> Ar
 
 
 def _geom_positions_mm(header: Header, layer: Header, total: int) -> Array:
-    """By ring, sector and place. The first sector is on +y, and by default they go clockwise."""
+    """Return positions by ring, sector and place. Sectors start on +y, by default clockwise."""
     width_mm, height_mm, depth_mm = _size_mm(layer)
     across_mm = _offsets_mm(layer, "transaxial", width_mm, total)
     z_mm = _offsets_mm(layer, "axial", height_mm, total)

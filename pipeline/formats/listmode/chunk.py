@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import MAX_CRYSTALS
@@ -26,7 +26,7 @@ class Events:
 
 
 def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Array) -> Events:
-    """Events in the readers' types. A value that the cast would change is refused."""
+    """Return events in the readers' types. A value that the cast would change is refused."""
     if len(a) and not np.isfinite([time_ms.min(), time_ms.max()]).all():
         raise InputError(f"{name}: time_ms holds values that are not numbers. Remove these events.")
     return Events(
@@ -38,6 +38,7 @@ def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Ar
 
 
 def whole_numbers(name: object, field: str, values: Array, largest: int) -> Array:
+    """Return the values after checking that they are whole numbers from 0 to `largest`."""
     fractions = values.dtype.kind == "f" and (values != np.rint(values)).any()
     if len(values) and (fractions or values.min() < 0 or values.max() > largest):
         bad = values[(values != np.rint(values)) | (values < 0) | (values > largest)][0]
@@ -45,8 +46,10 @@ def whole_numbers(name: object, field: str, values: Array, largest: int) -> Arra
     return values
 
 
-def records(path: Path, dtype: Any, chunk_records: int, header_bytes: int = 0) -> Iterator[Array]:
-    """A binary file's records, a chunk at a time."""
+def records(
+    path: Path, dtype: DTypeLike, chunk_records: int, header_bytes: int = 0
+) -> Iterator[Array]:
+    """Yield a binary file's records, a chunk at a time."""
     record_bytes = np.dtype(dtype).itemsize
     size = path.stat().st_size - header_bytes
     if size < 0 or size % record_bytes:
@@ -58,5 +61,5 @@ def records(path: Path, dtype: Any, chunk_records: int, header_bytes: int = 0) -
 
 
 def clock_ms(is_mark: Array, marks_ms: Array, before_ms: float) -> Array:
-    """For each record of a stream with time marks, the time of the last mark."""
+    """Return, for each record of a stream with time marks, the time of the last mark."""
     return np.concatenate([[before_ms], marks_ms])[np.cumsum(is_mark)]

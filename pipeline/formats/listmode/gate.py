@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +12,20 @@ from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, nearest_crystal
 from sinoflow.pipeline.formats.source import Source
 
+if TYPE_CHECKING:
+    import uproot
+
 # The branch of the time, its unit in ms, and the branches of the positions: GATE 9, then GATE 10.
 _BRANCHES = (("time1", 1e3, "globalPos"), ("GlobalTime1", 1e-6, "PostPosition_"))
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is a ROOT file."""
     return head_of(path, 5) == b"root\0"
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     import uproot
 
     if crystals is None:
@@ -49,7 +54,7 @@ def _trees(source: Source, names: list[str]) -> list[tuple[str, bool]]:
     return [(found[0], False), *((name, True) for name in delays)]
 
 
-def _branches(name: str, tree: Any) -> tuple[str, float, str]:
+def _branches(name: str, tree: "uproot.TTree") -> tuple[str, float, str]:
     known = set(tree.keys())
     for time, ms_per, position in _BRANCHES:
         if {time, *(f"{position}{axis}{end}" for axis in "XYZ" for end in "12")} <= known:

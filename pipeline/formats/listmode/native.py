@@ -14,10 +14,12 @@ _TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is HDF5."""
     return hdf5.is_hdf5(path)
 
 
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     group = (source.inner or "").rstrip("/")
     with hdf5.open_file(source.path) as file:
         names = [name for name in _TYPES if name != "delayed" or f"{group}/{name}" in file]

@@ -32,7 +32,7 @@ class CrystalTable:
 def numbered(
     positions_mm: Array, size_mm: Array, array: Array, layer: Array
 ) -> tuple[CrystalTable, Array]:
-    """Crystals sorted by array, layer, ring and angle; and the number that each one gets."""
+    """Return crystals sorted by array, layer, ring and angle, and the number that each gets."""
     ring, angle_rad = np.zeros(len(array), np.int32), np.zeros(len(array))
     for index in np.unique(array):
         own = array == index
@@ -52,7 +52,7 @@ def numbered(
 
 
 def nearest_crystal(name: object, crystals: CrystalTable) -> Callable[[Array], Array]:
-    """From points to the crystals that they lie in."""
+    """Return a function from (point, 3) positions in mm to the crystals that they lie in."""
     from scipy.spatial import KDTree
 
     tree = KDTree(crystals.positions_mm)
@@ -76,7 +76,7 @@ def nearest_crystal(name: object, crystals: CrystalTable) -> Callable[[Array], A
 def renumbering(
     name: object, own: tuple[CrystalTable, Array], crystals: CrystalTable | None
 ) -> Array:
-    """For each of a file's crystals, its number in `crystals`, or else in the file's own table."""
+    """Return the number of each of a file's crystals in `crystals`, or else in its own table."""
     table, numbers = own
     if crystals is None:
         return numbers
@@ -90,6 +90,7 @@ def renumbering(
 
 
 def looked_up(name: object, numbers: Array, indices: Array) -> Array:
+    """Return our numbers for a file's crystal indices, or refuse one that is out of range."""
     if len(indices) and indices.max() >= len(numbers):
         raise InputError(
             f"{name} has an event in crystal {indices.max():,}, but its scanner has only "

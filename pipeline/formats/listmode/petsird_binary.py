@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -19,12 +19,16 @@ from sinoflow.pipeline.formats.listmode.numbering import (
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
+if TYPE_CHECKING:
+    import petsird
+
 
 def matches(path: Path) -> bool:
+    """Return whether a file is in PETSIRD's binary form."""
     return head_of(path, 5) == b"yardl"
 
 
-def _reader(path: Path, stream: Any) -> Any:
+def _reader(path: Path, stream: BinaryIO) -> "petsird.BinaryPETSIRDReader":
     import petsird
 
     try:
@@ -36,24 +40,26 @@ def _reader(path: Path, stream: Any) -> Any:
         ) from error
 
 
-def scanner_of(path: Path) -> Any:
+def scanner_of(path: Path) -> "petsird.ScannerInformation":
+    """Return the scanner in a file's header."""
     with path.open("rb") as stream:
         return _reader(path, stream).read_header().scanner
 
 
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
+    """Return the crystals in a file's header, and the number of each of its elements."""
     return _crystals(path, scanner_of(path))
 
 
-def _crystals(path: Path, scanner: Any) -> tuple[CrystalTable, Array]:
+def _crystals(path: Path, scanner: "petsird.ScannerInformation") -> tuple[CrystalTable, Array]:
     parts = [_placed(path, modules) for modules in scanner.scanner_geometry.replicated_modules]
     positions_mm, size_mm, layer = (np.concatenate(column) for column in zip(*parts, strict=True))
     array = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part[0]) for part in parts])
     return numbered(positions_mm, size_mm, array, layer)
 
 
-def _placed(path: Path, modules: Any) -> tuple[Array, Array, Array]:
-    """Centres, sizes and layers of one type of module's elements, module after module."""
+def _placed(path: Path, modules: "petsird.ReplicatedDetectorModule") -> tuple[Array, Array, Array]:
+    """Return the centres, sizes and layers of one type of module's elements, module by module."""
     elements = modules.object.detecting_elements
     outer, inner = (np.array([t.matrix for t in x.transforms], float) for x in (modules, elements))
     check_size(path, (len(outer), len(inner)), MAX_CRYSTALS, "crystals")
@@ -73,6 +79,7 @@ def _placed(path: Path, modules: Any) -> tuple[Array, Array, Array]:
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     with source.path.open("rb") as stream:
         reader = _reader(source.path, stream)
         scanner = reader.read_header().scanner
@@ -94,8 +101,10 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
             yield checked_events(source, *map(np.concatenate, zip(*waiting, strict=True)))
 
 
-def _lists(reader: Any) -> Iterator[tuple[int, bool, tuple[int, int], Array]]:
-    """Each time block's detection bins, for each pair of module types (a lower triangle)."""
+def _lists(
+    reader: "petsird.BinaryPETSIRDReader",
+) -> Iterator[tuple[int, bool, tuple[int, int], Array]]:
+    """Yield each time block's detection bins, for each pair of module types."""
     for case in reader.read_time_blocks():
         if case.tag == "EventTimeBlock":
             block = case.value

@@ -19,17 +19,19 @@ from sinoflow.pipeline.grid import Array
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is SAFIR list mode."""
     return head_of(path, 32).startswith((b"SAFIR CListModeData", b"MUPET CListModeData"))
 
 
 def companions(path: Path) -> list[Path]:
-    """The crystal map, if exactly one lies beside the file."""
+    """Return the crystal map, if exactly one lies beside the file."""
     texts = [file for file in visible(path.parent) if file.suffix.lower() in (".txt", ".csv")]
     maps = [file for file in texts if "map" in file.stem.lower() or "crystal" in file.stem.lower()]
     return maps if len(maps) == 1 else []
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     if (crystals is None or crystals.ring is None) and (maps := companions(source.path)):
         crystals = read_crystal_text(maps[0])
     numbers = _numbers(source, crystals)
@@ -44,7 +46,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
 
 
 def _numbers(source: Source, crystals: CrystalTable | None) -> Array:
-    """By layer, ring and place; −1 where there is no crystal, as along each axis's last index."""
+    """Return the crystals' numbers by layer, ring and place, with −1 where there is none."""
     if crystals is None or crystals.ring is None:
         raise InputError(f"{source} needs a table of crystals with columns ring, det, x, y, z.")
     layer = np.zeros_like(crystals.ring) if crystals.layer is None else crystals.layer

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -34,24 +33,29 @@ class Ring:
 
     @property
     def blocks(self) -> tuple[int, int]:
+        """The number of blocks around the ring, and along z."""
         return self.detectors // (self.block[0] + self.gap), self.rings // self.block[1]
 
     @property
     def per_ring(self) -> int:
+        """The number of real crystals in a ring, without the gaps."""
         return self.blocks[0] * self.block[0]
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is Siemens list mode, or its header."""
     return path.suffix.lower() in (".l", ".bf") or bool(
         headers_with(path, ".hdr", "LM event and tag words format (bits)")
     )
 
 
 def header_for(path: Path) -> Header:
+    """Return the Interfile header at a path, or the one beside its binary file."""
     return header_of(path, ".hdr", _DATA)
 
 
 def companions(path: Path) -> list[Path]:
+    """Return the header and the binary file that belong together."""
     header = header_for(path)
     return [header.path, header.file(_DATA)]
 
@@ -65,8 +69,8 @@ def _ring(header: Header) -> Ring:
     return Ring(detectors, rings, (1, 1), gap=0)
 
 
-def scanner_array(header: Header) -> dict[str, Any]:
-    """The [[scanner.arrays]] entry whose numbering the events have. Detector 0 is at the top."""
+def scanner_array(header: Header) -> dict[str, object]:
+    """Return the [[scanner.arrays]] entry that has the events' numbering, from the top."""
     ring = _ring(header)
     radius_mm = 10 * header.positive("gantry crystal radius (cm)")
     pitch_mm = math.floor(2e3 * math.pi * radius_mm / ring.detectors) / 1e3
@@ -81,6 +85,7 @@ def scanner_array(header: Header) -> dict[str, Any]:
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     header = header_for(source.path)
     for key, value in ("LM event and tag words format (bits)", 32), ("axial compression", 1):
         if header.number(key, value) != value:
@@ -110,7 +115,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
 
 
 def _places(header: Header, ring: Ring) -> Array:
-    """For each view and radial bin, both crystals' places in their rings; −1 in a gap."""
+    """Return both crystals' places in their rings for each view and radial bin, or −1 in a gap."""
     radial_bins = header.count("number of projections", most=ring.detectors)
     view, radial = np.divmod(np.arange(ring.detectors // 2 * radial_bins), radial_bins)
     radial -= radial_bins // 2
@@ -120,7 +125,7 @@ def _places(header: Header, ring: Ring) -> Array:
 
 
 def _rings(header: Header, ring: Ring) -> Array:
-    """For each plane, both rings. Differences come as 0, −1, +1, ...; Siemens counts toward −z."""
+    """Return both rings of each plane. Differences go 0, −1, +1; Siemens counts toward −z."""
     planes = []
     largest = header.count("maximum ring difference", least=0, most=ring.rings - 1)
     for difference in sorted(range(-largest, largest + 1), key=abs):

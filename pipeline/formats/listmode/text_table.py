@@ -17,11 +17,13 @@ _MS_PER = {"time_ms": 1.0, "time_s": 1e3, "time_us": 1e-3, "time_ns": 1e-6, "tim
 
 
 def matches(path: Path) -> bool:
+    """Return whether a file is text."""
     with open_text(path) as stream:
         return "\0" not in stream.read(512)
 
 
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
+    """Yield the file's events, about `chunk_events` at a time."""
     for table in table_chunks(source.path, min(chunk_events, 2**16)):
         if not table.names and table.values.shape[1] in (3, 4):
             table = replace(table, names=_COLUMNS[: table.values.shape[1]])

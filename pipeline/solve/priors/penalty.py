@@ -18,6 +18,7 @@ from numba.extending import overload
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.compiling import INLINED
 from sinoflow.pipeline.jit.simd import LANES, Vector, bare_kernel, inline, load, splat, store, total
 from sinoflow.pipeline.parallel.blocks import Blocks, each, summed, unzip
 from sinoflow.pipeline.parallel.cores import ranges, spread_range
@@ -46,7 +47,7 @@ def pair_terms(potential: Potential, a: Vector, b: Vector) -> tuple[Vector, Vect
     raise NotImplementedError("runs inside kernels only")
 
 
-@overload(pair_terms, jit_options={"forceinline": True, "_nrt": False})
+@overload(pair_terms, jit_options=INLINED)
 def _pair_terms(potential, a, b):  # type: ignore[no-untyped-def]
     pair = inline(potential.instance_class.pair)
     return lambda potential, a, b: pair(potential, a, b)

@@ -23,6 +23,36 @@ def test_encodings_and_line_ends(saved, encoding, end):
     assert read_text(saved(f"size 5 µm{end}b{end}", encoding).path) == "size 5 µm\nb\n"
 
 
+SPEC = 'format = 1\nmodality = "ct"\n\n[data]\ncounts = "{}/counts.npy"\n'
+WESTERN = [
+    *("5°\n6°\n", "0°;1°;2°", "-1,5°\n0°\n22,25°\n", "Angle (°)\n0\n1\n", "1\xa0000\n2\n"),
+    *("x (µm);y (µm);z (µm)\n1;2;3\n", "Voxel (µm)=5\nTemp (°C)=21\nµA=200\n", "–1.5\n0\n2\n"),
+    *map(SPEC.format, ("Größe", "año", "crâne_été", "Køge")),
+]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+def test_short_western_texts_keep_their_signs(saved, encoding):
+    assert [read_text(saved(text, encoding).path) for text in WESTERN] == WESTERN
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"), [("測定データ", "shift_jis"), ("样品数据", "gbk"), ("Образец", "utf-8")]
+)
+def test_names_in_other_scripts_are_kept(saved, word, encoding):
+    assert read_text(saved(SPEC.format(word), encoding).path) == SPEC.format(word)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("padding", ["\x1a", "\0" * 300])
+def test_padding_at_the_end_is_dropped(saved, encoding, padding):
+    assert read_text(saved("size = 5 µm\n" + padding, encoding).path) == "size = 5 µm\n"
+
+
+def test_a_sign_after_a_megabyte_of_digits_is_read_as_utf_8(saved):
+    assert read_text(saved("1\n" * 2**19 + "2°\n").path).endswith("\n2°\n")
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -2,6 +2,12 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+import pytest
+from numba.core.errors import NumbaError
+
+from sinoflow.pipeline.jit.compiling import inline
+
 PROGRAM = """
 from concurrent.futures import ThreadPoolExecutor
 from sinoflow.pipeline.jit.compiling import inline
@@ -81,3 +87,10 @@ def test_vectors_work_without_avx_and_the_cache_follows_their_width(tmp_path):
     for width, last in ({}, 7), ({"SINOFLOW_LANES": "16"}, 15):
         command = [sys.executable, tmp_path / "lanes.py"]
         assert float(subprocess.check_output(command, env=inherited | width)) == last
+
+
+def test_numba_still_heeds_its_private_option_against_reference_counting():
+    """Without reference counting a function cannot allocate, which is how the option shows."""
+    assert inline(lambda values: values[0])(np.ones(3)) == 1
+    with pytest.raises((NumbaError, RuntimeError), match="NRT"):
+        inline(lambda count: np.ones(count)[0])(3)

@@ -23,7 +23,7 @@ from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.store.store import Store
 from tests.pipeline.solve.dense import GEOMETRY, GRID, TRUTH, dense_matrix, posed, scipy_minimiser
 
-SPACE = Space(Cluster(1), GRID, 2)
+SPACE = Space(Cluster(1), GRID)
 VIEW_OF_RAY = np.repeat(np.arange(GEOMETRY.views), GEOMETRY.rows * GEOMETRY.channels)
 
 
@@ -195,10 +195,10 @@ def test_the_solver_reaches_scipys_minimiser(toy, method, more):
 
 
 @pytest.mark.parametrize("toy", TOYS)
-def test_the_defaults_give_the_true_level_and_a_checkpoint_goes_on_to_the_same(toy, tmp_path):
+def test_the_defaults_give_the_true_total_and_a_checkpoint_goes_on_to_the_same(toy, tmp_path):
     problem, _, unit, _ = TOYS[toy]
-    result, water = solve(problem, Recon()), abs(TRUTH - 0.02) < 1e-6
-    assert SPACE.join(result.image)[water].mean() == pytest.approx(unit, rel=0.03)
+    result = solve(problem, Recon())
+    assert SPACE.join(result.image).sum() == pytest.approx(TRUTH.sum() / 0.02 * unit, rel=0.02)
     assert result.warnings == []
     checkpoints = Checkpoints(Store(tmp_path), "0" * 24)
     solve(problem, Recon(iterations=5), checkpoints=checkpoints)

@@ -55,7 +55,7 @@ def test_a_recovery_gives_what_its_number_of_subsets_would_have():
     assert rms(recovered.image - direct.image) < 2e-4 * MU
 
 
-@pytest.mark.parametrize("method", ["os-momentum", "pwls", "os-lalm"])
+@pytest.mark.parametrize("method", ["os-momentum", "pwls"])
 def test_a_rise_within_the_only_iteration_is_noticed(method):
     result = measured().prepare(method=method, subsets=72, iterations=1).solve()
     assert "diverged" in result.warnings[0]

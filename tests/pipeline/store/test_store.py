@@ -62,7 +62,7 @@ def test_sweeping_takes_dead_drafts_and_leaves_live_ones(store):
         folder.mkdir()
     (store.root / "locks" / f"{dead.name}.lock").touch()
     with store.publish(KEY) as draft:
-        store.sweep()
+        store.clear_leftovers()
         assert draft.path.exists() and foreign.exists() and not dead.exists()
     assert not any((store.root / "locks").glob("*.lock"))
 
