@@ -94,7 +94,11 @@ PLANE_FACTORS = StoredArray(
     "{T}_planes", ("ring_a", "ring_b"), "float64", "", "The factor for each pair of rings."
 )
 DIRECT_FACTORS = StoredArray(
-    "{T}_direct", _SINOGRAM, "float32", "", "Each line's own factor, by the direct method."
+    "{T}_direct",
+    _SINOGRAM,
+    "float32",
+    "",
+    "Each line's factor by the direct method, without `span`.",
 )
 
 SINGLES_RATES = StoredArray(

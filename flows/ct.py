@@ -9,7 +9,7 @@ from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
-from sinoflow.pipeline.ct.reconstruct import settled
+from sinoflow.pipeline.ct.reconstruct import resolved_recon
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
 from sinoflow.pipeline.ct.unused import unused_settings
 from sinoflow.pipeline.ct.workloads import time_projectors
@@ -97,7 +97,7 @@ def _checked(scan: CtScan) -> _Checked:
     grid = scan.image.grid(geometry.field_grid())
     check_overlap(geometry, grid)
     noisy = scan.calibrate.electronic_noise > 0
-    recon = settled(scan.recon, geometry, bool(scan.data.scatter), noisy)
+    recon = resolved_recon(scan.recon, geometry, bool(scan.data.scatter), noisy)
     return _Checked(frames, geometry, framing, grid, recon)
 
 

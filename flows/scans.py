@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.load import modality_of, overridden, read_tables
-from sinoflow.pipeline.validation import checked
+from sinoflow.pipeline.validation import Tables, checked
 
 if TYPE_CHECKING:
     from sinoflow.pipeline.spec.ct import CtScan
@@ -88,7 +88,7 @@ def load(scan: ScanLike, settings: Sequence[str] = ()) -> Scan:
     return Scan(spec, path.absolute(), tuple(notes))
 
 
-def _described(path: Path, settings: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+def _described(path: Path, settings: Sequence[str]) -> tuple[Tables, list[str]]:
     from sinoflow.pipeline.formats.layouts import describe
 
     found = describe(path)

@@ -1,7 +1,7 @@
 """Random [recon] tables, drawn from all that the spec allows."""
 
 from sinoflow.pipeline import InputError
-from sinoflow.pipeline.ct.reconstruct import settled
+from sinoflow.pipeline.ct.reconstruct import resolved_recon
 from sinoflow.pipeline.solve.methods import METHODS, filled
 from sinoflow.pipeline.solve.priors.choice import prior_names
 from sinoflow.pipeline.spec.ct import CtRecon
@@ -58,7 +58,7 @@ def draw_recon(random, geometry=None):
         table["method"] = method
         try:
             if geometry:
-                settled(CtRecon(**table), geometry, has_scatter=False, noisy=False)
+                resolved_recon(CtRecon(**table), geometry, has_scatter=False, noisy=False)
             else:
                 filled(PetRecon(**table), "pet")
         except InputError:

@@ -7,9 +7,10 @@ from dataclasses import asdict
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from sinoflow.flows import scans
+from sinoflow.flows.cli.choices import Choices
 from sinoflow.flows.terminal import Display, tell
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores, using_cores
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
     from sinoflow.flows.planning import Plan
 
 
-def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Any) -> None:
+def run(
+    scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Unpack[Choices]
+) -> None:
     """Reconstruct a scan, and print its warnings and where its results are."""
     from sinoflow.flows import running
 
@@ -35,24 +38,33 @@ def run(scan: Path, out: Path | None, settings: Sequence[str], json: bool, **cho
         print(json_text.dumps(result.record, indent=2))
 
 
-def sweep(scan: Path, vary: str, out: Path | None, **choices: Any) -> None:
+def sweep(
+    scan: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Unpack[Choices]
+) -> None:
     """Reconstruct a scan with several values of one setting, and print the page's path."""
     from sinoflow.flows.cli import sweeping
 
-    tell(f"Wrote {sweeping.sweep(scan, vary, out, **choices)}.")
+    tell(f"Wrote {sweeping.sweep(scan, vary, out, settings, **choices)}.")
 
 
-def demo(modality: str, out: Path | None, workers: int | None, **choices: Any) -> None:
+def demo(
+    modality: str,
+    out: Path | None,
+    workers: int | None,
+    store: Path,
+    settings: Sequence[str],
+    json: bool,
+) -> None:
     """Simulate the example scan into `out`/data, and reconstruct it into `out`."""
     from sinoflow.flows.output import results, unrecorded
     from sinoflow.flows.output.delivery import Delivery
 
     out = out or Path(f"sinoflow-demo-{modality}")
-    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, Path(choices["store"])))
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store))
     delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
     spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
     simulate(spec, out / "data", [], workers)
-    run(out / "data" / scans.SPEC_NAME, out, workers=workers, **choices)
+    run(out / "data" / scans.SPEC_NAME, out, settings, json, store=store, workers=workers)
 
 
 def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:
@@ -69,12 +81,12 @@ def init(data: Path, out: Path | None) -> None:
     tell(f"Wrote {path}.{todo} Then: sinoflow run {path}")
 
 
-def plan(scan: Path, json: bool, **choices: Any) -> None:
+def plan(scan: Path, settings: Sequence[str], json: bool, **choices: Unpack[Choices]) -> None:
     """Print a scan's stages and its needs, also if it is refused as too large."""
     from sinoflow.flows import planning
 
     try:
-        _print_plan(planning.plan(scan, **choices), json)
+        _print_plan(planning.plan(scan, settings=settings, **choices), json)
     except planning.DoesNotFit as refusal:
         _print_plan(refusal.plan, json)
         raise

@@ -4,11 +4,12 @@ import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import tomlkit
 
+from sinoflow.flows.cli.choices import Choices
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE, plan
 from sinoflow.flows.running import Run, checked_delivery, run
@@ -26,7 +27,9 @@ from sinoflow.pipeline.store.store import Store
 COLUMNS = 4
 
 
-def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Any) -> Path:
+def sweep(
+    path: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Unpack[Choices]
+) -> Path:
     """Put each value's results into a folder of `out`, and return the page that compares them."""
     key, _, listed = vary.partition("=")
     if len(values := list(dict.fromkeys(_values(listed)))) < 2:
@@ -40,7 +43,7 @@ def sweep(path: Path, vary: str, out: Path | None, settings: Sequence[str], **ch
     }
     check_free(out / "sweep.html")
     for value, scan in scans.items():  # a bad last value must not cost the time of the others
-        checked_delivery(scan, folders[value], Store(choices.get("store", DEFAULT_STORE)))
+        checked_delivery(scan, folders[value], Store(Path(choices.get("store", DEFAULT_STORE))))
         plan(scan, **choices)
     make_folder(out)
     with tracked("sweep", name, {"scan": str(path), "vary": vary}, None):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
 from signal import SIG_IGN, SIGINT, signal
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import tomlkit
@@ -183,6 +183,6 @@ def at(x: float, curve: Curve) -> float:
 
 def shape(
     kind: str, size_mm: Sequence[float], centre_mm: Sequence[float] = (0, 0, 0), **more: float
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Return one entry of a simulation's [[shapes]]."""
     return {"shape": kind, "size_mm": list(size_mm), "centre_mm": list(centre_mm), **more}

@@ -22,7 +22,7 @@ from sinoflow.pipeline.ct.reconstruct import (
     Sinogram,
     fbp_image,
     problem_of,
-    settled,
+    resolved_recon,
     space_for,
     with_scaled_tolerance,
 )
@@ -171,7 +171,7 @@ class CalibratedScan:
         """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
         sinogram, given = self.sinogram, checked_arguments(CtRecon, settings, "recon")
         noisy = self.calibration.electronic_noise > 0
-        recon = settled(given, sinogram.geometry, sinogram.has_scatter, noisy)
+        recon = resolved_recon(given, sinogram.geometry, sinogram.has_scatter, noisy)
         layout = plan_layout(sinogram.geometry, self.outline, self.grid, recon.extend)
         check_memory(
             needs_of(sinogram.geometry, layout, recon)[1],

@@ -105,7 +105,7 @@ def _read_with_missing(
     return data
 
 
-def settled(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) -> CtRecon:
+def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) -> CtRecon:
     """Return [recon] with the defaults that follow from the method and the geometry filled in.
 
     Settings that cannot work together are refused. `noisy` says whether the spec gives an

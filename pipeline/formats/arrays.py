@@ -1,16 +1,17 @@
 """Arrays in .npy, .npz, zarr, HDF5 and MATLAB files, opened without reading their values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.formats import hdf5, matlab
 from sinoflow.pipeline.formats.folders import head_of, is_zarr
+from sinoflow.pipeline.formats.frames import LazyArray, Slices
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -34,8 +35,8 @@ class MappedArray:
                 f"{needed:,}. It is cut short or its header is damaged: copy it again."
             )
 
-    def __getitem__(self, index: Any) -> Array:
-        order: Any = "F" if self.fortran else "C"
+    def __getitem__(self, index: Slices) -> Array:
+        order: Literal["C", "F"] = "F" if self.fortran else "C"
         mapped = np.memmap(self.path, self.dtype, "r", self.offset_bytes, self.shape, order)
         return np.array(mapped[index], order="C")
 
@@ -48,7 +49,7 @@ def is_array_file(path: Path) -> bool:
     return named or head_of(path).startswith((b"\x93NUMPY", b"MATLAB")) or hdf5.is_hdf5(path)
 
 
-def open_array(source: Source) -> Any:
+def open_array(source: Source) -> LazyArray:
     """Return an array of real numbers that has `shape`, `dtype` and slicing, still unread."""
     with reading(source, "an array"):
         array = _open(source.path, source.inner)
@@ -57,7 +58,7 @@ def open_array(source: Source) -> Any:
         return array
 
 
-def _open(path: Path, inner: str | None) -> Any:
+def _open(path: Path, inner: str | None) -> LazyArray:
     if path.is_dir():
         import zarr
 
@@ -89,12 +90,12 @@ def _open_npy(path: Path) -> MappedArray:
         return MappedArray(path, shape, dtype, stream.tell(), fortran)
 
 
-def _pick(path: Path, inner: str | None, known: Any) -> Any:
+def _pick(path: Path, inner: str | None, known: Mapping[str, str | LazyArray]) -> LazyArray:
     name = (inner or _pick_name(path, known)).strip("/")
     if name not in known:
         names = [f"/{key}" for key in known]
         raise InputError(f"{path} holds no /{name}. {suggestion(f'/{name}', names)}")
-    return np.asarray(known[name]) if isinstance(known[name], str) else known[name]
+    return np.asarray(found) if isinstance(found := known[name], str) else found
 
 
 def _pick_name(path: Path, known: Iterable[str]) -> str:

@@ -64,7 +64,7 @@ def read_view(path: Path) -> View:
         return View(path, int(item.get("InstanceNumber") or 0), item.get("SeriesInstanceUID"), tags)
 
 
-def _decoded(value: Any, kind: str) -> Any:
+def _decoded(value: object, kind: str) -> object:
     if kind == "text":
         return (value.decode() if isinstance(value, bytes) else str(value)).strip(" \0").upper()
     numbers = np.frombuffer(value, kind) if isinstance(value, bytes) else np.array(value)

@@ -2,13 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from types import EllipsisType
+from typing import Protocol
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import limits
 from sinoflow.pipeline.grid import Array
+
+Slices = slice | tuple[slice, ...] | EllipsisType
+
+
+class LazyArray(Protocol):
+    """An array whose values are read when it is sliced, such as an HDF5 dataset."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the values."""
+
+    def __getitem__(self, index: Slices, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -48,17 +65,17 @@ class Stack:
         return Stack(self.name, (len(frames), *self.shape[1:]), self.dtype, load)
 
 
-def stack_of(name: object, array: Any, rows_are_frames: bool = False) -> Stack:
+def stack_of(name: object, array: LazyArray, rows_are_frames: bool = False) -> Stack:
     """Return an array of one to three axes as a stack.
 
     Two axes are one frame, or with `rows_are_frames` many frames of one row each.
     """
     shape = tuple(array.shape)
     if len(shape) == 3 or (len(shape) == 2 and rows_are_frames):
-        frames: Any = shape if len(shape) == 3 else (shape[0], 1, shape[1])
+        frames = shape[0], shape[1] if len(shape) == 3 else 1, shape[-1]
         return Stack(str(name), frames, array.dtype, lambda a, b: np.array(array[a:b], order="C"))
     if len(shape) in (1, 2) and not rows_are_frames:
-        one: Any = (1, 1, *shape)[-3:]
+        one = 1, shape[0] if len(shape) == 2 else 1, shape[-1]
         return Stack(str(name), one, array.dtype, lambda *_: np.array(array[:], order="C"))
     raise InputError(f"{name} has shape {shape}. Save it as (view, row, channel).")
 

@@ -3,20 +3,24 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats.frames import LazyArray, Slices
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.grid import Array
+
+if TYPE_CHECKING:
+    import h5py
 
 
 @dataclass(frozen=True)
 class _Permuted:
     """An array with its axes in another order, read on demand."""
 
-    stored: Any
+    stored: LazyArray
     axes: tuple[int, ...]
 
     @property
@@ -24,11 +28,10 @@ class _Permuted:
         return tuple(self.stored.shape[axis] for axis in self.axes)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.stored.dtype
 
-    def __getitem__(self, index: Any) -> Array:
-        """Return a part of the array. The index may hold slices only."""
+    def __getitem__(self, index: Slices) -> Array:
         slices = [slice(None)] * len(self.axes)
         given = index if isinstance(index, tuple) else () if index is ... else (index,)
         for axis, part in zip(self.axes, given, strict=False):
@@ -36,7 +39,7 @@ class _Permuted:
         return np.asarray(self.stored[tuple(slices)]).transpose(self.axes)
 
 
-def read_fields(path: Path) -> dict[str, Any]:
+def read_fields(path: Path) -> dict[str, str | LazyArray]:
     """Return the texts and arrays by "Struct/field", with MATLAB's own order of axes.
 
     A 3-D sinogram of the Helsinki layout, (channel, view, row), is given as (view, row, channel).
@@ -52,19 +55,20 @@ def read_fields(path: Path) -> dict[str, Any]:
             fields = dict(field for k, v in variables.items() for field in _flattened(k, v))
     for name, value in fields.items():
         angles = fields.get(name.removesuffix("sinogram") + "parameters/angles")
-        shape: Any = getattr(value, "shape", ())
-        if len(shape) == 3 and shape[1] in getattr(angles, "shape", ()):
+        if isinstance(value, str) or len(value.shape) != 3:
+            continue
+        if value.shape[1] in getattr(angles, "shape", ()):
             fields[name] = _Permuted(value, (1, 2, 0))
     return fields
 
 
-def _decoded(item: Any) -> Any:
+def _decoded(item: "h5py.Dataset") -> str | LazyArray:
     if hdf5.text_of(item.attrs.get("MATLAB_class", "")) == "char" and item.size < 2**16:
         return "".join(map(chr, item[()].ravel()))
     return _Permuted(item, tuple(range(item.ndim))[::-1])  # HDF5 lists the axes in reverse
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flattened(name: str, value: Array) -> Iterator[tuple[str, str | LazyArray]]:
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _flattened(f"{name}/{field}", value[field].item())

@@ -2,7 +2,7 @@
 
 import struct
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from sinoflow.pipeline.formats.folders import head_of
 from sinoflow.pipeline.formats.frames import Stack, stack_of
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.grid import Array
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile
 
 
 def open_picture(path: Path) -> Stack:
@@ -70,7 +73,7 @@ def _open_tiff(path: Path) -> Stack:
     return Stack(str(path), (len(pages) * planes, *first.shaped[2:4]), first.dtype, load)
 
 
-def _check_pages(path: Path, tiff: Any, pages: list[Any]) -> None:
+def _check_pages(path: Path, tiff: "TiffFile", pages: list[Any]) -> None:
     first = pages[0]
     if first.dtype is None or first.dtype.kind not in "buif":
         raise InputError(f"{path} does not hold real numbers. Export the detector's grey values.")
@@ -79,7 +82,7 @@ def _check_pages(path: Path, tiff: Any, pages: list[Any]) -> None:
     size = tiff.filehandle.size
     ends = (a + b for p in pages for a, b in zip(p.dataoffsets, p.databytecounts, strict=True))
     # The library stops quietly at a page that lies past the end; a whole file ends its list with 0.
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
     more = tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize)
     if max(ends) > size or (first.compression == 1 and first.nbytes > 8 * size) or more:
         raise InputError(f"{path} is cut short or its header is damaged. Copy it again.")

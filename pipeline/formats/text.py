@@ -32,7 +32,12 @@ def read_numbers(source: Source) -> Array:
         raise InputError(f"{source} has shape {array.shape}. Give a list, one number a view.")
     with reading(source, "a list of numbers"):
         values = np.array(array[...], float).ravel()
-        if source.inner and hasattr(array, "file") and array.ndim == 1:
+        if (
+            source.inner
+            and hasattr(array, "file")
+            and hasattr(array, "attrs")
+            and len(array.shape) == 1
+        ):
             with hdf5.open_file(source.path) as file:
                 key = hdf5.image_key(file, source.inner)
             values = values if key is None else values[key == 0]

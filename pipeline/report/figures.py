@@ -9,7 +9,9 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.section import Section, png_base64
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 _PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those to the right and up
 
@@ -28,7 +30,9 @@ def window(image: Array) -> tuple[float, float]:
     return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
 
 
-def show_plane(axes: Any, image: Array, grid: Grid, across: int, at: int, **style: Any) -> Any:
+def show_plane(
+    axes: "Axes", image: Array, grid: Grid, across: int, at: int, **style: Any
+) -> "AxesImage":
     """Draw plane `at` of a (z, y, x) image in mm. `across` is 0, 1 or 2 for x, y or z."""
     _, right, up = next(plane for plane in _PLANES if plane[0] == across)
     lengths_mm = [grid.size[axis] * grid.voxel_mm[axis] for axis in (right, up)]

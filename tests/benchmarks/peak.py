@@ -16,7 +16,7 @@ from sinoflow.pipeline.jit.simd import LANES, load, total
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.pet import workload as pet
-from sinoflow.pipeline.pet.projector.choice import Optics, build_projector, field_support
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, build_projector, field_support
 
 STEPS = 10**8
 
@@ -65,7 +65,9 @@ def ct_work(workload):
 
 def pet_work():
     scanner, lines = pet.workload()
-    made = build_projector(lines, pet.GRID, field_support(scanner, pet.GRID, None), Optics())
+    made = build_projector(
+        lines, pet.GRID, field_support(scanner, pet.GRID, None), ProjectorSettings()
+    )
     entries = np.ptp(made.tubes.starts, axis=1)[made.tubes.tube_of].sum(dtype=np.int64)
     crossed = np.diff(made._reach).clip(0).sum() / (made.tubes.starts.shape[1] - 1)
     return entries * pet.GRID.size[2] + crossed * len(made.taps.cells)

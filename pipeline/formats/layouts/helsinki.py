@@ -30,7 +30,7 @@ def describe(path: Path) -> Found | None:
                 return float(np.ravel(value[:])[0]) * scale
         raise InputError(f"{scan} has no {struct}parameters.{names[0]}. Add it to the struct.")
 
-    is_cone = len(fields[f"{struct}sinogram"].shape) == 3
+    is_cone = len(getattr(fields[f"{struct}sinogram"], "shape", ())) == 3
     source_to_axis_mm = length_mm("distanceSourceOrigin")
     source_to_detector_mm = length_mm("distanceSourceDetector")
     pitch_mm = length_mm("pixelSizePost", "pixelSize")

@@ -38,9 +38,6 @@ class ProjectorSettings:
         return chosen
 
 
-Optics = ProjectorSettings  # the former name, which tests/benchmarks/peak.py still imports
-
-
 def build_projector(
     lines: Lines,
     grid: Grid,

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.crystals import read_crystal_table
 from sinoflow.pipeline.formats.events import read_events
 from sinoflow.pipeline.formats.layouts import describe
@@ -27,7 +28,7 @@ from .test_events import GEOM, SIEMENS
 from .test_layouts import NIKON, SKYSCAN
 
 READERS = (
-    Source.files,
+    files_of,
     read_numbers,
     read_crystal_table,
     read_volume,

@@ -1,0 +1,14 @@
+"""The flags that several commands share."""
+
+from pathlib import Path
+from typing import TypedDict
+
+
+class Choices(TypedDict, total=False):
+    """The flags that a command passes on to `flows.run` or `flows.plan` as they are."""
+
+    store: Path
+    until: str | None
+    redo: str | None
+    workers: int | None
+    scheduler: str | None
