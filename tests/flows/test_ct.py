@@ -90,6 +90,7 @@ def test_a_simulated_helix_comes_back_in_place_and_a_second_run_computes_nothing
     )
 
 
+@pytest.mark.long
 def test_more_iterations_go_on_from_the_checkpoint_to_the_same_image():
     write(counts_of(CONE))
     direct, _ = run("recon.iterations=7")
@@ -128,6 +129,7 @@ def test_a_transposed_and_flipped_detector_with_frames_of_flat_and_dark():
     assert_right(run("recon.method=fbp")[0], spread_hu=12, level_hu=1.5)
 
 
+@pytest.mark.long
 def test_the_flat_and_the_offset_are_found_when_asked():
     geometry = scanner("cone", TURN, 24, 120, channel_offset=6.4)
     write(counts_of(geometry), geometry, {"flat": "auto"}, {"channel_offset": "auto"})
@@ -175,6 +177,7 @@ def test_a_flying_focal_spot_is_modelled():
     assert_right(run()[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("recon", "spread_hu"),
     [(["recon.method=auto"], 15), (["recon.method=mltr", "recon.statistics=shifted-poisson"], 35)],

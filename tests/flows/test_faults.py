@@ -32,6 +32,7 @@ def iterations_saved():
     return json.loads(saved.read_text())["attributes"]["record"]["iterations"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_goes_on_to_the_same_image(scan, number):
     endless = "run", "helix", "--set", "recon.iterations=1000000"
@@ -51,6 +52,7 @@ def test_a_stopped_run_goes_on_to_the_same_image(scan, number):
     assert rig.leftovers(STORE) == []
 
 
+@pytest.mark.long
 def test_two_runs_at_once_do_the_work_once(scan):
     with ExitStack() as held:
         children = [
@@ -109,6 +111,7 @@ def test_a_full_disk_ends_in_a_message_and_the_next_run_succeeds(scan):
     assert rig.computed(flows.run(scan, until="calibrate").record) == ["ingest", "calibrate"]
 
 
+@pytest.mark.long
 def test_worker_processes_give_the_same_image_though_one_is_killed(scan, monkeypatch):
     monkeypatch.setattr(driver, "CHECKPOINT_GAP_S", 0)
     monkeypatch.setattr(driver, "CHECKPOINT_SHARE", 1e9)

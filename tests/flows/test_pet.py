@@ -61,6 +61,7 @@ def lump(tmp_path_factory):
     return scan
 
 
+@pytest.mark.long
 def test_a_uniform_cylinder_is_flat_across_the_inserts_edge(tmp_path):
     cylinder = {
         "shape": "cylinder",
@@ -106,6 +107,7 @@ def test_any_part_of_the_data_gives_the_same_object(lump, settings):
     check_lump(reconstruct(lump, *settings), 0.03)
 
 
+@pytest.mark.long
 def test_auto_settles_on_sparse_counts_that_the_model_cannot_explain(tmp_path):
     """Photons that scatter between crystals land on lines that miss the source."""
     point = LUMP | {"size_mm": [1, 1, 1], "bq_per_ml": 2e7}
@@ -118,6 +120,7 @@ def test_auto_settles_on_sparse_counts_that_the_model_cannot_explain(tmp_path):
     assert max(record["costs"][2:]) < 1.05 * min(record["costs"])
 
 
+@pytest.mark.long
 def test_the_image_does_not_depend_on_the_workers(lump, tmp_path):
     one, three = (
         image_of(reconstruct(lump, store=tmp_path / f"{n}", workers=n)).values for n in (1, 3)
@@ -150,6 +153,7 @@ def test_one_ring_with_two_layers_is_the_two_dimensional_case(tmp_path):
     assert image.values[np.hypot(x - 7, y + 9) < 5].mean() == pytest.approx(2e5, rel=0.06)
 
 
+@pytest.mark.long
 def test_crystals_that_form_no_rings_take_the_general_kernel(tmp_path):
     angle = 2 * np.pi * (np.arange(48) + np.arange(4)[:, None] / 2).ravel() / 48  # staggered rings
     positions = np.column_stack(
@@ -161,6 +165,7 @@ def test_crystals_that_form_no_rings_take_the_general_kernel(tmp_path):
     check_lump(result, 0.04)
 
 
+@pytest.mark.long
 def test_normalisation_and_scatter_work_on_a_box_of_flat_panels(tmp_path):
     scanner = {"table": write_table(tmp_path / "t.csv", box_of_panels()), "crystal_mm": [4, 4, 20]}
     water = {"shape": "cylinder", "size_mm": [50, 50, 32], "mu_per_mm": 0.0096}
@@ -191,6 +196,7 @@ def test_bad_input_gets_a_clear_error(lump, setting, message):
         reconstruct(lump, setting)
 
 
+@pytest.mark.long
 def test_an_alignment_scan_sets_the_pose_of_every_stage(tmp_path):
     pose = {"shift_mm": [1.5, -1, 1], "rotation_deg": [0, 0, 2]}
     points = [
@@ -239,6 +245,7 @@ def width_mm(image, centre_mm, axis):
     return 2.355 * abs(fit[2]), fit[1]
 
 
+@pytest.mark.long
 def test_geant4_point_sources_land_in_place_and_are_sharper_near_the_insert(shared_data, tmp_path):
     folder = shared_data / "pet-montecarlo" / "points"
     settings = (

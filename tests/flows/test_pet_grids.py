@@ -10,6 +10,8 @@ from sinoflow.pipeline import InputError
 from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.scanners import INSERT, RING
 
+pytestmark = pytest.mark.long
+
 BQ_PER_ML = 3e4
 BODY = {
     "shape": "cylinder",

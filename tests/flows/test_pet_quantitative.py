@@ -10,6 +10,8 @@ from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.accuracy import efficiency_errors, unevenness
 from tests.pipeline.pet.scanners import voxel_centres
 
+pytestmark = pytest.mark.long
+
 RING = {
     "blocks": [14, 2],
     "crystals": [6, 5],

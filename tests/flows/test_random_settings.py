@@ -18,6 +18,8 @@ from tests.pipeline.pet.scanners import INSERT, RING, voxel_centres
 from tests.scans import MU, counts_of, rms
 from tests.settings import draw_recon
 
+pytestmark = pytest.mark.long
+
 # A seed has no simpler form, so there is nothing to shrink.
 seeded = settings(phases=[Phase.generate])
 

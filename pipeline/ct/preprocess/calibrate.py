@@ -315,7 +315,12 @@ def _survey(corrector: Corrector, progress: Progress) -> tuple[Array, Array, Arr
         count = int(np.clip((1 << 18) // pixels, 1, 4))
         samples.append(transmission[:: max(len(transmission) // count, 1)][:count].copy())
     spread = np.fmax.reduce(highs) - np.fmin.reduce(lows)
-    return np.array(means), spread, np.concatenate(samples), np.mean(holes, axis=0)
+    return (
+        np.array(means),
+        spread,
+        np.concatenate(samples),
+        np.average(holes, 0, list(map(len, stretches))),
+    )
 
 
 def _drift(samples: Array, air: Array) -> tuple[Array | None, float]:

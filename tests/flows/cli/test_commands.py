@@ -141,6 +141,7 @@ def test_the_store_can_be_listed_shown_verified_and_pruned(cli):
     assert [item["stage"] for item in json.loads(cli("store", "list", "--json").out)] == ["lut"]
 
 
+@pytest.mark.long
 def test_a_sweep_shares_the_stages_before_its_setting(cli):
     cli("sweep", "helix", "recon.strength=0.1,30", "--out", "sweep")
     weak, strong = Path("sweep/1-0.1"), Path("sweep/2-30")

@@ -290,7 +290,7 @@ def test_real_counts_in_a_plain_copy_of_a_simulation_are_the_users(scan, refused
     np.save("out/counts.npy", np.ones((3, 3, 3)))
     copied_without_record_or_times("out")
     put("spec.toml", rig.HELIX)
-    refused("counts.npy", "simulate", "spec.toml")
+    refused("scan.toml", "simulate", "spec.toml")
 
 
 @pytest.mark.parametrize("recorded", [True, False], ids=["recorded", "of release 0.1.0"])

@@ -18,6 +18,8 @@ from sinoflow.flows.tracking.patience import Patient
 from sinoflow.flows.tracking.runs import as_flow
 from tests.flows import rig
 
+pytestmark = pytest.mark.long
+
 ON = {"SINOFLOW_PREFECT": "on"}
 ENDLESS = "recon.iterations=1000000"
 

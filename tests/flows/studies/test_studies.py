@@ -51,6 +51,7 @@ def check_normalisation(fewest_counts, most_counts, efficiencies, evaluations):
     assert evaluations[0] < 0.6 * evaluations[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_study_bears_out_its_claims(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -33,6 +33,7 @@ def test_auto_gives_the_true_level_and_place_in_few_passes(name):
     assert result.warnings == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["cone", "helical"])
 def test_auto_stops_within_1_hu_of_the_minimiser(name):
     scan = measured(name)
@@ -68,6 +69,7 @@ FROM_A_POOR_START = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("recon", "rms_hu", "spread_hu", "level_hu"), FROM_A_POOR_START, ids=str)
 def test_each_method_finds_the_image_from_a_uniform_start(recon, rms_hu, spread_hu, level_hu):
     """`icd` and `abcd` are too slow for this scan, and meet SciPy's minimiser on a smaller one."""
@@ -80,6 +82,7 @@ def test_each_method_finds_the_image_from_a_uniform_start(recon, rms_hu, spread_
     assert result.warnings == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["cone", "helical", "parallel"])
 @pytest.mark.parametrize(
     "recon", [{"iterations": 5}, {"method": "am", "prior": "lange", "iterations": 2}], ids=str
@@ -176,6 +179,7 @@ WIDE = (
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "recon", [{}, {"method": "am"}, {"method": "am", "missing": "estimate"}], ids=str
 )

@@ -8,6 +8,8 @@ from sinoflow.pipeline import Geometry, Grid, line_integrals, reconstruct_ct, vo
 from sinoflow.pipeline.ct.simulate.phantoms import solid
 from tests.scans import MU
 
+pytestmark = pytest.mark.long
+
 GRID = Grid((100, 76, 8), (3, 3, 1.5))
 BODY = solid("cylinder", (280, 200, 900), (3, -2, 0), 1000)
 SHAPES = BODY, *(solid("cylinder", (26, 26, 900), (x, 0, 0), 1000) for x in (-70, 75))

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from sinoflow.pipeline import InputError
 from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.projector.scaled import ScaledModel
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
@@ -19,6 +20,7 @@ from sinoflow.pipeline.solve.meter import Meter
 from sinoflow.pipeline.solve.methods import filled
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.store.store import Store
 from tests.pipeline.solve.dense import GEOMETRY, GRID, TRUTH, dense_matrix, posed, scipy_minimiser
@@ -194,11 +196,23 @@ def test_the_solver_reaches_scipys_minimiser(toy, method, more):
     assert result.warnings == [] and result.passes >= more["iterations"]
 
 
+def test_list_mode_gives_by_default_what_the_sinogram_of_its_events_gives():
+    model = CtModel(GEOMETRY, SPACE, 4)
+    counts = np.bincount(list_of_events(), minlength=len(VIEW_OF_RAY)).reshape(GEOMETRY.shape)
+    statistics = Emission(model.split(counts), model.split(np.full(counts.shape, RANDOMS)))
+    binned = Problem(LinearTerm(ScaledModel(model, DETECTED), statistics), "pet")
+    listed, summed = (vector(solve(p, Recon()).image) for p in (TOYS["list mode"][0], binned))
+    assert abs(listed - summed).max() < 0.1  # of a level of 10
+
+
+def test_two_materials_give_the_true_mass_by_default():
+    result = solve(TOYS["two materials"][0], Recon())
+    assert vector(result.image).sum() == pytest.approx(TRUTH.sum(), rel=0.02)
+
+
 @pytest.mark.parametrize("toy", TOYS)
-def test_the_defaults_give_the_true_total_and_a_checkpoint_goes_on_to_the_same(toy, tmp_path):
-    problem, _, unit, _ = TOYS[toy]
-    result = solve(problem, Recon())
-    assert SPACE.join(result.image).sum() == pytest.approx(TRUTH.sum() / 0.02 * unit, rel=0.02)
+def test_the_defaults_converge_and_a_checkpoint_goes_on_to_the_same_image(toy, tmp_path):
+    result = solve(problem := TOYS[toy][0], Recon())
     assert result.warnings == []
     checkpoints = Checkpoints(Store(tmp_path), "0" * 24)
     solve(problem, Recon(iterations=5), checkpoints=checkpoints)

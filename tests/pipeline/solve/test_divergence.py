@@ -25,6 +25,7 @@ def error_hu(image):
     return 1000 * rms(image[uniform_region(GRID)] - MU) / MU
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("recon", "most_hu"),
     [

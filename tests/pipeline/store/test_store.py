@@ -14,6 +14,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.solver import State
 from sinoflow.pipeline.store import digests, upkeep
 from sinoflow.pipeline.store.artifact import CorruptArtifact
 from sinoflow.pipeline.store.store import Store
@@ -83,12 +84,12 @@ def test_a_newer_store_is_refused(store):
 
 def test_a_checkpoint_is_never_paired_with_the_record_of_another(store):
     cluster, ours, theirs = Cluster(1), Checkpoints(store, "k"), Checkpoints(store, "k")
-    theirs.save({"image": Blocks(cluster, (VALUES,))}, {"iterations": 1}, cluster)
-    assert ours.record() == {"iterations": 1}
-    theirs.save({"image": Blocks(cluster, (2 * VALUES,))}, {"iterations": 2}, cluster)
+    theirs.save(State({"image": Blocks(cluster, (VALUES,))}), {"iterations": 1}, cluster)
+    assert ours.summary() == {"iterations": 1}
+    theirs.save(State({"image": Blocks(cluster, (2 * VALUES,))}), {"iterations": 2}, cluster)
     assert ours.load(cluster) is None
-    assert ours.record() == {"iterations": 2}
-    assert np.array_equal(ours.load(cluster)["image"].parts[0], 2 * VALUES)
+    assert ours.summary() == {"iterations": 2}
+    assert np.array_equal(ours.load(cluster).image.parts[0], 2 * VALUES)
 
 
 def put(path, text="the user's"):
