@@ -319,7 +319,7 @@ def _survey(corrector: Corrector, progress: Progress) -> tuple[Array, Array, Arr
         np.array(means),
         spread,
         np.concatenate(samples),
-        np.average(holes, 0, list(map(len, stretches))),
+        np.average(holes, 0, list(map(len, segments))),
     )
 
 
