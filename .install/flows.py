@@ -8,7 +8,8 @@ from pkgutil import extend_path
 from sinoflow.flows import __all__ as __all__
 from sinoflow.flows import __getattr__ as __getattr__
 
-# A user's folder flows/ without an __init__.py cannot hide a module, so this one leads to it.
+# Python prefers this module to a user's folder flows/ that has no __init__.py. With this path,
+# the modules in that folder can still be imported.
 __path__ = extend_path([], "flows")
 
 if __name__ == "__main__":

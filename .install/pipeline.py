@@ -8,5 +8,6 @@ from pkgutil import extend_path
 from sinoflow.pipeline import __all__ as __all__
 from sinoflow.pipeline import __getattr__ as __getattr__
 
-# A user's folder pipeline/ without an __init__.py cannot hide a module, so this one leads to it.
+# Python prefers this module to a user's folder pipeline/ that has no __init__.py. With this path,
+# the modules in that folder can still be imported.
 __path__ = extend_path([], "pipeline")

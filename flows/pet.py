@@ -71,7 +71,17 @@ def wire(given: PetScan) -> Step:
     if mu and recon.scatter:
         scattered = scatter(mu, energy, "auto" if recon.scatter is True else recon.scatter, **model)
     image = reconstruct(recon, mu, scattered, **model)
-    return export(scan.output, spec, aligned, image, counts, mu, efficiency, scattered, binning)
+    return export(
+        output=scan.output,
+        spec=spec,
+        aligned=aligned,
+        reconstruct=image,
+        ingest=counts,
+        mumap=mu,
+        normalise=efficiency,
+        scatter=scattered,
+        binning=binning,
+    )
 
 
 def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> PetScan:

@@ -1,7 +1,7 @@
 """Stages, and steps. A step is a stage with its arguments, whose key is known before it runs."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +9,7 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import Draft
-from sinoflow.pipeline.store.keys import key_of
+from sinoflow.pipeline.store.keys import is_default, key_of
 from sinoflow.pipeline.store.store import Store
 
 
@@ -43,9 +43,13 @@ class Stage:
         signature = inspect.signature(self.work)
         bound = signature.bind(None, *args, **named)
         bound.apply_defaults()
+        if bound.kwargs:
+            raise TypeError(f"{self.name}: a stage cannot have keyword-only parameters.")
         values = list(bound.args[1:])
+        if any(_holds_step(value) for value in values if not isinstance(value, Step)):
+            raise TypeError(f"{self.name}: give each step as an argument of its own.")
         for parameter in reversed(list(signature.parameters.values())):
-            if not values or values[-1] is not parameter.default:
+            if not values or not is_default(values[-1], parameter.default):
                 break
             values.pop()
         return Step(self, tuple(values))
@@ -77,6 +81,14 @@ class Step:
         """Return this step and all that it needs, each once, inputs first."""
         steps = {step.key: step for source in self.inputs for step in source.lineage()}
         return [*steps.values(), self]
+
+
+def _holds_step(value: object) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, (list, tuple)):
+        return any(map(_holds_step, value))
+    return isinstance(value, Step)
 
 
 def stage(name: str, version: int) -> Callable[[Callable[..., None]], Stage]:

@@ -58,7 +58,7 @@ class Delivery:
                 self._check(unknown, self._record())
 
     def strays(self, names: Iterable[str]) -> list[str]:
-        """Return our earlier files that are not among the names, but are the user's by now."""
+        """Return our earlier files that a delivery of these names must leave in place."""
         record, names = self._record(), set(names)
         stale = [name for name in record.files.keys() - names if (self.out / name).exists()]
         return sorted(set(stale) - set(self._removable(record, names)))
@@ -122,7 +122,7 @@ class Delivery:
         self._save(_Record(left | {name: [digests[name]] for name in files}, [], linked_folders))
 
     def _check(self, digests: Mapping[str, str], record: _Record) -> None:
-        """Refuse files that cannot be delivered. One that already holds the same bytes is free."""
+        """Refuse names that belong to a user's file, unless that holds the same bytes already."""
         places = self._places(digests)
         for file in self.inputs:
             if name := places.get(os.path.realpath(file)):
@@ -167,8 +167,8 @@ class Delivery:
     def _removable(self, record: _Record, delivered: Collection[str]) -> list[str]:
         """Return our earlier files that are not delivered again, and that the user has not taken.
 
-        The user takes a file by changing it, by moving it and leaving a link, or by naming it as
-        an input. A folder that is no longer a result stays whole if one of its files was taken.
+        The user takes a file by changing it, by moving it and leaving a link, or by naming it as an
+        input. If one file of a DICOM or zarr folder was taken, the others stay with it.
         """
         inputs = {os.path.realpath(file) for file in self.inputs}
 

@@ -1,4 +1,4 @@
-"""Reads text as people save it: in any common encoding, with any line ends."""
+"""Reads text as people save it: in Unicode or a code page of Windows, with any line ends."""
 
 from pathlib import Path
 from typing import TextIO
@@ -21,9 +21,9 @@ ENCODINGS = (
 
 def open_text(path: Path) -> TextIO:
     """Return a stream of the file's text, whose lines end in a line feed."""
-    head = head_of(path, HEAD_BYTES)
-    if head.endswith((b"\x1a", b"\0\0\0\0")):  # fewer zeros may be part of the last character
-        head = head.rstrip(PADDING.encode())
+    head = head_of(path, HEAD_BYTES).rstrip(PADDING.encode())
+    if b"\0" in head:  # in UTF-16 and UTF-32, some of those zeros belong to the last character
+        head += bytes(-len(head) % 4)
     found = chardet.detect(head, max_bytes=HEAD_BYTES, include_encodings=ENCODINGS)
     with reading(path, "text"):  # chardet names no encoding for a binary file
         return path.open(encoding=found["encoding"] or "cp1252", errors="replace")

@@ -29,10 +29,12 @@ class DataTerm(Protocol):
     """
 
     @property
+    @abstractmethod
     def space(self) -> Space:
         """The grid of the images, and how it is cut into slabs."""
 
     @property
+    @abstractmethod
     def subsets(self) -> int:
         """The number of subsets, M."""
 
@@ -53,11 +55,19 @@ class DataTerm(Protocol):
 
     @abstractmethod
     def curvature_along(self, image: Blocks, direction: Blocks, subset: int) -> PartialSums:
-        """Return dᵀ ∇²L_m d for the direction d, as expected near x. It sets the prior's weight."""
+        """Return dᵀ ∇²L_m d for the direction d, which sets the prior's weight.
+
+        The Hessian is taken at x. Where it depends on the counts, their means may stand in for
+        them.
+        """
 
     @abstractmethod
     def view_count(self, subset: int) -> int:
-        """Return from how many directions a subset sees the image, or any larger number."""
+        """Return the number of directions from which a subset sees the image.
+
+        The prior's weight is measured on as many subsets as hold 60 views. A term whose subsets
+        each hold all directions returns 60 or more.
+        """
 
     @abstractmethod
     def with_subsets(self, count: int) -> Self:

@@ -142,7 +142,7 @@ class _Attempt:
         """Add an iteration's cost and change to the result. Raise Diverged if the cost rose."""
         problem, rule = self.prepared.solver.problem, self.prepared.method.stop
         body = problem.body if problem.pilot else problem.body_in(new)
-        if not body.voxel_count:  # an image that has just been emptied has changed very much
+        if not body.voxel_count:  # the step emptied the image, so measure it in the old body
             body = problem.body_in(old)
         images = problem.space.level(new), problem.space.level(old)
         change = stopping.change(rule, *images, body)

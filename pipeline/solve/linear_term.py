@@ -64,7 +64,8 @@ class LinearTerm(DataTerm):
     def curvature_and_weights(self, image: Blocks, support: Blocks) -> tuple[Blocks, Blocks]:
         """Return AᵀWA1, and AᵀWA1 / AᵀA1. The second costs one more back projection.
 
-        These are the weights of Fessler and Rogers 1996, with each ray's length as a further one.
+        It is the mean of W over the rays through a voxel, as in Fessler and Rogers 1996, except
+        that longer rays count for more.
         """
         weighted: list[Blocks] = []
         unweighted: list[Blocks] = []
@@ -104,7 +105,7 @@ class LinearTerm(DataTerm):
         return None
 
     def snapshot(self, image: Blocks, subset: int) -> tuple[Blocks, Blocks, PartialSums]:
-        """Remember h′ of every ray, in half precision. The gradient is exactly that of those."""
+        """Remember h′ of every ray in half precision, and project those rounded values back."""
         projection = self.model.forward(image, subset)
         memory = each(_half_precision, self.statistics.derivative(projection, subset))
         value = self.statistics.misfit(projection, subset)

@@ -24,7 +24,7 @@ class Prepared:
     solver: Solver
     method: Method
     settings: Settings
-    noisiness: float  # above 1 where the noise, not the level, says what is close enough
+    noisiness: float  # it widens the stopping tolerance in very noisy scans, and is otherwise 1
 
 
 def prepare(problem: Problem, recon: Recon) -> Prepared:

@@ -83,7 +83,7 @@ class Problem:
         return emission
 
     def with_subsets(self, count: int) -> "Problem":
-        """Return the same cost in fewer subsets. What is known of it as a whole is kept."""
+        """Return the same cost in fewer subsets, with the cached values that still hold."""
         problem = replace(self, term=self.term.with_subsets(count))
         for name in {"mask", "body", "probe", "curvature", "sensitivity"} & vars(self).keys():
             setattr(problem, name, getattr(self, name))
@@ -120,7 +120,7 @@ class Problem:
 
     @cached_property
     def probe(self) -> Probe:
-        """How firmly the data hold the image's fine detail."""
+        """The misfit's curvature for fine detail, from which the prior's weight follows."""
         assert self.pilot
         return probe(self.term, self.pilot, self.body, self.sample_mm)
 

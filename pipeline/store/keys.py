@@ -33,10 +33,10 @@ def describe(value: object) -> object:
         return {"content": content_of(files, meanings), "inner": value.inner}
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
-        return describe({k: v for k, v in value if not _same(v, fields[k].default)})
+        return describe({k: v for k, v in value if not is_default(v, fields[k].default)})
     if dataclasses.is_dataclass(value):
         pairs = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return describe({f.name: v for f, v in pairs if not _same(v, f.default)})
+        return describe({f.name: v for f, v in pairs if not is_default(v, f.default)})
     if isinstance(value, Mapping):
         return {str(name): describe(item) for name, item in value.items()}
     if isinstance(value, (list, tuple)):
@@ -53,5 +53,6 @@ def describe(value: object) -> object:
     raise TypeError(f"{type(value).__name__} cannot be part of a key")
 
 
-def _same(value: object, default: object) -> bool:
+def is_default(value: object, default: object) -> bool:
+    """Return whether a value equals its default, and so is left out of the key."""
     return not isinstance(value, np.ndarray) and bool(value == default)

@@ -1,6 +1,6 @@
 """The potentials ψ(t): what a step t = a − b between two neighbouring voxels costs.
 
-A potential is a NamedTuple of floats with a method `pair(a, b)`, which is written with arithmetic
+A potential is a NamedTuple of floats with a method `pair(a, b)`, which is written with + - * /
 and the vector functions of `jit/simd.py`. It returns ψ, its derivative by a, and the curvature of
 a parabola that lies above ψ, for which ψ′(t) / t serves (Huber 1981). Each is scaled to ½ t² for
 small steps, so that a weight means the same for all. `delta` is the step δ at which an edge

@@ -27,6 +27,7 @@ SPEC = 'format = 1\nmodality = "ct"\n\n[data]\ncounts = "{}/counts.npy"\n'
 WESTERN = [
     *("5°\n6°\n", "0°;1°;2°", "-1,5°\n0°\n22,25°\n", "Angle (°)\n0\n1\n", "1\xa0000\n2\n"),
     *("x (µm);y (µm);z (µm)\n1;2;3\n", "Voxel (µm)=5\nTemp (°C)=21\nµA=200\n", "–1.5\n0\n2\n"),
+    "Data = größe.raw\nRows = 2\nChannels = 48\nPitch (µm) = 50\nStep = 2\n",
     *map(SPEC.format, ("Größe", "año", "crâne_été", "Køge")),
 ]
 
@@ -43,8 +44,8 @@ def test_names_in_other_scripts_are_kept(saved, word, encoding):
     assert read_text(saved(SPEC.format(word), encoding).path) == SPEC.format(word)
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le"])
-@pytest.mark.parametrize("padding", ["\x1a", "\0" * 300])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("padding", ["\x1a", "\0", "\0\0", "\0\0\0", "\0" * 300])
 def test_padding_at_the_end_is_dropped(saved, encoding, padding):
     assert read_text(saved("size = 5 µm\n" + padding, encoding).path) == "size = 5 µm\n"
 
