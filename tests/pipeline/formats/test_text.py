@@ -27,7 +27,7 @@ SPEC = 'format = 1\nmodality = "ct"\n\n[data]\ncounts = "{}/counts.npy"\n'
 WESTERN = [
     *("5°\n6°\n", "0°;1°;2°", "-1,5°\n0°\n22,25°\n", "Angle (°)\n0\n1\n", "1\xa0000\n2\n"),
     *("x (µm);y (µm);z (µm)\n1;2;3\n", "Voxel (µm)=5\nTemp (°C)=21\nµA=200\n", "–1.5\n0\n2\n"),
-    "Data = größe.raw\nRows = 2\nChannels = 48\nPitch (µm) = 50\nStep = 2\n",
+    "Data = Prüfung.raw\nRows = 2\nChannels = 48\nPitch (µm) = 50\nStep = 2\n",
     *map(SPEC.format, ("Größe", "año", "crâne_été", "Køge")),
 ]
 
