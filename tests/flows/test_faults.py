@@ -105,7 +105,8 @@ def test_a_full_disk_ends_in_a_message_and_the_next_run_succeeds(scan):
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 
     flows.run(scan, until="calibrate", store="other")  # the kernels are compiled without the cap
-    failed = rig.sinoflow("run", scan, "--until", "calibrate", preexec_fn=cap)
+    no_bytecode = {"PYTHONDONTWRITEBYTECODE": "1"}  # under the cap Python would write broken files
+    failed = rig.sinoflow("run", scan, "--until", "calibrate", preexec_fn=cap, env=no_bytecode)
     assert failed.returncode == 1 and "disk is full" in failed.stderr
     assert "Traceback" not in failed.stderr and rig.leftovers(STORE) == []
     assert rig.computed(flows.run(scan, until="calibrate").record) == ["ingest", "calibrate"]
