@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sinoflow.flows.output import results, unrecorded
-from sinoflow.flows.output.delivery import Delivery
+from sinoflow.flows.output.delivery import Delivery, top_of
 from sinoflow.flows.output.folder import inputs_of, make_folder
 from sinoflow.flows.planning import DEFAULT_STORE, prepare, warnings_of
 from sinoflow.flows.scans import Scan, ScanLike, load
@@ -103,7 +103,7 @@ def _deliver(
 ) -> None:
     names = [results.RECORD, *([results.REPORT, *export.file_names] if export else ())]
     if strays := delivery.strays(names):
-        listed = ", ".join(dict.fromkeys(name.partition("/")[0] for name in strays))
+        listed = ", ".join(dict.fromkeys(top_of(name) for name in strays))
         record["warnings"].append(
             f"{listed} in {delivery.out} is from an earlier run. It was changed, linked or named "
             "as an input since, so it stays."

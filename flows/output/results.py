@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from sinoflow.flows.output.delivery import top_of
 from sinoflow.pipeline.formats.writers import NAMES
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
@@ -42,7 +43,7 @@ def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -
     tops = ["image.nii", REPORT, *["image-hu.nii"] * (is_ct and output.hu)]
     tops += [NAMES[name] for name in output.formats]
     firsts = {NAMES["dicom"]: "/slice-00001.dcm", NAMES["ome-zarr"]: "/zarr.json"}
-    present = [name for name in present_results(out, slices) if name.partition("/")[0] in tops]
+    present = [name for name in present_results(out, slices) if top_of(name) in tops]
     return [*(top + firsts.get(top, "") for top in tops), *present, RECORD]
 
 

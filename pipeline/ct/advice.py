@@ -9,6 +9,7 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
 from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
+from sinoflow.pipeline.solve.elementwise import weighted_squares
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.pointwise import total
 from sinoflow.pipeline.solve.problem import Problem
@@ -115,7 +116,7 @@ def about_fit(problem: Problem, recon: Recon, result: Result) -> tuple[float | N
     if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:
         return None, []
     pairs = list(zip(statistics.measured, statistics.weights, strict=True))
-    signal = sum(total(lambda p, w: p * p * w, *pair) for pair in pairs)
+    signal = sum(total(weighted_squares, *pair) for pair in pairs)
     rays = sum(total(np.greater, weights, 0) for _, weights in pairs)
     share = float(np.sqrt(max(2 * result.misfit - 1.5 * rays, 0) / signal)) if signal > 0 else 0.0
     if share < POOR_FIT:

@@ -80,3 +80,9 @@ def ratio(numerator: Operand, denominator: Array) -> Array:
 def along(start: Array, direction: Array, length: float) -> Array:
     """Return start + length · direction."""
     return start + length * direction
+
+
+def weighted_squares(values: Array, weights: Operand) -> Array:
+    """Return values² · weights."""
+    squares: Array = values * values * weights
+    return squares

@@ -10,7 +10,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
 from sinoflow.pipeline.solve.blur import Blur, BlurredModel
 from sinoflow.pipeline.solve.data_term import DataTerm, EmissionTerm
-from sinoflow.pipeline.solve.elementwise import clip, identity, ones_like, ratio
+from sinoflow.pipeline.solve.elementwise import clip, identity, ones_like, ratio, weighted_squares
 from sinoflow.pipeline.solve.meter import Meter, MeteredModel
 from sinoflow.pipeline.solve.model import Space, SystemModel
 from sinoflow.pipeline.solve.pointwise import (
@@ -78,7 +78,7 @@ class LinearTerm(DataTerm):
     def curvature_along(self, image: Blocks, direction: Blocks, subset: int) -> PartialSums:
         """Return Σ W (Ad)² for the direction d."""
         projection = self.model.forward(direction, subset)
-        return partial_sums(lambda p, w: p * p * w, projection, self._weights(image, subset))
+        return partial_sums(weighted_squares, projection, self._weights(image, subset))
 
     def view_count(self, subset: int) -> int:
         """Return the length of the data's first axis, which holds views or finer groups of rays."""

@@ -9,7 +9,14 @@ import numpy as np
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.parallel.cores import cores
-from sinoflow.pipeline.solve.elementwise import Operand, along, identity, ratio, sqrt
+from sinoflow.pipeline.solve.elementwise import (
+    Operand,
+    along,
+    identity,
+    ratio,
+    sqrt,
+    weighted_squares,
+)
 from sinoflow.pipeline.solve.pointwise import PartialSums, dot, pointwise, total
 from sinoflow.pipeline.solve.solver import LinearSolver, State
 
@@ -48,8 +55,8 @@ class ConjugateGradients(LinearSolver):
             gamma = (norm + dot(state.arrays["gradient"], direction)) / state.numbers["norm"]
             direction = pointwise(along, direction, state.arrays["direction"], max(gamma, 0))
         change = self.model.forward(direction, 0)
-        curvature = total(_weighted_squares, change, statistics.curvature(projection, 0))
-        curvature += total(_weighted_squares, direction, prior_curvature)
+        curvature = total(weighted_squares, change, statistics.curvature(projection, 0))
+        curvature += total(weighted_squares, direction, prior_curvature)
 
         def derivative_at(length: float) -> float:
             moved = pointwise(along, projection, change, length)
@@ -99,11 +106,6 @@ def _line_search(
 
 def _diagonal(curvature: Array, detail_share: float, prior_curvature: Operand) -> Array:
     return sqrt(ratio(1, detail_share * curvature + prior_curvature / 2))
-
-
-def _weighted_squares(values: Array, weights: Operand) -> Array:
-    squares: Array = values * values * weights
-    return squares
 
 
 def _ramp(grid: Grid, knee_per_mm: float, prior_share: float) -> Array:

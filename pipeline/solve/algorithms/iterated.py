@@ -3,7 +3,7 @@
 import operator
 
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.elementwise import along, maximum
+from sinoflow.pipeline.solve.elementwise import along, maximum, weighted_squares
 from sinoflow.pipeline.solve.pointwise import PartialSums, dot, pointwise, total
 from sinoflow.pipeline.solve.solver import LinearSolver, State
 
@@ -38,7 +38,7 @@ class IteratedFbp(LinearSolver):
         )
         change = self.model.forward(direction, 0)
         descent = -dot(change, statistics.derivative(projection, 0))
-        curvature = total(lambda c, w: c * c * w, change, statistics.curvature(projection, 0))
+        curvature = total(weighted_squares, change, statistics.curvature(projection, 0))
         overshoots = curvature > 0 and descent < OVERSHOOT * curvature
         length = max(descent / curvature, 0) if overshoots else 1.0
         return state.updated(
