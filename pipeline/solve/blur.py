@@ -8,7 +8,7 @@ import numpy as np
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.solve.borders import borders, with_borders
-from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.model import Patch, Space, WrappedModel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 Margins = tuple[tuple[int, int], ...]  # voxels before and after, along y, x and z
@@ -44,21 +44,10 @@ class Blur:
 
 
 @dataclass(frozen=True)
-class BlurredModel:
+class BlurredModel(WrappedModel):
     """A system model that blurs the image first. Its pair of projectors stays matched."""
 
-    model: SystemModel
     blur: Blur
-
-    @property
-    def space(self) -> Space:
-        """The model's grid and slabs."""
-        return self.model.space
-
-    @property
-    def subsets(self) -> int:
-        """The model's number of subsets."""
-        return self.model.subsets
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return the forward projection of the blurred image."""

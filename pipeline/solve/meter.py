@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.model import Patch, WrappedModel
 
 
 @dataclass(eq=False)
@@ -28,21 +28,10 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class MeteredModel:
+class MeteredModel(WrappedModel):
     """A system model that reports each projection to a meter."""
 
-    model: SystemModel
     meter: Meter
-
-    @property
-    def space(self) -> Space:
-        """The model's grid and slabs."""
-        return self.model.space
-
-    @property
-    def subsets(self) -> int:
-        """The model's number of subsets."""
-        return self.model.subsets
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return the model's forward projection."""

@@ -147,3 +147,20 @@ class SystemModel(Protocol):
 
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return Aᵀy of one subset's data, as an image."""
+
+
+@dataclass(frozen=True)
+class WrappedModel:
+    """The base of a system model that adds a step to another, on the same space and subsets."""
+
+    model: SystemModel
+
+    @property
+    def space(self) -> Space:
+        """The other model's grid and slabs."""
+        return self.model.space
+
+    @property
+    def subsets(self) -> int:
+        """The other model's number of subsets."""
+        return self.model.subsets

@@ -5,26 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.model import Patch, WrappedModel
 from sinoflow.pipeline.solve.pointwise import pointwise
 
 
 @dataclass(frozen=True)
-class ScaledModel:
+class ScaledModel(WrappedModel):
     """A system model times a factor, so that the image keeps the line integrals' own unit."""
 
-    model: SystemModel
     factor: float
-
-    @property
-    def space(self) -> Space:
-        """Return the model's grid and slabs."""
-        return self.model.space
-
-    @property
-    def subsets(self) -> int:
-        """Return the model's number of subsets."""
-        return self.model.subsets
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return factor · Ax for one subset."""
