@@ -4,15 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from sinoflow.flows.ct import reconstruct_ct
+    from sinoflow.flows.pet import reconstruct_pet
     from sinoflow.flows.planning import Plan, plan
-    from sinoflow.flows.running import Run, run
+    from sinoflow.flows.reconstruction import Run
+    from sinoflow.flows.running import opened, run
     from sinoflow.flows.scans import simulate
 
-__all__ = ["Plan", "Run", "plan", "run", "simulate"]
+__all__ = ["Plan", "Run", "opened", "plan", "reconstruct_ct", "reconstruct_pet", "run", "simulate"]
 _MODULES = {
     "Plan": "planning",
     "plan": "planning",
-    "Run": "running",
+    "reconstruct_ct": "ct",
+    "reconstruct_pet": "pet",
+    "Run": "reconstruction",
+    "opened": "running",
     "run": "running",
     "simulate": "scans",
 }

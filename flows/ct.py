@@ -3,7 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
+from sinoflow.flows.engine.flow import flow
+from sinoflow.flows.reconstruction import reconstruction
+from sinoflow.flows.scans import run_name
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
@@ -28,6 +32,8 @@ from sinoflow.tasks.ct.reconstruct import reconstruct
 from sinoflow.tasks.ct.start import start
 from sinoflow.tasks.stage import Step
 
+StageName = Literal["ingest", "calibrate", "lut", "start", "reconstruct", "export"]
+
 
 @dataclass(frozen=True)
 class _Checked:
@@ -40,15 +46,17 @@ class _Checked:
     recon: CtRecon
 
 
-def wire(scan: CtScan) -> Step:
-    """Check the scan and return its last step, which leads back to all others. Nothing is run."""
+@flow(name="ct", run_name=run_name)
+@reconstruction("ct", StageName)
+def reconstruct_ct(scan: CtScan) -> Step:
+    """Wire the stages. Each step becomes a task, which waits for the steps that it takes."""
     found = _checked(scan)
     recon = found.recon
-    raw = ingest(found.frames.data)
-    data = calibrate(raw, found.geometry, scan.calibrate, found.framing)
-    grids = lut(data, scan.image, recon.extend)
-    first = start(data, grids, _for_start(recon))
-    return export(data, grids, first, reconstruct(data, grids, first, recon), scan.output)
+    raw = ingest.step(found.frames.data)
+    data = calibrate.step(raw, found.geometry, scan.calibrate, found.framing)
+    grids = lut.step(data, scan.image, recon.extend)
+    first = start.step(data, grids, _for_start(recon))
+    return export.step(data, grids, first, reconstruct.step(data, grids, first, recon), scan.output)
 
 
 def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> CtScan:

@@ -2,7 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Literal
 
+from sinoflow.flows.engine.flow import flow
+from sinoflow.flows.reconstruction import reconstruction
+from sinoflow.flows.scans import run_name
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.budget import estimate_needs
@@ -31,9 +35,16 @@ from sinoflow.tasks.pet.reconstruct import reconstruct
 from sinoflow.tasks.pet.scatter import scatter
 from sinoflow.tasks.stage import Step
 
+StageName = Literal[
+    "align", "ingest", "lut", "mumap", "attenuation", "randoms", "normalise", "scatter",
+    "reconstruct", "export"
+]  # fmt: skip
 
-def wire(given: PetScan) -> Step:
-    """Return the `export` step, with all the steps that it needs behind it."""
+
+@flow(name="pet", run_name=run_name)
+@reconstruction("pet", StageName)
+def reconstruct_pet(given: PetScan) -> Step:
+    """Wire the stages. Each step becomes a task, which waits for the steps that it takes."""
     scan = resolved(given)
     data, recon, spec = scan.data, scan.recon, scan.scanner
     scanner, binning, settings = build_scanner(spec), _binning(scan), _projector_settings(scan)
@@ -44,19 +55,19 @@ def wire(given: PetScan) -> Step:
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
     body = BodyFile.of(data)
 
-    aligned = align(spec, scan.alignment) if scan.alignment else None
-    counts = ingest(data.events, data.time_window_s, spec, binning, aligned)
+    aligned = align.step(spec, scan.alignment) if scan.alignment else None
+    counts = ingest.step(data.events, data.time_window_s, spec, binning, aligned)
     # A default grid reaches as far as the crystals do, so it has to wait for the pose.
-    tables = lut(spec, binning, given.image if aligned else scan.image, settings, aligned)
-    mu = mumap(body, spec, aligned) if body else None
+    tables = lut.step(spec, binning, given.image if aligned else scan.image, settings, aligned)
+    mu = mumap.step(body, spec, aligned) if body else None
     survival = estimated_randoms = efficiency = scattered = None
     if scanner.insert or (mu and recon.attenuation):
-        survival = attenuation(spec, binning, mu if recon.attenuation else None, aligned)
+        survival = attenuation.step(spec, binning, mu if recon.attenuation else None, aligned)
     if recon.randoms:
         method = "singles" if recon.randoms is True else recon.randoms
-        estimated_randoms = randoms(counts, spec, binning, method, aligned)
+        estimated_randoms = randoms.step(counts, spec, binning, method, aligned)
     if scan.normalisation and recon.normalisation:
-        efficiency = normalise(scan.normalisation, spec, binning, settings, energy, aligned)
+        efficiency = normalise.step(scan.normalisation, spec, binning, settings, energy, aligned)
     model = {
         "spec": spec,
         "binning": binning,
@@ -69,9 +80,11 @@ def wire(given: PetScan) -> Step:
         "aligned": aligned,
     }
     if mu and recon.scatter:
-        scattered = scatter(mu, energy, "auto" if recon.scatter is True else recon.scatter, **model)
-    image = reconstruct(recon, mu, scattered, **model)
-    return export(
+        scattered = scatter.step(
+            mu, energy, "auto" if recon.scatter is True else recon.scatter, **model
+        )
+    image = reconstruct.step(recon, mu, scattered, **model)
+    return export.step(
         output=scan.output,
         spec=spec,
         aligned=aligned,

@@ -48,7 +48,7 @@ def plan(
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
     loaded, opened = load(scan, settings), Store(Path(store))
-    last, needs = loaded.flow.wire(loaded.spec), loaded.flow.needs(loaded.spec)
+    last, needs = loaded.last_step(), loaded.flow.needs(loaded.spec)
 
     def planned(stages: list[dict[str, Any]], needs: Needs) -> Plan:
         seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
@@ -85,7 +85,7 @@ def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
 ) -> tuple[list[Step], set[str], Needs]:
     """Return the steps with inputs first, the keys to redo, and what the run still needs."""
-    last, needs = scan.flow.wire(scan.spec), scan.flow.needs(scan.spec)
+    last, needs = scan.last_step(), scan.flow.needs(scan.spec)
     return _pending(scan, last, needs, store, until, redo, remote)
 
 

@@ -1,8 +1,8 @@
 """Turns what the user names into a checked spec, and finds the flow for its modality."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +17,8 @@ from sinoflow.pipeline.validation import Tables, checked
 if TYPE_CHECKING:
     from sinoflow.pipeline.spec.ct import CtScan
     from sinoflow.pipeline.spec.pet import PetScan
+    from sinoflow.tasks.deferred import Deferred
+    from sinoflow.tasks.stage import Step
 
 SPEC_NAME = "scan.toml"
 
@@ -28,18 +30,33 @@ class Scan:
     spec: "CtScan | PetScan"
     origin: Path | None = None
     notes: tuple[str, ...] = ()  # what was assumed where the files are silent
+    label: str = ""  # a title that tells this run of the scan from others
 
     @property
     def name(self) -> str:
-        """The name of the spec's folder or of the data, for titles and for the default --out."""
+        """The name of the spec's folder or of the data, for the title and the default --out."""
         if self.origin is None:
             return str(self.spec.modality)
         return name_of(self.origin)
 
     @property
+    def title(self) -> str:
+        """What the dashboard and the report call this run."""
+        return printable(self.label) or self.name
+
+    @property
     def flow(self) -> ModuleType:
-        """The flow of the scan's modality."""
+        """The module of the scan's modality."""
         return flow_of(self.spec.modality)
+
+    @property
+    def prefect_flow(self) -> "Deferred":
+        """The Prefect flow in that module."""
+        return getattr(self.flow, f"reconstruct_{self.spec.modality}")
+
+    def last_step(self) -> "Step":
+        """Check the scan, and return its last step, which leads back to all others."""
+        return self.prefect_flow.fn.wire(self.spec)
 
 
 #: All that `load` takes.
@@ -53,8 +70,32 @@ def name_of(origin: Path) -> str:
     return printable(path.name if path.is_dir() else path.stem) or "scan"
 
 
+class LoadedPath(str):
+    """A flow's parameter that reads as a scan's path, and brings the scan with its settings.
+
+    So the dashboard shows a path, and a scanner's many files are not opened a second time.
+    """
+
+    scan: Scan
+
+    @classmethod
+    def of(cls, scan: Scan) -> "LoadedPath":
+        """Return the parameter for a scan."""
+        path = cls(printable(str(scan.origin or scan.name)))
+        path.scan = scan
+        return path
+
+
+def run_name(parameters: Mapping[str, Any]) -> str:
+    """Return the name of a flow run that has the parameter `scan`."""
+    scan = parameters["scan"]
+    if isinstance(scan, LoadedPath):
+        return scan.scan.title
+    return name_of(Path(scan)) if isinstance(scan, (str, Path)) else load(scan).title
+
+
 def flow_of(modality: str) -> ModuleType:
-    """Return the module with a modality's `wire`, `resolved`, `needs`, `simulate` and `bench`."""
+    """Return the module with a modality's flow, `resolved`, `needs`, `simulate` and `bench`."""
     return import_module(f"sinoflow.flows.{modality}")
 
 
@@ -73,7 +114,7 @@ def load(scan: ScanLike, settings: Sequence[str] = ()) -> Scan:
             return given
         tables = overridden(given.spec.model_dump(mode="json", exclude_unset=True), settings)
         spec = checked(type(given.spec), tables, given.origin or Path("spec"))
-        return Scan(spec, given.origin, given.notes)
+        return replace(given, spec=spec)
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
-from sinoflow.pipeline.progress import Progress, silent, time_text
-from sinoflow.pipeline.solve.result import Result
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.result import Watch
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 from sinoflow.pipeline.store.digests import remembering
 from sinoflow.pipeline.store.keys import describe, key_of
@@ -28,13 +28,6 @@ class Outcome:
     cached: bool
     seconds: float
 
-    @property
-    def shown(self) -> tuple[str, str]:
-        """The name of the task's state, and its message."""
-        if self.cached:
-            return "Cached", f"Found in the store as {self.key}."
-        return "Completed", f"Computed in {time_text(self.seconds)} as {self.key}."
-
 
 def execute(
     step: Step,
@@ -42,7 +35,7 @@ def execute(
     cluster: Cluster,
     progress: Progress = silent,
     redo: bool = False,
-    watch: Callable[[Result], None] | None = None,
+    watch: Watch | None = None,
     resume: bool = False,
     on_damage: Callable[[], None] | None = None,
 ) -> Outcome:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
-from sinoflow.pipeline.solve.result import Result
+from sinoflow.pipeline.solve.result import Watch
 from sinoflow.pipeline.store.artifact import Draft
 from sinoflow.pipeline.store.keys import is_default, key_of
 from sinoflow.pipeline.store.store import Store
@@ -21,7 +21,7 @@ class Job:
     store: Store
     cluster: Cluster
     progress: Progress
-    watch: Callable[[Result], None] | None = None  # sees the solver's result after each iteration
+    watch: Watch | None = None
     redo: bool = False  # start afresh, whatever checkpoints there are
     warnings: list[str] = field(default_factory=list)  # stored, so a cached run repeats them
 
@@ -89,11 +89,3 @@ def _holds_step(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return any(map(_holds_step, value))
     return isinstance(value, Step)
-
-
-def stage(name: str, version: int) -> Callable[[Callable[..., None]], Stage]:
-    """Mark a function work(job, ...) as a stage. Raise `version` whenever its result changes.
-
-    The order of the parameters is part of every key, so a new one goes last, with a default.
-    """
-    return lambda work: Stage(name, version, work)

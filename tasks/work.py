@@ -1,27 +1,25 @@
-"""One run's steps: each done once, side by side where they are independent, within its cores."""
+"""What a run's stages need and Prefect does not give: shares of the cores, a stop, and repair."""
 
 import threading
 import time
 from collections.abc import Collection, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from uuid import UUID
 
-from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.errors import InputError, suggestion
+from sinoflow.pipeline.faults import explain
 from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import CorruptArtifact
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.execute import Outcome, execute
+from sinoflow.tasks.signals import POLL_S, Signals
 from sinoflow.tasks.stage import Step
 
-MOST_FAULTS = 8  # in one stage
-
-
-class Stopped(SinoflowError):
-    """The run was told to stop."""
+MOST_FAULTS = 8  # lost workers, or damaged inputs, in one stage
 
 
 @dataclass
@@ -29,94 +27,78 @@ class Status:
     """Where a step is. Watchers read it from other threads."""
 
     step: Step
-    outcome: "Future[Outcome]" = field(default_factory=Future)
-    began: bool = False
+    attempts: int = 0
+    seconds: float = 0  # of all attempts
+    is_running: bool = False
     done: float = 0
     total: float = 0
     note: str = ""
     latest: Result | None = None  # the solver's newest
+    outcome: Outcome | None = None
+    error: BaseException | None = None  # of the last attempt
+    task_run_id: UUID | None = None
 
 
 class Work:
-    """`steps` are in order, inputs first. Those whose keys are in `redo` ignore the store."""
+    """One run's steps, with their store and their cores. Each stage's task takes it as argument.
+
+    `steps` are in order, inputs first. Those whose keys are in `redo` ignore the store.
+    """
 
     def __init__(
         self, steps: Sequence[Step], store: Store, cluster: Cluster, redo: Collection[str] = ()
     ) -> None:
         self.store, self.cluster, self.redo = store, cluster, redo
         self.statuses = {step.key: Status(step) for step in steps}
-        self.failure: BaseException | None = None
+        self.signals = Signals()
         self.faults: list[str] = []  # those that the run got over
-        self._repaired: dict[str, Outcome] = {}
-        self._asked: set[str] = set()
         self._running: list[str] = []
         self._turn = threading.Condition()
 
-    def submit(self, step: Step) -> "Future[Outcome]":
-        """Start the step, unless that was asked before. A daemon thread lets Ctrl-C end it."""
-        status = self.statuses[step.key]
-        with self._turn:
-            if step.key not in self._asked:
-                self._asked.add(step.key)
-                threading.Thread(target=self._perform, args=(status,), daemon=True).start()
+    def status_of(self, name: str) -> Status:
+        """Return the status of the stage with this name."""
+        named = {status.step.name: status for status in self.statuses.values()}
+        if name not in named:
+            raise InputError(f"This run has no stage '{name}'. {suggestion(name, named)}")
+        return named[name]
+
+    def attempt(self, status: Status) -> Outcome:
+        """Compute a step, or find it in the store. A further attempt goes on from a checkpoint."""
+        self._tell_of_retry(status)
+        status.attempts += 1
+        try:
+            self.signals.pause_here()
+            with self._turn_of(status):
+                outcome = self._repairing(status, status.step, status.step.key in self.redo)
+        except BaseException as error:
+            status.error = error
+            self.signals.check()  # stopping closes the cluster, which looks like a lost worker
+            raise
+        finally:
+            status.latest = None  # it holds the solver's image
+        status.outcome, status.error = replace(outcome, seconds=status.seconds), None
         return status.outcome
 
-    def start(self) -> None:
-        for status in self.statuses.values():
-            self.submit(status.step)
+    def _tell_of_retry(self, status: Status) -> None:
+        name = status.step.name
+        if isinstance(status.error, WorkerLost):
+            self.faults.append(f"A Dask worker was lost in {name}, which went on without.")
+        elif status.error:
+            self.faults.append(f"{name} failed, and was tried again: {explain(status.error)}")
 
-    def stop(self, reason: BaseException) -> None:
-        """Each running stage raises at its next report of progress. The first reason is kept."""
-        with self._turn:
-            self.failure = self.failure or reason
-            self._turn.notify_all()
-
-    def wait_for_stop(self, timeout_s: float) -> None:
-        """Give the stages that are running a moment to clear their drafts."""
-        with self._turn:
-            self._turn.wait_for(lambda: not self._running, timeout_s)
-
-    def is_cached(self) -> bool:
-        return not self.redo and all(self.store.find(key) for key in self.statuses)
-
-    def outcomes(self) -> list[Outcome]:
-        """Of a finished run."""
-        return [self._repaired.get(key) or s.outcome.result() for key, s in self.statuses.items()]
-
-    def _perform(self, status: Status) -> None:
-        try:
-            for source in status.step.inputs:
-                self.submit(source).result()
-            with self._turn_of(status.step.key):
-                status.began = not self.failure
-                outcome = self._recovering(status, status.step, status.step.key in self.redo)
-        except BaseException as error:
-            self.stop(error)
-            status.outcome.set_exception(error)
-        else:
-            status.outcome.set_result(outcome)
-        status.latest = None  # it holds the solver's image
-
-    def _recovering(self, status: Status, step: Step, redo: bool) -> Outcome:
-        """Recompute an input that turns out damaged, and go on after a lost worker."""
-        began, tries = time.perf_counter(), 0
+    def _repairing(self, status: Status, step: Step, redo: bool) -> Outcome:
+        """Execute a step, and recompute each input that turns out to be damaged."""
+        repairs = 0
         while True:
             try:
-                outcome = self._execute(status, step, redo, resume=tries > 0)
-                return replace(outcome, seconds=time.perf_counter() - began)
-            except (CorruptArtifact, WorkerLost) as error:
-                if (tries := tries + 1) > MOST_FAULTS or self.failure:
+                return self._execute(status, step, redo, resume=status.attempts + repairs > 1)
+            except CorruptArtifact as error:
+                source, repairs = self.statuses.get(error.path.name), repairs + 1
+                if not source or repairs > MOST_FAULTS:
                     raise
-                damaged = error if isinstance(error, CorruptArtifact) else None
-                if damaged and damaged.path.name not in self.statuses:
-                    raise
-            if damaged is None:
-                self.faults.append(f"A Dask worker was lost in {step.name}, which went on without.")
-                continue
-            source = self.statuses[damaged.path.name].step
-            self._tell_of_damage(source)
-            self.store.remove(source.key)
-            self._repaired[source.key] = self._recovering(status, source, False)
+            self._tell_of_damage(source.step)
+            self.store.remove(source.step.key)
+            source.outcome = self._repairing(status, source.step, False)
 
     def _tell_of_damage(self, step: Step) -> None:
         self.faults.append(f"The stored {step.name} was damaged or gone, and was recomputed.")
@@ -124,18 +106,24 @@ class Work:
     def _execute(self, status: Status, step: Step, redo: bool, resume: bool) -> Outcome:
         key, owner = status.step.key, threading.current_thread()
         cluster, resized = self.cluster.for_stage(self._share(key)), ExitStack()
+        is_saved = False
 
         def progress(done: float, total: float, note: str = "") -> None:
-            if self.failure:
-                raise Stopped("The run was stopped.")
+            nonlocal is_saved
+            self.signals.check()
             status.done, status.total, status.note = done, total, note
+            if is_saved:
+                self.signals.pause_here()
+                is_saved = False
             # A long stage takes over the cores of those that have ended beside it.
             if threading.current_thread() is owner and cluster.cores != (share := self._share(key)):
                 cluster.cores = share
                 resized.enter_context(using_cores(share))
 
-        def watch(result: Result) -> None:
-            status.latest = result
+        def watch(result: Result) -> bool:
+            nonlocal is_saved
+            status.latest, is_saved = result, self.signals.wants_pause
+            return is_saved  # the solver then writes a checkpoint, before it reports again
 
         progress(0, 0)
         with using_cores(cluster.cores), resized:
@@ -148,14 +136,20 @@ class Work:
             return max(each + (self._running.index(key) < spare), 1)
 
     @contextmanager
-    def _turn_of(self, key: str) -> Iterator[None]:
-        """No more stages run at once than there are cores."""
+    def _turn_of(self, status: Status) -> Iterator[None]:
+        """Wait for a core, as no more stages compute at once than there are cores."""
         with self._turn:
-            self._turn.wait_for(lambda: self.failure or len(self._running) < self.cluster.cores)
-            self._running.append(key)
+            while len(self._running) >= self.cluster.cores:
+                self._turn.wait(POLL_S)
+                self.signals.check()
+            self._running.append(status.step.key)
+        status.is_running, began = True, time.perf_counter()
         try:
+            self.signals.pause_here()
             yield
         finally:
+            status.is_running = False
+            status.seconds += time.perf_counter() - began
             with self._turn:
-                self._running.remove(key)
+                self._running.remove(status.step.key)
                 self._turn.notify_all()

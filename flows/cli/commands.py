@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from sinoflow.flows import scans
-from sinoflow.flows.cli.choices import Choices
+from sinoflow.flows.choices import Choices
+from sinoflow.flows.engine.servers import OwnServer, start_server, wish
 from sinoflow.flows.terminal import Display, tell
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores, using_cores
@@ -21,14 +22,21 @@ if TYPE_CHECKING:
 
 
 def run(
-    scan: Path, out: Path | None, settings: Sequence[str], json: bool, **choices: Unpack[Choices]
+    scan: Path,
+    out: Path | None,
+    settings: Sequence[str],
+    json: bool,
+    prefect: bool | None = None,
+    **choices: Unpack[Choices],
 ) -> None:
     """Reconstruct a scan, and print its warnings and where its results are."""
+    start_server(prefect)
     from sinoflow.flows import running
 
-    loaded = scans.load(scan, settings)
-    out = out or Path(f"{loaded.name}-out")
-    result = running.run(loaded, out=out, progress=True, **choices)
+    out = out or Path(f"{scans.name_of(scan.expanduser())}-out")
+    result = running.run(
+        scan, out=out, settings=settings, prefect=prefect, progress=True, **choices
+    )
     for warning in result.record["warnings"]:
         tell(f"warning: {warning}")
     names = ("image.nii", "report.html") if "export" in result.artifacts else ("run.json",)
@@ -42,7 +50,7 @@ def sweep(
     scan: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Unpack[Choices]
 ) -> None:
     """Reconstruct a scan with several values of one setting, and print the page's path."""
-    from sinoflow.flows.cli import sweeping
+    from sinoflow.flows import sweeping
 
     tell(f"Wrote {sweeping.sweep(scan, vary, out, settings, **choices)}.")
 
@@ -63,8 +71,14 @@ def demo(
     delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store))
     delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
     spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
+    prefect, scan = wish(None) is not False, out / "data" / scans.SPEC_NAME
+    server = start_server(prefect)
     simulate(spec, out / "data", [], workers)
-    run(out / "data" / scans.SPEC_NAME, out, settings, json, store=store, workers=workers)
+    if isinstance(server, OwnServer):
+        from sinoflow.flows.warming import compile_while_starting
+
+        compile_while_starting(server, scans.load(scan, settings))
+    run(scan, out, settings, json, prefect, store=store, workers=workers)
 
 
 def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:

@@ -143,6 +143,8 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
                    default=10, metavar="SECONDS"),
             option("--port", "of the dashboard (default: 4200; 0 takes any)", type=int,
                    default=4200, metavar="N"),
+            option("--report-port", "of the reports (default: the last one used, or any)",
+                   type=int, metavar="N"),
             option("--host", "listen beyond loopback, which needs SINOFLOW_PASSWORD",
                    default="127.0.0.1", metavar="ADDRESS"),
             out("holds a folder for each scan (default: ./sinoflow-out)",
@@ -231,11 +233,19 @@ def dispatch(arguments: Sequence[str]) -> int:
         module, _, function = options.pop("target").partition(":")
         return int(getattr(import_module(f"sinoflow.flows.{module}"), function)(**options) or 0)
     except KeyboardInterrupt:
+        _close_server(timeout_s=0.1)
         tell("sinoflow: stopped. The same command goes on from here.")
         return 1
     except (SinoflowError, OSError, MemoryError) as error:
         tell(f"sinoflow: {explain(error)}")
         return 2 if isinstance(error, InputError) else 1
+    finally:
+        _close_server()
+
+
+def _close_server(**timeout: float) -> None:
+    if servers := sys.modules.get("sinoflow.flows.engine.servers"):
+        servers.close_own(**timeout)
 
 
 def main() -> NoReturn:

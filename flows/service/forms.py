@@ -1,57 +1,96 @@
 """The flows that the service offers. Their signatures and docstrings make the dashboard's forms."""
 
-from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
-from prefect import Flow
 from pydantic import Field
 
-CtStage = Literal["none", "ingest", "calibrate", "lut", "start", "reconstruct", "export"]
-PetStage = Literal[
-    "none", "ingest", "lut", "mumap", "attenuation", "randoms", "normalise", "scatter",
-    "reconstruct", "export",
-]  # fmt: skip
+from sinoflow.flows.engine.flow import make_flow
+from sinoflow.flows.scans import flow_of
+from sinoflow.flows.service.folders import name_in
+from sinoflow.flows.service.scan_run import Defaults, Request, carry_out
+from sinoflow.pipeline.solve.methods import METHODS
+from sinoflow.pipeline.solve.priors.choice import prior_names
+from sinoflow.pipeline.solve.problem import Modality
+
+if TYPE_CHECKING:
+    from prefect import Flow
+
+AS_IN_SPEC = "as in the spec"
+Format = Literal["ome-zarr", "tiff", "dicom"]
 
 
-def scan_flow(modality: str, carry_out: Callable[..., Any]) -> Any:
-    """`carry_out` takes the scan, out, settings, until and redo, and gives the flow's state."""
+def scan_flow(modality: Modality, defaults: Defaults) -> "Flow[..., Any]":
+    """Return the flow of a modality's deployment, which takes the service's folders and cluster."""
 
     def reconstruct(
         scan: str,
-        redo: Any = "none",
-        until: Any = "none",
-        method: str = "",
+        redo: str = "none",
+        until: str = "none",
+        method: str = AS_IN_SPEC,
         iterations: Annotated[int, Field(ge=0)] | None = None,
         strength: Annotated[float, Field(ge=0)] | None = None,
+        prior: str = AS_IN_SPEC,
+        formats: list[Format] | None = None,
         settings: list[str] | None = None,
         out: str = "",
-    ) -> Any:
+    ) -> None:
         """Reconstruct a scan. Stages that are in the store are not computed again.
 
         Args:
-            scan: The path of a scan.toml, or of a scanner's data, on the service's machine.
-            redo: Compute this stage and those after it again.
-            until: Stop after this stage.
-            method: In place of the spec's recon.method.
-            iterations: In place of the spec's recon.iterations.
-            strength: In place of the spec's recon.strength: above 1 for less noise.
+            scan: The path of a scan.toml, of its folder, or of a scanner's data, on the service's
+                machine. It may start from the watched folder.
+            redo: Compute this stage and those after it again, though they are in the store.
+            until: Stop after this stage. Only the last, export, writes an image.
+            method: The solver. auto suits most scans.
+            iterations: Exactly this many. Without a number, the spec or the stopping rule decides.
+            strength: Of the prior: above 1 for less noise, below 1 for more sharpness.
+            prior: The penalty on roughness.
+            formats: Further copies of the image, beside image.nii.
             settings: Other changes to the spec, each as table.key=value.
-            out: The folder for the results. By default one named after the scan.
+            out: The folder for the results, within the service's. By default one named after the
+                scan. If it holds an image already, NAME-run2 is used, and so on.
         """
-        recon = {"method": method or None, "iterations": iterations, "strength": strength}
-        changes = [f"recon.{key}={value}" for key, value in recon.items() if value is not None]
-        until, redo = (None if stage == "none" else stage for stage in (until, redo))
-        return carry_out(scan, out, [*(settings or ()), *changes], until, redo)
+        fields = {
+            "recon.method": method,
+            "recon.iterations": iterations,
+            "recon.strength": strength,
+            "recon.prior": prior,
+            "output.formats": formats or None,
+        }
+        changes = [f"{k}={v}" for k, v in fields.items() if v not in (None, "", AS_IN_SPEC)]
+        last, first = (None if stage == "none" else stage for stage in (until, redo))
+        changes = [*filter(str.strip, settings or ()), *changes]
+        carry_out(Request(scan.strip(), out.strip(), changes, last, first), defaults)
 
-    stages = CtStage if modality == "ct" else PetStage
-    reconstruct.__annotations__ |= {"redo": stages, "until": stages}
+    def run_name(parameters: Mapping[str, Any]) -> str:
+        return name_in(defaults.watch, Path(parameters["scan"].strip()))
+
+    stages = _one_of("none", *get_args(flow_of(modality).StageName))
+    reconstruct.__annotations__ |= {
+        "redo": stages,
+        "until": stages,
+        "method": _one_of(AS_IN_SPEC, *METHODS[modality], ""),  # release 0.1.0's default is ""
+        "prior": _one_of(AS_IN_SPEC, *prior_names()),
+    }
     about = f"Reconstruct a {modality.upper()} scan."
-    return Flow(reconstruct, modality, description=about, persist_result=False)
+    return make_flow(reconstruct, modality, run_name).with_options(description=about)
 
 
-def watch_flow(look: Callable[[], Any]) -> Any:
-    def watch() -> Any:
-        return look()
+def watch_flow(look: Callable[[], None]) -> "Flow[..., Any]":
+    """Return the flow of the deployment whose schedules say when to look at the watched folder."""
 
-    about = "Look for new scans in the watched folder, and reconstruct each."
-    return Flow(watch, "watch", description=about, persist_result=False)
+    def watch() -> None:
+        """Look for new scans in the watched folder, and queue a run for each.
+
+        Without a schedule the service looks every 30 s. With schedules it looks as they say, and a
+        scheduled look that finds nothing leaves no run.
+        """
+        look()
+
+    return make_flow(watch, "watch", lambda _: "look")
+
+
+def _one_of(*choices: str) -> object:
+    return Literal[choices]

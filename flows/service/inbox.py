@@ -21,8 +21,9 @@ _NOTES = ".md", ".txt", ".log"
 
 @dataclass(frozen=True)
 class Arrival:
+    """A scan in the watched folder, as it was when it was found."""
+
     scan: Path
-    out: Path
     signature: str  # of all its files
 
 
@@ -38,8 +39,7 @@ class Inbox:
         self._ledger: dict[str, dict[str, str]] = {}
         try:
             saved = json.loads((self.out / LEDGER).read_text() or "{}")
-            # What was no fault of the scan's, such as a full disk, is tried again after a restart.
-            self._ledger = {k: v for k, v in saved.items() if v["state"] != "not possible"}
+            self._ledger = {scan: entry for scan, entry in saved.items() if entry["state"]}
         except OSError:
             pass
         except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -49,9 +49,9 @@ class Inbox:
             ) from error
 
     def arrivals(self) -> list[Arrival]:
-        """Those still to do. One that was cut short comes last, in case it did the cutting."""
-        scans, ready, seen = self._scans(), [], {}
-        for scan, files in scans.items():
+        """Return the scans that have settled, and are new or changed since they were queued."""
+        ready, seen = [], {}
+        for scan, files in self._scans().items():
             try:
                 signature, changed = signature_of(files)
             except OSError:  # a file was renamed just now
@@ -62,30 +62,33 @@ class Inbox:
             # The second clock is for a file server whose own runs ahead.
             seen[signature] = self._first_seen.get(signature, time.time())
             if time.time() - min(changed, seen[signature]) >= self.settle_s:
-                ready.append(Arrival(scan, self._out_for(scan, list(scans)), signature))
+                ready.append(Arrival(scan, signature))
         self._first_seen = seen
-        return sorted(
-            ready, key=lambda a: self._ledger.get(str(a.scan), {}).get("state") == "started"
-        )
+        return ready
 
-    def note(self, arrival: Arrival, state: str, reason: str = "") -> None:
-        entry = {"signature": arrival.signature, "state": state, "reason": reason}
+    def queued(self) -> list[tuple[Arrival, str]]:
+        """Return the scans whose runs are not known to have ended, with those runs' ids."""
+        return [
+            (Arrival(Path(scan), entry["signature"]), entry["flow_run"])
+            for scan, entry in self._ledger.items()
+            if entry["state"] == "queued"
+        ]
+
+    def forget(self, state: str) -> None:
+        """Make the scans in a state count as new again."""
+        self._ledger = {scan: e for scan, e in self._ledger.items() if e["state"] != state}
+
+    def note(self, arrival: Arrival, state: str, reason: str = "", **more: str) -> None:
+        """Record a scan's state. One that is only "started" still counts as new."""
+        entry = {"signature": arrival.signature, "state": state, "reason": reason, **more}
         self._ledger[str(arrival.scan)] = entry
         self.out.mkdir(parents=True, exist_ok=True)
         partial = self.out / f".{LEDGER}.{uuid.uuid4().hex[:12]}.partial"
         partial.write_text(json.dumps(self._ledger, indent=2))
         partial.replace(self.out / LEDGER)
 
-    def _out_for(self, scan: Path, scans: list[Path]) -> Path:
-        if scan.name == SPEC_NAME and scan.parent != self.folder:
-            return self.out / scan.parent.relative_to(self.folder)
-        namesakes = [
-            s for s in scans if Path(s.relative_to(self.folder).parts[0]).stem == scan.stem
-        ]
-        return self.out / (scan.name if scan.is_dir() or len(namesakes) > 1 else scan.stem)
-
     def _scans(self) -> dict[Path, list[Path]]:
-        """Each scan with all its files. What a spec names is no scan of its own."""
+        """Return each scan with all its files. What a spec names is no scan of its own."""
         specs, others = {}, {}
         for child in sorted(self.folder.iterdir()):
             if self._is_ignored(child) or child.suffix.lower() in _NOTES:
@@ -117,7 +120,7 @@ class Inbox:
 
 
 def _named_by(spec: Path) -> list[Path]:
-    """As far as they have arrived."""
+    """Return the files that a spec names, as far as they have arrived."""
     files: list[Path] = []
     with suppress(SinoflowError):
         for source in sources_of(load(spec).spec):

@@ -1,25 +1,28 @@
-"""`sinoflow serve`: a Prefect server, the deployments, and a warm Dask cluster."""
+"""`sinoflow serve`: a Prefect server, the deployments, the reports, and a warm Dask cluster."""
 
-import ipaddress
 import logging
 import os
-import subprocess
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from sinoflow.flows.engine import home
+from sinoflow.flows.engine.servers import Address, client_settings
+from sinoflow.flows.service.hosting import Hosting
 from sinoflow.flows.terminal import tell
-from sinoflow.flows.tracking import history, home
-from sinoflow.flows.tracking.api import Api, ServerLost
-from sinoflow.flows.tracking.server import listen
-from sinoflow.pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.faults import explain
 from sinoflow.pipeline.parallel.cores import machine_cores
 
-INTERVAL_S = 30
-POLL_S = 1.0
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient
+
+    from sinoflow.flows.service.deployments import Deployments
+    from sinoflow.flows.service.watching import Watcher
+
+POLL_S = 2.0
 
 
 def serve(
@@ -34,55 +37,89 @@ def serve(
     settings: Sequence[str],
     workers: int | None,
     scheduler: str | None,
+    report_port: int | None = None,
 ) -> None:
-    schedule = _schedule(watch, cron, interval)
+    """Run the service until Ctrl-C."""
+    timing = _timing(watch, cron, interval)
     if watch and watch.resolve() in (out.resolve(), store.resolve()):
         raise InputError("--watch: name a folder other than those of --out and --store.")
+    watch, out = watch and Path(os.path.abspath(watch)), Path(os.path.abspath(out))
     with ExitStack() as held, suppress(KeyboardInterrupt):
-        server = held.enter_context(closing(_Server(host, port)))
-        home.prepare_client()
+        hosting = held.enter_context(closing(Hosting(host, port)))
+        home.import_prefect()  # this and the other imports take seconds, as the server does
         from sinoflow.flows.output.folder import make_folder
-        from sinoflow.flows.service.deployments import Defaults, Deployments
+        from sinoflow.flows.service.deployments import Deployments
         from sinoflow.flows.service.inbox import Inbox
+        from sinoflow.flows.service.reports import report_listener, serve_reports
+        from sinoflow.flows.service.scan_run import Defaults
+        from sinoflow.flows.service.watching import Watcher
         from sinoflow.pipeline.store.store import Store
 
+        listener = report_listener(report_port)
         Store(store).clear_leftovers()
-        address, dask_dashboard, own = _cluster(workers, scheduler)
-        out, store = make_folder(out.absolute()), store.absolute()
-        defaults = Defaults(out, store, settings, workers, address, own is not None)
         inbox = Inbox(watch, out, settle, [store]) if watch else None
-        deployments = Deployments(defaults, inbox, schedule)
-        deployments.register(api := server.await_api())
-        held.callback(_withdraw, deployments)
-        print(f"Prefect dashboard: {api.dashboard}\nDask dashboard: {dask_dashboard}", flush=True)
+        make_folder(out)
+        cluster, dask_dashboard, own_cluster = _cluster(workers, scheduler)
+        address = hosting.address()
+        client = _connect(address, held)
+        reports = serve_reports(out, listener, address.auth)
+        defaults = Defaults(
+            reports, watch, store.absolute(), settings, workers, cluster, own_cluster is not None
+        )
+        deployments = Deployments(client, defaults)
+        held.callback(deployments.stop)
+        deployments.start()
+        watcher = Watcher(client, inbox, deployments.ids) if inbox else None
+        if watcher:
+            watcher.register(timing)
+        print(f"Prefect dashboard: {address.dashboard}\nDask dashboard: {dask_dashboard}")
+        print(f"Reports: {reports.origin}{reports.prefix}/FOLDER/report.html", flush=True)
         tell(f"{f'Watching {watch}. ' if watch else ''}Results go to {out}. Ctrl-C stops.")
-        _attend(server, deployments)
+        _attend(hosting, deployments, watcher)
 
 
-def _attend(server: "_Server", deployments: Any) -> None:
-    lost = False
+def _connect(address: Address, held: ExitStack) -> "SyncPrefectClient":
+    """Point Prefect at the server: in every thread, and in the processes of the runs."""
+    from prefect import get_client
+
+    os.environ |= home.client_environment() | address.variables | {"SINOFLOW_PREFECT": "on"}
+    held.enter_context(client_settings(address.variables))
+    with client_settings({"PREFECT_CLIENT_MAX_RETRIES": 0, "PREFECT_API_REQUEST_TIMEOUT": 15}):
+        client = get_client(sync_client=True)
+    try:
+        client.read_flows(limit=1)
+    except Exception as error:
+        raise InputError(
+            f"PREFECT_API_URL: no server answers at {address.url}, or it needs "
+            "PREFECT_API_AUTH_STRING. Start it, or unset the variable."
+        ) from error
+    return client
+
+
+def _attend(hosting: Hosting, deployments: "Deployments", watcher: "Watcher | None") -> None:
+    """Keep the server up and the folder watched. A fault is told once, and so is its end."""
+    is_faulty = False
     while True:
         try:
-            if lost:
-                deployments.register(server.await_api())
-                tell("The Prefect server is back.")
-            deployments.poll()
-            if server.theirs:
-                history.settle(server.theirs, own=False)
-            lost = False
-        except ServerLost as error:
-            if not lost:
-                tell(f"warning: {error} Running work goes on; new work waits for it.")
-            lost = True
+            hosting.revive()
+            deployments.end_orphans()
+            if watcher:
+                watcher.attend()
+        except Exception as error:
+            if not is_faulty:
+                who = "" if isinstance(error, OSError) else "The Prefect server fails. "
+                reason = explain(error).partition("\n")[0].rstrip(".")
+                tell(f"warning: {who}{reason}. Running work goes on, and new work waits.")
+            is_faulty = True
+        else:
+            if is_faulty:
+                tell("The service works again.")
+            is_faulty = False
         time.sleep(POLL_S)
 
 
-def _withdraw(deployments: Any) -> None:
-    with suppress(ServerLost):
-        deployments.withdraw(replace(deployments.api, timeout_s=0.5))
-
-
-def _schedule(watch: Path | None, cron: str | None, interval: int | None) -> dict[str, Any]:
+def _timing(watch: Path | None, cron: str | None, interval: int | None) -> dict[str, Any]:
+    """Return the fields of the schedule that the flags ask for, if they do."""
     if (cron or interval) and not watch:
         raise InputError("--cron and --interval say when to look at a folder. Add --watch DIR.")
     if watch and not watch.is_dir():
@@ -90,8 +127,8 @@ def _schedule(watch: Path | None, cron: str | None, interval: int | None) -> dic
     if cron and interval:
         raise InputError("Give --cron or --interval, not both.")
     if not cron:
-        return {"interval": interval or INTERVAL_S}
-    home.prepare_client()
+        return {"interval": interval} if interval else {}
+    home.import_prefect()
     from prefect.client.schemas.schedules import CronSchedule
     from tzlocal import get_localzone_name
 
@@ -106,7 +143,7 @@ def _schedule(watch: Path | None, cron: str | None, interval: int | None) -> dic
 
 
 def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]:
-    """The addresses of the scheduler and of its dashboard, and what keeps our own alive."""
+    """Return the addresses of the scheduler and of its dashboard, and our own cluster if it is."""
     import dask
     from distributed import LocalCluster
 
@@ -129,64 +166,3 @@ def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]
         silence_logs=logging.CRITICAL,
     )
     return cluster.scheduler_address, cluster.dashboard_link, cluster
-
-
-class _Server:
-    """The user's Prefect server, or else our own, which is started again if it dies."""
-
-    def __init__(self, host: str, port: int) -> None:
-        self.theirs, self.host, self.port = Api.of_user(), host, port
-        self.process: subprocess.Popen[bytes] | None = None
-        if self.theirs:
-            if not self.theirs.answers():
-                raise InputError(
-                    f"PREFECT_API_URL: no server answers at {self.theirs.url}, or it needs "
-                    "PREFECT_API_AUTH_STRING. Start it, or unset the variable."
-                )
-            return
-        if not _is_loopback(host) and not os.environ.get("SINOFLOW_PASSWORD"):
-            raise InputError(f"--host {host} is open to others. Set SINOFLOW_PASSWORD first.")
-        deadline = time.monotonic() + 5  # the server of a service just killed is on its way out
-        while fault := self._obstacle():
-            if time.monotonic() > deadline:
-                raise InputError(fault)
-            time.sleep(0.2)
-        self._start()
-
-    def _obstacle(self) -> str:
-        if home.locks().is_held("service"):
-            return f"A service already runs on {home.folder()}. Stop it, or set SINOFLOW_HOME."
-        try:
-            with listen(self.host, self.port) as probe:
-                self.port = probe.getsockname()[1]
-        except (OSError, OverflowError) as error:
-            return f"--port: cannot listen on {self.host}:{self.port} ({error}). Name another."
-        return ""
-
-    def _start(self) -> None:
-        self.process = home.start_server(self.host, str(self.port), stdin=subprocess.PIPE)
-
-    def await_api(self) -> Api:
-        if self.theirs:
-            return self.theirs
-        assert self.process
-        if self.process.poll() is not None:
-            self._start()
-        while not (api := home.find_server("service")):
-            if self.process.poll() is not None:
-                log = home.folder() / "server.log"
-                raise SinoflowError(f"The Prefect server did not start. See {log}.")
-            time.sleep(0.2)
-        return api
-
-    def close(self) -> None:
-        if self.process and self.process.stdin:
-            self.process.stdin.close()
-            with suppress(subprocess.TimeoutExpired):
-                self.process.wait(2)
-
-
-def _is_loopback(host: str) -> bool:
-    with suppress(ValueError):
-        return ipaddress.ip_address(host).is_loopback
-    return host == "localhost"

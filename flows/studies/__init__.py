@@ -6,10 +6,11 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 
+from sinoflow.flows.engine.flow import flow
+from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.studies.lab import Lab
 from sinoflow.flows.terminal import tell
-from sinoflow.flows.tracking.runs import as_flow
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
@@ -29,12 +30,19 @@ def study(name: str, out: Path | None, store: Path, workers: int | None, size: s
     """Write study.html and study.json."""
     if name not in STUDIES:
         raise InputError(f"There is no study '{name}'. {suggestion(name, STUDIES)}")
-    module, began = import_module(f"{__name__}.{name.replace('-', '_')}"), time.perf_counter()
     out = out or Path(f"{name}-study")
     for result in "study.html", "study.json":
         check_free(out / result)
-    lab = Lab(size, make_folder(out), store, workers)
-    as_flow(f"study-{name}", module.study, lab)
+    named = {"name": name, "out": str(out), "store": str(store), "workers": workers, "size": size}
+    launch(repeat_study, None, lambda: None, **named)
+
+
+@flow(name="study", run_name=lambda parameters: parameters["name"])
+def repeat_study(name: str, out: str, store: str, workers: int | None, size: str) -> None:
+    """Repeat a paper's experiment. Each of its reconstructions is a subflow."""
+    module, began = import_module(f"{__name__}.{name.replace('-', '_')}"), time.perf_counter()
+    lab = Lab(size, make_folder(Path(out)), Path(store), workers)
+    module.study(lab)
     rows = [("Claim", "Paper", "Ours"), *((c.text, c.paper, c.ours) for c in lab.claims)]
     summary = Section("The paper and we", f"Simulated data, at the {size} size.", table=rows)
     write_whole(

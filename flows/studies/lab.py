@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from multiprocessing import get_context
 from pathlib import Path
-from signal import SIG_IGN, SIGINT, signal
 from typing import TypeVar
 
 import numpy as np
 import tomlkit
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.flows.engine.flow import in_flow
+from sinoflow.flows.engine.processes import in_processes
 from sinoflow.flows.output.folder import make_folder, write_whole
-from sinoflow.flows.running import Run, run
+from sinoflow.flows.reconstruction import Run
+from sinoflow.flows.running import run_as_flow
 from sinoflow.flows.scans import simulate
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.ct.layout import Layout
@@ -97,7 +98,7 @@ class Lab:
             for key, value in entries.items()
         ]
         tell(f"{scan.parent.name} {' '.join(settings)}")
-        return run(scan, store=self.store, settings=settings, until=until, workers=self.workers)
+        return run_as_flow(scan, settings, in_flow(), None, self.store, until, workers=self.workers)
 
     def reconstruct(
         self, scan: Path, tables: Mapping[str, Mapping[str, object]] | None = None, **recon: object
@@ -123,8 +124,7 @@ class Lab:
         if count == 1:
             return [part(self, *call) for call in calls]
         lab = Lab(self.size, self.out, self.store, cores // count)
-        with get_context("spawn").Pool(count, signal, (SIGINT, SIG_IGN)) as pool:
-            return pool.starmap(part, [(lab, *call) for call in calls], chunksize=1)
+        return in_processes(part, [(lab, *call) for call in calls], count)
 
     def claim(self, text: str, paper: str, form: str, *values: float) -> None:
         """Record a claim. `form` formats our values."""

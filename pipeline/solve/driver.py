@@ -1,7 +1,6 @@
 """The one loop that runs every solver. It owns progress, stopping, recovery and checkpoints."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -19,7 +18,7 @@ from sinoflow.pipeline.solve.meter import Meter
 from sinoflow.pipeline.solve.pointwise import pointwise, totals
 from sinoflow.pipeline.solve.preparation import Prepared, prepare
 from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.result import Result, Settings
+from sinoflow.pipeline.solve.result import Result, Settings, Watch
 from sinoflow.pipeline.solve.solver import Solver, State
 from sinoflow.pipeline.solve.start import first_image
 from sinoflow.pipeline.solve.subsets import spread_order
@@ -28,9 +27,6 @@ from sinoflow.pipeline.spec.recon import Recon
 GREAT_STRENGTH = 30
 CHECKPOINT_GAP_S = 10.0
 CHECKPOINT_SHARE = 0.02  # of the time, at the most
-
-#: It is shown the result after each iteration.
-Watch = Callable[[Result], None]
 
 
 def solve(
@@ -96,9 +92,8 @@ class _Attempt:
                 state = self._with_end_slices(state)
             self._record(result, old, state.image, totals(misfits))
             result.image, result.passes = state.image, earlier_passes + self.meter.passes
-            if self.watch:
-                self.watch(result)
-            if checkpoints and (self._is_finished(result.changes) or time.monotonic() > next_save):
+            is_due = (self.watch and self.watch(result)) or time.monotonic() > next_save
+            if checkpoints and (is_due or self._is_finished(result.changes)):
                 began = time.monotonic()
                 release()
                 checkpoints.save(state, result.summary(), solver.problem.space.cluster)

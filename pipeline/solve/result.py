@@ -1,5 +1,6 @@
 """What a solver gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypedDict
 
@@ -64,3 +65,7 @@ class Result:
             settings=self.settings,
             iterations=self.iterations,
         )
+
+
+#: It is shown the result after each iteration. If it returns True, a checkpoint is written at once.
+Watch = Callable[[Result], bool | None]

@@ -19,14 +19,15 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.spec.ct import Calibration
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 CHUNK_PIXELS = 1 << 21
 #: The geometry's lists. Each is stored under the name of its field.
 PER_VIEW = ct_arrays.ANGLES, ct_arrays.SOURCE_Z, ct_arrays.SOURCE_SHIFTS
 
 
-@stage("calibrate", version=2)
+@task(name="calibrate", version=2)
 def calibrate(
     job: Job, ingested: Artifact, geometry: Geometry, settings: Calibration, framing: Framing
 ) -> None:

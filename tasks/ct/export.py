@@ -7,7 +7,8 @@ from sinoflow.pipeline.report.ct import ct_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import write_results
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
 def cropped(artifact: Artifact, output: Grid) -> Array:
@@ -21,7 +22,7 @@ def cropped(artifact: Artifact, output: Grid) -> Array:
     )
 
 
-@stage("export", version=1)
+@task(name="export", version=1)
 def export(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
 ) -> None:

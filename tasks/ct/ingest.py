@@ -3,10 +3,11 @@
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.spec.ct import CtData
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("ingest", version=1)
+@task(name="ingest", version=1)
 def ingest(job: Job, data: CtData) -> None:
     """Store the frames in their own type, a chunk of views at a time, with the flat and dark."""
     frames = Frames.open(data)

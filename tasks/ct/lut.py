@@ -8,10 +8,11 @@ from sinoflow.pipeline.ct.layout import Outline, plan_layout
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import sinogram_of
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("lut", version=1)
+@task(name="lut", version=1)
 def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
     """Store the layout and the support.
 

@@ -17,10 +17,11 @@ from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.checkpoints import checkpoints_for
 from sinoflow.tasks.ct.calibrate import sinogram_of
 from sinoflow.tasks.ct.slabs import read_slabs, write_slabs
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("reconstruct", version=2)
+@task(name="reconstruct", version=2)
 def reconstruct(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
 ) -> None:
@@ -37,7 +38,7 @@ def reconstruct(
         recon = with_scaled_tolerance(recon, sinogram)
         problem = problem_of(sinogram, layout, image, space, recon)
         inputs = calibrated, lut, first, space.slab_count
-        checkpoints = checkpoints_for(job, reconstruct, recon, *inputs)
+        checkpoints = checkpoints_for(job, reconstruct.stage, recon, *inputs)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
         share, notes = advice.about_fit(problem, recon, result)
         job.warnings += result.warnings + notes

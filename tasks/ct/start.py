@@ -11,10 +11,11 @@ from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import sinogram_of
 from sinoflow.tasks.ct.slabs import write_slabs
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("start", version=2)
+@task(name="start", version=2)
 def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None:
     """Store the FBP image on the layout's grids. It counts as half a pass."""
     layout = Layout.from_plain(lut.attrs["layout"])

@@ -9,10 +9,11 @@ from sinoflow.pipeline.pet.pose import PoseFit, estimate_pose
 from sinoflow.pipeline.spec.pet import Alignment
 from sinoflow.pipeline.spec.pet_scanner import Pose, ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("align", version=1)
+@task(name="align", version=1)
 def align(job: Job, nominal: ScannerSpec, alignment: Alignment) -> None:
     """Store the pose that moves the insert of the `nominal` scanner to where the scan shows it."""
     scanner = build_scanner(nominal)

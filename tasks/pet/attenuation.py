@@ -11,10 +11,11 @@ from sinoflow.pipeline.pet.stored import create_sinogram, read_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact, Fillable
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("attenuation", version=2)
+@task(name="attenuation", version=2)
 def attenuation(
     job: Job,
     spec: ScannerSpec,

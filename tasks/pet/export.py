@@ -10,10 +10,11 @@ from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import write_results
 from sinoflow.tasks.pet.align import posed, read_pose_fit
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("export", version=2)
+@task(name="export", version=2)
 def export(
     job: Job,
     output: Output,

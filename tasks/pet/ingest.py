@@ -13,12 +13,13 @@ from sinoflow.pipeline.pet.stored import create_sinogram
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 MANY_DROPPED = 0.3
 
 
-@stage("ingest", version=1)
+@task(name="ingest", version=1)
 def ingest(
     job: Job,
     events: Source,

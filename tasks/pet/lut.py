@@ -11,10 +11,11 @@ from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("lut", version=2)
+@task(name="lut", version=2)
 def lut(
     job: Job,
     spec: ScannerSpec,

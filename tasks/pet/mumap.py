@@ -7,10 +7,11 @@ from sinoflow.pipeline.pet.stored import write_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("mumap", version=1)
+@task(name="mumap", version=1)
 def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None = None) -> None:
     """Store the body's map in the scanner's frame, and the insert's on the same grid."""
     scanner = build_scanner(posed(spec, aligned))

@@ -13,10 +13,11 @@ from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("normalise", version=2)
+@task(name="normalise", version=2)
 def normalise(
     job: Job,
     scan: NormalisationScan,

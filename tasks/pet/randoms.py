@@ -7,10 +7,11 @@ from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("randoms", version=1)
+@task(name="randoms", version=1)
 def randoms(
     job: Job,
     ingest: Artifact,

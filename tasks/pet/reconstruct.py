@@ -36,10 +36,11 @@ from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.checkpoints import checkpoints_for
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.inputs import ModelInputs
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 
-@stage("reconstruct", version=2)
+@task(name="reconstruct", version=2)
 def reconstruct(
     job: Job,
     recon: PetRecon,
@@ -161,7 +162,7 @@ class _LoadedScan:
         inner, outer = [*self.supports, None][:2]
         data, sample_mm = Emission(model.data("counts"), background), (side_mm, side_mm, slice_mm)
         problem = Problem(LinearTerm(model, data), "pet", inner, outer, sample_mm=sample_mm)
-        checkpoints = checkpoints_for(job, reconstruct, recon, role, self.origin)
+        checkpoints = checkpoints_for(job, reconstruct.stage, recon, role, self.origin)
         watch = job.watch if watched else None
         return solve(problem, recon, start, job.progress, checkpoints, watch)
 

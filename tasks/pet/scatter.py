@@ -13,12 +13,13 @@ from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.inputs import ModelInputs
-from sinoflow.tasks.stage import Job, stage
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
 
 PLAUSIBLE_SCALES = 0.4, 2.5
 
 
-@stage("scatter", version=2)
+@task(name="scatter", version=2)
 def scatter(
     job: Job,
     mumap: Artifact,

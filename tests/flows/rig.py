@@ -97,7 +97,7 @@ def servers_on(home):
         found
         for found in psutil.process_iter(["cmdline", "cwd"])
         if found.info["cwd"] == str(home)
-        and "sinoflow.flows.tracking.server" in (found.info["cmdline"] or ())
+        and "sinoflow.flows.engine.server" in (found.info["cmdline"] or ())
     ]
 
 

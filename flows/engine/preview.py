@@ -18,7 +18,7 @@ SIDE = 400
 
 
 def final_picture(artifact: Artifact) -> str:
-    """The first picture of an export's report. Other artifacts have none."""
+    """Return the first picture of an export's report. Other artifacts have none."""
     if (artifact.files / SECTIONS).exists():
         for section in read_sections(artifact):
             if section.png_base64:
@@ -27,7 +27,7 @@ def final_picture(artifact: Artifact) -> str:
 
 
 def live_picture(image: Blocks) -> str:
-    """The middle slice of a slab near the middle. Only that slice leaves its worker."""
+    """Return the middle slice of a slab near the middle. Only that slice leaves its worker."""
     cluster, slab = image.cluster, image.parts[(len(image.parts) - 1) // 2]
     with suppress(SinoflowError):  # a lost worker is for the stage to deal with
         plane = cluster.fetch(cluster.map(_middle, [(slab,)]))[0]

@@ -3,19 +3,23 @@
 import re
 import tomllib
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import tomlkit
 
-from sinoflow.flows.cli.choices import Choices
+from sinoflow.flows.choices import Choices
+from sinoflow.flows.engine.flow import flow, in_flow
+from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE, plan
-from sinoflow.flows.running import Run, checked_delivery, run
-from sinoflow.flows.scans import load
+from sinoflow.flows.reconstruction import Run, checked_delivery
+from sinoflow.flows.running import run_as_flow
+from sinoflow.flows.scans import Scan, load, name_of, run_name
 from sinoflow.flows.terminal import tell
-from sinoflow.flows.tracking.runs import tracked
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import read_nifti
 from sinoflow.pipeline.grid import Grid
@@ -28,32 +32,47 @@ COLUMNS = 4
 
 
 def sweep(
-    path: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Unpack[Choices]
+    scan: Path, vary: str, out: Path | None, settings: Sequence[str], **choices: Unpack[Choices]
 ) -> Path:
     """Put each value's results into a folder of `out`, and return the page that compares them."""
+    out = out or Path(f"{name_of(scan)}-sweep")
+    check = partial(_checked, scan, vary, out, settings, choices)
+    named = {"scan": str(scan), "vary": vary, "out": str(out), "settings": list(settings)}
+    return launch(sweep_values, None, check, **named, choices=dict(choices))
+
+
+@flow(name="sweep", run_name=run_name)
+def sweep_values(scan: str, vary: str, out: str, settings: Sequence[str], choices: Any) -> Path:
+    """Reconstruct a scan with several values of one setting, each in a subflow."""
+    key, runs = vary.partition("=")[0], {}
+    scans = _checked(Path(scan), vary, Path(out), settings, choices)
+    written = make_folder(Path(out)) / "sweep.html"
+    for value, (loaded, folder) in scans.items():
+        tell(f"{key} = {value}")
+        named = replace(loaded, label=f"{loaded.name}, {key}={value}")
+        runs[value] = run_as_flow(named, (), in_flow(), folder, progress=True, **choices)
+    warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
+    sections = [*_side_by_side(key, runs), _table(key, runs)]
+    write_whole(written, page(f"{loaded.name}: {key}", sections, list(warnings)))
+    return written
+
+
+def _checked(
+    path: Path, vary: str, out: Path, settings: Sequence[str], choices: Choices
+) -> dict[str, tuple[Scan, Path]]:
+    """Return each value's scan and folder. A bad last value must not cost the others' time."""
     key, _, listed = vary.partition("=")
     if len(values := list(dict.fromkeys(_values(listed)))) < 2:
         raise InputError(f"{vary}: give two values or more, as in recon.strength=0.5,1,2.")
-    scans = {value: load(path, [*settings, f"{key}={value}"]) for value in values}
-    name = scans[values[0]].name
-    out, runs = out or Path(f"{name}-sweep"), {}
-    folders = {
-        value: out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
-        for n, value in enumerate(values, 1)
-    }
     check_free(out / "sweep.html")
-    for value, scan in scans.items():  # a bad last value must not cost the time of the others
-        checked_delivery(scan, folders[value], Store(Path(choices.get("store", DEFAULT_STORE))))
+    scans = {}
+    for n, value in enumerate(values, 1):
+        scan = load(path, [*settings, f"{key}={value}"])
+        folder = out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
+        checked_delivery(scan, folder, Store(Path(choices.get("store", DEFAULT_STORE))))
         plan(scan, **choices)
-    make_folder(out)
-    with tracked("sweep", name, {"scan": str(path), "vary": vary}, None):
-        for value, scan in scans.items():
-            tell(f"{key} = {value}")
-            runs[value] = run(scan, out=folders[value], progress=True, **choices)
-        warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
-        sections = [*_side_by_side(key, runs), _table(key, runs)]
-        write_whole(out / "sweep.html", page(f"{name}: {key}", sections, list(warnings)))
-    return out / "sweep.html"
+        scans[value] = scan, folder
+    return scans
 
 
 def _values(listed: str) -> list[str]:

@@ -1,0 +1,64 @@
+"""Flow runs whose process was killed. Prefect would show them as Running for ever."""
+
+import socket
+from contextlib import suppress
+from typing import TYPE_CHECKING
+from uuid import UUID
+
+import psutil
+
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient
+    from prefect.client.schemas.objects import FlowRun
+
+LABEL = "sinoflow.process"  # its machine and its id
+
+
+def mark(client: "SyncPrefectClient", flow_run: UUID) -> None:
+    """Note on a flow run that this process carries it out."""
+    client.update_flow_run_labels(
+        flow_run, {LABEL: f"{socket.gethostname()}:{psutil.Process().pid}"}
+    )
+
+
+def unfinished(client: "SyncPrefectClient") -> list["FlowRun"]:
+    """Return the flow runs that some process should be working on."""
+    from prefect.client.schemas.filters import FlowRunFilter
+
+    types = {"any_": ["PENDING", "RUNNING", "CANCELLING"]}
+    wanted = FlowRunFilter.model_validate({"state": {"type": types}})
+    return client.read_flow_runs(flow_run_filter=wanted)
+
+
+def is_orphan(run: "FlowRun") -> bool:
+    """Return whether a flow run was on this machine, in a process that is gone."""
+    host, _, pid = str(run.labels.get(LABEL, "")).rpartition(":")
+    if host != socket.gethostname():
+        return False
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(int(pid))
+        is_younger = run.state and process.create_time() > run.state.timestamp.timestamp() + 60
+        return bool(is_younger) or process.status() == psutil.STATUS_ZOMBIE  # ids are used again
+    return True
+
+
+def end(client: "SyncPrefectClient", run: "FlowRun", message: str) -> None:
+    """Mark a flow run as crashed, or as cancelled if that was asked, with its open task runs."""
+    from prefect.states import Cancelled, Crashed
+
+    ending = Cancelled if run.state and run.state.is_cancelling() else Crashed
+    client.set_flow_run_state(run.id, ending(message=message))
+    end_tasks(client, run)
+
+
+def end_tasks(client: "SyncPrefectClient", run: "FlowRun") -> None:
+    """Mark as crashed the task runs that a flow run's process left open."""
+    from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
+    from prefect.states import Crashed
+
+    types = {"any_": ["PENDING", "RUNNING", "SCHEDULED"]}
+    for task_run in client.read_task_runs(
+        flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [run.id]}}),
+        task_run_filter=TaskRunFilter.model_validate({"state": {"type": types}}),
+    ):
+        client.set_task_run_state(task_run.id, Crashed(message="Its process ended."), force=True)

@@ -1,0 +1,198 @@
+"""What both flows do around their stages: check the scan, open the store, and deliver results."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from sinoflow.flows.engine.flow import in_flow
+from sinoflow.flows.engine.servers import wish
+from sinoflow.flows.engine.showing import showing
+from sinoflow.flows.engine.submitting import call_in_turn, carry_out, submit_tasks
+from sinoflow.flows.output import results, unrecorded
+from sinoflow.flows.output.delivery import Delivery, top_of
+from sinoflow.flows.output.folder import inputs_of, make_folder
+from sinoflow.flows.planning import DEFAULT_STORE, prepare, warnings_of
+from sinoflow.flows.scans import LoadedPath, Scan, load, printable
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.parallel.opening import open_cluster
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.digests import remembering
+from sinoflow.pipeline.store.store import MARKER, Store
+from sinoflow.tasks.signals import Stopped
+from sinoflow.tasks.stage import Step
+from sinoflow.tasks.work import Work
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run."""
+
+    record: dict[str, Any]
+    """What run.json holds."""
+    artifacts: dict[str, Artifact]
+    """By the stage's name."""
+    out: Path | None
+
+    @property
+    def image(self) -> Path:
+        """The NIfTI file: in `out`, or else in the store."""
+        return (self.out or self.artifacts["export"].files) / "image.nii"
+
+
+def reconstruction(
+    modality: str, stage_names: object
+) -> Callable[[Callable[[Any], Step]], Callable[..., Run]]:
+    """Give a modality's wiring the parameters of `flows.run`, and make a call carry it out.
+
+    `stage_names` is a Literal, from which Prefect's form offers the stages. The wiring itself stays
+    at hand as `wire`, for `plan`.
+    """
+
+    def decorate(wire: Callable[[Any], Step]) -> Callable[..., Run]:
+        def run(
+            scan: str,
+            out: str | None = None,
+            store: str = DEFAULT_STORE,
+            settings: Sequence[str] = (),
+            until: str | None = None,
+            redo: str | None = None,
+            workers: int | None = None,
+            scheduler: str | None = None,
+            progress: bool = False,
+        ) -> Run:
+            """Reconstruct a scan. Stages that are in the store are not computed again.
+
+            Args:
+                scan: The path of a scan.toml, or of a scanner's data.
+                out: The folder for the results. Without one they stay in the store.
+                store: The folder for the stages' artifacts.
+                settings: Changes to the spec, each as table.key=value.
+                until: Stop after this stage.
+                redo: Compute this stage and those after it again.
+                workers: The number of cores in all. By default, all there are.
+                scheduler: The address of a Dask cluster that shares the store.
+                progress: Show the stages on stderr.
+            """
+            loaded = scan.scan if isinstance(scan, LoadedPath) else load(scan, settings)
+            if (found := loaded.spec.modality) != modality:
+                raise InputError(f"{scan} is a {found.upper()} scan. Use the flow '{found}'.")
+            return reconstruct(loaded, out, store, until, redo, workers, scheduler, progress)
+
+        run.__module__, run.__name__, run.__qualname__ = wire.__module__, *[wire.__name__] * 2
+        run.__annotations__ |= dict.fromkeys(("until", "redo"), stage_names | None)  # type: ignore[operator]
+        run.__dict__["wire"] = wire
+        return run
+
+    return decorate
+
+
+def reconstruct(
+    scan: Scan,
+    out: str | Path | None,
+    store: str | Path,
+    until: str | None,
+    redo: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> Run:
+    """Run a scan's stages, as tasks if this is inside a flow run, and deliver the results."""
+    began, opened = time.perf_counter(), Store(Path(store))
+    folder = None if out is None else Path(out).expanduser()
+    delivery = checked_delivery(scan, folder, opened, until) if folder else None
+    as_tasks = in_flow() and wish(True)
+    with opened_work(scan, opened, until, redo, workers, scheduler) as work:
+        if folder:
+            make_folder(folder)
+        carry_out(work, submit_tasks if as_tasks else call_in_turn, progress)
+        artifacts = {s.step.name: opened.artifact(key) for key, s in work.statuses.items()}
+        record = _record(scan, work, artifacts, time.perf_counter() - began)
+        if delivery:
+            _deliver(delivery, scan.title, record, artifacts.get("export"))
+    if as_tasks:
+        _log(record["warnings"], artifacts, folder)
+    return Run(record, artifacts, folder)
+
+
+@contextmanager
+def opened_work(
+    scan: Scan,
+    store: Store,
+    until: str | None,
+    redo: str | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> Iterator[Work]:
+    """Yield a scan's Work, with its artifacts safe from `prune`. Leaving stops what still runs."""
+    with remembering(store.root / "digests"):
+        steps, again, _ = prepare(scan, store, until, redo, bool(scheduler))
+    with ExitStack() as held:
+        held.enter_context(store.using(step.key for step in steps))
+        cluster = held.enter_context(closing(open_cluster(workers, scheduler)))
+        cluster.check_sees(store.root / MARKER)
+        work = Work(steps, store, cluster, again)
+        if in_flow() and wish(True):
+            held.enter_context(showing(work))
+        held.callback(work.signals.stop, Stopped("The run has ended."))
+        yield work
+
+
+def checked_delivery(scan: Scan, out: Path, store: Store, until: str | None = None) -> Delivery:
+    """Return the delivery of a scan's results, or refuse one that would replace a user's file."""
+    spec, names = scan.spec, [results.RECORD]
+    if until in (None, "export"):
+        slices = spec.image.size and spec.image.size[2]
+        names = results.expected_names(out, spec.output, spec.modality == "ct", slices)
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store.root), inputs_of(spec))
+    with remembering(store.root / "digests"):
+        delivery.check(names)
+    return delivery
+
+
+def _log(warnings: list[str], artifacts: dict[str, Artifact], folder: Path | None) -> None:
+    """Log the warnings that no stage's task has logged, and where the results are."""
+    from prefect import get_run_logger
+
+    logged = {text for artifact in artifacts.values() for text in artifact.attrs["warnings"]}
+    for warning in (text for text in warnings if text not in logged):
+        get_run_logger().warning("%s", warning)
+    if folder:
+        get_run_logger().info("Wrote %s", printable(str(folder.absolute())))
+
+
+def _deliver(
+    delivery: Delivery, title: str, record: dict[str, Any], export: Artifact | None
+) -> None:
+    names = [results.RECORD, *([results.REPORT, *export.file_names] if export else ())]
+    if strays := delivery.strays(names):
+        listed = ", ".join(dict.fromkeys(top_of(name) for name in strays))
+        record["warnings"].append(
+            f"{listed} in {delivery.out} is from an earlier run. It was changed, linked or named "
+            "as an input since, so it stays."
+        )
+    delivery.deliver(results.files_of(title, record, export))
+
+
+def _record(
+    scan: Scan, work: Work, artifacts: dict[str, Artifact], seconds: float
+) -> dict[str, Any]:
+    solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
+    warnings = warnings_of(scan) + [t for a in artifacts.values() for t in a.attrs["warnings"]]
+    return {
+        "format": 1,
+        "version": version("sinoflow"),
+        "spec": scan.flow.resolved(scan.spec, artifacts).model_dump(mode="json"),
+        "warnings": list(dict.fromkeys(warnings + work.faults)),
+        "passes": solved.get("passes", 0),
+        "costs": solved.get("costs", []),
+        "settings": solved.get("settings", {}),
+        "findings": artifacts["calibrate"].attrs["findings"] if "calibrate" in artifacts else {},
+        "store": str(work.store.root),
+        "stages": [asdict(status.outcome) for status in work.statuses.values() if status.outcome],
+        "seconds": seconds,
+    }

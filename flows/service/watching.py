@@ -1,0 +1,143 @@
+"""Looks at the watched folder when its deployment says so, and queues a run for each new scan."""
+
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+from uuid import UUID
+
+from prefect import get_run_logger
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.exceptions import ObjectNotFound
+from prefect.flow_engine import run_flow
+from prefect.variables import Variable
+
+from sinoflow.flows.engine.flow import BAD_INPUT, in_flow
+from sinoflow.flows.scans import load, printable
+from sinoflow.flows.service.deployments import edits_of, find_deployment
+from sinoflow.flows.service.folders import name_in
+from sinoflow.flows.service.forms import watch_flow
+from sinoflow.flows.service.inbox import Arrival, Inbox
+from sinoflow.flows.terminal import tell
+from sinoflow.pipeline.faults import explain
+
+NAME = "folder"
+INTERVAL_S = 30
+APPLIED = "sinoflow_watch_schedule"  # the Prefect variable with the flags that were last applied
+Timing = dict[str, Any]  # a schedule's fields; empty for none
+
+
+class Watcher:
+    """The deployment `watch/folder`. Its runs take a moment, and do not wait behind the scans."""
+
+    def __init__(self, client: SyncPrefectClient, inbox: Inbox, scans: Mapping[str, UUID]) -> None:
+        self.client, self.inbox, self.scans = client, inbox, scans
+        self.flow = watch_flow(self.look)
+        self._next_look, self._complaint = 0.0, ""
+
+    def register(self, flags: Timing) -> None:
+        """Register the deployment. Schedules set in the dashboard stay until the flags change."""
+        found = find_deployment(self.client, self.flow, NAME)
+        edits = edits_of(found)
+        applied: object = Variable.get(APPLIED, {})
+        assert isinstance(applied, dict)
+        is_edited = bool(found) and _timings(found) != _timings_of(applied)
+        if not is_edited or (flags and flags != applied):
+            edits["schedules"] = _schedules(flags)
+        else:
+            tell("The folder is watched on the schedule that was set in the dashboard.")
+        self.id: UUID = self.flow.to_deployment(NAME, **edits).apply()  # type: ignore[union-attr, assignment]
+        Variable.set(APPLIED, flags, overwrite=True)
+        self.note_outcomes(if_missing="not possible")  # they were queued on another server
+        self.inbox.forget("not possible")
+
+    def attend(self) -> None:
+        """Look if it is time to, and note what has become of the queued scans."""
+        self.note_outcomes(if_missing="cancelled")
+        for run in self.client.get_scheduled_flow_runs_for_deployments(
+            [self.id], datetime.now(UTC)
+        ):
+            if run.auto_scheduled and not self._arrivals():
+                with suppress(ObjectNotFound):
+                    self.client.delete_flow_run(run.id)
+            else:
+                run_flow(self.flow, self.client.read_flow_run(run.id), return_type="state")
+        if time.monotonic() >= self._next_look:
+            self._next_look = time.monotonic() + INTERVAL_S
+            deployment = self.client.read_deployment(self.id)
+            if not (deployment.schedules or deployment.paused):
+                self.look()
+
+    def look(self) -> None:
+        """Queue each scan that is new and whole. The dashboard then shows it as Scheduled."""
+        names = [self._queue(arrival) for arrival in self._arrivals()]
+        if in_flow():
+            get_run_logger().info("Queued: %s", ", ".join(names) or "nothing is new.")
+
+    def note_outcomes(self, if_missing: str) -> None:
+        """Copy the ends of the queued scans' runs into the inbox's record."""
+        for arrival, flow_run in self.inbox.queued():
+            try:
+                if outcome := _outcome(self.client.read_flow_run(UUID(flow_run))):
+                    self.inbox.note(arrival, *outcome)
+            except ObjectNotFound:
+                self.inbox.note(arrival, if_missing, "Its run was deleted.")
+
+    def _arrivals(self) -> list[Arrival]:
+        """A folder that cannot be read, as on a file server that is away, is told of once."""
+        try:
+            arrivals, self._complaint = self.inbox.arrivals(), ""
+        except OSError as error:
+            if explain(error) != self._complaint:
+                tell(f"warning: The watched folder cannot be read: {explain(error)}")
+            arrivals, self._complaint = [], explain(error)
+        return arrivals
+
+    def _queue(self, arrival: Arrival) -> str:
+        name, modality = name_in(self.inbox.folder, arrival.scan), "ct"
+        with suppress(Exception):  # the run itself will tell what is wrong
+            modality = load(arrival.scan).spec.modality
+        try:
+            path = str(arrival.scan).encode().decode()
+        except UnicodeError:  # the run fails then, and its message shows the name
+            path = printable(str(arrival.scan))
+        self.inbox.note(arrival, "started")  # no run is made that could not be recorded
+        run = self.client.create_flow_run_from_deployment(
+            self.scans[modality], parameters={"scan": path}, name=name, tags=["watched"]
+        )
+        self.inbox.note(arrival, "queued", flow_run=str(run.id))
+        return name
+
+
+def _outcome(run: FlowRun) -> tuple[str, str] | None:
+    """Return the inbox's state for a run that has ended, and the reason."""
+    if not (run.state and run.state.is_final()):
+        return None
+    reason = run.state.message or ""
+    if run.state.is_completed():
+        return "completed", ""
+    if run.state.is_cancelled():
+        return "cancelled", reason
+    return "failed" if reason.startswith(BAD_INPUT) else "not possible", reason
+
+
+def _schedules(flags: Timing) -> list[DeploymentScheduleCreate]:
+    return [DeploymentScheduleCreate.model_validate({"schedule": flags})] if flags else []
+
+
+def _timings_of(flags: Timing) -> list[object]:
+    return [_timing(schedule) for schedule in _schedules(flags)]
+
+
+def _timings(deployment: DeploymentResponse | None) -> list[object]:
+    return [_timing(schedule) for schedule in deployment.schedules] if deployment else []
+
+
+def _timing(schedule: Any) -> object:
+    """An interval counts from the moment at which it was made, which is no edit."""
+    ignored = {"anchor_date", "timezone"} if hasattr(schedule.schedule, "interval") else None
+    return schedule.active, schedule.schedule.model_dump(exclude=ignored)

@@ -1,1 +1,0 @@
-"""The record of each run in Prefect, and the server that keeps it."""

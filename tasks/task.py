@@ -1,0 +1,108 @@
+"""The `@task` that makes a stage's function a Prefect task, and the rules for retrying it."""
+
+import logging
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.faults import is_disk_full
+from sinoflow.pipeline.parallel.cluster import WorkerLost
+from sinoflow.pipeline.progress import time_text
+from sinoflow.tasks.deferred import Deferred
+from sinoflow.tasks.signals import Stopped
+from sinoflow.tasks.stage import Stage, Step
+from sinoflow.tasks.work import MOST_FAULTS, Status, Work
+
+if TYPE_CHECKING:
+    from prefect import State, Task
+
+MOST_SURPRISES = 2  # retries after a failure of no known kind, such as a file server's
+RETRY_DELAYS_S = [1.0, 5.0]
+
+
+class StageTask(Deferred):
+    """A stage's Prefect task. It takes the run's Work, and its result is the stage's Artifact."""
+
+    stage: Stage = None  # type: ignore[assignment]
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(partial(_attempt, stage), partial(task_of, stage))
+        self.stage = stage
+
+    def step(self, *args: object, **named: object) -> Step:
+        """Return the stage with these arguments, as a node of a flow's graph. Nothing is run."""
+        return self.stage(*args, **named)
+
+
+def task(name: str, version: int) -> Callable[[Callable[..., None]], StageTask]:
+    """Mark a function work(job, ...) as a stage. Raise `version` whenever its result changes.
+
+    The order of the parameters is part of every key, so a new one goes last, with a default.
+    """
+    return lambda work: StageTask(Stage(name, version, work))
+
+
+@cache
+def task_of(stage: Stage) -> "Task[[Work], Any]":
+    """Return the Prefect task of a stage."""
+    import prefect
+    from prefect.cache_policies import NO_CACHE
+
+    def run_stage(work: Work) -> "State[Any]":
+        return _attempt(stage, work)
+
+    run_stage.__module__, run_stage.__qualname__ = stage.work.__module__, stage.name  # its task key
+    for logger in "prefect.task_runs", "prefect.flow_runs":
+        logging.getLogger(logger).addFilter(_without_our_tracebacks)
+    return prefect.task(
+        name=stage.name,
+        version=str(stage.version),
+        description=stage.work.__doc__,
+        task_run_name=stage.name,
+        cache_policy=NO_CACHE,  # the store decides: Prefect's cache would outlive an artifact
+        persist_result=False,
+        retries=MOST_FAULTS,
+        retry_delay_seconds=RETRY_DELAYS_S,
+        retry_condition_fn=lambda _, run, state: may_pass(state.data, run.run_count),
+    )(run_stage)
+
+
+def may_pass(error: object, attempts: int) -> bool:
+    """Return whether another attempt could succeed. With bad input or a full disk it cannot."""
+    if isinstance(error, WorkerLost):
+        return True
+    if not isinstance(error, Exception) or isinstance(error, (SinoflowError, MemoryError)):
+        return False
+    return not is_disk_full(error) and attempts <= MOST_SURPRISES
+
+
+def _attempt(stage: Stage, work: Work) -> "State[Any]":
+    from prefect import get_run_logger
+    from prefect.context import TaskRunContext
+    from prefect.states import Cancelled, Completed
+
+    status, context = work.status_of(stage.name), TaskRunContext.get()
+    status.task_run_id = context.task_run.id if context else None
+    try:
+        outcome = work.attempt(status)
+    except Stopped as stop:
+        return Cancelled(message=str(stop), data=stop)
+    artifact = work.store.artifact(outcome.key)
+    for warning in artifact.attrs["warnings"]:
+        get_run_logger().warning("%s", warning)
+    if outcome.cached:
+        return Completed(name="Cached", message=f"Found as {outcome.key}.", data=artifact)
+    return Completed(message=_summary(status, artifact.attrs.get("costs")), data=artifact)
+
+
+def _summary(status: Status, costs: list[float] | None) -> str:
+    solved = f" {len(costs)} iterations, cost {costs[-1]:.6g}." if costs else ""
+    return f"Computed in {time_text(status.seconds)} as {status.step.key}.{solved}"
+
+
+def _without_our_tracebacks(record: logging.LogRecord) -> bool:
+    """Keep a failure that has a message of ours to that message, in the dashboard's logs too."""
+    if record.exc_info and isinstance(record.exc_info[1], SinoflowError):
+        record.exc_info = None
+    return True
