@@ -55,8 +55,9 @@ class Signals:
 
     def check(self) -> None:
         """Raise Stopped if the run must stop."""
-        if self.reason:
-            raise Stopped("The run was stopped.")
+        if reason := self.reason:
+            is_pause = any(reason is signals._suspension for signals in self._chain)
+            raise Stopped(f"The run was {'paused' if is_pause else 'stopped'}.")
 
     def pause_here(self) -> None:
         """Mark a place where no work would be lost: wait while paused, and stop if suspended."""

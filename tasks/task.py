@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 MOST_SURPRISES = 2  # retries after a failure of no known kind, such as a file server's
 RETRY_DELAYS_S = [1.0, 5.0]
+_UNSTARTED = "Finished in state Pending", "Finished in state NotReady"  # lines of Prefect's
+_names: set[str] = set()  # of our tasks
 
 
 class StageTask(Deferred):
@@ -53,8 +55,9 @@ def task_of(stage: Stage) -> "Task[[Work], Any]":
         return _attempt(stage, work)
 
     run_stage.__module__, run_stage.__qualname__ = stage.work.__module__, stage.name  # its task key
+    _names.add(stage.name)
     for logger in "prefect.task_runs", "prefect.flow_runs":
-        logging.getLogger(logger).addFilter(_without_our_tracebacks)
+        logging.getLogger(logger).addFilter(_plainly)
     return prefect.task(
         name=stage.name,
         version=str(stage.version),
@@ -92,17 +95,21 @@ def _attempt(stage: Stage, work: Work) -> "State[Any]":
     for warning in artifact.attrs["warnings"]:
         get_run_logger().warning("%s", warning)
     if outcome.cached:
-        return Completed(name="Cached", message=f"Found as {outcome.key}.", data=artifact)
+        return Completed(
+            name="Cached", message=f"Found {stage.name} as {outcome.key}.", data=artifact
+        )
     return Completed(message=_summary(status, artifact.attrs.get("costs")), data=artifact)
 
 
 def _summary(status: Status, costs: list[float] | None) -> str:
     solved = f" {len(costs)} iterations, cost {costs[-1]:.6g}." if costs else ""
-    return f"Computed in {time_text(status.seconds)} as {status.step.key}.{solved}"
+    step = status.step
+    return f"Computed {step.name} in {time_text(status.seconds)} as {step.key}.{solved}"
 
 
-def _without_our_tracebacks(record: logging.LogRecord) -> bool:
-    """Keep a failure that has a message of ours to that message, in the dashboard's logs too."""
+def _plainly(record: logging.LogRecord) -> bool:
+    """Keep out of the logs the traceback of a failure that has a message, and advice to coders."""
     if record.exc_info and isinstance(record.exc_info[1], SinoflowError):
         record.exc_info = None
-    return True
+    is_unstarted = str(record.msg).startswith(_UNSTARTED)
+    return not is_unstarted or getattr(record, "task_name", None) not in _names

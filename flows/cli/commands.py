@@ -3,7 +3,7 @@
 import json as json_text
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -26,14 +26,24 @@ def run(
     out: Path | None,
     settings: Sequence[str],
     json: bool,
-    prefect: bool | None = None,
     **choices: Unpack[Choices],
 ) -> None:
     """Reconstruct a scan, and print its warnings and where its results are."""
-    start_server(prefect)
+    start_server(None)
+    out = out or Path(f"{scans.name_of(scan.expanduser())}-out")
+    _run(scan, out, settings, json, None, **choices)
+
+
+def _run(
+    scan: scans.ScanLike,
+    out: Path,
+    settings: Sequence[str],
+    json: bool,
+    prefect: bool | None,
+    **choices: Unpack[Choices],
+) -> None:
     from sinoflow.flows import running
 
-    out = out or Path(f"{scans.name_of(scan.expanduser())}-out")
     result = running.run(
         scan, out=out, settings=settings, prefect=prefect, progress=True, **choices
     )
@@ -74,11 +84,12 @@ def demo(
     prefect, scan = wish(None) is not False, out / "data" / scans.SPEC_NAME
     server = start_server(prefect)
     simulate(spec, out / "data", [], workers)
+    named = replace(scans.load(scan, settings), label=f"{modality.upper()} demo")
     if isinstance(server, OwnServer):
         from sinoflow.flows.warming import compile_while_starting
 
-        compile_while_starting(server, scans.load(scan, settings))
-    run(scan, out, settings, json, prefect, store=store, workers=workers)
+        compile_while_starting(server, named)
+    _run(named, out, [], json, prefect, store=store, workers=workers)
 
 
 def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:

@@ -2,12 +2,13 @@
 
 import socket
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
 import psutil
 
 if TYPE_CHECKING:
+    from prefect import State
     from prefect.client.orchestration import SyncPrefectClient
     from prefect.client.schemas.objects import FlowRun
 
@@ -42,23 +43,24 @@ def is_orphan(run: "FlowRun") -> bool:
     return True
 
 
-def end(client: "SyncPrefectClient", run: "FlowRun", message: str) -> None:
+def end(client: "SyncPrefectClient", run: "FlowRun") -> None:
     """Mark a flow run as crashed, or as cancelled if that was asked, with its open task runs."""
     from prefect.states import Cancelled, Crashed
 
-    ending = Cancelled if run.state and run.state.is_cancelling() else Crashed
-    client.set_flow_run_state(run.id, ending(message=message))
-    end_tasks(client, run)
+    ending: State[Any] = Crashed(message="Its process ended before it did.")
+    if run.state and run.state.is_cancelling():
+        ending = Cancelled(message="The run was cancelled in the dashboard.")
+    client.set_flow_run_state(run.id, ending)
+    end_tasks(client, run, ending)
 
 
-def end_tasks(client: "SyncPrefectClient", run: "FlowRun") -> None:
-    """Mark as crashed the task runs that a flow run's process left open."""
+def end_tasks(client: "SyncPrefectClient", run: "FlowRun", ending: "State[Any]") -> None:
+    """Give a final state to the task runs that a flow run's process left open."""
     from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
-    from prefect.states import Crashed
 
     types = {"any_": ["PENDING", "RUNNING", "SCHEDULED"]}
     for task_run in client.read_task_runs(
         flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [run.id]}}),
         task_run_filter=TaskRunFilter.model_validate({"state": {"type": types}}),
     ):
-        client.set_task_run_state(task_run.id, Crashed(message="Its process ended."), force=True)
+        client.set_task_run_state(task_run.id, ending.fresh_copy(), force=True)

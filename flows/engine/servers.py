@@ -132,7 +132,7 @@ def _server_environment(auth: str, dashboard: bool) -> dict[str, str]:
         "PREFECT_SERVER_UI_API_URL": "/api",
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home.folder("prefect") / "ui"),
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-        f"{_SERVICES}TASK_RUN_RECORDER_FLUSH_INTERVAL": "0.5",
+        f"{_SERVICES}TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",  # less is rounded down to a busy loop
         # A schedule's coming runs stand in the list of runs, so few are made, and often.
         f"{_SERVICES}SCHEDULER_LOOP_SECONDS": "5",
         f"{_SERVICES}SCHEDULER_MIN_RUNS": "1",

@@ -7,26 +7,29 @@ import threading
 import time
 from contextlib import suppress
 from contextvars import copy_context
+from datetime import UTC, datetime, timedelta
 from multiprocessing import resource_tracker
 from typing import Any
 from uuid import UUID
 
 from prefect import Flow
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.actions import DeploymentScheduleCreate, DeploymentUpdate
+from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
-from prefect.states import Scheduled
+from prefect.states import Cancelled, Scheduled
 from prefect.types.entrypoint import EntrypointType
 
 from sinoflow.flows.engine import orphans
-from sinoflow.flows.service.forms import scan_flow
+from sinoflow.flows.service.forms import scan_flow, with_plain_fields
 from sinoflow.flows.service.scan_run import Defaults
 from sinoflow.pipeline.solve.methods import METHODS
 
 NAME = "reconstruct"
 POLL_S = 1.0
+RESUME_EARLY_S = 5  # more than lies between two calls of `end_pauses`
 
 
 class Deployments:
@@ -35,7 +38,7 @@ class Deployments:
     def __init__(self, client: SyncPrefectClient, defaults: Defaults) -> None:
         self.client, self.ids = client, dict[str, UUID]()
         self._flows = [scan_flow(modality, defaults) for modality in METHODS]
-        self._is_stopping = False
+        self._stopping, self._halted = threading.Event(), threading.Event()
 
     def start(self) -> None:
         """Register the deployments, take up the runs that were cut short, and start the runner."""
@@ -47,17 +50,27 @@ class Deployments:
 
     def stop(self) -> None:
         """End the running scan at once, and put it back in the queue."""
-        self._is_stopping = True
-        running = multiprocessing.active_children()
+        self._stopping.set()
+        self._halted.wait(POLL_S)
+        for process in multiprocessing.active_children():
+            process.kill()
+            process.join(POLL_S)
         with suppress(Exception):  # else the next start does it
-            for process in running:
-                process.kill()
             self._queue_again()
 
     def end_orphans(self) -> None:
         """Mark as crashed each run on this machine whose process is gone, a command's too."""
         for run in filter(orphans.is_orphan, orphans.unfinished(self.client)):
-            orphans.end(self.client, run, "Its process ended before it did.")
+            orphans.end(self.client, run)
+
+    def end_pauses(self) -> None:
+        """Resume a run at its pause's timeout, as the dashboard promises. Prefect would fail it."""
+        ours = {"any_": list(self.ids.values())}
+        wanted = {"state": {"type": {"any_": ["PAUSED"]}}, "deployment_id": ours}
+        soon = datetime.now(UTC) + timedelta(seconds=RESUME_EARLY_S)
+        for run in self.client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(wanted)):
+            if run.state and (timeout := run.state.state_details.pause_timeout) and timeout < soon:
+                self.client.resume_flow_run(run.id)
 
     def _runner(self) -> Runner:
         runner = Runner(
@@ -66,16 +79,29 @@ class Deployments:
         for flow in self._flows:
             edits = edits_of(find_deployment(self.client, flow, NAME))
             self.ids[flow.name] = runner.add_flow(flow, NAME, **edits)  # type: ignore[assignment]
+            form = with_plain_fields(flow.parameters.model_dump_for_openapi())
+            update = DeploymentUpdate(parameter_openapi_schema=form)
+            self.client.update_deployment(self.ids[flow.name], update)
         return runner
 
     def _keep_running(self, runner: Runner | None) -> None:
         """A runner gives up when its server has been away for some time, so another is made."""
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # its processes inherit this
-        while not self._is_stopping:
+        while not self._stopping.is_set():
             with suppress(Exception):
-                asyncio.run((runner or self._runner()).start())
+                asyncio.run(self._run_until_stopped(runner or self._runner()))
             runner = None
             time.sleep(POLL_S)
+
+    async def _run_until_stopped(self, runner: Runner) -> None:
+        """At a stop the runner's loop is halted for good, or it would mark its run as crashed."""
+        running = asyncio.ensure_future(runner.start())
+        while not (running.done() or self._stopping.is_set()):
+            await asyncio.wait([running], timeout=0.1)
+        if not running.done():
+            self._halted.set()
+            threading.Event().wait()
+        running.result()
 
     def _queue_again(self) -> None:
         """They go last, in case one of them is what ended the service."""
@@ -83,11 +109,11 @@ class Deployments:
             if run.deployment_id not in self.ids.values():
                 continue
             if run.state and run.state.is_cancelling():
-                orphans.end(self.client, run, "The run was cancelled in the dashboard.")
+                orphans.end(self.client, run)
                 continue
             message = "The service was stopped. Its next start goes on with it."
             self.client.set_flow_run_state(run.id, Scheduled(message=message), force=True)
-            orphans.end_tasks(self.client, run)
+            orphans.end_tasks(self.client, run, Cancelled(message=message))
 
 
 def find_deployment(

@@ -92,5 +92,17 @@ def watch_flow(look: Callable[[], None]) -> "Flow[..., Any]":
     return make_flow(watch, "watch", lambda _: "look")
 
 
+def with_plain_fields(schema: dict[str, Any]) -> dict[str, Any]:
+    """Return a form's schema with each "X or None" as an X that may be left empty.
+
+    The dashboard hides the first kind behind a choice of type. The server takes null for both.
+    """
+    fields = {}
+    for name, field in schema["properties"].items():
+        rest = {key: value for key, value in field.items() if key not in ("anyOf", "default")}
+        fields[name] = rest | field["anyOf"][0] if "anyOf" in field else field
+    return schema | {"properties": fields}
+
+
 def _one_of(*choices: str) -> object:
     return Literal[choices]

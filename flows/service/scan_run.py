@@ -67,7 +67,9 @@ def _reconstruct(path: Path, request: Request, defaults: Defaults) -> Run:
     scheduler: str | None = defaults.scheduler
     if defaults.is_own_cluster:  # whose memory is this machine's
         plan(scan, store=defaults.store, until=request.until, redo=request.redo)
-        scheduler = None if scan.spec.recon.method in _ONE_PROCESS else scheduler
+        # PET's tasks are so many and so small that a scheduler makes it several times as slow.
+        if scan.spec.modality == "pet" or scan.spec.recon.method in _ONE_PROCESS:
+            scheduler = None
     if request.out:
         first = Path(os.path.abspath(out / Path(request.out).expanduser()))
     else:

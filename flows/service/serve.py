@@ -103,6 +103,7 @@ def _attend(hosting: Hosting, deployments: "Deployments", watcher: "Watcher | No
         try:
             hosting.revive()
             deployments.end_orphans()
+            deployments.end_pauses()
             if watcher:
                 watcher.attend()
         except Exception as error:
