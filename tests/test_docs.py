@@ -8,7 +8,7 @@ import shlex
 import sys
 import tomllib
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,7 +86,8 @@ def test_a_prior_a_reader_and_a_stage_can_be_added_as_described(tmp_path, monkey
     module(f"{layouts.__name__}.acme", reader)
     monkeypatch.setattr(layouts, "LAYOUTS", ("acme", *layouts.LAYOUTS))
     clip, start = module("clip", stage).clip, ct.start
-    monkeypatch.setattr(ct, "start", lambda *inputs: clip(start(*inputs), 0.005))
+    both = SimpleNamespace(step=lambda *inputs: clip.step(start.step(*inputs), 0.005))
+    monkeypatch.setattr(ct, "start", both)
 
     chords_mm = 2 * np.sqrt((20**2 - (np.arange(64) - 31.5) ** 2).clip(0))
     np.save(

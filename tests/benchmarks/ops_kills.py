@@ -31,7 +31,7 @@ def saved(store):
 def main(folder, kills=20, iterations=200):
     scan = rig.simulate(folder)
     home, store = folder / "home", folder / "store"
-    os.environ["SINOFLOW_HOME"] = str(home)
+    os.environ |= {"SINOFLOW_HOME": str(home), "SINOFLOW_PREFECT": "on"}
     # A checkpoint each 0.2 s in place of 10 s, so that some kills fall into their writing.
     code = "import sinoflow.flows.cli.main as c, sinoflow.pipeline.solve.driver as d;"
     code += "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0.2, 1; c.main()"
@@ -64,8 +64,7 @@ def main(folder, kills=20, iterations=200):
         child.send_signal(signal.SIGINT)
         child.wait()
         print(f"Ctrl-C took {time.monotonic() - began:.2f} s")
-    rig.until(lambda: not rig.servers_on(home), "the server to leave")
-    print(f"the server left {time.monotonic() - began:.0f} s later")
+    print("servers left:", rig.servers_on(home))
 
 
 def _is_working(child):

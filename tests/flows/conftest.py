@@ -2,7 +2,10 @@ import shutil
 
 import pytest
 
-from tests.flows import rig
+from sinoflow.flows import pet
+from sinoflow.pipeline.spec.pet import PetSimulation
+from tests.flows import rig, servers
+from tests.pipeline.pet.scanners import RING
 
 
 @pytest.fixture(autouse=True)
@@ -24,3 +27,31 @@ def scan(helix, tmp_path, monkeypatch):
     """A small scan in the working folder, which is the test's own."""
     monkeypatch.chdir(tmp_path)
     return shutil.copytree(helix, tmp_path / "helix") / "scan.toml"
+
+
+@pytest.fixture(scope="session")
+def users_server(tmp_path_factory):
+    with servers.users_server(tmp_path_factory.mktemp("prefect"), servers.free_port()) as api:
+        yield api
+
+
+@pytest.fixture
+def api(users_server, without_prefect, monkeypatch):
+    """Runs go to a server of the user's, which has CSRF protection on."""
+    monkeypatch.delenv("SINOFLOW_PREFECT")
+    monkeypatch.setenv("PREFECT_API_URL", users_server.url)
+    return users_server
+
+
+@pytest.fixture(scope="session")
+def pet_scan(tmp_path_factory):
+    """Its stages are ingest, lut, mumap, attenuation, randoms, reconstruct and export."""
+    lump = {"shape": "cylinder", "size_mm": [20, 16, 14], "centre_mm": [7, -9, 2]}
+    spec = PetSimulation(
+        scanner={"arrays": [RING]},
+        shapes=[lump | {"bq_per_ml": 3e4, "mu_per_mm": 0.0096}],
+        image={"size": [30, 28, 12], "voxel_mm": [2, 2, 3]},
+        simulation={"duration_s": 5},
+        recon={"method": "osem", "iterations": 2, "subsets": 4, "randoms": True, "scatter": False},
+    )
+    return pet.simulate(spec, tmp_path_factory.mktemp("simulated") / "lump")

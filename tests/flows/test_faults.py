@@ -1,3 +1,5 @@
+"""The faults in the manual's table, with Prefect and without. `engine/` has its server's death."""
+
 import json
 import os
 import resource
@@ -13,7 +15,7 @@ import pytest
 
 from sinoflow import flows
 from sinoflow.pipeline.solve import driver
-from tests.flows import rig
+from tests.flows import rig, servers
 
 STORE = Path("sinoflow-store")
 # The command line with a checkpoint after each iteration.
@@ -21,6 +23,17 @@ EAGER = (
     "import sinoflow.flows.cli.main as c, sinoflow.pipeline.solve.driver as d;"
     "d.CHECKPOINT_GAP_S, d.CHECKPOINT_SHARE = 0, 1; c.main()"
 )
+
+
+@pytest.fixture(autouse=True, params=["plain", pytest.param("prefect", marks=pytest.mark.long)])
+def server(request):
+    if request.param == "plain":
+        yield None
+        return
+    api = request.getfixturevalue("api")
+    before = api.runs()[:1]
+    yield api
+    assert api.runs()[0]["id"] not in [run["id"] for run in before]
 
 
 def has_checkpoint():
@@ -34,7 +47,7 @@ def iterations_saved():
 
 @pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_run_goes_on_to_the_same_image(scan, number):
+def test_a_stopped_run_goes_on_to_the_same_image(scan, number, server):
     endless = "run", "helix", "--set", "recon.iterations=1000000"
     with rig.process("-c", EAGER, *endless, stderr=subprocess.PIPE) as child:
         rig.until(has_checkpoint, "a checkpoint")
@@ -42,6 +55,8 @@ def test_a_stopped_run_goes_on_to_the_same_image(scan, number):
         told = child.communicate()[1]
     assert child.returncode == (1 if number == signal.SIGINT else -number)
     assert "Traceback" not in told
+    if server and number == signal.SIGINT:
+        server.await_run("helix", "Cancelled")
     saved = iterations_saved()
     settings = [f"recon.iterations={saved + 2}"]
     resumed = flows.run(scan, settings=settings, until="reconstruct")
@@ -100,7 +115,19 @@ def test_a_raw_file_changed_in_place_is_noticed(scan, monkeypatch):
     assert flows.run(scan, until="ingest").artifacts["ingest"].read("views")[-1, -1, -1] == 7
 
 
-def test_a_full_disk_ends_in_a_message_and_the_next_run_succeeds(scan):
+def test_a_raw_file_that_changes_under_its_stage_fails_the_run(scan):
+    counts, lock = scan.parent / "counts.npy", ExitStack()
+    lock.enter_context(servers.held(scan, STORE, "ingest"))
+    with lock, rig.started("run", scan, stderr=subprocess.PIPE) as child:
+        rig.until(lambda: any(STORE.glob("locks/run.*")), "the run to have its keys")
+        np.save(counts, np.load(counts)[::-1])
+        lock.close()
+        told = child.communicate()[1]
+    assert child.returncode == 1 and "changed while ingest" in told and "Traceback" not in told
+    assert not any(STORE.glob("artifacts/*"))
+
+
+def test_a_full_disk_ends_in_a_message_and_the_next_run_succeeds(scan, server):
     def cap():
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 
@@ -109,11 +136,15 @@ def test_a_full_disk_ends_in_a_message_and_the_next_run_succeeds(scan):
     failed = rig.sinoflow("run", scan, "--until", "calibrate", preexec_fn=cap, env=no_bytecode)
     assert failed.returncode == 1 and "disk is full" in failed.stderr
     assert "Traceback" not in failed.stderr and rig.leftovers(STORE) == []
+    if server:
+        run = server.await_run("helix", "Failed")
+        assert "disk is full" in run["state"]["message"]
+        assert server.await_tasks(run, ingest="Failed")["ingest"]["run_count"] == 1
     assert rig.computed(flows.run(scan, until="calibrate").record) == ["ingest", "calibrate"]
 
 
 @pytest.mark.long
-def test_worker_processes_give_the_same_image_though_one_is_killed(scan, monkeypatch):
+def test_worker_processes_give_the_same_image_though_one_is_killed(scan, monkeypatch, server):
     monkeypatch.setattr(driver, "CHECKPOINT_GAP_S", 0)
     monkeypatch.setattr(driver, "CHECKPOINT_SHARE", 1e9)
     choices = {"settings": ["recon.iterations=6"], "until": "reconstruct"}
@@ -128,6 +159,9 @@ def test_worker_processes_give_the_same_image_though_one_is_killed(scan, monkeyp
         threading.Thread(target=kill, daemon=True).start()
         run = flows.run(scan, scheduler=client.scheduler.address, **choices)
     assert any("worker was lost" in warning for warning in run.record["warnings"])
+    if server:
+        tasks = server.await_tasks(server.runs()[0], reconstruct="Completed")
+        assert tasks["reconstruct"]["run_count"] == 2
     assert run.record["settings"]["slabs"] == 2 and run.record["settings"]["resumed_after"] >= 1
     image = run.artifacts["reconstruct"].read("image")
     assert np.linalg.norm(image - local) < 1e-5 * np.linalg.norm(local)

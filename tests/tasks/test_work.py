@@ -1,4 +1,6 @@
+import errno
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -6,17 +8,23 @@ import pytest
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.execute import execute
+from sinoflow.tasks.signals import Stopped
 from sinoflow.tasks.stage import Stage
-from sinoflow.tasks.work import Stopped, Work
+from sinoflow.tasks.task import may_pass
+from sinoflow.tasks.work import Work
 
 
-def work_of(last, folder, count):
+def attempted(last, folder, count):
+    """Return the work after an attempt at each input of a step, all at once, and then at it."""
     work = Work(last.lineage(), Store(folder), Cluster(count))
-    work.start()
+    *inputs, final = work.statuses.values()
+    with ThreadPoolExecutor(len(inputs)) as pool:
+        list(pool.map(work.attempt, inputs))
+    work.attempt(final)
     return work
 
 
@@ -35,7 +43,7 @@ def test_independent_stages_run_side_by_side_and_share_the_cores(tmp_path, budge
         together.wait()
 
     last = joined(Stage("side", 1, side)(0), Stage("side", 1, side)(1))
-    work_of(last, tmp_path, budget).submit(last).result()
+    attempted(last, tmp_path, budget)
     assert sorted(seen) == shares
 
 
@@ -49,22 +57,49 @@ def test_one_core_runs_one_stage_at_a_time(tmp_path):
         inside.release()
 
     last = joined(*(Stage("side", 1, side)(n) for n in range(3)))
-    work_of(last, tmp_path, 1).submit(last).result()
+    attempted(last, tmp_path, 1)
     assert not overlapped.is_set()
 
 
-def test_a_failure_stops_the_stage_beside_it_and_nothing_is_kept(tmp_path):
+def test_a_stop_ends_a_stage_at_its_next_report_and_nothing_is_kept(tmp_path):
     def endless(job):
+        work.signals.stop(InputError("the cause"))
         while True:
             job.progress(0, 1)
 
-    def bad(job):
-        raise InputError("the cause")
+    work = Work([Stage("endless", 1, endless)()], Store(tmp_path), Cluster(2))
+    with pytest.raises(Stopped):
+        work.attempt(work.status_of("endless"))
+    assert str(work.signals.reason) == "the cause" and not any(tmp_path.glob("artifacts/*"))
 
-    other = Stage("endless", 1, endless)()
-    work = work_of(joined(other, Stage("bad", 1, bad)()), tmp_path, 2)
-    assert isinstance(work.submit(other).exception(), Stopped)
-    assert str(work.failure) == "the cause" and not (tmp_path / "artifacts").exists()
+
+def test_a_pause_lets_a_stage_end_and_holds_back_the_next(tmp_path):
+    def first(job):
+        work.signals.is_paused = True
+        job.progress(1, 2)
+
+    work = Work(joined(Stage("first", 1, first)()).lineage(), Store(tmp_path), Cluster(1))
+    work.attempt(work.status_of("first"))
+    with ThreadPoolExecutor(1) as pool:
+        last = pool.submit(work.attempt, work.status_of("last"))
+        is_held = not wait([last], 0.5).done
+        work.signals.is_paused = False
+    assert is_held and not last.result().cached
+
+
+@pytest.mark.parametrize(
+    ("error", "attempts", "is_retried"),
+    [
+        (InputError("bad"), 1, False),
+        (OSError(errno.ENOSPC, "full"), 1, False),
+        (MemoryError(), 1, False),
+        (OSError(errno.ESTALE, "stale"), 2, True),
+        (OSError(errno.ESTALE, "stale"), 3, False),
+        (WorkerLost("lost"), 5, True),
+    ],
+)
+def test_only_a_failure_that_may_pass_is_retried(error, attempts, is_retried):
+    assert may_pass(error, attempts) == is_retried
 
 
 def test_an_input_that_loses_a_chunk_under_a_running_stage_is_recomputed(tmp_path):
@@ -80,8 +115,7 @@ def test_an_input_that_loses_a_chunk_under_a_running_stage_is_recomputed(tmp_pat
         sums.append(artifact.read("x").sum())
 
     last = Stage("reader", 1, reader)(source)
-    work = work_of(last, tmp_path, 1)
-    work.submit(last).result()
+    work = attempted(last, tmp_path, 1)
     assert sums == ["first try", 3] and "source" in work.faults[0]
 
 

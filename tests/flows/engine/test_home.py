@@ -1,9 +1,8 @@
 import os
 import pwd
-import subprocess
 import tempfile
 
-from sinoflow.flows.tracking import home
+from sinoflow.flows.engine import home
 
 
 def test_prefects_files_find_a_place_for_a_user_without_a_home(tmp_path, monkeypatch):
@@ -12,7 +11,6 @@ def test_prefects_files_find_a_place_for_a_user_without_a_home(tmp_path, monkeyp
         monkeypatch.delenv(name)
     monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(subprocess, "Popen", lambda _, env, **options: env)
-    environment = home.start_server()
+    environment = home.environment()
     expected = str(tmp_path / f"sinoflow-{os.getuid()}" / "state")
     assert environment["SINOFLOW_HOME"] == environment["HOME"] == expected

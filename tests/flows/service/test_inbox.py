@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
+from sinoflow.flows.scans import name_of
 from sinoflow.flows.service.inbox import Inbox
-from sinoflow.flows.tracking.api import literal
 
 
 @pytest.fixture
@@ -13,12 +13,14 @@ def folder(tmp_path):
 
 
 def names(inbox):
-    return [arrival.out.name for arrival in inbox.arrivals()]
+    return sorted(name_of(arrival.scan) for arrival in inbox.arrivals())
 
 
 def test_a_scan_is_taken_once_across_restarts_and_again_when_it_changes(helix, folder):
     def restarted():
-        return Inbox(folder, folder / "results", 0)
+        inbox = Inbox(folder, folder / "results", 0)
+        inbox.forget("not possible")
+        return inbox
 
     for name in "abcd":
         shutil.copytree(helix, folder / name)
@@ -27,9 +29,9 @@ def test_a_scan_is_taken_once_across_restarts_and_again_when_it_changes(helix, f
     for arrival, state in zip(inbox.arrivals(), states, strict=True):
         inbox.note(arrival, state)
     assert names(inbox) == ["a"]
-    assert names(restarted()) == ["d", "a"]
+    assert names(restarted()) == ["a", "d"]
     (folder / "c" / "counts.npy").write_bytes(b"mended")
-    assert names(restarted()) == ["c", "d", "a"]
+    assert names(restarted()) == ["a", "c", "d"]
 
 
 def test_a_scan_that_is_still_being_copied_waits(helix, folder, tmp_path):
@@ -46,7 +48,3 @@ def test_what_a_spec_names_is_no_scan_of_its_own(helix, folder, tmp_path):
         shutil.copy(helix / "counts.npy", folder / name)
     shutil.copytree(helix, folder / "2026" / "deep")
     assert names(inbox) == ["deep", "loose", "other"]
-
-
-def test_text_for_the_dashboard_holds_no_markup():
-    assert literal("![a](b)\n<i>") == r"\!\[a\]\(b\) \<i\>"
