@@ -1,5 +1,6 @@
 """Small scans, and sinoflow's processes as a user starts them. The benchmarks use it too."""
 
+import json
 import os
 import signal
 import subprocess
@@ -53,6 +54,12 @@ def computed(record):
 
 def leftovers(store):
     return [*(store / "drafts").iterdir(), *(store / "locks").glob("*.lock")]
+
+
+def iterations_saved(store):
+    """Those of the checkpoint that has come furthest, or 0."""
+    saved = [json.loads(file.read_text()) for file in store.glob("checkpoints/*/zarr.json")]
+    return max((each["attributes"]["record"]["iterations"] for each in saved), default=0)
 
 
 def until(condition, what, seconds=240):

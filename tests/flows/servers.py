@@ -1,6 +1,8 @@
 """Real Prefect servers and services on loopback, and what tests ask of their API."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
 from contextlib import ExitStack, contextmanager, suppress
@@ -66,14 +68,16 @@ class Api:
         lines = self.post("/logs/filter", {"logs": {"flow_run_id": {"any_": [run["id"]]}}})
         return "\n".join(line["message"] for line in lines)
 
+    def last_iteration(self, run):
+        return max(map(int, re.findall(r"iteration (\d+)", self.log_of(run))), default=0)
+
     def await_tasks(self, run, **states):
         """Return a run's tasks by name, once those that are named are in their states."""
 
         def found():
             tasks = {task["name"]: task for task in self.of(run, "task_runs")}
-            return (
-                states.items() <= {n: t["state_name"] for n, t in tasks.items()}.items() and tasks
-            )
+            now = {name: task["state_name"] for name, task in tasks.items()}
+            return states.items() <= now.items() and tasks
 
         return rig.until(found, f"the tasks to be {states}", 90)
 
@@ -134,6 +138,19 @@ class Service:
     @property
     def told(self):
         return (self.folder / "told.log").read_text()
+
+    def drop(self, scan, *names):
+        """Copy a scan's folder into the watched folder, and look there until all are queued."""
+        for name in names:
+            shutil.copytree(scan, self.folder / "in" / name)
+        self.await_queued(*names)
+
+    def await_queued(self, *names):
+        def look():
+            self.api.await_state(self.api.start("watch/folder"), "Completed")
+            return all(map(self.api.runs, names))
+
+        rig.until(look, f"{names} to be queued")
 
     def family(self):
         ours = psutil.Process(self.process.pid)

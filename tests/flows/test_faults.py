@@ -40,11 +40,6 @@ def has_checkpoint():
     return any((STORE / "checkpoints").glob("*"))
 
 
-def iterations_saved():
-    saved = next((STORE / "checkpoints").glob("*/zarr.json"))
-    return json.loads(saved.read_text())["attributes"]["record"]["iterations"]
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_goes_on_to_the_same_image(scan, number, server):
@@ -57,7 +52,7 @@ def test_a_stopped_run_goes_on_to_the_same_image(scan, number, server):
     assert "Traceback" not in told
     if server and number == signal.SIGINT:
         server.await_run("helix", "Cancelled")
-    saved = iterations_saved()
+    saved = rig.iterations_saved(STORE)
     settings = [f"recon.iterations={saved + 2}"]
     resumed = flows.run(scan, settings=settings, until="reconstruct")
     unbroken = flows.run(scan, settings=settings, until="reconstruct", store="other")

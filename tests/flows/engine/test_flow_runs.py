@@ -75,25 +75,18 @@ def test_a_failure_stops_the_stage_beside_it(pet_scan, api, monkeypatch, tmp_pat
 
 
 def test_a_commands_run_pauses_goes_on_and_is_cancelled(scan, api):
-    def saved():
-        for file in STORE.glob("checkpoints/*/zarr.json"):
-            return json.loads(file.read_text())["attributes"]["record"]["iterations"]
-
-    def last_iteration():
-        return int(api.log_of(run).rpartition("iteration ")[2].partition(",")[0] or 0)
-
     named = scan.parent.rename("endless")
     with rig.started("run", named, "--set", ENDLESS, stderr=subprocess.PIPE) as child:
         api.await_live_cost(run := api.await_run("endless", "Running"))
         api.set_state(run, "PAUSED")
-        paused = rig.until(saved, "the pause's checkpoint")
-        rig.until(lambda: last_iteration() >= paused, "the log to catch up")
+        paused = rig.until(lambda: rig.iterations_saved(STORE), "the pause's checkpoint")
+        rig.until(lambda: api.last_iteration(run) >= paused, "the log to catch up")
         with pytest.raises(subprocess.TimeoutExpired):
             child.wait(5)
-        stood = last_iteration()
-        assert stood <= saved() + 1
+        stood = api.last_iteration(run)
+        assert stood <= rig.iterations_saved(STORE) + 1
         api.post(f"/flow_runs/{run['id']}/resume")
-        rig.until(lambda: last_iteration() > stood, "more iterations")
+        rig.until(lambda: api.last_iteration(run) > stood, "more iterations")
         api.set_state(run, "CANCELLING")
         told = child.communicate()[1]
     assert child.returncode == 1 and "cancelled" in told and "Traceback" not in told

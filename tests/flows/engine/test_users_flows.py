@@ -50,11 +50,17 @@ def test_three_scans_are_mapped_over_two_threads(scan, api, python):
 
 
 def test_single_stages_and_a_whole_flow_serve_in_a_users_flow(api, python):
-    assert "(180, 6, 48)" in python("checked.py", "helix")
+    assert "(180, 48, 6)" in python("checked.py", "helix")
     subflow, outer = api.runs()[:2]
     api.await_tasks(outer, ingest="Completed", calibrate="Completed")
     api.await_stages(subflow, cached=2)
     assert subflow["parent_task_run_id"] and rig.image_in("result").any()
+
+
+def test_a_task_computes_the_inputs_that_the_store_lacks(scan, api, python):
+    text = Path("checked.py").read_text()
+    Path("alone.py").write_text(text.replace("ingest.submit(work)", "None"))
+    assert "ingest.submit(work)" in text and "(180, 48, 6)" in python("alone.py", "helix")
 
 
 def test_a_flow_is_deployed_on_a_users_work_pool(scan, api, python, tmp_path):

@@ -1,0 +1,101 @@
+"""The service when it is idle, stopped or killed, and when its server dies."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.flows import rig, servers
+from tests.flows.service import browser
+
+pytestmark = pytest.mark.long
+
+STORE = Path("sinoflow-store")
+
+
+def intervals(api):
+    return [each["schedule"]["interval"] for each in api.deployment("watch/folder")["schedules"]]
+
+
+def scheduled_looks(api):
+    """The runs that the schedule has made, which are either still to come or have found a scan."""
+    return {run["id"] for run in api.runs() if run["auto_scheduled"]}
+
+
+def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
+    browser.need_chromium()
+    with servers.held(scan, STORE, "export"):
+        with servers.service(tmp_path, "--interval", 3) as service:
+            api = service.api
+            looks = rig.until(lambda: scheduled_looks(api), "the schedule")
+            rig.until(lambda: not looks & scheduled_looks(api), "the looks to leave no runs")
+            assert {run["state_name"] for run in api.runs()} <= {"Scheduled"}
+            with browser.dashboard(api) as board:
+                page = board.open_deployment("watch/folder")
+                page.get_by_role("button", name="Open menu").last.click()
+                page.get_by_role("menuitem", name="Edit").click()
+                page.get_by_role("textbox", name="Value").fill("3600")
+                page.get_by_role("button", name="Save").click()
+                rig.until(lambda: intervals(api) == [3600], "the edit", 30)
+                service.drop(scan.parent, "first")
+                run = api.await_run("first", "Running")
+                board.go("runs")
+                board.listed("first").wait_for()
+                assert page.get_by_role("link", name="look", exact=True).count() <= 3
+            api.await_tasks(run, export="Running")
+            family = service.family()
+            os.killpg(service.process.pid, signal.SIGINT)  # as a terminal does
+            assert service.process.wait(30) == 0
+            assert servers.working_in(tmp_path) == []
+            servers.await_gone(family)
+
+        with servers.service(tmp_path, "--interval", 3) as service:
+            assert intervals(service.api) == [3600]
+            service.api.await_tasks(service.api.await_state(run, "Running"), ingest="Cached")
+            family = service.family()
+            service.process.kill()
+            servers.await_gone(family)
+
+        with servers.service(tmp_path, "--interval", 900) as service:
+            api = service.api
+            assert intervals(api) == [900]
+            rig.until(lambda: api.runs("first")[0]["run_count"] == 3, "the run to be taken up")
+    assert "Traceback" not in service.told
+
+
+def test_the_service_starts_its_server_again_and_the_run_goes_on(scan, tmp_path):
+    with servers.service(tmp_path) as service:
+        api = service.api
+        with servers.held(scan, STORE, "reconstruct"):
+            service.drop(scan.parent, "first")
+            api.await_tasks(run := api.await_run("first", "Running"), reconstruct="Running")
+            (server,) = rig.servers_on(tmp_path / "home")
+            server.kill()
+        rig.until(Path("sinoflow-out/first/run.json").exists, "the image")
+        rig.until(api.is_up, "the server")
+        api.await_state(run, "Completed")
+        service.drop(scan.parent, "second")
+        api.await_stages(api.await_run("second", "Completed"), cached=6)
+    assert "Traceback" not in service.told
+
+
+def test_the_service_works_on_a_users_server_and_waits_for_it(scan, tmp_path, tmp_path_factory):
+    def ledger():
+        entries = json.loads(Path("sinoflow-out/watched.json").read_text()).values()
+        return [entry["state"] for entry in entries]
+
+    home, port = tmp_path_factory.mktemp("prefect"), servers.free_port()
+    with servers.users_server(home, port) as api, servers.service(tmp_path, url=api.url) as service:
+        assert api.http.post("/flow_runs/filter", json={}).status_code == 403
+        assert rig.servers_on(tmp_path / "home") == []
+        service.drop(scan.parent, "first")
+        api.await_stages(api.await_run("first", "Completed"), cached=0)
+        api.process.kill()
+        rig.until(lambda: "new work waits" in service.told, "a warning")
+        with servers.users_server(home, port):
+            service.drop(scan.parent, "second")
+            api.await_run("second", "Completed")
+            rig.until(lambda: ledger() == ["completed"] * 2, "the record")
+    assert "works again" in service.told and "Traceback" not in service.told
