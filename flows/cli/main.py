@@ -1,6 +1,7 @@
 """The command line: a table of commands. Nothing heavy is imported until one is chosen."""
 
 import argparse
+import logging
 import os
 import signal
 import sys
@@ -255,6 +256,7 @@ def main() -> NoReturn:
     if "MPLCONFIGDIR" not in os.environ and not has_home():
         with suppress(OSError):  # or matplotlib warns, and lists all fonts afresh in every run
             os.environ["MPLCONFIGDIR"] = str(private_folder("matplotlib"))
+    logging.raiseExceptions = False  # or Prefect prints each log line that its server has missed
     status = dispatch(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stderr.flush()

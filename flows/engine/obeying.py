@@ -7,7 +7,7 @@ from contextvars import copy_context
 from typing import TYPE_CHECKING
 
 from sinoflow.flows.engine.orphans import mark
-from sinoflow.flows.engine.servers import client_settings
+from sinoflow.flows.engine.servers import own_client
 from sinoflow.tasks.signals import Signals, Stopped
 
 if TYPE_CHECKING:
@@ -33,12 +33,11 @@ def obeying(marked: bool = False) -> Iterator[None]:
 
 
 def _poll(signals: Signals, over: threading.Event, unmarked: bool) -> None:
-    from prefect import get_client
     from prefect.context import FlowRunContext
 
     context = FlowRunContext.get()
     assert context and context.flow_run
-    with client_settings({"PREFECT_CLIENT_MAX_RETRIES": 0}), get_client(sync_client=True) as client:
+    with own_client() as client:
         while not over.is_set():
             with suppress(Exception):  # the run goes on while the server is away
                 if unmarked:

@@ -12,11 +12,16 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING
 
 from sinoflow.flows.engine import home
 from sinoflow.flows.engine.server import is_upgrade_due, origin_of
 from sinoflow.pipeline.errors import SinoflowError
 
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient
+
+REQUEST_S = 15.0
 _OFF, _ON = ("off", "0", "false", "no"), ("on", "1", "true", "yes")
 _SERVICES = "PREFECT_SERVER_SERVICES_"
 _NEVER = "FOREMAN", "LATE_RUNS", "CLEANUP_RECONCILER"  # a scan that waits its turn is not late
@@ -202,3 +207,18 @@ def client_settings(values: Mapping[str, object]) -> Iterator[None]:
 
     with settings.temporary_settings({getattr(settings, k): v for k, v in values.items()}):
         yield
+
+
+@contextmanager
+def own_client(retries: int = 0) -> Iterator["SyncPrefectClient"]:
+    """Yield a client for this thread alone, which soon gives up on a server that is away.
+
+    Without settings of its own it would be the flow run's, which is closed when that ends.
+    """
+    from prefect import get_client
+
+    with (
+        client_settings({"PREFECT_CLIENT_MAX_RETRIES": retries}),
+        get_client({"timeout": REQUEST_S}, sync_client=True) as client,
+    ):
+        yield client

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from uuid import UUID
 
 from sinoflow.flows.engine.preview import final_picture, live_picture
-from sinoflow.flows.engine.servers import client_settings
+from sinoflow.flows.engine.servers import own_client
 from sinoflow.tasks.work import Status, Work
 
 if TYPE_CHECKING:
@@ -40,9 +40,7 @@ def literal(text: str) -> str:
 
 
 def _show(work: Work, over: threading.Event) -> None:
-    from prefect import get_client
-
-    with client_settings({"PREFECT_CLIENT_MAX_RETRIES": 0}), get_client(sync_client=True) as client:
+    with own_client() as client:
         gauges = [_Gauge(work, status, client) for status in work.statuses.values()]
         is_last = False
         while not is_last:

@@ -23,12 +23,14 @@ from prefect.states import Cancelled, Scheduled
 from prefect.types.entrypoint import EntrypointType
 
 from sinoflow.flows.engine import orphans
+from sinoflow.flows.engine.servers import client_settings
 from sinoflow.flows.service.forms import scan_flow, with_plain_fields
 from sinoflow.flows.service.scan_run import Defaults
 from sinoflow.pipeline.solve.methods import METHODS
 
 NAME = "reconstruct"
 POLL_S = 1.0
+RUNNER_RETRIES = 5  # Prefect's default, which outlasts a restart of the server
 RESUME_EARLY_S = 5  # more than lies between two calls of `end_pauses`
 
 
@@ -45,8 +47,9 @@ class Deployments:
         runner = self._runner()
         self._queue_again()
         resource_tracker.ensure_running()  # its start would undo the mask that `_keep_running` sets
-        arguments = self._keep_running, runner
-        threading.Thread(target=copy_context().run, args=arguments, daemon=True).start()
+        with client_settings({"PREFECT_CLIENT_MAX_RETRIES": RUNNER_RETRIES}):
+            arguments = self._keep_running, runner
+            threading.Thread(target=copy_context().run, args=arguments, daemon=True).start()
 
     def stop(self) -> None:
         """End the running scan at once, and put it back in the queue."""

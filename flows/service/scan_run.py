@@ -1,5 +1,6 @@
 """One run of the service's, in the process that Prefect's runner starts for it."""
 
+import logging
 import multiprocessing
 import os
 import threading
@@ -8,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from sinoflow.flows.engine.servers import own_client
 from sinoflow.flows.engine.showing import literal
 from sinoflow.flows.output.results import REPORT
 from sinoflow.flows.planning import plan
@@ -47,6 +49,7 @@ class Request:
 
 def carry_out(request: Request, defaults: Defaults) -> None:
     """Reconstruct a scan into a folder of its own, and link its report from the flow run."""
+    logging.raiseExceptions = False  # as in the service itself
     threading.Thread(target=_end_with_service, daemon=True).start()
     path = Path(request.scan).expanduser()
     if defaults.watch and not path.exists() and (defaults.watch / path).exists():
@@ -94,10 +97,9 @@ def _title(folder: Path, out: Path, request: Request) -> str:
 
 
 def _rename_flow_run(name: str) -> None:
-    from prefect import get_client
     from prefect.runtime import flow_run
 
-    with suppress(Exception), get_client(sync_client=True) as client:  # the server may be away
+    with suppress(Exception), own_client(retries=2) as client:  # the server may be away
         client.update_flow_run(flow_run.id, name=name)
 
 

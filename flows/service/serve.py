@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sinoflow.flows.engine import home
-from sinoflow.flows.engine.servers import Address, client_settings
+from sinoflow.flows.engine.servers import Address, client_settings, own_client
 from sinoflow.flows.service.hosting import Hosting
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError
@@ -80,12 +80,9 @@ def serve(
 
 def _connect(address: Address, held: ExitStack) -> "SyncPrefectClient":
     """Point Prefect at the server: in every thread, and in the processes of the runs."""
-    from prefect import get_client
-
     os.environ |= home.client_environment() | address.variables | {"SINOFLOW_PREFECT": "on"}
     held.enter_context(client_settings(address.variables))
-    with client_settings({"PREFECT_CLIENT_MAX_RETRIES": 0, "PREFECT_API_REQUEST_TIMEOUT": 15}):
-        client = get_client(sync_client=True)
+    client = held.enter_context(own_client(retries=2))
     try:
         client.read_flows(limit=1)
     except Exception as error:
@@ -164,6 +161,6 @@ def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         memory_limit=0,
-        silence_logs=logging.CRITICAL,
+        silence_logs=logging.CRITICAL + 1,  # Dask takes a cancelled run's leaving for critical
     )
     return cluster.scheduler_address, cluster.dashboard_link, cluster

@@ -18,13 +18,24 @@ from tests.flows import rig
 ENDLESS = "recon.iterations=1000000"
 
 
+class Insistent(httpx.HTTPTransport):
+    """Prefect's own server answers 503 while its database is busy."""
+
+    def handle_request(self, request):
+        def answered():
+            (answer := super(Insistent, self).handle_request(request)).read()
+            return answer.status_code != 503 and answer
+
+        return rig.until(answered, "the database")
+
+
 class Api:
     """A client that owes nothing to the one under test."""
 
     def __init__(self, url, password=""):
         self.url, self.dashboard = url, url.removesuffix("/api")
         auth = ("sinoflow", password) if password else None
-        self.http = httpx.Client(base_url=url, auth=auth, trust_env=False, timeout=60)
+        self.http = httpx.Client(base_url=url, auth=auth, transport=Insistent(), timeout=60)
 
     def is_up(self):
         with suppress(httpx.TransportError):
@@ -72,10 +83,11 @@ class Api:
         return max(map(int, re.findall(r"iteration (\d+)", self.log_of(run))), default=0)
 
     def await_tasks(self, run, **states):
-        """Return a run's tasks by name, once those that are named are in their states."""
+        """Return a run's newest tasks by name, once those that are named are in their states."""
 
         def found():
-            tasks = {task["name"]: task for task in self.of(run, "task_runs")}
+            in_order = sorted(self.of(run, "task_runs"), key=lambda t: t["state"]["timestamp"])
+            tasks = {task["name"]: task for task in in_order}
             now = {name: task["state_name"] for name, task in tasks.items()}
             return states.items() <= now.items() and tasks
 

@@ -28,8 +28,13 @@ class Dashboard:
         return self.go(f"deployments/deployment/{self.api.deployment(name)['id']}{part}")
 
     def choose(self, field, option):
+        """Return all the options that the field has offered."""
         self.page.get_by_role("button", name=f"Select {field}").click()
-        self.page.get_by_role("option", name=option, exact=True).click()
+        (wanted := self.page.get_by_role("option", name=option, exact=True)).wait_for()
+        offered = self.page.get_by_role("option").all_inner_texts()
+        wanted.click()
+        wanted.wait_for(state="detached")
+        return offered
 
     def submit(self):
         """Return the run that the form starts."""

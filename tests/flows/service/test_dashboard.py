@@ -23,7 +23,7 @@ def service(tmp_path_factory):
     browser.need_chromium()
     with servers.service(tmp_path_factory.mktemp("service"), password=PASSWORD) as running:
         yield running
-        assert "Traceback" not in running.told
+        assert "Traceback" not in running.told, running.told
 
 
 @pytest.fixture(scope="module")
@@ -94,11 +94,7 @@ def test_the_form_offers_the_stages_and_explains_the_settings(service, board, fi
     for help_text in "above 1 for less noise", "The solver.", "Stop after this stage.":
         page.get_by_text(help_text).wait_for()
     page.get_by_role("textbox", name="scan", exact=True).fill("b/scan1")
-    page.get_by_role("button", name="Select until").click()
-    page.get_by_role("option", name="export").wait_for()
-    assert page.get_by_role("option").all_inner_texts() == ["none", *rig.STAGES]
-    page.keyboard.press("Escape")
-    board.choose("redo", "reconstruct")
+    assert board.choose("redo", "reconstruct") == ["none", *rig.STAGES]
     page.get_by_role("spinbutton", name="iterations").fill("2")
     run = service.api.await_state(board.submit(), "Completed")
     service.api.await_stages(run, cached=4)

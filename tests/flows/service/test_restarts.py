@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -48,7 +49,7 @@ def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
             family = service.family()
             os.killpg(service.process.pid, signal.SIGINT)  # as a terminal does
             assert service.process.wait(30) == 0
-            assert servers.working_in(tmp_path) == []
+            assert rig.servers_on(tmp_path / "home") == []
             servers.await_gone(family)
 
         with servers.service(tmp_path, "--interval", 3) as service:
@@ -98,4 +99,4 @@ def test_the_service_works_on_a_users_server_and_waits_for_it(scan, tmp_path, tm
             service.drop(scan.parent, "second")
             api.await_run("second", "Completed")
             rig.until(lambda: ledger() == ["completed"] * 2, "the record")
-    assert "works again" in service.told and "Traceback" not in service.told
+    assert "works again" in service.told and not re.search("Traceback|---", service.told)
