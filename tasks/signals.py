@@ -37,7 +37,7 @@ class Signals:
 
     def stop(self, reason: BaseException) -> None:
         """Make each stage raise at its next report of progress. The first reason is kept."""
-        self._reason = self._reason or reason
+        self._reason = self.reason or reason
 
     def suspend(self, reason: BaseException) -> None:
         """Stop at the next stage or iteration, where no work is lost."""

@@ -86,7 +86,7 @@ class Api:
         """Return a run's newest tasks by name, once those that are named are in their states."""
 
         def found():
-            in_order = sorted(self.of(run, "task_runs"), key=lambda t: t["state"]["timestamp"])
+            in_order = sorted(self.of(run, "task_runs"), key=lambda t: t["expected_start_time"] or "")
             tasks = {task["name"]: task for task in in_order}
             now = {name: task["state_name"] for name, task in tasks.items()}
             return states.items() <= now.items() and tasks
