@@ -1,6 +1,7 @@
 """The command line: a table of commands. Nothing heavy is imported until one is chosen."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -257,6 +258,7 @@ def main() -> NoReturn:
         with suppress(OSError):  # or matplotlib warns, and lists all fonts afresh in every run
             os.environ["MPLCONFIGDIR"] = str(private_folder("matplotlib"))
     logging.raiseExceptions = False  # or Prefect prints each log line that its server has missed
+    gc.set_threshold(10_000)  # at the default, collecting during the imports takes half a second
     status = dispatch(sys.argv[1:])
     with suppress(BrokenPipeError):
         sys.stderr.flush()
