@@ -49,7 +49,10 @@ class _Checked:
 @flow(name="ct", run_name=run_name)
 @reconstruction("ct", StageName)
 def reconstruct_ct(scan: CtScan) -> Step:
-    """Wire the stages. Each step becomes a task, which waits for the steps that it takes."""
+    """Wire the stages. Each step becomes a task, which waits for the steps that it takes.
+
+    The last step is returned. `@reconstruction` gives the flow the arguments of `flows.run`.
+    """
     found = _checked(scan)
     recon = found.recon
     raw = ingest.step(found.frames.data)

@@ -44,7 +44,10 @@ StageName = Literal[
 @flow(name="pet", run_name=run_name)
 @reconstruction("pet", StageName)
 def reconstruct_pet(given: PetScan) -> Step:
-    """Wire the stages. Each step becomes a task, which waits for the steps that it takes."""
+    """Wire the stages. Each step becomes a task, which waits for the steps that it takes.
+
+    The last step is returned. `@reconstruction` gives the flow the arguments of `flows.run`.
+    """
     scan = resolved(given)
     data, recon, spec = scan.data, scan.recon, scan.scanner
     scanner, binning, settings = build_scanner(spec), _binning(scan), _projector_settings(scan)

@@ -43,7 +43,7 @@ def run(
     if there is none.
     """
     choices = out, store, until, redo, workers, scheduler, progress
-    if not in_flow() or servers.wish(prefect) is False:
+    if not in_flow() or servers.wants_prefect(prefect) is False:
         return run_as_flow(scan, settings, prefect, *choices)
     with obeying():
         return reconstruct(load(scan, settings), *choices)

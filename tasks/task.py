@@ -17,7 +17,7 @@ from sinoflow.tasks.work import MOST_FAULTS, Status, Work
 if TYPE_CHECKING:
     from prefect import State, Task
 
-MOST_SURPRISES = 2  # retries after a failure of no known kind, such as a file server's
+MOST_UNKNOWN_FAULTS = 2  # retries after a failure of no known kind, such as a file server's
 RETRY_DELAYS_S = [1.0, 5.0]
 _UNSTARTED = "Finished in state Pending", "Finished in state NotReady"  # lines of Prefect's
 _names: set[str] = set()  # of our tasks
@@ -67,17 +67,17 @@ def task_of(stage: Stage) -> "Task[[Work], Any]":
         persist_result=False,
         retries=MOST_FAULTS,
         retry_delay_seconds=RETRY_DELAYS_S,
-        retry_condition_fn=lambda _, run, state: may_pass(state.data, run.run_count),
+        retry_condition_fn=lambda _, run, state: is_retryable(state.data, run.run_count),
     )(run_stage)
 
 
-def may_pass(error: object, attempts: int) -> bool:
+def is_retryable(error: object, attempts: int) -> bool:
     """Return whether another attempt could succeed. With bad input or a full disk it cannot."""
     if isinstance(error, WorkerLost):
         return True
     if not isinstance(error, Exception) or isinstance(error, (SinoflowError, MemoryError)):
         return False
-    return not is_disk_full(error) and attempts <= MOST_SURPRISES
+    return not is_disk_full(error) and attempts <= MOST_UNKNOWN_FAULTS
 
 
 def _attempt(stage: Stage, work: Work) -> "State[Any]":

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from sinoflow.flows import scans
 from sinoflow.flows.choices import Choices
-from sinoflow.flows.engine.servers import OwnServer, start_server, wish
+from sinoflow.flows.engine.servers import OwnServer, start_server, wants_prefect
 from sinoflow.flows.terminal import Display, tell
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores, using_cores
@@ -81,7 +81,7 @@ def demo(
     delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store))
     delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
     spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
-    prefect, scan = wish(None) is not False, out / "data" / scans.SPEC_NAME
+    prefect, scan = wants_prefect(None) is not False, out / "data" / scans.SPEC_NAME
     server = start_server(prefect)
     simulate(spec, out / "data", [], workers)
     named = replace(scans.load(scan, settings), label=f"{modality.upper()} demo")

@@ -30,7 +30,9 @@ def launch(
     Inside another flow it is a subflow. `check` refuses bad input while a server is starting.
     """
     address = None
-    if servers.wish(prefect) is False or not (in_flow() or (address := _address(prefect, check))):
+    if servers.wants_prefect(prefect) is False or not (
+        in_flow() or (address := _address(prefect, check))
+    ):
         return _call_plainly(flow, parameters)
     home.import_prefect()
     outcome: Future[Any] = Future()
@@ -63,7 +65,7 @@ def _call_plainly(flow: Deferred, parameters: dict[str, object]) -> Any:
 
 def _address(prefect: bool | None, check: Callable[[], object]) -> Address | None:
     server = servers.start_server(prefect)
-    if server is None and servers.wish(prefect):
+    if server is None and servers.wants_prefect(prefect):
         tell("warning: Prefect will not see this run. Set SINOFLOW_HOME to a folder of yours.")
     if not isinstance(server, OwnServer):
         return server

@@ -1,6 +1,7 @@
 """Flow runs whose process was killed. Prefect would show them as Running for ever."""
 
 import socket
+import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from prefect.client.schemas.objects import FlowRun
 
 LABEL = "sinoflow.process"  # its machine and its id
+MARKING_S = 15.0  # time enough for a process that has begun a run to mark it
 
 
 def mark(client: "SyncPrefectClient", flow_run: UUID) -> None:
@@ -34,13 +36,21 @@ def unfinished(client: "SyncPrefectClient") -> list["FlowRun"]:
 def is_orphan(run: "FlowRun") -> bool:
     """Return whether a flow run was on this machine, in a process that is gone."""
     host, _, pid = str(run.labels.get(LABEL, "")).rpartition(":")
-    if host != socket.gethostname():
+    if host != socket.gethostname() or _is_starting(run):
         return False
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(int(pid))
         is_younger = run.state and process.create_time() > run.state.timestamp.timestamp() + 60
         return bool(is_younger) or process.status() == psutil.STATUS_ZOMBIE  # ids are used again
     return True
+
+
+def _is_starting(run: "FlowRun") -> bool:
+    """A deployment's run that is resumed or retried bears the mark of its last process at first."""
+    if not (run.deployment_id and run.state):
+        return False
+    is_young = time.time() < run.state.timestamp.timestamp() + MARKING_S
+    return run.state.is_pending() or (run.state.is_running() and is_young)
 
 
 def end(client: "SyncPrefectClient", run: "FlowRun") -> None:

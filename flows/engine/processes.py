@@ -11,7 +11,7 @@ from sinoflow.flows.engine import home
 from sinoflow.flows.engine.flow import in_flow
 from sinoflow.flows.engine.launching import send_all
 from sinoflow.flows.engine.obeying import obeying
-from sinoflow.flows.engine.servers import wish
+from sinoflow.flows.engine.servers import wants_prefect
 from sinoflow.tasks.signals import POLL_S, Signals
 
 Value = TypeVar("Value")
@@ -22,7 +22,7 @@ def in_processes(
 ) -> list[Value]:
     """Return function(*call) for each call, from `count` processes. A stop ends them at once."""
     context, signals = b"", Signals()
-    if in_flow() and wish(True):
+    if in_flow() and wants_prefect(True):
         from prefect.context import serialize_context
 
         context = cloudpickle.dumps(serialize_context())

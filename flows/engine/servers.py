@@ -162,7 +162,7 @@ def left_out() -> Iterator[None]:
         _is_left_out.reset(token)
 
 
-def wish(prefect: bool | None) -> bool | None:
+def wants_prefect(prefect: bool | None) -> bool | None:
     """Return True if a run must use Prefect, False if it must not, and None if either will do."""
     if _is_left_out.get():
         return False
@@ -179,9 +179,9 @@ _starting = threading.Lock()
 def start_server(prefect: bool | None) -> Address | OwnServer | None:
     """Return the server for a run, if any. The command's own is started, but not waited for."""
     global _own
-    if wish(prefect) is False:
+    if wants_prefect(prefect) is False:
         return None
-    if (address := users_address() or service_address()) or not wish(prefect):
+    if (address := users_address() or service_address()) or not wants_prefect(prefect):
         return address
     with _starting:
         try:

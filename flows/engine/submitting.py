@@ -61,28 +61,29 @@ def carry_out(work: Work, by: Callable[[Work], None], show: bool) -> None:
     def perform() -> None:
         try:
             by(work)
+            work.signals.pause_here()  # or a run that is resumed would deliver a second time
         except BaseException as error:
             work.signals.stop(error)
 
     thread = threading.Thread(target=copy_context().run, args=(perform,), daemon=True)
-    untold = list(work.statuses.values())
+    unfinished = list(work.statuses.values())
     try:
         thread.start()
         with Display(show) as display:
             while thread.is_alive() and not work.signals.reason:
                 thread.join(POLL_S)
-                untold = _told(untold, display)
-            untold = _told(untold, display)
+                unfinished = _show_progress(unfinished, display)
+            unfinished = _show_progress(unfinished, display)
     except BaseException as error:
         work.signals.stop(error)
         thread.join(STOP_S)
         raise
-    if untold or work.signals.reason:
+    if unfinished or work.signals.reason:
         thread.join(STOP_S)
-        raise work.signals.reason or Stopped(f"Prefect did not run {untold[0].step.name}.")
+        raise work.signals.reason or Stopped(f"Prefect did not run {unfinished[0].step.name}.")
 
 
-def _told(statuses: list[Status], display: Display) -> list[Status]:
+def _show_progress(statuses: list[Status], display: Display) -> list[Status]:
     """Show where the steps are, and return those that have not ended."""
     left = []
     for status in statuses:

@@ -107,7 +107,7 @@ class Deployments:
         running.result()
 
     def _queue_again(self) -> None:
-        """They go last, in case one of them is what ended the service."""
+        """Queue the interrupted runs behind the waiting ones, in case one crashed the service."""
         for run in orphans.unfinished(self.client):
             if run.deployment_id not in self.ids.values():
                 continue

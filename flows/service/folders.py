@@ -60,7 +60,8 @@ def _place_of(scan: Path) -> Path:
 
 
 def _names(watch: Path | None, scan: Path) -> Iterator[str]:
-    name, place = name_in(watch, scan), _place_of(scan)
+    name = name_in(watch, scan).lstrip(".") or "scan"  # a hidden folder would not be served
+    place = _place_of(scan)
     yield name
     if place.is_file():
         yield printable(name + place.suffix)
@@ -71,7 +72,10 @@ def _names(watch: Path | None, scan: Path) -> Iterator[str]:
 
 
 def _is_free(folder: Path) -> bool:
-    """A folder inside may be another scan's, and a run.json alone is from a run with `until`."""
+    """Return whether a folder holds no result.
+
+    Subfolders do not count, as they may be other scans'. Nor does a lone run.json, from `until`.
+    """
     if not folder.is_dir():
         return not os.path.lexists(folder)
     return all(path.is_dir() or path.name == RECORD for path in folder.iterdir())

@@ -1,5 +1,6 @@
 """The flows that the service offers. Their signatures and docstrings make the dashboard's forms."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
@@ -9,7 +10,7 @@ from pydantic import Field
 from sinoflow.flows.engine.flow import make_flow
 from sinoflow.flows.scans import flow_of
 from sinoflow.flows.service.folders import name_in
-from sinoflow.flows.service.scan_run import Defaults, Request, carry_out
+from sinoflow.flows.service.scan_run import Defaults, Request, run_request
 from sinoflow.pipeline.solve.methods import METHODS
 from sinoflow.pipeline.solve.priors.choice import prior_names
 from sinoflow.pipeline.solve.problem import Modality
@@ -49,8 +50,9 @@ def scan_flow(modality: Modality, defaults: Defaults) -> "Flow[..., Any]":
             prior: The penalty on roughness.
             formats: Further copies of the image, beside image.nii.
             settings: Other changes to the spec, each as table.key=value.
-            out: The folder for the results, within the service's. By default one named after the
-                scan. If it holds an image already, NAME-run2 is used, and so on.
+            out: The folder for the results, starting from the service's. By default one named after
+                the scan. If it holds an image already, NAME-run2 is used, and so on. A report
+                outside the service's folder is not served.
         """
         fields = {
             "recon.method": method,
@@ -62,10 +64,10 @@ def scan_flow(modality: Modality, defaults: Defaults) -> "Flow[..., Any]":
         changes = [f"{k}={v}" for k, v in fields.items() if v not in (None, "", AS_IN_SPEC)]
         last, first = (None if stage == "none" else stage for stage in (until, redo))
         changes = [*filter(str.strip, settings or ()), *changes]
-        carry_out(Request(scan.strip(), out.strip(), changes, last, first), defaults)
+        run_request(Request(_unpadded(scan), out.strip(), changes, last, first), defaults)
 
     def run_name(parameters: Mapping[str, Any]) -> str:
-        return name_in(defaults.watch, Path(parameters["scan"].strip()))
+        return name_in(defaults.watch, Path(_unpadded(parameters["scan"])))
 
     stages = _one_of("none", *get_args(flow_of(modality).StageName))
     reconstruct.__annotations__ |= {
@@ -102,6 +104,11 @@ def with_plain_fields(schema: dict[str, Any]) -> dict[str, Any]:
         rest = {key: value for key, value in field.items() if key not in ("anyOf", "default")}
         fields[name] = rest | field["anyOf"][0] if "anyOf" in field else field
     return schema | {"properties": fields}
+
+
+def _unpadded(path: str) -> str:
+    """Return a path without the spaces that were pasted with it, unless they belong to its name."""
+    return path if os.path.exists(path) else path.strip()
 
 
 def _one_of(*choices: str) -> object:

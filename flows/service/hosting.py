@@ -41,6 +41,11 @@ class Hosting:
         assert self.theirs
         return self.theirs
 
+    @property
+    def reports_auth(self) -> str:
+        """The user:password of the reports. SINOFLOW_PASSWORD counts on the user's server too."""
+        return f"sinoflow:{self._password}" if self._password else self.address().auth
+
     def revive(self) -> None:
         """Start our own server if it is not running."""
         if not (self.theirs or (self._own and self._own.is_alive)):

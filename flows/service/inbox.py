@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from os.path import realpath  # unlike Path.resolve, it bears a link that leads in a circle
 from pathlib import Path
 
 from sinoflow.flows.output.folder import sources_of
@@ -15,6 +16,12 @@ from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.store.digests import signature_of
 
 LEDGER = "watched.json"
+# The states of a scan in that record.
+STARTED = "started"  # its run is being made, so it still counts as new
+QUEUED = "queued"  # its run waits, runs or is paused
+COMPLETED, CANCELLED = "completed", "cancelled"
+BAD_SCAN = "failed"
+NOT_POSSIBLE = "not possible"  # it failed through no fault of its own; a restart takes it up
 _UNFINISHED = ".part", ".partial", ".tmp", ".crdownload", ".filepart"
 _NOTES = ".md", ".txt", ".log"
 
@@ -34,7 +41,7 @@ class Inbox:
         self, folder: Path, out: Path, settle_s: float, ignored: Sequence[Path] = ()
     ) -> None:
         self.folder, self.out, self.settle_s = folder.absolute(), out.absolute(), settle_s
-        self._ignored = {path.resolve() for path in (out, *ignored)}
+        self._ignored = {realpath(path) for path in (out, *ignored)}
         self._first_seen: dict[str, float] = {}
         self._ledger: dict[str, dict[str, str]] = {}
         try:
@@ -57,7 +64,7 @@ class Inbox:
             except OSError:  # a file was renamed just now
                 continue
             known = self._ledger.get(str(scan), {})
-            if not files or (known.get("signature") == signature and known["state"] != "started"):
+            if not files or (known.get("signature") == signature and known["state"] != STARTED):
                 continue
             # The second clock is for a file server whose own runs ahead.
             seen[signature] = self._first_seen.get(signature, time.time())
@@ -66,21 +73,23 @@ class Inbox:
         self._first_seen = seen
         return ready
 
-    def queued(self) -> list[tuple[Arrival, str]]:
-        """Return the scans whose runs are not known to have ended, with those runs' ids."""
-        return [
-            (Arrival(Path(scan), entry["signature"]), entry["flow_run"])
+    def runs(self, *states: str) -> dict[Arrival, str]:
+        """Return the scans in these states, with the ids of their flow runs."""
+        return {
+            Arrival(Path(scan), entry["signature"]): entry["flow_run"]
             for scan, entry in self._ledger.items()
-            if entry["state"] == "queued"
-        ]
+            if entry["state"] in states and "flow_run" in entry
+        }
 
     def forget(self, state: str) -> None:
         """Make the scans in a state count as new again."""
         self._ledger = {scan: e for scan, e in self._ledger.items() if e["state"] != state}
 
     def note(self, arrival: Arrival, state: str, reason: str = "", **more: str) -> None:
-        """Record a scan's state. One that is only "started" still counts as new."""
+        """Record a scan's state."""
         entry = {"signature": arrival.signature, "state": state, "reason": reason, **more}
+        if self._ledger.get(str(arrival.scan)) == entry and state != STARTED:
+            return
         self._ledger[str(arrival.scan)] = entry
         self.out.mkdir(parents=True, exist_ok=True)
         partial = self.out / f".{LEDGER}.{uuid.uuid4().hex[:12]}.partial"
@@ -100,11 +109,11 @@ class Inbox:
                 specs[spec] = sorted({*beside, *_named_by(spec)})
             if not any(file in specs for file in own):
                 others[child] = files
-        named = {file.resolve() for files in specs.values() for file in files}
+        named = {realpath(file) for files in specs.values() for file in files}
         return specs | {
             child: files
             for child, files in others.items()
-            if not any(file.resolve() in named for file in files)
+            if not any(realpath(file) in named for file in files)
         }
 
     def _files_in(self, folder: Path) -> list[Path]:
@@ -116,13 +125,13 @@ class Inbox:
 
     def _is_ignored(self, path: Path) -> bool:
         hidden = path.name.startswith(".") or path.suffix.lower() in _UNFINISHED
-        return hidden or path.resolve() in self._ignored
+        return hidden or realpath(path) in self._ignored
 
 
 def _named_by(spec: Path) -> list[Path]:
     """Return the files that a spec names, as far as they have arrived."""
     files: list[Path] = []
-    with suppress(SinoflowError):
+    with suppress(Exception):  # the run itself will tell what is wrong
         for source in sources_of(load(spec).spec):
             with suppress(SinoflowError, OSError):
                 files += source.named_files()

@@ -47,7 +47,7 @@ class Request:
     redo: str | None
 
 
-def carry_out(request: Request, defaults: Defaults) -> None:
+def run_request(request: Request, defaults: Defaults) -> None:
     """Reconstruct a scan into a folder of its own, and link its report from the flow run."""
     logging.raiseExceptions = False  # as in the service itself
     threading.Thread(target=_end_with_service, daemon=True).start()
@@ -73,9 +73,8 @@ def _reconstruct(path: Path, request: Request, defaults: Defaults) -> Run:
         # PET's tasks are so many and so small that a scheduler makes it several times as slow.
         if scan.spec.modality == "pet" or scan.spec.recon.method in _ONE_PROCESS:
             scheduler = None
-    if request.out:
-        first = Path(os.path.abspath(out / Path(request.out).expanduser()))
-    else:
+    first = Path(os.path.abspath(out / Path(request.out).expanduser()))
+    if first == out:
         first = folders.folder_of_scan(out, defaults.watch, path)
     folder = folders.next_free(first)
     scan = replace(scan, label=_title(folder, out, request))

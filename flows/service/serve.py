@@ -3,8 +3,9 @@
 import logging
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient
 
     from sinoflow.flows.service.deployments import Deployments
-    from sinoflow.flows.service.watching import Watcher
 
 POLL_S = 2.0
 
@@ -52,7 +52,7 @@ def serve(
         from sinoflow.flows.service.inbox import Inbox
         from sinoflow.flows.service.reports import report_listener, serve_reports
         from sinoflow.flows.service.scan_run import Defaults
-        from sinoflow.flows.service.watching import Watcher
+        from sinoflow.flows.service.watching import Watcher, discard_looks
         from sinoflow.pipeline.store.store import Store
 
         listener = report_listener(report_port)
@@ -62,7 +62,7 @@ def serve(
         cluster, dask_dashboard, own_cluster = _cluster(workers, scheduler)
         address = hosting.address()
         client = _connect(address, held)
-        reports = serve_reports(out, listener, address.auth)
+        reports = serve_reports(out, listener, hosting.reports_auth)
         defaults = Defaults(
             reports, watch, store.absolute(), settings, workers, cluster, own_cluster is not None
         )
@@ -75,7 +75,7 @@ def serve(
         print(f"Prefect dashboard: {address.dashboard}\nDask dashboard: {dask_dashboard}")
         print(f"Reports: {reports.origin}{reports.prefix}/FOLDER/report.html", flush=True)
         tell(f"{f'Watching {watch}. ' if watch else ''}Results go to {out}. Ctrl-C stops.")
-        _attend(hosting, deployments, watcher)
+        _attend(hosting, deployments, watcher.attend if watcher else partial(discard_looks, client))
 
 
 def _connect(address: Address, held: ExitStack) -> "SyncPrefectClient":
@@ -93,7 +93,7 @@ def _connect(address: Address, held: ExitStack) -> "SyncPrefectClient":
     return client
 
 
-def _attend(hosting: Hosting, deployments: "Deployments", watcher: "Watcher | None") -> None:
+def _attend(hosting: Hosting, deployments: "Deployments", watch: Callable[[], None]) -> None:
     """Keep the server up and the folder watched. A fault is told once, and so is its end."""
     is_faulty = False
     while True:
@@ -101,8 +101,7 @@ def _attend(hosting: Hosting, deployments: "Deployments", watcher: "Watcher | No
             hosting.revive()
             deployments.end_orphans()
             deployments.end_pauses()
-            if watcher:
-                watcher.attend()
+            watch()
         except Exception as error:
             if not is_faulty:
                 who = "" if isinstance(error, OSError) else "The Prefect server fails. "

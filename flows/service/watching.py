@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 from uuid import UUID
 
@@ -11,7 +12,7 @@ from prefect import get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.objects import FlowRun
-from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.responses import DeploymentResponse, FlowRunResponse
 from prefect.exceptions import ObjectNotFound
 from prefect.flow_engine import run_flow
 from prefect.variables import Variable
@@ -21,7 +22,16 @@ from sinoflow.flows.scans import load, printable
 from sinoflow.flows.service.deployments import edits_of, find_deployment
 from sinoflow.flows.service.folders import name_in
 from sinoflow.flows.service.forms import watch_flow
-from sinoflow.flows.service.inbox import Arrival, Inbox
+from sinoflow.flows.service.inbox import (
+    BAD_SCAN,
+    CANCELLED,
+    COMPLETED,
+    NOT_POSSIBLE,
+    QUEUED,
+    STARTED,
+    Arrival,
+    Inbox,
+)
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.faults import explain
 
@@ -48,26 +58,26 @@ class Watcher:
         is_edited = bool(found) and _timings(found) != _timings_of(applied)
         if not is_edited or (flags and flags != applied):
             edits["schedules"] = _schedules(flags)
+            applied = flags
         else:
             tell("The folder is watched on the schedule that was set in the dashboard.")
         self.id: UUID = self.flow.to_deployment(NAME, **edits).apply()  # type: ignore[union-attr, assignment]
-        Variable.set(APPLIED, flags, overwrite=True)
-        self.note_outcomes(if_missing="not possible")  # they were queued on another server
-        self.inbox.forget("not possible")
+        Variable.set(APPLIED, applied, overwrite=True)
+        self._note_outcomes(if_missing=NOT_POSSIBLE)  # they were queued on another server
+        self._note_retries()
+        self.inbox.forget(NOT_POSSIBLE)
 
     def attend(self) -> None:
         """Look if it is time to, and note what has become of the queued scans."""
-        self.note_outcomes(if_missing="cancelled")
-        for run in self.client.get_scheduled_flow_runs_for_deployments(
-            [self.id], datetime.now(UTC)
-        ):
+        self._note_outcomes(if_missing=CANCELLED)
+        for run in _due_runs(self.client, self.id):
             if run.auto_scheduled and not self._arrivals():
-                with suppress(ObjectNotFound):
-                    self.client.delete_flow_run(run.id)
+                _delete(self.client, run)
             else:
                 run_flow(self.flow, self.client.read_flow_run(run.id), return_type="state")
         if time.monotonic() >= self._next_look:
             self._next_look = time.monotonic() + INTERVAL_S
+            self._note_retries()
             deployment = self.client.read_deployment(self.id)
             if not (deployment.schedules or deployment.paused):
                 self.look()
@@ -78,14 +88,32 @@ class Watcher:
         if in_flow():
             get_run_logger().info("Queued: %s", ", ".join(names) or "nothing is new.")
 
-    def note_outcomes(self, if_missing: str) -> None:
+    def _note_outcomes(self, if_missing: str) -> None:
         """Copy the ends of the queued scans' runs into the inbox's record."""
-        for arrival, flow_run in self.inbox.queued():
-            try:
-                if outcome := _outcome(self.client.read_flow_run(UUID(flow_run))):
-                    self.inbox.note(arrival, *outcome)
-            except ObjectNotFound:
+        for arrival, flow_run in self.inbox.runs(QUEUED).items():
+            if run := self._find_run(flow_run):
+                self.inbox.note(arrival, *_outcome(run), flow_run=flow_run)
+            else:
                 self.inbox.note(arrival, if_missing, "Its run was deleted.")
+
+    def _note_retries(self) -> None:
+        """Follow the runs that ended without an image, as Retry may have taken them up."""
+        for arrival, flow_run in self.inbox.runs(BAD_SCAN, NOT_POSSIBLE, CANCELLED).items():
+            if run := self._find_run(flow_run):
+                self.inbox.note(arrival, *_outcome(run), flow_run=flow_run)
+
+    def _find_run(self, flow_run: str) -> FlowRun | None:
+        with suppress(ObjectNotFound):
+            return self.client.read_flow_run(UUID(flow_run))
+        return None
+
+    def _waiting_run(self, scan: Path, deployment: UUID) -> FlowRun | None:
+        """Return a scan's run if it still waits its turn. It will read the changed files."""
+        for arrival, flow_run in self.inbox.runs(QUEUED).items():
+            run = self._find_run(flow_run) if arrival.scan == scan else None
+            if run and run.state and run.state.is_scheduled() and run.deployment_id == deployment:
+                return run
+        return None
 
     def _arrivals(self) -> list[Arrival]:
         """A folder that cannot be read, as on a file server that is away, is told of once."""
@@ -105,24 +133,42 @@ class Watcher:
             path = str(arrival.scan).encode().decode()
         except UnicodeError:  # the run fails then, and its message shows the name
             path = printable(str(arrival.scan))
-        self.inbox.note(arrival, "started")  # no run is made that could not be recorded
-        run = self.client.create_flow_run_from_deployment(
-            self.scans[modality], parameters={"scan": path}, name=name, tags=["watched"]
-        )
-        self.inbox.note(arrival, "queued", flow_run=str(run.id))
+        if not (run := self._waiting_run(arrival.scan, self.scans[modality])):
+            self.inbox.note(arrival, STARTED)  # no run is made that could not be recorded
+            run = self.client.create_flow_run_from_deployment(
+                self.scans[modality], parameters={"scan": path}, name=name, tags=["watched"]
+            )
+        self.inbox.note(arrival, QUEUED, flow_run=str(run.id))
         return name
 
 
-def _outcome(run: FlowRun) -> tuple[str, str] | None:
-    """Return the inbox's state for a run that has ended, and the reason."""
+def discard_looks(client: SyncPrefectClient) -> None:
+    """Delete the due runs of a schedule that is left from a start with a watched folder."""
+    with suppress(ObjectNotFound):
+        for run in _due_runs(client, client.read_deployment_by_name(f"watch/{NAME}").id):
+            if run.auto_scheduled:
+                _delete(client, run)
+
+
+def _due_runs(client: SyncPrefectClient, deployment: UUID) -> list[FlowRunResponse]:
+    return list(client.get_scheduled_flow_runs_for_deployments([deployment], datetime.now(UTC)))
+
+
+def _delete(client: SyncPrefectClient, run: FlowRunResponse) -> None:
+    with suppress(ObjectNotFound):
+        client.delete_flow_run(run.id)
+
+
+def _outcome(run: FlowRun) -> tuple[str, str]:
+    """Return the inbox's state for a run, and the reason."""
     if not (run.state and run.state.is_final()):
-        return None
+        return QUEUED, ""
     reason = run.state.message or ""
     if run.state.is_completed():
-        return "completed", ""
+        return COMPLETED, ""
     if run.state.is_cancelled():
-        return "cancelled", reason
-    return "failed" if reason.startswith(BAD_INPUT) else "not possible", reason
+        return CANCELLED, reason
+    return BAD_SCAN if reason.startswith(BAD_INPUT) else NOT_POSSIBLE, reason
 
 
 def _schedules(flags: Timing) -> list[DeploymentScheduleCreate]:

@@ -1,5 +1,6 @@
 """Real Prefect servers and services on loopback, and what tests ask of their API."""
 
+import json
 import os
 import re
 import shutil
@@ -7,6 +8,7 @@ import socket
 import subprocess
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import httpx
 import psutil
@@ -69,6 +71,10 @@ class Api:
 
         return rig.until(found, f"{run['name']} to be {state}")
 
+    def history(self, run):
+        states = self.http.get("/flow_run_states/", params={"flow_run_id": run["id"]}).json()
+        return [state["name"] for state in sorted(states, key=lambda state: state["timestamp"])]
+
     def set_state(self, run, kind):
         self.post(f"/flow_runs/{run['id']}/set_state", {"state": {"type": kind}})
 
@@ -86,7 +92,9 @@ class Api:
         """Return a run's newest tasks by name, once those that are named are in their states."""
 
         def found():
-            in_order = sorted(self.of(run, "task_runs"), key=lambda t: t["expected_start_time"] or "")
+            in_order = sorted(
+                self.of(run, "task_runs"), key=lambda t: t["expected_start_time"] or ""
+            )
             tasks = {task["name"]: task for task in in_order}
             now = {name: task["state_name"] for name, task in tasks.items()}
             return states.items() <= now.items() and tasks
@@ -151,6 +159,12 @@ class Service:
     def told(self):
         return (self.folder / "told.log").read_text()
 
+    @property
+    def states(self):
+        """Of the watched scans, by their folders' names."""
+        record = json.loads((self.folder / "sinoflow-out/watched.json").read_text())
+        return {Path(scan).parent.name: entry["state"] for scan, entry in record.items()}
+
     def drop(self, scan, *names):
         """Copy a scan's folder into the watched folder, and look there until all are queued."""
         for name in names:
@@ -170,12 +184,12 @@ class Service:
 
 
 @contextmanager
-def service(folder, *flags, password="", url=""):
+def service(folder, *flags, password="", url="", watch=("--watch", "in")):
     """`sinoflow serve` in a folder, as at a terminal of its own."""
     env = {"SINOFLOW_HOME": str(folder / "home"), "SINOFLOW_PREFECT": ""}
     env |= {"SINOFLOW_PASSWORD": password, "PREFECT_API_URL": url}
     (folder / "in").mkdir(exist_ok=True)
-    words = "serve", "--watch", "in", "--settle", 1, "--port", 0, "--workers", 2, *flags
+    words = "serve", *watch, "--settle", 1, "--port", 0, "--workers", 2, *flags
     with (folder / "told.log").open("a") as log:
         options = {"stdout": subprocess.PIPE, "stderr": log, "start_new_session": True}
         with rig.started(*words, cwd=folder, env=env, **options) as child:

@@ -14,7 +14,7 @@ from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.execute import execute
 from sinoflow.tasks.signals import Stopped
 from sinoflow.tasks.stage import Stage
-from sinoflow.tasks.task import may_pass
+from sinoflow.tasks.task import is_retryable
 from sinoflow.tasks.work import Work
 
 
@@ -99,7 +99,7 @@ def test_a_pause_lets_a_stage_end_and_holds_back_the_next(tmp_path):
     ],
 )
 def test_only_a_failure_that_may_pass_is_retried(error, attempts, is_retried):
-    assert may_pass(error, attempts) == is_retried
+    assert is_retryable(error, attempts) == is_retried
 
 
 def test_an_input_that_loses_a_chunk_under_a_running_stage_is_recomputed(tmp_path):

@@ -114,6 +114,22 @@ def test_the_scans_that_wait_are_shown(service, board, helix):
         service.api.await_run(name, "Completed")
 
 
+def test_a_waiting_scan_is_queued_once_and_its_retry_is_recorded(service, helix):
+    api, record = service.api, Path("sinoflow-out/watched.json")
+    with servers.held(helix, STORE, "export"):
+        api.await_state(api.start("ct/reconstruct", scan=str(helix), out="."), "Running")
+        service.drop(helix, "late")
+        before = record.read_text()
+        Path("in/late/notes.md").write_text("It changes while it waits.")
+        rig.until(lambda: service.await_queued("late") or record.read_text() != before, "a look")
+        (run,) = api.runs("late")
+        api.set_state(run, "CANCELLED")
+        rig.until(lambda: service.states["late"] == "cancelled", "the record")
+    api.set_state(run, "SCHEDULED")
+    rig.until(lambda: service.states["late"] == "completed", "the record")
+    assert Path("sinoflow-out/helix/image.nii").exists()
+
+
 def test_a_run_pauses_goes_on_and_is_cancelled(service, board, helix):
     api = service.api
     run = api.start("ct/reconstruct", scan=str(helix), settings=[ENDLESS], strength=None)
@@ -126,7 +142,7 @@ def test_a_run_pauses_goes_on_and_is_cancelled(service, board, helix):
     board.from_menu(run, "Resume").get_by_role("button", name="Resume").click()
     api.await_state(run, "Running")
     rig.until(lambda: api.last_iteration(run) > stood, "more iterations")
-    assert api.log_of(run).count("iteration 1,") <= 1
+    assert api.log_of(run).count("iteration 1,") <= 1 and "Crashed" not in api.history(run)
 
     board.from_menu(run, "Cancel").get_by_role("button", name="Cancel Flow Run").click()
     api.await_state(run, "Cancelled")
@@ -143,7 +159,8 @@ def test_a_pause_ends_at_its_timeout(service, board, helix):
     dialog.get_by_role("spinbutton").fill("12")
     dialog.get_by_role("button", name="Pause Flow Run").click()
     api.await_state(run, "Suspended")
-    assert api.await_state(run, "Running")["run_count"] == 2
+    api.await_state(run, "Running")
+    assert "Crashed" not in api.history(run)
     api.set_state(run, "CANCELLING")
     api.await_state(run, "Cancelled")
 

@@ -50,3 +50,10 @@ def test_only_a_folder_without_results_is_removed(tmp_path):
     for folder in unused, used:
         folders.remove_if_unused(folder)
     assert list(out.iterdir()) == [used] and (used / "notes.txt").exists()
+
+
+def test_a_name_with_dots_in_front_gets_a_plain_folder_among_the_results(tmp_path):
+    for name, expected in ("...toml", "scan"), (".night.toml", "night"):
+        (tmp_path / name).touch()
+        folder = folders.folder_of_scan(tmp_path / "out", None, tmp_path / name)
+        assert folder == tmp_path / "out" / expected

@@ -48,3 +48,10 @@ def test_what_a_spec_names_is_no_scan_of_its_own(helix, folder, tmp_path):
         shutil.copy(helix / "counts.npy", folder / name)
     shutil.copytree(helix, folder / "2026" / "deep")
     assert names(inbox) == ["deep", "loose", "other"]
+
+
+def test_a_link_that_leads_in_a_circle_hides_no_scan(helix, folder, tmp_path):
+    shutil.copytree(helix, folder / "a")
+    for link in folder / "circle", folder / "circle.toml", folder / "a" / "circle":
+        link.symlink_to(link.name)
+    assert names(Inbox(folder, tmp_path / "out", 0)) == ["a"]

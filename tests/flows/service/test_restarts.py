@@ -1,11 +1,11 @@
 """The service when it is idle, stopped or killed, and when its server dies."""
 
-import json
 import os
 import re
 import signal
 from pathlib import Path
 
+import httpx
 import pytest
 
 from tests.flows import rig, servers
@@ -25,13 +25,17 @@ def scheduled_looks(api):
     return {run["id"] for run in api.runs() if run["auto_scheduled"]}
 
 
+def await_no_looks_left(api):
+    looks = rig.until(lambda: scheduled_looks(api), "the schedule")
+    rig.until(lambda: not looks & scheduled_looks(api), "the looks to leave no runs")
+
+
 def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
     browser.need_chromium()
     with servers.held(scan, STORE, "export"):
         with servers.service(tmp_path, "--interval", 3) as service:
             api = service.api
-            looks = rig.until(lambda: scheduled_looks(api), "the schedule")
-            rig.until(lambda: not looks & scheduled_looks(api), "the looks to leave no runs")
+            await_no_looks_left(api)
             assert {run["state_name"] for run in api.runs()} <= {"Scheduled"}
             with browser.dashboard(api) as board:
                 page = board.open_deployment("watch/folder")
@@ -52,17 +56,24 @@ def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
             assert rig.servers_on(tmp_path / "home") == []
             servers.await_gone(family)
 
-        with servers.service(tmp_path, "--interval", 3) as service:
+        with servers.service(tmp_path) as service:
             assert intervals(service.api) == [3600]
             service.api.await_tasks(service.api.await_state(run, "Running"), ingest="Cached")
             family = service.family()
             service.process.kill()
             servers.await_gone(family)
 
-        with servers.service(tmp_path, "--interval", 900) as service:
-            api = service.api
-            assert intervals(api) == [900]
-            rig.until(lambda: api.runs("first")[0]["run_count"] == 3, "the run to be taken up")
+    with servers.service(tmp_path, "--interval", 3) as service:
+        assert intervals(service.api) == [3600]
+        service.api.await_state(run, "Completed")
+        assert "Crashed" not in service.api.history(run)
+        rig.until(lambda: service.states == {"first": "completed"}, "the record")
+
+    with servers.service(tmp_path, "--interval", 2) as service:
+        assert intervals(service.api) == [2] and len(service.api.runs("first")) == 1
+
+    with servers.service(tmp_path, watch=()) as service:
+        await_no_looks_left(service.api)
     assert "Traceback" not in service.told
 
 
@@ -83,20 +94,24 @@ def test_the_service_starts_its_server_again_and_the_run_goes_on(scan, tmp_path)
 
 
 def test_the_service_works_on_a_users_server_and_waits_for_it(scan, tmp_path, tmp_path_factory):
-    def ledger():
-        entries = json.loads(Path("sinoflow-out/watched.json").read_text()).values()
-        return [entry["state"] for entry in entries]
-
     home, port = tmp_path_factory.mktemp("prefect"), servers.free_port()
-    with servers.users_server(home, port) as api, servers.service(tmp_path, url=api.url) as service:
+    with (
+        servers.users_server(home, port) as api,
+        servers.service(tmp_path, url=api.url, password="secret") as service,
+    ):
         assert api.http.post("/flow_runs/filter", json={}).status_code == 403
         assert rig.servers_on(tmp_path / "home") == []
         service.drop(scan.parent, "first")
         api.await_stages(api.await_run("first", "Completed"), cached=0)
+        link = rig.until(
+            lambda: re.search(r"Report: (\S+)", api.log_of(api.runs("first")[0])), "a link"
+        )[1]
+        assert httpx.get(link, trust_env=False).status_code == 401
+        assert httpx.get(link, trust_env=False, auth=("sinoflow", "secret")).status_code == 200
         api.process.kill()
         rig.until(lambda: "new work waits" in service.told, "a warning")
         with servers.users_server(home, port):
             service.drop(scan.parent, "second")
             api.await_run("second", "Completed")
-            rig.until(lambda: ledger() == ["completed"] * 2, "the record")
+            rig.until(lambda: list(service.states.values()) == ["completed"] * 2, "the record")
     assert "works again" in service.told and not re.search("Traceback|---", service.told)
