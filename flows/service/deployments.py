@@ -2,6 +2,7 @@
 
 import asyncio
 import multiprocessing
+import os
 import signal
 import threading
 import time
@@ -46,7 +47,7 @@ class Deployments:
         """Register the deployments, take up the runs that were cut short, and start the runner."""
         runner = self._runner()
         self._queue_again()
-        resource_tracker.ensure_running()  # its start would undo the mask that `_keep_running` sets
+        _start_resource_tracker()
         with client_settings({"PREFECT_CLIENT_MAX_RETRIES": RUNNER_RETRIES}):
             arguments = self._keep_running, runner
             threading.Thread(target=copy_context().run, args=arguments, daemon=True).start()
@@ -117,6 +118,16 @@ class Deployments:
             message = "The service was stopped. Its next start goes on with it."
             self.client.set_flow_run_state(run.id, Scheduled(message=message), force=True)
             orphans.end_tasks(self.client, run, Cancelled(message=message))
+
+
+def _start_resource_tracker() -> None:
+    """Start Python's helper for child processes now, or it would undo `_keep_running`'s mask.
+
+    It removes the semaphore of a run that `stop` has ended, and need not warn of that.
+    """
+    filters = os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker:UserWarning"
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
+    resource_tracker.ensure_running()
 
 
 def find_deployment(

@@ -20,14 +20,15 @@ def intervals(api):
     return [each["schedule"]["interval"] for each in api.deployment("watch/folder")["schedules"]]
 
 
-def scheduled_looks(api):
-    """The runs that the schedule has made, which are either still to come or have found a scan."""
-    return {run["id"] for run in api.runs() if run["auto_scheduled"]}
-
-
 def await_no_looks_left(api):
-    looks = rig.until(lambda: scheduled_looks(api), "the schedule")
-    rig.until(lambda: not looks & scheduled_looks(api), "the looks to leave no runs")
+    """Wait until the runs that the schedule has planned are gone from the list."""
+
+    def planned():
+        runs = (run for run in api.runs() if run["auto_scheduled"])
+        return {run["id"] for run in runs if run["state_name"] == "Scheduled"}
+
+    looks = rig.until(planned, "the schedule")
+    rig.until(lambda: not looks & {run["id"] for run in api.runs()}, "the looks to leave no runs")
 
 
 def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
@@ -55,6 +56,7 @@ def test_an_idle_list_stays_clean_and_a_restart_loses_nothing(scan, tmp_path):
             assert service.process.wait(30) == 0
             assert rig.servers_on(tmp_path / "home") == []
             servers.await_gone(family)
+            assert "Warning" not in service.told
 
         with servers.service(tmp_path) as service:
             assert intervals(service.api) == [3600]
