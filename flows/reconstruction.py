@@ -162,7 +162,15 @@ def _log(warnings: list[str], artifacts: dict[str, Artifact], folder: Path | Non
     for warning in (text for text in warnings if text not in logged):
         get_run_logger().warning("%s", warning)
     if folder:
-        get_run_logger().info("Wrote %s", printable(str(folder.absolute())))
+        log_written(folder)
+
+
+def log_written(path: Path) -> None:
+    """Say in the flow run's log, if there is one, where a result lies."""
+    if in_flow():
+        from prefect import get_run_logger
+
+        get_run_logger().info("Wrote %s", printable(str(path.absolute())))
 
 
 def _deliver(

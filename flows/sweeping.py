@@ -16,7 +16,7 @@ from sinoflow.flows.engine.flow import flow, in_flow
 from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE, plan
-from sinoflow.flows.reconstruction import Run, checked_delivery
+from sinoflow.flows.reconstruction import Run, checked_delivery, log_written
 from sinoflow.flows.running import run_as_flow
 from sinoflow.flows.scans import Scan, load, name_of, run_name
 from sinoflow.flows.terminal import tell
@@ -54,6 +54,7 @@ def sweep_values(scan: str, vary: str, out: str, settings: Sequence[str], choice
     warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
     sections = [*_side_by_side(key, runs), _table(key, runs)]
     write_whole(written, page(f"{loaded.name}: {key}", sections, list(warnings)))
+    log_written(written)
     return written
 
 

@@ -73,6 +73,12 @@ class Inbox:
         self._first_seen = seen
         return ready
 
+    def refreshed(self, arrival: Arrival) -> Arrival:
+        """Return a scan as it is now, or as it was if it cannot be read."""
+        with suppress(OSError, KeyError):
+            return Arrival(arrival.scan, signature_of(self._scans()[arrival.scan])[0])
+        return arrival
+
     def runs(self, *states: str) -> dict[Arrival, str]:
         """Return the scans in these states, with the ids of their flow runs."""
         return {

@@ -11,6 +11,7 @@ from uuid import UUID
 from prefect import get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.actions import DeploymentScheduleCreate
+from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.responses import DeploymentResponse, FlowRunResponse
 from prefect.exceptions import ObjectNotFound
@@ -38,6 +39,7 @@ from sinoflow.pipeline.faults import explain
 NAME = "folder"
 INTERVAL_S = 30
 APPLIED = "sinoflow_watch_schedule"  # the Prefect variable with the flags that were last applied
+WITHOUT_IMAGE = BAD_SCAN, NOT_POSSIBLE, CANCELLED
 Timing = dict[str, Any]  # a schedule's fields; empty for none
 
 
@@ -70,6 +72,7 @@ class Watcher:
     def attend(self) -> None:
         """Look if it is time to, and note what has become of the queued scans."""
         self._note_outcomes(if_missing=CANCELLED)
+        self._note_waiting_retries()
         for run in _due_runs(self.client, self.id):
             if run.auto_scheduled and not self._arrivals():
                 _delete(self.client, run)
@@ -98,9 +101,21 @@ class Watcher:
 
     def _note_retries(self) -> None:
         """Follow the runs that ended without an image, as Retry may have taken them up."""
-        for arrival, flow_run in self.inbox.runs(BAD_SCAN, NOT_POSSIBLE, CANCELLED).items():
+        for arrival, flow_run in self.inbox.runs(*WITHOUT_IMAGE).items():
             if run := self._find_run(flow_run):
                 self.inbox.note(arrival, *_outcome(run), flow_run=flow_run)
+
+    def _note_waiting_retries(self) -> None:
+        """A retry that has not begun will read the mended files, so they need no further run."""
+        ended = {run: arrival for arrival, run in self.inbox.runs(*WITHOUT_IMAGE).items()}
+        wanted = {
+            "state": {"type": {"any_": ["SCHEDULED", "PENDING"]}},
+            "deployment_id": {"any_": list(self.scans.values())},
+        }
+        waiting = FlowRunFilter.model_validate(wanted)
+        for run in self.client.read_flow_runs(flow_run_filter=waiting) if ended else ():
+            if arrival := ended.get(str(run.id)):
+                self.inbox.note(self.inbox.refreshed(arrival), QUEUED, flow_run=str(run.id))
 
     def _find_run(self, flow_run: str) -> FlowRun | None:
         with suppress(ObjectNotFound):

@@ -9,6 +9,7 @@ from pathlib import Path
 from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
+from sinoflow.flows.reconstruction import log_written
 from sinoflow.flows.studies.lab import Lab
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError, suggestion
@@ -53,6 +54,7 @@ def repeat_study(name: str, out: str, store: str, workers: int | None, size: str
         lab.out / "study.json",
         json.dumps(record | {"claims": list(map(asdict, lab.claims))}, indent=1),
     )
+    log_written(lab.out / "study.html")
     for claim in lab.claims:
         tell(f"{claim.text}: {claim.ours} (paper: {claim.paper})")
     tell(f"wrote {lab.out / 'study.html'}")

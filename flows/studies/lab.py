@@ -1,7 +1,7 @@
 """What a study works with: simulated scans, runs on them, and the page that it fills."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +14,7 @@ from sinoflow.flows.engine.processes import in_processes
 from sinoflow.flows.output.folder import make_folder, write_whole
 from sinoflow.flows.reconstruction import Run
 from sinoflow.flows.running import run_as_flow
-from sinoflow.flows.scans import simulate
+from sinoflow.flows.scans import load, simulate
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.formats.nifti import read_nifti
@@ -97,8 +97,9 @@ class Lab:
             for table, entries in tables.items()
             for key, value in entries.items()
         ]
-        tell(f"{scan.parent.name} {' '.join(settings)}")
-        return run_as_flow(scan, settings, in_flow(), None, self.store, until, workers=self.workers)
+        tell(label := " ".join([scan.parent.name, *settings]))
+        named = replace(load(scan, settings), label=label)
+        return run_as_flow(named, (), in_flow(), None, self.store, until, workers=self.workers)
 
     def reconstruct(
         self, scan: Path, tables: Mapping[str, Mapping[str, object]] | None = None, **recon: object

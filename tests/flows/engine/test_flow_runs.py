@@ -97,6 +97,7 @@ def test_a_commands_run_pauses_goes_on_and_is_cancelled(scan, api):
 def test_a_sweep_is_a_flow_of_flows(scan, api):
     assert rig.sinoflow("sweep", "helix", "recon.strength=1,2").returncode == 0
     sweep = api.await_run("helix", "Completed")
+    assert "helix-sweep/sweep.html" in api.log_of(sweep)
     for value, cached in (1, 0), (2, 4):
         run = api.await_run(f"helix, recon.strength={value}", "Completed")
         api.await_stages(run, cached)

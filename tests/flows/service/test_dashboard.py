@@ -125,8 +125,12 @@ def test_a_waiting_scan_is_queued_once_and_its_retry_is_recorded(service, helix)
         (run,) = api.runs("late")
         api.set_state(run, "CANCELLED")
         rig.until(lambda: service.states["late"] == "cancelled", "the record")
-    api.set_state(run, "SCHEDULED")
+        Path("in/late/notes.md").write_text("It is mended for the retry.")
+        api.set_state(run, "SCHEDULED")
+        rig.until(lambda: service.states["late"] == "queued", "the record")
     rig.until(lambda: service.states["late"] == "completed", "the record")
+    service.await_queued("late")
+    assert len(api.runs("late")) == 1
     assert Path("sinoflow-out/helix/image.nii").exists()
 
 
