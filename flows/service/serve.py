@@ -150,6 +150,9 @@ def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]
         with closing(connect(scheduler)) as theirs:
             return scheduler, theirs.client.dashboard_link, None
     dask.config.set({"distributed.worker.profile.enabled": False})
+    # Dask logs a cancelled run's leaving as critical. A task's own error reaches its run anyway.
+    dask_log = logging.getLogger("distributed")
+    dask_log.handlers, dask_log.propagate = [logging.NullHandler()], False
     # Threads of this process: the kernels stay loaded, and nothing can outlive it.
     cluster = LocalCluster(
         n_workers=1,
@@ -160,6 +163,5 @@ def _cluster(workers: int | None, scheduler: str | None) -> tuple[str, str, Any]
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         memory_limit=0,
-        silence_logs=logging.CRITICAL + 1,  # Dask takes a cancelled run's leaving for critical
     )
     return cluster.scheduler_address, cluster.dashboard_link, cluster

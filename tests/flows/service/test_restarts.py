@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import subprocess
 from pathlib import Path
 
 import httpx
@@ -117,3 +118,19 @@ def test_the_service_works_on_a_users_server_and_waits_for_it(scan, tmp_path, tm
             api.await_run("second", "Completed")
             rig.until(lambda: list(service.states.values()) == ["completed"] * 2, "the record")
     assert "works again" in service.told and not re.search("Traceback|---", service.told)
+
+
+def test_dasks_log_stays_off_the_terminal(tmp_path):
+    """What the scheduler logs when a cancelled run leaves in the middle of a graph."""
+    program = """
+import logging, os
+from sinoflow.flows.engine import home
+from sinoflow.flows.service.serve import _cluster
+home.import_prefect()
+cluster = _cluster(1, None)
+logging.getLogger("distributed.scheduler").critical("Closed comm")
+os._exit(0)
+"""
+    env = {"SINOFLOW_HOME": str(tmp_path)}
+    with rig.process("-c", program, cwd=tmp_path, env=env, stderr=subprocess.PIPE) as child:
+        assert child.communicate()[1] == "" and child.returncode == 0
