@@ -9,8 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from sinoflow.flows.engine.flow import in_flow
-from sinoflow.flows.engine.servers import wants_prefect
+from sinoflow.flows.engine.flow import in_flow, reports_to_flow
 from sinoflow.flows.engine.showing import showing
 from sinoflow.flows.engine.submitting import call_in_turn, carry_out, submit_tasks
 from sinoflow.flows.output import results, unrecorded
@@ -105,7 +104,7 @@ def reconstruct(
     began, opened = time.perf_counter(), Store(Path(store))
     folder = None if out is None else Path(out).expanduser()
     delivery = checked_delivery(scan, folder, opened, until) if folder else None
-    as_tasks = in_flow() and wants_prefect(True)
+    as_tasks = reports_to_flow()
     with opened_work(scan, opened, until, redo, workers, scheduler) as work:
         if folder:
             make_folder(folder)
@@ -136,7 +135,7 @@ def opened_work(
         cluster = held.enter_context(closing(open_cluster(workers, scheduler)))
         cluster.check_sees(store.root / MARKER)
         work = Work(steps, store, cluster, again)
-        if in_flow() and wants_prefect(True):
+        if reports_to_flow():
             held.enter_context(showing(work))
         held.callback(work.signals.stop, Stopped("The run has ended."))
         yield work

@@ -8,6 +8,7 @@ from functools import partial, wraps
 from typing import TYPE_CHECKING, Any
 
 from sinoflow.flows.engine.obeying import obeying
+from sinoflow.flows.engine.servers import wants_prefect
 from sinoflow.pipeline.errors import InputError, TooLarge
 from sinoflow.pipeline.faults import explain
 from sinoflow.tasks.deferred import Deferred
@@ -48,6 +49,11 @@ def in_flow() -> bool:
     """Return whether this thread works for a flow run."""
     context = getattr(sys.modules.get("prefect.context"), "FlowRunContext", None)
     return bool(context and context.get())
+
+
+def reports_to_flow() -> bool:
+    """Return whether this thread works for a flow run, and Prefect has not been turned off."""
+    return in_flow() and bool(wants_prefect(True))
 
 
 def _state_or_result(call: Callable[[], object]) -> object:

@@ -8,10 +8,9 @@ from typing import TypeVar
 import cloudpickle
 
 from sinoflow.flows.engine import home
-from sinoflow.flows.engine.flow import in_flow
+from sinoflow.flows.engine.flow import reports_to_flow
 from sinoflow.flows.engine.launching import send_all
 from sinoflow.flows.engine.obeying import obeying
-from sinoflow.flows.engine.servers import wants_prefect
 from sinoflow.tasks.signals import POLL_S, Signals
 
 Value = TypeVar("Value")
@@ -22,7 +21,7 @@ def in_processes(
 ) -> list[Value]:
     """Return function(*call) for each call, from `count` processes. A stop ends them at once."""
     context, signals = b"", Signals()
-    if in_flow() and wants_prefect(True):
+    if reports_to_flow():
         from prefect.context import serialize_context
 
         context = cloudpickle.dumps(serialize_context())

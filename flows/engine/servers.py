@@ -54,6 +54,11 @@ class Address:
         return {f"PREFECT_API_{name}": value for name, value in values.items() if value}
 
 
+def auth_of(password: str) -> str:
+    """Return the user:password with which one signs in, or nothing if there is no password."""
+    return password and f"sinoflow:{password}"
+
+
 def users_address() -> Address | None:
     """Return the server that the environment names, if it names one."""
     url, auth, key = (os.environ.get(f"PREFECT_API_{n}", "") for n in ("URL", "AUTH_STRING", "KEY"))
@@ -85,7 +90,7 @@ class OwnServer:
 
     def __init__(self, host: str, port: int, password: str, dashboard: bool) -> None:
         self.home, self._is_upgrade = home.folder(), is_upgrade_due()
-        auth = password and f"sinoflow:{password}"
+        auth = auth_of(password)
         with (self.home / "server.log").open("ab") as log:
             if log.tell() > 1 << 20:
                 log.truncate(0)

@@ -7,7 +7,13 @@ from contextlib import ExitStack, suppress
 
 from sinoflow.flows.engine import home
 from sinoflow.flows.engine.server import listen
-from sinoflow.flows.engine.servers import Address, OwnServer, announce_service, users_address
+from sinoflow.flows.engine.servers import (
+    Address,
+    OwnServer,
+    announce_service,
+    auth_of,
+    users_address,
+)
 from sinoflow.pipeline.errors import InputError
 
 LEAVING_S = 5  # the server of a service that was just killed is on its way out
@@ -44,7 +50,7 @@ class Hosting:
     @property
     def reports_auth(self) -> str:
         """The user:password of the reports. SINOFLOW_PASSWORD counts on the user's server too."""
-        return f"sinoflow:{self._password}" if self._password else self.address().auth
+        return auth_of(self._password) or self.address().auth
 
     def revive(self) -> None:
         """Start our own server if it is not running."""

@@ -92,7 +92,7 @@ class Inbox:
         self._ledger = {scan: e for scan, e in self._ledger.items() if e["state"] != state}
 
     def note(self, arrival: Arrival, state: str, reason: str = "", **more: str) -> None:
-        """Record a scan's state."""
+        """Record a scan's state. STARTED is always written, as it proves that writing works."""
         entry = {"signature": arrival.signature, "state": state, "reason": reason, **more}
         if self._ledger.get(str(arrival.scan)) == entry and state != STARTED:
             return

@@ -39,7 +39,7 @@ from sinoflow.pipeline.faults import explain
 NAME = "folder"
 INTERVAL_S = 30
 APPLIED = "sinoflow_watch_schedule"  # the Prefect variable with the flags that were last applied
-WITHOUT_IMAGE = BAD_SCAN, NOT_POSSIBLE, CANCELLED
+WITHOUT_IMAGE = BAD_SCAN, NOT_POSSIBLE, CANCELLED  # Retry may take up such a scan's run
 Timing = dict[str, Any]  # a schedule's fields; empty for none
 
 
@@ -65,13 +65,13 @@ class Watcher:
             tell("The folder is watched on the schedule that was set in the dashboard.")
         self.id: UUID = self.flow.to_deployment(NAME, **edits).apply()  # type: ignore[union-attr, assignment]
         Variable.set(APPLIED, applied, overwrite=True)
-        self._note_outcomes(if_missing=NOT_POSSIBLE)  # they were queued on another server
-        self._note_retries()
+        self._note_outcomes(QUEUED, if_missing=NOT_POSSIBLE)  # they were queued on another server
+        self._note_outcomes(*WITHOUT_IMAGE)
         self.inbox.forget(NOT_POSSIBLE)
 
     def attend(self) -> None:
         """Look if it is time to, and note what has become of the queued scans."""
-        self._note_outcomes(if_missing=CANCELLED)
+        self._note_outcomes(QUEUED, if_missing=CANCELLED)
         self._note_waiting_retries()
         for run in _due_runs(self.client, self.id):
             if run.auto_scheduled and not self._arrivals():
@@ -80,7 +80,7 @@ class Watcher:
                 run_flow(self.flow, self.client.read_flow_run(run.id), return_type="state")
         if time.monotonic() >= self._next_look:
             self._next_look = time.monotonic() + INTERVAL_S
-            self._note_retries()
+            self._note_outcomes(*WITHOUT_IMAGE)
             deployment = self.client.read_deployment(self.id)
             if not (deployment.schedules or deployment.paused):
                 self.look()
@@ -91,29 +91,28 @@ class Watcher:
         if in_flow():
             get_run_logger().info("Queued: %s", ", ".join(names) or "nothing is new.")
 
-    def _note_outcomes(self, if_missing: str) -> None:
-        """Copy the ends of the queued scans' runs into the inbox's record."""
-        for arrival, flow_run in self.inbox.runs(QUEUED).items():
-            if run := self._find_run(flow_run):
-                self.inbox.note(arrival, *_outcome(run), flow_run=flow_run)
-            else:
-                self.inbox.note(arrival, if_missing, "Its run was deleted.")
+    def _note_outcomes(self, *states: str, if_missing: str | None = None) -> None:
+        """Copy into the inbox's record how the runs of the scans in these states stand now.
 
-    def _note_retries(self) -> None:
-        """Follow the runs that ended without an image, as Retry may have taken them up."""
-        for arrival, flow_run in self.inbox.runs(*WITHOUT_IMAGE).items():
+        A scan whose run was deleted gets the state `if_missing`, or else keeps its own.
+        """
+        for arrival, flow_run in self.inbox.runs(*states).items():
             if run := self._find_run(flow_run):
                 self.inbox.note(arrival, *_outcome(run), flow_run=flow_run)
+            elif if_missing:
+                self.inbox.note(arrival, if_missing, "Its run was deleted.")
 
     def _note_waiting_retries(self) -> None:
         """A retry that has not begun will read the mended files, so they need no further run."""
         ended = {run: arrival for arrival, run in self.inbox.runs(*WITHOUT_IMAGE).items()}
+        if not ended:
+            return
         wanted = {
             "state": {"type": {"any_": ["SCHEDULED", "PENDING"]}},
             "deployment_id": {"any_": list(self.scans.values())},
         }
         waiting = FlowRunFilter.model_validate(wanted)
-        for run in self.client.read_flow_runs(flow_run_filter=waiting) if ended else ():
+        for run in self.client.read_flow_runs(flow_run_filter=waiting):
             if arrival := ended.get(str(run.id)):
                 self.inbox.note(self.inbox.refreshed(arrival), QUEUED, flow_run=str(run.id))
 
