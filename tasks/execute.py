@@ -3,12 +3,11 @@
 import os
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.result import Watch
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
@@ -32,7 +31,7 @@ class Outcome:
 def execute(
     step: Step,
     store: Store,
-    cluster: Cluster,
+    turn: AbstractContextManager[Cluster],
     progress: Progress = silent,
     redo: bool = False,
     watch: Watch | None = None,
@@ -41,6 +40,7 @@ def execute(
 ) -> Outcome:
     """Compute a step, whose inputs must be in the store, unless its artifact is there.
 
+    `turn` gives the cores. It is entered only to compute, and not to wait for another run.
     `redo` computes it in any case, and `resume` lets that go on from its checkpoints.
     `on_damage` is called if the step's artifact is there but damaged, before it is recomputed.
     """
@@ -54,7 +54,7 @@ def execute(
             if on_damage and not redo and own_files(store.artifact(step.key).path):
                 on_damage()
             args = [_input(store, arg) if isinstance(arg, Step) else arg for arg in step.args]
-            with store.publish(step.key) as draft, using_cores(cluster.cores):
+            with turn as cluster, store.publish(step.key) as draft:
                 job = Job(draft, store, cluster, progress, watch, redo and not resume)
                 step.stage.work(job, *args)
                 draft.attrs |= {"stage": step.name, "version": step.stage.version}

@@ -38,6 +38,26 @@ class Status:
     error: BaseException | None = None  # of the last attempt
     task_run_id: UUID | None = None
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Show the step as running, and count the time."""
+        self.is_running, began = True, time.perf_counter()
+        try:
+            yield
+        finally:
+            self.is_running = False
+            self.seconds += time.perf_counter() - began
+
+    @contextmanager
+    def queued(self) -> Iterator[None]:
+        """Interrupt `running`: the step is not shown, and the time does not count."""
+        self.is_running, began = False, time.perf_counter()
+        try:
+            yield
+        finally:
+            self.is_running = True
+            self.seconds -= time.perf_counter() - began
+
 
 class Work:
     """One run's steps, with their store and their cores. Each stage's task takes it as argument.
@@ -68,7 +88,7 @@ class Work:
         status.attempts += 1
         try:
             self.signals.pause_here()
-            with self._turn_of(status):
+            with status.running():
                 outcome = self._repairing(status, status.step, status.step.key in self.redo)
         except BaseException as error:
             status.error = error
@@ -105,8 +125,17 @@ class Work:
 
     def _execute(self, status: Status, step: Step, redo: bool, resume: bool) -> Outcome:
         key, owner = status.step.key, threading.current_thread()
-        cluster, resized = self.cluster.for_stage(self._share(key)), ExitStack()
-        is_saved = False
+        cluster: Cluster | None = None  # until the stage has its turn
+        resized, is_saved = ExitStack(), False
+
+        @contextmanager
+        def turn() -> Iterator[Cluster]:
+            nonlocal cluster
+            with self._turn_of(status):
+                cluster = self.cluster.for_stage(self._share(key))
+                with using_cores(cluster.cores), resized:
+                    progress(0, 0)
+                    yield cluster
 
         def progress(done: float, total: float, note: str = "") -> None:
             nonlocal is_saved
@@ -116,7 +145,8 @@ class Work:
                 self.signals.pause_here()
                 is_saved = False
             # A long stage takes over the cores of those that have ended beside it.
-            if threading.current_thread() is owner and cluster.cores != (share := self._share(key)):
+            is_owner = threading.current_thread() is owner
+            if cluster and is_owner and cluster.cores != (share := self._share(key)):
                 cluster.cores = share
                 resized.enter_context(using_cores(share))
 
@@ -126,9 +156,8 @@ class Work:
             return is_saved  # the solver then writes a checkpoint, before it reports again
 
         progress(0, 0)
-        with using_cores(cluster.cores), resized:
-            on_damage = partial(self._tell_of_damage, step)
-            return execute(step, self.store, cluster, progress, redo, watch, resume, on_damage)
+        on_damage = partial(self._tell_of_damage, step)
+        return execute(step, self.store, turn(), progress, redo, watch, resume, on_damage)
 
     def _share(self, key: str) -> int:
         with self._turn:
@@ -138,18 +167,15 @@ class Work:
     @contextmanager
     def _turn_of(self, status: Status) -> Iterator[None]:
         """Wait for a core, as no more stages compute at once than there are cores."""
-        with self._turn:
+        with status.queued(), self._turn:
             while len(self._running) >= self.cluster.cores:
                 self._turn.wait(POLL_S)
                 self.signals.check()
             self._running.append(status.step.key)
-        status.is_running, began = True, time.perf_counter()
         try:
             self.signals.pause_here()
             yield
         finally:
-            status.is_running = False
-            status.seconds += time.perf_counter() - began
             with self._turn:
                 self._running.remove(status.step.key)
                 self._turn.notify_all()

@@ -1,6 +1,8 @@
 import errno
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from sinoflow.tasks.signals import Stopped
 from sinoflow.tasks.stage import Stage
 from sinoflow.tasks.task import is_retryable
 from sinoflow.tasks.work import Work
+from tests.flows import rig
 
 
 def attempted(last, folder, count):
@@ -59,6 +62,43 @@ def test_one_core_runs_one_stage_at_a_time(tmp_path):
     last = joined(*(Stage("side", 1, side)(n) for n in range(3)))
     attempted(last, tmp_path, 1)
     assert not overlapped.is_set()
+
+
+def test_a_stage_that_waits_for_another_run_leaves_its_core_to_the_others(tmp_path):
+    held, free = (Stage(name, 1, lambda job: None)() for name in ("held", "free"))
+    work = Work([held, free], Store(tmp_path), Cluster(1))
+    with ThreadPoolExecutor(2) as pool, Store(tmp_path).lock(held.key):
+        waiting = pool.submit(work.attempt, work.status_of("held"))
+        rig.until(lambda: "another run" in work.status_of("held").note, "the wait")
+        assert not pool.submit(work.attempt, work.status_of("free")).result(20).cached
+        assert work.status_of("held").is_running and not waiting.done()
+    assert not waiting.result().cached
+
+
+def test_a_cached_stage_does_not_wait_for_a_core(tmp_path):
+    def busy(job):
+        assert pool.submit(work.attempt, work.status_of("stored")).result(20).cached
+
+    stored = Stage("stored", 1, lambda job: None)()
+    attempted(joined(stored), tmp_path, 1)
+    work = Work([stored, Stage("busy", 1, busy)()], Store(tmp_path), Cluster(1))
+    with ThreadPoolExecutor(1) as pool:
+        assert not work.attempt(work.status_of("busy")).cached
+
+
+def test_the_wait_for_a_core_is_not_part_of_a_stages_time(tmp_path, monkeypatch):
+    def busy(job):
+        pool.submit(work.attempt, status := work.status_of("queued"))
+        rig.until(lambda: job.store.locks.is_held(queued.key) and not status.is_running, "a queue")
+        clock.now_s += 100
+
+    clock = SimpleNamespace(now_s=0, perf_counter=lambda: clock.now_s)
+    monkeypatch.setattr("sinoflow.tasks.work.time", clock)
+    queued = Stage("queued", 1, lambda job: None)()
+    work = Work([queued, Stage("busy", 1, busy)()], Store(tmp_path), Cluster(1))
+    with ThreadPoolExecutor(1) as pool:
+        assert work.attempt(work.status_of("busy")).seconds == 100
+    assert work.status_of("queued").outcome.seconds == 0
 
 
 def test_a_stop_ends_a_stage_at_its_next_report_and_nothing_is_kept(tmp_path):
@@ -125,5 +165,5 @@ def test_nothing_is_kept_from_a_raw_file_that_changes_while_it_is_read(tmp_path)
     step = Stage("ingest", 1, lambda job, _: np.save(raw, np.ones(3)))(Source(str(raw)))
     store = Store(tmp_path / "store")
     with pytest.raises(SinoflowError, match="changed"):
-        execute(step, store, Cluster(1))
+        execute(step, store, nullcontext(Cluster(1)))
     assert store.find(step.key) is None

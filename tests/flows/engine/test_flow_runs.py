@@ -70,7 +70,7 @@ def test_bad_input_is_not_retried_and_leaves_no_traceback(scan, api, monkeypatch
 def test_a_failure_stops_the_stage_beside_it(pet_scan, api, monkeypatch, tmp_path):
     failing(monkeypatch, "lut", InputError("the cause"))
     with servers.held(pet_scan, tmp_path, "ingest"), pytest.raises(InputError, match="the cause"):
-        flows.run(pet_scan, store=tmp_path, workers=3)
+        flows.run(pet_scan, store=tmp_path)
     api.await_tasks(api.runs()[0], lut="Failed", ingest="Cancelled")
 
 
