@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sinoflow.flows.engine import servers
-from sinoflow.flows.engine.flow import in_flow
+from sinoflow.flows.engine.flow import in_flow, reports_to_flow
 from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.engine.obeying import obeying
 from sinoflow.flows.planning import DEFAULT_STORE, plan
@@ -43,7 +42,7 @@ def run(
     if there is none.
     """
     choices = out, store, until, redo, workers, scheduler, progress
-    if not in_flow() or servers.wants_prefect(prefect) is False:
+    if not reports_to_flow(prefect):
         return run_as_flow(scan, settings, prefect, *choices)
     with obeying():
         return reconstruct(load(scan, settings), *choices)

@@ -51,9 +51,9 @@ def in_flow() -> bool:
     return bool(context and context.get())
 
 
-def reports_to_flow() -> bool:
+def reports_to_flow(prefect: bool | None = True) -> bool:
     """Return whether this thread works for a flow run, and Prefect has not been turned off."""
-    return in_flow() and bool(wants_prefect(True))
+    return in_flow() and wants_prefect(prefect) is not False
 
 
 def _state_or_result(call: Callable[[], object]) -> object:
