@@ -61,7 +61,9 @@ SUPPORT = StoredArray(
 )
 
 IMAGE = StoredArray("image", _IMAGE, "float32", "1/mm", "The image, before it is cropped.")
-OUTER = StoredArray("outer", _IMAGE, "float32", "1/mm", "The coarse grid around it, if any.")
+OUTER = StoredArray(
+    "outer", ("z", "outer_y", "outer_x"), "float32", "1/mm", "The coarse grid around it, if any."
+)
 
 BY_STAGE = {
     "ingest": (VIEWS, FLAT, DARK, RAW_SCATTER),

@@ -3,7 +3,7 @@
 from sinoflow.data_specs.stored_array import StoredArray
 
 _SINOGRAM, _IMAGE = ("view", "slot", "plane"), ("z", "y", "x")
-_COUNTERS, _ACTIVITY = ("uint16", "uint32"), ("Bq/mL", "relative")
+_COUNTERS, _ACTIVITY = ("uint16", "uint32", "float32"), ("Bq/mL", "relative")
 
 POSE = StoredArray(
     "pose",
@@ -16,7 +16,9 @@ POSE_ERRORS = StoredArray(
     "errors", ("parameter",), "float64", "mm, degrees", "Their standard errors from counting."
 )
 
-PROMPTS = StoredArray("{T}_prompts", _SINOGRAM, _COUNTERS, "counts", "The prompt coincidences.")
+PROMPTS = StoredArray(
+    "{T}_prompts", _SINOGRAM, _COUNTERS, "counts", "The prompts. Only given ones can be float32."
+)
 DELAYEDS = StoredArray("{T}_delayeds", _SINOGRAM, _COUNTERS, "counts", "The delayed coincidences.")
 OVERVIEW = StoredArray(
     "{T}_overview", _SINOGRAM[:2], "uint32", "counts", "The prompts, summed over the planes."
@@ -111,6 +113,9 @@ WINDOWS = StoredArray(
     "",
     "Times the two crystals' rates, it gives a line's randoms.",
 )
+GIVEN_RANDOMS = StoredArray(
+    "{T}_given", _SINOGRAM, "float32", "counts", "In place of both: the mean randoms, if given."
+)
 
 SCATTER = StoredArray(
     "{T}",
@@ -118,6 +123,9 @@ SCATTER = StoredArray(
     "float32",
     "counts",
     "The scatter between a few of the crystals, from which the rest is interpolated.",
+)
+GIVEN_SCATTER = StoredArray(
+    "{T}_given", _SINOGRAM, "float32", "counts", "In its place: the mean scatter, if given."
 )
 COARSE_IMAGE = StoredArray(
     "rough", _IMAGE, "float32", _ACTIVITY, "The coarse image that it was simulated from."
@@ -143,7 +151,7 @@ BY_STAGE = {
     "mumap": (BODY_MU, INSERT_MU),
     "attenuation": (SURVIVAL,),
     "normalise": (CRYSTAL_FACTORS, EFFICIENCY, ANGLE_FACTORS, PLANE_FACTORS, DIRECT_FACTORS),
-    "randoms": (SINGLES_RATES, WINDOWS),
-    "scatter": (SCATTER, COARSE_IMAGE),
+    "randoms": (SINGLES_RATES, WINDOWS, GIVEN_RANDOMS),
+    "scatter": (SCATTER, GIVEN_SCATTER, COARSE_IMAGE),
     "reconstruct": (IMAGE, SS_ALONE, SENSITIVITY, PROFILE),
 }

@@ -18,14 +18,25 @@ class StoredArray:
     meaning: str
 
     def of(self, kind: str) -> "StoredArray":
-        """Return the array of one type of coincidence."""
-        return replace(self, name=self.name.format(T=kind))
+        """Return the array of one type of coincidence.
+
+        The axes of II and IS begin with the type, as xarray allows an axis only one length in a
+        group. That is not needed where each type has a group of its own.
+        """
+        prefix = f"{kind}_" if kind in ("II", "IS") and "/" not in self.name else ""
+        axes = tuple(prefix + axis for axis in self.axes)
+        return replace(self, name=self.name.format(T=kind), axes=axes)
 
     def in_unit(self, unit: str) -> "StoredArray":
         """Return the array with one of its units chosen."""
-        if unit not in _choices(self.units):
+        if unit not in self.unit_choices:
             raise ValueError(f"{self.name} is declared in {self.units}, not in {unit!r}")
         return replace(self, units=unit)
+
+    @property
+    def unit_choices(self) -> tuple[str, ...]:
+        """The units that the array may have."""
+        return _choices(self.units)
 
     @property
     def unit(self) -> str:
@@ -53,7 +64,7 @@ def markdown_table(stages: Mapping[str, Sequence[StoredArray]]) -> str:
                 f"`{array.of('T').name}`",
                 ", ".join(array.axes),
                 " or ".join(_choices(array.dtypes or "the data's")),
-                " or ".join(_choices(array.units)),
+                " or ".join(array.unit_choices),
                 array.meaning,
             )
             rows.append(f"| {' | '.join(cells)} |")

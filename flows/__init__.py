@@ -1,18 +1,31 @@
-"""Reconstruct CT and PET scans. `run`, `plan` and `simulate` do what the commands do."""
+"""Reconstruct CT and PET scans. The functions here do what the commands do."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from sinoflow.flows.batching import Batch, BatchItem, run_batch
+    from sinoflow.flows.comparing import Comparison, compare
     from sinoflow.flows.ct import reconstruct_ct
     from sinoflow.flows.pet import reconstruct_pet
     from sinoflow.flows.planning import Plan, plan
     from sinoflow.flows.reconstruction import Run
     from sinoflow.flows.running import opened, run
+    from sinoflow.flows.saving import open_stage, save
     from sinoflow.flows.scans import simulate
 
-__all__ = ["Plan", "Run", "opened", "plan", "reconstruct_ct", "reconstruct_pet", "run", "simulate"]
+__all__ = [
+    "Batch", "BatchItem", "Comparison", "Plan", "Run", "compare", "open_stage", "opened", "plan",
+    "reconstruct_ct", "reconstruct_pet", "run", "run_batch", "save", "simulate",
+]  # fmt: skip
 _MODULES = {
+    "Batch": "batching",
+    "BatchItem": "batching",
+    "run_batch": "batching",
+    "Comparison": "comparing",
+    "compare": "comparing",
+    "open_stage": "saving",
+    "save": "saving",
     "Plan": "planning",
     "plan": "planning",
     "reconstruct_ct": "ct",

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
+from sinoflow.flows.stand_ins import StandIns, open_given
+from sinoflow.pipeline.ct.facts import scanner_facts
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
@@ -32,6 +35,9 @@ from sinoflow.tasks.ct.reconstruct import reconstruct
 from sinoflow.tasks.ct.start import start
 from sinoflow.tasks.stage import Step
 
+if TYPE_CHECKING:
+    from sinoflow.pipeline.portable.given import GivenFile
+
 StageName = Literal["ingest", "calibrate", "lut", "start", "reconstruct", "export"]
 
 
@@ -43,7 +49,9 @@ class _Checked:
     geometry: Geometry
     framing: Framing
     grid: Grid
+    image: Image  # the grid as a table. Its size stays open if the offset is to be found.
     recon: CtRecon
+    file: "GivenFile | None"  # what is given in place of the raw frames
 
 
 @flow(name="ct", run_name=run_name)
@@ -54,35 +62,42 @@ def reconstruct_ct(scan: CtScan) -> Step:
     The last step is returned. `@reconstruction` gives the flow the arguments of `flows.run`.
     """
     found = _checked(scan)
-    recon = found.recon
-    raw = ingest.step(found.frames.data)
-    data = calibrate.step(raw, found.geometry, scan.calibrate, found.framing)
-    grids = lut.step(data, scan.image, recon.extend)
-    first = start.step(data, grids, _for_start(recon))
+    frames, geometry, framing, recon = found.frames, found.geometry, found.framing, found.recon
+    given = StandIns(scan.given, "ct", partial(scanner_facts, geometry))
+    raw = given("ingest", frames.shape, frames.detector)
+    raw = raw or ingest.step(frames.data, frames.is_reordered)
+    data = given("calibrate", geometry, framing, frames.detector)
+    data = data or calibrate.step(raw, geometry, scan.calibrate, framing)
+    grids = given("lut", data, found.image, recon.extend)
+    grids = grids or lut.step(data, found.image, recon.extend)
+    first = given("start", grids) or start.step(data, grids, _for_start(recon))
     return export.step(data, grids, first, reconstruct.step(data, grids, first, recon), scan.output)
 
 
 def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> CtScan:
-    """Return the spec with its defaults filled in, none of which comes from a run's `artifacts`.
-
-    The grid's size stays open if the offset is to be found.
-    """
+    """Return the spec with its defaults filled in, none of which comes from a run's `artifacts`."""
     found = _checked(scan)
-    image = Image.of(found.grid)
     table = scan.geometry.model_copy(
         update={"row_mm": scan.geometry.row_mm or scan.geometry.channel_mm}
     )
-    if table.channel_offset == "auto" and not scan.image.size:
-        image = image.model_copy(update={"size": None})
-    return scan.model_copy(update={"recon": found.recon, "image": image, "geometry": table})
+    return scan.model_copy(update={"recon": found.recon, "image": found.image, "geometry": table})
 
 
 def needs(scan: CtScan) -> tuple[float, int, int]:
     """Return the seconds on two cores, the bytes of memory and the bytes of disk of a run."""
     found = _checked(scan)
-    layout = expected_layout(
-        found.frames, found.geometry, found.framing, found.grid, found.recon.extend
-    )
+    frames, framing = found.frames, found.framing
+    if found.file:
+        from sinoflow.pipeline.ct.preprocess.given_frames import kept_frames
+
+        frames, framing = kept_frames(found.file), Framing() if scan.given.calibrate else framing
+        if frames.shape != (found.geometry.shape if scan.given.calibrate else found.frames.shape):
+            raise found.file.refusal(
+                f"has (view, row, channel) = {frames.shape}, which is not what this scan keeps of "
+                f"a detector of {found.frames.detector}. Set data.crop_rows, data.crop_channels "
+                "and data.bin as they were when it was made."
+            )
+    layout = expected_layout(frames, found.geometry, framing, found.grid, found.recon.extend)
     return needs_of(found.geometry, layout, found.recon)
 
 
@@ -103,13 +118,24 @@ def bench(cluster: Cluster, workload: str) -> dict[str, float | str]:
 
 def _checked(scan: CtScan) -> _Checked:
     """Check all that the files' headers can show to be wrong, before any long work."""
-    frames, tilt_deg = Frames.open(scan.data), scan.geometry.detector_tilt_deg
+    has_scatter, noisy, file = bool(scan.data.scatter), scan.calibrate.electronic_noise > 0, None
+    if scan.given.calibrate or scan.given.ingest:
+        from sinoflow.pipeline.ct.preprocess.given_frames import whole_frames
+
+        file = open_given(scan.given, "ct", "calibrate" if scan.given.calibrate else "ingest")
+        frames, has_scatter = whole_frames(file, scan.data), "scatter" in file.arrays
+        noisy = file.attr("noise_variance", float, 0) > 0 if scan.given.calibrate else noisy
+    else:
+        frames = Frames.open(scan.data)
+    tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
     grid = scan.image.grid(geometry.field_grid())
     check_overlap(geometry, grid)
-    noisy = scan.calibrate.electronic_noise > 0
-    recon = resolved_recon(scan.recon, geometry, bool(scan.data.scatter), noisy)
-    return _Checked(frames, geometry, framing, grid, recon)
+    image = Image.of(grid)
+    if framing.find_offset and not scan.image.size:
+        image = image.model_copy(update={"size": None})
+    recon = resolved_recon(scan.recon, geometry, has_scatter, noisy)
+    return _Checked(frames, geometry, framing, grid, image, recon, file)
 
 
 def _for_start(recon: CtRecon) -> CtRecon:

@@ -1,17 +1,20 @@
 """The PET flow: how its stages are wired, and what can be checked before any of them runs."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
+from sinoflow.flows.stand_ins import StandIns
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.budget import estimate_needs
 from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
+from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, field_support
@@ -43,12 +46,12 @@ StageName = Literal[
 
 @flow(name="pet", run_name=run_name)
 @reconstruction("pet", StageName)
-def reconstruct_pet(given: PetScan) -> Step:
+def reconstruct_pet(stated: PetScan) -> Step:
     """Wire the stages. Each step becomes a task, which waits for the steps that it takes.
 
     The last step is returned. `@reconstruction` gives the flow the arguments of `flows.run`.
     """
-    scan = resolved(given)
+    scan = resolved(stated)
     data, recon, spec = scan.data, scan.recon, scan.scanner
     scanner, binning, settings = build_scanner(spec), _binning(scan), _projector_settings(scan)
     _check(scan, scanner)
@@ -56,21 +59,30 @@ def reconstruct_pet(given: PetScan) -> Step:
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body = BodyFile.of(data)
+    body, given = BodyFile.of(data), StandIns(scan.given, "pet", partial(scanner_facts, spec))
 
-    aligned = align.step(spec, scan.alignment) if scan.alignment else None
-    counts = ingest.step(data.events, data.time_window_s, spec, binning, aligned)
+    aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
+    counts = given("ingest", data.time_window_s, spec, binning, aligned)
+    counts = counts or ingest.step(data.events, data.time_window_s, spec, binning, aligned)
     # A default grid reaches as far as the crystals do, so it has to wait for the pose.
-    tables = lut.step(spec, binning, given.image if aligned else scan.image, settings, aligned)
-    mu = mumap.step(body, spec, aligned) if body else None
-    survival = estimated_randoms = efficiency = scattered = None
-    if scanner.insert or (mu and recon.attenuation):
+    for_lut = spec, binning, stated.image if aligned else scan.image, settings, aligned
+    tables = given("lut", *for_lut, lut.stage.version) or lut.step(*for_lut)
+    mu = given("mumap", spec, aligned) or (mumap.step(body, spec, aligned) if body else None)
+    survival = given("attenuation", spec, binning, aligned) if recon.attenuation else None
+    scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
+    if survival and (scattered or not recon.scatter):
+        mu = None  # no correction is left that needs it
+    if not survival and (scanner.insert or (mu and recon.attenuation)):
         survival = attenuation.step(spec, binning, mu if recon.attenuation else None, aligned)
+    estimated_randoms = efficiency = None
     if recon.randoms:
         method = "singles" if recon.randoms is True else recon.randoms
-        estimated_randoms = randoms.step(counts, spec, binning, method, aligned)
-    if scan.normalisation and recon.normalisation:
-        efficiency = normalise.step(scan.normalisation, spec, binning, settings, energy, aligned)
+        estimated_randoms = given("randoms", spec, binning, aligned) or randoms.step(
+            counts, spec, binning, method, aligned
+        )
+    if recon.normalisation and (scan.normalisation or scan.given.normalise):
+        shared = spec, binning, settings, energy, aligned
+        efficiency = given("normalise", *shared) or normalise.step(scan.normalisation, *shared)
     model = {
         "spec": spec,
         "binning": binning,
@@ -82,7 +94,7 @@ def reconstruct_pet(given: PetScan) -> Step:
         "normalise": efficiency,
         "aligned": aligned,
     }
-    if mu and recon.scatter:
+    if mu and recon.scatter and not scattered:
         scattered = scatter.step(
             mu, energy, "auto" if recon.scatter is True else recon.scatter, **model
         )
@@ -105,7 +117,7 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
 
     With an alignment scan the pose is that of the `align` artifact, and nominal until there is one.
     """
-    spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.alignment else scan.scanner
+    spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.is_aligned else scan.scanner
     spec = posed(spec, (artifacts or {}).get("align"))
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
     defaults: dict[str, object] = {
@@ -153,8 +165,9 @@ def _projector_settings(scan: PetScan) -> ProjectorSettings:
 def _check(scan: PetScan, scanner: Scanner) -> None:
     """Raise an InputError for settings that do not suit the scanner."""
     recon, grid = scan.recon, scan.image.grid(scanner.field())
-    if scan.alignment and not scanner.insert:
-        raise InputError("alignment: the scanner has no insert to align. Remove the table.")
+    if scan.is_aligned and not scanner.insert:
+        key = "alignment" if scan.alignment else "given.align"
+        raise InputError(f"{key}: the scanner has no insert to align. Remove it.")
     for kind in *(recon.types or ()), *(kind for lead in recon.first for kind in lead.types):
         if kind not in scanner.types:
             raise InputError(
@@ -164,7 +177,8 @@ def _check(scan: PetScan, scanner: Scanner) -> None:
         raise InputError(
             f"recon.subsets: the scanner has {view_count(scanner)} views. Give no more subsets."
         )
-    if isinstance(recon.scatter, str) and not BodyFile.of(scan.data):
+    has_map = BodyFile.of(scan.data) or scan.given.mumap
+    if isinstance(recon.scatter, str) and not (has_map or scan.given.scatter):
         raise InputError(
             "recon.scatter: scatter needs an attenuation map. Give data.mu_map or data.ct."
         )

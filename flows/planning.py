@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sinoflow.flows.recording import warnings_of
 from sinoflow.flows.scans import Scan, ScanLike, load
 from sinoflow.pipeline.errors import InputError, TooLarge, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores
@@ -45,14 +46,16 @@ def plan(
     redo: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    protocol: str | Path | None = None,
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
-    loaded, opened = load(scan, settings), Store(Path(store))
+    loaded, opened = load(scan, settings, protocol), Store(Path(store))
     last, needs = loaded.last_step(), loaded.flow.needs(loaded.spec)
 
-    def planned(stages: list[dict[str, Any]], needs: Needs) -> Plan:
+    def planned(stages: list[dict[str, Any]], needs: Needs, steps: list[Step]) -> Plan:
         seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
-        return Plan(stages, seconds, int(needs[1]), int(needs[2]), warnings_of(loaded))
+        with remembering(opened.root / "digests"):
+            return Plan(stages, seconds, int(needs[1]), int(needs[2]), warnings_of(loaded, steps))
 
     try:
         with remembering(opened.root / "digests"):
@@ -62,19 +65,14 @@ def plan(
     except TooLarge as error:
         refusal = DoesNotFit(str(error))
         names = dict.fromkeys(_names(last))
-        refusal.plan = planned([{"name": n, "key": None, "cached": False} for n in names], needs)
+        unknown = [{"name": name, "key": None, "cached": False} for name in names]
+        refusal.plan = planned(unknown, needs, [])
         raise refusal from None
     stages = [
         {"name": s.name, "key": s.key, "cached": s.key not in again and bool(opened.find(s.key))}
         for s in steps
     ]
-    return planned(stages, needs)
-
-
-def warnings_of(scan: Scan) -> list[str]:
-    """Return what was assumed about the files, and what a flow has to say about the settings."""
-    about_settings = getattr(scan.flow, "warnings", None)
-    return [*scan.notes, *(about_settings(scan.spec) if about_settings else ())]
+    return planned(stages, needs, steps)
 
 
 def _names(step: Step) -> list[str]:
@@ -83,10 +81,11 @@ def _names(step: Step) -> list[str]:
 
 def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
-) -> tuple[list[Step], set[str], Needs]:
-    """Return the steps with inputs first, the keys to redo, and what the run still needs."""
+) -> tuple[list[Step], set[str], str]:
+    """Return the steps with inputs first, the keys to redo, and the key of the whole run."""
     last, needs = scan.last_step(), scan.flow.needs(scan.spec)
-    return _pending(scan, last, needs, store, until, redo, remote)
+    steps, again, _ = _pending(scan, last, needs, store, until, redo, remote)
+    return steps, again, last.key
 
 
 def _pending(
@@ -105,8 +104,11 @@ def _pending(
     if not (store.root / "artifacts").exists():
         _check_disk(scan, store, disk)
     steps: list[Step] = last.lineage()
-    if until:
+    if until := until or scan.until:
         steps = _named(steps, until, "--until").lineage()
+    # Given files come as early as they can, so that a bad value in one costs no other stage's time.
+    early = [source for step in steps if step.stage.is_given for source in step.lineage()]
+    steps = list({step.key: step for step in (*early, *steps)}.values())
     again = {_named(steps, redo, "--redo").key} if redo else set()
     for step in steps:
         if any(source.key in again for source in step.inputs):

@@ -1,23 +1,26 @@
 """What both flows do around their stages: check the scan, open the store, and deliver results."""
 
+import json
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from sinoflow.flows.engine.flow import in_flow, reports_to_flow
 from sinoflow.flows.engine.showing import showing
 from sinoflow.flows.engine.submitting import call_in_turn, carry_out, submit_tasks
-from sinoflow.flows.output import results, unrecorded
+from sinoflow.flows.output import complete_spec, results, unrecorded
 from sinoflow.flows.output.delivery import Delivery, top_of
 from sinoflow.flows.output.folder import inputs_of, make_folder
-from sinoflow.flows.planning import DEFAULT_STORE, prepare, warnings_of
+from sinoflow.flows.planning import DEFAULT_STORE, prepare
+from sinoflow.flows.recording import installed, record_of
+from sinoflow.flows.records import RECORD
 from sinoflow.flows.scans import LoadedPath, Scan, load, printable
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.parallel.opening import open_cluster
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.digests import remembering
@@ -63,11 +66,12 @@ def reconstruction(
             workers: int | None = None,
             scheduler: str | None = None,
             progress: bool = False,
+            protocol: str | None = None,
         ) -> Run:
             """Reconstruct a scan. Stages that are in the store are not computed again.
 
             Args:
-                scan: The path of a scan.toml, or of a scanner's data.
+                scan: The path of a scan.toml, of a scanner's data, or of a run.json to repeat.
                 out: The folder for the results. Without one they stay in the store.
                 store: The folder for the stages' artifacts.
                 settings: Changes to the spec, each as table.key=value.
@@ -76,8 +80,9 @@ def reconstruction(
                 workers: The number of cores in all. By default, all there are.
                 scheduler: The address of a Dask cluster that shares the store.
                 progress: Show the stages on stderr.
+                protocol: A TOML file with a part of a spec, which overrides the scan's.
             """
-            loaded = scan.scan if isinstance(scan, LoadedPath) else load(scan, settings)
+            loaded = scan.scan if isinstance(scan, LoadedPath) else load(scan, settings, protocol)
             if (found := loaded.spec.modality) != modality:
                 raise InputError(f"{scan} is a {found.upper()} scan. Use the flow '{found}'.")
             return reconstruct(loaded, out, store, until, redo, workers, scheduler, progress)
@@ -110,9 +115,10 @@ def reconstruct(
             make_folder(folder)
         carry_out(work, submit_tasks if as_tasks else call_in_turn, progress)
         artifacts = {s.step.name: opened.artifact(key) for key, s in work.statuses.items()}
-        record = _record(scan, work, artifacts, time.perf_counter() - began)
+        with remembering(opened.root / "digests"):
+            record = record_of(scan, work, artifacts, folder, time.perf_counter() - began)
         if delivery:
-            _deliver(delivery, scan.title, record, artifacts.get("export"))
+            _deliver(delivery, scan, record, artifacts.get("export"))
     if as_tasks:
         _log(record["warnings"], artifacts, folder)
     return Run(record, artifacts, folder)
@@ -129,12 +135,12 @@ def opened_work(
 ) -> Iterator[Work]:
     """Yield a scan's Work, with its artifacts safe from `prune`. Leaving stops what still runs."""
     with remembering(store.root / "digests"):
-        steps, again, _ = prepare(scan, store, until, redo, bool(scheduler))
+        steps, again, run = prepare(scan, store, until, redo, bool(scheduler))
     with ExitStack() as held:
         held.enter_context(store.using(step.key for step in steps))
         cluster = held.enter_context(closing(open_cluster(workers, scheduler)))
         cluster.check_sees(store.root / MARKER)
-        work = Work(steps, store, cluster, again)
+        work = Work(steps, store, cluster, again, Origin(scan.name, installed("sinoflow"), run))
         if reports_to_flow():
             held.enter_context(showing(work))
         held.callback(work.signals.stop, Stopped("The run has ended."))
@@ -143,11 +149,12 @@ def opened_work(
 
 def checked_delivery(scan: Scan, out: Path, store: Store, until: str | None = None) -> Delivery:
     """Return the delivery of a scan's results, or refuse one that would replace a user's file."""
-    spec, names = scan.spec, [results.RECORD]
-    if until in (None, "export"):
+    spec, names = scan.spec, [RECORD]
+    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store.root), inputs_of(spec))
+    if (until or scan.until) in (None, "export"):
         slices = spec.image.size and spec.image.size[2]
         names = results.expected_names(out, spec.output, spec.modality == "ct", slices)
-    delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store.root), inputs_of(spec))
+        names.append(complete_spec.free_name(delivery, scan.origin))
     with remembering(store.root / "digests"):
         delivery.check(names)
     return delivery
@@ -173,33 +180,22 @@ def log_written(path: Path) -> None:
 
 
 def _deliver(
-    delivery: Delivery, title: str, record: dict[str, Any], export: Artifact | None
+    delivery: Delivery, scan: Scan, record: dict[str, Any], export: Artifact | None
 ) -> None:
-    names = [results.RECORD, *([results.REPORT, *export.file_names] if export else ())]
-    if strays := delivery.strays(names):
-        listed = ", ".join(dict.fromkeys(top_of(name) for name in strays))
-        record["warnings"].append(
-            f"{listed} in {delivery.out} is from an earlier run. It was changed, linked or named "
-            "as an input since, so it stays."
-        )
-    delivery.deliver(results.files_of(title, record, export))
-
-
-def _record(
-    scan: Scan, work: Work, artifacts: dict[str, Artifact], seconds: float
-) -> dict[str, Any]:
-    solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
-    warnings = warnings_of(scan) + [t for a in artifacts.values() for t in a.attrs["warnings"]]
-    return {
-        "format": 1,
-        "version": version("sinoflow"),
-        "spec": scan.flow.resolved(scan.spec, artifacts).model_dump(mode="json"),
-        "warnings": list(dict.fromkeys(warnings + work.faults)),
-        "passes": solved.get("passes", 0),
-        "costs": solved.get("costs", []),
-        "settings": solved.get("settings", {}),
-        "findings": artifacts["calibrate"].attrs["findings"] if "calibrate" in artifacts else {},
-        "store": str(work.store.root),
-        "stages": [asdict(status.outcome) for status in work.statuses.values() if status.outcome],
-        "seconds": seconds,
-    }
+    with ExitStack() as held:
+        files: dict[str, Path | bytes] = {}
+        if export:
+            files |= held.enter_context(results.images_of(export, scan.spec.output, record))
+            files[results.REPORT] = results.report_of(scan.title, record, export)
+            name = complete_spec.free_name(delivery, scan.origin)
+            files[name] = complete_spec.text_of(record, scan.spec, delivery.out)
+        if strays := delivery.strays([*files, RECORD]):
+            listed = ", ".join(dict.fromkeys(top_of(name) for name in strays))
+            record["warnings"].append(
+                f"{listed} in {delivery.out} is from an earlier run. It was changed, linked or "
+                "named as an input since, so it stays."
+            )
+            if export:
+                files[results.REPORT] = results.report_of(scan.title, record, export)
+        # run.json is the last, so it marks a whole delivery.
+        delivery.deliver(files | {RECORD: (json.dumps(record, indent=2) + "\n").encode()})

@@ -15,6 +15,7 @@ from sinoflow.flows.reconstruction import (
     reconstruct,
 )
 from sinoflow.flows.scans import LoadedPath, ScanLike, load
+from sinoflow.pipeline.spec.protocol import Protocol
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.work import Work
 
@@ -31,8 +32,9 @@ def run(
     scheduler: str | None = None,
     prefect: bool | None = None,
     progress: bool = False,
+    protocol: str | Path | None = None,
 ) -> Run:
-    """Reconstruct a scan.toml, a scanner's data or a checked spec.
+    """Reconstruct a scan.toml, a scanner's data or a checked spec, or repeat a run.json.
 
     The arguments are the flags of `sinoflow run`, with `settings` for --set. Without `out` the
     results stay in the store. `progress` shows the stages on stderr.
@@ -43,9 +45,9 @@ def run(
     """
     choices = out, store, until, redo, workers, scheduler, progress
     if not reports_to_flow(prefect):
-        return run_as_flow(scan, settings, prefect, *choices)
+        return run_as_flow(scan, settings, prefect, *choices, protocol)
     with obeying():
-        return reconstruct(load(scan, settings), *choices)
+        return reconstruct(load(scan, settings, protocol), *choices)
 
 
 def run_as_flow(
@@ -59,9 +61,10 @@ def run_as_flow(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    protocol: str | Path | Protocol | None = None,
 ) -> Run:
     """Do as `run` does, but inside a flow make the scan a subflow."""
-    loaded = load(scan, settings)
+    loaded = load(scan, settings, protocol)
 
     def check() -> None:
         if out is not None:
@@ -81,6 +84,7 @@ def run_as_flow(
         workers=workers,
         scheduler=scheduler,
         progress=progress,
+        protocol=protocol and str(protocol.path if isinstance(protocol, Protocol) else protocol),
     )
 
 
@@ -93,6 +97,7 @@ def opened(
     redo: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    protocol: str | Path | None = None,
 ) -> Iterator[Work]:
     """Check a scan, and yield the argument that each stage's task takes in a flow of your own.
 
@@ -101,5 +106,5 @@ def opened(
     with ExitStack() as held:
         if in_flow():
             held.enter_context(obeying())
-        loaded, root = load(scan, settings), Store(Path(store))
+        loaded, root = load(scan, settings, protocol), Store(Path(store))
         yield held.enter_context(opened_work(loaded, root, None, redo, workers, scheduler))

@@ -9,9 +9,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.source import sources_in
 from sinoflow.pipeline.progress import Progress, silent
-from sinoflow.pipeline.spec.load import modality_of, overridden, read_tables
+from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, read_tables
+from sinoflow.pipeline.spec.protocol import Protocol
 from sinoflow.pipeline.validation import Tables, checked
 
 if TYPE_CHECKING:
@@ -19,8 +22,6 @@ if TYPE_CHECKING:
     from sinoflow.pipeline.spec.pet import PetScan
     from sinoflow.tasks.deferred import Deferred
     from sinoflow.tasks.stage import Step
-
-SPEC_NAME = "scan.toml"
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,20 @@ class Scan:
     origin: Path | None = None
     notes: tuple[str, ...] = ()  # what was assumed where the files are silent
     label: str = ""  # a title that tells this run of the scan from others
+    called: str = ""  # its name, where that is not its path's
+    repeats: PastRun | None = None
 
     @property
     def name(self) -> str:
         """The name of the spec's folder or of the data, for the title and the default --out."""
-        if self.origin is None:
-            return str(self.spec.modality)
-        return name_of(self.origin)
+        unnamed = name_of(self.origin) if self.origin else str(self.spec.modality)
+        return printable(self.called) or unnamed
+
+    @property
+    def until(self) -> str | None:
+        """The stage after which the run that this one repeats stopped, if that was early."""
+        stages = list(self.repeats.keys) if self.repeats else []
+        return stages[-1] if stages and "export" not in stages else None
 
     @property
     def title(self) -> str:
@@ -46,17 +54,18 @@ class Scan:
 
     @property
     def flow(self) -> ModuleType:
-        """The module of the scan's modality."""
-        return flow_of(self.spec.modality)
+        """The module that checks the scan: its modality's, unless its image is given."""
+        return flow_of("finished" if self.spec.given.has_image else self.spec.modality)
 
     @property
     def prefect_flow(self) -> "Deferred":
-        """The Prefect flow in that module."""
-        return getattr(self.flow, f"reconstruct_{self.spec.modality}")
+        """The Prefect flow of the scan's modality."""
+        return getattr(flow_of(self.spec.modality), f"reconstruct_{self.spec.modality}")
 
     def last_step(self) -> "Step":
         """Check the scan, and return its last step, which leads back to all others."""
-        return self.prefect_flow.fn.wire(self.spec)
+        wire = self.flow.wire if self.spec.given.has_image else self.prefect_flow.fn.wire
+        return wire(self.spec)
 
 
 #: All that `load` takes.
@@ -64,10 +73,16 @@ ScanLike: TypeAlias = "str | Path | Scan | CtScan | PetScan"
 
 
 def name_of(origin: Path) -> str:
-    """Return the name of a scan that lies at a path. A scan.toml takes its folder's."""
+    """Return the name of a scan that lies at a path. A scan.toml or run.json has its folder's."""
     path = Path(os.path.abspath(origin))  # without "..", but with its links' names
-    path = path.parent if path.name == SPEC_NAME else path
+    path = path.parent if path.name in (SPEC_NAME, RECORD) else path
     return printable(path.name if path.is_dir() else path.stem) or "scan"
+
+
+def place_of(scan: Path) -> Path:
+    """Return the same absolute path for a folder and for the scan.toml in it."""
+    path = Path(os.path.abspath(scan))
+    return path.parent if path.name == SPEC_NAME else path
 
 
 class LoadedPath(str):
@@ -104,43 +119,74 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else "?" for char in text)
 
 
-def load(scan: ScanLike, settings: Sequence[str] = ()) -> Scan:
-    """Return a checked scan from a spec's file, a folder with one, a scanner's data or a spec."""
-    if isinstance(settings, str):
-        settings = [settings]
+def load(
+    scan: ScanLike, settings: Sequence[str] = (), protocol: str | Path | Protocol | None = None
+) -> Scan:
+    """Return a checked scan from a spec's file or folder, a run.json, a scanner's data or a spec.
+
+    The protocol overrides what those say, and the settings override the protocol.
+    """
+    settings = [settings] if isinstance(settings, str) else settings
+    shared = Protocol.read(protocol) if isinstance(protocol, (str, Path)) else protocol
+
+    def changed(tables: Tables, origin: Path) -> Tables:
+        return overridden(shared.over(tables, origin) if shared else tables, settings)
+
     if not isinstance(scan, (str, Path)):
         given = scan if isinstance(scan, Scan) else Scan(scan)
-        if not settings:
+        if not (settings or shared):
             return given
-        tables = overridden(given.spec.model_dump(mode="json", exclude_unset=True), settings)
-        spec = checked(type(given.spec), tables, given.origin or Path("spec"))
-        return replace(given, spec=spec)
+        tables = given.spec.model_dump(mode="json", exclude_unset=True)
+        tables, origin = tables | {"modality": given.spec.modality}, given.origin or Path("spec")
+        return replace(given, spec=checked(type(given.spec), changed(tables, origin), origin))
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME
     notes: list[str] = []
-    if path.suffix.lower() == ".toml" or not path.exists():
-        tables = overridden(read_tables(path), settings)
+    past = PastRun.read(path) if path.suffix.lower() == ".json" else None
+    if past:
+        # Defaults that were filled in for other settings may not suit the new ones.
+        tables, notes = _recorded(past, path, only_stated=bool(settings or shared))
+    elif path.suffix.lower() == ".toml" or not path.exists():
+        tables = read_tables(path)
     else:
-        tables, notes = _described(path, settings)
+        keys = {setting.partition("=")[0].strip().lower() for setting in settings}
+        tables, notes = _described(path, keys | (shared.keys() if shared else set()))
+    tables = changed(tables, path)
     if "shapes" in tables and "data" not in tables:
         raise InputError(f"{path} describes a simulation. Use `sinoflow simulate` on it first.")
-    spec = checked(_table(modality_of(tables, path), "Scan"), tables, path)
-    return Scan(spec, path.absolute(), tuple(notes))
+    called = past.record["scan"] if past else ""
+    return Scan(spec_of(tables, path), path.absolute(), tuple(notes), called=called, repeats=past)
 
 
-def _described(path: Path, settings: Sequence[str]) -> tuple[Tables, list[str]]:
+def spec_of(tables: Tables, origin: Path) -> "CtScan | PetScan":
+    """Return a scan's tables, checked. Messages name `origin`, and paths start at its folder."""
+    spec: CtScan | PetScan = checked(_table(modality_of(tables, origin), "Scan"), tables, origin)
+    return spec
+
+
+def _recorded(past: PastRun, path: Path, only_stated: bool) -> tuple[Tables, list[str]]:
+    """Return a past run's spec with its files where they are now, and notes on the unsure ones."""
+    tables, notes = past.tables(only_stated), []
+    for key, source in sources_in(spec_of(tables, path)):
+        found, (table, name) = past.found_again(key, source), key.split(".")
+        tables[table][name] = str(found)
+        if past.record["inputs"] is None and str(found.path) != os.path.abspath(source.path):
+            notes.append(f"{key}: {source} is gone, so {found} is taken for it.")
+    return tables, notes
+
+
+def _described(path: Path, given: set[str]) -> tuple[Tables, list[str]]:
     from sinoflow.pipeline.formats.layouts import describe
 
     found = describe(path)
-    given = {setting.partition("=")[0].strip().lower() for setting in settings}
     if missing := {key: hint for key, hint in found.unknown.items() if key not in given}:
         wanted = "".join(f"\n  {key}: {hint}" for key, hint in missing.items())
         raise InputError(
             f"{path}: the files do not give{wanted}\n"
-            "Add each with --set, or write a spec with `sinoflow init` and complete it."
+            "Add each with --set or --protocol, or complete the spec that `sinoflow init` writes."
         )
-    return overridden(found.spec(), settings), found.notes
+    return found.spec(), found.notes
 
 
 def _table(modality: str, kind: str) -> Any:

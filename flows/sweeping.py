@@ -46,6 +46,7 @@ def sweep_values(scan: str, vary: str, out: str, settings: Sequence[str], choice
     """Reconstruct a scan with several values of one setting, each in a subflow."""
     key, runs = vary.partition("=")[0], {}
     scans = _checked(Path(scan), vary, Path(out), settings, choices)
+    choices = choices | {"protocol": None}  # the scans hold it now, beneath their own settings
     written = make_folder(Path(out)) / "sweep.html"
     for value, (loaded, folder) in scans.items():
         tell(f"{key} = {value}")
@@ -68,10 +69,10 @@ def _checked(
     check_free(out / "sweep.html")
     scans = {}
     for n, value in enumerate(values, 1):
-        scan = load(path, [*settings, f"{key}={value}"])
+        scan = load(path, [*settings, f"{key}={value}"], choices.get("protocol"))
         folder = out / f"{n}-{re.sub(r'[^A-Za-z0-9.-]+', '_', value)[:40]}"
         checked_delivery(scan, folder, Store(Path(choices.get("store", DEFAULT_STORE))))
-        plan(scan, **choices)
+        plan(scan, **choices | Choices(protocol=None))
         scans[value] = scan, folder
     return scans
 

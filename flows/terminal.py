@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from sinoflow.pipeline.progress import time_text
@@ -15,6 +16,13 @@ LINE_GAP_S = 10.0
 def tell(text: str) -> None:
     """Print a line on stderr, without any escape codes that a file's name may hold."""
     print("".join(c if c.isprintable() or c == "\n" else "?" for c in text), file=sys.stderr)
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of cells on stdout, in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 class Display:

@@ -4,9 +4,10 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from sinoflow.pipeline.errors import SinoflowError
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.result import Watch
@@ -37,6 +38,7 @@ def execute(
     watch: Watch | None = None,
     resume: bool = False,
     on_damage: Callable[[], None] | None = None,
+    origin: Origin | None = None,
 ) -> Outcome:
     """Compute a step, whose inputs must be in the store, unless its artifact is there.
 
@@ -55,10 +57,17 @@ def execute(
                 on_damage()
             args = [_input(store, arg) if isinstance(arg, Step) else arg for arg in step.args]
             with turn as cluster, store.publish(step.key) as draft:
-                job = Job(draft, store, cluster, progress, watch, redo and not resume)
+                job = Job(draft, store, cluster, progress, watch, redo and not resume, origin)
                 step.stage.work(job, *args)
-                draft.attrs |= {"stage": step.name, "version": step.stage.version}
-                draft.attrs |= {"arguments": _arguments(step, store), "warnings": job.warnings}
+                draft.attrs |= {
+                    "stage": step.name,
+                    "version": step.stage.version,
+                    "origin": origin and asdict(origin),
+                    "parameters": step.stage.parameters,
+                    "arguments": _arguments(step, store),
+                    "paths": {key: str(source) for key, source in step.sources.items()},
+                    "warnings": job.warnings,
+                }
     return Outcome(step.name, step.key, bool(found), time.perf_counter() - began)
 
 

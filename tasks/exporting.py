@@ -3,10 +3,12 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Literal
 
 from sinoflow.pipeline.formats.dicom_export import PetFacts
-from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.formats.nifti import read_nifti, write_nifti
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.spec.output import Output
@@ -29,18 +31,37 @@ def write_results(
 
     The first section with a picture is the run's preview.
     """
-    folder, ct = job.out.files, unit == "1/mm"
-    write_nifti(folder / "image.nii", image, grid, unit)
-    job.out.attrs |= {"unit": unit, "grid": asdict(grid)}
+    _write_images(job.out.files, image, grid, unit, output, facts, job.origin)
+    job.out.attrs |= {"unit": unit, "grid": asdict(grid), "acquisition": facts and asdict(facts)}
+    (job.out.files / SECTIONS).write_text(json.dumps([asdict(section) for section in sections]))
+
+
+def rewrite_images(export: Artifact, folder: Path, output: Output, origin: Origin) -> None:
+    """Write the image files of an `export` artifact into a folder, with another origin."""
+    attrs, image = export.attrs, read_nifti(export.files / "image.nii")[0]
+    facts = PetFacts(**attrs["acquisition"]) if attrs["acquisition"] else None
+    _write_images(folder, image, Grid(**attrs["grid"]), attrs["unit"], output, facts, origin)
+
+
+def _write_images(
+    folder: Path,
+    image: Array,
+    grid: Grid,
+    unit: str,
+    output: Output,
+    facts: PetFacts | None,
+    origin: Origin | None,
+) -> None:
+    ct = unit == "1/mm"
+    write_nifti(folder / "image.nii", image, grid, unit, origin)
     if ct and output.hu:
         image, unit = 1000 * (image / output.water_per_mm - 1), "HU"
-        write_nifti(folder / "image-hu.nii", image, grid, unit)
+        write_nifti(folder / "image-hu.nii", image, grid, unit, origin)
     for name in output.formats:
         from sinoflow.pipeline.formats.writers import write_image
 
         modality: Literal["ct", "pet"] = "ct" if ct else "pet"
-        write_image(name, folder, image, grid, unit, modality, output.water_per_mm, facts)
-    (folder / SECTIONS).write_text(json.dumps([asdict(section) for section in sections]))
+        write_image(name, folder, image, grid, unit, modality, output.water_per_mm, facts, origin)
 
 
 def read_sections(export: Artifact) -> list[Section]:

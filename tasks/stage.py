@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from sinoflow.pipeline.formats.origin import Origin
+from sinoflow.pipeline.formats.source import Source, sources_in
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.result import Watch
@@ -23,6 +25,7 @@ class Job:
     progress: Progress
     watch: Watch | None = None
     redo: bool = False  # start afresh, whatever checkpoints there are
+    origin: Origin | None = None
     warnings: list[str] = field(default_factory=list)  # stored, so a cached run repeats them
 
 
@@ -33,6 +36,12 @@ class Stage:
     name: str
     version: int
     work: Callable[..., None]
+    is_given: bool = False  # it takes a user's file in place of computing
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the function's parameters, after the job."""
+        return list(inspect.signature(self.work).parameters)[1:]
 
     def __call__(self, *args: object, **named: object) -> "Step":
         """Return the step that would run the stage on these arguments. Nothing is run yet.
@@ -76,6 +85,12 @@ class Step:
     def inputs(self) -> list["Step"]:
         """The arguments that are steps. They reach the stage as their artifacts."""
         return [arg for arg in self.args if isinstance(arg, Step)]
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The user's files among the arguments, each by its dotted path from a parameter."""
+        pairs = zip(self.stage.parameters, self.args, strict=False)
+        return dict(sources_in({name: arg for name, arg in pairs if not isinstance(arg, Step)}))
 
     def lineage(self) -> list["Step"]:
         """Return this step and all that it needs, each once, inputs first."""

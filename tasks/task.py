@@ -37,12 +37,14 @@ class StageTask(Deferred):
         return self.stage(*args, **named)
 
 
-def task(name: str, version: int) -> Callable[[Callable[..., None]], StageTask]:
+def task(
+    name: str, version: int, is_given: bool = False
+) -> Callable[[Callable[..., None]], StageTask]:
     """Mark a function work(job, ...) as a stage. Raise `version` whenever its result changes.
 
     The order of the parameters is part of every key, so a new one goes last, with a default.
     """
-    return lambda work: StageTask(Stage(name, version, work))
+    return lambda work: StageTask(Stage(name, version, work, is_given))
 
 
 @cache

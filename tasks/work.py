@@ -10,6 +10,7 @@ from uuid import UUID
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.faults import explain
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.solve.result import Result
@@ -66,9 +67,14 @@ class Work:
     """
 
     def __init__(
-        self, steps: Sequence[Step], store: Store, cluster: Cluster, redo: Collection[str] = ()
+        self,
+        steps: Sequence[Step],
+        store: Store,
+        cluster: Cluster,
+        redo: Collection[str] = (),
+        origin: Origin | None = None,
     ) -> None:
-        self.store, self.cluster, self.redo = store, cluster, redo
+        self.store, self.cluster, self.redo, self.origin = store, cluster, redo, origin
         self.statuses = {step.key: Status(step) for step in steps}
         self.signals = Signals()
         self.faults: list[str] = []  # those that the run got over
@@ -157,7 +163,9 @@ class Work:
 
         progress(0, 0)
         on_damage = partial(self._tell_of_damage, step)
-        return execute(step, self.store, turn(), progress, redo, watch, resume, on_damage)
+        return execute(
+            step, self.store, turn(), progress, redo, watch, resume, on_damage, self.origin
+        )
 
     def _share(self, key: str) -> int:
         with self._turn:

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Unpack
 from sinoflow.flows import scans
 from sinoflow.flows.choices import Choices
 from sinoflow.flows.engine.servers import OwnServer, start_server, wants_prefect
-from sinoflow.flows.terminal import Display, tell
+from sinoflow.flows.records import RECORD
+from sinoflow.flows.terminal import Display, print_table, tell
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores, using_cores
 from sinoflow.pipeline.progress import size_text, time_text
@@ -22,16 +23,44 @@ if TYPE_CHECKING:
 
 
 def run(
-    scan: Path,
+    scan: Sequence[Path],
     out: Path | None,
     settings: Sequence[str],
     json: bool,
     **choices: Unpack[Choices],
-) -> None:
-    """Reconstruct a scan, and print its warnings and where its results are."""
+) -> int:
+    """Reconstruct scans, print their warnings and their results' places, and return the status."""
     start_server(None)
-    out = out or Path(f"{scans.name_of(scan.expanduser())}-out")
-    _run(scan, out, settings, json, None, **choices)
+    if len(scan) > 1:
+        return _run_batch(scan, out or Path("batch-out"), settings, json, **choices)
+    ending = "repeat" if scan[0].suffix.lower() == ".json" else "out"
+    out = out or Path(f"{scans.name_of(scan[0].expanduser())}-{ending}")
+    _run(scan[0], out, settings, json, None, **choices)
+    return 0
+
+
+def _run_batch(
+    paths: Sequence[Path],
+    out: Path,
+    settings: Sequence[str],
+    json: bool,
+    **choices: Unpack[Choices],
+) -> int:
+    from sinoflow.flows.batching import run_batch
+
+    batch = run_batch(paths, out=out, settings=settings, progress=True, **choices)
+    if json:
+        listed = [
+            {"name": i.name, "scan": str(i.scan), "state": i.state, "error": i.error}
+            | {"run": i.run and i.run.record}
+            for i in batch.items
+        ]
+        print(json_text.dumps(listed, indent=2))
+    else:
+        print_table(batch.table())
+    tell(f"Wrote {batch.index}.")
+    states = {item.state for item in batch.items}
+    return 2 if "bad input" in states else int("failed" in states)
 
 
 def _run(
@@ -49,11 +78,29 @@ def _run(
     )
     for warning in result.record["warnings"]:
         tell(f"warning: {warning}")
-    names = ("image.nii", "report.html") if "export" in result.artifacts else ("run.json",)
+    names = ("image.nii", "report.html") if "export" in result.artifacts else (RECORD,)
     written = " and ".join(str(out / name) for name in names)
     tell(f"Wrote {written} in {time_text(result.record['seconds'])}.")
     if json:
         print(json_text.dumps(result.record, indent=2))
+
+
+def compare(a: Path, b: Path, out: Path | None, store: Path, json: bool) -> None:
+    """Print how two results differ, and write a page with pictures."""
+    from sinoflow.flows import comparing
+
+    out = out or Path("-vs-".join(scans.name_of(result.expanduser()) for result in (a, b)))
+    found = comparing.compare(a, b, out=out, store=store)
+    if json:
+        print(json_text.dumps(asdict(found), indent=2))
+    for section in () if json else comparing.tables_of(found):
+        if section.text:
+            print(section.text)
+        print_table(section.table)
+        print()
+    for warning in found.warnings:
+        tell(f"warning: {warning}")
+    tell(f"Wrote {out / comparing.PAGE}.")
 
 
 def sweep(
@@ -79,12 +126,12 @@ def demo(
 
     out = out or Path(f"sinoflow-demo-{modality}")
     delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store))
-    delivery.check(["image.nii", results.REPORT, results.RECORD])  # before the simulation
+    delivery.check(["image.nii", results.REPORT, RECORD])  # before the simulation
     spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
     prefect, scan = wants_prefect(None) is not False, out / "data" / scans.SPEC_NAME
     server = start_server(prefect)
     simulate(spec, out / "data", [], workers)
-    named = replace(scans.load(scan, settings), label=f"{modality.upper()} demo")
+    named = replace(scans.load(scan, settings), called=f"{modality.upper()} demo")
     if isinstance(server, OwnServer):
         from sinoflow.flows.warming import compile_while_starting
 

@@ -19,15 +19,26 @@ from sinoflow.pipeline.report.section import Section, png_base64
 MOST_OFFSETS = 30
 
 
-def look(scan: Path, out: Path | None, settings: Sequence[str], offsets: str | None) -> None:
+def look(
+    scan: Path,
+    out: Path | None,
+    protocol: Path | None,
+    settings: Sequence[str],
+    offsets: str | None,
+) -> None:
     """Write look.html into `out`, and print the offset that fits best.
 
     `offsets` is FIRST:LAST:STEP, in channels of the whole detector. By default six offsets around
     the scan's own are shown.
     """
-    loaded = load(scan, settings)
+    loaded = load(scan, settings, protocol)
     if loaded.spec.modality != "ct":
         raise InputError(f"{scan} is a PET scan, and `look` is for CT. Use `sinoflow run`.")
+    if given := ", ".join(f"given.{stage}" for stage in loaded.spec.given.files):
+        raise InputError(
+            f"{scan}: `look` works from the raw files, and cannot use {given}. Remove that, or use "
+            "`sinoflow run` with recon.method=fbp."
+        )
     trials = _parsed(offsets) if offsets else None
     out = out or Path(f"{loaded.name}-out")
     check_free(out / "look.html")

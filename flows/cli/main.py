@@ -53,12 +53,19 @@ SET = option(
     dest="settings",
     metavar="TABLE.KEY=VALUE",
 )
+PROTOCOL = option(
+    "--protocol", "a part of a spec, which overrides the scan's", type=Path, metavar="FILE"
+)
+KEY = option("key", "a key, its start, or a stage for its last used artifact", metavar="KEY")
+RESULT = option(
+    "--from", "take the stage of this result's run", type=Path, dest="result", metavar="RESULT"
+)
 UNTIL = option("--until", "stop after this stage", metavar="STAGE")
 REDO = option("--redo", "compute this stage and those after it again", metavar="STAGE")
 WORKERS = option("--workers", "cores in all (default: all there are)", type=count, metavar="N")
 SCHEDULER = option("--scheduler", "a Dask cluster that shares the store", metavar="ADDRESS")
 JSON = option("--json", "print the result as JSON, alone on stdout", action="store_true")
-CHOICES = STORE, SET, UNTIL, REDO, WORKERS, SCHEDULER, JSON
+CHOICES = STORE, PROTOCOL, SET, UNTIL, REDO, WORKERS, SCHEDULER, JSON
 
 # For each command: its summary, the function in `flows` that takes its options by name, and those.
 COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
@@ -85,9 +92,25 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         [SCAN, *CHOICES],
     ),
     "run": (
-        "reconstruct a scan",
+        "reconstruct one scan or many, or repeat a run",
         "cli.commands:run",
-        [SCAN, out("for image.nii, report.html and run.json (default: ./NAME-out)"), *CHOICES],
+        [
+            option("scan", "a scan.toml, a scanner's file or folder, or a result's run.json",
+                   type=Path, nargs="+", metavar="SCAN"),
+            out("for the image, the report and the record (default: ./NAME-out). With several "
+                "scans, for a folder of each and index.html (default: ./batch-out)"),
+            *CHOICES,
+        ],
+    ),
+    "compare": (
+        "tell how two results differ: in their settings, and in each stage's arrays",
+        "cli.commands:compare",
+        [
+            option("a", "a result's folder or its run.json", type=Path, metavar="RESULT"),
+            option("b", "the one to compare with it", type=Path, metavar="RESULT"),
+            out("for compare.html (default: ./A-vs-B)"),
+            STORE, JSON,
+        ],
     ),
     "simulate": (
         "write raw data, their scan.toml and the true image",
@@ -105,7 +128,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             SCAN,
             option("vary", "as in recon.strength=0.5,1,2", metavar="TABLE.KEY=A,B,..."),
             out("default: ./NAME-sweep"),
-            STORE, SET, WORKERS, SCHEDULER,
+            STORE, PROTOCOL, SET, WORKERS, SCHEDULER,
         ],
     ),
     "look": (
@@ -116,7 +139,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             option("--offsets", "as in --offsets=-6:6:1.5 (default: around the spec's)",
                    metavar="FIRST:LAST:STEP"),
             out("for look.html (default: ./NAME-out)"),
-            SET,
+            PROTOCOL, SET,
         ],
     ),
     "study": (
@@ -154,16 +177,17 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             STORE, SET, WORKERS, SCHEDULER,
         ],
     ),
-    "store": ("look into the store, check it, or free disk", "", []),
+    "store": ("look into the store, save from it, check it, or free disk", "", []),
     "store list": ("list the artifacts", "cli.store_commands:list_all", [STORE, JSON]),
     "store show": (
-        "show where an artifact came from and what it holds, or export its arrays",
+        "show where an artifact came from and what it holds, or draw and export its arrays",
         "cli.store_commands:show",
-        [
-            option("key", "a key, its start, or a stage for its newest artifact", metavar="KEY"),
-            out("write the arrays and files here"),
-            STORE, JSON,
-        ],
+        [KEY, out("write a picture, the arrays and the files here"), RESULT, STORE, JSON],
+    ),
+    "store save": (
+        "write a stage as one zarr, which xarray opens and [given] takes",
+        "cli.store_commands:save",
+        [KEY, out("as in scatter.zarr", required=True, metavar="FILE"), RESULT, STORE],
     ),
     "store verify": (
         "read every byte, and report what is damaged",

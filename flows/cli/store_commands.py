@@ -1,4 +1,4 @@
-"""`sinoflow store list`, `show`, `verify` and `prune`."""
+"""`sinoflow store list`, `show`, `save`, `verify` and `prune`."""
 
 import json as json_text
 import re
@@ -6,19 +6,25 @@ import shutil
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sinoflow.flows.output.delivery import Delivery
 from sinoflow.flows.output.folder import make_folder
+from sinoflow.flows.scans import printable
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.progress import size_text
 from sinoflow.pipeline.store import upkeep
-from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
+from sinoflow.pipeline.store.artifact import CorruptArtifact
+from sinoflow.pipeline.store.store import Store
+
+if TYPE_CHECKING:
+    from sinoflow.tasks.stored_stage import StoredStage
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "": 86400, "d": 86400, "w": 7 * 86400}
 _BYTES = {"": 1, "b": 1} | {
@@ -38,21 +44,24 @@ def list_all(store: Path, json: bool) -> None:
         tell(f"{len(items)} in all, {_size_of(items)}.")
 
 
-def show(key: str, out: Path | None, store: Path, json: bool) -> None:
-    """Print where an artifact came from and what it holds. With `out`, export it there too."""
-    opened = upkeep.existing(store)
-    artifact = upkeep.named(opened, key)
+def show(key: str, out: Path | None, result: Path | None, store: Path, json: bool) -> None:
+    """Print where an artifact came from and what it holds. With `out`, draw and export it there."""
+    from sinoflow.flows.saving import stored_stage
+
+    stored = stored_stage(key, result, store)
+    artifact = stored.artifact
     if not artifact.is_whole():
         raise CorruptArtifact(artifact.path, "a file is missing or has changed")
-    facts = upkeep.provenance(opened, artifact)
+    facts = upkeep.provenance(Store(artifact.path.parents[1]), artifact)
     if out:
-        tell(f"Wrote {', '.join(_export(artifact, facts, out))} in {out}.")
+        tell(f"Wrote {', '.join(_export(stored, facts, out))} in {out}.")
     if json:
         print(json_text.dumps(facts, indent=2))
         return
     facts["created"] = _when(facts["created"])
+    facts["origin"] = facts.get("origin") and str(Origin(**facts["origin"]))
     arrays, inputs = facts.pop("arrays"), facts.pop("inputs")
-    for name in dict.fromkeys(["key", "stage", "version", "created", *facts]):
+    for name in dict.fromkeys(["key", "stage", "version", "origin", "created", *facts]):
         if value := facts.get(name):
             print(f"{name:<14} {value if isinstance(value, str) else json_text.dumps(value)}")
     for source, stage in inputs.items():
@@ -60,20 +69,54 @@ def show(key: str, out: Path | None, store: Path, json: bool) -> None:
     for name, array in arrays.items():
         sides = ", ".join(f"{a} {n}" for a, n in zip(array["axes"], array["shape"], strict=True))
         print(f"{'array':<14} {name}: {array['dtype']} ({sides}) {array['unit']}")
+    if "stage" in facts and not out:
+        tell("With --out DIR it is drawn, too.")
 
 
-def _export(artifact: Artifact, facts: dict[str, Any], out: Path) -> list[str]:
-    """Write each array as .npy, an image also as NIfTI, and the files. Return their names.
+def save(key: str, out: Path, result: Path | None, store: Path) -> None:
+    """Write a stage as one zarr, and say whose it is."""
+    from sinoflow.flows import saving
+
+    stored = saving.stored_stage(key, result, store)
+    saving.write_tree(saving.tree_from(stored), out.expanduser())
+    origin = stored.artifact.attrs.get("origin")
+    whose = Origin(**origin) if origin else "sinoflow 0.1.0"
+    tell(f"Wrote {out}: {stored.name} {stored.artifact.key}, from {whose}.")
+
+
+def _picture(stored: "StoredStage") -> bytes | None:
+    """Return a PNG of a stage's arrays as they are saved, or else say why there is none."""
+    from sinoflow.pipeline.portable.labels import arrays_of
+    from sinoflow.pipeline.report.section import png_of
+    from sinoflow.pipeline.report.stages import stage_figure
+    from sinoflow.tasks.saved import tree_from
+
+    try:
+        tree = tree_from(stored)
+    except InputError as error:
+        tell(f"warning: There is no picture. {error}")
+        return None
+    title = f"{stored.name}: {', '.join(f'{k} {v}' for k, v in tree.attrs['origin'].items())}"
+    return png_of(stage_figure(title, arrays_of(tree)))
+
+
+def _export(stored: "StoredStage", facts: dict[str, Any], out: Path) -> list[str]:
+    """Write a picture, each array as .npy, an image also as NIfTI, and the files. Return the names.
 
     Only an earlier copy of the same artifact is replaced.
     """
+    artifact, picture = stored.artifact, _picture(stored) if "stage" in facts else None
     grid = Grid(**facts["grid"]) if "grid" in facts else None
+    origin = Origin(**facts["origin"]) if facts.get("origin") else None
     images = [n for n, a in facts["arrays"].items() if grid and tuple(a["shape"]) == grid.shape]
     names = [f"{n}.npy" for n in facts["arrays"]] + [f"{n}.nii" for n in images]
+    names += [f"{stored.name}.png"] if picture else []
     delivery = Delivery(out, f"show-{artifact.key}")
     delivery.check(names + artifact.file_names)
     make_folder(out)
     with delivery.drafting() as draft:
+        if picture:
+            (draft / names[-1]).write_bytes(picture)
         for name, about in facts["arrays"].items():
             shape = tuple(about["shape"])
             copy = np.lib.format.open_memmap(draft / f"{name}.npy", "w+", about["dtype"], shape)
@@ -82,7 +125,7 @@ def _export(artifact: Artifact, facts: dict[str, Any], out: Path) -> list[str]:
                 copy[start : start + step] = artifact.slices(name, start, start + step)
             copy.flush()
             if grid and name in images:
-                write_nifti(draft / f"{name}.nii", np.asarray(copy), grid, about["unit"])
+                write_nifti(draft / f"{name}.nii", np.asarray(copy), grid, about["unit"], origin)
         for name in artifact.file_names:
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(artifact.files / name, draft / name)
@@ -126,7 +169,8 @@ def _quantity(text: str | None, units: dict[str, int], flag: str, examples: str)
 
 def _print(items: list[upkeep.Item]) -> None:
     for item in items:
-        print(f"{item.key}  {item.stage:<12} {size_text(item.size_bytes):>9}  {_when(item.used)}")
+        size, scan = size_text(item.size_bytes), printable(item.scan)
+        print(f"{item.key}  {item.stage:<12} {size:>9}  {_when(item.used)}  {scan}".rstrip())
 
 
 def _size_of(items: list[upkeep.Item]) -> str:

@@ -4,13 +4,12 @@ import base64
 import io
 from contextlib import suppress
 
-import numpy as np
 from PIL import Image
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.report.figures import window
+from sinoflow.pipeline.report.figures import thumbnail_base64
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import SECTIONS, read_sections
 
@@ -22,7 +21,7 @@ def final_picture(artifact: Artifact) -> str:
     if (artifact.files / SECTIONS).exists():
         for section in read_sections(artifact):
             if section.png_base64:
-                return _address(Image.open(io.BytesIO(base64.b64decode(section.png_base64))))
+                return _address(section.png_base64)
     return ""
 
 
@@ -31,10 +30,7 @@ def live_picture(image: Blocks) -> str:
     cluster, slab = image.cluster, image.parts[(len(image.parts) - 1) // 2]
     with suppress(SinoflowError):  # a lost worker is for the stage to deal with
         plane = cluster.fetch(cluster.map(_middle, [(slab,)]))[0]
-        grey = np.clip(np.nan_to_num(plane[::-1]) / window(plane)[1], 0, 1)
-        picture = Image.fromarray((255 * grey).astype(np.uint8))
-        size = [max(SIDE * side // max(picture.size), 1) for side in picture.size]
-        return _address(picture.resize((size[0], size[1])))
+        return _address(thumbnail_base64(plane, SIDE))
     return ""
 
 
@@ -42,7 +38,7 @@ def _middle(slab: Array) -> Array:
     return slab[:, :, slab.shape[2] // 2].copy()
 
 
-def _address(picture: Image.Image) -> str:
-    buffer = io.BytesIO()
+def _address(png_base64: str) -> str:
+    picture, buffer = Image.open(io.BytesIO(base64.b64decode(png_base64))), io.BytesIO()
     picture.convert("RGB").save(buffer, "JPEG", quality=85)
     return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()

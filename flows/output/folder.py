@@ -1,7 +1,6 @@
 """What the commands share about --out: its folder, a page in it, and the inputs to spare."""
 
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -12,24 +11,13 @@ from sinoflow.flows.output import unrecorded
 from sinoflow.flows.output.delivery import Delivery
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.contents import files_of
-from sinoflow.pipeline.formats.source import Source
-
-
-def sources_of(value: object) -> Iterator[Source]:
-    """Yield every place with data that a spec names."""
-    if isinstance(value, Source):
-        yield value
-    elif isinstance(value, BaseModel):
-        yield from sources_of([item for _, item in value])
-    elif isinstance(value, (list, tuple)):
-        for item in value:
-            yield from sources_of(item)
+from sinoflow.pipeline.formats.source import sources_in
 
 
 def inputs_of(spec: BaseModel) -> list[Path]:
     """Return every file that a spec's data are read from."""
     files = []
-    for source in sources_of(spec):
+    for _, source in sources_in(spec):
         with suppress(InputError):  # a missing file is left to its reader, which names the key
             files += files_of(source)
     return files

@@ -1,21 +1,25 @@
 """The files that a run leaves in --out."""
 
-import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from sinoflow.flows.output.delivery import top_of
+from sinoflow.flows.records import RECORD
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.formats.writers import NAMES
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.own_files import files_in
-from sinoflow.tasks.exporting import SECTIONS, read_sections
+from sinoflow.pipeline.store.store import Store
+from sinoflow.tasks.exporting import SECTIONS, read_sections, rewrite_images
 
-RECORD, REPORT = "run.json", "report.html"
+REPORT = "report.html"
 _SINGLE = "image.nii", "image-hu.nii", NAMES["tiff"], REPORT
 # The results that are folders, and the names that our writers give to the files in them.
 _FOLDERS = {
@@ -47,20 +51,48 @@ def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -
     return [*(top + firsts.get(top, "") for top in tops), *present, RECORD]
 
 
-def files_of(
-    title: str, record: Mapping[str, Any], export: Artifact | None
-) -> dict[str, Path | bytes]:
-    """Return a run's results by name. run.json is the last, so it marks a whole delivery."""
-    files: dict[str, Path | bytes] = {}
-    if export:
-        files |= {name: export.files / name for name in export.file_names if name != SECTIONS}
-        files[REPORT] = report_of(title, record, export)
-    return files | {RECORD: (json.dumps(record, indent=2) + "\n").encode()}
+@contextmanager
+def images_of(
+    export: Artifact, output: Output, record: Mapping[str, Any]
+) -> Iterator[dict[str, Path]]:
+    """Yield a run's image files by name.
+
+    Scans with the same data share an artifact. If another one computed it, the files are written
+    again, so that they name this scan.
+    """
+    origin = Origin(record["scan"], record["version"], record["run"])
+    if export.attrs["origin"] == asdict(origin):
+        yield {name: export.files / name for name in export.file_names if name != SECTIONS}
+        return
+    with Store(Path(record["store"])).scratch_files(export.key) as folder:
+        rewrite_images(export, folder, output, origin)
+        yield {name: folder / name for name in files_in(folder)}
 
 
 def report_of(title: str, record: Mapping[str, Any], export: Artifact) -> bytes:
-    """Return the page of the export stage's sections, with the run's warnings and times."""
-    stages = record["stages"]
-    rows = [(s["name"], "cached" if s["cached"] else f"{s['seconds']:.1f} s") for s in stages]
+    """Return the page of the export stage's sections, with the run's warnings, times and origin."""
+    given = record.get("given", {})
+    rows = [(s["name"], "given, " * (s["name"] in given) + _time_of(s)) for s in record["stages"]]
     sections = [*read_sections(export), Section("Stages", table=[("Stage", "Time"), *rows])]
+    if given:
+        sections.insert(0, _given_section(record))
+    if "run" in record:  # that of release 0.1.0 has none, and `unrecorded` makes its page again
+        origin = [("Scan", "Release", "Run"), (record["scan"], record["version"], record["run"])]
+        sections.append(Section("Origin", table=origin))
     return page(title, sections, record["warnings"]).encode(errors="replace")
+
+
+def _time_of(stage: Mapping[str, Any]) -> str:
+    return "cached" if stage["cached"] else f"{stage['seconds']:.1f} s"
+
+
+def _given_section(record: Mapping[str, Any]) -> Section:
+    rows = [("Stage", "File", "Saved from")]
+    for stage, origin in record["given"].items():
+        saved = ", ".join(f"{name} {value}" for name, value in origin.items())
+        rows.append((stage, record["spec"]["given"][stage], saved or "not recorded"))
+    text = (
+        "These stages were given as files, which may have been edited. They were not computed, so "
+        "the settings that only they read have no effect."
+    )
+    return Section("Given stages", text, table=rows)

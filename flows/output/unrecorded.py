@@ -14,8 +14,11 @@ from pathlib import Path
 
 import tomlkit
 
+from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.output.delivery import digest_at, top_of
-from sinoflow.flows.output.results import RECORD, REPORT, present_results, report_of
+from sinoflow.flows.output.results import REPORT, present_results, report_of
+from sinoflow.flows.records import RECORD
+from sinoflow.pipeline.spec.load import SPEC_NAME
 from sinoflow.pipeline.store.artifact import Artifact
 
 FIRST_RELEASE = "0.1.0"
@@ -69,7 +72,8 @@ def of_run(out: Path, store: Path) -> list[str]:
 
     names = present_results(out)
     theirs = {top_of(name) for name in names if not is_ours(name)}
-    return [*(name for name in names if top_of(name) not in theirs), RECORD]
+    specs = [name for name in (SPEC_NAME, OTHER_NAME) if is_unedited(out / name, record)]
+    return [*(name for name in names if top_of(name) not in theirs), *specs, RECORD]
 
 
 def of_simulation(out: Path) -> list[str]:

@@ -7,15 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from sinoflow.flows.output.delivery import RECORDS
-from sinoflow.flows.output.results import RECORD
-from sinoflow.flows.scans import SPEC_NAME, name_of, printable
+from sinoflow.flows.records import RECORD
+from sinoflow.flows.scans import name_of, place_of, printable
 
 _OWNER = f"{RECORDS}/scan.path"  # in a scan's first folder: which scan has that name
 
 
 def name_in(watch: Path | None, scan: Path) -> str:
     """Return a scan's name, with the folders above it if it lies in the watched folder."""
-    place = _place_of(scan)
+    place = place_of(scan)
     if watch and watch in place.parents:
         return printable(str(place.parent.relative_to(watch) / name_of(scan)))
     return name_of(scan)
@@ -23,7 +23,7 @@ def name_in(watch: Path | None, scan: Path) -> str:
 
 def folder_of_scan(out: Path, watch: Path | None, scan: Path) -> Path:
     """Return the first folder of a scan. A name that another scan has taken is made longer."""
-    place = os.fsencode(_place_of(scan).resolve())
+    place = os.fsencode(place_of(scan).resolve())
     for name in _names(watch, scan):
         owner = out / name / _OWNER
         if not owner.exists():
@@ -53,15 +53,9 @@ def remove_if_unused(folder: Path) -> None:
             folder.rmdir()
 
 
-def _place_of(scan: Path) -> Path:
-    """Return the same path for a folder and for the scan.toml in it."""
-    path = Path(os.path.abspath(scan))
-    return path.parent if path.name == SPEC_NAME else path
-
-
 def _names(watch: Path | None, scan: Path) -> Iterator[str]:
     name = name_in(watch, scan).lstrip(".") or "scan"  # a hidden folder would not be served
-    place = _place_of(scan)
+    place = place_of(scan)
     yield name
     if place.is_file():
         yield printable(name + place.suffix)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from os.path import realpath  # unlike Path.resolve, it bears a link that leads in a circle
 from pathlib import Path
 
-from sinoflow.flows.output.folder import sources_of
 from sinoflow.flows.scans import SPEC_NAME, load
 from sinoflow.pipeline.errors import InputError, SinoflowError
+from sinoflow.pipeline.formats.source import sources_in
 from sinoflow.pipeline.store.digests import signature_of
 
 LEDGER = "watched.json"
@@ -138,7 +138,7 @@ def _named_by(spec: Path) -> list[Path]:
     """Return the files that a spec names, as far as they have arrived."""
     files: list[Path] = []
     with suppress(Exception):  # the run itself will tell what is wrong
-        for source in sources_of(load(spec).spec):
+        for _, source in sources_in(load(spec).spec):
             with suppress(SinoflowError, OSError):
                 files += source.named_files()
     return files

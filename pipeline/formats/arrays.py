@@ -49,24 +49,35 @@ def is_array_file(path: Path) -> bool:
     return named or head_of(path).startswith((b"\x93NUMPY", b"MATLAB")) or hdf5.is_hdf5(path)
 
 
-def open_array(source: Source) -> LazyArray:
-    """Return an array of real numbers that has `shape`, `dtype` and slicing, still unread."""
+def open_array(source: Source, usual_name: str = "") -> LazyArray:
+    """Return an array of real numbers that has `shape`, `dtype` and slicing, still unread.
+
+    If the source names none of a zarr's arrays, one with the usual name is taken.
+    """
     with reading(source, "an array"):
-        array = _open(source.path, source.inner)
+        array = _open(source.path, source.inner, usual_name)
         if np.dtype(array.dtype).kind not in "buif":
             raise InputError(f"{source} holds {array.dtype}. Save it as real numbers.")
         return array
 
 
-def _open(path: Path, inner: str | None) -> LazyArray:
+def axes_of(array: LazyArray) -> tuple[str, ...]:
+    """Return the names that a zarr array of format 3, or one of xarray's, gives to its axes."""
+    if not (metadata := getattr(array, "metadata", None)):
+        return ()
+    names = getattr(metadata, "dimension_names", None)
+    return tuple(map(str, names or metadata.attributes.get("_ARRAY_DIMENSIONS", ())))
+
+
+def _open(path: Path, inner: str | None, usual_name: str) -> LazyArray:
     if path.is_dir():
         import zarr
 
         node = zarr.open(str(path), mode="r")
         if hasattr(node, "shape"):
             return node
-        members = node.members(max_depth=4)
-        return _pick(path, inner, {k: v for k, v in members if hasattr(v, "shape")})
+        known = {k: v for k, v in node.members(max_depth=4) if hasattr(v, "shape")}
+        return _pick(path, inner or (usual_name if usual_name in known else None), known)
     head = head_of(path)
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
         return _pick(path, inner, matlab.read_fields(path))

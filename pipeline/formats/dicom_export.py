@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def write_dicom(
     modality: str,
     water_per_mm: float,
     facts: PetFacts | None = None,
+    origin: Origin | None = None,
 ) -> None:
     """Write axial slices as viewers expect them, in 16 bits with one rescale slope for all."""
     from pydicom.uid import generate_uid
@@ -60,6 +62,10 @@ def write_dicom(
     item = _series(grid, unit, modality)
     if facts:
         item.update(_pet_tags(facts))
+    if origin:
+        item.SoftwareVersions, item.ImageComments = origin.release, str(origin)
+        if not origin.scan.isascii():
+            item.SpecificCharacterSet = "ISO_IR 192"  # UTF-8
     item.RescaleSlope, item.RescaleIntercept = slope, 0
     folder.mkdir(exist_ok=True)
     for stale in folder.glob("slice-*.dcm"):

@@ -36,6 +36,7 @@ class Stack:
     shape: tuple[int, int, int]
     dtype: np.dtype
     load: Callable[[int, int], Array] = field(repr=False)
+    is_reordered: bool = False  # the file has its axes in another order, and names them
 
     def __post_init__(self) -> None:
         limits.check_size(self.name, self.shape, limits.MAX_STACK_PIXELS, "pixels")
@@ -63,6 +64,30 @@ class Stack:
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
         return Stack(self.name, (len(frames), *self.shape[1:]), self.dtype, load)
+
+
+@dataclass(frozen=True)
+class Reordered:
+    """An array with its axes in another order, as `numpy.transpose` would give it."""
+
+    array: LazyArray
+    order: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+        return tuple(self.array.shape[axis] for axis in self.order)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the values."""
+        return self.array.dtype
+
+    def __getitem__(self, index: Slices) -> Array:
+        slices = () if index is ... else index if isinstance(index, tuple) else (index,)
+        by_axis = dict(zip(self.order, slices, strict=False))
+        stored = tuple(by_axis.get(axis, slice(None)) for axis in range(len(self.order)))
+        return np.transpose(self.array[stored], self.order)
 
 
 def stack_of(name: object, array: LazyArray, rows_are_frames: bool = False) -> Stack:

@@ -1,5 +1,7 @@
 """NIfTI images."""
 
+import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +9,17 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
 
 
-def write_nifti(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
-    """Write float32 with the grid's affine in mm. The description field names the unit."""
+def write_nifti(
+    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None = None
+) -> None:
+    """Write float32 with the grid's affine in mm.
+
+    The description field names the unit, and a comment extension holds the origin as JSON.
+    """
     import nibabel
 
     if image_zyx.shape != grid.shape:
@@ -21,7 +29,31 @@ def write_nifti(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
     image.set_sform(grid.affine, "scanner")
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = unit.encode()[:79]
+    if origin:
+        comment = json.dumps(asdict(origin), ensure_ascii=False).encode()
+        image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", comment))
     nibabel.save(image, path)
+
+
+def read_our_nifti(path: Path) -> tuple[Array, Grid, str]:
+    """Return the (z, y, x) values, the grid and the unit of a file that `write_nifti` wrote."""
+    import nibabel
+
+    values, affine = read_nifti(path)
+    size, voxel_mm = np.array(values.shape[::-1]), np.diag(affine)[:3]
+    centre_mm = affine[:3, 3] + (size - 1) / 2 * voxel_mm
+    header: Any = nibabel.load(path).header
+    grid = Grid(*(tuple(triple) for triple in (size, voxel_mm, centre_mm)))
+    return values, grid, header["descrip"].item().decode(errors="replace")
+
+
+def middle_slice(path: Path) -> tuple[Array, tuple[float, float]]:
+    """Return only the middle (y, x) slice of a file of ours, and a pixel's width and height."""
+    import nibabel
+
+    image: Any = nibabel.load(path)
+    width_mm, height_mm, _ = map(float, image.header.get_zooms())
+    return np.array(image.dataobj[:, :, image.shape[2] // 2]).T, (width_mm, height_mm)
 
 
 def read_nifti(path: Path) -> tuple[Array, Array]:

@@ -1,15 +1,19 @@
 """An image as OME-Zarr 0.5, with a pyramid for viewers."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
 
 _COARSEST_SIDE = 256
 
 
-def write_ome_zarr(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
+def write_ome_zarr(
+    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None = None
+) -> None:
     """Write a (z, y, x) image, and copies that are each half as fine as the last."""
     import zarr
 
@@ -30,6 +34,8 @@ def write_ome_zarr(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
     multiscale = {"name": "image", "type": "mean", "axes": axes, "datasets": datasets}
     group.attrs.update({"ome": {"version": "0.5", "multiscales": [multiscale]}, "unit": unit})
+    if origin:
+        group.attrs["origin"] = asdict(origin)
 
 
 def _halved(image_zyx: Array, grid: Grid) -> tuple[Array, Grid]:

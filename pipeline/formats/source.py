@@ -1,11 +1,14 @@
 """A place where raw data lie, as a spec names it."""
 
+import dataclasses
 import glob
 import os
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from pydantic import BaseModel
 from pydantic_core import core_schema
 
 from sinoflow.pipeline.errors import InputError
@@ -80,3 +83,18 @@ class Source:
         return core_schema.with_info_after_validator_function(
             from_text, text, serialization=core_schema.plain_serializer_function_ser_schema(to_text)
         )
+
+
+def sources_in(value: object, key: str = "") -> Iterator[tuple[str, Source]]:
+    """Yield each source that a spec or another value holds, after its dotted key."""
+    if isinstance(value, Source):
+        yield key, value
+    elif isinstance(value, BaseModel):
+        yield from sources_in(dict(value), key)
+    elif dataclasses.is_dataclass(value):
+        yield from sources_in(
+            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}, key
+        )
+    elif isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from sources_in(item, f"{key}.{name}" if key else name)

@@ -1,12 +1,13 @@
 """Projections, flat fields and dark fields, from any file that a spec can name."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import hdf5
-from sinoflow.pipeline.formats.arrays import MappedArray, is_array_file, open_array
+from sinoflow.pipeline.formats.arrays import MappedArray, axes_of, is_array_file, open_array
 from sinoflow.pipeline.formats.folders import (
     IMAGE_SUFFIXES,
     Role,
@@ -15,21 +16,31 @@ from sinoflow.pipeline.formats.folders import (
     is_dicom,
     is_zarr,
 )
-from sinoflow.pipeline.formats.frames import Stack, joined, stack_of
+from sinoflow.pipeline.formats.frames import Reordered, Stack, joined, stack_of
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.pictures import open_picture
 from sinoflow.pipeline.formats.raw_layout import RawLayout
 from sinoflow.pipeline.formats.source import Source
 
 __all__ = ["Role", "Stack", "open_stack"]
+AXES = "view", "row", "channel"
 
 
-def open_stack(source: Source, role: Role = "counts", raw: RawLayout | None = None) -> Stack:
+def open_stack(
+    source: Source,
+    role: Role = "counts",
+    raw: RawLayout | None = None,
+    name: str = "",
+    by_axis_names: bool = True,
+) -> Stack:
     """Open frames by their headers alone. `role` picks among those of a source that holds all.
 
-    `raw` applies to the files that have no header of their own.
+    `raw` applies to the files that have no header of their own. `name` picks among a zarr's arrays,
+    and with `by_axis_names` one that calls its axes view, row and channel may have any order.
     """
-    if source.path.is_file() or is_zarr(source.path):
+    if is_zarr(source.path):
+        return _open_zarr(source, role, name, by_axis_names)
+    if source.path.is_file():
         return _open_file(source, role, raw, alone=True)
     files = source.named_files()
     if is_dicom(files[0]):
@@ -40,6 +51,15 @@ def open_stack(source: Source, role: Role = "counts", raw: RawLayout | None = No
     parts = [source.at(file) for file in files]
     stack = joined(source, [_open_file(part, role, raw, len(parts) == 1) for part in parts])
     return _counted(stack, raw) if role == "counts" else stack
+
+
+def _open_zarr(source: Source, role: Role, name: str, by_axis_names: bool) -> Stack:
+    array = open_array(source, name)
+    axes, is_views = axes_of(array), role == "counts"
+    order = tuple(axes.index(axis) for axis in AXES if axis in axes)
+    if not by_axis_names or len(order) < len(axes) or list(order) == sorted(order):
+        return stack_of(source, array, is_views)
+    return replace(stack_of(source, Reordered(array, order), is_views), is_reordered=True)
 
 
 def _open_file(source: Source, role: Role, raw: RawLayout | None, alone: bool) -> Stack:

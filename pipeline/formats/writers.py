@@ -7,6 +7,7 @@ import numpy as np
 
 from sinoflow.pipeline.formats.dicom_export import PetFacts, write_dicom
 from sinoflow.pipeline.formats.ome_zarr import write_ome_zarr
+from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
 
 Format = Literal["ome-zarr", "tiff", "dicom"]
@@ -26,6 +27,7 @@ def write_image(
     modality: Literal["ct", "pet"],
     water_per_mm: float = 0.02,
     facts: PetFacts | None = None,
+    origin: Origin | None = None,
 ) -> Path:
     """Write an image whose values are in `unit`: "1/mm", "HU", "Bq/mL" or "relative".
 
@@ -37,20 +39,22 @@ def write_image(
     folder.mkdir(parents=True, exist_ok=True)
     image_zyx = np.asarray(image_zyx, np.float32)
     if format == "dicom":
-        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts)
+        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts, origin)
     elif format == "tiff":
-        _write_tiff(path, image_zyx, grid, unit)
+        _write_tiff(path, image_zyx, grid, unit, origin)
     else:
-        write_ome_zarr(path, image_zyx, grid, unit)
+        write_ome_zarr(path, image_zyx, grid, unit, origin)
     return path
 
 
-def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str) -> None:
-    """Write an ImageJ stack. Its origin is the voxel index at which a coordinate is 0."""
+def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None) -> None:
+    """Write an ImageJ stack. Its `xorigin` is the voxel index at which x is 0, and so on."""
     import tifffile
 
     metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}
     for axis, name in enumerate("xyz"):
         metadata[f"{name}origin"] = float(-grid.axis_mm(axis)[0] / grid.voxel_mm[axis])
+    if origin:
+        metadata["Info"] = str(origin)
     per_mm = 1 / grid.voxel_mm[0], 1 / grid.voxel_mm[1]
     tifffile.imwrite(path, image_zyx, imagej=True, resolution=per_mm, metadata=metadata)

@@ -37,13 +37,14 @@ def estimate_needs(
     )
     alone_s = pass_s.get("SS", 0) if recon.compare and len(pass_s) > 1 else 0
     seconds = passes * (sum(pass_s.values()) + alone_s) + total * (
-        PREPARE_S + NORMALISE_S * bool(scan.normalisation)
+        PREPARE_S + NORMALISE_S * bool(scan.normalisation and not scan.given.normalise)
     )
     subsets, pairs = recon.subsets or 1, sum(len(each.pairs) for each in lines.values())
-    tables = 12 * pairs * across
+    tables, given = 12 * pairs * across, scan.given
     memory = 4 * total * (3 + 3 / subsets) + 4 * voxels * (12 + 2 * subsets) + tables
     disk = (
         total * (4.2 if scanner.insert or scan.data.mu_map or scan.data.ct else 0.2)
+        + total * 4 * sum(map(bool, (given.attenuation, given.randoms, given.scatter)))
         + tables
         + 4 * voxels * (6 + 2 * subsets)
     )

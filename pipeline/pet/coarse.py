@@ -73,7 +73,9 @@ class _MergedRings:
         def reduce(views: Array) -> Array:
             progress(views[0], lines.views, f"merging {lines.kind}")
             block = data_model.block(views, crossing_only=False)
-            fields = block.counts, block.factors, block.efficiency, block.randoms
+            known = [values for values in (block.randoms, block.scatter) if values is not None]
+            background = sum(known[1:], known[0]) if known else None  # given scatter counts so too
+            fields = block.counts, block.factors, block.efficiency, background
             shape = len(block.pairs), merged.planes
             return np.stack(
                 [np.zeros(shape, np.float32) if v is None else v @ merge for v in fields]

@@ -12,6 +12,7 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.data_model import Sinogram
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
 from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.projector.axial import Taps
 from sinoflow.pipeline.pet.projector.choice import Projector, ProjectorSettings
@@ -76,6 +77,14 @@ def write_efficiency(out: Draft, efficiency: Efficiency) -> None:
     out.write(pet_arrays.ANGLE_FACTORS, efficiency.angles)
     for kind, planes in efficiency.planes.items():
         out.write(pet_arrays.PLANE_FACTORS.of(kind), planes)
+
+
+def read_singles(randoms: Artifact | None, kinds: list[str]) -> Singles | None:
+    """Return the singles model of a `randoms` artifact, if it has one."""
+    if not (randoms and pet_arrays.SINGLES_RATES in randoms):
+        return None
+    windows = {kind: randoms.read(pet_arrays.WINDOWS.of(kind)) for kind in kinds}
+    return Singles(randoms.read(pet_arrays.SINGLES_RATES), windows)
 
 
 def read_efficiency(artifact: Artifact | None, kinds: list[str], alive: Array) -> Efficiency:

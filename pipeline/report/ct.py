@@ -10,7 +10,7 @@ from sinoflow.pipeline.report.section import Section
 
 def ct_sections(
     image: Array,
-    fbp: Array | None,
+    beside: Mapping[str, Array],
     layout: Layout,
     settings: Mapping[str, str | float | None],
     costs: list[float],
@@ -19,10 +19,10 @@ def ct_sections(
 ) -> list[Section]:
     """Return the sections that show the slices, the costs, and what was found and chosen.
 
-    `image` and `fbp` are (z, y, x) in 1/mm, on the layout's output grid. `settings`, `costs` and
-    `changes` are the solver's, and `findings` are the calibration's.
+    `image` and those `beside` it are (z, y, x) in 1/mm, on the layout's output grid. `settings`,
+    `costs` and `changes` are the solver's, and `findings` are the calibration's.
     """
-    images = {str(settings["method"]): image} | ({} if fbp is None else {"FBP": fbp})
+    images = {str(settings["method"]): image, **beside}
     sections = [
         slices_section("Image", images, layout.output, "attenuation (1/mm)", _grid(layout.output))
     ]

@@ -1,5 +1,7 @@
 """The pictures that every report has."""
 
+import base64
+import io
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +30,17 @@ def window(image: Array) -> tuple[float, float]:
     sample = image.reshape(-1)[:: max(image.size // 1_000_003, 1)]
     bright = sample[sample > 0.05 * np.percentile(sample, 99.99)]
     return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
+
+
+def thumbnail_base64(plane: Array, side: int, pixel_mm: tuple[float, float] = (1, 1)) -> str:
+    """Return a (y, x) slice as a small grey PNG. It takes far less time than a figure."""
+    from PIL import Image
+
+    grey = np.clip(np.nan_to_num(plane[::-1]) / window(plane)[1], 0, 1)
+    lengths_mm, buffer = np.multiply(plane.shape[::-1], pixel_mm), io.BytesIO()
+    width, height = np.maximum(side * lengths_mm // lengths_mm.max(), 1).astype(int).tolist()
+    Image.fromarray((255 * grey).astype(np.uint8)).resize((width, height)).save(buffer, "PNG")
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def show_plane(

@@ -92,7 +92,8 @@ def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Sect
     )
     table = []
     if pose:
-        text += f" The insert's pose was found from {pose.sources} sources."
+        found = f"found from {pose.sources} sources" if pose.sources else "given"
+        text += f" The insert's pose was {found}."
         values = zip(
             PARAMETERS, (*pose.pose.shift_mm, *pose.pose.rotation_deg), pose.errors, strict=True
         )
@@ -125,7 +126,7 @@ def _counts_section(inputs: ReportInputs) -> Section:
             fit = inputs.scatter.attrs["fits"][kind]
             scatter = [
                 f"{fit['scatter'] / max(prompts - delayeds, 1):.1%}",
-                f"{fit['scale']:.2f}, {_SCALED_BY[fit['method']]}",
+                f"{fit['scale']:.2f}, {_SCALED_BY[fit['method']]}" if "scale" in fit else "given",
             ]
         randoms = f"{delayeds / max(prompts, 1):.1%}" if tally["has_delayeds"] else "no delayeds"
         table.append([kind, f"{prompts:,}", f"{delayeds:,}", randoms, *scatter])
@@ -147,9 +148,11 @@ def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
     sinograms = [
         f"{kind} {a}–{b}" for kind, rings in attrs["dead_sinograms"].items() for a, b in rings
     ]
+    counts = attrs["counts_per_crystal"]
+    basis = "" if counts is None else f", from {counts:,.0f} counts for each crystal"
     text = (
-        f"The spread is {values[values > 0].std():.1%}, from {attrs['counts_per_crystal']:,.0f} "
-        f"counts for each crystal. Masked: {np.count_nonzero(values == 0):,} dead crystals (red) "
+        f"The spread is {values[values > 0].std():.1%}{basis}. Masked: "
+        f"{np.count_nonzero(values == 0):,} dead crystals (red) "
         f"and {len(sinograms):,} dead sinograms"
     )
     text += (

@@ -18,14 +18,21 @@ class Section:
     text: str = ""
     png_base64: str = ""
     table: Sequence[Sequence[str]] = ()  # the first row is the header
+    warnings: Sequence[str] = ()
+    link: str = ""  # a relative address, to which the title leads
 
 
 def png_base64(figure: "Figure") -> str:
-    """Draw a figure for a Section. Its titles, labels and legends are shown as they are written."""
+    """Draw a figure for a Section."""
+    return base64.b64encode(png_of(figure)).decode()
+
+
+def png_of(figure: "Figure") -> bytes:
+    """Draw a figure. Its titles, labels and legends are shown as they are written."""
     _keep_text_plain(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
-    return base64.b64encode(buffer.getvalue()).decode()
+    return buffer.getvalue()
 
 
 def _keep_text_plain(figure: "Figure") -> None:

@@ -6,6 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from sinoflow.pipeline.formats.raw_layout import RawLayout
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.spec.given import CtGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.recon import Recon
@@ -26,6 +27,7 @@ Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind
 PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
 Tilt = Annotated[float, Field(ge=-20, le=20)]
 Span = tuple[Annotated[int, Field(ge=0)], Count]
+_ONE_KIND = "give either counts (with flat) or line_integrals."
 
 
 class CtData(Table):
@@ -53,8 +55,8 @@ class CtData(Table):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if (self.counts is None) == (self.line_integrals is None):
-            raise ValueError("give either counts (with flat) or line_integrals.")
+        if self.counts and self.line_integrals:
+            raise ValueError(_ONE_KIND)
         if self.counts and self.flat is None:
             raise ValueError('counts need a flat: the air scan, its level, or "auto".')
         if self.line_integrals and (self.flat is not None or self.dark or self.scatter):
@@ -159,12 +161,20 @@ class CtScan(Table):
 
     format: Literal[1]
     modality: Literal["ct"]
-    data: CtData
+    data: CtData = CtData()
     geometry: CtGeometry
     calibrate: Calibration = Calibration()
     image: Image = Image()
     recon: CtRecon = CtRecon()
     output: Output = Output()
+    given: CtGiven = CtGiven()
+
+    @model_validator(mode="after")
+    def _has_data(self) -> Self:
+        stand_in = self.given.ingest or self.given.calibrate or self.given.has_image
+        if not (self.data.counts or self.data.line_integrals or stand_in):
+            raise ValueError(f"data: {_ONE_KIND}")
+        return self
 
 
 class Exposure(Table):

@@ -12,7 +12,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.decoding import read_text
 from sinoflow.pipeline.validation import Tables, case_folded
 
-FORMAT = 1
+FORMAT, SPEC_NAME = 1, "scan.toml"
 SIMULATED = "A scan that `sinoflow simulate` made."
 
 

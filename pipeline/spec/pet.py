@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.spec.given import PetGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -21,7 +22,7 @@ Share = Annotated[float, Field(gt=0, le=1)]
 class Acquisition(Table):
     """What a scan of a patient and a scan of a known source have in common."""
 
-    events: Source
+    events: Source | None = None
     """The list-mode file."""
     time_window_s: tuple[float, float] | None = None
     """From this time up to, but without, that one, on the file's clock. By default all events."""
@@ -92,6 +93,8 @@ class PetData(Acquisition, Energy):
 class NormalisationScan(Acquisition):
     """The [normalisation] table: a scan of a known source."""
 
+    events: Source
+    """The list-mode file."""
     activity: Source | None = None
     """The source as an image in Bq/mL."""
     shapes: tuple[Shape, ...] = ()
@@ -153,13 +156,25 @@ class PetScan(Table):
 
     format: Literal[1] = 1
     modality: Literal["pet"] = "pet"
-    data: PetData
+    data: PetData = PetData()
     scanner: ScannerSpec
     normalisation: NormalisationScan | None = None
     alignment: Alignment | None = None
     image: Image = Image()
     recon: PetRecon = PetRecon()
     output: Output = Output()
+    given: PetGiven = PetGiven()
+
+    @model_validator(mode="after")
+    def _has_events(self) -> Self:
+        if not (self.data.events or self.given.ingest or self.given.has_image):
+            raise ValueError("data.events: this key is missing. Add it.")
+        return self
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the insert's pose comes from the stage `align`."""
+        return bool(self.alignment or self.given.align)
 
 
 class Simulation(Energy):

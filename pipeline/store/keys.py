@@ -29,8 +29,7 @@ def describe(value: object) -> object:
     if isinstance(key := getattr(value, "key", None), str):
         return {"artifact": key}
     if isinstance(value, Source):
-        meanings, files = zip(*contents_of(value), strict=True)
-        return {"content": content_of(files, meanings), "inner": value.inner}
+        return {"content": source_digest(value), "inner": value.inner}
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
         return describe({k: v for k, v in value if not is_default(v, fields[k].default)})
@@ -51,6 +50,12 @@ def describe(value: object) -> object:
     if value is None or isinstance(value, (str, int, float)):
         return value
     raise TypeError(f"{type(value).__name__} cannot be part of a key")
+
+
+def source_digest(source: Source) -> str:
+    """Return the hash of the content of a source's files."""
+    meanings, files = zip(*contents_of(source), strict=True)
+    return content_of(files, meanings)
 
 
 def is_default(value: object, default: object) -> bool:

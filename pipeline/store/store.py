@@ -172,6 +172,13 @@ class Store:
                 shutil.rmtree(path, ignore_errors=True)
 
     @contextmanager
+    def scratch_files(self, key: str) -> Iterator[Path]:
+        """Yield an empty folder that is removed afterwards, or after a kill by the next run."""
+        with self._scratch(key) as path:
+            (path / "files").mkdir(parents=True)
+            yield path / "files"
+
+    @contextmanager
     def _scratch(self, label: str) -> Iterator[Path]:
         """Yield a path in drafts/ that is locked before it exists, and removed afterwards."""
         path = self.folder("drafts") / f"{label}.{uuid.uuid4().hex[:12]}"

@@ -24,6 +24,7 @@ class Item:
     stage: str
     size_bytes: int
     used: float  # when it was written or last found, in seconds since 1970
+    scan: str = ""  # the one whose run computed it. Release 0.1.0 did not record that.
 
 
 def existing(root: Path) -> Store:
@@ -41,13 +42,13 @@ def items_of(store: Store) -> list[Item]:
         for path in (store.root / area).glob("*/"):
             if path.is_symlink() or not own_files(path):
                 continue
-            artifact, stage = Artifact(path), "damaged"
+            artifact, stage, scan = Artifact(path), "damaged", ""
             with suppress(CorruptArtifact):
                 stage = artifact.attrs.get("stage", "checkpoint")
+                scan = (artifact.attrs.get("origin") or {}).get("scan", "")
             with suppress(FileNotFoundError):  # another process has removed it
-                items.append(
-                    Item(path.name, area, stage, artifact.size_bytes, path.stat().st_mtime)
-                )
+                used = path.stat().st_mtime
+                items.append(Item(path.name, area, stage, artifact.size_bytes, used, scan))
     return sorted(items, key=lambda item: item.used)
 
 
@@ -62,18 +63,23 @@ def named(store: Store, name: str) -> Artifact:
     return store.artifact(found[0].key, found[0].shelf)
 
 
-def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
-    """Return an artifact's attributes and arrays, and the stage of each of its inputs."""
+def arrays_in(artifact: Artifact) -> dict[str, dict[str, Any]]:
+    """Return the shape, dtype, axes and unit of each of an artifact's arrays."""
     import zarr
 
-    seals = "manifest", "checksum", "chunk_crcs"
-    attrs = {k: v for k, v in artifact.attrs.items() if k not in seals}
     arrays = {}
     for name in artifact.arrays:
         array = zarr.open_array(artifact.path / name, mode="r")
         arrays[name] = {"shape": array.shape, "dtype": str(array.dtype)}
         arrays[name] |= {"axes": array.metadata.dimension_names, "unit": array.attrs["unit"]}
-    inputs = {}
+    return arrays
+
+
+def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
+    """Return an artifact's attributes and arrays, and the stage of each of its inputs."""
+    seals = "manifest", "checksum", "chunk_crcs"
+    attrs = {k: v for k, v in artifact.attrs.items() if k not in seals}
+    inputs, arrays = {}, arrays_in(artifact)
     for argument in attrs.get("arguments", ()):
         if isinstance(argument, dict) and "artifact" in argument:
             source = store.find(argument["artifact"])

@@ -1,6 +1,7 @@
 """The `calibrate` stage of CT: it turns raw frames into line integrals and photon counts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from sinoflow.pipeline.ct.reconstruct import Sinogram
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.spec.ct import Calibration
-from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.artifact import Artifact, Draft, Fillable
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -34,30 +35,16 @@ def calibrate(
     """Correct the views and set them upright. `geometry` is that of the result."""
     raw = replace(_raw(ingested), binned=math.prod(framing.bin))
     corrector = find_corrections(raw, settings, job.progress)
-    step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
-    shape = geometry.views, geometry.channels, geometry.rows
     has_scatter = ct_arrays.RAW_SCATTER in ingested
-    declared = [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS] + [ct_arrays.SCATTER] * has_scatter
-    arrays = [job.out.create(own, shape, "float32", (step, *shape[1:])) for own in declared]
 
-    def correct(start: int) -> Outline:
-        stop = min(start + step, geometry.views)
-        corrected = corrector.arrays(start, stop, has_scatter)
-        values = [framing.upright(corrected[own.name], geometry) for own in declared]
-        for array, frames in zip(arrays, values, strict=True):
-            array[start:stop] = np.ascontiguousarray(frames.transpose(0, 2, 1))
-        return Outline.of(values[0])
+    def corrected(start: int, stop: int) -> dict[str, Array]:
+        arrays = corrector.arrays(start, stop, has_scatter)
+        return {name: framing.upright(frames, geometry) for name, frames in arrays.items()}
 
-    outlines, starts = [], range(0, geometry.views, step)
-    for n in range(0, len(starts), 2 * cores()):
-        job.progress(len(starts) / 2 + n, 1.5 * len(starts))
-        outlines += spread(correct, [(start,) for start in starts[n : n + 2 * cores()]])
-    by_channel = np.concatenate([outline.by_channel for outline in outlines])
-    job.out.write(ct_arrays.OUTLINE_ACROSS, by_channel)
-    job.out.write(ct_arrays.OUTLINE_ALONG, np.concatenate([outline.by_row for outline in outlines]))
+    line_integrals, by_channel = write_views(job, geometry, corrected, has_scatter)
     job.out.write(ct_arrays.BLANK, framing.upright(corrector.blank_photons[None], geometry)[0].T)
     mismatch = mismatch_of(
-        geometry, lambda views: arrays[0][_index(views), :, :], by_channel.sum(axis=1)
+        geometry, lambda views: line_integrals[_index(views), :, :], by_channel.sum(axis=1)
     )
     offset, notes = advice.about_offset(mismatch, framing)
     geometry = replace(geometry, channel_offset=offset)
@@ -65,11 +52,46 @@ def calibrate(
     job.out.attrs["findings"] = corrector.findings | {"channel_offset": framing.spec_offset(offset)}
     job.out.attrs["noise_variance"] = corrector.noise_variance
     job.out.attrs["log_scale"] = corrector.log_scale
+    job.out.attrs["detector"] = ingested.attrs.get("detector")
+    write_geometry(job.out, geometry)
+
+
+def write_views(
+    job: Job, geometry: Geometry, read: Callable[[int, int], dict[str, Array]], has_scatter: bool
+) -> tuple[Fillable, Array]:
+    """Store the sinograms and their outline. Return the line integrals and the outline's channels.
+
+    `read(start, stop)` gives those views of each sinogram by its name, as (view, row, channel).
+    """
+    step = min(max(CHUNK_PIXELS // (geometry.rows * geometry.channels), 1), geometry.views)
+    shape = geometry.views, geometry.channels, geometry.rows
+    declared = [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS] + [ct_arrays.SCATTER] * has_scatter
+    arrays = [job.out.create(own, shape, "float32", (step, *shape[1:])) for own in declared]
+
+    def write(start: int) -> Outline:
+        stop = min(start + step, geometry.views)
+        values = read(start, stop)
+        for own, array in zip(declared, arrays, strict=True):
+            array[start:stop] = np.ascontiguousarray(values[own.name].transpose(0, 2, 1))
+        return Outline.of(values[ct_arrays.LINE_INTEGRALS.name])
+
+    outlines, starts = [], range(0, geometry.views, step)
+    for n in range(0, len(starts), 2 * cores()):
+        job.progress(len(starts) / 2 + n, 1.5 * len(starts))
+        outlines += spread(write, [(start,) for start in starts[n : n + 2 * cores()]])
+    by_channel = np.concatenate([outline.by_channel for outline in outlines])
+    job.out.write(ct_arrays.OUTLINE_ACROSS, by_channel)
+    job.out.write(ct_arrays.OUTLINE_ALONG, np.concatenate([outline.by_row for outline in outlines]))
+    return arrays[0], by_channel
+
+
+def write_geometry(out: Draft, geometry: Geometry) -> None:
+    """Store the geometry: its lists as arrays, and the rest as an attribute."""
     plain = geometry.to_plain()
     for own in PER_VIEW:
-        job.out.write(own, getattr(geometry, own.name))
+        out.write(own, getattr(geometry, own.name))
         del plain[own.name]
-    job.out.attrs["geometry"] = plain
+    out.attrs["geometry"] = plain
 
 
 def sinogram_of(calibrated: Artifact) -> Sinogram:

@@ -22,15 +22,16 @@ def cropped(artifact: Artifact, output: Grid) -> Array:
     )
 
 
-@task(name="export", version=1)
+@task(name="export", version=2)
 def export(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
 ) -> None:
     """Store the image on the grid that was asked for, in each format, and the report."""
     layout = Layout.from_plain(lut.attrs["layout"])
     image = cropped(final, layout.output)
-    fbp = cropped(first, layout.output) if "costs" in final.attrs else None
+    name = "given start" if "given" in first.attrs else "FBP"
+    beside = {name: cropped(first, layout.output)} if "costs" in final.attrs else {}
     settings, findings = final.attrs["settings"], calibrated.attrs["findings"]
     costs, changes = final.attrs.get("costs", []), final.attrs.get("changes", [])
-    sections = ct_sections(image, fbp, layout, settings, costs, changes, findings)
+    sections = ct_sections(image, beside, layout, settings, costs, changes, findings)
     write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections)

@@ -8,9 +8,11 @@ from sinoflow.tasks.task import task
 
 
 @task(name="ingest", version=1)
-def ingest(job: Job, data: CtData) -> None:
+def ingest(job: Job, data: CtData, is_reordered: bool = False) -> None:
     """Store the frames in their own type, a chunk of views at a time, with the flat and dark."""
+    # `is_reordered` only changes the key: release 0.1.0 read such files in their stored order.
     frames = Frames.open(data)
+    job.out.attrs["detector"] = frames.detector
     stacks = {ct_arrays.VIEWS.in_unit("counts" if data.counts else "1"): frames.views}
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
         stacks[ct_arrays.RAW_SCATTER] = frames.fields["scatter"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.layout import Outline, plan_layout
+from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import sinogram_of
@@ -18,11 +18,16 @@ def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
 
     The system matrix is not stored: the kernels work out its weights faster than they can be read.
     """
+    geometry, layout = sinogram_of(calibrated).geometry, planned_layout(calibrated, image, extend)
+    job.out.attrs["layout"] = layout.to_plain()
+    job.warnings += advice.about_layout(geometry, layout)
+    job.out.write(ct_arrays.SUPPORT, layout.supports()[0].astype(np.uint8))
+
+
+def planned_layout(calibrated: Artifact, image: Image, extend: str) -> Layout:
+    """Return the layout that holds the calibrated scan's object."""
     geometry = sinogram_of(calibrated).geometry
     outline = Outline(
         calibrated.read(ct_arrays.OUTLINE_ACROSS), calibrated.read(ct_arrays.OUTLINE_ALONG)
     )
-    layout = plan_layout(geometry, outline, image.grid(geometry.field_grid()), extend)
-    job.out.attrs["layout"] = layout.to_plain()
-    job.warnings += advice.about_layout(geometry, layout)
-    job.out.write(ct_arrays.SUPPORT, layout.supports()[0].astype(np.uint8))
+    return plan_layout(geometry, outline, image.grid(geometry.field_grid()), extend)

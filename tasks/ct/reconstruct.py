@@ -31,6 +31,7 @@ def reconstruct(
     image = read_slabs(first, space)
     job.out.attrs |= {
         "grid": asdict(layout.grid),
+        "output": asdict(layout.output),
         "passes": first.attrs["passes"],
         "settings": {"method": recon.method},
     }

@@ -14,7 +14,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="export", version=2)
+@task(name="export", version=3)
 def export(
     job: Job,
     output: Output,

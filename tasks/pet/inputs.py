@@ -5,12 +5,12 @@ from functools import partial
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
-from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import (
     read_efficiency,
     read_projector,
+    read_singles,
     sinogram,
 )
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -41,11 +41,10 @@ class ModelInputs:
         lines = build_lines(scanner, self.binning)
         efficiency = read_efficiency(self.normalise, list(lines), ingest.read(pet_arrays.ALIVE))
         exposure = self.decay.exposure(ingest.attrs["start_s"], ingest.attrs["duration_s"])
-        method, singles = self.randoms.attrs["method"] if self.randoms else "none", None
-        if self.randoms and method == "singles":
-            windows = {kind: self.randoms.read(pet_arrays.WINDOWS.of(kind)) for kind in lines}
-            singles = Singles(self.randoms.read(pet_arrays.SINGLES_RATES), windows)
-        delayeds = {kind: sinogram(ingest, pet_arrays.DELAYEDS.of(kind)) for kind in lines}
+        method = self.randoms.attrs["method"] if self.randoms else "none"
+        singles = read_singles(self.randoms, list(lines))
+        holder = {"delayeds": ingest, "given": self.randoms}.get(method)
+        randoms = pet_arrays.DELAYEDS if method == "delayeds" else pet_arrays.GIVEN_RANDOMS
         return {
             kind: DataModel(
                 scanner,
@@ -54,7 +53,7 @@ class ModelInputs:
                 efficiency,
                 exposure,
                 attenuation=sinogram(self.attenuation, pet_arrays.SURVIVAL.of(kind)),
-                randoms=delayeds[kind] if method == "delayeds" else singles,
+                randoms=singles or sinogram(holder, randoms.of(kind)),
                 direct=sinogram(self.normalise, pet_arrays.DIRECT_FACTORS.of(kind)),
             )
             for kind, own_lines in lines.items()

@@ -2,7 +2,7 @@
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, insert_map, read_body
-from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.stored import write_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -17,6 +17,11 @@ def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None 
     scanner = build_scanner(posed(spec, aligned))
     mu, warnings = read_body(body, scanner)
     job.warnings += warnings
+    write_maps(job, mu, scanner)
+
+
+def write_maps(job: Job, mu: Map, scanner: Scanner) -> None:
+    """Store the body's map, and make the insert's beside it."""
     write_map(job.out, pet_arrays.BODY_MU, mu)
     if scanner.insert:
         write_map(job.out, pet_arrays.INSERT_MU, Map(insert_map(scanner.insert, mu.grid), mu.grid))

@@ -4,9 +4,9 @@ import numpy as np
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.pet.corrections import normalise as normalising
-from sinoflow.pipeline.pet.corrections.efficiency import intrinsic_efficiencies
+from sinoflow.pipeline.pet.corrections.efficiency import Efficiency, intrinsic_efficiencies
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import create_sinogram, write_efficiency
 from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
@@ -30,27 +30,28 @@ def normalise(
     """Store the components of the efficiency, which also make the image's unit Bq/mL."""
     scanner = build_scanner(posed(spec, aligned))
     found = normalising.normalise(scan, scanner, binning, settings, energy, job.progress)
-    efficiency = found.fit.efficiency
-    write_efficiency(job.out, efficiency)
-    job.out.write(pet_arrays.EFFICIENCY, intrinsic_efficiencies(scanner, efficiency.crystals))
     for kind, ratios in found.direct.items():
         array = pet_arrays.DIRECT_FACTORS.of(kind)
         create_sinogram(job.out, array, ratios.shape, np.float32)[...] = ratios
-    dead_planes = {
-        kind: lines.rings[efficiency.planes[kind][tuple(lines.rings.T)] == 0].tolist()
-        for kind, lines in build_lines(scanner, binning).items()
-    }
-    dead = np.flatnonzero(efficiency.crystals == 0).tolist()
     job.out.attrs |= {
-        "dead_crystals": dead,
-        "dead_sinograms": dead_planes,
         "counts_per_crystal": found.counts_per_crystal,
         "scatter_scales": found.fit.scatter_scales,
         "costs": found.fit.costs,
     }
     job.warnings += found.warnings
-    if (sinograms := sum(map(len, dead_planes.values()))) or dead:
-        job.warnings.append(
-            f"{scan.events} shows {len(dead):,} dead crystals and {sinograms:,} dead sinograms. "
-            "They are masked."
-        )
+    if masked := write_components(job, found.fit.efficiency, scanner, binning):
+        job.warnings.append(f"{scan.events} shows {masked}. They are masked.")
+
+
+def write_components(job: Job, efficiency: Efficiency, scanner: Scanner, binning: Binning) -> str:
+    """Store the efficiency, and return words for the crystals and sinograms that it masks."""
+    write_efficiency(job.out, efficiency)
+    job.out.write(pet_arrays.EFFICIENCY, intrinsic_efficiencies(scanner, efficiency.crystals))
+    dead_planes = {
+        kind: lines.rings[efficiency.planes[kind][tuple(lines.rings.T)] == 0].tolist()
+        for kind, lines in build_lines(scanner, binning).items()
+    }
+    dead = np.flatnonzero(efficiency.crystals == 0).tolist()
+    job.out.attrs |= {"dead_crystals": dead, "dead_sinograms": dead_planes}
+    sinograms = sum(map(len, dead_planes.values()))
+    return f"{len(dead):,} dead crystals and {sinograms:,} dead sinograms" * bool(sinograms or dead)

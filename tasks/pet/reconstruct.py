@@ -17,13 +17,13 @@ from sinoflow.pipeline.pet.checks import (
     model_profiles,
 )
 from sinoflow.pipeline.pet.coarse import coarse_reconstruction
-from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, share_of_lines
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Sinogram, share_of_lines
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
 from sinoflow.pipeline.pet.model import PetModel, load_model, positive_start, sensitivity_image
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
-from sinoflow.pipeline.pet.stored import read_map, write_map
+from sinoflow.pipeline.pet.stored import read_map, sinogram, write_map
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import subset_count
@@ -109,10 +109,11 @@ def reconstruct(
         profile = model_profiles(data_models[kind], images, radius_mm)
         job.out.write(pet_arrays.PROFILE.of(kind), profile)
     job.out.attrs |= result.summary() | {"unit": unit, "types": kinds, "layout": asdict(layout)}
+    mapped = bool(mumap or (attenuation and "given" in attenuation.attrs))
     job.out.attrs |= {
         "balance": {kind: data_models[kind].balance for kind in kinds},
         "field_radius_mm": radius_mm,
-        "acquisition": asdict(_facts(first, recon, decay, ingest, bool(mumap), bool(normalise))),
+        "acquisition": asdict(_facts(first, recon, decay, ingest, mapped, bool(normalise))),
     }
     if recon.extend == "none":
         job.warnings += about_cropped_activity(coarse_image, output)
@@ -178,19 +179,25 @@ def _with_scatter_and_balance(
     """Return the types that are needed, with their scatter and balance, and a coarse image."""
     needed = {*(recon.types or data_models), *(kind for lead in recon.first for kind in lead.types)}
     if scatter:
+        data_models = {
+            kind: replace(own, scatter=_scatter_of(scatter, kind))
+            for kind, own in data_models.items()
+        }
+    if scatter and pet_arrays.COARSE_IMAGE in scatter:
         balance, coarse_image = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
     else:
         found = coarse_reconstruction(data_models, radius_mm, not calibrated, progress=job.progress)
         balance, coarse_image = found.balance, found.image
     return {
-        kind: replace(
-            own,
-            scatter=scatter.read(pet_arrays.SCATTER.of(kind)) if scatter else None,
-            balance=balance[kind],
-        )
+        kind: replace(own, balance=1.0 if calibrated else balance[kind])
         for kind, own in data_models.items()
         if kind in needed
     }, coarse_image
+
+
+def _scatter_of(scatter: Artifact, kind: str) -> Array | Sinogram:
+    given = sinogram(scatter, pet_arrays.GIVEN_SCATTER.of(kind))
+    return given or scatter.read(pet_arrays.SCATTER.of(kind))
 
 
 def _facts(

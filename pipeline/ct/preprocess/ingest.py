@@ -68,6 +68,11 @@ class Frames:
         return frames
 
     @property
+    def is_reordered(self) -> bool:
+        """Return whether any file's axes were put in order by their names."""
+        return any(stack.is_reordered for stack in (self.views, *self.fields.values()))
+
+    @property
     def detector(self) -> tuple[int, int]:
         """Return the whole detector's rows and channels, before cropping and binning."""
         rows, channels = self.views.shape[1:]
@@ -167,7 +172,7 @@ class Frames:
 
 def _open(data: CtData, key: str, role: Role) -> Stack:
     try:
-        return open_stack(getattr(data, key), role, data.raw)
+        return open_stack(getattr(data, key), role, data.raw, key, not data.transpose)
     except InputError as error:
         raise InputError(f"data.{key}: {error}") from error
 

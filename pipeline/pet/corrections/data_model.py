@@ -70,8 +70,8 @@ class DataModel:
     """The photon pairs from 1 mm³ at unit activity, as `Decay.exposure` gives them."""
     attenuation: Sinogram | None = None
     randoms: Singles | Sinogram | None = None
-    scatter: Array | None = None
-    """The scaled scatter between nodes, in counts."""
+    scatter: Array | Sinogram | None = None
+    """The scaled scatter between nodes, or the mean scatter on each line, in counts."""
     direct: Sinogram | None = None
     """Direct normalisation's factor for each LOR, which multiplies the components."""
     balance: float = 1.0
@@ -106,9 +106,8 @@ class DataModel:
             stored = sinogram(views)
             return stored.reshape(-1, stored.shape[2])[places].astype(np.float32, copy=False)
 
-        efficiency = self.efficiency.of_lines(lines, pairs)
-        if self.direct:
-            efficiency *= rows(self.direct).take(np.lexsort(lines.rings.T[::-1]).argsort(), axis=1)
+        direct = rows(self.direct) if self.direct else None
+        efficiency = self.efficiency.of_lines(lines, pairs, direct)
         factors = self.projector.factors(pairs)
         factors *= efficiency
         factors = lines.summed(factors)
@@ -124,14 +123,17 @@ class DataModel:
                 if isinstance(self.randoms, Singles)
                 else rows(self.randoms)
             )
-        if self.scatter is not None:
+        if callable(self.scatter):
+            scatter = rows(self.scatter)
+        elif self.scatter is not None:
             scatter = lines.summed(
                 scatter_on_lines(self.scanner, lines, self.scatter, pairs) * efficiency
             )
         efficiency = lines.summed(efficiency)
         if not efficiency.all():
-            for values in (counts,) if randoms is None else (counts, randoms):
-                values *= efficiency > 0
+            for values in counts, randoms, scatter:
+                if values is not None:
+                    values *= efficiency > 0
         return DataBlock(pairs, counts, factors, randoms, scatter, efficiency)
 
 

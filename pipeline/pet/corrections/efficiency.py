@@ -25,11 +25,16 @@ class Efficiency:
     angles: Array | None = None
     """The geometric factor against the angle of incidence, as (array, angle)."""
 
-    def of_lines(self, lines: Lines, pairs: Array) -> Array:
-        """Return ε ε η as (pair, ring pair). It applies to trues and to scatter alike."""
+    def of_lines(self, lines: Lines, pairs: Array, direct: Array | None = None) -> Array:
+        """Return ε ε η as (pair, ring pair). It applies to trues and to scatter alike.
+
+        `direct` multiplies it. That has the same pairs, and the ring pairs as without `span`.
+        """
         values = lines.product(self.crystals, pairs)
         if lines.kind in self.planes:
             values *= self.planes[lines.kind][tuple(lines.rings.T)].astype(np.float32)
+        if direct is not None:
+            values *= direct.take(np.lexsort(lines.rings.T[::-1]).argsort(), axis=1)
         return values
 
     def of_pairs(self, lines: Lines, pairs: Array) -> Array:

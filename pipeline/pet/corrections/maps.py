@@ -101,7 +101,7 @@ def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
             warnings.append(f"{body.source} does not record its kVp; 120 is assumed. Set data.kvp.")
         mu = hu_to_mu(volume.values, body.kvp or volume.kvp or 120)
     else:
-        warnings += _check_unit(body.source, volume.values)
+        warnings += check_unit(body.source, volume.values)
         mu = np.maximum(volume.values, 0)
     middle_mm = volume.affine[:3] @ [*(np.array(mu.shape[::-1]) - 1) / 2, 1]
     move = np.eye(4)
@@ -119,7 +119,7 @@ def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
     return placed, warnings
 
 
-def _check_unit(source: Source, mu: Array) -> list[str]:
+def check_unit(source: Source, mu: Array) -> list[str]:
     """Raise an InputError if the values cannot be in 1/mm, and return warnings if in doubt."""
     matter = mu[mu > 0]
     if len(matter):

@@ -21,7 +21,7 @@ from tests.flows import rig
 
 ALL = "--set", 'output.formats=["dicom","tiff","ome-zarr"]', "--set", "output.hu=true"
 THIN = "--set", "image.size=[40,36,5]"
-PLAIN = {"image.nii", "report.html", "run.json"}
+PLAIN = {"image.nii", "report.html", "run.json", "scan.toml"}
 PET = """
 format = 1
 modality = "pet"
@@ -44,8 +44,10 @@ def put(path, text="the user's"):
 
 
 def as_of_the_first_release(folder):
-    """That release kept no record, and wrote no comment into a simulated spec."""
+    """That release kept no record, put no spec into a result, and no comment into a simulated one."""
     shutil.rmtree(Path(folder, ".sinoflow"))
+    if Path(folder, "run.json").exists():
+        Path(folder, "scan.toml").unlink(missing_ok=True)
     edits = {"run.json": (r'"version": ".*"', '"version": "0.1.0"'), "scan.toml": (r"#.*\n", "")}
     for name, edit in edits.items():
         if (path := Path(folder, name)).exists():
@@ -91,7 +93,12 @@ def refused(capsys):
 
 @pytest.mark.parametrize(
     "name",
-    [*sorted(PLAIN), "image.tif", "image-dicom/slice-00003.dcm", "image.ome.zarr/0/c/0/0/0"],
+    [
+        *sorted(PLAIN - {"scan.toml"}),
+        "image.tif",
+        "image-dicom/slice-00003.dcm",
+        "image.ome.zarr/0/c/0/0/0",
+    ],
 )
 def test_a_users_file_with_a_results_name_stops_the_run_before_any_work(scan, refused, name):
     put(f"out/{name}", "{}")

@@ -1,0 +1,72 @@
+"""The scan.toml in a result: the run's whole spec, with paths that move with the project."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+import xxhash
+
+from sinoflow.flows.output.delivery import Delivery
+from sinoflow.flows.records import RECORD, PastRun
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.source import Source, sources_in
+from sinoflow.pipeline.spec.load import SPEC_NAME
+from sinoflow.pipeline.table import Table
+
+OTHER_NAME = "scan-complete.toml"
+
+
+def free_name(delivery: Delivery, origin: Path | None) -> str:
+    """Return scan.toml, unless that is the user's, or would hide the scan that lies beside it."""
+    if not os.path.lexists(delivery.out / SPEC_NAME):
+        out = delivery.out.resolve()
+        is_home = (
+            origin and origin.name != RECORD and out in (origin.resolve(), origin.parent.resolve())
+        )
+        return OTHER_NAME if is_home else SPEC_NAME
+    try:
+        delivery.check([SPEC_NAME])
+    except InputError:
+        return OTHER_NAME
+    return SPEC_NAME
+
+
+def text_of(record: Mapping[str, Any], spec: Table, out: Path) -> bytes:
+    """Return the spec of a run's record as TOML, for a file in the folder `out`."""
+    tables = PastRun(record, out).tables()
+    for key, source in sources_in(spec):
+        table, name = key.split(".")
+        tables[table][name] = _relative(source, out)
+    return _titled(tomlkit.dumps(_without_none(tables)).encode(errors="replace"), record)
+
+
+def is_unedited(path: Path, record: Mapping[str, Any]) -> bool:
+    """Return whether a file is the spec that a run wrote, by the checksum in its first line."""
+    text = path.read_bytes() if "run" in record and path.is_file() else b""
+    return bool(text) and text == _titled(text.partition(b"\n")[2], record)
+
+
+def _titled(body: bytes, record: Mapping[str, Any]) -> bytes:
+    about = f"run {record['run']} by sinoflow {record['version']}"
+    return f"# All settings of {about}. Checksum: {xxhash.xxh32_hexdigest(body)}\n".encode() + body
+
+
+def _relative(source: Source, out: Path) -> str:
+    """Return a source as seen from `out`, or whole if the two share only the root folder."""
+    path, folder = source.path.parent.resolve() / source.path.name, out.resolve()
+    if os.path.commonpath([path, folder]) == path.anchor:
+        return str(source.at(path))
+    text = str(source.at(Path(os.path.relpath(path, folder))))
+    return "./" * text.startswith("~") + text
+
+
+def _without_none(value: Any) -> Any:
+    """Return the tables without the keys that are left open, and the tables that this empties."""
+    if isinstance(value, list):
+        return [_without_none(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    inner = {key: _without_none(item) for key, item in value.items()}
+    return {key: item for key, item in inner.items() if item not in (None, {})}

@@ -1,0 +1,134 @@
+"""Reads the run.json of any release, and finds what it names after the project has moved."""
+
+import copy
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.validation import Tables, explained
+
+FORMAT, RECORD = 1, "run.json"
+
+
+class _Stage(BaseModel):
+    name: str
+    key: str
+
+
+class _Record(BaseModel):
+    """What is read from a run.json. Release 0.1.0 wrote the keys that have no default."""
+
+    format: int
+    version: str
+    spec: dict[str, Any]
+    stages: list[_Stage]
+    store: str
+    scan: str = ""
+    run: str = ""
+    out: str | None = None
+    stated: list[str] | None = None
+    inputs: dict[str, str] | None = None
+    versions: dict[str, str] = {}
+
+
+@dataclass(frozen=True)
+class PastRun:
+    """A run's record, and the folder in which it lies now, if it was written."""
+
+    record: Mapping[str, Any]
+    folder: Path | None
+
+    @classmethod
+    def read(cls, result: str | Path) -> "PastRun":
+        """Return the run of a run.json, or of the folder that holds one."""
+        path = Path(result).expanduser()
+        path = path / RECORD if path.is_dir() else path
+        if not path.is_file():
+            raise InputError(f"{path} does not exist. Name the folder that was a run's --out.")
+        try:
+            record = json.loads(read_text(path))
+            own = record.get("format") if isinstance(record, dict) else None
+            if isinstance(own, int) and own > FORMAT:
+                raise InputError(f"{path}: format {own} is newer than this sinoflow. Upgrade it.")
+            checked = _Record.model_validate(record).model_dump()
+        except (ValueError, RecursionError) as error:
+            fault = explained(error) if isinstance(error, ValidationError) else f"{error}."
+            raise InputError(
+                f"{path} is not a run.json as sinoflow wrote it: {fault}\nName an unedited one."
+            ) from error
+        return cls(checked, Path(os.path.abspath(path)).parent)
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """Each stage's key, by its name."""
+        return {stage["name"]: stage["key"] for stage in self.record["stages"]}
+
+    def tables(self, only_stated: bool = False) -> Tables:
+        """Return the spec. With `only_stated`, the defaults that the run filled in are left out.
+
+        A grid that followed from the insert's pose is always left to follow from it again.
+        """
+        tables, stated = copy.deepcopy(self.record["spec"]), self.record.get("stated")
+        if stated is None:
+            return tables
+        for name in tables if only_stated else ["image"] * ("align" in self.keys):
+            if isinstance(tables.get(name), dict):
+                tables[name] = {k: v for k, v in tables[name].items() if f"{name}.{k}" in stated}
+        return tables
+
+    def places_of(self, path: Path, exists: Callable[[Path], bool]) -> list[Path]:
+        """Return where a recorded path may be now, the likeliest first.
+
+        That is where it lay as seen from the result, then where it lay, and failing both, wherever
+        its last names are found in or above the result's folder.
+        """
+        path, out = Path(os.path.abspath(path)), self.record.get("out")
+        if not self.folder:
+            return [path] * exists(path)
+        moved = [Path(os.path.abspath(self.folder / os.path.relpath(path, out)))] if out else []
+        if found := [place for place in dict.fromkeys([*moved, path]) if exists(place)]:
+            return found
+        tails = (path.parts[n:] for n in range(1, len(path.parts)))
+        tops = self.folder, *self.folder.parents
+        return [place for tail in tails for top in tops if exists(place := top.joinpath(*tail))]
+
+    def found_again(self, key: str, source: Source) -> Source:
+        """Return an input where it is now. Of several places, one with its content wins."""
+        from sinoflow.pipeline.store.keys import source_digest
+
+        places = [source.at(place) for place in self.places_of(source.path, _has_data)]
+        digest = (self.record.get("inputs") or {}).get(key)
+        alike = (place for place in places if len(places) > 1 and source_digest(place) == digest)
+        return next(alike if digest else iter(()), places[0] if places else source)
+
+    def stores(self) -> list[Path]:
+        """Return the folders that may be the run's store."""
+        return self.places_of(
+            Path(self.record["store"]), lambda root: os.path.isfile(root / "store.json")
+        )
+
+
+def flattened(tables: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value that is not None after its dotted key, as --set would name it."""
+    for name, value in tables.items():
+        if value and isinstance(value, list) and all(isinstance(item, dict) for item in value):
+            value = dict(enumerate(value))
+        if isinstance(value, dict):
+            yield from flattened(value, f"{above}{name}.")
+        elif value is not None:
+            yield f"{above}{name}", value
+
+
+def _has_data(path: Path) -> bool:
+    with suppress(InputError):
+        return bool(Source(str(path)).named_files())
+    return False

@@ -1,0 +1,157 @@
+"""The form in which each stage of CT is saved. `given.py` reads these forms back."""
+
+from dataclasses import asdict
+from functools import partial
+
+import numpy as np
+
+from sinoflow.data_specs import ct_arrays, saved_arrays
+from sinoflow.data_specs.stored_array import StoredArray
+from sinoflow.pipeline.ct.facts import scanner_facts
+from sinoflow.pipeline.ct.labels import view_coordinates
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.portable.labels import (
+    Arrays,
+    Reader,
+    digest_of,
+    grid_coordinates,
+    labelled,
+    lazily,
+    numbered,
+)
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.keys import key_of
+from sinoflow.tasks.ct.calibrate import sinogram_of
+from sinoflow.tasks.ct.export import cropped
+from sinoflow.tasks.saved import Saved
+from sinoflow.tasks.stored_stage import StoredStage
+
+
+def ingest(stored: StoredStage) -> Saved:
+    """Return the frames, with the size of the whole detector from which they were cropped."""
+    artifact, has_counts = stored.artifact, ct_arrays.FLAT in stored.artifact
+    shape, read = artifact.shape(ct_arrays.VIEWS), partial(artifact.slices, ct_arrays.VIEWS)
+    coordinates, dtype = numbered(view=shape[0], row=shape[1], channel=shape[2]), read(0, 1).dtype
+    declared = saved_arrays.RAW_COUNTS if has_counts else saved_arrays.RAW_LINE_INTEGRALS
+    arrays = labelled(declared, lazily(partial(_without_nan, read), shape, dtype), coordinates)
+    readers: list[Reader] = [read] if dtype.kind == "f" else []
+    if has_counts:
+        flat, dark = artifact.read(ct_arrays.FLAT), artifact.read(ct_arrays.DARK)
+        is_known = np.isfinite(flat - dark)  # the others are bad pixels, and stay so at 0
+        arrays |= labelled(saved_arrays.FLAT, np.where(is_known, flat, 0), coordinates)
+        arrays |= labelled(saved_arrays.DARK, np.where(is_known, dark, 0), coordinates)
+    if ct_arrays.RAW_SCATTER in artifact:
+        own = artifact.shape(ct_arrays.RAW_SCATTER)
+        scatter = partial(artifact.slices, ct_arrays.RAW_SCATTER)
+        values = lazily(partial(_without_nan, scatter), own, np.float32)
+        if own[0] == 1:
+            arrays |= labelled(saved_arrays.ONE_SCATTER, values[0], coordinates)
+        else:
+            arrays |= labelled(saved_arrays.RAW_SCATTER, values, coordinates)
+        readers.append(scatter if own[0] > 1 else lambda start, stop: scatter(0, 1))
+    if readers:
+        measured = lazily(partial(_measured, readers, shape), shape, bool)
+        arrays |= labelled(saved_arrays.MEASURED, measured, coordinates)
+    return arrays, {"detector": artifact.attrs.get("detector")}
+
+
+def calibrate(stored: StoredStage) -> Saved:
+    """Return the sinograms as (view, row, channel), the order in which users' files have them."""
+    artifact, sinogram = stored.artifact, sinogram_of(stored.artifact)
+    geometry = sinogram.geometry
+    shape, coordinates = geometry.shape, view_coordinates(geometry)
+
+    def reader(array: StoredArray) -> Reader:
+        return lambda start, stop: artifact.slices(array, start, stop).transpose(0, 2, 1)
+
+    readers: dict[StoredArray, Reader] = {
+        saved_arrays.LINE_INTEGRALS: reader(ct_arrays.LINE_INTEGRALS),
+        saved_arrays.PHOTONS: partial(_without_nan, reader(ct_arrays.COUNTS)),
+    }
+    digests = {array.name: digest_of(read, shape) for array, read in readers.items()}
+    if sinogram.has_scatter:
+        readers[saved_arrays.CT_SCATTER] = partial(_without_nan, reader(ct_arrays.SCATTER))
+    readers[saved_arrays.MEASURED] = partial(_measured, [reader(ct_arrays.COUNTS)], shape)
+    arrays: Arrays = {}
+    for array, read in readers.items():
+        arrays |= labelled(array, lazily(read, shape, str(array.dtypes)), coordinates)
+    return arrays | labelled(saved_arrays.BLANK, sinogram.blank.T, coordinates), {
+        "scanner": scanner_facts(geometry),
+        "detector": artifact.attrs.get("detector"),
+        "channel_offset": geometry.channel_offset,
+        "findings": artifact.attrs["findings"],
+        "noise_variance": sinogram.noise_variance,
+        "log_scale": sinogram.log_scale,
+        "digests": digests,
+    }
+
+
+def lut(stored: StoredStage) -> Saved:
+    """Return the support, with the layout as an attribute."""
+    plain = stored.artifact.attrs["layout"]
+    support = stored.artifact.read(ct_arrays.SUPPORT) > 0
+    arrays = labelled(
+        saved_arrays.SUPPORT, support, grid_coordinates(Layout.from_plain(plain).grid)
+    )
+    return arrays, {"scanner": _scanner(stored), "layout": plain, "digest": key_of(plain, support)}
+
+
+def start(stored: StoredStage) -> Saved:
+    """Return the first image on the working grid, and on any coarse grid around it."""
+    artifact, grid = stored.artifact, Grid(**stored.artifact.attrs["grid"])
+    arrays = _image(artifact, ct_arrays.IMAGE, saved_arrays.START, grid)
+    if ct_arrays.OUTER in artifact:
+        tables = stored.input("lut")
+        assert tables
+        outer = Grid(**tables.attrs["layout"]["outer"])
+        arrays |= _image(artifact, ct_arrays.OUTER, saved_arrays.OUTER, outer)
+    return arrays, {"scanner": _scanner(stored), "grid": asdict(grid)}
+
+
+def final_image(stored: StoredStage) -> Saved:
+    """Return the image of `reconstruct` or `export`, on the output grid."""
+    artifact = stored.artifact
+    grid = Grid(**artifact.attrs.get("output", artifact.attrs["grid"]))
+    if stored.name == "export":
+        values = read_nifti(artifact.files / "image.nii")[0]
+    else:
+        if "output" not in artifact.attrs and (tables := stored.input("lut")):  # of release 0.1.0
+            grid = Grid(**tables.attrs["layout"]["output"])
+        values = lazily(lambda a, b: cropped(artifact, grid.part(2, a, b)), grid.shape, np.float32)
+    arrays = labelled(saved_arrays.CT_IMAGE, values, grid_coordinates(grid))
+    return arrays, {"scanner": _scanner(stored), "grid": asdict(grid)}
+
+
+FORMS = {
+    "ingest": ingest,
+    "calibrate": calibrate,
+    "lut": lut,
+    "start": start,
+    "reconstruct": final_image,
+    "export": final_image,
+}
+
+
+def _scanner(stored: StoredStage) -> object:
+    calibrated = stored.ancestor("calibrate")
+    found = calibrated and scanner_facts(sinogram_of(calibrated).geometry)
+    return found or stored.artifact.attrs.get("scanner")
+
+
+def _image(artifact: Artifact, array: StoredArray, saved: StoredArray, grid: Grid) -> Arrays:
+    values = lazily(partial(artifact.slices, array), grid.shape, np.float32)
+    return labelled(saved, values, grid_coordinates(grid, saved.axes))
+
+
+def _without_nan(read: Reader, start: int, stop: int) -> Array:
+    values = read(start, stop)
+    return np.where(np.isnan(values), 0, values)
+
+
+def _measured(readers: list[Reader], shape: tuple[int, ...], start: int, stop: int) -> Array:
+    measured = np.ones((stop - start, *shape[1:]), bool)
+    for read in readers:
+        measured &= ~np.isnan(read(start, stop))
+    return measured

@@ -1,0 +1,199 @@
+"""The stages that take given sinograms: counts, attenuation, randoms and scatter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sinoflow.data_specs import pet_arrays, saved_arrays
+from sinoflow.data_specs.stored_array import StoredArray
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.geometry.facts import nominal_scanner
+from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.labels import crystal_coordinates, sinogram_coordinates
+from sinoflow.pipeline.pet.stored import create_sinogram, write_map
+from sinoflow.pipeline.portable.given import Facts, GivenFile
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.table import NonNegative, Positive
+from sinoflow.tasks.given import taken
+from sinoflow.tasks.pet.align import posed
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
+
+_LAYOUT = "scanner, pose, field_radius_mm, max_ring_difference or span"
+
+
+@dataclass(frozen=True)
+class Copier:
+    """Copies a given file's sinograms into an artifact."""
+
+    job: Job
+    given: GivenFile
+    scanner: Scanner
+    binning: Binning
+
+    @cached_property
+    def lines(self) -> dict[str, Lines]:
+        """Each type's lines, which the sinograms must have."""
+        return build_lines(self.scanner, self.binning)
+
+    @cached_property
+    def file(self) -> GivenFile:
+        """The file. For a scanner without an insert, it needs no group for its one type."""
+        return self.given if self.scanner.insert else self.given.with_root_as("SS")
+
+    def has(self, saved: StoredArray) -> bool:
+        """Return whether the file has an array for any of the types."""
+        return any(saved.of(kind) in self.file for kind in self.lines)
+
+    def blocks(
+        self, saved: StoredArray, array: StoredArray, most: float = np.inf
+    ) -> Iterator[tuple[Lines, Array, Array]]:
+        """Copy each type's sinogram. Yield its lines, some views, and those as (pair, plane)."""
+        for kind, lines in self.lines.items():
+            coordinates = sinogram_coordinates(self.scanner, lines)
+            found = self.file.array(saved.of(kind), coordinates, _LAYOUT).within(0, most)
+            target = create_sinogram(self.job.out, array.of(kind), found.shape, found.dtype)
+            for place, values in found.blocks():
+                self.job.progress(place.start, lines.views, kind)
+                target[place], views = values, np.arange(place.start, place.stop)
+                yield lines, views, values[lines.has_pair(views)]
+
+    def copy(
+        self, saved: StoredArray, array: StoredArray, most: float = np.inf
+    ) -> dict[str, float]:
+        """Copy each type's sinogram, and return its sum."""
+        sums = dict.fromkeys(self.lines, 0.0)
+        for lines, _, values in self.blocks(saved, array, most):
+            sums[lines.kind] += float(values.sum(dtype=float))
+        return sums
+
+
+@task(name="ingest", version=1, is_given=True)
+def ingest(
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    window_s: tuple[float, float] | None,
+    spec: ScannerSpec,
+    binning: Binning,
+    aligned: Artifact | None,
+) -> None:
+    """Store the given prompts and delayeds, with their sums."""
+    file = taken(job, source, "pet", "ingest", scanner)
+    own_window_s = file.attr("window_s", tuple[float, float], None)
+    if window_s and own_window_s != window_s:
+        raise file.refusal(
+            "was not sorted for data.time_window_s, and sinograms have no times. Remove that key, "
+            "or sort the events again."
+        )
+    copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
+    has_delayeds, lines = copier.has(saved_arrays.DELAYEDS), copier.lines
+    fans = np.zeros((2, copier.scanner.crystals))
+    overviews = {kind: np.zeros((own.views, own.radial_bins)) for kind, own in lines.items()}
+    planes = {kind: np.zeros(own.planes) for kind, own in lines.items()}
+    for own, views, counts in copier.blocks(saved_arrays.PROMPTS, pet_arrays.PROMPTS):
+        overviews[own.kind][views[0] : views[-1] + 1][own.has_pair(views)] = counts.sum(1, float)
+        _add_fans(fans[0], own, views, counts)
+    if has_delayeds:
+        for own, views, counts in copier.blocks(saved_arrays.DELAYEDS, pet_arrays.DELAYEDS):
+            planes[own.kind] += counts.sum(0, float)
+            _add_fans(fans[1], own, views, counts)
+    crystals = crystal_coordinates(nominal_scanner(spec))
+    if saved_arrays.DELAYED_FANS in file:
+        exact = file.array(saved_arrays.DELAYED_FANS, crystals, "scanner").within(0).read()
+        fans[1] = exact if abs(exact.sum() - fans[1].sum()) < 0.5 else fans[1]
+    alive = ~find_dead_crystals(copier.scanner, fans[0])
+    if saved_arrays.ALIVE in file:
+        alive &= file.array(saved_arrays.ALIVE, crystals, "scanner").read()
+    job.out.write(pet_arrays.FANS, fans.round().astype(np.int64))
+    job.out.write(pet_arrays.ALIVE, alive)
+    kept = {}
+    for kind in lines:
+        job.out.write(pet_arrays.OVERVIEW.of(kind), overviews[kind].round().astype(np.uint32))
+        if has_delayeds:
+            job.out.write(pet_arrays.DELAYED_PLANES.of(kind), planes[kind].round().astype(np.int64))
+        kept[kind] = {
+            "prompts": round(overviews[kind].sum()),
+            "delayeds": round(planes[kind].sum()),
+        }
+    dropped = file.attr("dropped", dict[str, int], {})
+    job.out.attrs |= {
+        "events": sum(sum(tally.values()) for tally in (dropped, *kept.values())),
+        "kept": kept,
+        "dropped": dropped,
+        "start_s": file.attr("start_s", NonNegative, 0.0),
+        "duration_s": file.attr("duration_s", NonNegative, 0.0),
+        "window_s": own_window_s,
+        "has_delayeds": has_delayeds,
+        "silent": int((~alive).sum()),
+    }
+
+
+def _add_fans(fans: Array, lines: Lines, views: Array, counts: Array) -> None:
+    """Add (pair, plane) counts to the sums of their crystals. A plane's ring pairs share evenly."""
+    pairs, planes = lines.pairs[lines.pairs_in(views)], lines.plane_of
+    for end, detector in enumerate((lines.a, lines.b)):
+        shares = np.zeros((lines.planes, len(detector.rings_mm)))
+        np.add.at(shares, (planes, lines.rings[:, end]), 1 / np.diff(lines.plane_starts)[planes])
+        np.add.at(fans, detector.numbers.T[pairs[:, end]], counts @ shares)
+
+
+@task(name="attenuation", version=1, is_given=True)
+def attenuation(
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    spec: ScannerSpec,
+    binning: Binning,
+    aligned: Artifact | None,
+) -> None:
+    """Store each line's given survival."""
+    file = taken(job, source, "pet", "attenuation", scanner)
+    copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
+    copier.copy(saved_arrays.SURVIVAL, pet_arrays.SURVIVAL, most=1.001)
+
+
+@task(name="randoms", version=1, is_given=True)
+def randoms(
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    spec: ScannerSpec,
+    binning: Binning,
+    aligned: Artifact | None,
+) -> None:
+    """Store the given mean randoms."""
+    file = taken(job, source, "pet", "randoms", scanner)
+    copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
+    sums = copier.copy(saved_arrays.RANDOMS, pet_arrays.GIVEN_RANDOMS)
+    job.out.attrs["method"] = "given" if any(sums.values()) else "none"
+
+
+@task(name="scatter", version=1, is_given=True)
+def scatter(
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    spec: ScannerSpec,
+    binning: Binning,
+    aligned: Artifact | None,
+) -> None:
+    """Store the given mean scatter. Without a coarse image, `reconstruct` makes its own."""
+    file = taken(job, source, "pet", "scatter", scanner)
+    copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
+    sums = copier.copy(saved_arrays.SCATTER, pet_arrays.GIVEN_SCATTER)
+    job.out.attrs["fits"] = {kind: {"method": "given", "scatter": s} for kind, s in sums.items()}
+    balance = file.attr("balance", dict[str, Positive], {})
+    if saved_arrays.COARSE_IMAGE in file and set(sums) <= set(balance):
+        image = file.unchecked(saved_arrays.COARSE_IMAGE).within(0)
+        if (values := image.read()).any():
+            coarse = Map(values, file.grid_of(saved_arrays.COARSE_IMAGE))
+            write_map(job.out, pet_arrays.COARSE_IMAGE.in_unit(image.declared.unit), coarse)
+            job.out.attrs["balance"] = balance
