@@ -117,5 +117,5 @@ def _changes_by_keys(inputs: Mapping[str, Source], past: PastRun, steps: list[St
                 f"{' or '.join(named)} differs from what the repeated run's {step.name} read."
             )
             unsure = {k: s for k, s in unsure.items() if s not in step.sources.values()}
-    about = f"Release 0.1.0 recorded too little to tell if these have changed: {', '.join(unsure)}."
+    about = f"That run recorded too little to tell if these have changed: {', '.join(unsure)}."
     return found + [about] * bool(unsure)

@@ -3,6 +3,7 @@
 `python -m tests.test_docs` writes the tables of stored arrays from their declarations.
 """
 
+import json
 import re
 import shlex
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 
 from sinoflow import flows
-from sinoflow.data_specs import ct_arrays, pet_arrays
+from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import markdown_table
 from sinoflow.flows import ct
 from sinoflow.flows.cli.main import dispatch, parser
@@ -25,6 +26,7 @@ from sinoflow.pipeline.validation import checked
 from tests.flows import rig
 
 ROOT = Path(__file__).parents[1]
+WALK = ROOT / "docs/stages.md"  # it needs PET scans, and has a test of its own
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These take minutes, never end or need files of the user's. Other tests run them; here they parse.
 LONG = "serve", "study", "demo", "bench", "init", "--scheduler"
@@ -36,7 +38,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") + blocks(p, "sh")], ids=lambda page: page.name
+    "page",
+    [p for p in PAGES if blocks(p, "python") + blocks(p, "sh") and p != WALK],
+    ids=lambda page: page.name,
 )
 def test_programs_and_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("SINOFLOW_PREFECT", "off")
@@ -49,6 +53,28 @@ def test_programs_and_commands_run(page, tmp_path, monkeypatch):
             words = shlex.split(line, comments=True)[1:]
             assert parser().parse_args(words).target
             assert set(LONG) & set(words) or dispatch(words) == 0, line
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_the_walk_through_the_stages_runs_in_its_order(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+    monkeypatch.chdir(tmp_path)
+    for seed, day in enumerate(["monday", "tuesday", "friday"]):
+        rig.simulate_pet(tmp_path / "scans" / day, f"simulation.seed={seed}")
+    names = {}
+    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", WALK.read_text("utf-8"), re.S | re.M):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            Path(text.split()[1]).write_text(text)
+        for line in text.splitlines() if language == "sh" else ():
+            assert dispatch(shlex.split(line, comments=True)[1:]) == 0, line
+    half, again = (json.loads(Path(name, "run.json").read_text()) for name in ("half", "again"))
+    assert rig.computed(half) == ["scatter", "reconstruct", "export"]
+    assert again["run"] == half["run"] and not rig.computed(again)
+    for path in "shown/scatter.png", "week/index.html", "compared/compare.html":
+        assert Path(path).is_file()
 
 
 def test_the_whole_specs_are_valid():
@@ -104,13 +130,19 @@ def test_a_prior_a_reader_and_a_stage_can_be_added_as_described(tmp_path, monkey
     np.testing.assert_allclose(image, same, atol=2e-5)  # Lange's is the same function
 
 
-ARRAYS = {"ct.md": ct_arrays.BY_STAGE, "pet.md": pet_arrays.BY_STAGE}
+ARRAYS = {
+    "ct.md": [ct_arrays.BY_STAGE],
+    "pet.md": [pet_arrays.BY_STAGE],
+    "saved-stages.md": [saved_arrays.CT_BY_STAGE, saved_arrays.PET_BY_STAGE],
+}
 
 
 def with_current_table(name):
     text = (ROOT / "docs" / name).read_text(encoding="utf-8")
-    table = re.search(r"^\| Stage \| Array.*\n(\|.*\n)+", text, re.M)
-    return text.replace(table[0], markdown_table(ARRAYS[name]))
+    tables = [markdown_table(stages) for stages in ARRAYS[name]]
+    text = re.sub(r"^\| Stage \| Array.*\n(\|.*\n)+", lambda _: tables.pop(0), text, flags=re.M)
+    assert not tables
+    return text
 
 
 @pytest.mark.parametrize("name", ARRAYS)

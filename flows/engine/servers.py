@@ -4,6 +4,7 @@ import atexit
 import json
 import os
 import secrets
+import ssl
 import subprocess
 import sys
 import threading
@@ -221,9 +222,14 @@ def own_client(retries: int = 0) -> Iterator["SyncPrefectClient"]:
     Without settings of its own it would be the flow run's, which is closed when that ends.
     """
     from prefect import get_client
+    from prefect.settings import PREFECT_API_URL
 
+    options: dict[str, object] = {"timeout": REQUEST_S}
+    if str(PREFECT_API_URL.value()).startswith("http://"):
+        # Loading the certificates, which such a server needs none of, takes 40 ms for each client.
+        options["verify"] = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     with (
         client_settings({"PREFECT_CLIENT_MAX_RETRIES": retries}),
-        get_client({"timeout": REQUEST_S}, sync_client=True) as client,
+        get_client(options, sync_client=True) as client,
     ):
         yield client

@@ -35,6 +35,43 @@ angle_step_deg = 6
 feed_mm_per_turn = 10
 first_z_mm = -15
 """
+PET = """
+format = 1
+modality = "pet"
+image = {size = [14, 12, 3], voxel_mm = [3, 3, 4]}
+recon = {method = "osem", iterations = 3, subsets = 4}
+
+[simulation]
+duration_s = 2
+scatter = true
+coincidence_window_ns = 40
+efficiency_spread = 0.1
+
+[[shapes]]
+shape = "cylinder"
+size_mm = [26, 20, 10]
+centre_mm = [4, -1, 0]
+mu_per_mm = 0.0096
+bq_per_ml = 150000
+
+[normalisation]
+duration_s = 4
+shapes = [{shape = "cylinder", size_mm = [36, 36, 12], mu_per_mm = 0.0096, bq_per_ml = 60000}]
+
+[[scanner.arrays]]
+blocks = [12, 1]
+crystals = [6, 3]
+crystal_mm = [4, 4, 20]
+radius_mm = 48
+
+[[scanner.arrays]]
+blocks = [4, 1]
+crystals = [4, 3]
+crystal_mm = [2, 2, 5]
+radius_mm = 24
+first_angle_deg = 225
+angle_step_deg = 30
+"""
 STAGES = ["ingest", "calibrate", "lut", "start", "reconstruct", "export"]
 
 
@@ -42,6 +79,13 @@ def simulate(folder, *settings):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "helix.toml").write_text(HELIX)
     return flows.simulate(folder / "helix.toml", folder / "helix", settings)
+
+
+def simulate_pet(out, *settings):
+    """A scan with an insert, which needs every stage but `align`."""
+    out.parent.mkdir(parents=True, exist_ok=True)
+    (spec := out.with_suffix(".toml")).write_text(PET)
+    return flows.simulate(spec, out, settings)
 
 
 def image_in(folder):
