@@ -1,5 +1,7 @@
 """The arrays that the stages of CT store."""
 
+from dataclasses import replace
+
 from sinoflow.data_specs.stored_array import StoredArray
 
 _FRAMES, _FRAME = ("view", "row", "channel"), ("row", "channel")
@@ -17,6 +19,7 @@ DARK = StoredArray("dark", _FRAME, "float32", "counts", "The mean frame with the
 RAW_SCATTER = StoredArray(
     "scatter", _FRAMES, None, "counts", "The scatter that was given, for each view or one for all."
 )
+ONE_SCATTER = replace(RAW_SCATTER, axes=("all_views", *_FRAME))  # as `view` has another length
 
 LINE_INTEGRALS = StoredArray(
     "line_integrals",

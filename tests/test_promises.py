@@ -156,5 +156,38 @@ def test_a_store_of_format_1_serves_the_stages_that_have_not_changed(format_1, m
     assert dispatch(["store", "verify"]) == 0
 
 
+@pytest.fixture
+def old_project(tmp_path, monkeypatch):
+    """Two scans with their results and store of release 0.1.0, which lay in /lab/project."""
+    shutil.unpack_archive(FIXTURES / "format-1-results.zip", tmp_path / "moved")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SINOFLOW_PREFECT", "off")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("modality", "stage"), [("ct", "calibrate"), ("pet", "normalise")])
+def test_a_result_of_format_1_is_repeated_compared_and_saved(old_project, modality, stage):
+    old = Path(f"moved/{modality}-out")
+    again = flows.run(old / "run.json")
+    told = [text for text in again.record["warnings"] if "is taken for it" not in text]
+    assert len(told) == 1 and "(then 0.1.0)" in told[0]
+    found = flows.compare(old, again, out="compared")
+    assert found.stages["ingest"] == "same" and not found.warnings
+    level = flows.open_stage("export", result=old)["image"].mean()
+    assert abs(found.arrays["export: image"].mean) < 0.01 * level
+    for name in found.stages:
+        flows.save(name, f"{name}.zarr", result=old)
+    for name in stage, "ingest", "reconstruct":
+        given = f"given.{name}={Path(f'{name}.zarr').absolute()}"
+        run = flows.run(f"moved/{modality}", settings=[given], until=name)
+        saved = flows.open_stage(name, result=run), flows.open_stage(name, result=old)
+        assert all(a.equals(saved[1][key]) for key, a in saved[0].data_vars.items())
+
+
+def test_a_changed_input_of_a_result_of_format_1_is_named(old_project):
+    np.save("moved/ct/counts.npy", np.load("moved/ct/counts.npy") + 1)
+    assert "counts.npy) differs" in flows.plan("moved/ct-out/run.json").warnings[-1]
+
+
 if __name__ == "__main__":
     (FIXTURES / "public.txt").write_text("\n".join(sorted(promised() | set(offered()))) + "\n")

@@ -60,7 +60,7 @@ def ingest(
         return
     if file.arrays[saved_arrays.RAW_SCATTER.name].ndim == 2:
         frame = file.array(saved_arrays.ONE_SCATTER, coordinates, _DETECTOR).read()
-        job.out.write(ct_arrays.RAW_SCATTER, frame[None])
+        job.out.write(ct_arrays.ONE_SCATTER, frame[None])
         return
     target = job.out.create(ct_arrays.RAW_SCATTER, shape, np.float32, chunks)
     for place, values in file.array(saved_arrays.RAW_SCATTER, coordinates, _DETECTOR).blocks():

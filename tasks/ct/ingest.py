@@ -17,7 +17,7 @@ def ingest(job: Job, data: CtData, is_reordered: bool = False) -> None:
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
         stacks[ct_arrays.RAW_SCATTER] = frames.fields["scatter"]
     elif data.scatter:
-        job.out.write(ct_arrays.RAW_SCATTER, frames.field("scatter")[None])
+        job.out.write(ct_arrays.ONE_SCATTER, frames.field("scatter")[None])
     for declared, stack in stacks.items():
         for start, chunk in frames.chunks(stack):
             job.progress(start, frames.shape[0])

@@ -44,7 +44,7 @@ def put(path, text="the user's"):
 
 
 def as_of_the_first_release(folder):
-    """That release kept no record, put no spec into a result, and no comment into a simulated one."""
+    """That release wrote no record, no spec into a result, and no comment into a simulated one."""
     shutil.rmtree(Path(folder, ".sinoflow"))
     if Path(folder, "run.json").exists():
         Path(folder, "scan.toml").unlink(missing_ok=True)
