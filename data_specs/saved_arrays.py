@@ -34,10 +34,12 @@ PHOTONS = StoredArray(
     _VIEWS,
     "float32",
     "photons",
-    "Optional. The weights of least squares, and the data of Poisson statistics.",
+    "Optional, less the scatter. The weights of least squares, and Poisson's data.",
 )
 BLANK = StoredArray("blank", _FRAME, "float32", "photons", "Photons in air; 0 for a bad pixel.")
-CT_SCATTER = StoredArray("scatter", _VIEWS, "float32", "photons", "Optional. The known scatter.")
+CT_SCATTER = StoredArray(
+    "scatter", _VIEWS, "float32", "photons", "Optional. The known scatter, as a source of noise."
+)
 
 SUPPORT = StoredArray("support", _IMAGE[1:], "bool", "1", "Where the image may hold something.")
 START = StoredArray("image", _IMAGE, "float32", "1/mm", "The first image, on the working grid.")

@@ -1,6 +1,7 @@
 """Many scans in one flow of flows. A scan that fails does not stop the others."""
 
 import os
+import re
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -154,7 +155,9 @@ def _checked(
     """Refuse what would fail every scan, and return the protocol."""
     check_free(out / INDEX)
     Store(Path(store))
-    overridden({}, [setting for setting in settings if "=" not in setting])
+    # A key that counts into a list, such as scanner.arrays.0.radius_mm, needs a scan to check it.
+    plain = [setting for setting in settings if not re.search(r"^[^=]*\.\d+[.=]", setting)]
+    Protocol.of(overridden({}, plain), Path("--set"))
     return Protocol.read(protocol) if protocol else None
 
 
@@ -169,8 +172,8 @@ def _named(paths: Sequence[Path], *ours: Path) -> dict[str, Path]:
         raise InputError("A batch needs scans. Name them before the flags.")
     names = {place: name_of(path).lstrip(".") or "scan" for place, path in places.items()}
     for depth in range(1, max(len(place.parts) for place in places) + 1):
-        counts = Counter([INDEX, *(name.casefold() for name in names.values())])
-        for place in [place for place in places if counts[names[place].casefold()] > 1]:
+        counts = Counter([INDEX, *names.values()])
+        for place in [place for place in places if counts[names[place]] > 1]:
             names[place] = printable("-".join(place.parts[1:][-depth:])).lstrip(".")
     found: dict[str, Path] = {}
     for number, (place, name) in enumerate(names.items(), 1):

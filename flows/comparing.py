@@ -16,6 +16,7 @@ from sinoflow.flows.saving import ResultLike, past_run, stage_of
 from sinoflow.flows.scans import flow_of, printable
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.formats.nifti import read_our_nifti
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.portable.differences import Difference, difference_of, laid_over
 from sinoflow.pipeline.portable.labels import Arrays, arrays_of, grid_coordinates, labelled
@@ -99,18 +100,19 @@ def tables_of(found: Comparison) -> list[Section]:
         )
         for name, d in found.arrays.items()
     ]
-    rows += [(name, *[""] * 5, state) for name, state in found.stages.items() if "only" in state]
+    lone = {name: state for name, state in found.stages.items() if state.startswith("only in")}
+    rows += [(name, "", "", "", "", "", state) for name, state in lone.items()]
     header = "Array", "rms of B − A", "Largest", "Mean", "Unit", "rms / A's", "Note"
     return [
         Section(
             "Settings",
             "" if changes else "No setting, input or version differs.",
-            table=[("Key", "A", "B"), *changes] * bool(changes),
+            table=[("Key", "A", "B"), *changes] if changes else (),
         ),
         Section(
             "Stages",
             f"{parting} The same in both: {same or 'none'}.",
-            table=[header, *rows] * bool(rows),
+            table=[header, *rows] if rows else (),
         ),
     ]
 
@@ -133,8 +135,8 @@ def _settings(runs: tuple[PastRun, PastRun]) -> dict[str, tuple[Any, Any]]:
     for key in (key for key in first if key in second):
         paths = [str(spec[key]) for spec in specs]
         if first[key] != second[key]:
-            found[key] = paths[0], paths[1] + " (with other content)" * (paths[0] == paths[1])
-        elif paths[0].partition(":/")[2] == paths[1].partition(":/")[2]:
+            found[key] = paths[0], f"{paths[1]} (with other content)"
+        elif Source(paths[0]).inner == Source(paths[1]).inner:
             found.pop(key, None)
     return found
 
@@ -158,8 +160,8 @@ def _compare_stage(
             return
     (first, first_grid), (second, second_grid) = opened
     if stage == "lut" and "support" not in first:  # PET's tables, whose numbers say little
-        unlike = [n for n in first | second if not (n in first and first[n].equals(second.get(n)))]
-        note = f"{len(unlike)} of the projectors' {len(first | second)} tables differ"
+        alike = [name for name in first if name in second and first[name].equals(second[name])]
+        note = f"{len(alike)} of the projectors' {len(first | second)} tables are the same"
         found.arrays["lut: tables"] = Difference(note=note)
         return
     for name in first | second:

@@ -10,7 +10,7 @@ from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns, open_given
-from sinoflow.pipeline.ct.facts import scanner_facts
+from sinoflow.pipeline.ct.facts import crop_facts, scanner_facts
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
@@ -63,8 +63,9 @@ def reconstruct_ct(scan: CtScan) -> Step:
     """
     found = _checked(scan)
     frames, geometry, framing, recon = found.frames, found.geometry, found.framing, found.recon
-    given = StandIns(scan.given, "ct", partial(scanner_facts, geometry))
-    raw = given("ingest", frames.shape, frames.detector)
+    given = StandIns(scan.given, "ct", "sinoflow.tasks.ct.given", partial(scanner_facts, geometry))
+    crop = crop_facts(frames.data.crop_rows, frames.data.crop_channels, frames.data.bin)
+    raw = given("ingest", frames.shape, frames.detector, crop)
     raw = raw or ingest.step(frames.data, frames.is_reordered)
     data = given("calibrate", geometry, framing, frames.detector)
     data = data or calibrate.step(raw, geometry, scan.calibrate, framing)

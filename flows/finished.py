@@ -19,7 +19,8 @@ from sinoflow.tasks.stage import Step
 def wire(scan: CtScan | PetScan) -> Step:
     """Return the step that writes the given image in each format."""
     facts = stated_facts(scan) if isinstance(scan, CtScan) else scanner_facts(scan.scanner)
-    given, image = StandIns(scan.given, scan.modality, lambda: facts), Image.of(_grid(scan))
+    given = StandIns(scan.given, scan.modality, "sinoflow.tasks.given", lambda: facts)
+    image = Image.of(_grid(scan))
     return given("export", scan.modality, image, scan.output) or export_alone.step(
         given("reconstruct", scan.modality, image), scan.output
     )

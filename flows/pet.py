@@ -59,7 +59,8 @@ def reconstruct_pet(stated: PetScan) -> Step:
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body, given = BodyFile.of(data), StandIns(scan.given, "pet", partial(scanner_facts, spec))
+    body = BodyFile.of(data)
+    given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
     counts = given("ingest", data.time_window_s, spec, binning, aligned)

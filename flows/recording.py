@@ -41,6 +41,7 @@ def record_of(
         "inputs": {key: source_digest(source) for key, source in _read_by(scan, steps).items()},
         "given": {name: a.attrs["given"] for name, a in artifacts.items() if "given" in a.attrs},
         "versions": _versions(steps),
+        "assumed": scan.repeats.record["assumed"] if scan.repeats else list(scan.notes),
         "warnings": list(dict.fromkeys(warnings_of(scan, steps) + stored + work.faults)),
         "passes": solved.get("passes", 0),
         "costs": solved.get("costs", []),
@@ -90,7 +91,7 @@ def _changes(scan: Scan, past: PastRun, steps: list[Step]) -> list[str]:
     before = past.record["versions"] | {"sinoflow": past.record["version"]}
     now = {"sinoflow": installed("sinoflow")} | _versions(steps)
     changed = [f"{n} {now[n]} (then {before[n]})" for n in now if before.get(n, now[n]) != now[n]]
-    found = [f"This repeat has another version of: {', '.join(changed)}."] * bool(changed)
+    found = [f"This repeat has another version of: {', '.join(changed)}."] if changed else []
     inputs, digests = _read_by(scan, steps), past.record["inputs"]
     if digests is None:
         return found + _changes_by_keys(inputs, past, steps)
@@ -118,4 +119,4 @@ def _changes_by_keys(inputs: Mapping[str, Source], past: PastRun, steps: list[St
             )
             unsure = {k: s for k, s in unsure.items() if s not in step.sources.values()}
     about = f"That run recorded too little to tell if these have changed: {', '.join(unsure)}."
-    return found + [about] * bool(unsure)
+    return [*found, about] if unsure else found

@@ -38,6 +38,7 @@ class _Record(BaseModel):
     stated: list[str] | None = None
     inputs: dict[str, str] | None = None
     versions: dict[str, str] = {}
+    assumed: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,10 @@ class PastRun:
         tables, stated = copy.deepcopy(self.record["spec"]), self.record.get("stated")
         if stated is None:
             return tables
-        for name in tables if only_stated else ["image"] * ("align" in self.keys):
-            if isinstance(tables.get(name), dict):
-                tables[name] = {k: v for k, v in tables[name].items() if f"{name}.{k}" in stated}
+        for name, table in tables.items():
+            follows_pose = name == "image" and "align" in self.keys
+            if isinstance(table, dict) and (only_stated or follows_pose):
+                tables[name] = {k: v for k, v in table.items() if f"{name}.{k}" in stated}
         return tables
 
     def places_of(self, path: Path, exists: Callable[[Path], bool]) -> list[Path]:
@@ -93,7 +95,7 @@ class PastRun:
         """
         path, out = Path(os.path.abspath(path)), self.record.get("out")
         if not self.folder:
-            return [path] * exists(path)
+            return [path] if exists(path) else []
         moved = [Path(os.path.abspath(self.folder / os.path.relpath(path, out)))] if out else []
         if found := [place for place in dict.fromkeys([*moved, path]) if exists(place)]:
             return found
@@ -101,14 +103,25 @@ class PastRun:
         tops = self.folder, *self.folder.parents
         return [place for tail in tails for top in tops if exists(place := top.joinpath(*tail))]
 
-    def found_again(self, key: str, source: Source) -> Source:
-        """Return an input where it is now. Of several places, one with its content wins."""
+    def found_again(self, key: str, source: Source) -> tuple[Source, str]:
+        """Return an input where it is now, and a note if that is not sure or not the likeliest.
+
+        Of several places, one with the recorded content wins.
+        """
         from sinoflow.pipeline.store.keys import source_digest
 
         places = [source.at(place) for place in self.places_of(source.path, _has_data)]
-        digest = (self.record.get("inputs") or {}).get(key)
-        alike = (place for place in places if len(places) > 1 and source_digest(place) == digest)
-        return next(alike if digest else iter(()), places[0] if places else source)
+        if not places:
+            return source, ""
+        likeliest, digests = places[0], self.record.get("inputs")
+        if digests is None and str(likeliest.path) != os.path.abspath(source.path):
+            return likeliest, f"{key}: {source} is gone, so {likeliest} is taken for it."
+        if digests and len(places) > 1 and key in digests:
+            found = next((p for p in places if source_digest(p) == digests[key]), likeliest)
+            if found is not likeliest:
+                note = f"{key}: {likeliest} differs from what the repeated run read, so {found}"
+                return found, f"{note} is taken, which does not."
+        return likeliest, ""
 
     def stores(self) -> list[Path]:
         """Return the folders that may be the run's store."""

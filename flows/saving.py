@@ -58,9 +58,10 @@ def stored_stage(
     if result is None:
         return StoredStage(upkeep.named(upkeep.existing(Path(store)), stage))
     past = past_run(result)
-    name = next((name for name, key in past.keys.items() if key.startswith(stage)), stage)
-    if (name := stage if stage in past.keys else name) not in past.keys:
+    names = [name for name, key in past.keys.items() if name == stage or key.startswith(stage)]
+    if len(names) != 1:
         raise InputError(f"That run has no stage '{stage}'. {suggestion(stage, past.keys)}")
+    name = names[0]
     if found := stage_of(past, name, store):
         return found
     raise InputError(
@@ -72,8 +73,8 @@ def stored_stage(
 def stage_of(past: PastRun, name: str, store: str | Path) -> StoredStage | None:
     """Return a stage of a past run, from its own store or the one named, if either has it whole."""
     table = (past.record["spec"].get("scanner") or {}).get("table")
-    crystals = table and past.found_again("scanner.table", Source(table))
+    crystals = table and past.found_again("scanner.table", Source(table))[0]
     for root in *past.stores(), Path(store).expanduser():
         if (artifact := Artifact(root / "artifacts" / past.keys[name])).is_whole():
-            return StoredStage(artifact, crystals)
+            return StoredStage(artifact, crystals, past.keys.values())
     return None

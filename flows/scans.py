@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -9,6 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import sources_in
@@ -133,18 +135,17 @@ def load(
         return overridden(shared.over(tables, origin) if shared else tables, settings)
 
     if not isinstance(scan, (str, Path)):
-        given = scan if isinstance(scan, Scan) else Scan(scan)
+        scan = scan if isinstance(scan, Scan) else Scan(scan)
         if not (settings or shared):
-            return given
-        tables = given.spec.model_dump(mode="json", exclude_unset=True)
-        tables, origin = tables | {"modality": given.spec.modality}, given.origin or Path("spec")
-        return replace(given, spec=checked(type(given.spec), changed(tables, origin), origin))
+            return scan
+        tables = scan.spec.model_dump(mode="json", exclude_unset=True)
+        tables, origin = tables | {"modality": scan.spec.modality}, scan.origin or Path("spec")
+        return replace(scan, spec=checked(type(scan.spec), changed(tables, origin), origin))
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME
     notes: list[str] = []
-    past = PastRun.read(path) if path.suffix.lower() == ".json" else None
-    if past:
+    if past := _run_to_repeat(path):
         # Defaults that were filled in for other settings may not suit the new ones.
         tables, notes = _recorded(past, path, only_stated=bool(settings or shared))
     elif path.suffix.lower() == ".toml" or not path.exists():
@@ -167,20 +168,30 @@ def spec_of(tables: Tables, origin: Path) -> "CtScan | PetScan":
 
 def _recorded(past: PastRun, path: Path, only_stated: bool) -> tuple[Tables, list[str]]:
     """Return a past run's spec with its files where they are now, and notes on the unsure ones."""
-    tables, notes = past.tables(only_stated), []
+    tables, notes = past.tables(only_stated), [*past.record["assumed"]]
     for key, source in sources_in(spec_of(tables, path)):
-        found, (table, name) = past.found_again(key, source), key.split(".")
+        (found, note), (table, name) = past.found_again(key, source), key.split(".")
         tables[table][name] = str(found)
-        if past.record["inputs"] is None and str(found.path) != os.path.abspath(source.path):
-            notes.append(f"{key}: {source} is gone, so {found} is taken for it.")
+        notes += [note] if note else []
     return tables, notes
 
 
-def _described(path: Path, given: set[str]) -> tuple[Tables, list[str]]:
+def _run_to_repeat(path: Path) -> PastRun | None:
+    """Return the run of a run.json, or of the unedited scan.toml that lies beside one."""
+    if path.suffix.lower() == ".json":
+        return PastRun.read(path)
+    if path.name in (SPEC_NAME, OTHER_NAME):
+        with suppress(InputError, OSError):
+            past = PastRun.read(path.with_name(RECORD))
+            return past if is_unedited(path, past.record) else None
+    return None
+
+
+def _described(path: Path, supplied: set[str]) -> tuple[Tables, list[str]]:
     from sinoflow.pipeline.formats.layouts import describe
 
     found = describe(path)
-    if missing := {key: hint for key, hint in found.unknown.items() if key not in given}:
+    if missing := {key: hint for key, hint in found.unknown.items() if key not in supplied}:
         wanted = "".join(f"\n  {key}: {hint}" for key, hint in missing.items())
         raise InputError(
             f"{path}: the files do not give{wanted}\n"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sinoflow.pipeline.spec.given import Given
 from sinoflow.tasks.stage import Step
+from sinoflow.tasks.task import StageTask
 
 if TYPE_CHECKING:
     from sinoflow.pipeline.portable.given import GivenFile
@@ -23,6 +24,7 @@ class StandIns:
 
     given: Given
     modality: str
+    module: str  # with a task for each stage. It imports xarray, so it waits for the first file.
     describe_scanner: Callable[[], Mapping[str, Any]]
 
     @cached_property
@@ -35,10 +37,8 @@ class StandIns:
         if not (source := self.given.files.get(stage)):
             return None
         open_given(self.given, self.modality, stage).check_same("scanner", self.scanner)
-        is_shared = stage in ("reconstruct", "export")
-        module = import_module(f"sinoflow.tasks{f'.{self.modality}' * (not is_shared)}.given")
-        step: Step = getattr(module, stage).step(source, self.scanner, *args)
-        return step
+        task: StageTask = getattr(import_module(self.module), stage)
+        return task.step(source, self.scanner, *args)
 
 
 def open_given(given: Given, modality: str, stage: str) -> "GivenFile":

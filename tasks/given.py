@@ -10,6 +10,7 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
+from sinoflow.pipeline.errors import suggestion
 from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
@@ -25,11 +26,19 @@ from sinoflow.tasks.task import task
 IMAGES = {"ct": saved_arrays.CT_IMAGE, "pet": saved_arrays.PET_IMAGE}
 
 
-def taken(job: Job, source: Source, modality: str, stage: str, scanner: Facts) -> GivenFile:
+def accept(job: Job, source: Source, modality: str, stage: str, scanner: Facts) -> GivenFile:
     """Open a given file, and pass its origin and its warnings on to the artifact."""
     file = GivenFile.open(source, modality, stage)
     job.out.attrs |= {"given": file.attr("origin", dict[str, str], {}), "scanner": scanner}
     job.warnings += file.attr("warnings", list[str], [])
+    declared = (saved_arrays.CT_BY_STAGE if modality == "ct" else saved_arrays.PET_BY_STAGE).get(
+        stage
+    )
+    known = {array.name.rpartition("/")[2] for array in declared or ()}
+    for path in file.arrays if known else ():  # PET's lut refuses any edit
+        if (name := path.rpartition("/")[2]) not in known:
+            cure = suggestion(name, known)
+            job.warnings.append(f"given.{stage}: '{path}' of {source} is not read. {cure}")
     return file
 
 
@@ -37,9 +46,13 @@ def final_grid(file: GivenFile, declared: StoredArray, image: Image) -> Grid:
     """Return the grid of a given image, which must be the spec's as far as that states one."""
     grid = file.grid_of(declared)
     centre_mm = image.centre_mm or (image.size and (0, 0, 0))
-    for key, wanted in ("size", image.size), ("voxel_mm", image.voxel_mm), ("centre_mm", centre_mm):
-        own, margin = getattr(grid, key), 1e-4 * min(grid.voxel_mm) * (1 + 99 * (key != "voxel_mm"))
-        if wanted and not np.allclose(own, wanted, rtol=0, atol=0 if key == "size" else margin):
+    side_mm = min(grid.voxel_mm)
+    for key, wanted, margin in (
+        ("size", image.size, 0),
+        ("voxel_mm", image.voxel_mm, 1e-4 * side_mm),
+        ("centre_mm", centre_mm, 1e-2 * side_mm),
+    ):
+        if wanted and not np.allclose(own := getattr(grid, key), wanted, rtol=0, atol=margin):
             raise file.refusal(
                 f"is for another grid: its {key} is {list(own)}, and image.{key} is "
                 f"{list(wanted)}. Give an image on that grid, or change [image]."
@@ -50,7 +63,7 @@ def final_grid(file: GivenFile, declared: StoredArray, image: Image) -> Grid:
 @task(name="reconstruct", version=1, is_given=True)
 def reconstruct(job: Job, source: Source, scanner: Facts, modality: str, image: Image) -> None:
     """Store the given image."""
-    file = taken(job, source, modality, "reconstruct", scanner)
+    file = accept(job, source, modality, "reconstruct", scanner)
     values, grid, unit, facts = _read_image(file, modality, image)
     job.out.write((ct_arrays if modality == "ct" else pet_arrays).IMAGE.in_unit(unit), values)
     job.out.attrs |= {"grid": asdict(grid), "unit": unit, "acquisition": facts and asdict(facts)}
@@ -70,7 +83,7 @@ def export(
     job: Job, source: Source, scanner: Facts, modality: str, image: Image, output: Output
 ) -> None:
     """Store the given image in each format, and a report that shows it."""
-    file = taken(job, source, modality, "export", scanner)
+    file = accept(job, source, modality, "export", scanner)
     _export(job, *_read_image(file, modality, image), output)
 
 

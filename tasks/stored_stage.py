@@ -1,6 +1,6 @@
 """An artifact with what it was made from, as far as the store still holds that."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -9,6 +9,8 @@ from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.store import Store
+from sinoflow.pipeline.store.upkeep import items_of
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class StoredStage:
 
     artifact: Artifact
     crystals: Source | None = None  # where a PET scanner's table lies now, if that is known
+    beside: Collection[str] = ()  # the keys of the run whose stage it is, if one is known
 
     @property
     def name(self) -> str:
@@ -65,6 +68,16 @@ class StoredStage:
     def ancestor(self, stage: str) -> Artifact | None:
         """Return the artifact of an earlier stage, if it is still in the store."""
         return next((found for found in self.ancestors() if found.attrs["stage"] == stage), None)
+
+    def descendant(self, stage: str) -> Artifact | None:
+        """Return a later stage that took this one: that of its run, or else the last used."""
+        store = Store(self.artifact.path.parents[1])
+        keys = self.beside or [item.key for item in items_of(store) if item.stage == stage][::-1]
+        for found in filter(None, map(store.find, keys)):
+            attrs = found.attrs
+            if attrs["stage"] == stage and {"artifact": self.artifact.key} in attrs["arguments"]:
+                return found
+        return None
 
     def _artifact_of(self, argument: object) -> Artifact | None:
         if isinstance(argument, dict) and "artifact" in argument:

@@ -7,6 +7,7 @@ from typing import Any
 
 import tomlkit
 import xxhash
+from tomlkit.items import AoT
 
 from sinoflow.flows.output.delivery import Delivery
 from sinoflow.flows.records import RECORD, PastRun
@@ -39,7 +40,12 @@ def text_of(record: Mapping[str, Any], spec: Table, out: Path) -> bytes:
     for key, source in sources_in(spec):
         table, name = key.split(".")
         tables[table][name] = _relative(source, out)
-    return _titled(tomlkit.dumps(_without_none(tables)).encode(errors="replace"), record)
+    document = tomlkit.item(_without_none(tables))
+    for name, table in document.items():
+        for key in table if isinstance(table, dict) else ():
+            if f"{name}.{key}" not in record["stated"] and not isinstance(table[key], (dict, AoT)):
+                table.item(key).comment("default")
+    return _titled(tomlkit.dumps(document).encode(errors="replace"), record)
 
 
 def is_unedited(path: Path, record: Mapping[str, Any]) -> bool:
@@ -59,7 +65,7 @@ def _relative(source: Source, out: Path) -> str:
     if os.path.commonpath([path, folder]) == path.anchor:
         return str(source.at(path))
     text = str(source.at(Path(os.path.relpath(path, folder))))
-    return "./" * text.startswith("~") + text
+    return f"./{text}" if text.startswith("~") else text
 
 
 def _without_none(value: Any) -> Any:

@@ -72,7 +72,7 @@ def images_of(
 def report_of(title: str, record: Mapping[str, Any], export: Artifact) -> bytes:
     """Return the page of the export stage's sections, with the run's warnings, times and origin."""
     given = record.get("given", {})
-    rows = [(s["name"], "given, " * (s["name"] in given) + _time_of(s)) for s in record["stages"]]
+    rows = [(s["name"], _time_of(s, s["name"] in given)) for s in record["stages"]]
     sections = [*read_sections(export), Section("Stages", table=[("Stage", "Time"), *rows])]
     if given:
         sections.insert(0, _given_section(record))
@@ -82,8 +82,9 @@ def report_of(title: str, record: Mapping[str, Any], export: Artifact) -> bytes:
     return page(title, sections, record["warnings"]).encode(errors="replace")
 
 
-def _time_of(stage: Mapping[str, Any]) -> str:
-    return "cached" if stage["cached"] else f"{stage['seconds']:.1f} s"
+def _time_of(stage: Mapping[str, Any], is_given: bool) -> str:
+    text = "cached" if stage["cached"] else f"{stage['seconds']:.1f} s"
+    return f"given, {text}" if is_given else text
 
 
 def _given_section(record: Mapping[str, Any]) -> Section:

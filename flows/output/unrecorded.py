@@ -17,7 +17,8 @@ import tomlkit
 from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.output.delivery import digest_at, top_of
 from sinoflow.flows.output.results import REPORT, present_results, report_of
-from sinoflow.flows.records import RECORD
+from sinoflow.flows.records import RECORD, PastRun
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.spec.load import SPEC_NAME
 from sinoflow.pipeline.store.artifact import Artifact
 
@@ -79,8 +80,11 @@ def of_run(out: Path, store: Path) -> list[str]:
 def of_simulation(out: Path) -> list[str]:
     """Return a scan.toml of release 0.1.0, with the truth and the data that came just before it.
 
-    That release wrote no comment into it, and later ones do.
+    That release wrote no comment into it, and later ones do. A run's unedited spec is ours too.
     """
+    with suppress(InputError):
+        if is_unedited(out / SPEC_NAME, PastRun.read(out).record):
+            return [SPEC_NAME]
     try:
         tables = tomllib.loads(text := (spec := out / "scan.toml").read_text(encoding="utf-8"))
         named = {*map(str, tables["data"].values()), "truth.nii"}

@@ -1,5 +1,7 @@
 """What tells one CT scanner from another, whatever path it takes. Saved stages record it."""
 
+from collections.abc import Sequence
+
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.spec.ct import CtScan
 
@@ -10,6 +12,17 @@ def scanner_facts(geometry: Geometry) -> dict[str, object]:
     """Return the facts of a geometry, whose pixels are those left by cropping and binning."""
     names = *_SHARED, "channel_mm", "row_mm", "channels", "rows"
     return {name: getattr(geometry, name) for name in names}
+
+
+def crop_facts(
+    rows: Sequence[int] | None, channels: Sequence[int] | None, merged: Sequence[int]
+) -> dict[str, object]:
+    """Return which of the detector's pixels the frames hold, from the keys of [data]."""
+    return {
+        "first row": rows[0] if rows else 0,
+        "first channel": channels[0] if channels else 0,
+        "bin": list(merged),
+    }
 
 
 def stated_facts(scan: CtScan) -> dict[str, object]:

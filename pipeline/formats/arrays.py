@@ -61,6 +61,17 @@ def open_array(source: Source, usual_name: str = "") -> LazyArray:
         return array
 
 
+def saved_stage_in(source: Source) -> str | None:
+    """Return the name of the stage that a source holds, if `sinoflow store save` wrote it."""
+    if not is_zarr(source.path):
+        return None
+    import zarr
+
+    with reading(source, "an array"):
+        attrs = zarr.open(str(source.path), mode="r").attrs
+    return str(attrs["stage"]) if {"stage", "modality", "origin"} <= set(attrs) else None
+
+
 def axes_of(array: LazyArray) -> tuple[str, ...]:
     """Return the names that a zarr array of format 3, or one of xarray's, gives to its axes."""
     if not (metadata := getattr(array, "metadata", None)):

@@ -29,7 +29,7 @@ def laid_over(
 
     An image on another grid is resampled, and is NaN where it does not cover A's voxels.
     """
-    notes = [f"B is in {b.attrs['units']}"] * (a.attrs["units"] != b.attrs["units"])
+    notes = [] if a.attrs["units"] == b.attrs["units"] else [f"B is in {b.attrs['units']}"]
     own, other = grids
     if a.dims == ("z", "y", "x") and own and other:
         if _are_alike(own, other):
@@ -42,7 +42,7 @@ def laid_over(
     if a.shape != b.shape:
         return None, f"the sizes differ: {_sizes(a)} and {_sizes(b)}"
     moved = [name for name in a.coords if not a[name].variable.equals(b[name].variable)]
-    notes += [f"the coordinates {', '.join(map(str, moved))} differ"] * bool(moved)
+    notes += [f"the coordinates {', '.join(map(str, moved))} differ"] if moved else []
     return a.copy(data=b.data), "; ".join(notes)
 
 

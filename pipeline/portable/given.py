@@ -27,6 +27,7 @@ from sinoflow.pipeline.portable.labels import (
 
 #: What a file was made for, such as its scanner's sizes: numbers, words and lists by their names.
 Facts = Mapping[str, Any]
+_MILLIMETRES = "mm", "millimeter", "millimeters", "millimetre", "millimetres"
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,15 @@ class GivenFile:
     stage: str
     attrs: Mapping[str, Any]
     arrays: Arrays
+    prefix: str  # of its messages: the spec's key
 
     @classmethod
-    def open(cls, source: Source, modality: str, stage: str) -> "GivenFile":
+    def open(
+        cls, source: Source, modality: str, stage: str, prefix: str | None = None
+    ) -> "GivenFile":
         """Open a file's headers, and check that it is of this stage and has lost no array."""
-        named = f"given.{stage}: {source}"
+        prefix = f"given.{stage}: " if prefix is None else prefix
+        named = f"{prefix}{source}"
         if not is_zarr(source.path):
             fault = "is no zarr folder" if source.path.exists() else "does not exist"
             raise InputError(f"{named} {fault}. Name a file that `sinoflow store save` wrote.")
@@ -50,7 +55,9 @@ class GivenFile:
             tree = xr.open_datatree(
                 source.path, engine="zarr", group=source.inner, consolidated=False, **plain
             )
-        file = cls(source, stage, {str(k): v for k, v in tree.attrs.items()}, arrays_of(tree))
+        file = cls(
+            source, stage, {str(k): v for k, v in tree.attrs.items()}, arrays_of(tree), prefix
+        )
         if file.attr("format", int, FORMAT) > FORMAT:
             raise file.refusal("has a format that is newer than this sinoflow. Upgrade it.")
         if "manifest" in file.attrs:
@@ -71,7 +78,7 @@ class GivenFile:
 
     def refusal(self, cause: str) -> InputError:
         """Return the error for this file. `cause` follows the file's name."""
-        return InputError(f"given.{self.stage}: {self.source} {cause}")
+        return InputError(f"{self.prefix}{self.source} {cause}")
 
     def attr(self, name: str, kind: Any, default: object = ...) -> Any:
         """Return an attribute as a value of a type. Without a default it must be there."""
@@ -91,12 +98,15 @@ class GivenFile:
 
         Its own facts are `recorded`, or else its attribute of that name.
         """
-        recorded = recorded or self.attr(name, dict[str, Any], {})
+        cure = "Give a file that was made for this one"
+        if recorded is None:
+            recorded = self.attr(name, dict[str, Any], {})
+            cure += f", or if you mean it, remove the attribute '{name}'"
         for key in (key for key in facts if key in recorded):
             if not _are_alike(recorded[key], facts[key]):
                 raise self.refusal(
                     f"was made for another {name}: its {key} is {_short(recorded[key])}, and this "
-                    f"scan's is {_short(facts[key])}. Give a file that was made for this one."
+                    f"scan's is {_short(facts[key])}. {cure}."
                 )
 
     def __contains__(self, declared: StoredArray) -> bool:
@@ -159,6 +169,12 @@ class GivenFile:
                     )
         return found
 
+    def optional(
+        self, declared: StoredArray, coordinates: Coordinates, what: str
+    ) -> "GivenArray | None":
+        """Do as `array` does, or return None if the file has no such array."""
+        return self.array(declared, coordinates, what) if declared in self else None
+
     def grid_of(self, declared: StoredArray) -> Grid:
         """Return an image's own grid, from its coordinates in mm or else the attribute 'grid'."""
         image, recorded = self.unchecked(declared), self.attr("grid", Grid, None)
@@ -166,6 +182,8 @@ class GivenFile:
         voxel_mm, centre_mm = [], []
         for n, axis in enumerate("xyz"):
             size, centres_mm = image.shape[2 - n], image.labelled.indexes.get(axis)
+            if (unit := image.labelled[axis].attrs.get("units", "mm")) not in _MILLIMETRES:
+                raise self.refusal(f"has its coordinate {axis} in {unit}. Give it in mm.")
             if (
                 recorded
                 and recorded.size[n] == size
@@ -223,7 +241,7 @@ class GivenArray:
 
     def read(self, start: int = 0, stop: int | None = None) -> Array:
         """Return the positions from start to stop along the first axis, or all of them."""
-        with reading(f"given.{self.file.stage}: {self.file.source}", "a zarr"):
+        with reading(f"{self.file.prefix}{self.file.source}", "a zarr"):
             found = self.labelled.variable[start:stop].to_numpy()
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.array(found, self.dtype, order="C")

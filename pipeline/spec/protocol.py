@@ -15,15 +15,22 @@ from sinoflow.pipeline.spec.load import read_tables
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import Tables, case_folded, explained
 
-# Each pair holds two ways to say one thing. A protocol that takes one removes the scan's other.
-_RIVALS = (
-    (("geometry.angles_deg",), ("geometry.angle_step_deg", "geometry.first_angle_deg")),
-    (("geometry.z_mm",), ("geometry.feed_mm_per_turn", "geometry.first_z_mm")),
-    (("data.mu_map",), ("data.ct",)),
-    (("normalisation.activity",), ("normalisation.shapes",)),
-    (("scanner.preset",), ("scanner.arrays", "scanner.table")),
-    (("scanner.arrays",), ("scanner.table",)),
-)
+# A key of a protocol, and the keys of the same table that say that thing in another way.
+_RIVALS = {
+    "data.counts": ("line_integrals",),
+    "data.line_integrals": ("counts", "flat", "dark", "scatter"),
+    "data.mu_map": ("ct",),
+    "data.ct": ("mu_map",),
+    "geometry.angles_deg": ("angle_step_deg", "first_angle_deg"),
+    "geometry.angle_step_deg": ("angles_deg",),
+    "geometry.z_mm": ("feed_mm_per_turn", "first_z_mm"),
+    "geometry.feed_mm_per_turn": ("z_mm",),
+    "normalisation.activity": ("shapes",),
+    "normalisation.shapes": ("activity",),
+    "scanner.preset": ("arrays", "table"),
+    "scanner.arrays": ("preset", "table"),
+    "scanner.table": ("preset", "arrays"),
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,12 @@ class Protocol:
         path = Path(file).expanduser()
         if not path.is_file():
             raise InputError(f"--protocol: {path} does not exist. Name a TOML file.")
-        tables, by_modality, faults = case_folded(read_tables(path), path), {}, {}
+        return cls.of(read_tables(path), path)
+
+    @classmethod
+    def of(cls, tables: Tables, path: Path) -> "Protocol":
+        """Return the protocol of some tables. Messages name `path`, and paths start beside it."""
+        tables, by_modality, faults = case_folded(tables, path), {}, {}
         for modality in "ct", "pet":
             module = import_module(f"sinoflow.pipeline.spec.{modality}")
             kind = getattr(module, f"{modality.title()}Scan")
@@ -68,10 +80,10 @@ class Protocol:
                 f"{self.path} does not suit the {modality.upper()} of {origin}: {fault}"
             )
         own = self.by_modality.get(modality, {})
-        for one, other in (*_RIVALS, *(pair[::-1] for pair in _RIVALS)):
-            for table, _, key in (name.partition(".") for name in other if _dotted(own) & set(one)):
+        for key in _dotted(own):
+            for rival in _RIVALS.get(key, ()):
                 with suppress(KeyError, TypeError):
-                    del tables[table][key]
+                    del tables[key.partition(".")[0]][rival]
         return _merged(tables, own)
 
 
@@ -83,7 +95,8 @@ def _checked(
     for key, value in tables.items():
         if not (field := kind.model_fields.get(key)):
             cure = suggestion(key, kind.model_fields)
-            faults.append(f"{above[:-1]}{': ' * bool(above)}unknown key '{key}'. {cure}")
+            table = f"{above[:-1]}: " if above else ""
+            faults.append(f"{table}unknown key '{key}'. {cure}")
         elif isinstance(value, dict) and (inner := _table_in(field.annotation)):
             checked[key] = _checked(inner, value, f"{above}{key}.", base, faults)
         else:

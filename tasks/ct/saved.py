@@ -7,7 +7,7 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
-from sinoflow.pipeline.ct.facts import scanner_facts
+from sinoflow.pipeline.ct.facts import crop_facts, scanner_facts
 from sinoflow.pipeline.ct.labels import view_coordinates
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.formats.nifti import read_nifti
@@ -54,7 +54,14 @@ def ingest(stored: StoredStage) -> Saved:
     if readers:
         measured = lazily(partial(_measured, readers, shape), shape, bool)
         arrays |= labelled(saved_arrays.MEASURED, measured, coordinates)
-    return arrays, {"detector": artifact.attrs.get("detector")}
+    # The frames know no geometry. Their scanner is that of the run which last calibrated them.
+    calibrated, data = stored.descendant("calibrate"), stored.argument("data") or {}
+    return arrays, {
+        "scanner": calibrated and scanner_facts(sinogram_of(calibrated).geometry),
+        "detector": artifact.attrs.get("detector"),
+        "crop": artifact.attrs.get("crop")
+        or crop_facts(data.get("crop_rows"), data.get("crop_channels"), data.get("bin", (1, 1))),
+    }
 
 
 def calibrate(stored: StoredStage) -> Saved:
@@ -70,14 +77,16 @@ def calibrate(stored: StoredStage) -> Saved:
         saved_arrays.LINE_INTEGRALS: reader(ct_arrays.LINE_INTEGRALS),
         saved_arrays.PHOTONS: partial(_without_nan, reader(ct_arrays.COUNTS)),
     }
-    digests = {array.name: digest_of(read, shape) for array, read in readers.items()}
     if sinogram.has_scatter:
         readers[saved_arrays.CT_SCATTER] = partial(_without_nan, reader(ct_arrays.SCATTER))
     readers[saved_arrays.MEASURED] = partial(_measured, [reader(ct_arrays.COUNTS)], shape)
-    arrays: Arrays = {}
+    blank = sinogram.blank.T
+    arrays = labelled(saved_arrays.BLANK, blank, coordinates)
+    digests = {"blank": digest_of(lambda start, stop: blank[start:stop], blank.shape)}
     for array, read in readers.items():
         arrays |= labelled(array, lazily(read, shape, str(array.dtypes)), coordinates)
-    return arrays | labelled(saved_arrays.BLANK, sinogram.blank.T, coordinates), {
+        digests[array.name] = digest_of(read, shape)
+    return arrays, {
         "scanner": scanner_facts(geometry),
         "detector": artifact.attrs.get("detector"),
         "channel_offset": geometry.channel_offset,

@@ -21,7 +21,7 @@ from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.pipeline.table import NonNegative
-from sinoflow.tasks.given import taken
+from sinoflow.tasks.given import accept
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.given_sinograms import Copier, attenuation, ingest, randoms, scatter
 from sinoflow.tasks.pet.mumap import write_maps
@@ -36,7 +36,7 @@ __all__ = ["align", "attenuation", "ingest", "lut", "mumap", "normalise", "rando
 @task(name="align", version=1, is_given=True)
 def align(job: Job, source: Source, scanner: Facts) -> None:
     """Store the given pose of the insert."""
-    file = taken(job, source, "pet", "align", scanner)
+    file = accept(job, source, "pet", "align", scanner)
     parts = (file.array(a, AXES, "pose") for a in (saved_arrays.SHIFT, saved_arrays.ROTATION))
     job.out.write(pet_arrays.POSE, np.concatenate([part.read() for part in parts]))
     errors = file.attr("errors", list[float], [])
@@ -57,7 +57,7 @@ def lut(
     model_version: int,
 ) -> None:
     """Store the given tables, which must be as they were saved: kernels check no bounds."""
-    file, spec = taken(job, source, "pet", "lut", scanner), posed(spec, aligned)
+    file, spec = accept(job, source, "pet", "lut", scanner), posed(spec, aligned)
     grid = image.grid(build_scanner(spec).field(binning.field_radius_mm))
     file.check_same("grid", asdict(grid), file.attr("grid", dict[str, Any]))
     model = {"version": model_version} | asdict(settings) | asdict(binning) | dict(spec.pose)
@@ -82,7 +82,7 @@ def mumap(
     job: Job, source: Source, scanner: Facts, spec: ScannerSpec, aligned: Artifact | None
 ) -> None:
     """Store the given map of the body, and the insert's on the same grid."""
-    file, placed = taken(job, source, "pet", "mumap", scanner), build_scanner(posed(spec, aligned))
+    file, placed = accept(job, source, "pet", "mumap", scanner), build_scanner(posed(spec, aligned))
     grid = file.grid_of(saved_arrays.BODY_MU)
     mu = Map(file.unchecked(saved_arrays.BODY_MU).within(0).read(), grid)
     job.warnings += check_unit(source, mu.values)
@@ -103,7 +103,7 @@ def normalise(
     aligned: Artifact | None,
 ) -> None:
     """Store the given components of the efficiency. They hold for any pose of the insert."""
-    given = taken(job, source, "pet", "normalise", scanner)
+    given = accept(job, source, "pet", "normalise", scanner)
     copier = Copier(job, given, build_scanner(posed(spec, aligned)), replace(binning, span=1))
     file, crystals = copier.file, crystal_coordinates(nominal_scanner(spec))
     file.check_same("setting", conditions_of(copier.scanner, binning, settings, energy))

@@ -21,7 +21,7 @@ from sinoflow.pipeline.portable.given import Facts, GivenFile
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.table import NonNegative, Positive
-from sinoflow.tasks.given import taken
+from sinoflow.tasks.given import accept
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
@@ -34,7 +34,7 @@ class Copier:
     """Copies a given file's sinograms into an artifact."""
 
     job: Job
-    given: GivenFile
+    opened: GivenFile
     scanner: Scanner
     binning: Binning
 
@@ -46,16 +46,16 @@ class Copier:
     @cached_property
     def file(self) -> GivenFile:
         """The file. For a scanner without an insert, it needs no group for its one type."""
-        return self.given if self.scanner.insert else self.given.with_root_as("SS")
+        return self.opened if self.scanner.insert else self.opened.with_root_as("SS")
 
     def has(self, saved: StoredArray) -> bool:
         """Return whether the file has an array for any of the types."""
         return any(saved.of(kind) in self.file for kind in self.lines)
 
-    def blocks(
+    def copying(
         self, saved: StoredArray, array: StoredArray, most: float = np.inf
     ) -> Iterator[tuple[Lines, Array, Array]]:
-        """Copy each type's sinogram. Yield its lines, some views, and those as (pair, plane)."""
+        """Copy each type's sinogram by blocks. Yield each one's lines, views and (pair, plane)."""
         for kind, lines in self.lines.items():
             coordinates = sinogram_coordinates(self.scanner, lines)
             found = self.file.array(saved.of(kind), coordinates, _LAYOUT).within(0, most)
@@ -70,7 +70,7 @@ class Copier:
     ) -> dict[str, float]:
         """Copy each type's sinogram, and return its sum."""
         sums = dict.fromkeys(self.lines, 0.0)
-        for lines, _, values in self.blocks(saved, array, most):
+        for lines, _, values in self.copying(saved, array, most):
             sums[lines.kind] += float(values.sum(dtype=float))
         return sums
 
@@ -86,7 +86,7 @@ def ingest(
     aligned: Artifact | None,
 ) -> None:
     """Store the given prompts and delayeds, with their sums."""
-    file = taken(job, source, "pet", "ingest", scanner)
+    file = accept(job, source, "pet", "ingest", scanner)
     own_window_s = file.attr("window_s", tuple[float, float], None)
     if window_s and own_window_s != window_s:
         raise file.refusal(
@@ -98,11 +98,11 @@ def ingest(
     fans = np.zeros((2, copier.scanner.crystals))
     overviews = {kind: np.zeros((own.views, own.radial_bins)) for kind, own in lines.items()}
     planes = {kind: np.zeros(own.planes) for kind, own in lines.items()}
-    for own, views, counts in copier.blocks(saved_arrays.PROMPTS, pet_arrays.PROMPTS):
+    for own, views, counts in copier.copying(saved_arrays.PROMPTS, pet_arrays.PROMPTS):
         overviews[own.kind][views[0] : views[-1] + 1][own.has_pair(views)] = counts.sum(1, float)
         _add_fans(fans[0], own, views, counts)
     if has_delayeds:
-        for own, views, counts in copier.blocks(saved_arrays.DELAYEDS, pet_arrays.DELAYEDS):
+        for own, views, counts in copier.copying(saved_arrays.DELAYEDS, pet_arrays.DELAYEDS):
             planes[own.kind] += counts.sum(0, float)
             _add_fans(fans[1], own, views, counts)
     crystals = crystal_coordinates(nominal_scanner(spec))
@@ -155,7 +155,7 @@ def attenuation(
     aligned: Artifact | None,
 ) -> None:
     """Store each line's given survival."""
-    file = taken(job, source, "pet", "attenuation", scanner)
+    file = accept(job, source, "pet", "attenuation", scanner)
     copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
     copier.copy(saved_arrays.SURVIVAL, pet_arrays.SURVIVAL, most=1.001)
 
@@ -170,10 +170,11 @@ def randoms(
     aligned: Artifact | None,
 ) -> None:
     """Store the given mean randoms."""
-    file = taken(job, source, "pet", "randoms", scanner)
+    file = accept(job, source, "pet", "randoms", scanner)
     copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
     sums = copier.copy(saved_arrays.RANDOMS, pet_arrays.GIVEN_RANDOMS)
     job.out.attrs["method"] = "given" if any(sums.values()) else "none"
+    job.out.attrs |= {"total": sum(sums.values()), "prompts": file.attr("prompts", int, None)}
 
 
 @task(name="scatter", version=1, is_given=True)
@@ -186,10 +187,11 @@ def scatter(
     aligned: Artifact | None,
 ) -> None:
     """Store the given mean scatter. Without a coarse image, `reconstruct` makes its own."""
-    file = taken(job, source, "pet", "scatter", scanner)
+    file = accept(job, source, "pet", "scatter", scanner)
     copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
     sums = copier.copy(saved_arrays.SCATTER, pet_arrays.GIVEN_SCATTER)
     job.out.attrs["fits"] = {kind: {"method": "given", "scatter": s} for kind, s in sums.items()}
+    job.out.attrs |= {"total": sum(sums.values()), "prompts": file.attr("prompts", int, None)}
     balance = file.attr("balance", dict[str, Positive], {})
     if saved_arrays.COARSE_IMAGE in file and set(sums) <= set(balance):
         image = file.unchecked(saved_arrays.COARSE_IMAGE).within(0)

@@ -16,6 +16,8 @@ from sinoflow.pipeline.pet.stored import (
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 
+OTHER_SCAN = 0.01  # a difference in the number of prompts that shows a scan to be another
+
 
 @dataclass(frozen=True)
 class ModelInputs:
@@ -34,6 +36,29 @@ class ModelInputs:
     def unit(self) -> str:
         """The image's unit. Only a normalisation scan makes it absolute."""
         return "Bq/mL" if self.normalise else "relative"
+
+    def about_given_background(self, scatter: Artifact | None) -> list[str]:
+        """Return warnings of given randoms or scatter that cannot be those of these prompts."""
+        kept = self.ingest.attrs["kept"].values()
+        prompts, delayeds = (sum(tally[name] for tally in kept) for name in ("prompts", "delayeds"))
+        given = {
+            a.attrs["stage"]: a.attrs for a in (self.randoms, scatter) if a and "given" in a.attrs
+        }
+        found = [
+            f"given.{stage} was estimated for a scan of {attrs['prompts']:,} prompts, and this one "
+            f"has {prompts:,}. It is in counts, so it must be scaled to this scan."
+            for stage, attrs in given.items()
+            if attrs["prompts"] and abs(attrs["prompts"] - prompts) > OTHER_SCAN * prompts
+        ]
+        background = sum(attrs["total"] for attrs in given.values())
+        background += delayeds if self.randoms and "randoms" not in given else 0
+        if given and background > prompts:
+            found.append(
+                f"{' and '.join(f'given.{stage}' for stage in given)}: the randoms and the scatter "
+                f"add up to {background:,.0f} counts, more than the {prompts:,} prompts. So the "
+                "image is far too low. Give the mean counts of this scan."
+            )
+        return found
 
     def read_data_models(self) -> dict[str, DataModel]:
         """Return each type's data model, without the scatter."""

@@ -54,4 +54,5 @@ def write_components(job: Job, efficiency: Efficiency, scanner: Scanner, binning
     dead = np.flatnonzero(efficiency.crystals == 0).tolist()
     job.out.attrs |= {"dead_crystals": dead, "dead_sinograms": dead_planes}
     sinograms = sum(map(len, dead_planes.values()))
-    return f"{len(dead):,} dead crystals and {sinograms:,} dead sinograms" * bool(sinograms or dead)
+    words = f"{len(dead):,} dead crystals and {sinograms:,} dead sinograms"
+    return words if sinograms or dead else ""

@@ -61,9 +61,12 @@ def reconstruct(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
     if normalise and not (decay.duration_s or ingest.attrs["duration_s"]):
-        raise InputError(
-            "data.events: all events have one time, so Bq/mL is unknown. Set data.duration_s."
+        is_given = "given" in ingest.attrs
+        cause = (
+            "given.ingest has no duration" if is_given else "data.events: all events have one time"
         )
+        raise InputError(f"{cause}, so Bq/mL is unknown. Set data.duration_s.")
+    job.warnings += inputs.about_given_background(scatter)
     data_models, coarse_image = _with_scatter_and_balance(
         job, inputs.read_data_models(), recon, scatter, binning.field_radius_mm, bool(normalise)
     )

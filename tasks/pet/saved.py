@@ -189,26 +189,33 @@ def conditions_of(
     scanner: Scanner, binning: Binning, settings: ProjectorSettings, energy: Energy
 ) -> dict[str, Any]:
     """Return the settings, by their keys, for which a normalisation's Bq/mL are right."""
+    kernels = [
+        "factorised" if settings.factorises(lines) else f"general with {settings.rays} rays"
+        for lines in build_lines(scanner, binning).values()
+    ]
     return {
         "data.energy_window_kev": list(energy.energy_window_kev),
         "data.field_radius_mm": binning.field_radius_mm or scanner.field_radius_mm,
         "recon.model": settings.model,
+        "recon.kernel": kernels,
     }
 
 
 def randoms(stored: StoredStage) -> Saved:
     """Return the mean randoms as sinograms, however they were estimated."""
     setup, artifact, saved = _Setup(stored), stored.artifact, saved_arrays.RANDOMS
-    if artifact.attrs["method"] == "given":
-        return setup.saved(setup.copied(artifact, pet_arrays.GIVEN_RANDOMS, saved))
-    if artifact.attrs["method"] == "delayeds" and (counts := stored.input("ingest")):
-        return setup.saved(setup.copied(counts, pet_arrays.DELAYEDS, saved))
     singles = read_singles(artifact, list(setup.lines))
 
     def of_views(lines: Lines, views: Array) -> Array:
         return singles.randoms(lines, lines.pairs_in(views)) if singles else np.zeros(1)
 
-    return setup.saved(setup.computed(saved, of_views))
+    if artifact.attrs["method"] == "given":
+        arrays = setup.copied(artifact, pet_arrays.GIVEN_RANDOMS, saved)
+    elif artifact.attrs["method"] == "delayeds" and (counts := stored.input("ingest")):
+        arrays = setup.copied(counts, pet_arrays.DELAYEDS, saved)
+    else:
+        arrays = setup.computed(saved, of_views)
+    return setup.saved(arrays, prompts=_prompts_of(stored))
 
 
 def scatter(stored: StoredStage) -> Saved:
@@ -231,7 +238,7 @@ def scatter(stored: StoredStage) -> Saved:
 
         arrays = setup.computed(saved_arrays.SCATTER, of_views)
     arrays |= _image(stored, pet_arrays.COARSE_IMAGE, saved_arrays.COARSE_IMAGE)
-    return setup.saved(arrays, "grid", "balance")
+    return setup.saved(arrays, "grid", "balance", prompts=_prompts_of(stored))
 
 
 def reconstruct(stored: StoredStage) -> Saved:
@@ -257,6 +264,13 @@ FORMS = {
         *(reconstruct, export),
     )
 }
+
+
+def _prompts_of(stored: StoredStage) -> int | None:
+    """Return the number of prompts in the scan for which a background was estimated."""
+    if counts := stored.ancestor("ingest"):
+        return sum(tally["prompts"] for tally in counts.attrs["kept"].values())
+    return stored.artifact.attrs.get("prompts")
 
 
 def _image(stored: StoredStage, array: StoredArray, saved: StoredArray) -> Arrays:

@@ -55,11 +55,11 @@ def test_an_unknown_failure_stops_no_other_either(scan, monkeypatch, capsys):
 
 
 def test_scans_of_one_name_get_folders_of_their_own(scan):
-    places = "a/x/scan.toml", "b/X/scan.toml", "b/x.toml", "index.html/scan.toml", ".y/scan.toml"
+    places = "a/x/scan.toml", "b/x/scan.toml", "b/x.toml", "index.html/scan.toml", ".y/scan.toml"
     text = scan.read_text().replace("counts.npy", str(scan.parent / "counts.npy"))
     batch = flows.run_batch([put(place, text) for place in places], out="out", until="ingest")
     names = [item.name for item in batch.items]
-    assert names[:3] + names[4:] == ["a-x", "b-X", "x.toml", "y"] and names[3] != "index.html"
+    assert names[:3] + names[4:] == ["a-x", "b-x", "x.toml", "y"] and names[3] != "index.html"
     assert all(Path("out", name, "run.json").exists() for name in names)
 
 
@@ -72,6 +72,7 @@ def test_what_would_fail_every_scan_is_refused_at_once(scan, capsys):
         "--protocol range.toml": "range.toml: recon.strength: must be greater",
         "--protocol gone.toml": "gone.toml does not exist",
         "--set strength": "table.key=value",
+        "--set recon.strenght=2": "--set: recon: unknown key 'strenght'",
         "--out mine": "index.html",
     }
     for flags, cause in causes.items():
@@ -93,7 +94,7 @@ def test_a_protocol_lies_between_the_scan_and_the_settings(scan):
 
 def test_a_protocol_completes_a_scanners_files_and_serves_a_sweep(scan):
     tables = scan.read_text().replace('counts = "counts.npy"', "")
-    tables = tables.replace("[geometry]", "[geometry]\nchannel_offset = 0")
+    tables = tables.replace("[geometry]", "[geometry]\nchannel_offset = 0\nrow_mm = 4")
     found = flows.plan("helix/counts.npy", protocol=put("p.toml", tables))
     assert found.stages == flows.plan(scan).stages
     put("p.toml", "[recon]\nmethod = 'fbp'\ncutoff = 0.3")

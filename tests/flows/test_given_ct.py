@@ -113,11 +113,58 @@ def test_edited_line_integrals_reach_every_kind_of_method(scan, first, store, me
     assert image[6:10, 14:20, 14:20].mean() == pytest.approx(0.01, rel=0.02)
 
 
-def test_an_edit_of_the_counts_alone_is_told_of(scan, first):
-    tree = loaded(first, "calibrate")
-    tree["counts"] = 0.5 * tree["counts"]
-    [warning] = with_given(scan, "calibrate", tree, until="calibrate").record["warnings"]
-    assert "counts" in warning and "line integrals were not" in warning
+@pytest.mark.parametrize(
+    ("factors", "told"),
+    [
+        ({"counts": 0.5}, "the counts give line integrals"),
+        ({"counts": 0.5, "blank": 0.5, "line_integrals": 1.01}, "are 1.0% off"),
+        ({"scatter": 0.5}, "only the scatter was edited"),
+        ({"counts": 0.5, "blank": 0.5}, None),
+        ({"blank": 2}, None),
+    ],
+)
+def test_an_edit_that_only_some_methods_would_see_is_told_of(scan, store, factors, told):
+    choices = {"store": store, "until": "calibrate"}
+    tree = loaded(flows.run(scan, settings=["data.scatter=20"], **choices), "calibrate")
+    for name, factor in factors.items():
+        tree[name] = factor * tree[name]
+    run = with_given(scan, "calibrate", tree, **choices)
+    assert [told in text for text in run.record["warnings"]] == ([True] if told else [])
+    if not told:
+        back = loaded(run, "calibrate")
+        np.testing.assert_allclose(
+            -np.log(back.counts / back.blank), back.line_integrals, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("way", ["ingest", "calibrate", "data"])
+def test_the_value_of_a_ray_that_is_marked_as_not_measured_is_never_used(scan, store, way):
+    fbp = "recon={method = 'fbp'}"
+    first = flows.run(scan, settings=[fbp], store=store)
+    tree = loaded(first, "ingest" if way == "ingest" else "calibrate")
+    name = "counts" if way == "ingest" else "line_integrals"
+    tree["measured"] = (tree[name] > -1) & ((tree.view % 7 > 0) | (abs(tree.channel - 20.5) > 1))
+    tree["measured"].attrs = {}
+    tree[name] = tree[name].where(tree["measured"], 0)
+    if way == "data":
+        data = f"data={{line_integrals = '{written(turned(tree))}'}}"
+        again = flows.run(scan, settings=[fbp, data], store=store)
+    else:
+        again = with_given(scan, way, tree, fbp, store=store)
+    assert (image_of(again) - image_of(first)).std() < 0.005 * 0.02
+
+
+def test_an_array_that_is_not_read_is_named(scan, first):
+    tree = loaded(first, "ingest")
+    tree["Scatter"] = tree["dark"]
+    [warning] = with_given(scan, "ingest", tree, until="ingest").record["warnings"]
+    assert "'Scatter'" in warning and warning.endswith("Did you mean 'scatter'?")
+
+
+def test_frames_of_another_crop_are_refused(scan):
+    tree = loaded(flows.run(scan, settings=["data.crop_rows=[0, 4]"], until="ingest"), "ingest")
+    with pytest.raises(InputError, match="another crop: its first row is 0, and this scan's is 2"):
+        with_given(scan, "ingest", tree, "data.crop_rows=[2, 6]")
 
 
 def test_a_users_own_line_integrals_need_only_a_blank_and_no_data_table(scan, first):
@@ -182,7 +229,14 @@ def changed(name, change):
         ("export", None, "geometry.source_to_axis_mm=310", "another scanner"),
         ("calibrate", None, "geometry.angle_step_deg=-6", "angle_deg .* has 6 where .* has -6"),
         ("calibrate", None, "geometry.channel_offset=0.25", "across_mm"),
-        ("ingest", None, "data.bin=[2, 1]", "data.bin as they were"),
+        ("ingest", None, "geometry.channel_mm=3.6", "another scanner"),
+        ("ingest", changed("", lambda d: d.isel(row=[0, 1])), "", "data.bin as they were"),
+        (
+            "export",
+            changed("", lambda d: d.assign_coords(x=d.x.assign_attrs(units="cm"))),
+            "",
+            "cm",
+        ),
         ("lut", None, "image.size=[40, 36, 12]", "another grid"),
         ("start", None, "image.size=[42, 36, 16]", "another grid"),
         ("reconstruct", None, "image.voxel_mm=[2.2, 2.2, 2.01]", "another grid: its voxel_mm"),

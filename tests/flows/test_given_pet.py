@@ -119,7 +119,7 @@ def test_a_pose_is_given_without_its_scan_and_a_normalisation_serves_any_pose(
     assert float(pose["shift"].sel(axis="x")) == pytest.approx(1.5, abs=0.2)
     again = with_given(scan, "align", turned(pose), nominal, store="empty", until="reconstruct")
     np.testing.assert_array_equal(stored_image(again), stored_image(first))
-    for repeat in "first/run.json", "first/scan.toml":
+    for repeat in "first/run.json", shutil.copy("first/scan.toml", "first/mine.toml"):
         assert flows.run(repeat).record["run"] == first.record["run"]
     assert with_given(scan, "normalise", loaded(first, "normalise"), nominal, until="normalise")
     with pytest.raises(InputError, match="another scanner, pose"):
@@ -206,6 +206,14 @@ def test_with_its_corrections_given_a_scan_needs_no_map_and_unused_files_are_tol
     assert [text.split(",")[0] for text in found.warnings] == ["given.randoms: no effect"]
 
 
+def test_a_background_that_cannot_be_this_scans_is_told_of(scan, first, store):
+    tree, choices = loaded(first, "scatter"), {"store": store, "until": "reconstruct"}
+    shorter = with_given(scan, "scatter", tree, "data.time_window_s=[0, 1]", **choices)
+    assert "given.scatter was estimated for a scan of" in " ".join(shorter.record["warnings"])
+    too_much = with_given(scan, "scatter", 100 * tree, **choices)
+    assert "the image is far too low" in " ".join(too_much.record["warnings"])
+
+
 def poked(name, value):
     def edit(tree):
         tree[name].values.flat[7] = value
@@ -232,6 +240,7 @@ def dropped(name):
         ("normalise", None, "scanner.arrays.0.first_angle_deg=15", "another scanner"),
         ("reconstruct", None, "scanner.arrays.0.crystals=[6, 4]", "another scanner"),
         ("normalise", None, "data.energy_window_kev=[350, 650]", "data.energy_window_kev"),
+        ("normalise", None, "recon.kernel=general", "recon.kernel is .factorised"),
         ("scatter", None, "data.span=3", "span: 'II/scatter' has 9 along plane"),
         ("ingest", None, "data.time_window_s=[0, 1]", "data.time_window_s"),
         ("lut", None, "image.size=[14, 14, 3]", "another grid"),

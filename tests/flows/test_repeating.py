@@ -33,23 +33,26 @@ def project(scan):
     return flows.run(spec, out="project/results/a", store="project/store", settings=[FBP])
 
 
-@pytest.mark.parametrize("file", ["run.json", "scan.toml"])
+@pytest.mark.parametrize("file", ["run.json", "", "mine.toml"])
 def test_a_run_is_repeated_after_its_project_has_moved(project, file):
+    shutil.copy("project/results/a/scan.toml", "project/results/a/mine.toml")
     Path("project").rename("moved [2]")
     assert dispatch(["run", f"moved [2]/results/a/{file}"]) == 0
-    out = Path("a-repeat" if file == "run.json" else "a-out")
+    out = Path({"run.json": "a-repeat", "": "a-out", "mine.toml": "mine-out"}[file])
     record = json.loads((out / "run.json").read_text())
     assert record["run"] == project.record["run"] and not record["warnings"]
     assert rig.computed(record) == rig.STAGES
     np.testing.assert_array_equal(rig.image_in(out), rig.image_in("moved [2]/results/a"))
-    assert record["scan"] == ("helix" if file == "run.json" else "a")
+    assert record["scan"] == ("mine" if file == "mine.toml" else "helix")
 
 
 def test_a_result_that_moved_alone_finds_its_data_and_not_anothers(project):
     shutil.copytree("project/results", "other/results")
     rig.simulate(Path("other"), "simulation.seed=5")
     again = flows.run("other/results/a/run.json", store="project/store")
-    assert again.record["run"] == project.record["run"] and not again.record["warnings"]
+    [warning] = again.record["warnings"]
+    assert again.record["run"] == project.record["run"]
+    assert "other/helix/counts.npy differs" in warning and "project/helix/counts.npy is" in warning
 
 
 def test_a_repeat_names_each_input_and_version_that_differs(project):
@@ -86,10 +89,11 @@ def test_a_run_that_stopped_early_is_repeated_so_far(scan):
 )
 def test_the_complete_spec_leads_to_the_same_stages(scan, settings):
     first = flows.run(scan, out="out", settings=[FBP, *settings])
-    again = flows.plan("out/scan.toml")
+    again = flows.plan(shutil.copy("out/scan.toml", "out/mine.toml"))
     assert all(stage["cached"] for stage in again.stages)
     assert set(again.warnings) <= set(first.record["warnings"])
     assert tomllib.loads(Path("out/scan.toml").read_text())["recon"]["cutoff"] == 1
+    assert "cutoff = 1.0 # default" in Path("out/scan.toml").read_text()
 
 
 def test_the_complete_spec_never_takes_the_place_of_the_users(scan):
@@ -101,6 +105,18 @@ def test_the_complete_spec_never_takes_the_place_of_the_users(scan):
     Path("out/scan.toml").write_text(mine := Path("out/scan.toml").read_text() + "# mine\n")
     [warning] = flows.run("out/scan.toml", out="out").record["warnings"]
     assert Path("out/scan.toml").read_text() == mine and warning.startswith("scan.toml in out")
+
+
+def test_a_simulation_may_still_follow_a_run_into_its_folder(scan):
+    flows.run(scan, out="out", settings=[FBP])
+    Path("helix.toml").write_text(rig.HELIX)
+    assert "simulate" in flows.simulate("helix.toml", "out").read_text()
+
+
+def test_a_repeat_keeps_what_was_assumed_of_a_scanners_files(scan):
+    settings = "geometry.beam=parallel", "geometry.angle_step_deg=6"
+    first = flows.run("helix/counts.npy", settings=settings, out="out", until="ingest")
+    assert flows.plan("out/run.json").warnings == first.record["warnings"] != []
 
 
 @pytest.mark.parametrize("text", ["", "[1]", '{"format": 1}', '{"format": 2}', "{"])

@@ -9,6 +9,7 @@ from sinoflow.pipeline.ct.geometry import Geometry, check_scan
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.arrays import saved_stage_in
 from sinoflow.pipeline.formats.frames import stack_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack
@@ -171,8 +172,13 @@ class Frames:
 
 
 def _open(data: CtData, key: str, role: Role) -> Stack:
+    source = getattr(data, key)
     try:
-        return open_stack(getattr(data, key), role, data.raw, key, not data.transpose)
+        if stage := saved_stage_in(source):
+            from sinoflow.pipeline.portable.frames import saved_frames
+
+            return saved_frames(source, stage, key)
+        return open_stack(source, role, data.raw, key, not data.transpose)
     except InputError as error:
         raise InputError(f"data.{key}: {error}") from error
 

@@ -1,0 +1,175 @@
+"""The stage that takes a given `calibrate`.
+
+Its arrays repeat each other: counts = blank · exp(−log_scale · line integrals), with the scatter
+already subtracted. Each method reads its data from only some of them. So an edit of one must reach
+the others, or be told of.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sinoflow.data_specs import ct_arrays, saved_arrays
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.labels import view_coordinates
+from sinoflow.pipeline.ct.preprocess.calibrate import LARGEST_LINE_INTEGRAL, SURE_PHOTONS
+from sinoflow.pipeline.ct.preprocess.defects import interpolate_bad_pixels, interpolate_gaps
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.portable.given import Facts, GivenArray, GivenFile
+from sinoflow.pipeline.portable.labels import blocks_of, digest_of
+from sinoflow.pipeline.table import NonNegative, Positive
+from sinoflow.tasks.ct.calibrate import write_geometry, write_views
+from sinoflow.tasks.given import accept
+from sinoflow.tasks.stage import Job
+from sinoflow.tasks.task import task
+
+MOST_DISAGREEMENT = 0.002  # of the line integrals' rms
+
+
+@task(name="calibrate", version=1, is_given=True)
+def calibrate(
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    geometry: Geometry,
+    framing: Framing,
+    detector: tuple[int, int],
+) -> None:
+    """Store the given line integrals and photon counts."""
+    file = accept(job, source, "ct", "calibrate", scanner)
+    if framing.find_offset:
+        geometry = replace(geometry, channel_offset=file.attr("channel_offset", float))
+    views = _Views.of(file, geometry)
+    job.warnings += views.warnings()
+    _, by_channel = write_views(job, geometry, views.read, views.scatter is not None)
+    job.out.write(ct_arrays.BLANK, views.blank_photons.T)
+    write_geometry(job.out, geometry)
+    findings = _plain_findings(views.blank_photons, views.log_scale * by_channel.clip(0))
+    findings |= file.attr("findings", dict[str, float], {})
+    job.out.attrs |= {
+        "findings": findings | {"channel_offset": framing.spec_offset(geometry.channel_offset)},
+        "noise_variance": file.attr("noise_variance", NonNegative, 0.0),
+        "log_scale": views.log_scale,
+        "detector": detector,
+    }
+
+
+def _plain_findings(blank: Array, outline: Array) -> dict[str, float]:
+    """Return what the later stages need to know of a file that tells of no calibration."""
+    typical_depth = np.square(outline).sum() / max(outline.sum(), 1e-30)
+    return {
+        "typical_photons": float(np.median(blank[blank > 0]) * np.exp(-typical_depth)),
+        "bad_pixels": float((blank == 0).sum()),
+        "stripes": 0.0,
+        "photons_per_count": 1.0,
+    }
+
+
+@dataclass(frozen=True)
+class _Views:
+    """The file's arrays, and the names of those that are as they were saved."""
+
+    line_integrals: GivenArray
+    blank: GivenArray
+    counts: GivenArray | None
+    scatter: GivenArray | None
+    measured: GivenArray | None
+    log_scale: float
+    unedited: frozenset[str]
+
+    @classmethod
+    def of(cls, file: GivenFile, geometry: Geometry) -> "_Views":
+        place = view_coordinates(geometry), "scanner or geometry"
+        arrays = (
+            file.array(saved_arrays.LINE_INTEGRALS, *place),
+            file.array(saved_arrays.BLANK, *place).within(0),
+            file.optional(saved_arrays.PHOTONS, *place),
+            file.optional(saved_arrays.CT_SCATTER, *place),
+            file.optional(saved_arrays.MEASURED, *place),
+        )
+        saved = file.attr("digests", dict[str, str], {})
+        known = {a.declared.name: a for a in arrays if a is not None and a.declared.name in saved}
+        unedited = (name for name, a in known.items() if saved[name] == digest_of(a.read, a.shape))
+        return cls(*arrays, file.attr("log_scale", Positive, 1.0), frozenset(unedited))
+
+    @cached_property
+    def blank_photons(self) -> Array:
+        if not (values := self.blank.read()).any():
+            raise self.blank.file.refusal("has no photons in 'blank'. Give each pixel's in air.")
+        return values
+
+    @property
+    def own_counts(self) -> GivenArray | None:
+        """The file's counts, unless they must follow an edit that has left them behind."""
+        is_stale = "counts" in self.unedited and not {"line_integrals", "blank"} <= self.unedited
+        return None if is_stale else self.counts
+
+    def read(self, start: int, stop: int) -> dict[str, Array]:
+        """Return some views of each sinogram, as the stage `calibrate` would store them."""
+        line_integrals, blank = self._filled(start, stop), self.blank_photons
+        if self.own_counts is None:
+            exponent = np.minimum(
+                -np.float32(self.log_scale) * line_integrals, LARGEST_LINE_INTEGRAL
+            )
+            counts = blank * np.exp(exponent)
+        else:
+            counts = self.own_counts.read(start, stop) * (blank > 0)
+        counts[self._gaps(start, stop)] = np.nan
+        arrays = {"line_integrals": line_integrals, "counts": counts}
+        return (
+            arrays if self.scatter is None else arrays | {"scatter": self.scatter.read(start, stop)}
+        )
+
+    def _gaps(self, start: int, stop: int) -> Array:
+        if self.measured is None:
+            return np.zeros((stop - start, *self.blank.shape), bool)
+        return ~self.measured.read(start, stop)
+
+    def _filled(self, start: int, stop: int) -> Array:
+        """Return the line integrals, interpolated over the rays that have no weight, for FBP."""
+        values, views = self.line_integrals.read(start, stop), self.line_integrals.shape[0]
+        if {"line_integrals", "blank", "measured"} <= self.unedited:
+            return values
+        gaps = self._gaps(start, stop)
+        if gaps.all() and stop - start < views:  # only other views can fill these
+            first, last = max(2 * start - stop, 0), min(2 * stop - start, views)
+            return self._filled(first, last)[start - first : stop - first]
+        bad = self.blank_photons == 0
+        values = interpolate_gaps(values, gaps | bad) if gaps.any() else values
+        return interpolate_bad_pixels(values, bad)
+
+    def warnings(self) -> list[str]:
+        """Tell of edits that only some of the methods would see."""
+        named, found = f"given.calibrate: in {self.blank.file.source},", []
+        has_new_scatter = self.scatter is not None and "scatter" not in self.unedited
+        if has_new_scatter and {"line_integrals", "counts"} <= self.unedited:
+            found.append(
+                f"{named} only the scatter was edited. It is already subtracted from the other "
+                "arrays, and here just adds to their noise. To change the correction, edit the "
+                "scatter of ingest."
+            )
+        is_as_saved = {"line_integrals", "blank", "counts"} <= self.unedited
+        share = 0 if is_as_saved or self.own_counts is None else self._disagreement(self.own_counts)
+        if share > MOST_DISAGREEMENT:
+            found.append(
+                f"{named} the counts give line integrals that are {share:.1%} off the file's. "
+                "Poisson statistics take their data from the counts, and all other methods from "
+                "the line integrals. Leave the counts out, and they follow the line integrals."
+            )
+        return found
+
+    def _disagreement(self, counts: GivenArray) -> float:
+        """Return the rms by which ln(blank / counts) misses the line integrals, over their own."""
+        missed, level = 0.0, 1e-30
+        for start, stop in blocks_of(counts.shape):
+            stated = self.log_scale * self.line_integrals.read(start, stop)
+            expected = self.blank_photons * np.exp(np.minimum(-stated, LARGEST_LINE_INTEGRAL))
+            photons = counts.read(start, stop)
+            lit = (np.maximum(photons, expected) > SURE_PHOTONS) & (expected > 0)
+            lit &= ~self._gaps(start, stop)
+            missed += np.square(np.log(photons[lit].clip(0.5) / expected[lit])).sum(dtype=float)
+            level += np.square(stated[lit]).sum(dtype=float)
+        return float(np.sqrt(missed / level))
