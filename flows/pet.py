@@ -64,7 +64,9 @@ def reconstruct_pet(stated: PetScan) -> Step:
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
     counts = given("ingest", data.time_window_s, spec, binning, aligned)
-    counts = counts or ingest.step(data.events, data.time_window_s, spec, binning, aligned)
+    counts = counts or ingest.step(
+        data.events, data.time_window_s, spec, binning, aligned, bool(data.duration_s)
+    )
     # A default grid reaches as far as the crystals do, so it has to wait for the pose.
     for_lut = spec, binning, stated.image if aligned else scan.image, settings, aligned
     tables = given("lut", *for_lut, lut.stage.version) or lut.step(*for_lut)

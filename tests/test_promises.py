@@ -141,9 +141,7 @@ def test_a_store_of_format_1_verifies_and_gives_its_image(format_1, modality, ke
     np.testing.assert_array_equal(np.load("shown/image.npy"), np.load(f"{modality}/image.npy"))
 
 
-@pytest.mark.parametrize(
-    ("modality", "unchanged"), [("ct", ["ingest"]), ("pet", ["ingest", "randoms"])]
-)
+@pytest.mark.parametrize(("modality", "unchanged"), [("ct", ["ingest"]), ("pet", [])])
 def test_a_store_of_format_1_serves_the_stages_that_have_not_changed(format_1, modality, unchanged):
     """Its checkpoints hold iterates of other kernels, so a longer run must not go on from them."""
     spec, longer = f"{modality}/scan.toml", ["recon.iterations=3"]

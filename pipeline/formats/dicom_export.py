@@ -35,10 +35,11 @@ class PetFacts:
     randoms: bool
     normalisation: bool
     start_s: float  # after the file's first event
-    duration_s: float
+    duration_s: float  # without pauses
     half_life_s: float | None
     decay_factor: float  # the activity at the first event over its mean in the window
     positron_fraction: float
+    mean_time_s: float | None = None  # of a scan with pauses: the middle of the counted time
 
 
 def write_dicom(
@@ -104,10 +105,11 @@ def _pet_tags(facts: PetFacts) -> dict[str, object]:
         "NORM": facts.normalisation,
         "DCAL": facts.normalisation,
     }
+    middle_s = facts.mean_time_s or facts.start_s + facts.duration_s / 2
     tags: dict[str, object] = {
         "CorrectedImage": [name for name, done in made.items() if done],
         "ActualFrameDuration": min(round(1000 * facts.duration_s), 2**31 - 1) or None,
-        "FrameReferenceTime": _decimal(1000 * (facts.start_s + facts.duration_s / 2)),
+        "FrameReferenceTime": _decimal(1000 * middle_s),
     }
     if not facts.half_life_s:
         return tags

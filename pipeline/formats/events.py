@@ -1,6 +1,7 @@
 """PET coincidences from any list-mode file."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import reading
@@ -10,7 +11,7 @@ from sinoflow.pipeline.formats.listmode.native import write_events
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
 from sinoflow.pipeline.formats.source import Source
 
-__all__ = ["Events", "read_events", "write_events"]
+__all__ = ["EventFiles", "Events", "read_events", "write_events"]
 
 
 def read_events(
@@ -23,11 +24,23 @@ def read_events(
     """
     if source.path.is_dir():
         raise InputError(f"{source} is a folder. Name the list-mode file in it, or a pattern.")
-    for path in source.named_files():
+    for number, path in enumerate(source.named_files()):
         with reading(path, "list mode"):
             if not (module := format_of(path)):
                 raise InputError(
                     f"{path} is not list mode in HDF5, PETSIRD, GATE ROOT, SAFIR, CASToR, Siemens "
                     "or CSV form. If it has a header file, name that."
                 )
-            yield from module.read(source.at(path), chunk_events, crystals)
+            for chunk in module.read(source.at(path), chunk_events, crystals):
+                yield replace(chunk, file=number)
+
+
+@dataclass(frozen=True, eq=False)
+class EventFiles:
+    """The chunks that `read_events` yields, read afresh each time that they are gone through."""
+
+    source: Source
+    crystals: CrystalTable | None = None
+
+    def __iter__(self) -> Iterator[Events]:
+        return read_events(self.source, crystals=self.crystals)

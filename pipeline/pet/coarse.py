@@ -18,7 +18,7 @@ from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
-from sinoflow.pipeline.pet.model import LineBlock, PetModel
+from sinoflow.pipeline.pet.model import LineBlock, PetModel, sensitivity_image
 from sinoflow.pipeline.pet.projector.choice import (
     Projection,
     Projector,
@@ -35,6 +35,9 @@ USUAL_SCALE, USUAL_SPREAD = 1.25, 0.2  # multiple scatter adds about a quarter t
 TYPE_SPREAD = 0.1  # the standard deviation between the types' scatter scales
 TRUES_ERROR = 0.03  # the relative error of one type's normalisation against another's
 IMAGE_FREEDOM = 0.5  # the error of the scatter's scale that the image can absorb
+HARDLY_SEEN = 0.25  # of the highest sensitivity of SS
+HIDDEN_SHARE = 0.02  # of the other types' counts: so little does not disturb the balance
+FEWEST_BALANCE_COUNTS = 400
 Scaling = Literal["auto", "tails", "ml"]
 
 
@@ -105,6 +108,13 @@ class _MergedRings:
         rows = np.array_split(np.arange(len(self.counts)), cores())
         return np.concatenate(
             spread(Projection.of(self.projector, image), [(part,) for part in rows])
+        )
+
+    def sensitivity(self) -> Array:
+        """Return the counts from each voxel at unit activity, as (z, y, x)."""
+        projectors = {self.lines.kind: self.projector}
+        return sensitivity_image(
+            PetModel.of(Cluster(cores()), projectors, [self.line_blocks(0, 1)])
         )
 
     def trues(self, image: Array) -> Array:
@@ -178,7 +188,8 @@ def coarse_reconstruction(
     """Return a coarse image of the whole field, with each type's balance and scatter.
 
     The scatter is estimated only if the attenuation map `mu` is given. The efficiencies of II and
-    IS are fitted to that of SS only with `rebalance`, and are otherwise 1.
+    IS are fitted to that of SS only with `rebalance`, and if SS sees the activity that they see.
+    Otherwise they are 1, which weighs the arrays by the geometric model alone.
     """
     first = next(iter(data_models.values()))
     scanner, pitch_mm = first.scanner, first.scanner.detectors[0].crystal_mm
@@ -188,8 +199,10 @@ def coarse_reconstruction(
     support = field_support(scanner, grid, radius_mm)
     data = {kind: _MergedRings(each, grid, support, progress) for kind, each in data_models.items()}
     rebalance = rebalance and "SS" in data and bool(data["SS"].counts.any())
+    uniform = np.ones(grid.shape, np.float32) * support
+    rebalance = rebalance and _ss_sees_all(data, uniform)
     leading = {"SS": data["SS"]} if rebalance else data
-    image = _osem(leading, np.ones(grid.shape, np.float32) * support, 2)
+    image = _osem(leading, uniform, 2)
     if mu is None:
         if rebalance and "IS" in data:
             _rebalance(data, data["IS"].trues(image), 0.0, 0.0)
@@ -252,19 +265,37 @@ def _distance_from_object_mm(image: Array, mu: Array, grid: Grid) -> Array:
     return np.asarray(ndimage.distance_transform_edt(~body, grid.voxel_mm[::-1]))
 
 
+def _ss_sees_all(data: dict[str, _MergedRings], uniform: Array) -> bool:
+    """Return whether an image from SS alone holds the activity that the other types count.
+
+    An add-on array beyond the scanner's end sees activity that SS hardly does. Its counts would be
+    taken for a higher efficiency of that array, and the activity would come out as much too faint.
+    """
+    others = [coarse for kind, coarse in data.items() if kind != "SS"]
+    if not others:
+        return True
+    own, added = data["SS"].sensitivity(), sum(coarse.sensitivity() for coarse in others)
+    is_hidden = (own < HARDLY_SEEN * own.max()) & (added > own)
+    if not is_hidden.any():
+        return True
+    counts = _osem(data, uniform, 2) * added
+    return bool(counts[is_hidden].sum() <= HIDDEN_SHARE * counts.sum())
+
+
 def _rebalance(data: dict[str, _MergedRings], trues: Array, fixed: float, following: float) -> None:
     """Set the balance at which the model of IS has as many counts as its data.
 
     The scatter is taken at the scale `fixed` + balance × `following`. II has two of the insert's
     crystals, so it takes the square. Its own counts would mislead: they depend on the activity next
-    to the crystals, which a coarse image blurs.
+    to the crystals, which a coarse image blurs. With few counts the balance stays 1.
     """
     coarse = data["IS"]
     net, known, scatter = (
         float(values.sum(where=trues > 0, dtype=float))
         for values in (coarse.counts - coarse.randoms, trues, coarse.scatter)
     )
-    balance = (net - fixed * scatter) / (known + following * scatter) if known > 0 else 0
+    is_known = min(net, known) > FEWEST_BALANCE_COUNTS
+    balance = (net - fixed * scatter) / (known + following * scatter) if is_known else 0
     coarse.balance = balance if balance > 0 else 1.0
     if "II" in data:
         data["II"].balance = coarse.balance**2

@@ -11,8 +11,10 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import bare_kernel
+from sinoflow.pipeline.pet.clock.timeline import Timeline
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.swapped import are_swapped
 from sinoflow.pipeline.progress import Progress, silent
 
 REASONS = ("outside the time window", "outside the field", "beyond the ring difference")
@@ -29,9 +31,16 @@ class Tally(TypedDict):
     """The numbers of "prompts" and of "delayeds", for each type."""
     dropped: dict[str, int]
     """The number of events that were dropped for each of the REASONS."""
+    net_outside: int
+    """The prompts less the delayeds on lines that miss the field."""
     start_s: float
-    """The start of the time window, after the file's first event."""
+    """The start of the time window, after the scan's first event."""
     duration_s: float
+    """The time in which the kept events were counted, or 0 if their times do not tell."""
+    intervals_s: list[list[float]]
+    """The start and the stop of each stretch of that time, after the scan's first event."""
+    corrected: list[str]
+    """A sentence on each fault of the file that was mended."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +54,32 @@ class SortedEvents:
     fan_sums: Array
     """The prompts and the delayeds that each crystal took part in, as (2, crystal)."""
     tally: Tally
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Counts:
+    """The sums of one reading of the events. `outcomes` is the `tally` of `_partition`."""
+
+    prompts: dict[str, Array]
+    delayeds: dict[str, Array]
+    fan_sums: Array
+    outcomes: Array
+
+    @property
+    def kept(self) -> Array:
+        """The prompts and the delayeds of each type, as (2, type)."""
+        return self.outcomes[:, 3:]
+
+    @property
+    def dropped(self) -> Array:
+        """The number of events for each of the REASONS."""
+        return np.asarray(self.outcomes[:, 2::-1].sum(axis=0))
+
+    def swapped(self) -> "_Counts":
+        """Return the sums with prompts and delayeds exchanged."""
+        delayeds = self.prompts if self.kept[0].any() else {}
+        return _Counts(self.delayeds, delayeds, self.fan_sums[::-1].copy(), self.outcomes[::-1])
 
 
 class _Histogram:
@@ -72,47 +107,90 @@ def sort_events(
     name: object,
     window_s: tuple[float, float] | None = None,
     progress: Progress = silent,
+    table: str = "data",
+    has_duration: bool = False,
 ) -> SortedEvents:
-    """Return the events sorted into sinograms. `name` names their file in errors.
+    """Return the events sorted into sinograms. `name` and `table` name their file and its keys.
 
     The time window holds its start and not its end, so adjoining windows count each event once.
+    Some faults of the clock show only at the end, and then `chunks` is gone through again. With
+    `has_duration` the user has stated the duration, and needs no warning of them.
     """
-    tables, starts = _tables(scanner, lines)
     window_ms = np.round(np.array(window_s or (-np.inf, np.inf)) * 1000.0, 6)
+    timeline = Timeline()
+    counts = _sort(timeline.follow(chunks), scanner, lines, name, window_ms, progress)
+    while revised := timeline.revised(needs_times=bool(window_s)):
+        del counts  # or two sets of sinograms would be in memory
+        timeline = revised
+        counts = _sort(timeline.follow(chunks), scanner, lines, name, window_ms, progress)
+    if not counts.outcomes.any():
+        raise InputError(f"{name} holds no events. Name another file.")
+    if window_s:
+        _check_window(name, table, window_s, counts, timeline)
+    flags = []
+    if counts.kept[1].sum() > counts.kept[0].sum() and are_swapped(
+        counts.prompts, counts.delayeds, name
+    ):
+        counts = counts.swapped()
+        flags.append(
+            f"its prompts and delayeds are swapped: {counts.kept[0].sum():,} events are flagged "
+            f"as delayed and only {counts.kept[1].sum():,} as prompt. They were swapped back. In "
+            "the file, invert the flag 'delayed'."
+        )
+    if not counts.kept[0].any():
+        raise InputError(
+            f"{name}: none of its {counts.outcomes.sum():,} events is a prompt on a line through "
+            "the field. Check [scanner], the crystal numbers and the delayed flags."
+        )
+    intervals_s, faults, pauses = np.empty((0, 2)), [], []
+    if timeline.has_times:
+        intervals_s = (timeline.counted.within(window_ms) - timeline.counted.span_ms[0]) / 1000
+        faults = timeline.about_faults(f"{table}.duration_s")
+        pauses = timeline.about_pauses((window_ms[0], window_ms[1]))
+    tally: Tally = {
+        "events": int(counts.outcomes.sum()),
+        "kept": {
+            kind: {"prompts": int(counts.kept[0, n]), "delayeds": int(counts.kept[1, n])}
+            for n, kind in enumerate(TYPES)
+            if kind in lines
+        },
+        "dropped": dict(zip(REASONS, counts.dropped.tolist(), strict=True)),
+        "net_outside": int(counts.outcomes[0, 2 - _FIELD] - counts.outcomes[1, 2 - _FIELD]),
+        "start_s": float(intervals_s[0, 0]) if len(intervals_s) else 0.0,
+        "duration_s": float(np.diff(intervals_s).sum()),
+        "intervals_s": intervals_s.tolist(),
+        "corrected": [*flags, *faults, *pauses],
+    }
+    is_answered = has_duration and not window_s
+    warnings = [f"{name}: {text}" for text in (*flags, *([] if is_answered else faults), *pauses)]
+    return SortedEvents(counts.prompts, counts.delayeds, counts.fan_sums, tally, warnings)
+
+
+def _sort(
+    chunks: Iterable[Events],
+    scanner: Scanner,
+    lines: dict[str, Lines],
+    name: object,
+    window_ms: Array,
+    progress: Progress,
+) -> _Counts:
+    """Return the sums of the events within the time window."""
+    tables, starts = _tables(scanner, lines)
     prompts, delayeds = _Histogram(starts[-1]), None
     fan_sums = np.zeros((2, scanner.crystals), np.int64)
-    outcomes, work = np.zeros((2, 6), np.int64), np.empty((2, 0), np.int64)
-    seen, first_ms, last_ms = 0, np.inf, -np.inf
+    outcomes, work, seen = np.zeros((2, 6), np.int64), np.empty((2, 0), np.int64), 0
     for chunk in chunks:
-        if not len(chunk):
-            continue
         check_crystals(chunk, scanner.crystals, name, seen)
-        first_ms, last_ms = min(first_ms, chunk.time_ms.min()), max(last_ms, chunk.time_ms.max())
         work = work if work.shape[1] == len(chunk) else np.empty((2, len(chunk)), np.int64)
         codes, bins = work
-        events = chunk.crystal_a, chunk.crystal_b, chunk.time_ms, chunk.delayed
-        _locate(events, window_ms, tables, codes)
-        front, back = _partition(events, codes, bins, fan_sums, outcomes)
+        _locate(chunk.arrays, window_ms, tables, codes)
+        front, back = _partition(chunk.arrays, codes, bins, fan_sums, outcomes)
         prompts.add(bins[:front])
         if back < len(bins):
             delayeds = delayeds or _Histogram(starts[-1])
             delayeds.add(bins[back:])
         seen += len(chunk)
         progress(0, 0, f"{seen:,} events")
-    kept, dropped = outcomes[:, 3:], outcomes[:, 2::-1].sum(axis=0)
-    _check_some_kept(name, seen, kept, dropped, window_s, (first_ms / 1000, last_ms / 1000))
-    start_ms, stop_ms = max(window_ms[0], first_ms), min(window_ms[1], last_ms)
-    tally: Tally = {
-        "events": seen,
-        "kept": {
-            kind: {"prompts": int(kept[0, n]), "delayeds": int(kept[1, n])}
-            for n, kind in enumerate(TYPES)
-            if kind in lines
-        },
-        "dropped": dict(zip(REASONS, dropped.tolist(), strict=True)),
-        "start_s": float(start_ms - first_ms) / 1000,
-        "duration_s": float(stop_ms - start_ms) / 1000,
-    }
 
     def by_type(histogram: _Histogram | None) -> dict[str, Array]:
         parts = np.split(histogram.counts(), starts[1:-1]) if histogram else []
@@ -121,7 +199,7 @@ def sort_events(
             for each, part in zip(lines.values(), parts, strict=False)
         }
 
-    return SortedEvents(by_type(prompts), by_type(delayeds), fan_sums, tally)
+    return _Counts(by_type(prompts), by_type(delayeds), fan_sums, outcomes)
 
 
 def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...], Array]:
@@ -161,26 +239,22 @@ def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> Non
             )
 
 
-def _check_some_kept(
-    name: object,
-    seen: int,
-    kept: Array,
-    dropped: Array,
-    window_s: tuple[float, float] | None,
-    span_s: tuple[float, float],
+def _check_window(
+    name: object, table: str, window_s: tuple[float, float], counts: _Counts, timeline: Timeline
 ) -> None:
-    """Raise an InputError that says why, if no prompt was kept."""
-    if not seen:
-        raise InputError(f"{name} holds no events. Name another file.")
-    if dropped[_TIME] == seen:
+    """Raise an InputError if the time window cannot be applied, or holds nothing."""
+    if not timeline.has_times:
         raise InputError(
-            f"{name}: time_window_s = {list(window_s or ())} holds no events. "
-            f"Choose a time window within {span_s[0]:g} to {span_s[1]:g} s."
+            f"{name}: its events have no times, so {table}.time_window_s cannot choose among them. "
+            "Remove that key, or give the file a time_ms for each event."
         )
-    if not kept[0].any():
+    if counts.dropped[_TIME] == counts.outcomes.sum():
+        start_ms, stop_ms = timeline.counted.span_ms
+        is_paused = start_ms < 1000 * window_s[0] and 1000 * window_s[1] < stop_ms
         raise InputError(
-            f"{name}: none of its {seen:,} events is a prompt on a line through the field. "
-            "Check [scanner], the crystal numbers and the delayed flags."
+            f"{name}: time_window_s = {list(window_s)} holds no events. Choose a time window "
+            f"within {start_ms / 1000:.7g} to {stop_ms / 1000:.7g} s"
+            f"{', and outside its pauses' * is_paused}."
         )
 
 

@@ -121,6 +121,7 @@ def normalise(
     if copier.has(saved_arrays.LINE_FACTOR):
         copier.copy(saved_arrays.LINE_FACTOR, pet_arrays.DIRECT_FACTORS)
     job.out.attrs["counts_per_crystal"] = file.attr("counts_per_crystal", NonNegative, None)
+    job.out.attrs["corrected"] = file.attr("corrected", list[str], [])
     masked = write_components(job, efficiency, copier.scanner, binning)
     if masked and not any(masked in text for text in job.warnings):
         job.warnings.append(

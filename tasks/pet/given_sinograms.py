@@ -75,7 +75,7 @@ class Copier:
         return sums
 
 
-@task(name="ingest", version=1, is_given=True)
+@task(name="ingest", version=2, is_given=True)
 def ingest(
     job: Job,
     source: Source,
@@ -124,12 +124,18 @@ def ingest(
             "delayeds": round(planes[kind].sum()),
         }
     dropped = file.attr("dropped", dict[str, int], {})
+    intervals_s = file.attr("intervals_s", list[tuple[NonNegative, Positive]], [])
+    if (np.diff(np.ravel(intervals_s)) <= 0).any():
+        raise file.refusal("has a bad attribute 'intervals_s': its times must rise. Mend it.")
     job.out.attrs |= {
         "events": sum(sum(tally.values()) for tally in (dropped, *kept.values())),
         "kept": kept,
         "dropped": dropped,
         "start_s": file.attr("start_s", NonNegative, 0.0),
         "duration_s": file.attr("duration_s", NonNegative, 0.0),
+        "intervals_s": intervals_s,
+        "net_outside": file.attr("net_outside", int, 0),
+        "corrected": file.attr("corrected", list[str], []),
         "window_s": own_window_s,
         "has_delayeds": has_delayeds,
         "silent": int((~alive).sum()),

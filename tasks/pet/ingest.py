@@ -3,7 +3,7 @@
 import numpy as np
 
 from sinoflow.data_specs import pet_arrays
-from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
@@ -19,7 +19,7 @@ from sinoflow.tasks.task import task
 MANY_DROPPED = 0.3
 
 
-@task(name="ingest", version=1)
+@task(name="ingest", version=2)
 def ingest(
     job: Job,
     events: Source,
@@ -27,12 +27,17 @@ def ingest(
     spec: ScannerSpec,
     binning: Binning,
     aligned: Artifact | None = None,
+    has_duration: bool = False,
 ) -> None:
-    """Store each type's prompts and delayeds within the time window, and their sums."""
+    """Store each type's prompts and delayeds within the time window, and their sums.
+
+    With `has_duration` the spec states the duration, so faults of the clock give no warning.
+    """
     scanner = build_scanner(posed(spec, aligned))
     lines = build_lines(scanner, binning)
-    chunks = read_events(events, crystals=scanner.table())
-    data = sort_events(chunks, scanner, lines, events, window_s, job.progress)
+    chunks = EventFiles(events, scanner.table())
+    data = sort_events(chunks, scanner, lines, events, window_s, job.progress, "data", has_duration)
+    job.warnings += data.warnings
     for array, sinograms in (
         (pet_arrays.PROMPTS, data.prompts),
         (pet_arrays.DELAYEDS, data.delayeds),

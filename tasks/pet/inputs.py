@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from sinoflow.data_specs import pet_arrays
-from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import (
@@ -37,6 +38,19 @@ class ModelInputs:
         """The image's unit. Only a normalisation scan makes it absolute."""
         return "Bq/mL" if self.normalise else "relative"
 
+    def check_duration(self) -> list[str]:
+        """Refuse Bq/mL without a duration, and return a warning if only the decay needs one."""
+        if self.decay.duration_s or self.ingest.attrs["duration_s"]:
+            return []
+        cause = "data.events: the events have no times (time_ms), or all have one time"
+        if "given" in self.ingest.attrs:
+            cause = "given.ingest has no duration"
+        if self.normalise:
+            raise InputError(f"{cause}, so Bq/mL is unknown. Set data.duration_s.")
+        if self.decay.half_life_s:
+            return [f"{cause}, so the decay is taken over 1 s. Set data.duration_s."]
+        return []
+
     def about_given_background(self, scatter: Artifact | None) -> list[str]:
         """Return warnings of given randoms or scatter that cannot be those of these prompts."""
         kept = self.ingest.attrs["kept"].values()
@@ -65,7 +79,7 @@ class ModelInputs:
         scanner, ingest = build_scanner(self.spec), self.ingest
         lines = build_lines(scanner, self.binning)
         efficiency = read_efficiency(self.normalise, list(lines), ingest.read(pet_arrays.ALIVE))
-        exposure = self.decay.exposure(ingest.attrs["start_s"], ingest.attrs["duration_s"])
+        exposure = self.decay.exposure(Timing.of(ingest.attrs))
         method = self.randoms.attrs["method"] if self.randoms else "none"
         singles = read_singles(self.randoms, list(lines))
         holder = {"delayeds": ingest, "given": self.randoms}.get(method)

@@ -17,7 +17,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="normalise", version=2)
+@task(name="normalise", version=3)
 def normalise(
     job: Job,
     scan: NormalisationScan,
@@ -37,6 +37,7 @@ def normalise(
         "counts_per_crystal": found.counts_per_crystal,
         "scatter_scales": found.fit.scatter_scales,
         "costs": found.fit.costs,
+        "corrected": found.corrected,
     }
     job.warnings += found.warnings
     if masked := write_components(job, found.fit.efficiency, scanner, binning):

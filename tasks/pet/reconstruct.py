@@ -17,7 +17,13 @@ from sinoflow.pipeline.pet.checks import (
     model_profiles,
 )
 from sinoflow.pipeline.pet.coarse import coarse_reconstruction
-from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Sinogram, share_of_lines
+from sinoflow.pipeline.pet.corrections.data_model import (
+    DataModel,
+    Decay,
+    Sinogram,
+    Timing,
+    share_of_lines,
+)
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
@@ -40,7 +46,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="reconstruct", version=2)
+@task(name="reconstruct", version=3)
 def reconstruct(
     job: Job,
     recon: PetRecon,
@@ -60,13 +66,7 @@ def reconstruct(
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
-    if normalise and not (decay.duration_s or ingest.attrs["duration_s"]):
-        is_given = "given" in ingest.attrs
-        cause = (
-            "given.ingest has no duration" if is_given else "data.events: all events have one time"
-        )
-        raise InputError(f"{cause}, so Bq/mL is unknown. Set data.duration_s.")
-    job.warnings += inputs.about_given_background(scatter)
+    job.warnings += inputs.check_duration() + inputs.about_given_background(scatter)
     data_models, coarse_image = _with_scatter_and_balance(
         job, inputs.read_data_models(), recon, scatter, binning.field_radius_mm, bool(normalise)
     )
@@ -212,15 +212,16 @@ def _facts(
     normalised: bool,
 ) -> PetFacts:
     """Return what DICOM files record of the acquisition and its corrections."""
-    start_s, duration_s = ingest.attrs["start_s"], decay.duration_s or ingest.attrs["duration_s"]
+    timing = Timing.of(ingest.attrs)
     return PetFacts(
         attenuation=mapped and recon.attenuation,
         scatter=data_model.scatter is not None,
         randoms=data_model.randoms is not None,
         normalisation=normalised,
-        start_s=start_s,
-        duration_s=duration_s,
+        start_s=timing.start_s,
+        duration_s=decay.duration_s or timing.duration_s,
         half_life_s=decay.half_life_s,
-        decay_factor=1 / decay.remaining(start_s, duration_s or 1.0),
+        decay_factor=1 / decay.remaining(timing),
         positron_fraction=decay.positron_fraction,
+        mean_time_s=decay.mean_time_s(timing) if len(timing.intervals_s) > 1 else None,
     )

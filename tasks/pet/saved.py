@@ -135,7 +135,8 @@ def ingest(stored: StoredStage) -> Saved:
     if setup.binning.span > 1 and artifact.attrs["has_delayeds"]:
         arrays |= labelled(saved_arrays.DELAYED_FANS, artifact.read(pet_arrays.FANS)[1], crystals)
     window_s = artifact.attrs.get("window_s") or stored.argument("window_s")
-    return setup.saved(arrays, "start_s", "duration_s", "dropped", window_s=window_s)
+    kept = "start_s", "duration_s", "intervals_s", "dropped", "net_outside", "corrected"
+    return setup.saved(arrays, *kept, window_s=window_s)
 
 
 def lut(stored: StoredStage) -> Saved:
@@ -182,7 +183,7 @@ def normalise(stored: StoredStage) -> Saved:
     settings = ProjectorSettings(**stored.argument("settings"))
     energy = Energy(**stored.argument("energy"))
     conditions = conditions_of(setup.scanner, setup.binning, settings, energy)
-    return setup.saved(arrays, "counts_per_crystal", setting=conditions)
+    return setup.saved(arrays, "counts_per_crystal", "corrected", setting=conditions)
 
 
 def conditions_of(

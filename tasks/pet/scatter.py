@@ -19,7 +19,7 @@ from sinoflow.tasks.task import task
 PLAUSIBLE_SCALES = 0.4, 2.5
 
 
-@task(name="scatter", version=2)
+@task(name="scatter", version=3)
 def scatter(
     job: Job,
     mumap: Artifact,
@@ -39,6 +39,7 @@ def scatter(
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
+    inputs.check_duration()
     data_models, mu = inputs.read_data_models(), read_map(mumap, pet_arrays.BODY_MU)
     found = coarse_reconstruction(
         data_models, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress

@@ -1,5 +1,6 @@
 """PET list mode, with the scanner where the files give it."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -83,6 +84,12 @@ _DESCRIBERS: dict[object, Callable[[Path], Found]] = {
 }
 
 
+def _names_crystals(head: str) -> bool:
+    """Return whether the start of a table has the columns of events, which need no times."""
+    pair = re.search(r"crystal[ _]?[a1]\b", head) and re.search(r"crystal[ _]?[b2]\b", head)
+    return bool(pair) or ("crystal" in head and "time" in head)
+
+
 def _is_list_mode(path: Path) -> bool:
     module = format_of(path)
     if module is native:
@@ -91,7 +98,7 @@ def _is_list_mode(path: Path) -> bool:
     if module is text_table:
         with open_text(path) as stream:
             head = stream.read(2000).lower()
-        return path.suffix.lower() in (".csv", ".tsv") and "crystal" in head and "time" in head
+        return path.suffix.lower() in (".csv", ".tsv") and _names_crystals(head)
     return module is not None
 
 

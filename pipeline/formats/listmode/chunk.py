@@ -1,6 +1,6 @@
 """A run of coincidences, as every list-mode reader gives them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,15 +14,35 @@ from sinoflow.pipeline.grid import Array
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Arrays of one length. Readers give int32 crystals, float64 times and bool flags."""
+    """Arrays of one length. Readers give int32 crystals, float64 times and bool flags.
+
+    The times are all 0 if the file has none.
+    """
 
     crystal_a: Array
     crystal_b: Array
     time_ms: Array
     delayed: Array
+    file: int = 0
+    """The place of their file among those of the scan, each of which may have its own clock."""
 
     def __len__(self) -> int:
         return len(self.crystal_a)
+
+    def __getitem__(self, part: slice) -> "Events":
+        a, b, time_ms, delayed = (values[part] for values in self.arrays)
+        return Events(a, b, time_ms, delayed, self.file)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        """The two crystals, the times and the flags."""
+        return self.crystal_a, self.crystal_b, self.time_ms, self.delayed
+
+    @classmethod
+    def joined(cls, parts: Sequence["Events"]) -> "Events":
+        """Return a copy of the events of some chunks of one file, one after another."""
+        a, b, time_ms, delayed = map(np.concatenate, zip(*(p.arrays for p in parts), strict=True))
+        return cls(a, b, time_ms, delayed, parts[0].file)
 
 
 def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Array) -> Events:

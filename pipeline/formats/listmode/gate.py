@@ -39,7 +39,8 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
             step = min(chunk_events, 2**19)
             for part in file[name].iterate(filter_name=wanted, step_size=step, library="np"):
                 a, b = (find(np.stack([part[key] for key in end], axis=1)) for end in ends)
-                yield checked_events(source, a, b, part[time] * ms_per, np.full(len(a), delayed))
+                time_ms = part[time] * ms_per if time in part else np.zeros(len(a))
+                yield checked_events(source, a, b, time_ms, np.full(len(a), delayed))
 
 
 def _trees(source: Source, names: list[str]) -> list[tuple[str, bool]]:
@@ -57,6 +58,6 @@ def _trees(source: Source, names: list[str]) -> list[tuple[str, bool]]:
 def _branches(name: str, tree: "uproot.TTree") -> tuple[str, float, str]:
     known = set(tree.keys())
     for time, ms_per, position in _BRANCHES:
-        if {time, *(f"{position}{axis}{end}" for axis in "XYZ" for end in "12")} <= known:
+        if {f"{position}{axis}{end}" for axis in "XYZ" for end in "12"} <= known:
             return time, ms_per, position
-    raise InputError(f"{name} has no time1 and globalPosX1 to globalPosZ2. Have GATE save them.")
+    raise InputError(f"{name} has no globalPosX1 to globalPosZ2. Have GATE save them.")

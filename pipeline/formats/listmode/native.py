@@ -11,6 +11,7 @@ from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
 from sinoflow.pipeline.formats.source import Source
 
 _TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"}
+_OPTIONAL = "time_ms", "delayed"
 
 
 def matches(path: Path) -> bool:
@@ -22,7 +23,7 @@ def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
     group = (source.inner or "").rstrip("/")
     with hdf5.open_file(source.path) as file:
-        names = [name for name in _TYPES if name != "delayed" or f"{group}/{name}" in file]
+        names = [name for name in _TYPES if name not in _OPTIONAL or f"{group}/{name}" in file]
         columns = [hdf5.dataset(file, f"{group}/{name}") for name in names]
         count = columns[0].size
         for name, column in zip(names, columns, strict=True):
@@ -32,10 +33,10 @@ def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
                     f"Give {count:,} numbers, one for each event."
                 )
         for start in range(0, count, chunk_events):
-            a, b, time_ms, *flags = (c[start : start + chunk_events].ravel() for c in columns)
-            yield checked_events(
-                source, a, b, time_ms, flags[0] if flags else np.zeros(len(a), bool)
-            )
+            parts = (column[start : start + chunk_events].ravel() for column in columns)
+            found = dict(zip(names, parts, strict=True))
+            zeros = np.zeros(len(found["crystal_a"]), bool)
+            yield checked_events(source, *(found.get(name, zeros) for name in _TYPES))
 
 
 def write_events(path: Path, events: Events | Iterable[Events]) -> None:

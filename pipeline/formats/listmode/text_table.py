@@ -25,17 +25,18 @@ def matches(path: Path) -> bool:
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
     for table in table_chunks(source.path, min(chunk_events, 2**16)):
-        if not table.names and table.values.shape[1] in (3, 4):
+        if not table.names and table.values.shape[1] in (2, 3, 4):
             table = replace(table, names=_COLUMNS[: table.values.shape[1]])
         a = table.find("crystal_a", "crystala", "crystal1", "crystal_1")
         b = table.find("crystal_b", "crystalb", "crystal2", "crystal_2")
         time = table.find(*_MS_PER)
-        if a is None or b is None or time is None:
+        if a is None or b is None:
             raise InputError(
-                f"{source} needs columns crystal_a, crystal_b and time_ms (or time_s); "
+                f"{source} needs columns crystal_a, crystal_b and, for times, time_ms (or time_s); "
                 f"it has {', '.join(table.names) or 'no header'}."
             )
         flag = table.find("delayed", "is_delayed", "delay")
-        delayed = np.zeros(len(table.values)) if flag is None else table.column(flag)
-        time_ms = table.column(time) * _MS_PER[table.names[time]]
+        zeros = np.zeros(len(table.values))
+        delayed = zeros if flag is None else table.column(flag)
+        time_ms = zeros if time is None else table.column(time) * _MS_PER[table.names[time]]
         yield checked_events(source, table.column(a), table.column(b), time_ms, delayed)

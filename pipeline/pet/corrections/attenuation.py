@@ -2,7 +2,8 @@
 
 The body's factor is Keesing's eq. 6.4, from the mean integral over the line's rays. LSO is too
 dense for that (§6.4), so the insert's boxes are traced ray by ray and the survivals are averaged.
-The blocks around a detecting crystal are left out: the geometric model has counted them.
+The blocks around a detecting crystal are left out: the geometric model has counted them. An add-on
+array outside the scanner's own lies in the shadow of those crystals, which are then traced too.
 """
 
 import math
@@ -52,7 +53,8 @@ class Attenuation:
 
     lines: Lines
     ends: Array
-    insert: Detector | None
+    obstacles: dict[str, Detector]
+    """The arrays that these lines may cross, by their letter in a type's name."""
     body: Projection | None
 
     @classmethod
@@ -62,16 +64,18 @@ class Attenuation:
         if mu is not None and (mu := mu.within(scanner)).values.any():
             body = Projection.of(approximate_projector(lines, mu.grid, mu.outline), mu.values)
         known = body.projector.ends if body and isinstance(body.projector, Factorised) else None
-        return cls(
-            lines, measure_apertures(lines) if known is None else known, scanner.insert, body
-        )
+        obstacles = {"I": scanner.insert} if scanner.insert else {}
+        if lines.kind != "SS" and scanner.has_outer_array:
+            obstacles["S"] = scanner.detectors[0]
+        return cls(lines, measure_apertures(lines) if known is None else known, obstacles, body)
 
     def __call__(self, pairs: Array) -> Array:
         """Return the share of photon pairs that survive, as (pair, plane)."""
         lines = self.lines
         factors = np.ones((len(pairs), lines.planes), np.float32)
-        if self.insert:
-            factors = lines.averaged(self._through_insert(self.insert, pairs))
+        if self.obstacles:
+            first, *more = (self._through(letter, pairs) for letter in self.obstacles)
+            factors = lines.averaged(first * more[0] if more else first)
         if self.body and (rows := np.flatnonzero(self.body.projector.crosses(pairs))).size:
             depth = self.body(pairs[rows])
             if isinstance(self.body.projector, Factorised):
@@ -81,9 +85,9 @@ class Attenuation:
             factors[rows] *= np.exp(-depth)
         return factors
 
-    def _through_insert(self, insert: Detector, pairs: Array) -> Array:
-        """Return the share of photon pairs that survive the insert, as (pair, ring pair)."""
-        lines, columns = self.lines, self.lines.pairs[pairs]
+    def _through(self, letter: str, pairs: Array) -> Array:
+        """Return the share of photon pairs that survive one array, as (pair, ring pair)."""
+        lines, columns, array = self.lines, self.lines.pairs[pairs], self.obstacles[letter]
         count = len(lines.rings)
         along_mm, own = np.zeros((2, round_up(count)), np.float32), np.full((len(pairs), 2), -1)
         middle_mm, heights_mm = np.empty((len(pairs), 2)), np.empty(2)
@@ -93,14 +97,14 @@ class Attenuation:
                 detector.columns[columns[:, end], 2],
                 detector.crystal_mm[1],
             )
-            if lines.kind[end] == "I":
+            if lines.kind[end] == letter:
                 own[:, end] = detector.block_of[columns[:, end]]
-        boxes = np.concatenate([insert.blocks, insert.plates])
+        boxes = np.concatenate([array.blocks, array.plates])
         mu = np.repeat(
-            [insert.mu_per_mm, insert.plate_mu_per_mm], [len(insert.blocks), len(insert.plates)]
+            [array.mu_per_mm, array.plate_mu_per_mm], [len(array.blocks), len(array.plates)]
         )
-        margin_mm = insert.tilt_offset_mm + (0 if insert.has_rings else insert.crystal_mm[1])
-        geometry = boxes, mu, insert.spans_mm, *insert.neighbours, margin_mm
+        margin_mm = array.tilt_offset_mm + (0 if array.has_rings else array.crystal_mm[1])
+        geometry = boxes, mu, array.spans_mm, *array.neighbours, margin_mm
         out = np.empty((len(pairs), along_mm.shape[1]), np.float32)
         _survivals(
             self.ends[pairs],
@@ -161,7 +165,7 @@ def _survivals(
     """Fill `out`, which is (pair, ring pair), with the mean survival of rays through the boxes.
 
     Ring pairs are the vector lanes. `along` holds the rings' offsets in mm as (2, ring pair),
-    padded to whole vectors. `own` is the insert's block at each end of each pair, or −1.
+    padded to whole vectors. `own` is the array's block at each end of each pair, or −1.
     """
     boxes, mu, spans, starts, near, margin = geometry
     width = along.shape[1]

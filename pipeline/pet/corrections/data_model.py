@@ -4,9 +4,9 @@ prompts d ~ Poisson(factors × projection of λ + randoms r̄ + scatter s̄)
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,19 @@ from sinoflow.pipeline.pet.projector.choice import Projector
 Sinogram = Callable[[Array], Array]
 
 
+class Timing(NamedTuple):
+    """When a scan counted, as the keys of the same names in its `Tally` say."""
+
+    start_s: float
+    duration_s: float
+    intervals_s: Sequence[Sequence[float]] = ()
+
+    @classmethod
+    def of(cls, tally: Mapping[str, Any]) -> "Timing":
+        """Return the timing in a tally. One of release 0.1.0 has no intervals."""
+        return cls(tally["start_s"], tally["duration_s"], tally.get("intervals_s") or ())
+
+
 @dataclass(frozen=True)
 class Decay:
     """What turns activity into a number of decays. `duration_s` overrides that of the events."""
@@ -30,17 +43,32 @@ class Decay:
     half_life_s: float | None = None
     positron_fraction: float = 1
 
-    def exposure(self, start_s: float, duration_s: float) -> float:
-        """Return the photon pairs from 1 mm³ in a time window, for 1 Bq/mL at the first event."""
-        live_s = self.duration_s or duration_s or 1.0
-        return live_s * self.remaining(start_s, live_s) * self.positron_fraction / 1000
+    def exposure(self, timing: Timing) -> float:
+        """Return the photon pairs from 1 mm³ while the scan counted, for 1 Bq/mL at its start."""
+        return self._live_s(timing) * self.remaining(timing) * self.positron_fraction / 1000
 
-    def remaining(self, start_s: float, duration_s: float) -> float:
-        """Return the mean activity over a time window, as a share of that at the first event."""
+    def remaining(self, timing: Timing) -> float:
+        """Return the mean activity while the scan counted, over that at its first event."""
         if not self.half_life_s:
             return 1.0
-        rate = math.log(2) / self.half_life_s
-        return math.exp(-rate * start_s) * -math.expm1(-rate * duration_s) / (rate * duration_s)
+        rate, (starts_s, lengths_s) = math.log(2) / self.half_life_s, self._stretches_s(timing)
+        decayed = np.exp(-rate * starts_s) * -np.expm1(-rate * lengths_s)
+        return float(decayed.sum() / (rate * lengths_s.sum()))
+
+    def mean_time_s(self, timing: Timing) -> float:
+        """Return the middle of the time in which the scan counted, after its first event."""
+        starts_s, lengths_s = self._stretches_s(timing)
+        return float(np.average(starts_s + lengths_s / 2, weights=lengths_s))
+
+    def _live_s(self, timing: Timing) -> float:
+        return self.duration_s or timing.duration_s or 1.0
+
+    def _stretches_s(self, timing: Timing) -> tuple[Array, Array]:
+        """Return the start and the length of each stretch between pauses."""
+        if len(timing.intervals_s) < 2:
+            return np.array([timing.start_s]), np.array([self._live_s(timing)])
+        starts_s, stops_s = np.array(timing.intervals_s).T
+        return starts_s, stops_s - starts_s
 
 
 class DataBlock(NamedTuple):

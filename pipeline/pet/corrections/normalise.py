@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import read_events
+from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.formats.volumes import read_volume
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
 from sinoflow.pipeline.pet.corrections.components import Fit, SourceBlock, fit_components
-from sinoflow.pipeline.pet.corrections.data_model import Decay
+from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, place, read_body, shapes_grid
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
@@ -39,6 +39,8 @@ class Normalisation:
     """
     counts_per_crystal: float
     warnings: list[str]
+    corrected: list[str]
+    """A sentence on each fault of the scan's file that was mended."""
 
 
 def normalise(
@@ -52,12 +54,25 @@ def normalise(
     """Read and sort the scan of a known source, and return the normalisation that fits it."""
     lines = build_lines(scanner, replace(binning, span=1))
     activity, mu, warnings = known_source(scan, scanner)
-    events = read_events(scan.events, crystals=scanner.table())
-    data = sort_events(events, scanner, lines, scan.events, scan.time_window_s, progress=progress)
+    events, window_s = EventFiles(scan.events, scanner.table()), scan.time_window_s
+    data = sort_events(
+        events,
+        scanner,
+        lines,
+        scan.events,
+        window_s,
+        progress,
+        "normalisation",
+        bool(scan.duration_s),
+    )
     if not (scan.duration_s or data.tally["duration_s"]):
-        raise InputError(f"{scan.events}: all events have one time. Set normalisation.duration_s.")
+        raise InputError(
+            f"{scan.events}: its events have no times, or all have one time. Set "
+            "normalisation.duration_s."
+        )
+    warnings += data.warnings
     decay = Decay(scan.duration_s, scan.half_life_s, scan.positron_fraction)
-    exposure = decay.exposure(data.tally["start_s"], data.tally["duration_s"])
+    exposure = decay.exposure(Timing.of(data.tally))
     decays = Map(activity.values * np.float32(exposure), activity.grid)
     singles = None
     if data.delayeds:
@@ -96,7 +111,7 @@ def normalise(
                     f"{scan.events} has {mean:.2g} counts for each {kind} line, too few for direct "
                     "normalisation, which adds noise and bias. Use method = 'components'."
                 )
-    return Normalisation(fit, direct, median_counts, warnings)
+    return Normalisation(fit, direct, median_counts, warnings, data.tally["corrected"])
 
 
 def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:

@@ -38,6 +38,13 @@ class Scanner:
         return self.detectors[1] if len(self.detectors) > 1 else None
 
     @property
+    def has_outer_array(self) -> bool:
+        """Whether crystals of the second array lie farther from the axis than the bore."""
+        main, columns = self.detectors[0], self.detectors[-1].columns
+        radii_mm = np.linalg.norm((box_vectors(columns, CENTRE) - main.centre_mm)[:, :2], axis=1)
+        return bool(self.insert and radii_mm.max() > main.bore_mm)
+
+    @property
     def types(self) -> list[str]:
         """The types of coincidence that the scanner can record."""
         return list(TYPES) if self.insert else ["SS"]

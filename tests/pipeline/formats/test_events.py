@@ -62,6 +62,22 @@ def test_csv_in_any_order_of_columns(tmp_path, at):
     assert describe(tmp_path).modality == "pet"
 
 
+def test_times_may_be_left_out_and_each_file_is_told_apart(tmp_path, at):
+    with h5py.File(tmp_path / "a1.h5", "w") as file:
+        file.update({"crystal_a": A, "crystal_b": B, "delayed": DELAYED})
+    with uproot.recreate(tmp_path / "a2.root") as file:
+        ends = {"1": CENTRES_MM[A], "2": CENTRES_MM[B]}
+        tree = {f"globalPos{x}{n}": ends[n][:, k] for n in ends for k, x in enumerate("XYZ")}
+        file.mktree("Coincidences", dict.fromkeys(tree, "f8")).extend(tree)
+    lines = [f"{a},{b}" for a, b, _, _ in ROWS]
+    (tmp_path / "a3.csv").write_text("\n".join(["crystal_a,crystal_b", *lines]))
+    flagged, plain = [(a, b, 0, d) for a, b, _, d in ROWS], [(a, b, 0, 0) for a, b, _, _ in ROWS]
+    crystals = CrystalTable(CENTRES_MM)
+    assert rows(at("a?.*"), crystals=crystals) == flagged + plain + plain
+    assert [chunk.file for chunk in read_events(at("a?.*"), crystals=crystals)] == [0, 1, 2]
+    assert describe(tmp_path / "a3.csv").modality == "pet"
+
+
 def test_gate_hits_go_to_the_crystals_that_they_lie_in(tmp_path, at):
     with uproot.recreate(tmp_path / "a.root") as file:
         for name, own in ("Coincidences", DELAYED == 0), ("delay", DELAYED == 1):
