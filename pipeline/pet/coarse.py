@@ -18,7 +18,7 @@ from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
-from sinoflow.pipeline.pet.model import LineBlock, PetModel, sensitivity_image
+from sinoflow.pipeline.pet.model import LineBlock, PetModel, sensitivity_images
 from sinoflow.pipeline.pet.projector.choice import (
     Projection,
     Projector,
@@ -113,9 +113,8 @@ class _MergedRings:
     def sensitivity(self) -> Array:
         """Return the counts from each voxel at unit activity, as (z, y, x)."""
         projectors = {self.lines.kind: self.projector}
-        return sensitivity_image(
-            PetModel.of(Cluster(cores()), projectors, [self.line_blocks(0, 1)])
-        )
+        model = PetModel.of(Cluster(cores()), projectors, [self.line_blocks(0, 1)])
+        return sensitivity_images(model)[0]
 
     def trues(self, image: Array) -> Array:
         """Return the mean trues of a (z, y, x) image, without the balance."""

@@ -148,10 +148,14 @@ def load_model(
     )
 
 
-def sensitivity_image(model: PetModel) -> Array:
-    """Return Σᵢ pᵢⱼ, the counts from each voxel at unit activity (eq. 6.3), as (z, y, x)."""
+def sensitivity_images(model: PetModel) -> list[Array]:
+    """Return Σᵢ pᵢⱼ, the counts from each voxel at unit activity (eq. 6.3).
+
+    There is a (z, y, x) image for each of the model's grids.
+    """
     ones = (each(np.ones_like, counts) for counts in model.data("counts"))
-    return model.space.join(add(model.back(data, n) for n, data in enumerate(ones)))
+    summed = add(model.back(data, n) for n, data in enumerate(ones))
+    return [model.space.join(summed, n > 0) for n in range(len(model.space.grids))]
 
 
 def positive_start(image: Array) -> Array:

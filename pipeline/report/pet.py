@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.pet.checks.coverage import unmapped_voxels
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
@@ -47,18 +48,9 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
         sections.append(
             Section("SS alone beside the joint image", text, figures.side_by_side(pictures, unit))
         )
+    sections += _corrected_sections(inputs)
     if inputs.mumap:
-        maps = [
-            read_map(inputs.mumap, name)
-            for name in (pet_arrays.BODY_MU, pet_arrays.INSERT_MU)
-            if name in inputs.mumap
-        ]
-        text = (
-            "The body's outline (cyan) should follow the edge of the activity. The insert is green."
-        )
-        sections.append(
-            Section("Attenuation map over the image", text, figures.overlay(image, maps))
-        )
+        sections.append(_map_section(scanner, image, inputs.mumap, result))
     overviews = [
         (each, inputs.ingest.read(pet_arrays.OVERVIEW.of(kind)))
         for kind, each in build_lines(scanner, inputs.binning).items()
@@ -83,6 +75,34 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
         _efficiency_section(scanner, inputs),
     ]
     return [*sections, cost_section(result.attrs["costs"])] if result.attrs["costs"] else sections
+
+
+def _corrected_sections(inputs: ReportInputs) -> list[Section]:
+    """Return a section that lists the scan's faults that were mended, if it had any."""
+    stages = {
+        "The events": inputs.ingest,
+        "The normalisation scan": inputs.normalise,
+        "The solver": inputs.reconstruct,
+    }
+    rows = [
+        [name, text[0].upper() + text[1:]]
+        for name, artifact in stages.items()
+        for text in (artifact.attrs.get("corrected", ()) if artifact else ())
+    ]
+    return [Section("What was corrected", table=[["Where", "What"], *rows])] if rows else []
+
+
+def _map_section(scanner: Scanner, image: Map, mumap: Artifact, result: Artifact) -> Section:
+    maps = [read_map(mumap, n) for n in (pet_arrays.BODY_MU, pet_arrays.INSERT_MU) if n in mumap]
+    text = "The body's outline (cyan) should follow the edge of the activity. The insert is green."
+    marked = np.zeros(image.grid.shape, bool)
+    if result.attrs.get("is_map_at_fault"):
+        marked = unmapped_voxels(image, maps[0], scanner.detectors[0].crystal_mm[0])
+        text += (
+            f" Marked in white hatching are {np.count_nonzero(marked):,} voxels that hold activity "
+            "outside the map. Their attenuation is not corrected, so they read too low."
+        )
+    return Section("Attenuation map over the image", text, figures.overlay(image, maps, marked))
 
 
 def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Section:
@@ -114,7 +134,11 @@ def _counts_section(inputs: ReportInputs) -> Section:
     dropped = "; ".join(
         f"{count:,} {reason}" for reason, count in tally["dropped"].items() if count
     )
-    text = f"{tally['events']:,} events; {tally['duration_s']:.4g} s used."
+    duration_s = inputs.reconstruct.attrs["acquisition"]["duration_s"]
+    text = f"{tally['events']:,} events; "
+    text += f"{duration_s:.4g} s used." if duration_s else "they have no times."
+    if duration_s != tally["duration_s"] > 0:
+        text += f" That is data.duration_s; their times give {tally['duration_s']:.4g} s."
     text += f" Dropped: {dropped or 'none'}."
     text += " The scatter fraction is that of the prompts less the randoms."
     table = [
@@ -140,6 +164,8 @@ def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
         fitted = ", ".join(f"{kind} {value:.2f}" for kind, value in balance.items() if value != 1)
         text = "Without a normalisation scan crystals count alike, and the unit is relative."
         text += f" Efficiency relative to SS, fitted to this scan: {fitted}." if fitted else ""
+        if len(balance) > 1 and not fitted:
+            text += " The arrays are weighed by their geometry and their stopping power alone."
         picture = "" if alive.all() else figures.efficiencies(scanner, alive.astype(float))
         return Section(
             "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", picture

@@ -89,15 +89,26 @@ def side_by_side(images: dict[str, Map], unit: str) -> str:
     return png_base64(figure)
 
 
-def overlay(image: Map, maps: list[Map]) -> str:
-    """Return a picture of the image under the outlines of the body's map and the insert's."""
+def overlay(image: Map, maps: list[Map], marked: Array) -> str:
+    """Return a picture of the image under the outlines of the body's map and the insert's.
+
+    The voxels of the (z, y, x) mask `marked` are hatched, and the slices pass through most of them.
+    """
     figure, panels = _panels(1, 3, 3.8)
     middle = _middle(image)
+    for axis in range(3) if marked.any() else ():
+        counts = marked.sum(axis=tuple({0, 1, 2} - {2 - axis}))
+        if counts[middle[axis]] < counts.max() / 2:
+            middle[axis] = int(counts.argmax())
     for axes, view in zip(panels[0], _VIEWS, strict=True):
         axis, across, up = view
         plane = image.values.take(middle[axis], axis=2 - axis)
         _show(axes, plane, image.grid, view, np.percentile(plane, 97))
         axes.set_facecolor("0.15")
+        if min(plane.shape) > 1 and (mask := marked.take(middle[axis], axis=2 - axis)).any():
+            places_mm = image.grid.axis_mm(across), image.grid.axis_mm(up)
+            hatching = axes.contourf(*places_mm, mask, [0.5, 1.5], colors="none", hatches=["//"])
+            hatching.set_edgecolor("white")
         for mu, colour, levels in zip(maps, ("cyan", "lime"), ([0.5, 1.3], [3.0]), strict=False):
             at = abs(mu.grid.axis_mm(axis) - image.grid.axis_mm(axis)[middle[axis]]).argmin()
             cut = mu.values.take(at, axis=2 - axis) / WATER_PER_MM

@@ -38,6 +38,13 @@ class ModelInputs:
         """The image's unit. Only a normalisation scan makes it absolute."""
         return "Bq/mL" if self.normalise else "relative"
 
+    @property
+    def lost_share(self) -> float:
+        """The share of the prompts less the delayeds whose lines miss the field."""
+        kept, lost = self.ingest.attrs["kept"].values(), self.ingest.attrs.get("net_outside", 0)
+        net = sum(tally["prompts"] - tally["delayeds"] for tally in kept)
+        return float(lost / max(net + lost, 1))
+
     def check_duration(self) -> list[str]:
         """Refuse Bq/mL without a duration, and return a warning if only the decay needs one."""
         if self.decay.duration_s or self.ingest.attrs["duration_s"]:

@@ -11,12 +11,13 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="mumap", version=1)
+@task(name="mumap", version=2)
 def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None = None) -> None:
     """Store the body's map in the scanner's frame, and the insert's on the same grid."""
     scanner = build_scanner(posed(spec, aligned))
     mu, warnings = read_body(body, scanner)
     job.warnings += warnings
+    job.out.attrs["shift_mm"] = list(body.shift_mm)
     write_maps(job, mu, scanner)
 
 

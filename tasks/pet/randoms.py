@@ -11,7 +11,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="randoms", version=1)
+@task(name="randoms", version=2)
 def randoms(
     job: Job,
     ingest: Artifact,

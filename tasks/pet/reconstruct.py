@@ -10,12 +10,17 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom_export import PetFacts
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
-from sinoflow.pipeline.pet.checks import (
+from sinoflow.pipeline.pet.checks.evidence import Evidence
+from sinoflow.pipeline.pet.checks.field import (
     about_cropped_activity,
+)
+from sinoflow.pipeline.pet.checks.fit import (
+    about_absurd_image,
     about_few_updates,
-    about_misplaced_activity,
+    about_lost_voxels,
     model_profiles,
 )
+from sinoflow.pipeline.pet.checks.subsets import subsets_borne, with_fewer_subsets
 from sinoflow.pipeline.pet.coarse import coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import (
     DataModel,
@@ -27,7 +32,7 @@ from sinoflow.pipeline.pet.corrections.data_model import (
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
-from sinoflow.pipeline.pet.model import PetModel, load_model, positive_start, sensitivity_image
+from sinoflow.pipeline.pet.model import PetModel, load_model, positive_start, sensitivity_images
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import read_map, sinogram, write_map
 from sinoflow.pipeline.solve.driver import solve
@@ -42,6 +47,7 @@ from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.checkpoints import checkpoints_for
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.inputs import ModelInputs
+from sinoflow.tasks.pet.review import review_placement
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -72,11 +78,9 @@ def reconstruct(
     )
     kinds = [kind for kind in data_models if kind in (recon.types or data_models)]
     counts = {kind: tally["prompts"] for kind, tally in ingest.attrs["kept"].items()}
-    for chosen in kinds, *(lead.types for lead in recon.first):
-        if not sum(counts.get(kind, 0) for kind in chosen):
-            raise InputError(
-                "recon.types: the scan has no prompts of the chosen types. Choose others."
-            )
+    choices = kinds, *(lead.types for lead in recon.first)
+    if not (prompts := min(sum(counts.get(kind, 0) for kind in chosen) for chosen in choices)):
+        raise InputError("recon.types: the scan has no prompts of the chosen types. Choose others.")
     first = data_models[kinds[0]]
     scanner, output = first.scanner, first.projector.grid
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
@@ -89,14 +93,23 @@ def reconstruct(
         for kind, own in data_models.items()
     }
     subsets = subset_count(recon, "pet", first.lines.views)
+    if (borne := subsets_borne(prompts, coarse_image)) < subsets:
+        recon, warning = with_fewer_subsets(recon, subsets, borne, prompts)
+        subsets, job.out.attrs["corrected"] = borne, [warning]
+        job.warnings.append(warning)
     model = load_model(job.cluster, data_models, subsets, job.progress)
     scan = _LoadedScan(job, recon, data_models, model, supports, (scatter, inputs))
 
     result, unit = scan.solve(kinds, watched=True), inputs.unit
     images = [model.space.join(result.image, n > 0) for n in range(len(supports))]
-    write_map(job.out, pet_arrays.IMAGE.in_unit(unit), layout.cropped(images[0]))
-    sensitivity = sensitivity_image(model.only(kinds)) * supports[0]
-    write_map(job.out, pet_arrays.SENSITIVITY, layout.cropped(sensitivity))
+    job.warnings += about_lost_voxels(images)
+    images = [np.nan_to_num(image, copy=False, posinf=0, neginf=0) for image in images]
+    sensitivities = [
+        s * own for s, own in zip(sensitivity_images(model.only(kinds)), supports, strict=True)
+    ]
+    image, sensitivity = layout.cropped(images[0]), layout.cropped(sensitivities[0])
+    write_map(job.out, pet_arrays.IMAGE.in_unit(unit), image)
+    write_map(job.out, pet_arrays.SENSITIVITY, sensitivity)
     job.warnings += result.warnings
     if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"]:
         alone = scan.solve(["SS"], watched=False)
@@ -108,8 +121,8 @@ def reconstruct(
         share = share_of_lines(data_models, ["SS"], kinds)
         job.out.attrs["comparison_passes"] = alone.passes * share
         job.warnings += [f"The report's image from SS alone: {text}" for text in alone.warnings]
-    for kind in kinds:
-        profile = model_profiles(data_models[kind], images, radius_mm)
+    profiles = {kind: model_profiles(data_models[kind], images, radius_mm) for kind in kinds}
+    for kind, profile in profiles.items():
         job.out.write(pet_arrays.PROFILE.of(kind), profile)
     job.out.attrs |= result.summary() | {"unit": unit, "types": kinds, "layout": asdict(layout)}
     mapped = bool(mumap or (attenuation and "given" in attenuation.attrs))
@@ -120,8 +133,13 @@ def reconstruct(
     }
     if recon.extend == "none":
         job.warnings += about_cropped_activity(coarse_image, output)
-    image, mu = Map(images[0], layout.grid), read_map(mumap, pet_arrays.BODY_MU) if mumap else None
-    job.warnings += about_misplaced_activity(image, coarse_image, mu, scanner, radius_mm)
+    grids = filter(None, (layout.grid, layout.outer))
+    evidence = Evidence.of(list(map(Map, images, grids)), sensitivities, scanner, radius_mm)
+    is_smoothed = recon.strength > 1 or recon.beta is not None
+    doubts = about_absurd_image(image, sensitivity.values, evidence, profiles, is_smoothed)
+    used = [data_models[kind] for kind in kinds]
+    review_placement(job, evidence, coarse_image, used, inputs, mumap, is_sound=not doubts)
+    job.warnings += doubts
 
 
 @dataclass(frozen=True)

@@ -124,5 +124,5 @@ def test_osem_on_too_few_counts_for_its_subsets_does_not_empty_the_image(scan):
     """Each subset sets the voxels that none of its counts cross to zero, and soon none is left."""
     few = "data.time_window_s=[0, 0.01]", 'recon.types=["SS"]'
     result = reconstruct(scan, "recon.method=osem", "recon.subsets=48", *few)
-    assert any("diverged with 48 subsets" in text for text in result.record["warnings"])
+    assert any("too few counts for 48 subsets" in text for text in result.record["warnings"])
     assert image_of(result).values[2:-2, 8:22, 8:22].mean() == pytest.approx(BQ_PER_ML, rel=0.25)

@@ -48,7 +48,7 @@ def _petsird(path: Path) -> Found:
 
 def _siemens(path: Path) -> Found:
     header = siemens.header_for(path)
-    notes = ["The header gives no depth for the crystals, so 20 mm is assumed."]
+    notes = ["The header gives no depth for the crystals, so 20 mm is assumed (scanner.arrays)."]
     words = siemens.companions(path)[1].stat().st_size // 4
     if words < (claimed := header.count("total listmode word counts", 0, least=0)):
         notes.append(f"The file has {words:,} of the {claimed:,} words that its header lists.")

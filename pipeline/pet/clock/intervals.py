@@ -42,7 +42,8 @@ class Counted:
 
     def within(self, window_ms: Array) -> Array:
         """Return the intervals in which the events with start ≤ stamp < stop were counted."""
-        cut = np.clip(self.intervals_ms, *(self._next_tick_ms(edge) for edge in window_ms))
+        start_ms, stop_ms = map(self._next_tick_ms, window_ms)
+        cut = self.intervals_ms.clip(start_ms, stop_ms)
         return np.asarray(cut[cut[:, 1] > cut[:, 0]])
 
     def _next_tick_ms(self, time_ms: float) -> float:

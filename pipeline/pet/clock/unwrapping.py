@@ -127,7 +127,8 @@ class Unwrapper:
                 near = slice(max(at[n] - 2 * stride * reach, 0), at[n] + 2 * stride * reach)
                 edge = near.start + 1 + int(np.diff(stamps[near]).argmin())
                 is_other = are_of_other_kinds(*_beside(parts, edge))
-                added[n + 1] = self._jumped(stamps[near], *levels[n : n + 2], lowest[n], is_other)
+                high_ms, low_ms = levels[n : n + 2]
+                added[n + 1] = self._jumped(stamps[near], high_ms, low_ms, lowest[n], is_other)
                 sizes |= {int(at[n]): self._last[1]} if self._last[1] else {}
             self._offset_ms += added[n + 1]
         self._level_ms, self._lowest_ms = float(levels[-1]), float(lowest[-1])

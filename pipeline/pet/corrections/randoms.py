@@ -9,6 +9,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.lines import Lines
 
 ITERATIONS = 200
+FEW_DELAYEDS = 10  # for each crystal
 SURELY_DEAD = 20  # expected counts, of which none arrive with a probability of 2e-9
 
 
@@ -37,6 +38,7 @@ def fit_singles(lines: dict[str, Lines], fan_sums: Array, totals: dict[str, Arra
     """
     adjacency = {kind: _adjacency(each) for kind, each in lines.items()}
     windows = {kind: np.ones(len(each.rings)) for kind, each in lines.items()}
+    fan_sums = _steadied(lines, fan_sums)
     rates = (fan_sums > 0).astype(float)
     for iteration in range(ITERATIONS):
         partners = np.zeros(len(rates))
@@ -60,6 +62,19 @@ def fit_singles(lines: dict[str, Lines], fan_sums: Array, totals: dict[str, Arra
         if iteration > 5 and abs(rates - old).max() <= 1e-5 * rates.max():
             break
     return Singles(rates, windows)
+
+
+def _steadied(lines: dict[str, Lines], fan_sums: Array) -> Array:
+    """Return the fan sums, drawn toward their array's mean if that is only a few counts.
+
+    Otherwise many crystals would get a rate of 0, and their randoms would be taken for trues.
+    """
+    steadied = fan_sums.astype(float)
+    for detector in {d for each in lines.values() for d in (each.a, each.b)}:
+        own = fan_sums[detector.numbers]
+        if (mean := own.mean()) < FEW_DELAYEDS:
+            steadied[detector.numbers] = mean + (own - mean) * mean / FEW_DELAYEDS
+    return steadied
 
 
 def _adjacency(lines: Lines) -> csr_array:

@@ -1,0 +1,55 @@
+"""How many ordered subsets a scan's counts bear."""
+
+import math
+
+import numpy as np
+
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.spec.pet import PetRecon
+
+CROSSINGS = 6  # the counts of one subset whose lines must cross a typical voxel of the object
+ENOUGH_UPDATES = 24
+
+
+def subsets_borne(prompts: int, coarse_image: Map) -> int:
+    """Return the most subsets that leave enough counts in each, for an object of this size.
+
+    An update of EM sets a voxel to zero for good if no count of its subset crosses it. A line's
+    tube of response covers about two crystals' area of the object's silhouette. The object is
+    taken as a box, twice as wide along each axis as the middle half of the activity.
+    """
+    values, widths_mm = coarse_image.values.clip(0), []
+    for axis in range(3):
+        profile = np.cumsum(values.sum(axis=tuple({0, 1, 2} - {2 - axis}), dtype=float))
+        low, high = np.searchsorted(profile, np.array([0.25, 0.75]) * profile[-1])
+        widths_mm.append(min(2 * (high - low) + 1, len(profile)) * coarse_image.grid.voxel_mm[axis])
+    pitch_mm = coarse_image.grid.voxel_mm[0]
+    tubes = math.hypot(*widths_mm[:2]) / math.sqrt(2) * widths_mm[2] / (2 * pitch_mm**2)
+    return max(int(prompts / (CROSSINGS * max(tubes, 1))), 1)
+
+
+def with_fewer_subsets(
+    recon: PetRecon, asked: int, borne: int, prompts: int
+) -> tuple[PetRecon, str]:
+    """Return the settings with fewer subsets, and the warning that says so.
+
+    Stated iterations grow, so that the image gets the updates that were asked for, or enough.
+    """
+
+    def grown(iterations: int) -> int:
+        return max(iterations, math.ceil(min(iterations * asked, ENOUGH_UPDATES) / borne))
+
+    first = tuple(
+        lead.model_copy(update={"iterations": grown(lead.iterations)}) for lead in recon.first
+    )
+    iterations = recon.iterations and grown(recon.iterations)
+    more = f", with {iterations} iterations" * (iterations != recon.iterations)
+    settings = f"--set recon.subsets={borne}" + f" --set recon.iterations={iterations}" * bool(more)
+    warning = (
+        f"The scan's {prompts:,} prompts are too few counts for {asked} subsets, each of which "
+        f"would empty the voxels that its lines miss. Fewer subsets were used: {borne}{more}. "
+        f"Scan for longer, or say so with {settings}"
+    )
+    return recon.model_copy(
+        update={"subsets": borne, "iterations": iterations, "first": first}
+    ), warning
