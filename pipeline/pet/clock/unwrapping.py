@@ -73,15 +73,16 @@ class Unwrapper:
         own = chunk.time_ms
         border = np.concatenate([before.time_ms, own[:1], own[-1:], after.time_ms])
         if not ((own[1:] < own[:-1]).any() or (border[1:] < border[:-1]).any()):
+            if not self._tick_ms:  # a chunk with a jump may hold no other step
+                self._tick_ms = _least_step_ms(np.diff(own, prepend=border[0]))
             return self._running_on(own), own[:0]
         stamps = np.concatenate([before.time_ms, own, after.time_ms])
         steps = np.diff(stamps)
-        self._tick_ms, typical_ms = _least_step_ms(steps), float(np.median(abs(_sample(steps))))
+        self._tick_ms = _least_step_ms(steps) or self._tick_ms
+        typical_ms = float(np.median(abs(_sample(steps))))
         self.is_shuffled |= typical_ms > 0.1 * float(np.ptp(np.percentile(_sample(own), [5, 95])))
         scatter_ms = max(8 * typical_ms, 4 * self._tick_ms)
-        if steps.min() >= -scatter_ms or np.count_nonzero(steps < 0) > 2 * np.count_nonzero(
-            steps > 0
-        ):
+        if steps.min() >= -scatter_ms or not self._tick_ms or _runs_backward(steps):
             return self._running_on(own), own[:0]
         if self.jumps.streams < MANY_JUMPS:
             stamps = self._followed((before, chunk, after), stamps, scatter_ms)
@@ -165,9 +166,8 @@ class Unwrapper:
         Around a wrap, events that are slightly out of order make the level fall and rise in turn.
         """
         kind, size_ms = self._last
-        if not kind or abs(rise_ms - size_ms) > min(
-            max(4 * scatter_ms, 0.02 * size_ms), size_ms / 4
-        ):
+        tolerance_ms = min(max(4 * scatter_ms, 0.02 * size_ms), size_ms / 4)
+        if not kind or abs(rise_ms - size_ms) > tolerance_ms:
             return 0.0
         setattr(self.jumps, kind, getattr(self.jumps, kind) - 1)
         self._last = "", size_ms
@@ -207,6 +207,11 @@ def _around(stamps: Array, level_ms: float, reach_ms: float) -> Array:
 def _sample(values: Array) -> Array:
     """Return a few thousand of the values, evenly spread."""
     return values[:: len(values) // 4096 + 1]
+
+
+def _runs_backward(steps: Array) -> bool:
+    """Return whether the events are stored latest first, so that a fall is no jump."""
+    return bool(np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0) + 2)
 
 
 def _least_step_ms(steps: Array) -> float:

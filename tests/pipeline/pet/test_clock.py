@@ -175,6 +175,12 @@ def test_marks_of_a_second_stand_for_the_second_that_follows():
     assert "pause with no event, of 1 s from 4 s on" in paused.warnings[0]
 
 
+@pytest.mark.parametrize("size", [9000, 10**6])
+def test_marks_of_a_second_may_wrap_too(size):
+    data = sort(poisson_ms(12_000, 20) // 1000 * 1000 % 2**13, size=size)
+    assert data.tally["intervals_s"] == [[0, 20]]
+
+
 def test_files_whose_clocks_restart_follow_one_another():
     true_ms = np.floor(poisson_ms(3000, 20))
     parts = np.split(true_ms, np.searchsorted(true_ms, [8000, 11_000]))
