@@ -13,7 +13,7 @@ from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.projector.choice import Projector, padded
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch, Space
-from sinoflow.pipeline.solve.pointwise import add
+from sinoflow.pipeline.solve.pointwise import add, total
 
 
 @dataclass(frozen=True)
@@ -156,6 +156,12 @@ def sensitivity_images(model: PetModel) -> list[Array]:
     ones = (each(np.ones_like, counts) for counts in model.data("counts"))
     summed = add(model.back(data, n) for n, data in enumerate(ones))
     return [model.space.join(summed, n > 0) for n in range(len(model.space.grids))]
+
+
+def net_counts(model: PetModel) -> float:
+    """Return the prompts less the mean randoms and scatter, on the lines of a model with those."""
+    pairs = zip(model.data("counts"), model.data("background"), strict=True)
+    return sum(total(np.subtract, counts, background) for counts, background in pairs)
 
 
 def positive_start(image: Array) -> Array:

@@ -20,7 +20,12 @@ from sinoflow.pipeline.pet.checks.fit import (
     about_lost_voxels,
     model_profiles,
 )
-from sinoflow.pipeline.pet.checks.subsets import subsets_borne, with_fewer_subsets
+from sinoflow.pipeline.pet.checks.sparse import (
+    SPARSE,
+    subsets_borne,
+    unbiasing_scale,
+    with_fewer_subsets,
+)
 from sinoflow.pipeline.pet.coarse import coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import (
     DataModel,
@@ -32,7 +37,13 @@ from sinoflow.pipeline.pet.corrections.data_model import (
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
-from sinoflow.pipeline.pet.model import PetModel, load_model, positive_start, sensitivity_images
+from sinoflow.pipeline.pet.model import (
+    PetModel,
+    load_model,
+    net_counts,
+    positive_start,
+    sensitivity_images,
+)
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import read_map, sinogram, write_map
 from sinoflow.pipeline.solve.driver import solve
@@ -92,11 +103,10 @@ def reconstruct(
         kind: on_layout(own, layout, supports, settings, job.progress)
         for kind, own in data_models.items()
     }
-    subsets = subset_count(recon, "pet", first.lines.views)
+    subsets, corrected = subset_count(recon, "pet", first.lines.views), []
     if (borne := subsets_borne(prompts, coarse_image)) < subsets:
         recon, warning = with_fewer_subsets(recon, subsets, borne, prompts)
-        subsets, job.out.attrs["corrected"] = borne, [warning]
-        job.warnings.append(warning)
+        subsets, corrected = borne, [warning]
     model = load_model(job.cluster, data_models, subsets, job.progress)
     scan = _LoadedScan(job, recon, data_models, model, supports, (scatter, inputs))
 
@@ -107,6 +117,13 @@ def reconstruct(
     sensitivities = [
         s * own for s, own in zip(sensitivity_images(model.only(kinds)), supports, strict=True)
     ]
+    scale = 1.0
+    if borne < SPARSE and first.has_background:
+        trues = sum((x * s).sum(dtype=float) for x, s in zip(images, sensitivities, strict=True))
+        scale, said = unbiasing_scale(trues, net_counts(model.only(kinds)))
+        images, corrected = [np.float32(scale) * image for image in images], corrected + said
+    job.out.attrs["corrected"] = corrected
+    job.warnings += corrected
     image, sensitivity = layout.cropped(images[0]), layout.cropped(sensitivities[0])
     write_map(job.out, pet_arrays.IMAGE.in_unit(unit), image)
     write_map(job.out, pet_arrays.SENSITIVITY, sensitivity)
@@ -116,7 +133,7 @@ def reconstruct(
         write_map(
             job.out,
             pet_arrays.SS_ALONE.in_unit(unit),
-            layout.cropped(model.space.join(alone.image)),
+            layout.cropped(np.float32(scale) * model.space.join(alone.image)),
         )
         share = share_of_lines(data_models, ["SS"], kinds)
         job.out.attrs["comparison_passes"] = alone.passes * share
@@ -138,7 +155,8 @@ def reconstruct(
     is_smoothed = recon.strength > 1 or recon.beta is not None
     doubts = about_absurd_image(image, sensitivity.values, evidence, profiles, is_smoothed)
     used = [data_models[kind] for kind in kinds]
-    review_placement(job, evidence, coarse_image, used, inputs, mumap, is_sound=not doubts)
+    is_sound = not doubts and scale > 0.9  # spots on randoms lie outside the body too
+    review_placement(job, evidence, coarse_image, used, inputs, mumap, is_sound)
     job.warnings += doubts
 
 

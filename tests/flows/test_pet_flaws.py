@@ -152,10 +152,25 @@ def test_the_clock_of_the_normalisation_scan_is_mended_too(scan):
 def test_few_counts_get_fewer_subsets_and_keep_their_total(scan, settings):
     result = reconstruct(scan, "data.time_window_s=[0, 0.03]", *settings)
     assert over_truth(result) == pytest.approx(1, abs=0.15)
-    (warning,) = result.record["warnings"]
+    warning = result.record["warnings"][0]
     assert f"Fewer subsets were used: {result.record['settings']['subsets']}" in warning
     cure = re.findall(r"--set (\S+)", warning)
-    assert warnings_of(reconstruct(scan, "data.time_window_s=[0, 0.03]", *settings, *cure)) == ""
+    cured = reconstruct(scan, "data.time_window_s=[0, 0.03]", *settings, *cure)
+    assert cured.record["warnings"] == result.record["warnings"][1:]
+
+
+def test_few_counts_among_many_randoms_are_not_all_taken_for_trues(scan):
+    def with_randoms(events):
+        """The first 30 ms, with 750 more randoms in each window, between any two crystals."""
+        random, early = np.random.default_rng(0), events["time_ms"] < 30
+        a, b = random.integers(576, size=(2, 1500))
+        more = {"crystal_a": a, "crystal_b": b, "delayed": np.arange(1500) % 2}
+        return {name: np.append(events[name][early], more[name]) for name in more}
+
+    events = f"data.events={rewritten(scan, 'noisy.h5', with_randoms)}"
+    result = reconstruct(scan, events, "data.duration_s=0.03", "recon.iterations=10")
+    assert over_truth(result) == pytest.approx(1, abs=0.1)
+    assert "took randoms and scatter for trues" in warnings_of(result)
 
 
 @pytest.mark.parametrize("shift_mm", [[-8, 10, 0], [0, 0, -8]])

@@ -1,14 +1,18 @@
-"""How many ordered subsets a scan's counts bear."""
+"""A scan of few counts: how many ordered subsets they bear, and the bias of its image."""
 
 import math
 
 import numpy as np
 
+from sinoflow.pipeline.pet.checks.evidence import FEWEST_COUNTS
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.spec.pet import PetRecon
 
 CROSSINGS = 6  # the counts of one subset whose lines must cross a typical voxel of the object
 ENOUGH_UPDATES = 24
+SPARSE = 12  # counts that bear fewer subsets than this can be fitted one by one
+MUCH_BIAS = 0.05
+MOST_SCALE = 2.5  # an image that needs more has failed, and must be seen to
 
 
 def subsets_borne(prompts: int, coarse_image: Map) -> int:
@@ -53,3 +57,20 @@ def with_fewer_subsets(
     return recon.model_copy(
         update={"subsets": borne, "iterations": iterations, "first": first}
     ), warning
+
+
+def unbiasing_scale(trues: float, net: float) -> tuple[float, list[str]]:
+    """Return the factor that takes the bias out of a sparse image, with a warning unless it is 1.
+
+    An image that cannot be negative puts a spot on each lone count, be that a true, a random or
+    scatter. So the `trues` that it explains exceed `net`, the prompts less the mean background. A
+    prior pulls the other way, as it outweighs so few counts.
+    """
+    if net < FEWEST_COUNTS or abs(trues / net - 1) <= MUCH_BIAS or trues < net / MOST_SCALE:
+        return 1.0, []
+    cause = "took randoms and scatter for trues" if trues > net else "fell short of the trues"
+    return net / trues, [
+        f"With so few counts the image {cause}: it explained {trues:,.0f} counts where "
+        f"{net:,.0f} are left for it. It was scaled by {net / trues:.2f}. Its total is rough, and "
+        "single voxels are noise. Scan for longer."
+    ]
