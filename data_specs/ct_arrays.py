@@ -15,6 +15,7 @@ VIEWS = StoredArray(
     "Counts or line integrals: oriented, cropped and binned, but with the detector's tilt.",
 )
 FLAT = StoredArray("flat", _FRAME, "float32", "counts", "The mean frame with nothing in the beam.")
+OWN_FLATS = StoredArray("flats", _FRAMES, None, "counts", "Each view's own flat, if it has one.")
 DARK = StoredArray("dark", _FRAME, "float32", "counts", "The mean frame with the source off.")
 RAW_SCATTER = StoredArray(
     "scatter", _FRAMES, None, "counts", "The scatter that was given, for each view or one for all."
@@ -26,7 +27,7 @@ LINE_INTEGRALS = StoredArray(
     _SINOGRAM,
     "float32",
     "1",
-    "Times the attribute `log_scale`, they are ln(blank / counts).",
+    "Times the attribute `log_scale`, they are ln(blank · output / counts).",
 )
 COUNTS = StoredArray(
     "counts", _SINOGRAM, "float32", "photons", "Primary photons; NaN for a ray not measured."
@@ -34,6 +35,9 @@ COUNTS = StoredArray(
 SCATTER = StoredArray("scatter", _SINOGRAM, "float32", "photons", "The scatter that was given.")
 BLANK = StoredArray(
     "blank", _SINOGRAM[1:], "float32", "photons", "Photons in air; 0 for a bad pixel."
+)
+OUTPUT = StoredArray(
+    "output", ("view",), "float32", "1", "The factor on `blank` at each view; 0 if it is left out."
 )
 OUTLINE_ACROSS = StoredArray(
     "shadow_across",
@@ -69,9 +73,9 @@ OUTER = StoredArray(
 )
 
 BY_STAGE = {
-    "ingest": (VIEWS, FLAT, DARK, RAW_SCATTER),
+    "ingest": (VIEWS, FLAT, OWN_FLATS, DARK, RAW_SCATTER),
     "calibrate": (
-        *(LINE_INTEGRALS, COUNTS, SCATTER, BLANK, OUTLINE_ACROSS, OUTLINE_ALONG),
+        *(LINE_INTEGRALS, COUNTS, SCATTER, BLANK, OUTPUT, OUTLINE_ACROSS, OUTLINE_ALONG),
         *(ANGLES, SOURCE_Z, SOURCE_SHIFTS),
     ),
     "lut": (SUPPORT,),

@@ -17,6 +17,9 @@ RAW_LINE_INTEGRALS = StoredArray(
     "line_integrals", _VIEWS, None, "1", "In place of counts, flat and dark."
 )
 FLAT = StoredArray("flat", _FRAME, "float32", "counts", "The mean frame with nothing in the beam.")
+OWN_FLATS = StoredArray(
+    "flats", _VIEWS, None, "counts", "Optional. Each view's own flat, which takes its place."
+)
 DARK = StoredArray("dark", _FRAME, "float32", "counts", "The mean frame with the source off.")
 RAW_SCATTER = StoredArray(
     "scatter", _VIEWS, None, "counts", "Optional. Without `view`, one frame serves all."
@@ -37,6 +40,9 @@ PHOTONS = StoredArray(
     "Optional, less the scatter. The weights of least squares, and Poisson's data.",
 )
 BLANK = StoredArray("blank", _FRAME, "float32", "photons", "Photons in air; 0 for a bad pixel.")
+OUTPUT = StoredArray(
+    "output", ("view",), "float32", "1", "Optional. The factor on `blank`; 0 leaves a view out."
+)
 CT_SCATTER = StoredArray(
     "scatter", _VIEWS, "float32", "photons", "Optional. The known scatter, as a source of noise."
 )
@@ -105,8 +111,8 @@ SENSITIVITY = StoredArray(
 )
 
 CT_BY_STAGE = {
-    "ingest": (RAW_COUNTS, FLAT, DARK, RAW_LINE_INTEGRALS, RAW_SCATTER, MEASURED),
-    "calibrate": (LINE_INTEGRALS, BLANK, PHOTONS, CT_SCATTER, MEASURED),
+    "ingest": (RAW_COUNTS, FLAT, OWN_FLATS, DARK, RAW_LINE_INTEGRALS, RAW_SCATTER, MEASURED),
+    "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED),
     "lut": (SUPPORT,),
     "start": (START, OUTER),
     "reconstruct": (CT_IMAGE,),

@@ -16,6 +16,7 @@ from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.raw import beam_of
 from sinoflow.pipeline.ct.reconstruct import resolved_recon
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
 from sinoflow.pipeline.ct.unused import unused_settings
@@ -66,9 +67,11 @@ def reconstruct_ct(scan: CtScan) -> Step:
     given = StandIns(scan.given, "ct", "sinoflow.tasks.ct.given", partial(scanner_facts, geometry))
     crop = crop_facts(frames.data.crop_rows, frames.data.crop_channels, frames.data.bin)
     raw = given("ingest", frames.shape, frames.detector, crop)
-    raw = raw or ingest.step(frames.data, frames.is_reordered)
+    has_stacks = any(s.shape[0] > 1 for name, s in frames.fields.items() if name != "scatter")
+    raw = raw or ingest.step(frames.data.of_frames, frames.is_reordered, has_stacks)
     data = given("calibrate", geometry, framing, frames.detector)
-    data = data or calibrate.step(raw, geometry, scan.calibrate, framing)
+    listed = tuple(key for key in ("angles_deg", "z_mm") if getattr(scan.geometry, key) is not None)
+    data = data or calibrate.step(raw, geometry, scan.calibrate, framing, beam_of(frames), listed)
     grids = given("lut", data, found.image, recon.extend)
     grids = grids or lut.step(data, found.image, recon.extend)
     first = given("start", grids) or start.step(data, grids, _for_start(recon))

@@ -17,6 +17,7 @@ from sinoflow.tasks.stage import Step
 from sinoflow.tasks.work import Work
 
 LIBRARIES = "numba", "numpy", "scipy"  # those that can change an image's last digits
+_CT_LISTS = "geometry.", "data.tube_ma", "data.bowtie"
 installed = cache(version)
 
 
@@ -28,6 +29,7 @@ def record_of(
     steps = [status.step for status in work.statuses.values()]
     stored = [text for artifact in artifacts.values() for text in artifact.attrs["warnings"]]
     stated = scan.spec.model_dump(mode="json", exclude_unset=True)
+    assumed = scan.repeats.record["assumed"] if scan.repeats else scan.notes
     assert work.origin
     return {
         "format": FORMAT,
@@ -41,7 +43,7 @@ def record_of(
         "inputs": {key: source_digest(source) for key, source in _read_by(scan, steps).items()},
         "given": {name: a.attrs["given"] for name, a in artifacts.items() if "given" in a.attrs},
         "versions": _versions(steps),
-        "assumed": scan.repeats.record["assumed"] if scan.repeats else list(scan.notes),
+        "assumed": [note for note in scan.notes if note in assumed],
         "warnings": list(dict.fromkeys(warnings_of(scan, steps) + stored + work.faults)),
         "passes": solved.get("passes", 0),
         "costs": solved.get("costs", []),
@@ -71,11 +73,12 @@ def warnings_of(scan: Scan, steps: list[Step]) -> list[str]:
 def _read_by(scan: Scan, steps: Iterable[Step]) -> dict[str, Source]:
     """Return those of the spec's files that the steps read, by their dotted keys."""
     read = {source for step in steps for source in step.sources.values()}
-    is_wired = not scan.spec.given.has_image  # the wiring itself reads the geometry's lists
+    is_wired = not scan.spec.given.has_image  # the wiring itself reads CT's lists
+    lists = ("geometry.",) if "calibrate" in scan.spec.given.files else _CT_LISTS
     return {
         key: source
         for key, source in sources_in(scan.spec)
-        if source in read or (is_wired and key.startswith("geometry."))
+        if source in read or (is_wired and key.startswith(lists))
     }
 
 
@@ -105,7 +108,12 @@ def _changes(scan: Scan, past: PastRun, steps: list[Step]) -> list[str]:
 def _changes_by_keys(inputs: Mapping[str, Source], past: PastRun, steps: list[Step]) -> list[str]:
     """Do the same for release 0.1.0, which recorded only keys. All its stages had version 1."""
     readers = [step for step in steps if not step.inputs and step.name in past.keys]
-    same = [step for step in readers if key_of(step.name, 1, step.args) == past.keys[step.name]]
+    same = [  # a stage may have gained arguments since
+        step
+        for step in readers
+        for count in range(len(step.args))
+        if key_of(step.name, 1, step.args[: count + 1]) == past.keys[step.name]
+    ]
     unsure = {
         key: source
         for key, source in inputs.items()

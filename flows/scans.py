@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.assumptions import unanswered
 from sinoflow.pipeline.formats.source import sources_in
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, read_tables
@@ -131,6 +132,9 @@ def load(
     settings = [settings] if isinstance(settings, str) else settings
     shared = Protocol.read(protocol) if isinstance(protocol, (str, Path)) else protocol
 
+    supplied = {setting.partition("=")[0].strip().lower() for setting in settings}
+    supplied |= shared.keys() if shared else set()
+
     def changed(tables: Tables, origin: Path) -> Tables:
         return overridden(shared.over(tables, origin) if shared else tables, settings)
 
@@ -140,7 +144,8 @@ def load(
             return scan
         tables = scan.spec.model_dump(mode="json", exclude_unset=True)
         tables, origin = tables | {"modality": scan.spec.modality}, scan.origin or Path("spec")
-        return replace(scan, spec=checked(type(scan.spec), changed(tables, origin), origin))
+        spec = checked(type(scan.spec), changed(tables, origin), origin)
+        return replace(scan, spec=spec, notes=tuple(unanswered(scan.notes, supplied)))
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME
@@ -151,12 +156,11 @@ def load(
     elif path.suffix.lower() == ".toml" or not path.exists():
         tables = read_tables(path)
     else:
-        keys = {setting.partition("=")[0].strip().lower() for setting in settings}
-        tables, notes = _described(path, keys | (shared.keys() if shared else set()))
+        tables, notes = _described(path, supplied)
     tables = changed(tables, path)
     if "shapes" in tables and "data" not in tables:
         raise InputError(f"{path} describes a simulation. Use `sinoflow simulate` on it first.")
-    called = past.record["scan"] if past else ""
+    called, notes = past.record["scan"] if past else "", unanswered(notes, supplied)
     return Scan(spec_of(tables, path), path.absolute(), tuple(notes), called=called, repeats=past)
 
 

@@ -170,7 +170,9 @@ def test_a_result_of_format_1_is_repeated_compared_and_saved(old_project, modali
     told = [text for text in again.record["warnings"] if "is taken for it" not in text]
     assert len(told) == 1 and "(then 0.1.0)" in told[0]
     found = flows.compare(old, again, out="compared")
-    assert found.stages["ingest"] == "same" and not found.warnings
+    counts = [own.relative_rms for name, own in found.arrays.items() if name.startswith("ingest")]
+    assert found.stages["ingest"] == "same" or (counts and not any(counts))
+    assert not found.warnings
     level = flows.open_stage("export", result=old)["image"].mean()
     assert abs(found.arrays["export: image"].mean) < 0.01 * level
     for name in found.stages:

@@ -9,6 +9,7 @@ from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.scans import load
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.ct import advice
+from sinoflow.pipeline.ct.checks.axis import about_offset, found_offset
 from sinoflow.pipeline.ct.look import slices_of
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array, Grid
@@ -45,14 +46,14 @@ def look(
     slices = slices_of(loaded.spec)
     middle = slices[len(slices) // 2]
     mismatch, framing = middle.mismatch(), middle.framing
-    kept_offset, notes = advice.about_offset(mismatch, framing)
+    best = found_offset(mismatch)
+    kept_offset, notes = about_offset(mismatch, best, framing)
     offset = framing.spec_offset(kept_offset)
     if trials is None:
         trials = offset + framing.bin[1] * np.array([-2, -1, -0.5, 0.5, 1, 2])
     along = [(f"z = {s.grid.centre_mm[2]:.4g} mm", s.image(offset), s.grid) for s in slices]
     across = [(f"offset {trial:.2f}", middle.image(trial), middle.grid) for trial in trials]
-    best = mismatch.best()
-    found = "The scan measures no line twice."
+    found = "The scan measures no line twice alike."
     if best is not None:
         found = f"The data fit {framing.spec_offset(best):.2f} best."
     sections = [

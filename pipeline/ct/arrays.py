@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import check_kind, shaped
 from sinoflow.pipeline.ct import advice
+from sinoflow.pipeline.ct.calibrated import Views, calibrated
+from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
+from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
 from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
 from sinoflow.pipeline.ct.needs import needs_of
-from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
 from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
-from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
+from sinoflow.pipeline.ct.preprocess.raw import RawScan, beam_of
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.reconstruct import (
     Sinogram,
@@ -27,7 +29,7 @@ from sinoflow.pipeline.ct.reconstruct import (
     with_scaled_tolerance,
 )
 from sinoflow.pipeline.ct.unused import unused_settings
-from sinoflow.pipeline.errors import InvalidValue, suggestion
+from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
 from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_columns
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -141,31 +143,36 @@ class CalibratedScan:
         check_scan(geometry, "data")
         frames, geometry, framing = frames.framed(geometry, tilt_deg)
         check_overlap(geometry, grid)
-        corrector = calibrate(_raw(frames), calibration)
         has_scatter, (views, rows, channels) = bool(frames.data.scatter), geometry.shape
         names = ["line_integrals", "counts"] + ["scatter"] * has_scatter
         arrays = {name: np.empty((views, channels, rows), np.float32) for name in names}
-        for start in range(0, views, frames.step):
-            stop = min(start + frames.step, views)
-            for name, values in corrector.arrays(start, stop, has_scatter).items():
-                arrays[name][start:stop] = framing.upright(values, geometry).transpose(0, 2, 1)
-        line_integrals = arrays["line_integrals"]
-        outline = Outline.of(line_integrals.transpose(0, 2, 1))
-        mismatch = mismatch_of(geometry, line_integrals.__getitem__, outline.by_channel.sum(axis=1))
-        offset, notes = advice.about_offset(mismatch, framing)
-        geometry = replace(geometry, channel_offset=offset)
+
+        def keep(read: Views) -> tuple[Outline, Callable[[Array], Array]]:
+            for start in range(0, views, frames.step):
+                stop = min(start + frames.step, views)
+                for name, values in read(start, stop).items():
+                    arrays[name][start:stop] = values.transpose(0, 2, 1)
+            line_integrals = arrays["line_integrals"]
+            return Outline.of(line_integrals.transpose(0, 2, 1)), line_integrals.__getitem__
+
+        try:
+            raw, findings, warnings = _raw(frames)
+            listed = "angles_deg", "z_mm"
+            found = calibrated(raw, geometry, framing, calibration, keep, has_scatter, listed)
+        except InputError as error:
+            raise InvalidValue(str(error)) from error
         sinogram = Sinogram(
-            geometry,
+            found.geometry,
             lambda name, views: np.ascontiguousarray(arrays[name][views]),
-            np.ascontiguousarray(framing.upright(corrector.blank_photons[None], geometry)[0].T),
+            found.blank,
             has_scatter,
-            corrector.noise_variance,
-            corrector.findings["typical_photons"],
-            corrector.log_scale,
+            found.noise_variance,
+            found.findings["typical_photons"],
+            found.log_scale,
+            found.output,
         )
-        warnings = (*corrector.warnings, *advice.about_angles(geometry), *notes)
-        findings = corrector.findings | {"channel_offset": framing.spec_offset(offset)}
-        return cls(sinogram, outline, grid, warnings, calibration, findings)
+        warnings, findings = warnings + found.warnings, findings | found.findings
+        return cls(sinogram, found.outline, grid, tuple(warnings), calibration, findings)
 
     def prepare(self, **settings: object) -> "PreparedScan":
         """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
@@ -186,19 +193,24 @@ class CalibratedScan:
         )
 
 
-def _raw(frames: Frames) -> RawScan:
+def _raw(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
+    """Return the raw scan, with the findings and the warnings of its flats and darks."""
+
     def views_of(name: str) -> Callable[[int, int], Array]:
         stack = frames.fields.get(name, frames.views)
         return lambda start, stop: frames.arranged(stack.read(start, stop))
 
-    raw = RawScan(views_of("views"), frames.shape[0], binned=math.prod(frames.data.bin))
+    binned = math.prod(frames.data.bin)
+    raw = RawScan(views_of("views"), frames.shape[0], binned=binned, beam=beam_of(frames))
     if not frames.data.counts:
-        return raw
-    raw = replace(raw, flat=frames.field("flat"), dark=frames.field("dark"))
+        return raw, {}, []
+    flat, dark, findings, warnings = frames.flat_and_dark()
+    own_flats = views_of("flat") if frames.has_own_flats else None
+    raw = replace(raw, flat=flat, dark=dark, own_flats=own_flats)
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
-        return replace(raw, scatter=views_of("scatter"))
-    scatter = frames.field("scatter")
-    return replace(raw, scatter=lambda start, stop: scatter)
+        return replace(raw, scatter=views_of("scatter")), findings, warnings
+    scatter = frames.field("scatter").frame
+    return replace(raw, scatter=lambda start, stop: scatter), findings, warnings
 
 
 @dataclass(frozen=True)
@@ -233,12 +245,15 @@ class PreparedScan:
         ]
         if potential and self.recon.prior in ("none", "median-root"):
             warnings.append(f"potential: no effect, because recon.prior is '{self.recon.prior}'.")
+        known = self.scan.sinogram.geometry, self.layout, self.scan.findings
         result = Result(self.fbp, settings={"method": self.recon.method})
         if method_of(self.recon, "ct").solver:
             problem = replace(self.problem(), potential=potential)
             result = solve(problem, self.recon, watch=watch)
-            warnings += result.warnings + advice.about_fit(problem, self.recon, result)[1]
-        image = self.cropped(result.image)
+            share = unexplained_share(problem, self.recon, result)
+            warnings += result.warnings + about_fit(share, self.recon, *known)
+        image = self.cropped(without_unseen(known[0], self.space, result.image))
+        warnings += about_image(image, *known)
         passes, findings = result.passes + 0.5, dict(self.scan.findings)
         return Reconstruction(image, result.costs, passes, result.settings, warnings, findings)
 

@@ -194,6 +194,10 @@ class Geometry:
         voxel_mm = self.axis_channel_mm, self.axis_channel_mm, self.axis_row_mm
         return Grid((across, across, slices), voxel_mm, (0, 0, middle_mm))
 
+    def with_offset(self, channel_offset: float) -> "Geometry":
+        """Return the same scan with another channel offset."""
+        return self._derived(channel_offset=float(channel_offset))
+
     def select(self, views: slice | Array) -> "Geometry":
         """Return the same scan with only these views."""
         return self._derived(**{name: getattr(self, name)[views] for name in _PER_VIEW})

@@ -9,11 +9,13 @@ from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline, check_voxels, plan_layout
-from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
+from sinoflow.pipeline.ct.preprocess.calibrate import calibrate
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch, mismatch_of
+from sinoflow.pipeline.ct.preprocess.raw import RawScan, beam_of
 from sinoflow.pipeline.ct.projector.model import rays_through
+from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.model import Space
@@ -71,24 +73,36 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
     grids = [
         whole.part(2, z, z + 1) for z in np.unique(size[2] * np.arange(1, count + 1) // (count + 1))
     ]
-    wanted = [_rays(geometry, grid) for grid in grids]
+    beam = beam_of(frames)
+    wanted = [_rays(geometry, grid, beam.is_skipped(geometry.views)) for grid in grids]
     sources = [framing.source_rows(geometry, rows) for _, rows in wanted]
     bands = [
         slice(int(np.clip(low, 0, frames.shape[1] - 1)), max(high, 1)) for low, high in sources
     ]
     views = np.unique(np.concatenate([own for own, _ in wanted]))
-    parts: list[list[Array]] = [[] for _ in grids]
-    for start, chunk in frames.chunks(frames.views.select(views)):
-        for part, (own, _), read in zip(parts, wanted, bands, strict=True):
-            part.append(chunk[np.isin(views[start : start + len(chunk)], own), read])
-    fields = [frames.field(name) for name in ("flat", "dark")] if scan.data.counts else []
-    found = []
-    for grid, part, (own, rows), read in zip(grids, parts, wanted, bands, strict=True):
-        data = np.concatenate(part)
+
+    def for_each_slice(stack: Stack) -> list[Array]:
+        parts: list[list[Array]] = [[] for _ in grids]
+        for start, chunk in frames.chunks(stack.select(views)):
+            for part, (own, _), read in zip(parts, wanted, bands, strict=True):
+                part.append(chunk[np.isin(views[start : start + len(chunk)], own), read])
+        return [np.concatenate(part) for part in parts]
+
+    data, found = for_each_slice(frames.views), []
+    flats = for_each_slice(frames.fields["flat"]) if frames.has_own_flats else []
+    fields = frames.flat_and_dark()[:2] if scan.data.counts else ()
+    for n, (grid, (own, rows), read) in enumerate(zip(grids, wanted, bands, strict=True)):
         band = geometry.select(own).cropped(rows, (0, geometry.channels))
-        raw = RawScan.of(data, *(field[read] for field in fields))
-        corrector = calibrate(replace(raw, binned=math.prod(framing.bin)), scan.calibrate)
-        line_integrals = corrector.corrected(0, len(data))[0]
+        raw = replace(
+            RawScan.of(data[n], *(field[read] for field in fields)),
+            binned=math.prod(framing.bin),
+            own_flats=RawScan.of(flats[n]).read if flats else None,
+            beam=replace(
+                beam, skipped=(), output=None if beam.output is None else beam.output[own]
+            ),
+        )
+        corrector = calibrate(raw, scan.calibrate, geometry=band).corrector
+        line_integrals = corrector.corrected(0, len(own))[0]
         line_integrals = framing.starting_at(read.start, rows[0]).upright(line_integrals, band)
         layout = plan_layout(band, Outline.of(line_integrals), grid, "none")
         radius_mm = layout.radius_mm * layout.truncated
@@ -96,14 +110,14 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
     return found
 
 
-def _rays(geometry: Geometry, grid: Grid) -> tuple[Array, tuple[int, int]]:
+def _rays(geometry: Geometry, grid: Grid, is_skipped: Array) -> tuple[Array, tuple[int, int]]:
     """Return the views and the range of rows that FBP needs for a grid of one slice."""
-    views = np.arange(geometry.views)
+    views = np.flatnonzero(~is_skipped)
     if geometry.is_helical:
         feed_mm = 2 * np.pi * abs(geometry.feed_mm_per_rad)
         reach_mm = max(1.5 * feed_mm, geometry.rows * geometry.axis_row_mm) + grid.voxel_mm[2]
         nearest_mm = np.clip(grid.centre_mm[2], geometry.z_mm.min(), geometry.z_mm.max())
-        return views[abs(geometry.z_mm - nearest_mm) < reach_mm], (0, geometry.rows)
+        return views[abs(geometry.z_mm[views] - nearest_mm) < reach_mm], (0, geometry.rows)
     views = views[:: -(-geometry.views // MOST_VIEWS)]
     start, stop = rays_through(geometry, views, grid, geometry.field_radius_mm)[1]
     return views, (max(start - CONTEXT_ROWS, 0), min(stop + CONTEXT_ROWS, geometry.rows))

@@ -35,12 +35,14 @@ def expected_layout(
 def _sampled_outline(frames: Frames, geometry: Geometry, framing: Framing) -> Outline:
     """Return the outline of a few uncorrected views."""
 
-    def first_frame(name: str) -> Array:
-        stack = frames.fields.get(name)
-        return frames.arranged(stack.read(0, 1))[0].astype(float) if stack else frames.field(name)
+    def usual_frame(name: str) -> Array:
+        if (stack := frames.fields.get(name)) is None:
+            return frames.field(name).frame
+        some = stack.select(np.unique(np.linspace(0, stack.shape[0] - 1, 3).astype(int)))
+        return np.asarray(np.median(frames.arranged(some.read(0, 3)), axis=0), float)
 
     views = np.unique(np.linspace(0, geometry.views - 1, SAMPLE_VIEWS).astype(int))
-    levels = [first_frame(name) for name in ("flat", "dark")] if frames.data.counts else []
+    levels = [usual_frame(name) for name in ("flat", "dark")] if frames.data.counts else []
     outlines = []
     for _, line_integrals in frames.chunks(frames.views.select(views)):
         if levels:

@@ -12,7 +12,7 @@ from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, extra_channels
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
-from sinoflow.pipeline.ct.preprocess.calibrate import SCALED_PEAK
+from sinoflow.pipeline.ct.preprocess.frames_reader import SCALED_PEAK
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.projector.scaled import ScaledModel
 from sinoflow.pipeline.ct.projector.views import view_groups
@@ -45,8 +45,8 @@ class Sinogram:
     """A calibrated scan, whose views are read when they are needed.
 
     read(name, views) gives "line_integrals", "counts" or "scatter" as (view, channel, row). Counts
-    are the primary photons, with a mean of blank · exp(−log_scale · line integral), and NaN where a
-    ray was not measured. `blank` is (channel, row) in photons, and 0 for a bad pixel.
+    are the primary photons, with a mean of blank · output · exp(−log_scale · line integral), and
+    NaN where a ray was not measured. `blank` is (channel, row) in photons, and 0 for a bad pixel.
     """
 
     geometry: Geometry
@@ -56,12 +56,24 @@ class Sinogram:
     noise_variance: float = 0.0  # electronic, in photons²
     typical_photons: float = np.inf  # behind the object
     log_scale: float = 1.0
+    output: Array | None = None  # the source's at each view, by default 1; 0 for one left out
+
+    def of_used_views(self) -> "Sinogram":
+        """Return a circular scan without the views that were left out. A helix keeps its steps."""
+        if self.output is None or self.output.all() or self.geometry.is_helical:
+            return self
+        views = np.flatnonzero(self.output)
+        read = partial(_read_only, self.read, views)
+        geometry = self.geometry.select(views)
+        return replace(self, geometry=geometry, read=read, output=self.output[views])
 
     def within(self, layout: Layout) -> "Sinogram":
         """Return the sinogram of only the views and rows that the layout uses."""
         read = partial(_read_within, self.read, layout.views[0], slice(*layout.rows))
         blank = np.ascontiguousarray(self.blank[:, slice(*layout.rows)])
-        return replace(self, geometry=layout.used(self.geometry), read=read, blank=blank)
+        output = None if self.output is None else self.output[slice(*layout.views)]
+        geometry = layout.used(self.geometry)
+        return replace(self, geometry=geometry, read=read, blank=blank, output=output)
 
     def with_missing(self, layout: Layout) -> "Sinogram":
         """Return the sinogram with the rays that a complete scan would have had added as NaN.
@@ -80,9 +92,13 @@ class Sinogram:
             shifts_mm = np.pad(geometry.source_shift_mm, ((extra, extra), (0, 0)))
             wide = replace(wide, angles_deg=angles_deg, z_mm=z_mm, source_shift_mm=shifts_mm)
         read = partial(_read_with_missing, self.read, extra, geometry.views, sides)
-        return replace(
-            self, geometry=wide, read=read, blank=np.pad(self.blank, (sides, (0, 0)), "maximum")
-        )
+        blank = np.pad(self.blank, (sides, (0, 0)), "maximum")
+        output = None if self.output is None else np.pad(self.output, extra, constant_values=1)
+        return replace(self, geometry=wide, read=read, blank=blank, output=output)
+
+
+def _read_only(read: Callable[..., Array], used: Array, name: str, views: Array) -> Array:
+    return read(name, used[views])
 
 
 def _read_within(
@@ -198,6 +214,7 @@ def fbp_image(
 
     `nonnegative` applies only where this image is the result, and not a solver's start.
     """
+    sinogram = sinogram.of_used_views()
     read, geometry = partial(sinogram.read, "line_integrals"), sinogram.geometry
     image = fbp(geometry, read, space, filtering_of(recon, layout), progress)
     image = with_end_slices(
@@ -215,7 +232,7 @@ def problem_of(
 
     `recon` has its defaults filled in, and `pilot` is the FBP image.
     """
-    sinogram = sinogram.within(layout)
+    sinogram = sinogram.within(layout).of_used_views()
     geometry = sinogram.geometry
     if recon.missing == "estimate":
         sinogram = sinogram.with_missing(layout)
@@ -306,6 +323,8 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
     if variance or sinogram.has_scatter:
         background = model.data(lambda v: np.zeros((len(v), *blank.shape), np.float32) + extra(v))
     sigma_mm = recon.detector_blur_mm / FWHM_PER_SIGMA
-    return Transmission(
-        counts, blank, background, (sigma_mm / geometry.channel_mm, sigma_mm / geometry.row_mm)
-    )
+    blur_pixels = sigma_mm / geometry.channel_mm, sigma_mm / geometry.row_mm
+    outputs, output = None, sinogram.output
+    if output is not None and (output != 1).any():
+        outputs = model.data(lambda views: np.where(output > 0, output, 1)[views, None, None])
+    return Transmission(counts, blank, background, blur_pixels, outputs)

@@ -64,10 +64,12 @@ def slices_section(
     unit: str,
     text: str = "",
     through: Sequence[int] | None = None,
+    marks: Sequence[Array] = (),
 ) -> Section:
     """Return a section with three orthogonal slices of each image, in the first one's window.
 
-    They pass through the voxel `through` (x, y, z), by default the middle one.
+    They pass through the voxel `through` (x, y, z), by default the middle one. `marks` has a mask
+    of each plane, across x, y and z, whose voxels are tinted red.
     """
     through = through or [size // 2 for size in grid.size]
     figure = new_figure(13, 4.2 * len(images))
@@ -76,6 +78,9 @@ def slices_section(
     for row, (name, image) in zip(rows, images.items(), strict=True):
         for axes, (across, _, _) in zip(row, _PLANES, strict=True):
             shown = show_plane(axes, image, grid, across, through[across], vmin=low, vmax=high)
+            if marks and marks[across].any():
+                tint = np.ma.masked_equal(marks[across].astype(float), 0)
+                show_plane(axes, tint, grid, across, 0, cmap="autumn", alpha=0.25, vmin=1, vmax=2)
             place = f"{'xyz'[across]} = {grid.axis_mm(across)[through[across]]:.4g} mm"
             axes.set_title(f"{name}, {place}")
     figure.colorbar(shown, ax=rows, label=unit, shrink=0.7)

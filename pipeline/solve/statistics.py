@@ -188,6 +188,11 @@ class Transmission:
     blank: Array  # (channel, row), in photons
     background: Sequence[Blocks] | None = None
     blur_pixels: tuple[float, float] = (0.0, 0.0)  # the Gaussian's σ along channels and rows
+    outputs: Sequence[Blocks] | None = None  # (view, 1, 1): the factor on the blank at each view
+
+    def blank_of(self, subset: int) -> Blocks | Array:
+        """Return the photons in air, in a shape that broadcasts to the subset's data."""
+        return each(np.multiply, self.outputs[subset], self.blank) if self.outputs else self.blank
 
     @property
     def measured(self) -> Sequence[Blocks]:
@@ -204,19 +209,23 @@ class Transmission:
     def derivative(self, projection: Blocks, subset: int) -> Blocks:
         """Return ψ · blur((y − ŷ) / ŷ), which without blur and background is y − ŷ."""
         if self._is_plain:
-            return pointwise(_plain_derivative, projection, self.counts[subset], self.blank)
+            return pointwise(
+                _plain_derivative, projection, self.counts[subset], self.blank_of(subset)
+            )
         return self._for_each_ray(_transmission_derivative, projection, subset)
 
     def curvature(self, projection: Blocks, subset: int) -> Blocks:
         """Return ψ · blur(1 − y · background / ŷ²), which without blur and background is ψ."""
         if self._is_plain:
-            return pointwise(transmitted, projection, self.blank)
+            return pointwise(transmitted, projection, self.blank_of(subset))
         return self._for_each_ray(_transmission_curvature, projection, subset)
 
     def with_subsets(self, count: int) -> Self:
         """Return the same data, merged into fewer subsets."""
         background = merged(self.background, count) if self.background else None
-        return replace(self, counts=merged(self.counts, count), background=background)
+        outputs = merged(self.outputs, count) if self.outputs else None
+        counts = merged(self.counts, count)
+        return replace(self, counts=counts, background=background, outputs=outputs)
 
     @property
     def _is_plain(self) -> bool:
@@ -224,7 +233,7 @@ class Transmission:
 
     def _arguments(self, projection: Blocks, subset: int) -> tuple[object, ...]:
         background = self.background[subset] if self.background else 0.0
-        return projection, self.counts[subset], self.blank, background
+        return projection, self.counts[subset], self.blank_of(subset), background
 
     def _for_each_ray(self, formula: Formula, projection: Blocks, subset: int) -> Blocks:
         if any(self.blur_pixels):  # a blur needs whole views, so it cannot work in flat chunks

@@ -36,12 +36,18 @@ class CtData(Table):
     counts: Source | None = None
     """(view, row, channel)."""
     flat: Flat | None = None
-    """The air scan: a number, frames to average, or "auto" for the air beside the object."""
+    """The air scan: a number, frames to average, a frame for each view, or "auto"."""
     dark: Level = 0.0
     line_integrals: Source | None = None
     """In place of counts, flat and dark."""
     scatter: Level = 0.0
     """Known scatter within the counts: a number, one frame, or a frame for each view."""
+    tube_ma: PerView | None = None
+    """The source's output at each view, in any unit: a list, or a file of numbers."""
+    bowtie: PerView | None = None
+    """For line integrals: each channel's intensity in air, in any unit. It sets the weights."""
+    skip_views: tuple[Span, ...] = ()
+    """Ranges of views to leave out, each as its first view and the one after its last."""
     raw: RawLayout | None = None
     transpose: bool = False
     """The axis lies horizontal: each view is stored (channel, row)."""
@@ -61,7 +67,14 @@ class CtData(Table):
             raise ValueError('counts need a flat: the air scan, its level, or "auto".')
         if self.line_integrals and (self.flat is not None or self.dark or self.scatter):
             raise ValueError("line_integrals take no flat, dark or scatter. Remove them.")
+        if self.counts and self.bowtie is not None:
+            raise ValueError("with counts, the flat holds the bowtie. Remove bowtie.")
         return self
+
+    @property
+    def of_frames(self) -> Self:
+        """Return the table without the keys that do not change the frames."""
+        return self.model_copy(update={"tube_ma": None, "bowtie": None, "skip_views": ()})
 
 
 class CtGeometry(Table):
@@ -76,7 +89,7 @@ class CtGeometry(Table):
     row_mm: Positive | None = None
     """As channel_mm unless given."""
     channel_offset: float | Literal["auto"] = 0.0
-    """In channels; "auto" estimates it."""
+    """In channels; "auto" estimates it, and corrects a leaning axis."""
     row_offset: float = 0.0
     detector_tilt_deg: Tilt = 0.0
     """A turn in its own plane about its middle, from the channels' direction toward +z."""
@@ -122,9 +135,13 @@ class Calibration(Table):
     """Corrections of the detector and the source. Each acts only on what it finds in the data."""
 
     bad_pixels: bool = True
-    """Give dead, hot and stuck pixels no weight."""
+    """Give unlit, dead, hot, stuck and fluctuating pixels no weight."""
+    zingers: bool = True
+    """Repair the pixels that stray photons light up in single views."""
+    bad_views: bool = True
+    """Leave out blocked and spoilt views, and make up for lost and doubled frames."""
     drift: bool = True
-    """Follow the source's output from view to view, in the air beside the object."""
+    """Take the source's level in each view from the air beside the object."""
     rings: bool = True
     """Remove the stripes that the flat field leaves."""
     hardening: tuple[float, ...] = ()

@@ -17,7 +17,7 @@ from sinoflow.pipeline.validation import Tables, case_folded, explained
 
 # A key of a protocol, and the keys of the same table that say that thing in another way.
 _RIVALS = {
-    "data.counts": ("line_integrals",),
+    "data.counts": ("line_integrals", "bowtie"),
     "data.line_integrals": ("counts", "flat", "dark", "scatter"),
     "data.mu_map": ("ct",),
     "data.ct": ("mu_map",),

@@ -1,11 +1,16 @@
 """The `export` stage of CT: it writes the image's files and the report."""
 
+from functools import partial
+
 from sinoflow.data_specs import ct_arrays
+from sinoflow.pipeline.ct.checks.image import about_image
+from sinoflow.pipeline.ct.checks.unseen import partly_seen
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.ct import ct_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.ct.calibrate import sinogram_of
 from sinoflow.tasks.exporting import write_results
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
@@ -22,7 +27,7 @@ def cropped(artifact: Artifact, output: Grid) -> Array:
     )
 
 
-@task(name="export", version=2)
+@task(name="export", version=3)
 def export(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
 ) -> None:
@@ -33,5 +38,8 @@ def export(
     beside = {name: cropped(first, layout.output)} if "costs" in final.attrs else {}
     settings, findings = final.attrs["settings"], calibrated.attrs["findings"]
     costs, changes = final.attrs.get("costs", []), final.attrs.get("changes", [])
-    sections = ct_sections(image, beside, layout, settings, costs, changes, findings)
+    geometry = sinogram_of(calibrated).geometry
+    job.warnings += about_image(image, geometry, layout, findings)
+    marked = partial(partly_seen, geometry, layout)
+    sections = ct_sections(image, beside, layout, marked, settings, costs, changes, findings)
     write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections)

@@ -52,12 +52,17 @@ def ingest(
             values = np.where(measured.read(place.start, place.stop), values, np.float32("nan"))
         target[place] = values
     job.out.attrs |= {"detector": detector, "crop": crop}
+    job.out.attrs["findings"] = file.attr("findings", dict[str, float], {})
     if declared is saved_arrays.RAW_LINE_INTEGRALS:
         return
     if saved_arrays.RAW_LINE_INTEGRALS in file:
         raise file.refusal("has both 'counts' and 'line_integrals'. Keep one.")
     for array, saved in (ct_arrays.FLAT, saved_arrays.FLAT), (ct_arrays.DARK, saved_arrays.DARK):
         job.out.write(array, file.array(saved, coordinates, _DETECTOR).read())
+    if saved_arrays.OWN_FLATS in file:
+        target = job.out.create(ct_arrays.OWN_FLATS, shape, np.float32, chunks)
+        for place, values in file.array(saved_arrays.OWN_FLATS, coordinates, _DETECTOR).blocks():
+            target[place] = values
     if saved_arrays.RAW_SCATTER not in file:
         return
     if file.arrays[saved_arrays.RAW_SCATTER.name].ndim == 2:

@@ -1,8 +1,8 @@
 """The stage that takes a given `calibrate`.
 
-Its arrays repeat each other: counts = blank · exp(−log_scale · line integrals), with the scatter
-already subtracted. Each method reads its data from only some of them. So an edit of one must reach
-the others, or be told of.
+Its arrays repeat each other: counts = blank · output · exp(−log_scale · line integrals), with the
+scatter already subtracted. Each method reads its data from only some of them. So an edit of one
+must reach the others, or be told of.
 """
 
 from dataclasses import dataclass, replace
@@ -13,20 +13,22 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.labels import view_coordinates
-from sinoflow.pipeline.ct.preprocess.calibrate import LARGEST_LINE_INTEGRAL, SURE_PHOTONS
-from sinoflow.pipeline.ct.preprocess.defects import interpolate_bad_pixels, interpolate_gaps
+from sinoflow.pipeline.ct.preprocess.corrector import SURE_PHOTONS
 from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.interpolation import interpolate_bad_pixels, interpolate_gaps
+from sinoflow.pipeline.ct.preprocess.plausibility import LARGEST_LINE_INTEGRAL
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.portable.given import Facts, GivenArray, GivenFile
 from sinoflow.pipeline.portable.labels import blocks_of, digest_of
 from sinoflow.pipeline.table import NonNegative, Positive
-from sinoflow.tasks.ct.calibrate import write_geometry, write_views
+from sinoflow.tasks.ct.calibrate import keeper, write_geometry, write_outline
 from sinoflow.tasks.given import accept
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 MOST_DISAGREEMENT = 0.002  # of the line integrals' rms
+_MEANS = {"line_integrals", "blank", "output"}  # the arrays from which the counts' means follow
 
 
 @task(name="calibrate", version=1, is_given=True)
@@ -44,10 +46,12 @@ def calibrate(
         geometry = replace(geometry, channel_offset=file.attr("channel_offset", float))
     views = _Views.of(file, geometry)
     job.warnings += views.warnings()
-    _, by_channel = write_views(job, geometry, views.read, views.scatter is not None)
+    outline, _ = keeper(job, geometry, views.scatter is not None)(views.read)
+    write_outline(job.out, outline)
+    job.out.write(ct_arrays.OUTPUT, views.output_by_view)
     job.out.write(ct_arrays.BLANK, views.blank_photons.T)
     write_geometry(job.out, geometry)
-    findings = _plain_findings(views.blank_photons, views.log_scale * by_channel.clip(0))
+    findings = _plain_findings(views.blank_photons, views.log_scale * outline.by_channel.clip(0))
     findings |= file.attr("findings", dict[str, float], {})
     job.out.attrs |= {
         "findings": findings | {"channel_offset": framing.spec_offset(geometry.channel_offset)},
@@ -77,6 +81,7 @@ class _Views:
     counts: GivenArray | None
     scatter: GivenArray | None
     measured: GivenArray | None
+    output: GivenArray | None
     log_scale: float
     unedited: frozenset[str]
 
@@ -89,11 +94,21 @@ class _Views:
             file.optional(saved_arrays.PHOTONS, *place),
             file.optional(saved_arrays.CT_SCATTER, *place),
             file.optional(saved_arrays.MEASURED, *place),
+            (output := file.optional(saved_arrays.OUTPUT, *place)) and output.within(0),
         )
         saved = file.attr("digests", dict[str, str], {})
         known = {a.declared.name: a for a in arrays if a is not None and a.declared.name in saved}
-        unedited = (name for name, a in known.items() if saved[name] == digest_of(a.read, a.shape))
+        unedited = {name for name, a in known.items() if saved[name] == digest_of(a.read, a.shape)}
+        unedited |= {"output"} if output is None else set()
         return cls(*arrays, file.attr("log_scale", Positive, 1.0), frozenset(unedited))
+
+    @cached_property
+    def output_by_view(self) -> Array:
+        if self.output is None:
+            return np.ones(self.line_integrals.shape[0], np.float32)
+        if np.count_nonzero(values := self.output.read()) < 2:
+            raise self.blank.file.refusal("has fewer than two views whose 'output' is not 0.")
+        return values
 
     @cached_property
     def blank_photons(self) -> Array:
@@ -104,7 +119,7 @@ class _Views:
     @property
     def own_counts(self) -> GivenArray | None:
         """The file's counts, unless they must follow an edit that has left them behind."""
-        is_stale = "counts" in self.unedited and not {"line_integrals", "blank"} <= self.unedited
+        is_stale = "counts" in self.unedited and not self.unedited >= _MEANS
         return None if is_stale else self.counts
 
     def read(self, start: int, stop: int) -> dict[str, Array]:
@@ -114,7 +129,7 @@ class _Views:
             exponent = np.minimum(
                 -np.float32(self.log_scale) * line_integrals, LARGEST_LINE_INTEGRAL
             )
-            counts = blank * np.exp(exponent)
+            counts = blank * self.output_by_view[start:stop, None, None] * np.exp(exponent)
         else:
             counts = self.own_counts.read(start, stop) * (blank > 0)
         counts[self._gaps(start, stop)] = np.nan
@@ -124,14 +139,14 @@ class _Views:
         )
 
     def _gaps(self, start: int, stop: int) -> Array:
-        if self.measured is None:
-            return np.zeros((stop - start, *self.blank.shape), bool)
-        return ~self.measured.read(start, stop)
+        gaps = np.zeros((stop - start, *self.blank.shape), bool)
+        gaps[self.output_by_view[start:stop] == 0] = True
+        return gaps if self.measured is None else gaps | ~self.measured.read(start, stop)
 
     def _filled(self, start: int, stop: int) -> Array:
         """Return the line integrals, interpolated over the rays that have no weight, for FBP."""
         values, views = self.line_integrals.read(start, stop), self.line_integrals.shape[0]
-        if {"line_integrals", "blank", "measured"} <= self.unedited:
+        if {*_MEANS, "measured"} <= self.unedited:
             return values
         gaps = self._gaps(start, stop)
         if gaps.all() and stop - start < views:  # only other views can fill these
@@ -151,7 +166,7 @@ class _Views:
                 "arrays, and here just adds to their noise. To change the correction, edit the "
                 "scatter of ingest."
             )
-        is_as_saved = {"line_integrals", "blank", "counts"} <= self.unedited
+        is_as_saved = {*_MEANS, "counts"} <= self.unedited
         share = 0 if is_as_saved or self.own_counts is None else self._disagreement(self.own_counts)
         if share > MOST_DISAGREEMENT:
             found.append(
@@ -167,6 +182,7 @@ class _Views:
         for start, stop in blocks_of(counts.shape):
             stated = self.log_scale * self.line_integrals.read(start, stop)
             expected = self.blank_photons * np.exp(np.minimum(-stated, LARGEST_LINE_INTEGRAL))
+            expected *= self.output_by_view[start:stop, None, None]
             photons = counts.read(start, stop)
             lit = (np.maximum(photons, expected) > SURE_PHOTONS) & (expected > 0)
             lit &= ~self._gaps(start, stop)

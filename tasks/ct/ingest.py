@@ -8,16 +8,19 @@ from sinoflow.tasks.task import task
 
 
 @task(name="ingest", version=1)
-def ingest(job: Job, data: CtData, is_reordered: bool = False) -> None:
+def ingest(job: Job, data: CtData, is_reordered: bool = False, has_stacks: bool = False) -> None:
     """Store the frames in their own type, a chunk of views at a time, with the flat and dark."""
-    # `is_reordered` only changes the key: release 0.1.0 read such files in their stored order.
+    # The flags only change the key. Release 0.1.0 read reordered files in their stored order, and
+    # took the plain mean of a stack of flats or darks.
     frames = Frames.open(data)
     job.out.attrs["detector"] = frames.detector
     stacks = {ct_arrays.VIEWS.in_unit("counts" if data.counts else "1"): frames.views}
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
         stacks[ct_arrays.RAW_SCATTER] = frames.fields["scatter"]
     elif data.scatter:
-        job.out.write(ct_arrays.ONE_SCATTER, frames.field("scatter")[None])
+        job.out.write(ct_arrays.ONE_SCATTER, frames.field("scatter").frame[None])
+    if frames.has_own_flats:
+        stacks[ct_arrays.OWN_FLATS] = frames.fields["flat"]
     for declared, stack in stacks.items():
         for start, chunk in frames.chunks(stack):
             job.progress(start, frames.shape[0])
@@ -25,5 +28,7 @@ def ingest(job: Job, data: CtData, is_reordered: bool = False) -> None:
                 array = job.out.create(declared, frames.shape, chunk.dtype, chunk.shape)
             array[start : start + len(chunk)] = chunk
     if data.counts:
-        job.out.write(ct_arrays.FLAT, frames.field("flat"))
-        job.out.write(ct_arrays.DARK, frames.field("dark"))
+        flat, dark, job.out.attrs["findings"], warnings = frames.flat_and_dark()
+        job.out.write(ct_arrays.FLAT, flat)
+        job.out.write(ct_arrays.DARK, dark)
+        job.warnings += warnings

@@ -2,7 +2,8 @@
 
 from dataclasses import asdict
 
-from sinoflow.pipeline.ct import advice
+from sinoflow.pipeline.ct.checks.image import about_fit, unexplained_share
+from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.projector.views import kernel_name
 from sinoflow.pipeline.ct.reconstruct import (
@@ -21,7 +22,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="reconstruct", version=2)
+@task(name="reconstruct", version=3)
 def reconstruct(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
 ) -> None:
@@ -41,7 +42,8 @@ def reconstruct(
         inputs = calibrated, lut, first, space.slab_count
         checkpoints = checkpoints_for(job, reconstruct.stage, recon, *inputs)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
-        share, notes = advice.about_fit(problem, recon, result)
+        share = unexplained_share(problem, recon, result)
+        notes = about_fit(share, recon, sinogram.geometry, layout, calibrated.attrs["findings"])
         job.warnings += result.warnings + notes
         job.out.attrs |= result.summary() | {"passes": result.passes + first.attrs["passes"]}
         job.out.attrs["settings"] |= {"unexplained": share}
@@ -50,4 +52,4 @@ def reconstruct(
         "kernel": kernel_name(sinogram.geometry, recon.kernel),
         "slabs": len(space.slabs),
     }
-    write_slabs(job, space, image)
+    write_slabs(job, space, without_unseen(sinogram.geometry, space, image))

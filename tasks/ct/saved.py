@@ -42,6 +42,9 @@ def ingest(stored: StoredStage) -> Saved:
         is_known = np.isfinite(flat - dark)  # the others are bad pixels, and stay so at 0
         arrays |= labelled(saved_arrays.FLAT, np.where(is_known, flat, 0), coordinates)
         arrays |= labelled(saved_arrays.DARK, np.where(is_known, dark, 0), coordinates)
+    if ct_arrays.OWN_FLATS in artifact:  # one that is 0 leaves its ray out, as NaN does
+        flats = partial(_without_nan, partial(artifact.slices, ct_arrays.OWN_FLATS))
+        arrays |= labelled(saved_arrays.OWN_FLATS, lazily(flats, shape, np.float32), coordinates)
     if ct_arrays.RAW_SCATTER in artifact:
         own = artifact.shape(ct_arrays.RAW_SCATTER)
         scatter = partial(artifact.slices, ct_arrays.RAW_SCATTER)
@@ -59,6 +62,7 @@ def ingest(stored: StoredStage) -> Saved:
     return arrays, {
         "scanner": calibrated and scanner_facts(sinogram_of(calibrated).geometry),
         "detector": artifact.attrs.get("detector"),
+        "findings": artifact.attrs.get("findings", {}),
         "crop": artifact.attrs.get("crop")
         or crop_facts(data.get("crop_rows"), data.get("crop_channels"), data.get("bin", (1, 1))),
     }
@@ -83,6 +87,9 @@ def calibrate(stored: StoredStage) -> Saved:
     blank = sinogram.blank.T
     arrays = labelled(saved_arrays.BLANK, blank, coordinates)
     digests = {"blank": digest_of(lambda start, stop: blank[start:stop], blank.shape)}
+    output = np.ones(geometry.views, np.float32) if sinogram.output is None else sinogram.output
+    arrays |= labelled(saved_arrays.OUTPUT, output, coordinates)
+    digests["output"] = digest_of(lambda start, stop: output[start:stop], output.shape)
     for array, read in readers.items():
         arrays |= labelled(array, lazily(read, shape, str(array.dtypes)), coordinates)
         digests[array.name] = digest_of(read, shape)

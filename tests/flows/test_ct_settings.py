@@ -124,10 +124,10 @@ def test_python_takes_the_same_keys_and_a_tilt_costs_no_accuracy():
 
 @pytest.mark.parametrize(("crop", "offset"), [([14, 118], 0), ([80, 144], -40)])
 def test_an_offset_that_cannot_be_found_is_the_middle_of_what_holds_it(crop, offset):
-    write(PARALLEL | {"angle_step_deg": 1}, data={"crop_channels": crop}, offset="auto")
+    write(data={"crop_channels": crop, "skip_views": [[25, 90]]}, offset="auto")
     record = flows.run("scan.toml", until="calibrate").record
     assert record["findings"]["channel_offset"] == offset
-    assert f"and {offset} is used" in record["warnings"][-1]
+    assert f"so {offset} is used" in record["warnings"][-1]
 
 
 def test_a_crop_that_leaves_out_the_axis_is_refused(capsys):

@@ -50,6 +50,12 @@ class Framing:
             [ndimage.map_coordinates(frame, places, order=1, mode="nearest") for frame in frames]
         )
 
+    def axis_channels(self, geometry: Geometry, rows: int) -> Array:
+        """Return the channel onto which the axis projects, in each of the rows that are read."""
+        upright = np.array((geometry.channels - 1) / 2 - geometry.channel_offset)
+        (low, high), (first, second) = self._source(geometry, np.arange(2), upright)
+        return np.asarray(first + (np.arange(rows) - low) * (second - first) / (high - low))
+
     def source_rows(self, geometry: Geometry, rows: tuple[int, int]) -> tuple[int, int]:
         """Return the rows to read for a band of upright rows. They may pass the detector's ends."""
         if not self.tilt_deg:

@@ -59,10 +59,6 @@ def _stack(name: str, values: Array, frame: tuple[int, int]) -> Stack:
             f"{name} has shape {values.shape}, but a view has {frame}. "
             "Give a number, a frame of that shape, or a stack of such frames."
         ) from error
-    known = np.isfinite(values)
-    if not known.all() and name == "scatter":
-        values = np.where(known, values, 0)
-    elif not known.all():  # the frames are averaged, so the mean of the others stands in
-        with np.errstate(invalid="ignore"):
-            values = np.where(known, values, values.sum(axis=0, where=known) / known.sum(axis=0))
+    if name == "scatter" and not np.isfinite(values).all():
+        values = np.where(np.isfinite(values), values, 0)
     return stack_of(name, values)

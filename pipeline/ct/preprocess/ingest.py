@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry, check_scan
+from sinoflow.pipeline.ct.preprocess.flats import Combined, about_frames, combined
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
 from sinoflow.pipeline.errors import InputError
@@ -60,6 +61,11 @@ class Frames:
                 f"data.scatter: give one frame, or one for each of {views.shape[0]} views."
             )
         frames = cls(data, views, fields)
+        if frames.has_own_flats and data.tube_ma is not None:
+            raise InputError(
+                "data.tube_ma: data.flat has a frame for each view, and so already holds the "
+                "source's output. Remove tube_ma."
+            )
         if min(frames.shape[1:]) < 1 or frames.shape[2] < 2 or views.shape[0] < 2:
             raise InputError(
                 f"data.{name}: {views.name} gives (view, row, "
@@ -67,6 +73,11 @@ class Frames:
                 "reconstruct. Check its axes, and data.transpose and data.bin."
             )
         return frames
+
+    @property
+    def has_own_flats(self) -> bool:
+        """Return whether each view has a flat of its own."""
+        return "flat" in self.fields and self.fields["flat"].shape[0] == self.views.shape[0]
 
     @property
     def is_reordered(self) -> bool:
@@ -124,15 +135,35 @@ class Frames:
         for start in range(0, stack.shape[0], self.step):
             yield start, self.arranged(stack.read(start, start + self.step))
 
-    def field(self, name: str) -> Array:
+    def field(self, name: str) -> Combined:
         """Return the mean (row, channel) frame of "flat", "dark" or "scatter", in counts."""
-        if name in self.fields:
-            sums = sum(
-                chunk.sum(axis=0, dtype=float) for _, chunk in self.chunks(self.fields[name])
+        if (stack := self.fields.get(name)) is None:
+            level = getattr(self.data, name)
+            level = self._air_level() if level == "auto" else level
+            return Combined(np.full(self.shape[1:], level, np.float32))
+        if name == "dark" or (name == "flat" and not self.has_own_flats):
+            return combined(
+                lambda n: self.arranged(stack.read(n, n + 1))[0], stack.shape[0], name == "dark"
             )
-            return np.asarray(sums / self.fields[name].shape[0], np.float32)
-        level = getattr(self.data, name)
-        return np.full(self.shape[1:], self._air_level() if level == "auto" else level, np.float32)
+        sums, counts = np.zeros((2, *self.shape[1:]))
+        for _, chunk in self.chunks(stack):
+            sums += chunk.sum(axis=0, dtype=float, where=np.isfinite(chunk))
+            counts += np.isfinite(chunk).sum(axis=0)
+        return Combined((sums / np.where(counts > 0, counts, np.nan)).astype(np.float32))
+
+    def flat_and_dark(self) -> tuple[Array, Array, dict[str, float], list[str]]:
+        """Return the two mean frames, with findings and warnings about what they leave out."""
+        found = {name: self.field(name) for name in ("flat", "dark")}
+        findings = {
+            "bad_field_frames": float(sum(len(own.left_out) for own in found.values())),
+            "field_zingers": float(sum(own.zingers for own in found.values())),
+        }
+        warnings = [
+            about_frames(name, own.left_out, self.fields[name].shape[0])
+            for name, own in found.items()
+            if own.left_out
+        ]
+        return found["flat"].frame, found["dark"].frame, findings, warnings
 
     def _air_level(self) -> float:
         """Return the count in air: the median of the brightest strip of channels in a few views."""

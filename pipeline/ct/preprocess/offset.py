@@ -6,17 +6,22 @@ at which the two agree best. On a helix each takes the row that meets the other 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import ndimage, optimize
 
-from sinoflow.pipeline.ct.analytic.coverage import Coverage
+from sinoflow.pipeline.ct.analytic.coverage import WIDE_GAP, Coverage
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.compiling import bare_kernel
 
 PAIRS = 60_000
 ROWS = 8
-SEARCH_SHARE = 0.42  # the share of the detector's width that is searched, to either side
+# Smoothing keeps interpolation from lowering the noise more at some offsets than at others.
+SMOOTHING = 1.5
+SEARCH_SHARE = 0.42  # of the detector's width, to either side, in less than a full turn
+LEAST_OVERLAP = 2.5  # channels from the axis to the detector's edge, in a full turn
 # Views are extrapolated this many steps past a scan's ends, so that the ends of half a turn meet.
 EXTRAPOLATED_STEPS = 0.6
 
@@ -25,116 +30,211 @@ EXTRAPOLATED_STEPS = 0.6
 class ConjugateMismatch:
     """The disagreement between conjugate rays, as a function of the channel offset."""
 
-    geometry: Geometry
-    angles_rad: Array  # rising
-    z_mm: Array
-    data: Array  # (view, row, channel)
-    is_full_turn: bool
+    geometry: Geometry  # of the views that `data` has
+    data: Array  # (view, row or band of rows, channel)
 
-    def __call__(self, offset: float, pairs: int = PAIRS, data: Array | None = None) -> float:
+    @cached_property
+    def is_full_turn(self) -> bool:
+        """Return whether the views go all round a circle."""
+        return not (self.geometry.is_helical or Coverage(self.geometry).is_partial)
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        """Return the distinct angles, rising, and a view at each."""
+        angles_rad = np.unwrap(np.radians(self.geometry.angles_deg))
+        if not self.geometry.is_helical:
+            angles_rad = Coverage(self.geometry).along_rad(angles_rad)
+        return np.unique(angles_rad.round(7), return_index=True)
+
+    @cached_property
+    def blurred(self) -> "ConjugateMismatch":
+        """Return the mismatch of smoother data, which changes slowly enough to be searched."""
+        return replace(self, data=_smoothed(self.data, max(self.geometry.channels / 200, 1)))
+
+    def __call__(self, offset: float, pairs: int = PAIRS) -> float:
         """Return var(a − b) / (var a + var b) over random pairs of conjugate rays a and b.
 
         It is 0 if they agree, about 1 if they are unrelated, and NaN if the scan has too few pairs.
         The offset is in channels.
         """
-        geometry = replace(self.geometry, channel_offset=offset)
-        across, along, height = np.random.default_rng(0).random((3, pairs))
+        geometry = self.geometry.with_offset(offset)
+        angles_rad, order = self._sorted
+        if len(angles_rad) < 3:
+            return np.nan
+        across, along, height = _places(pairs)
         middle = (geometry.channels - 1) / 2 - offset
         aside = (2 * across - 1) * max(min(middle, geometry.channels - 1 - middle) - 1, 0)
         apart_rad = np.pi - 2 * geometry.fan_rad(middle + aside)
-        steps = np.diff(self.angles_rad)
-        first, last = (
-            self.angles_rad[0] - EXTRAPOLATED_STEPS * steps[0],
-            self.angles_rad[-1] + EXTRAPOLATED_STEPS * steps[-1],
-        )
+        steps = np.diff(angles_rad)
+        first = angles_rad[0] - EXTRAPOLATED_STEPS * steps[0]
+        last = angles_rad[-1] + EXTRAPOLATED_STEPS * steps[-1]
         room = np.full(pairs, 2 * np.pi) if self.is_full_turn else last - first - apart_rad
         if (room > 0).sum() < pairs / 10:
             return np.nan
         angles = first + along * room, first + along * room + apart_rad
         rows = [height * (self.data.shape[1] - 1)] * 2
         if geometry.is_helical:
-            low_mm, high_mm = (np.interp(angle, self.angles_rad, self.z_mm) for angle in angles)
+            low_mm, high_mm = (np.interp(a, angles_rad, geometry.z_mm[order]) for a in angles)
             rise = (high_mm - low_mm) / 2 / geometry.axis_row_mm
             level = (geometry.rows - 1) / 2 - geometry.row_offset
             level += (height - 0.5) * np.maximum(geometry.rows - 1 - 2 * abs(rise), 0) / 2
             rows = [level + rise, level - rise]
         one, other = (
-            self._sample(self.data if data is None else data, angle, row, middle + sign * aside)[
-                room > 0
-            ]
+            self._sample(angle, row, middle + sign * aside)
             for angle, row, sign in zip(angles, rows, (1, -1), strict=True)
         )
-        return float(np.var(one - other) / (np.var(one) + np.var(other) + 1e-30))
+        is_known = (room > 0) & np.isfinite(one - other)
+        if is_known.sum() < pairs / 20:
+            return np.nan
+        one, other, least = one[is_known], other[is_known], self._least_variance
+        return float((np.var(one - other) + least) / (np.var(one) + np.var(other) + least))
 
-    def _sample(self, data: Array, angle_rad: Array, row: Array, channel: Array) -> Array:
-        """Interpolate the data linearly, and extrapolate them past the first and the last view."""
-        known = self.angles_rad
+    def _sample(self, angle_rad: Array, row: Array, channel: Array) -> Array:
+        """Return the data at these places, or NaN within a gap between the views."""
+        known, order = self._sorted
         if self.is_full_turn:
             angle_rad = known[0] + (angle_rad - known[0]) % (2 * np.pi)
-            known = np.append(known, known[0] + 2 * np.pi)
-        view = np.clip(np.searchsorted(known, angle_rad) - 1, 0, len(known) - 2)
-        share = (angle_rad - known[view]) / (known[view + 1] - known[view])
-        early, late = (
-            ndimage.map_coordinates(data, [v % len(data), row, channel], order=1, mode="nearest")
-            for v in (view, view + 1)
-        )
-        return np.asarray(early + share * (late - early))
+            known, order = np.append(known, known[0] + 2 * np.pi), np.append(order, order[0])
+        values, data = np.empty(len(angle_rad)), np.ascontiguousarray(self.data, np.float32)
+        assert len(data) == self.geometry.views
+        _interpolate(data, known, order, self._widest_step_rad, angle_rad, row, channel, values)
+        return values
+
+    @cached_property
+    def _widest_step_rad(self) -> float:
+        return max(3.5 * float(np.median(np.diff(self._sorted[0]))), WIDE_GAP)
+
+    @cached_property
+    def _least_variance(self) -> float:
+        """Return what keeps air, which agrees with air at any offset, from counting as a match."""
+        return 1e-6 * float(np.square(self.data[:: len(self.data) // 8 + 1]).mean()) + 1e-30
 
     def best(self) -> float | None:
-        """Return the offset of least mismatch in channels, or None if no line is measured twice."""
+        """Return the offset of least mismatch in channels.
+
+        It is None if no line is measured twice, or if the least lies at the end of the search.
+        """
         channels = self.geometry.channels
         step = max(channels / 200, 1)
-        blurred = ndimage.gaussian_filter1d(self.data, step, axis=2, mode="nearest")
-        most = int(SEARCH_SHARE * channels / step)
-        trials = np.arange(-most, most + 1) * step
-        costs = np.array([self(offset, PAIRS // 20, blurred) for offset in trials])
-        if np.isnan(costs).all():
+        limit = max(SEARCH_SHARE * channels, (channels - 1) / 2 - LEAST_OVERLAP)
+        limit = limit if self.is_full_turn else SEARCH_SHARE * channels
+        trials = np.linspace(-limit, limit, 2 * int(limit / step) + 3)
+        costs = np.nan_to_num([self.blurred(offset, PAIRS // 30) for offset in trials], nan=9)
+        if costs.min() == 9:
             return None
-        near = trials[np.nanargmin(costs)]
+        near = trials[costs.argmin()]
+        found = self.best_within(max(near - 2 * step, -limit), min(near + 2 * step, limit))
+        return found if abs(found) < limit - 0.25 else None
+
+    def best_within(self, low: float, high: float, pairs: int = PAIRS) -> float:
+        """Return the offset of least mismatch within a narrow range."""
         found = optimize.minimize_scalar(
-            lambda offset: np.nan_to_num(self(offset), nan=9),
-            bounds=(near - 1.5 * step, near + 1.5 * step),
+            lambda offset: np.nan_to_num(self(offset, pairs), nan=9),
+            bounds=(low, high),
             options={"xatol": 0.005},
         )
         return float(found.x)
 
 
+@cache
+def _places(count: int) -> Array:
+    """Return random points in the unit cube. They are sorted by angle, to suit the cache."""
+    across, along, height = np.random.default_rng(0).random((3, count))
+    return np.array([across, np.sort(along), height])
+
+
+@bare_kernel
+def _interpolate(
+    data: Array,
+    known_rad: Array,
+    order: Array,
+    widest_rad: float,
+    angles_rad: Array,
+    rows: Array,
+    channels: Array,
+    values: Array,
+) -> None:
+    """Fill `values` by linear interpolation, which goes on past the first and the last view.
+
+    View order[n] of the (view, row, channel) data lies at known_rad[n], and those angles rise.
+    """
+    last_row, last_channel = data.shape[1] - 1, data.shape[2] - 1
+    for n in range(len(values)):
+        low, high = 0, len(known_rad) - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if known_rad[middle] < angles_rad[n] else (low, middle)
+        step = known_rad[high] - known_rad[low]
+        late = (angles_rad[n] - known_rad[low]) / step
+        row = min(rows[n], last_row) if rows[n] > 0 else 0.0
+        channel = min(channels[n], last_channel) if channels[n] > 0 else 0.0
+        r, c = int(row), int(channel)
+        right, total = min(c + 1, last_channel), 0.0
+        for view, share in (order[low], 1 - late), (order[high], late):
+            for own, part in (r, 1 - (row - r)), (min(r + 1, last_row), row - r):
+                left = data[view, own, c]
+                total += share * part * (left + (channel - c) * (data[view, own, right] - left))
+        values[n] = total if step <= widest_rad else np.nan
+
+
 def mismatch_of(
-    geometry: Geometry, read: Callable[[Array], Array], view_sums: Array
+    geometry: Geometry,
+    read: Callable[[Array], Array],
+    view_sums: Array,
+    is_measured: Array | None = None,
 ) -> ConjugateMismatch:
     """Return the mismatch of a scan, from the views and rows that show it best.
 
     read(views) gives line integrals as (view, channel, row), and `view_sums` is each view's sum.
     """
-    unwrapped_rad = np.unwrap(np.radians(geometry.angles_deg))
+    return mismatches_of(geometry, read, view_sums, is_measured)[0]
+
+
+def mismatches_of(
+    geometry: Geometry,
+    read: Callable[[Array], Array],
+    view_sums: Array,
+    is_measured: Array | None = None,
+) -> tuple[ConjugateMismatch, list[tuple[float, ConjugateMismatch]]]:
+    """Return `mismatch_of`, and the middle row and the mismatch of each of a circle's row bands."""
+    views = np.arange(geometry.views)
+    views = views if is_measured is None else views[is_measured]
     if geometry.is_helical:  # the turn and a half that sees most of the object
-        count = min(round(3 * np.pi / np.ptp(unwrapped_rad) * geometry.views), geometry.views)
-        views = np.convolve(view_sums, np.ones(count), "valid").argmax() + np.arange(count)
-        angles_rad, is_full_turn = unwrapped_rad[views], False
-        data = read(views)
-    else:
-        coverage, views = Coverage(geometry), np.arange(geometry.views)
-        angles_rad, is_full_turn = coverage.along_rad(unwrapped_rad), not coverage.is_partial
-        bands = _row_bands(geometry)
-        parts = np.array_split(views, max(int(np.prod(geometry.shape)) >> 24, 1))
-        data = np.concatenate([read(part) @ bands for part in parts if len(part)])
-    angles_rad, order = np.unique(angles_rad.round(7), return_index=True)
-    # Smoothing first keeps interpolation from lowering the noise more at some offsets than at
-    # others.
-    data = ndimage.gaussian_filter1d(data[order].transpose(0, 2, 1), 1.5, axis=2, mode="nearest")
-    return ConjugateMismatch(geometry, angles_rad, geometry.z_mm[views][order], data, is_full_turn)
-
-
-def _row_bands(geometry: Geometry) -> Array:
-    """Return (row, band) weights that average the rows in a few bands.
-
-    For a cone beam only the middle rows are used.
-    """
+        turned_rad = np.ptp(np.unwrap(np.radians(geometry.angles_deg)))
+        count = min(round(3 * np.pi / turned_rad * geometry.views), len(views))
+        views = views[np.convolve(view_sums[views], np.ones(count), "valid").argmax() :][:count]
+        data = _smoothed(read(views).transpose(0, 2, 1), SMOOTHING)
+        return ConjugateMismatch(geometry.select(views), data), []
     rows = np.arange(geometry.rows)
-    if geometry.beam == "cone":
-        nearest = np.argsort(abs(geometry.height_mm(rows)))
-        rows = np.sort(nearest[: max(ROWS, geometry.rows // 10)])
-    bands = [
-        np.isin(np.arange(geometry.rows), b) / len(b) for b in np.array_split(rows, ROWS) if len(b)
+    near, everywhere = _bands(_middle_rows(geometry), geometry.rows), _bands(rows, geometry.rows)
+    bands = np.hstack([near, everywhere]) if (near > 0).sum() < geometry.rows else near
+    parts = np.array_split(views, max(int(np.prod(geometry.shape)) >> 24, 1))
+    data = np.concatenate([read(part) @ bands for part in parts if len(part)])
+    data, used = _smoothed(data.transpose(0, 2, 1), SMOOTHING), geometry.select(views)
+    each = [
+        (float(rows @ bands[:, n]), ConjugateMismatch(used, data[:, [n]].copy()))
+        for n in range(-everywhere.shape[1], 0)
     ]
-    return np.array(bands, np.float32).T
+    return ConjugateMismatch(used, np.ascontiguousarray(data[:, : near.shape[1]])), each
+
+
+def _smoothed(data: Array, sigma: float) -> Array:
+    """Blur along the channels. A slope goes on past the ends, where the axis may lie."""
+    reach = min(int(4 * sigma) + 1, data.shape[2] - 1)
+    padded = np.pad(data, ((0, 0), (0, 0), (reach, reach)), "reflect", reflect_type="odd")
+    blurred = ndimage.gaussian_filter1d(padded, sigma, axis=2, mode="nearest")
+    return np.ascontiguousarray(blurred[:, :, reach:-reach])
+
+
+def _middle_rows(geometry: Geometry) -> Array:
+    """Return the rows in which a line is measured twice: for a cone, those near its middle."""
+    rows = np.arange(geometry.rows)
+    if geometry.beam != "cone":
+        return rows
+    return np.sort(np.argsort(abs(geometry.height_mm(rows)))[: max(ROWS, geometry.rows // 10)])
+
+
+def _bands(rows: Array, count: int) -> Array:
+    """Return (row, band) weights that average these of `count` rows in a few bands."""
+    parts = [part for part in np.array_split(rows, ROWS) if len(part)]
+    return np.array([np.isin(np.arange(count), part) / len(part) for part in parts], np.float32).T

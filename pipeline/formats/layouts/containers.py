@@ -55,7 +55,7 @@ def parallel_scan(
         "beam": "parallel",
         "detector": "flat",
         "channel_mm": channel_mm or 1,
-        "row_mm": row_mm or 1,
+        **({"row_mm": row_mm} if row_mm else {}),
         "channel_offset": "auto",
         **angles,
     }

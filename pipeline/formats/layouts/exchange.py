@@ -41,7 +41,10 @@ def describe(path: Path) -> Found | None:
         angles: dict[str, object] = {"angles_deg": f"{scan}:/exchange/theta"}
         if "/exchange/theta" not in file:
             angles = {"first_angle_deg": 0, "angle_step_deg": 180 / max(views - 1, 1)}
-            notes.append("The file has no angles, so they are taken as even from 0° to 180°.")
+            notes.append(
+                "The file has no angles, so they are taken as even from 0° to 180°. Set "
+                "geometry.angle_step_deg or geometry.angles_deg if they are not."
+            )
         pitch_mm = _pitch_mm(file, "x"), _pitch_mm(file, "y")
     return parallel_scan("Data Exchange", data, angles, pitch_mm, notes)
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 NO_PITCH = (
     "The files do not record the pixel size, so it is taken as 1 mm: lengths are in pixels and "
-    "values per pixel. Set geometry.channel_mm and geometry.row_mm for true units."
+    "values per pixel. Set geometry.channel_mm for true units."
 )
 NO_FLAT = (
     "There is no flat field, so the level of the air beside the object stands in. "
@@ -14,7 +14,7 @@ NO_FLAT = (
 )
 MIRRORED = (
     "The files do not fix the sense of rotation. Check the image against a known feature; "
-    "if it is mirrored, reverse the sign of the angles."
+    "if it is mirrored, reverse the sign of geometry.angle_step_deg or geometry.angles_deg."
 )
 
 
@@ -28,7 +28,7 @@ class Found:
     unknown: dict[str, str] = field(default_factory=dict)
     """Dotted keys that the scan cannot run without and only the user knows, each with a hint."""
     notes: list[str] = field(default_factory=list)
-    """Assumptions to warn about."""
+    """Assumptions to warn about. Each names the dotted keys that would replace it."""
     modality: Literal["ct", "pet"] = "ct"
 
     def spec(self) -> dict[str, Any]:

@@ -40,7 +40,10 @@ def describe(path: Path) -> Found | None:
         if name := _angles_path(file, len(key)):
             angles["angles_deg"] = f"{scan}:{name}"
             if not name.endswith("/rotation_angle"):
-                notes.append(f"The file is not NXtomo, so {name} is taken as the angle.")
+                notes.append(
+                    f"The file is not NXtomo, so {name} is taken as the angle "
+                    "(geometry.angles_deg)."
+                )
         detector = file[posixpath.dirname(inner)]
         sample = file.get(posixpath.normpath(f"{inner}/../../../sample"), {})
         x_mm, y_mm = (  # a size under `sample` allows for magnification

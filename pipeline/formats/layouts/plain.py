@@ -28,7 +28,7 @@ def describe(path: Path) -> Found:
         files = source.named_files()
         first = files_for("counts", files, source)[0]
         data |= {role: str(path) for role, found in by_role(files).items() if found}
-    geometry = {"detector": "flat", "channel_mm": 1, "row_mm": 1, "channel_offset": "auto"}
+    geometry = {"detector": "flat", "channel_mm": 1, "channel_offset": "auto"}
     unknown, notes = {"geometry.beam": _BEAM}, [NO_PITCH]
     if first.suffix.lower() in IMAGE_SUFFIXES or is_array_file(first):
         stack = open_stack(source)
@@ -63,7 +63,12 @@ def _listed_angles(folder: Path, views: int, notes: list[str]) -> dict[str, obje
                 notes.append(f"A list of angles was not used: {error}")
                 continue
             if count == views:
-                notes.append(f"{file.name} is taken as the angles, in degrees.")
+                notes.append(
+                    f"{file.name} is taken as the angles (geometry.angles_deg), in degrees."
+                )
                 return {"angles_deg": str(file)}
-            notes.append(f"{file.name} has {count} angles for {views} views, so it is not used.")
+            notes.append(
+                f"{file.name} has {count} angles for {views} views, so it is not used as "
+                "geometry.angles_deg."
+            )
     return {}

@@ -34,7 +34,10 @@ def describe(path: Path) -> Found | None:
     }
     notes = [MIRRORED]
     if geometry["row_offset"]:
-        notes.append("The log's optical axis is taken as a line counted from the bottom row.")
+        notes.append(
+            "The log's optical axis is taken as a line counted from the bottom row "
+            "(geometry.row_offset)."
+        )
     if log.text("Flat Field Correction", "ON").upper() != "ON":
         notes.append("The scan has no flat-field correction. Set data.flat, or expect rings.")
     data: dict[str, object] = {"flat": log.number("Reference Intensity", 0) or "auto"}

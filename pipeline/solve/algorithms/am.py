@@ -43,7 +43,7 @@ class _TwoBackProjections(LinearSolver):
     def back_projections(self, image: Blocks, subset: int) -> tuple[Blocks, Blocks, PartialSums]:
         """Return b and b̂ (Keesing 2009, eq. 3.4 and 3.5), and the misfit."""
         projection = self.model.forward(image, subset)
-        mean = pointwise(transmitted, projection, self.statistics.blank)
+        mean = pointwise(transmitted, projection, self.statistics.blank_of(subset))
         counts = pointwise(completed, self.statistics.counts[subset], mean)
         b = self._constant_b or self.model.back(counts, subset)
         b_hat = self.problem.masked(self.model.back(mean, subset))

@@ -219,4 +219,5 @@ def test_noiseless_line_integrals_converge():
 def test_a_wrong_geometry_is_warned_about():
     geometry = GEOMETRIES["fan"]
     wrong = dataclasses.replace(geometry, angles_deg=geometry.angles_deg * 0.8)
-    assert "wrong geometry" in reconstruct_ct(wrong, GRID, counts_of(geometry), 1e5).warnings[-1]
+    (warning,) = reconstruct_ct(wrong, GRID, counts_of(geometry), 1e5).warnings
+    assert "an angle step of 3°, not 2.4°" in warning

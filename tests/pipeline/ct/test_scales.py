@@ -128,22 +128,27 @@ def test_starved_rays_are_named_and_the_poisson_model_cures_them():
 
 
 @pytest.mark.parametrize("factor", [1e-4, 1, 500])
-def test_line_integrals_of_the_wrong_sign_are_named(factor):
-    assert "their sign" in reconstruct_ct(FAN, GRID, -factor * LOGS, method="fbp").warnings[0]
+def test_line_integrals_of_the_wrong_sign_are_refused(factor):
+    with pytest.raises(InputError, match="their sign"):
+        reconstruct_ct(FAN, GRID, -factor * LOGS, method="fbp")
 
 
-def test_counts_above_their_flat_are_named_but_an_empty_scan_is_not():
-    assert "above data.flat" in reconstruct_ct(FAN, GRID, COUNTS, 300, method="fbp").warnings[0]
+def test_counts_above_their_flat_are_refused_but_an_empty_scan_is_not():
+    with pytest.raises(InputError, match=r"above data\.flat"):
+        reconstruct_ct(FAN, GRID, COUNTS, 300, method="fbp", drift=False)
     air = np.random.default_rng(0).poisson(100, FAN.shape)
     assert not any("data.flat" in w[:45] for w in reconstruct_ct(FAN, GRID, air, 100).warnings)
 
 
-@pytest.mark.parametrize(("rays", "share"), [(np.s_[45:], "50%"), (np.s_[..., 30:44], "19%")])
-def test_many_masked_rays_are_named(rays, share):
+@pytest.mark.parametrize(
+    ("rays", "words"),
+    [(np.s_[45:], "cover 180°"), (np.s_[..., 30:44], "19% of the rays are masked")],
+)
+def test_many_masked_rays_are_named(rays, words):
     counts = np.ma.masked_array(COUNTS)
     counts[rays] = np.ma.masked
     warnings = reconstruct_ct(FAN, GRID, counts, 3e4, method="fbp").warnings
-    assert f"{share} of the rays are masked" in warnings[0]
+    assert words in warnings[0]
 
 
 @pytest.mark.parametrize("voxel_mm", [(0.0025, 0.0025, 3), (2.5, 2.5, 0.003)])

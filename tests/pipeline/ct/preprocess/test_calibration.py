@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from sinoflow.pipeline import Geometry, line_integrals, reconstruct_ct, voxelise
-from sinoflow.pipeline.ct.preprocess.calibrate import RawScan, calibrate
+from sinoflow.pipeline.ct.preprocess.calibrate import calibrate
 from sinoflow.pipeline.ct.preprocess.offset import mismatch_of
+from sinoflow.pipeline.ct.preprocess.raw import RawScan
 from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS, solid
 from sinoflow.pipeline.spec.ct import Calibration
 from tests.scans import GEOMETRIES, GRID, HELIX, SHAPES, TURN, assert_right, counts_of, rms, scanner
@@ -16,7 +17,7 @@ RANDOM = np.random.default_rng
 
 def corrector(counts, flat=1e5, **settings):
     air = np.broadcast_to(np.float32(flat), counts.shape[1:])
-    return calibrate(RawScan(lambda a, b: counts[a:b], len(counts), air), Calibration(**settings))
+    return calibrate(RawScan.of(counts, air), Calibration(**settings)).corrector
 
 
 def line_integrals_of(counts, flat=1e5, **settings):

@@ -1,0 +1,97 @@
+"""A scan as it was measured, and what its spec says of the source and of the views to use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.text import read_numbers
+from sinoflow.pipeline.grid import Array
+
+Reader = Callable[[int, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """What [data] says of the beam. A list is None where it says nothing."""
+
+    output: Array | None = None  # the source's at each view, with a mean of 1
+    bowtie: Array | None = None  # the intensity in each channel that is read, with a peak of 1
+    skipped: tuple[tuple[int, int], ...] = ()  # ranges of views
+
+    def is_skipped(self, views: int) -> Array:
+        """Return a mask of the views that the user leaves out."""
+        mask = np.zeros(views, bool)
+        for first, stop in self.skipped:
+            mask[first:stop] = True
+        return mask
+
+
+@dataclass(frozen=True)
+class RawScan:
+    """A scan before calibration, of which `read(start, stop)` gives (view, row, channel).
+
+    The views are counts if there is a `flat`, and otherwise line integrals.
+    """
+
+    read: Reader
+    views: int
+    flat: Array | None = None
+    dark: Array | float = 0.0
+    scatter: Callable[[int, int], Array | float] = lambda start, stop: 0.0
+    binned: int = 1  # how many of the detector's pixels were averaged into each one here
+    own_flats: Reader | None = None  # one for each view, of which `flat` is the mean
+    beam: Beam = field(default_factory=Beam)
+
+    @classmethod
+    def of(cls, data: Array, flat: Array | None = None, dark: Array | float = 0.0) -> "RawScan":
+        """Return the scan of a (view, row, channel) array in memory."""
+        return cls(lambda start, stop: data[start:stop], len(data), flat, dark)
+
+
+def beam_of(frames: Frames) -> Beam:
+    """Read `tube_ma`, `bowtie` and `skip_views`, and check them against the frames."""
+    data, (views, _, channels) = frames.data, frames.shape
+    beam = Beam(skipped=data.skip_views)
+    for first, stop in beam.skipped:
+        if not first < stop <= views:
+            raise InputError(
+                f"data.skip_views: [{first}, {stop}] is no rising range within the {views} views. "
+                "Give the first view to leave out, counted from 0, and the one after the last."
+            )
+    is_used = ~beam.is_skipped(views)
+    if is_used.sum() < 2:
+        raise InputError("data.skip_views leaves fewer than two views. Leave out fewer.")
+    if data.tube_ma is not None:
+        output = _listed(data.tube_ma, "tube_ma", views, "view", is_used)
+        beam = replace(beam, output=np.where(is_used, output / output[is_used].mean(), 1))
+    if data.bowtie is not None:
+        whole = _listed(data.bowtie, "bowtie", frames.detector[1], "channel", True)
+        kept = whole[:: -1 if data.flip_channels else 1][frames.kept[1][0] :]
+        binned = kept[: channels * data.bin[1]].reshape(channels, -1).mean(axis=1)
+        beam = replace(beam, bowtie=binned / whole.max())
+    return beam
+
+
+def _listed(
+    value: Source | tuple[float, ...], key: str, count: int, each: str, is_used: Array | bool
+) -> Array:
+    named = f"data.{key}: {value}" if isinstance(value, Source) else f"data.{key}"
+    try:
+        values = read_numbers(value) if isinstance(value, Source) else np.array(value, float)
+    except InputError as error:
+        raise InputError(f"data.{key}: {error}") from error
+    if len(values) != count:
+        raise InputError(
+            f"{named} has {len(values)} entries, but there are {count} {each}s. Give one for each."
+        )
+    if (is_dark := (values <= 0) & is_used).any():
+        cure = "Leave such views out with data.skip_views." if each == "view" else "Check it."
+        raise InputError(
+            f"{named} has {values[is_dark][0]:g} for {each} {is_dark.argmax()}, and must be "
+            f"positive. {cure}"
+        )
+    return values
