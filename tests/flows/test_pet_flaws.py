@@ -123,6 +123,7 @@ def test_a_pause_reaches_the_decay_the_report_dicom_and_a_saved_stage(scan, tmp_
     assert again.record["warnings"] == result.record["warnings"]
 
 
+@pytest.mark.long
 def test_times_are_needed_only_for_what_the_spec_does_not_say(scan):
     events = f"data.events={rewritten(scan, 'untimed.h5', untimed)}"
     result = reconstruct(scan, events, "data.duration_s=8")
@@ -159,6 +160,7 @@ def test_few_counts_get_fewer_subsets_and_keep_their_total(scan, settings):
     assert cured.record["warnings"] == result.record["warnings"][1:]
 
 
+@pytest.mark.long
 def test_few_counts_among_many_randoms_are_not_all_taken_for_trues(scan):
     def with_randoms(events):
         """The first 30 ms, with 750 more randoms in each window, between any two crystals."""
@@ -268,6 +270,7 @@ def test_a_source_that_only_an_outer_array_sees_has_its_activity(
     assert result.record["warnings"] == []
 
 
+@pytest.mark.long
 def test_flat_panels_name_the_field_and_the_angles_that_they_lose(tmp_path):
     panels = SMALL | {"blocks": [2, 1], "crystals": [30, 8], "radius_mm": 30, "first_angle_deg": 90}
     shapes, image = [ball([5, 3, 0]), ball([-36, -6, 3])], IMAGE | {"size": [36, 16, 10]}
@@ -282,6 +285,7 @@ def test_flat_panels_name_the_field_and_the_angles_that_they_lose(tmp_path):
     assert "field" not in warnings_of(cured)
 
 
+@pytest.mark.long
 def test_a_small_source_outside_the_field_is_named(tmp_path):
     shapes = [BODY, ball([0, 42, 0], 1.5e5)]
     scan = simulate(tmp_path, {"arrays": [SMALL]}, shapes, IMAGE, simulation={"duration_s": 3})
