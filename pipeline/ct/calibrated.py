@@ -69,7 +69,8 @@ def calibrated(
 ) -> Calibrated:
     """Correct the views and have them kept. `listed` names the keys of [geometry] that are lists.
 
-    A lean and lone stripes are found only once the offset is. A scan with either is kept again.
+    A lean, lone stripes and an opaque rod on the axis are known only once the offset is. A scan
+    with any of them is kept again.
     """
     stated = None if framing.find_offset else float(framing.axis_channels(geometry, 1)[0])
     surveyed = calibrate(raw, settings, progress, geometry, stated)
@@ -81,6 +82,13 @@ def calibrated(
         return _Stored(outline, mismatch, bands, axis.found_offset(mismatch))
 
     stored = store(corrector, framing)
+    if stored.best is not None:
+        on_axis = framing.axis_channels(geometry.with_offset(stored.best), len(corrector.blank))
+        channel, channels = float(on_axis.mean()), np.arange(geometry.channels)
+        is_news = stated is None or abs(channel - stated) > 0.5
+        if is_news and corrector.bad[:, abs(channels - channel) < 1].any():  # it may be a rod
+            surveyed = calibrate(raw, settings, progress, geometry, channel)
+            stored = store(corrector := surveyed.corrector, framing)
     lean_deg, shift = stored.lean_deg()
     if lean_deg and framing.find_offset and not framing.tilt_deg:
         framing = replace(framing, tilt_deg=lean_deg)

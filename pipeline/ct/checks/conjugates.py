@@ -38,7 +38,10 @@ class Conjugates:
         return cls(mismatch.geometry, data, noise / variance, turning / variance)
 
     def mismatch(self, geometry: Geometry) -> float:
-        """Return the mismatch on a path, or NaN if it measures no line twice."""
+        """Return the mismatch on a path, or NaN if it is short of half a turn."""
+        turned_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
+        if turned_deg * (geometry.views + 1) / geometry.views < 175:
+            return np.nan
         return ConjugateMismatch(geometry, self.data)(geometry.channel_offset, PAIRS)
 
     @cached_property
@@ -56,6 +59,12 @@ class Conjugates:
     def are_few(self) -> bool:
         """Return whether the stated path measures no line twice, or only at its two ends."""
         return bool(np.isnan(self.stated)) or _has_only_ends(self.geometry)
+
+    @property
+    def ends_disagree(self) -> bool:
+        """Return whether the stated path is half a turn whose two ends do not meet."""
+        floor = 2 * self.noise + 0.002 * self.turning + LEAST_GAIN
+        return _has_only_ends(self.geometry) and self.stated > floor
 
     def best_cause(self, whole: Geometry, listed: Collection[str]) -> tuple[Cause, float] | None:
         """Return the cause and the number that make them agree clearly better, if any do.

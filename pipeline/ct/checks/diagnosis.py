@@ -11,6 +11,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.checks.causes import causes_of, least_of, offset_cause, ranked
 from sinoflow.pipeline.ct.checks.conjugates import Conjugates
+from sinoflow.pipeline.ct.checks.moments import step_by_moments
 from sinoflow.pipeline.ct.checks.trial import Trial
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -19,6 +20,7 @@ from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
 CLEARLY_BETTER = 0.5  # of the unexplained share, that a cure may leave
 SUSPECT, POOR_FIT = 0.012, 0.02  # unexplained shares: to look for a cause, and to warn without one
 POOR_CONE_FIT = 0.05  # a cone's few middle rows are not quite one slice
+DENSE = 4.0  # a line integral
 _ROUGH = "The number is rough, as it rests on no ray that was measured twice."
 
 
@@ -45,14 +47,23 @@ def diagnosis_of(
     share, conjugates = trial.unexplained(geometry), Conjugates.of(mismatch)
     fit = conjugates.best_cause(whole, listed)
     # The rays that were measured twice may be a small part, and agree by chance.
-    if fit and trial.unexplained(fit[0].applied(fit[1])) < 0.9 * share + 0.001:
+    slack = 0 if conjugates.ends_disagree else 0.001
+    if fit and trial.unexplained(fit[0].applied(fit[1])) < 0.8 * share + slack:
         return Diagnosis(share, [fit[0].message(fit[1])], True, bool(np.isnan(conjugates.stated)))
+    if conjugates.ends_disagree and (factor := step_by_moments(conjugates.data, geometry)):
+        steps = [cause for cause in causes_of(geometry, whole, listed) if cause.name == "step"]
+        if steps and not trial.is_truncated:
+            return Diagnosis(share, [f"{steps[0].message(factor)} {_ROUGH}"], True)
     is_poor = share > (POOR_CONE_FIT if geometry.beam == "cone" else POOR_FIT)
     if not (is_poor or (conjugates.are_few and share > SUSPECT)):
         return Diagnosis(share, [])
     causes = [*causes_of(geometry, whole, listed), offset_cause(geometry, framing)]
     # Any data fit an arc that is short enough, so a trial cannot tell the step.
-    tried = [cause for cause in causes if cause.name != "step" and conjugates.are_few]
+    tried = [
+        cause
+        for cause in causes
+        if cause.name == "sense" or (cause.name != "step" and conjugates.are_few)
+    ]
     fits = ranked(tried, trial.unexplained, CLEARLY_BETTER * share)
     of_path = [(cost, f"{cause.message(value)} {_ROUGH}") for cost, cause, value in fits[:1]]
     best = min([*of_path, *_about_data(trial, geometry)], default=(share, ""))
@@ -70,7 +81,10 @@ def diagnosis_of(
         f"other {tested}, flat field or hardening fits much better. So the object probably moved, "
         f"or else {left}."
     )
-    return Diagnosis(share, [unexplained] * is_poor)
+    # A trial has no room for a long object, and no model of dense edges. Conjugates need neither.
+    is_simple = not trial.is_truncated and float(conjugates.data.max()) < DENSE
+    is_confirmed = not (conjugates.agree or conjugates.are_few)
+    return Diagnosis(share, [unexplained] * (is_poor and (is_simple or is_confirmed)))
 
 
 def _about_data(trial: Trial, geometry: Geometry) -> list[tuple[float, str]]:

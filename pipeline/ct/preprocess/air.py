@@ -17,7 +17,7 @@ LEAST_CONTRAST = 12  # of the object, over the noise
 LEAST_DRIFT = 1e-3
 LEAST_EXPOSURE = 0.003  # the logarithm of a factor that is worth correcting
 FAR_EXPOSURE = 0.05
-THICK = 0.15  # a line integral that could well be that of a truncated object's rim
+THICK = 0.05  # a line integral that could well be that of a truncated object's rim
 
 
 @dataclass(frozen=True)
@@ -80,18 +80,24 @@ def _always_air(thumbnails: Array) -> Array:
     if contrast < LEAST_CONTRAST * noise:  # what looks level may be the inside of a fine texture
         return is_air
     lowest = np.percentile(views, 2, axis=(1, 2), keepdims=True)
+    is_even = np.ptp(views, axis=(1, 2)) < 0.1 * contrast
+    if 0 < is_even.mean() < 1 and np.median(lowest[is_even]) > THICK + np.min(lowest[~is_even]):
+        return is_air  # a plate that covers the whole detector, where it is seen face on
     above = np.percentile(views - lowest, 98, axis=0)
     is_clear = above < 0.005 + 0.01 * contrast + 5 * noise
-    level, profiles = float(np.median(lowest)), np.mean(views - lowest, axis=0)
-    most_rise = 0.15 * contrast if level < THICK else min(0.15 * contrast, 0.02 + 0.03 * level)
+    level, profiles = float(np.percentile(lowest, 10)), np.mean(views - lowest, axis=0)
     for band, profile in enumerate(profiles):
         lit = np.flatnonzero(np.isfinite(thumbnails[:, band]).mean(axis=0) > 0.5)
         for bins in lit, lit[::-1]:
             run = bins[: np.append(is_clear[band, bins], False).argmin()]
             run = run[: len(run) - max(len(run) // 6, 1)]  # the object's faint rim
             if len(run) >= FEWEST_BINS:
-                slope = abs(np.polyfit(run, profile[run], 1)[0])
-                is_air[band, run] = slope * len(profile) / 2 < most_rise
+                # Its rise counts as if it went on to the detector's middle.
+                fit = np.polyval(np.polyfit(run, profile[run], 1 + (len(run) > 8)), run)
+                reach = max(len(profile) / 2 / len(run), 1)
+                error = robust_sigma(differences(profile[run], 2)) * np.sqrt(12 / len(run))
+                is_level = level < THICK or np.ptp(fit) < 0.005 / reach + 3 * error
+                is_air[band, run] = is_level and np.ptp(fit) * reach < 0.15 * contrast
     return is_air
 
 

@@ -22,6 +22,8 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.ct import Calibration
 
+DEAD_STRIPE = 0.7  # a pixel that is off by more than a factor of two no longer measures
+
 
 @dataclass(frozen=True)
 class Surveyed:
@@ -44,13 +46,16 @@ class Surveyed:
         found = lone_stripes(line_integrals, np.exp(line_integrals).mean(axis=0) / photons, axis)
         if found is None:
             return corrector
+        bad = corrector.bad | (abs(found.offsets) > DEAD_STRIPE)
         counts = {
+            "bad_pixels": float(bad.sum()),
             "lone_stripes": float(np.count_nonzero(found.offsets)),
             "nonlinear_pixels": float(np.count_nonzero(found.slopes)),
         }
         return replace(
             corrector,
-            stripes=known + found.offsets,
+            bad=bad,
+            stripes=known + np.where(bad, 0, found.offsets),
             slopes=found.slopes if found.slopes.any() else None,
             findings=corrector.findings | counts,
         )
@@ -80,7 +85,9 @@ def calibrate(
     plausibility.check_sign(survey.means, are_line_integrals)
     doubts = plausibility.about_kind(survey.means, are_line_integrals)
     if settings.bad_pixels and not doubts:
-        bad = bad | defects.bad_pixels(corrector.blank, survey, axis)
+        bad = bad | defects.bad_pixels(
+            corrector.blank, survey, axis, bool(corrector.reader.ceiling)
+        )
     borders = defects.borders_of(bad)
     if borders.mean() > 0.9 or bad[~borders].mean() > 0.5:
         raise InputError(

@@ -8,6 +8,7 @@ from sinoflow.pipeline.grid import Array
 
 SHADOW = 0.1  # of the lit level: a collimator's shadow, which holds only scattered light
 NO_LIGHT = 0.005
+FEWEST_CHANNELS = 24  # on fewer, the object changes as much from pixel to pixel as a defect does
 FLUCTUATING = 5  # times the neighbours' noise from view to view
 
 
@@ -41,19 +42,23 @@ def borders_of(is_bad: Array) -> Array:
     return np.asarray(np.logical_or(*sides))
 
 
-def bad_pixels(blank: Array, survey: Survey, axis: float | None) -> Array:
+def bad_pixels(blank: Array, survey: Survey, axis: float | None, is_clipped: bool) -> Array:
     """Return a (row, channel) mask of the dead, hot, stuck and fluctuating pixels.
 
     `blank` is the count in air. `axis` is the channel onto which the axis projects, if known.
+    `is_clipped` says that the detector saturates, so that pixels in air seem stuck.
     """
     rows = 3 if blank.shape[0] >= 3 else 1
     means, spread = survey.means, survey.spread
     mean = means.mean(axis=0)
     usual, usual_spread = _local_median(mean, rows, 7), _local_median(spread, rows, 7)
-    bad = blank < 0.1 * _local_median(blank, rows, 7)
-    bad |= (mean < 0.01 * usual) & (usual > 1e-4)
+    bad = (mean < 0.01 * usual) & (usual > 1e-4)
     bad |= mean > 1.25 * np.maximum(usual, 1)
-    bad |= (spread < 0.02 * usual_spread) & (abs(mean - usual) > 0.05 * usual)
+    if blank.shape[1] < FEWEST_CHANNELS:
+        return np.asarray(bad | (blank < 0.1 * _local_median(blank, rows, 7)))
+    is_stuck = (spread < 0.02 * usual_spread) & (abs(mean - usual) > 0.05 * usual)
+    is_stuck |= (spread == 0) & (mean > 0.01) & (survey.is_noisy and np.mean(spread == 0) < 0.1)
+    bad |= is_stuck & ~(is_clipped & (mean > 0.95 * np.percentile(mean, 98)) & (mean < 1.1))
     if rows > 1:  # a pixel that differs from all neighbours, by one factor in all segments
         factors = means / np.maximum(_local_median(means, 1, 3), 1e-6) - 1
         factor = factors.mean(axis=0)
@@ -62,30 +67,31 @@ def bad_pixels(blank: Array, survey: Survey, axis: float | None) -> Array:
         bad |= alone & (abs(factor) > 0.2) & steady
     nearby = ndimage.rank_filter(survey.jitter, -3, (1, 9), mode="mirror")
     bad |= (survey.jitter > FLUCTUATING * nearby) & survey.is_noisy & (nearby > 0)
-    return np.asarray(bad | _clumps(survey, axis))
+    is_dead, is_rod = _dark_patches(survey, axis)
+    return np.asarray((bad | is_dead) & ~is_rod | (blank < 0.1 * _local_median(blank, rows, 7)))
 
 
-def _clumps(survey: Survey, axis: float | None) -> Array:
-    """Return the patches that are dark or stuck in every view, and too wide for a local median.
+def _dark_patches(survey: Survey, axis: float | None) -> tuple[Array, Array]:
+    """Return the wide patches that are dark in every view: the dead ones, and the object's.
 
-    An opaque rod on the axis is dark in every view too. It is told apart by its place, or by the
-    partial shadow at its sides.
+    An opaque rod on the axis is told from a dead patch by its place, or by the partial shadow at
+    its sides.
     """
     mean = survey.means.mean(axis=0)
-    is_still = survey.spread == 0
-    is_stuck = is_still & (mean > 0.01) & (survey.is_noisy and is_still.mean() < 0.1)
-    width = max(mean.shape[1] // 4, 9) | 1
-    around = ndimage.grey_closing(mean, (1, width), mode="mirror")
-    labels, _ = ndimage.label((mean < 0.02 * around) & (around > 1e-3) & ~survey.is_bad)
-    is_dead = np.zeros_like(is_stuck)
+    around = ndimage.grey_closing(mean, (1, max(mean.shape[1] // 4, 9) | 1), mode="mirror")
+    labels, _ = ndimage.label((mean < SHADOW * around) & (around > 1e-3) & ~survey.is_bad)
+    is_dead, is_rod = np.zeros((2, *mean.shape), bool)
     for number, (rows, channels) in enumerate(ndimage.find_objects(labels), 1):
-        middle = (channels.start + channels.stop - 1) / 2
-        if channels.stop - channels.start < 2 or (axis is not None and abs(middle - axis) < 1.5):
+        if (half := (channels.stop - channels.start) / 2) < 1:
             continue
         reach = rows, slice(max(channels.start - 3, 0), channels.stop + 3)
         own = labels[reach] == number
         near, far = (ndimage.maximum_filter1d(own, size, axis=1) for size in (3, 7))
         rims = mean[reach][near & ~own], mean[reach][far & ~near]
-        if rims[1].size and np.median(rims[0]) > 0.6 * np.median(rims[1]):
+        is_sharp = bool(rims[1].size) and np.median(rims[0]) > 0.6 * np.median(rims[1])
+        from_axis = np.inf if axis is None else abs(channels.start + half - 0.5 - axis)
+        if from_axis < 1 or (from_axis < half and not is_sharp):
+            is_rod[reach] |= far
+        elif is_sharp:
             is_dead[reach] |= own
-    return np.asarray(is_dead | is_stuck)
+    return is_dead, is_rod

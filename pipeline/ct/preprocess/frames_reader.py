@@ -16,6 +16,7 @@ from sinoflow.pipeline.progress import Progress
 
 PICKS = 12
 BANDS, BINS = 4, 256  # of a thumbnail, at the most
+FLAT_MARGIN = 1.03  # a flat that is not this far above the ceiling was clipped too
 BLOCK_PIXELS = 1 << 21
 # Line integrals that peak outside this range are in a unit of their own, or lose their digits in
 # float32 transmission. They are scaled to a peak at which all rays weigh about the same.
@@ -63,7 +64,7 @@ class FramesReader:
         unlit |= defects.unlit_pixels(blank) if finds_unlit else False
         usual = np.median(blank[~unlit]) if not unlit.all() else 1
         ceiling = saturation.ceiling_of(picks)
-        share = float(np.mean(picks == ceiling))
+        share = 0.0 if ceiling is None else float(np.mean(picks >= ceiling))
         return cls(raw, np.where(unlit, usual, blank).astype(np.float32), unlit, 1, ceiling, share)
 
     @cached_property
@@ -71,7 +72,7 @@ class FramesReader:
         """Return whether the flat field is saturated too, so that the air's level is unknown."""
         if self.ceiling is None or self.raw.flat is None:
             return False
-        return bool(np.mean(abs(self.raw.flat / self.ceiling - 1) < 1e-3) > self.clipped_share / 4)
+        return bool(np.nanpercentile(self.raw.flat, 90) < FLAT_MARGIN * self.ceiling)
 
     def read(self, start: int, stop: int) -> tuple[Array, Array | None]:
         """Return (counts − dark − scatter) / blank as (frame, row, channel), at a steady source.
@@ -83,7 +84,7 @@ class FramesReader:
         if raw.flat is None:
             return np.exp(np.minimum(-self.raw_scale * frames, LARGEST_LINE_INTEGRAL)), None
         is_known = self.ceiling is None or self.is_flat_clipped
-        is_clipped = None if is_known else frames == self.ceiling
+        is_clipped = None if is_known else frames >= self.ceiling
         frames -= raw.dark + raw.scatter(start, stop)
         frames /= self.blank
         if raw.own_flats:

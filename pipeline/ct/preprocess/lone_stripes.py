@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from sinoflow.pipeline.ct.preprocess.robust import MAD_TO_SIGMA, QUARTILE_OF_NOISE
+from sinoflow.pipeline.ct.preprocess.robust import QUARTILE_OF_NOISE
 from sinoflow.pipeline.grid import Array
 
 NARROW, WIDE = (1, 2, 3, 4), (6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 BAND_ROWS = 8
 LEAST_HEIGHT = 0.002
-SIGMAS = 6
+LEAST_SLOPE, MOST_SLOPE = 0.015, 0.5
+SIGMAS = 7
 STEADY = 3  # a stripe's height, over the change that the turning object makes to it
 MIRRORED = 0.4  # of its height: so much on the other side of the axis makes it part of the object
 MOST_CANDIDATES = 1 << 18
@@ -166,8 +167,8 @@ def _is_steady(height: Array, scatter: Array, noise: Array, misfit: Array) -> Ar
 
     `scatter` is (segment, candidate): what each segment differs by.
     """
-    error = noise / np.sqrt(len(scatter))
-    changing = MAD_TO_SIGMA * np.percentile(abs(scatter), 70, axis=0) / 1.54
+    changing = np.percentile(abs(scatter), 70, axis=0)  # about σ, and deaf to three segments
+    error = np.maximum(noise, changing) / np.sqrt(len(scatter))
     from_object = np.sqrt(np.maximum(changing**2 - (1.5 * noise) ** 2, 0))
     bar = np.maximum(np.maximum(SIGMAS * error, STEADY * from_object), LEAST_HEIGHT)
     # What turns near the axis lingers on one pixel, but is gone from it in some segments.
@@ -219,7 +220,9 @@ class _Window:
             typical = np.median(fitted, axis=0)
             left = np.maximum(np.percentile(abs(heights - fitted), 70, axis=0), noise)
             is_nonlinear = np.percentile(abs(scatter), 70, axis=0) > 2 * left
-            is_nonlinear &= (abs(typical) > 2 * left) & (abs(own_slopes).max(axis=1) < 0.5)
+            is_nonlinear &= abs(typical) > 2 * left
+            steepest = abs(own_slopes).max(axis=1)
+            is_nonlinear &= (steepest > LEAST_SLOPE) & (steepest < MOST_SLOPE)
             slopes[is_nonlinear] = own_slopes[is_nonlinear]
             offsets[is_nonlinear] = intercepts[is_nonlinear]
             height = np.where(is_nonlinear, typical, height)

@@ -2,36 +2,44 @@
 
 import numpy as np
 
-from sinoflow.pipeline.ct.preprocess.robust import differences, robust_sigma
+from sinoflow.pipeline.ct.preprocess.robust import differences
 from sinoflow.pipeline.grid import Array
 
 LEAST_SHARE = 0.002  # of the rays
-WHITE = 0.75  # noise keeps at least this share of its σ from second to fourth differences
+WHITE = 0.75  # noise keeps at least this share of its σ from fourth to sixth differences
 
 
 def ceiling_of(counts: Array) -> float | None:
     """Return the count at which some (view, row, channel) views clip, or None if they do not.
 
-    Noisy counts pile up on their largest value only if they were clipped. Counts without noise do
-    so in air, and a zinger does so alone.
+    A pixel's noisy counts pile up on their largest value only if they were clipped. Counts without
+    noise do so in air.
     """
     if counts.shape[2] < 16 or not np.isfinite(counts).any():
         return None
-    top = np.nanmax(np.where(np.isfinite(counts), counts, np.nan))
-    is_top = counts == top
+    known = np.nan_to_num(counts, posinf=0)
+    tops = known.max(axis=0)
+    times = (known == tops).sum(axis=0)
+    is_top = (known == tops) & (times >= 3) & (tops > 0.8 * np.percentile(known, 98))
     runs = is_top[:, :, 2:] & is_top[:, :, 1:-1] & is_top[:, :, :-2]
-    # Pixels that are stuck at the top leave no noisy values just below it.
-    if runs.mean() < LEAST_SHARE or not (is_top.any(axis=0) & ~is_top.all(axis=0)).any():
+    is_piled = np.pad(runs.any(axis=0), ((0, 0), (1, 1)))
+    # A stuck patch is at its top in every view, and lies nowhere in particular.
+    is_air = (times[is_piled] < len(counts)).any() or is_piled[:, [1, -2]].mean() > 0.4
+    if runs.mean() < LEAST_SHARE or not is_air:
         return None
-    below = np.where(is_top, np.nan, counts)
-    axes = [2, 1] if counts.shape[1] >= 5 else [2]
-    return float(top) if all(_is_noisy(below, axis) for axis in axes) else None
+    # A scanner's own corrections give each pixel a ceiling of its own.
+    ceiling = float(np.percentile(tops[is_piled], 1, method="lower"))
+    below = np.where(known < ceiling, counts, np.nan)
+    axes = [2, 1] if counts.shape[1] >= 8 else [2]
+    return ceiling if all(_is_noisy(below, axis) for axis in axes) else None
 
 
 def _is_noisy(counts: Array, axis: int) -> bool:
-    fine, coarse = (differences(counts, order, axis) for order in (4, 2))
-    sigmas = [robust_sigma(values[np.isfinite(values)]) for values in (fine, coarse)]
-    return bool(sigmas[0] > max(WHITE * sigmas[1], 2e-4 * np.nanmean(counts), 0))
+    fine, coarse = (abs(differences(counts, order, axis)) for order in (6, 4))
+    if not np.isfinite(fine).any():
+        return False
+    quartiles = np.nanpercentile(fine, 25), np.nanpercentile(coarse, 25)
+    return bool(quartiles[0] > max(WHITE * quartiles[1], 5e-5 * np.nanmean(counts), 0))
 
 
 def unclipped(transmission: Array, is_clipped: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ def blocked_views(thumbnails: Array, is_helical: bool) -> Array:
         return np.zeros(len(thumbnails), bool)
     views = _filled(thumbnails).reshape(len(thumbnails), -1)
     lowest = np.sort(views, axis=1)[:, views.shape[1] // 33]
-    depth = lowest - np.percentile(lowest, 30)
+    depth = lowest - np.percentile(lowest, 10)
     is_dark = _sudden_runs(depth > DARK, abs(np.diff(depth)) > SUDDEN, 2)
     if is_helical:
         return is_dark
@@ -63,9 +63,10 @@ def odd_views(thumbnails: Array) -> Array:
     signal = np.median(_power(views - views.min(axis=1, keepdims=True)))
     usual = ndimage.median_filter(off, 11, mode="mirror")
     is_odd[1:-1] = off > np.maximum(4 * _power(views[2:] - views[:-2]) + 100 * usual, 0.02 * signal)
-    # A wall that is seen edge on stands out too. It darkens some rays, and loses mass in them.
+    # A wall that is seen edge on stands out too. It gathers its mass in few rays, or loses it.
     peaks = _filled(thumbnails).max(axis=(1, 2))
     is_edge_on = (peaks[1:-1] > 0.7 * np.maximum(peaks[2:], peaks[:-2])) & (gained < 0)
+    is_edge_on |= (gained**2 < 0.3 * off) & (off < 0.25 * signal)
     is_odd[1:-1] &= ~is_edge_on | (gained**2 > 0.8 * off)
     return is_odd
 
@@ -99,7 +100,7 @@ def steps_taken(thumbnails: Array, is_sound: Array) -> Array:
     is_steady &= np.maximum(_power(before), _power(after)) < 2 * np.minimum(
         _power(before), _power(after)
     )
-    is_slip = is_steady & (taken != 1) & (abs(ratio - 1) > 5 * error)
+    is_slip = is_steady & (taken != 1) & (abs(ratio - 1) > 5 * error) & (error < 0.2)
     is_slip &= abs(ratio - taken) < np.maximum(0.15 * np.maximum(taken, 1), 3 * error)
     is_slip &= misfit < 3 * ndimage.median_filter(misfit, 31) + 0.05 * taken**2 * motion
     # Where the frames next to it are out of step too, the order cannot be restored.

@@ -10,6 +10,7 @@ from sinoflow.pipeline.jit.compiling import bare_kernel, inline
 HALO = 2  # the views on either side that a view is compared with
 SIGMAS = 6
 PORE_SHARE = 0.15  # a pore in the object may let this much more through than its surroundings
+ECHO_CHANNELS = 7
 LEAST_EXCESS = 0.005  # of the air's level; below it lies the electronic noise of starved rays
 
 
@@ -118,13 +119,36 @@ def _search(
                 bar = (1 + PORE_SHARE) * level + noise + LEAST_EXCESS
                 detail = level - min(in_time[2], in_view[2])
                 is_known = min(in_time[1], in_view[1]) > -np.inf
-                if is_known and value > max(bar, min(bar + detail, brightest + noise)):
+                if not (is_known and value > max(bar, min(bar + detail, brightest + noise))):
+                    continue
+                if value > brightest + noise or not (
+                    _has_echo(before, row, channel, variance[row, channel])
+                    or _has_echo(after, row, channel, variance[row, channel])
+                ):
                     if count == len(places):
                         return count
                     places[count] = (view * rows + row) * channels + channel
                     values[count] = _repaired(before, after, data[view], row, channel, in_time)
                     count += 1
     return count
+
+
+@inline
+def _has_echo(view: Array, row: int, channel: int, variance: float) -> bool:
+    """Return whether a view has a bright bump near a pixel.
+
+    A crack or a bore that one view sees along its length leaves one in the views next to it.
+    """
+    last = view.shape[1] - 1
+    for peak in range(max(channel - 2, 1), min(channel + 2, last - 1) + 1):
+        left = right = np.inf
+        for apart in range(1, ECHO_CHANNELS):
+            left = min(left, np.float64(view[row, max(peak - apart, 0)]))
+            right = min(right, np.float64(view[row, min(peak + apart, last)]))
+        base = max(left, right, variance)
+        if view[row, peak] > 1.03 * base + SIGMAS * np.sqrt(variance * base):
+            return True
+    return False
 
 
 @inline

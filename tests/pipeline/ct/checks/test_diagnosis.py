@@ -16,6 +16,7 @@ BALLS = [solid("ellipsoid", (30, 30, 14), (20 * (-1) ** n, 0, 14 * n - 42), 900)
 OBJECT = (*SHAPES, *RODS)
 SCANS = GEOMETRIES | {
     "short": scanner("cone", 40 + np.arange(110) * 2.0, 12),
+    "parallel-arc": scanner("parallel", TURN * 150 / 360, 4),
     "parallel-turn": scanner("parallel", TURN, 4),
 }
 
@@ -41,6 +42,7 @@ def test_the_wrong_sense_is_named(name):
     ("name", "factor"),
     [
         *[("parallel", 1.2), ("parallel", 2), ("parallel", 0.75), ("parallel-turn", 0.5)],
+        ("parallel-arc", 1.2),
         *[("fan", 1.03), ("cone", 0.8), ("short", 360 / 220), ("helical", 1.1)],
     ],
 )

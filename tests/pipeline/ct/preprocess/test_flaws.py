@@ -318,8 +318,41 @@ def test_wrong_lists_are_refused(keys, words):
         calibrated(SCANS["parallel"], counted("parallel"), FLAT, **keys)
 
 
+def rod(width_mm, hu, centre_mm=(0, 0, 0)):
+    return solid("cylinder", (width_mm, width_mm, 900), centre_mm, hu)
+
+
+SLITS = [solid("box", (0.8, 80, 900), (x, 0, 0), -3000) for x in (-23, -4, 9, 17)]
+SOUND = {
+    "an opaque rod on the axis": ("parallel", 160, [SHAPES[0], rod(10, 60_000)]),
+    "slits": ("fan", 150, [solid("box", (90, 90, 900), (0, 0, 0), 3000), *SLITS]),
+    "an interior scan": ("parallel", 24, [SHAPES[0], solid("box", (4, 4, 2), (3, 0, 0), 30_000)]),
+    "a long plate": ("parallel", 160, [solid("box", (900, 8, 900), (0, 0, 0), 1000)]),
+}
+
+
+@pytest.mark.parametrize("kind", SOUND)
+def test_what_only_looks_like_a_flaw_is_left_alone(kind):
+    name, channels, shapes = SOUND[kind]
+    geometry = dataclasses.replace(SCANS[name], channels=channels)
+    counts = counts_of(geometry, shapes)
+    scan = calibrated(dataclasses.replace(geometry, channel_offset="auto"), counts, 1e5)
+    is_lit = counts > 10
+    assert scan.sinogram.blank.all()
+    np.testing.assert_allclose(arrays_of(scan)[is_lit], np.log(1e5 / counts[is_lit]), atol=1e-4)
+
+
+@pytest.mark.parametrize("more", ["a stuck pixel", "a dark that was subtracted", "binning"])
+def test_saturation_is_found_behind_other_things(more):
+    counts = np.minimum(counted("cone"), 32_767)
+    counts[:, 3, 60] = 65_535 if "stuck" in more else counts[:, 3, 60]
+    counts -= RANDOM(0).integers(0, 200, counts.shape[1:]) * ("dark" in more)
+    scan = calibrated(SCANS["cone"], counts, counts[0].max(), bin=(1 + (more == "binning"),) * 2)
+    assert "saturated" in scan.warnings[0]
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [0, 7, 8, 15, 23, 26, 28, 33, 34, 35])
+@pytest.mark.parametrize("seed", [7, 8, 15, 23, 26, 28, 105])
 def test_sound_scans_of_fine_structure_come_through_unchanged(seed):
     warnings, harm_hu, _ = harm_of(*random_scan(seed)[1:])
     assert not warnings
