@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from sinoflow.pipeline.ct.analytic.coverage import Coverage
 from sinoflow.pipeline.ct.checks.causes import Cause, causes_of, ranked
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
@@ -90,7 +91,10 @@ class Conjugates:
         if fit is None:
             return None
         cured = fit[1].applied(fit[2])
-        if np.isnan(self.stated):  # a limited arc is no mistake, unless it is a usual one scaled
+        coverage = Coverage(cured)
+        is_short = not cured.is_helical and coverage.arc_rad < 0.97 * coverage.needed_rad
+        if np.isnan(self.stated) or (is_short and fit[1].name == "step"):
+            # So little can agree by chance that only a usual arc counts.
             halves = np.ptp(np.unwrap(cured.angles_deg, period=360)) / 180
             bar *= abs(halves - round(halves)) < 0.003 + 2 * halves / cured.views
         if np.isnan(self.stated) or _has_only_ends(cured):

@@ -220,7 +220,7 @@ class _Window:
             typical = np.median(fitted, axis=0)
             left = np.maximum(np.percentile(abs(heights - fitted), 70, axis=0), noise)
             is_nonlinear = np.percentile(abs(scatter), 70, axis=0) > 2 * left
-            is_nonlinear &= abs(typical) > 2 * left
+            is_nonlinear &= abs(typical) > 5 * left
             steepest = abs(own_slopes).max(axis=1)
             is_nonlinear &= (steepest > LEAST_SLOPE) & (steepest < MOST_SLOPE)
             slopes[is_nonlinear] = own_slopes[is_nonlinear]
