@@ -1,5 +1,7 @@
 """These functions find the pixels that cannot be used: unlit, dead, hot, stuck or fluctuating."""
 
+from itertools import product
+
 import numpy as np
 from scipy import ndimage
 
@@ -68,7 +70,28 @@ def bad_pixels(blank: Array, survey: Survey, axis: float | None, is_clipped: boo
     nearby = ndimage.rank_filter(survey.jitter, -3, (1, 9), mode="mirror")
     bad |= (survey.jitter > FLUCTUATING * nearby) & survey.is_noisy & (nearby > 0)
     is_dead, is_rod = _dark_patches(survey, axis)
+    is_dead |= _dark_corners(means)
     return np.asarray((bad | is_dead) & ~is_rod | (blank < 0.1 * _local_median(blank, rows, 7)))
+
+
+def _dark_corners(means: Array) -> Array:
+    """Return the corners that a round aperture shades, in a scan whose flat does not show it.
+
+    They are darker in every segment than what lies further in, along both edges.
+    """
+    is_shaded = np.zeros(means.shape[1:], bool)
+    rows, channels = means.shape[1] // 8, means.shape[2] // 8
+    if min(rows, channels) < 4:
+        return is_shaded
+    brightest = means.max(axis=0)
+    for down, across in product((1, -1), repeat=2):
+        corner = brightest[::down, ::across][:rows, :channels]
+        inside = min(np.median(corner[-1]), np.median(corner[:, -1]))
+        labels, _ = ndimage.label(corner < 0.8 * inside)
+        own = labels == labels[0, 0]
+        if corner[0, 0] < 0.5 * inside and not (own[-1].any() or own[:, -1].any()):
+            is_shaded[::down, ::across][:rows, :channels] = ndimage.binary_dilation(own)
+    return is_shaded
 
 
 def _dark_patches(survey: Survey, axis: float | None) -> tuple[Array, Array]:

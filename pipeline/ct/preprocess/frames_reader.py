@@ -83,8 +83,7 @@ class FramesReader:
         frames = raw.read(start, stop).astype(np.float32)
         if raw.flat is None:
             return np.exp(np.minimum(-self.raw_scale * frames, LARGEST_LINE_INTEGRAL)), None
-        is_known = self.ceiling is None or self.is_flat_clipped
-        is_clipped = None if is_known else frames >= self.ceiling
+        is_clipped = frames >= self.ceiling if self.ceiling and not self.is_flat_clipped else None
         frames -= raw.dark + raw.scatter(start, stop)
         frames /= self.blank
         if raw.own_flats:

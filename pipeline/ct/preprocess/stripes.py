@@ -40,8 +40,8 @@ def dense_stripes(line_integrals: Array) -> Array | None:
     if rows >= 3:  # first along the rows, where the object is usually the smoother
         height = along or min(roughness(differences(mean, 2), 1, axis=0), across)
         found = _residual(mean.T, height, 2 if rows >= 16 else 1, (9, 1)).T
-        # What is alike in many channels is a layer of the object, and makes no ring.
-        found -= ndimage.uniform_filter1d(found, max(channels // 6, 31), axis=1)
+        if not along:  # in so few rows, what is alike in many channels may be a layer of the object
+            found -= ndimage.uniform_filter1d(found, max(channels // 6, 31), axis=1)
     if across:
         height = min(roughness(mean - found, 2), 2.5 * roughness(mean - found, 4), across)
         found += _residual(mean - found, height, 2, (1, 3))

@@ -165,6 +165,15 @@ def test_an_unlit_border_is_left_out_and_is_not_taken_for_the_object(leak, has_f
     assert not scan.prepare(method="fbp").solve().warnings
 
 
+def test_corners_that_an_aperture_shades_are_left_out():
+    geometry = Geometry("cone", np.arange(24) * 15.0, 64, 80, 4.5, 4.5, 300, 540)
+    beyond = np.hypot(np.arange(64)[:, None] - 31.5, np.arange(80) - 39.5) - 46
+    counts = counts_of(geometry) * np.exp(-0.3 * beyond.clip(0))
+    is_used = calibrated(geometry, counts, 1e5).sinogram.blank.T > 0
+    assert not is_used[beyond > 1].any()
+    assert is_used[beyond < -1].all()
+
+
 @each_scan
 def test_saturation_is_named_and_the_true_flat_cures_it(name):
     counts = np.minimum(counted(name), 32_767)
