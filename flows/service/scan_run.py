@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -50,6 +51,7 @@ class Request:
 def run_request(request: Request, defaults: Defaults) -> None:
     """Reconstruct a scan into a folder of its own, and link its report from the flow run."""
     logging.raiseExceptions = False  # as in the service itself
+    sys.unraisablehook = _unless_termination
     threading.Thread(target=_end_with_service, daemon=True).start()
     path = Path(request.scan).expanduser()
     if defaults.watch and not path.exists() and (defaults.watch / path).exists():
@@ -113,6 +115,17 @@ def _link(address: str | None) -> None:
     get_run_logger().info("Report: %s", address)
     with suppress(Exception):
         create_link_artifact(address, literal(REPORT), description="The report")
+
+
+def _unless_termination(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Report an exception that a finaliser raised, but not Prefect's signal to end the run.
+
+    That signal can arrive in any code. The run still ends, as it follows its own state.
+    """
+    from prefect.exceptions import TerminationSignal
+
+    if not isinstance(unraisable.exc_value, TerminationSignal):
+        sys.__unraisablehook__(unraisable)
 
 
 def _end_with_service() -> None:
