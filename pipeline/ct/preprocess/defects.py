@@ -56,10 +56,12 @@ def bad_pixels(blank: Array, survey: Survey, axis: float | None, is_clipped: boo
     usual, usual_spread = _local_median(mean, rows, 7), _local_median(spread, rows, 7)
     bad = (mean < 0.01 * usual) & (usual > 1e-4)
     bad |= mean > 1.25 * np.maximum(usual, 1)
+    is_dark_in_flat = blank < 0.1 * _local_median(blank, rows, 7)
     if blank.shape[1] < FEWEST_CHANNELS:
-        return np.asarray(bad | (blank < 0.1 * _local_median(blank, rows, 7)))
+        return np.asarray(bad | is_dark_in_flat)
+    is_noisy = survey.is_noisy
     is_stuck = (spread < 0.02 * usual_spread) & (abs(mean - usual) > 0.05 * usual)
-    is_stuck |= (spread == 0) & (mean > 0.01) & (survey.is_noisy and np.mean(spread == 0) < 0.1)
+    is_stuck |= (spread == 0) & (mean > 0.01) & (is_noisy and np.mean(spread == 0) < 0.1)
     bad |= is_stuck & ~(is_clipped & (mean > 0.95 * np.percentile(mean, 98)) & (mean < 1.1))
     if rows > 1:  # a pixel that differs from all neighbours, by one factor in all segments
         factors = means / np.maximum(_local_median(means, 1, 3), 1e-6) - 1
@@ -68,10 +70,10 @@ def bad_pixels(blank: Array, survey: Survey, axis: float | None, is_clipped: boo
         steady = np.ptp(factors, axis=0) < abs(factor)
         bad |= alone & (abs(factor) > 0.2) & steady
     nearby = ndimage.rank_filter(survey.jitter, -3, (1, 9), mode="mirror")
-    bad |= (survey.jitter > FLUCTUATING * nearby) & survey.is_noisy & (nearby > 0)
+    bad |= (survey.jitter > FLUCTUATING * nearby) & is_noisy & (nearby > 0)
     is_dead, is_rod = _dark_patches(survey, axis)
     is_dead |= _dark_corners(means)
-    return np.asarray((bad | is_dead) & ~is_rod | (blank < 0.1 * _local_median(blank, rows, 7)))
+    return np.asarray((bad | is_dead) & ~is_rod | is_dark_in_flat)
 
 
 def _dark_corners(means: Array) -> Array:

@@ -214,12 +214,12 @@ def _open(data: CtData, key: str, role: Role) -> Stack:
         raise InputError(f"data.{key}: {error}") from error
 
 
-def per_view(value: Source | Sequence[float] | None, key: str) -> Array:
-    """Return the numbers of a [geometry] key that is a list or a file. `key` is for errors."""
+def per_view(value: Source | Sequence[float] | None, key: str, table: str = "geometry") -> Array:
+    """Return the numbers of a key that is a list or a file. `key` and `table` are for errors."""
     try:
         return read_numbers(value) if isinstance(value, Source) else np.array(value, float)
     except InputError as error:
-        raise InputError(f"geometry.{key}: {error}") from error
+        raise InputError(f"{table}.{key}: {error}") from error
 
 
 def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: str) -> Geometry:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.ingest import Frames, per_view
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.formats.text import read_numbers
 from sinoflow.pipeline.grid import Array
 
 Reader = Callable[[int, int], Array]
@@ -80,10 +79,7 @@ def _listed(
     value: Source | tuple[float, ...], key: str, count: int, each: str, is_used: Array | bool
 ) -> Array:
     named = f"data.{key}: {value}" if isinstance(value, Source) else f"data.{key}"
-    try:
-        values = read_numbers(value) if isinstance(value, Source) else np.array(value, float)
-    except InputError as error:
-        raise InputError(f"data.{key}: {error}") from error
+    values = per_view(value, key, "data")
     if len(values) != count:
         raise InputError(
             f"{named} has {len(values)} entries, but there are {count} {each}s. Give one for each."

@@ -21,7 +21,8 @@ def blocked_views(thumbnails: Array, is_helical: bool) -> Array:
     """Return a mask of the views that something hid, wholly or from one side, or that are empty."""
     if len(thumbnails) < FEWEST_VIEWS:
         return np.zeros(len(thumbnails), bool)
-    views = _filled(thumbnails).reshape(len(thumbnails), -1)
+    filled = _filled(thumbnails)
+    views = filled.reshape(len(filled), -1)
     lowest = np.sort(views, axis=1)[:, views.shape[1] // 33]
     depth = lowest - np.percentile(lowest, 10)
     is_dark = _sudden_runs(depth > DARK, abs(np.diff(depth)) > SUDDEN, 2)
@@ -33,7 +34,7 @@ def blocked_views(thumbnails: Array, is_helical: bool) -> Array:
     scatter = np.median(abs(mass[~is_dark] - usual))
     if usual < 10 * scatter:
         return is_dark
-    profiles = _filled(thumbnails).mean(axis=1) - lowest[:, None]
+    profiles = filled.mean(axis=1) - lowest[:, None]
     ends = profiles[:, [0, -1]]
     peak = np.median(profiles[~is_dark].max(axis=1))
     is_entered = (ends - np.median(ends[~is_dark], axis=0)).max(axis=1) > max(0.25 * peak, POST)
@@ -57,14 +58,15 @@ def odd_views(thumbnails: Array) -> Array:
     is_odd = np.zeros(len(thumbnails), bool)
     if len(thumbnails) < FEWEST_VIEWS:
         return is_odd
-    views = _coarse(thumbnails)
+    filled = _filled(thumbnails)
+    views = _coarse(filled)
     apart = views[1:-1] - (views[2:] + views[:-2]) / 2
     off, gained = _power(apart), apart.mean(axis=1)
     signal = np.median(_power(views - views.min(axis=1, keepdims=True)))
     usual = ndimage.median_filter(off, 11, mode="mirror")
     is_odd[1:-1] = off > np.maximum(4 * _power(views[2:] - views[:-2]) + 100 * usual, 0.02 * signal)
     # A wall that is seen edge on stands out too. It gathers its mass in few rays, or loses it.
-    peaks = _filled(thumbnails).max(axis=(1, 2))
+    peaks = filled.max(axis=(1, 2))
     is_edge_on = (peaks[1:-1] > 0.7 * np.maximum(peaks[2:], peaks[:-2])) & (gained < 0)
     is_edge_on |= (gained**2 < 0.3 * off) & (off < 0.25 * signal)
     is_odd[1:-1] &= ~is_edge_on | (gained**2 > 0.8 * off)
@@ -80,7 +82,7 @@ def steps_taken(thumbnails: Array, is_sound: Array) -> Array:
     steps = np.ones(len(thumbnails) - 1, int)
     if len(thumbnails) < 3 * FEWEST_VIEWS:
         return steps
-    views = _coarse(thumbnails)
+    views = _coarse(_filled(thumbnails))
     views -= views.mean(axis=1, keepdims=True)
     changes, noise = np.diff(views, axis=0), np.median(_power(differences(views, 6, axis=0)))
     change, before, after = changes[2:-2], changes[:-4], changes[4:]
@@ -97,9 +99,8 @@ def steps_taken(thumbnails: Array, is_sound: Array) -> Array:
     is_steady = (motion > 1e-8 * _power(views).mean()) & (
         _power(before - after) < motion + 8 * noise
     )
-    is_steady &= np.maximum(_power(before), _power(after)) < 2 * np.minimum(
-        _power(before), _power(after)
-    )
+    sides = _power(before), _power(after)
+    is_steady &= np.maximum(*sides) < 2 * np.minimum(*sides)
     is_slip = is_steady & (taken != 1) & (abs(ratio - 1) > 5 * error) & (error < 0.2)
     is_slip &= abs(ratio - taken) < np.maximum(0.15 * np.maximum(taken, 1), 3 * error)
     is_slip &= misfit < 3 * ndimage.median_filter(misfit, 31) + 0.05 * taken**2 * motion
@@ -134,9 +135,8 @@ def _filled(thumbnails: Array) -> Array:
     return np.asarray(lit[tuple(nearest)])
 
 
-def _coarse(thumbnails: Array) -> Array:
+def _coarse(views: Array) -> Array:
     """Return each view as a vector of smoothed bins, which move by far less than their width."""
-    views = _filled(thumbnails)
     step = max(views.shape[2] // COARSE_BINS, 1)
     distances = np.arange(views.shape[2])[:, None] - np.arange(step // 2, views.shape[2], step)
     weights = np.exp(-0.5 * (distances / step) ** 2)
