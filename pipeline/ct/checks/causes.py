@@ -121,7 +121,7 @@ def least_of(
     costs = np.nan_to_num([cost(number) for number in trials], nan=np.inf, posinf=np.inf)
     at = int(costs.argmin())
     if len(trials) == 1 or costs[at] > bar:
-        return float(costs[0]), float(trials[0])
+        return float(costs[at]), float(trials[at])
     if at in (0, len(trials) - 1) or not np.isfinite(costs[at]):
         return np.inf, float(trials[at])
     low, high = trials[at - 1], trials[at + 1]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sinoflow.pipeline import Geometry, Grid, line_integrals, reconstruct_ct
+from sinoflow.pipeline.ct.checks.causes import least_of
 from sinoflow.pipeline.ct.simulate.phantoms import solid
 from tests.flawed import arrays_of, calibrated
 from tests.scans import GEOMETRIES, GRID, MU, SHAPES, TURN, counts_of, rms, scanner
@@ -172,3 +173,7 @@ def test_a_blank_image_is_named():
     assert (
         "image.centre_mm" in reconstruct_ct(geometry, beside, counts_of(geometry), 1e5).warnings[-1]
     )
+
+
+def test_a_cause_far_above_the_bar_gives_its_best_trial():
+    assert least_of(lambda number: 5 + (number - 2) ** 2, np.arange(5.0), bar=1) == (5, 2)
