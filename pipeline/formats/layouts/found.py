@@ -30,6 +30,8 @@ class Found:
     notes: list[str] = field(default_factory=list)
     """Assumptions to warn about. Each names the dotted keys that would replace it."""
     modality: Literal["ct", "pet"] = "ct"
+    origins: Mapping[str, str] = field(default_factory=dict)
+    """Where each dotted key's value was read, as in "SrcToObject in part.xtekct"."""
 
     def spec(self) -> dict[str, Any]:
         """Return the scan as the tables of a parsed scan.toml."""
