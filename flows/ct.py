@@ -1,7 +1,7 @@
 """The CT flow runs the stages ingest, calibrate, lut, start, reconstruct and export."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -27,6 +27,7 @@ from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon, CtScan, CtSimulation
 from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.stated import about_facts, with_facts
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.ct.calibrate import calibrate
 from sinoflow.tasks.ct.export import export
@@ -46,6 +47,7 @@ StageName = Literal["ingest", "calibrate", "lut", "start", "reconstruct", "expor
 class _Checked:
     """All that follows from a spec and its files' headers, without reading the data."""
 
+    scan: CtScan  # with the defaults that its files state
     frames: Frames
     geometry: Geometry
     framing: Framing
@@ -64,6 +66,7 @@ def reconstruct_ct(scan: CtScan) -> Step:
     """
     found = _checked(scan)
     frames, geometry, framing, recon = found.frames, found.geometry, found.framing, found.recon
+    scan = found.scan
     given = StandIns(scan.given, "ct", "sinoflow.tasks.ct.given", partial(scanner_facts, geometry))
     crop = crop_facts(frames.data.crop_rows, frames.data.crop_channels, frames.data.bin)
     raw = given("ingest", frames.shape, frames.detector, crop)
@@ -75,7 +78,8 @@ def reconstruct_ct(scan: CtScan) -> Step:
     grids = given("lut", data, found.image, recon.extend)
     grids = grids or lut.step(data, found.image, recon.extend)
     first = given("start", grids) or start.step(data, grids, _for_start(recon))
-    return export.step(data, grids, first, reconstruct.step(data, grids, first, recon), scan.output)
+    final = reconstruct.step(data, grids, first, recon)
+    return export.step(data, grids, first, final, scan.output, scan.patient.lying)
 
 
 def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> CtScan:
@@ -84,7 +88,8 @@ def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> C
     table = scan.geometry.model_copy(
         update={"row_mm": scan.geometry.row_mm or scan.geometry.channel_mm}
     )
-    return scan.model_copy(update={"recon": found.recon, "image": found.image, "geometry": table})
+    tables = {"recon": found.recon, "image": found.image, "geometry": table}
+    return found.scan.model_copy(update=tables)
 
 
 def needs(scan: CtScan) -> tuple[float, int, int]:
@@ -106,8 +111,10 @@ def needs(scan: CtScan) -> tuple[float, int, int]:
 
 
 def warnings(scan: CtScan) -> list[str]:
-    """Name the settings that the method has no use for."""
-    return unused_settings(scan.recon, _checked(scan).recon, scan.calibrate)
+    """Name the settings that the method has no use for, and the files' facts that go unused."""
+    found = _checked(scan)
+    unused = unused_settings(scan.recon, found.recon, scan.calibrate)
+    return unused + about_facts(scan, found.frames.facts)
 
 
 def simulate(spec: CtSimulation, out: Path, progress: Progress) -> Path:
@@ -131,6 +138,8 @@ def _checked(scan: CtScan) -> _Checked:
         noisy = file.attr("noise_variance", float, 0) > 0 if scan.given.calibrate else noisy
     else:
         frames = Frames.open(scan.data)
+        scan = with_facts(scan, frames.facts)
+        frames = replace(frames, data=scan.data)
     tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
     grid = scan.image.grid(geometry.field_grid())
@@ -139,7 +148,7 @@ def _checked(scan: CtScan) -> _Checked:
     if framing.find_offset and not scan.image.size:
         image = image.model_copy(update={"size": None})
     recon = resolved_recon(scan.recon, geometry, has_scatter, noisy)
-    return _Checked(frames, geometry, framing, grid, image, recon, file)
+    return _Checked(scan, frames, geometry, framing, grid, image, recon, file)
 
 
 def _for_start(recon: CtRecon) -> CtRecon:

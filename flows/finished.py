@@ -2,15 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 
 from sinoflow.flows.stand_ins import StandIns, open_given
 from sinoflow.pipeline.ct.facts import stated_facts
 from sinoflow.pipeline.ct.needs import BASE_BYTES
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
+from sinoflow.pipeline.pet.stated import stated_by_files
+from sinoflow.pipeline.portable.given import GivenFile
+from sinoflow.pipeline.position import position_named
 from sinoflow.pipeline.spec.ct import CtScan
 from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.patient import Patient
 from sinoflow.pipeline.spec.pet import PetScan
+from sinoflow.pipeline.spec.stated import with_facts
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.given import IMAGES, export_alone, final_grid
 from sinoflow.tasks.stage import Step
@@ -20,17 +29,17 @@ def wire(scan: CtScan | PetScan) -> Step:
     """Return the step that writes the given image in each format."""
     facts = stated_facts(scan) if isinstance(scan, CtScan) else scanner_facts(scan.scanner)
     given = StandIns(scan.given, scan.modality, "sinoflow.tasks.given", lambda: facts)
-    image = Image.of(_grid(scan))
-    return given("export", scan.modality, image, scan.output) or export_alone.step(
-        given("reconstruct", scan.modality, image), scan.output
+    image, position = Image.of(_grid(scan)), _patient(scan).lying
+    return given("export", scan.modality, image, scan.output, position) or export_alone.step(
+        given("reconstruct", scan.modality, image), scan.output, position
     )
 
 
 def resolved(
     scan: CtScan | PetScan, artifacts: Mapping[str, Artifact] | None = None
 ) -> CtScan | PetScan:
-    """Return the spec with the image's grid filled in."""
-    return scan.model_copy(update={"image": Image.of(_grid(scan))})
+    """Return the spec with the image's grid and the patient's position filled in."""
+    return scan.model_copy(update={"image": Image.of(_grid(scan)), "patient": _patient(scan)})
 
 
 def needs(scan: CtScan | PetScan) -> tuple[float, int, int]:
@@ -39,6 +48,23 @@ def needs(scan: CtScan | PetScan) -> tuple[float, int, int]:
     return 3 + 1e-8 * size_bytes, BASE_BYTES + 4 * size_bytes, 3 * size_bytes
 
 
+def _file(scan: CtScan | PetScan) -> GivenFile:
+    return open_given(scan.given, scan.modality, "export" if scan.given.export else "reconstruct")
+
+
 def _grid(scan: CtScan | PetScan) -> Grid:
-    file = open_given(scan.given, scan.modality, "export" if scan.given.export else "reconstruct")
-    return final_grid(file, IMAGES[scan.modality], scan.image)
+    return final_grid(_file(scan), IMAGES[scan.modality], scan.image)
+
+
+def _patient(scan: CtScan | PetScan) -> Patient:
+    """Return the spec's patient, or else the one of the saved image or of the scan's own files."""
+    facts = Facts()
+    if isinstance(scan, PetScan):
+        facts = stated_by_files(scan)
+    elif scan.data.counts or scan.data.line_integrals:
+        with suppress(InputError):
+            facts = Frames.open(scan.data).facts
+    saved = position_named(_file(scan).attr("position", str, ""))
+    return Patient(
+        position=scan.patient.position or saved or with_facts(scan, facts).patient.position
+    )

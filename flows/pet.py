@@ -19,12 +19,14 @@ from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_coun
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, field_support
 from sinoflow.pipeline.pet.simulate.files import write_simulation
+from sinoflow.pipeline.pet.stated import stated_by_files
 from sinoflow.pipeline.pet.workload import time_projectors
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.methods import filled, subset_count
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet import Energy, PetScan, PetSimulation
 from sinoflow.pipeline.spec.pet_scanner import Pose
+from sinoflow.pipeline.spec.stated import about_facts, with_facts
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import align, posed
 from sinoflow.tasks.pet.attenuation import attenuation
@@ -59,7 +61,7 @@ def reconstruct_pet(stated: PetScan) -> Step:
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body = BodyFile.of(data)
+    body = BodyFile.of(data, scan.patient.position)
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
@@ -112,14 +114,16 @@ def reconstruct_pet(stated: PetScan) -> Step:
         normalise=efficiency,
         scatter=scattered,
         binning=binning,
+        position=scan.patient.lying,
     )
 
 
 def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> PetScan:
-    """Return the spec with the grid, the types and the method's defaults filled in.
+    """Return the spec with the grid, the types, and the files' and the method's defaults filled in.
 
     With an alignment scan the pose is that of the `align` artifact, and nominal until there is one.
     """
+    scan = with_facts(scan, stated_by_files(scan))
     spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.is_aligned else scan.scanner
     spec = posed(spec, (artifacts or {}).get("align"))
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
@@ -140,6 +144,11 @@ def needs(scan: PetScan) -> tuple[float, int, int]:
     return estimate_needs(
         scan, scanner, build_lines(scanner, _binning(scan)), _projector_settings(scan)
     )
+
+
+def warnings(scan: PetScan) -> list[str]:
+    """Name the files' facts that go unused."""
+    return about_facts(scan, stated_by_files(scan))
 
 
 def simulate(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:

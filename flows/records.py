@@ -96,7 +96,9 @@ class PastRun:
         path, out = Path(os.path.abspath(path)), self.record.get("out")
         if not self.folder:
             return [path] if exists(path) else []
-        moved = [Path(os.path.abspath(self.folder / os.path.relpath(path, out)))] if out else []
+        moved = []
+        if out and Path(out).drive == path.drive:  # no relative path leads to another drive
+            moved = [Path(os.path.abspath(self.folder / os.path.relpath(path, out)))]
         if found := [place for place in dict.fromkeys([*moved, path]) if exists(place)]:
             return found
         tails = (path.parts[n:] for n in range(1, len(path.parts)))

@@ -21,6 +21,7 @@ from sinoflow.pipeline.spec.protocol import Protocol
 from sinoflow.pipeline.validation import Tables, checked
 
 if TYPE_CHECKING:
+    from sinoflow.pipeline.formats.layouts import Found
     from sinoflow.pipeline.spec.ct import CtScan
     from sinoflow.pipeline.spec.pet import PetScan
     from sinoflow.tasks.deferred import Deferred
@@ -239,8 +240,8 @@ def _simulated_names(modality: str, simulation: Any) -> list[str]:
     return names_of(simulation)
 
 
-def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:
-    """Write a commented scan.toml for a scanner's files. Return its path and the open keys."""
+def write_spec(data: Path, out: Path | None = None) -> tuple[Path, "Found"]:
+    """Write a commented scan.toml for a scanner's files. Return its path and what they state."""
     from sinoflow.pipeline.formats.layouts import describe
     from sinoflow.pipeline.formats.template import spec_text
 
@@ -254,4 +255,4 @@ def write_spec(data: Path, out: Path | None = None) -> tuple[Path, list[str]]:
         raise InputError(
             f"{path} cannot be written: {error.strerror}. Name another file with --out."
         ) from error
-    return path, list(found.unknown)
+    return path, found

@@ -23,10 +23,12 @@ def private_folder(name: str) -> Path:
 
     Code is loaded from it, so one that another user could have filled raises PermissionError.
     """
-    top = Path(tempfile.gettempdir()) / f"sinoflow-{os.getuid()}"
+    user = os.getuid() if hasattr(os, "getuid") else None  # on Windows each has a temporary folder
+    top = Path(tempfile.gettempdir()) / ("sinoflow" if user is None else f"sinoflow-{user}")
     top.mkdir(mode=0o700, exist_ok=True)
     facts = top.lstat()
-    if not stat.S_ISDIR(facts.st_mode) or facts.st_uid != os.getuid() or facts.st_mode & 0o077:
+    is_shared = user is not None and (facts.st_uid != user or facts.st_mode & 0o077)
+    if not stat.S_ISDIR(facts.st_mode) or is_shared:
         raise PermissionError(f"{top} is not this user's private folder")
     (top / name).mkdir(exist_ok=True)
     return top / name

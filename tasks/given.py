@@ -11,10 +11,11 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import suggestion
-from sinoflow.pipeline.formats.dicom_export import PetFacts
+from sinoflow.pipeline.formats.dicom.export import PetFacts
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.given import Facts, GivenFile
+from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.report.figures import slices_section
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
@@ -70,21 +71,27 @@ def reconstruct(job: Job, source: Source, scanner: Facts, modality: str, image: 
 
 
 @task(name="export", version=1)
-def export_alone(job: Job, final: Artifact, output: Output) -> None:
+def export_alone(job: Job, final: Artifact, output: Output, position: Position = "HFS") -> None:
     """Store the image of a given `reconstruct` in each format, and a report that shows it."""
     attrs = final.attrs
     facts = PetFacts(**attrs["acquisition"]) if attrs["acquisition"] else None
     job.out.attrs["scanner"] = attrs["scanner"]
-    _export(job, final.read("image"), Grid(**attrs["grid"]), attrs["unit"], facts, output)
+    _export(job, final.read("image"), Grid(**attrs["grid"]), attrs["unit"], facts, output, position)
 
 
 @task(name="export", version=1, is_given=True)
 def export(
-    job: Job, source: Source, scanner: Facts, modality: str, image: Image, output: Output
+    job: Job,
+    source: Source,
+    scanner: Facts,
+    modality: str,
+    image: Image,
+    output: Output,
+    position: Position = "HFS",
 ) -> None:
     """Store the given image in each format, and a report that shows it."""
     file = accept(job, source, modality, "export", scanner)
-    _export(job, *_read_image(file, modality, image), output)
+    _export(job, *_read_image(file, modality, image), output, position)
 
 
 def _read_image(
@@ -95,7 +102,13 @@ def _read_image(
 
 
 def _export(
-    job: Job, image: Array, grid: Grid, unit: str, facts: PetFacts | None, output: Output
+    job: Job,
+    image: Array,
+    grid: Grid,
+    unit: str,
+    facts: PetFacts | None,
+    output: Output,
+    position: Position,
 ) -> None:
     sections = [slices_section("Image", {"given": image}, grid, unit)]
-    write_results(job, image, grid, unit, output, sections, facts)
+    write_results(job, image, grid, unit, output, sections, facts, position)

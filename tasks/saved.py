@@ -38,6 +38,7 @@ def tree_from(stored: StoredStage) -> xr.DataTree:
         "stage": stored.name,
         "key": artifact.key,
         "origin": artifact.attrs.get("origin") or {"release": "0.1.0"},
+        "position": artifact.attrs.get("position"),
         "warnings": list(dict.fromkeys(warnings)),
         "arrays": list(arrays),
     }

@@ -147,9 +147,13 @@ def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None
 
 
 def init(data: Path, out: Path | None) -> None:
-    """Write a scan.toml for a scanner's files, and print the keys that are left to fill in."""
-    path, unknown = scans.write_spec(data, out)
-    todo = f" Fill in {', '.join(unknown)}." if unknown else ""
+    """Write a scan.toml for a scanner's files, and print what was found and what is left open."""
+    from sinoflow.pipeline.formats.template import summary
+
+    path, found = scans.write_spec(data, out)
+    for line in summary(found):
+        tell(line)
+    todo = f" Fill in {', '.join(found.unknown)}." if found.unknown else ""
     tell(f"Wrote {path}.{todo} Then: sinoflow run {path}")
 
 

@@ -60,11 +60,11 @@ def _titled(body: bytes, record: Mapping[str, Any]) -> bytes:
 
 
 def _relative(source: Source, out: Path) -> str:
-    """Return a source as seen from `out`, or whole if the two share only the root folder."""
+    """Return a source as seen from `out`, or whole if the two share at most the root folder."""
     path, folder = source.path.parent.resolve() / source.path.name, out.resolve()
-    if os.path.commonpath([path, folder]) == path.anchor:
+    if path.anchor != folder.anchor or os.path.commonpath([path, folder]) == path.anchor:
         return str(source.at(path))
-    text = str(source.at(Path(os.path.relpath(path, folder))))
+    text = str(source.at(Path(os.path.relpath(path, folder)))).replace(os.sep, "/")
     return f"./{text}" if text.startswith("~") else text
 
 

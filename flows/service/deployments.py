@@ -90,7 +90,8 @@ class Deployments:
 
     def _keep_running(self, runner: Runner | None) -> None:
         """A runner gives up when its server has been away for some time, so another is made."""
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # its processes inherit this
+        if hasattr(signal, "pthread_sigmask"):  # Windows has none
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # its processes inherit this
         while not self._stopping.is_set():
             with suppress(Exception):
                 asyncio.run(self._run_until_stopped(runner or self._runner()))

@@ -49,13 +49,14 @@ def is_array_file(path: Path) -> bool:
     return named or head_of(path).startswith((b"\x93NUMPY", b"MATLAB")) or hdf5.is_hdf5(path)
 
 
-def open_array(source: Source, usual_name: str = "") -> LazyArray:
+def open_array(source: Source, usual_name: str = "", as_stored: bool = False) -> LazyArray:
     """Return an array of real numbers that has `shape`, `dtype` and slicing, still unread.
 
-    If the source names none of a zarr's arrays, one with the usual name is taken.
+    If the source names none of a zarr's arrays, one with the usual name is taken. With
+    `as_stored`, even a HelTomo sinogram has MATLAB's own order of axes.
     """
     with reading(source, "an array"):
-        array = _open(source.path, source.inner, usual_name)
+        array = _open(source.path, source.inner, usual_name, as_stored)
         if np.dtype(array.dtype).kind not in "buif":
             raise InputError(f"{source} holds {array.dtype}. Save it as real numbers.")
         return array
@@ -80,7 +81,7 @@ def axes_of(array: LazyArray) -> tuple[str, ...]:
     return tuple(map(str, names or metadata.attributes.get("_ARRAY_DIMENSIONS", ())))
 
 
-def _open(path: Path, inner: str | None, usual_name: str) -> LazyArray:
+def _open(path: Path, inner: str | None, usual_name: str, as_stored: bool) -> LazyArray:
     if path.is_dir():
         import zarr
 
@@ -91,7 +92,7 @@ def _open(path: Path, inner: str | None, usual_name: str) -> LazyArray:
         return _pick(path, inner or (usual_name if usual_name in known else None), known)
     head = head_of(path)
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return _pick(path, inner, matlab.read_fields(path))
+        return _pick(path, inner, matlab.read_fields(path, as_stored))
     if head.startswith(b"PK"):
         return _pick(path, inner, np.load(path, allow_pickle=False))
     if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from sinoflow.pipeline.formats import metaimage
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, is_zarr, meanings_of
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.listmode import format_of
@@ -38,6 +39,9 @@ def _companions(file: Path) -> list[Path]:
     """Return the binary beside a header, the header beside a binary, and a table of crystals."""
     if file.suffix.lower() in (*IMAGE_SUFFIXES, ".dcm"):
         return []
+    if file.suffix.lower() in metaimage.SUFFIXES:
+        with reading(file, "a MetaImage"):
+            return [data for data in [metaimage.MetaImage.open(file).data] if data != file]
     if pair := re.fullmatch(r"(.*\.)(hdr|img)(\.gz|\.bz2|\.zst)?", file.name, re.I | re.S):
         other = "img" if pair[2].lower() == "hdr" else "hdr"
         other = other.upper() if pair[2].isupper() else other

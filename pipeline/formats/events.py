@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
+from types import ModuleType
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.limits import reading
-from sinoflow.pipeline.formats.listmode import format_of
+from sinoflow.pipeline.formats.listmode import format_of, gate
 from sinoflow.pipeline.formats.listmode.chunk import Events
 from sinoflow.pipeline.formats.listmode.native import write_events
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
 from sinoflow.pipeline.formats.source import Source
 
-__all__ = ["EventFiles", "Events", "read_events", "write_events"]
+__all__ = ["EventFiles", "Events", "facts_of", "read_events", "write_events"]
 
 
 def read_events(
@@ -22,17 +25,44 @@ def read_events(
     `crystals` is the scanner of the spec. Formats that locate their crystals are matched to it, so
     it should always be given; without it they are numbered as `read_crystal_table` numbers them.
     """
+    modules = _modules(source)
+    if all(module is gate for module in modules.values()):
+        # A run's prompts and delayeds may lie in two files, and share one clock.
+        runs = gate.runs_in(source, list(modules))
+        parts = [(source, gate.read_run(source, run, chunk_events, crystals)) for run in runs]
+    else:
+        parts = [
+            (own := source.at(path), module.read(own, chunk_events, crystals))
+            for path, module in modules.items()
+        ]
+    for number, (name, chunks) in enumerate(parts):
+        with reading(name, "list mode"):
+            for chunk in chunks:
+                yield replace(chunk, file=number)
+
+
+def facts_of(source: Source) -> Facts:
+    """Return what the first of a scan's files states besides its events."""
+    path, module = min(_modules(source).items(), key=lambda pair: "delay" in pair[0].stem.lower())
+    with reading(path, "list mode"):
+        facts: Facts = module.facts_of(source.at(path))
+    return facts
+
+
+def _modules(source: Source) -> dict[Path, ModuleType]:
+    """Return the reader of each of a source's files."""
     if source.path.is_dir():
         raise InputError(f"{source} is a folder. Name the list-mode file in it, or a pattern.")
-    for number, path in enumerate(source.named_files()):
+    modules = {}
+    for path in source.named_files():
         with reading(path, "list mode"):
             if not (module := format_of(path)):
                 raise InputError(
-                    f"{path} is not list mode in HDF5, PETSIRD, GATE ROOT, SAFIR, CASToR, Siemens "
-                    "or CSV form. If it has a header file, name that."
+                    f"{path} is not list mode in HDF5, PETSIRD, GATE, SAFIR, CASToR, Siemens or "
+                    "CSV form. If it has a header file, name that."
                 )
-            for chunk in module.read(source.at(path), chunk_events, crystals):
-                yield replace(chunk, file=number)
+        modules[path] = module
+    return modules
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
 class Fact:
-    """A value that a file states, and where: "'isotope gamma halflife (sec)' in scan.hdr"."""
+    """A value for a key, and where it was read, as in "SrcToObject in part.xtekct".
 
-    value: object
-    origin: str
+    `sinoflow init` writes every fact. `kind` says what becomes of one beside a user's own spec.
+    """
+
+    value: Any
+    origin: str = ""
+    kind: Literal["named", "default", "limit"] = "named"
+    """A warning names it if the spec is silent; it is the key's default; or it caps the key."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,6 @@ class Facts:
     """All that a file states besides its measurements. None of it may be dropped in silence."""
 
     by_key: Mapping[str, Fact] = field(default_factory=dict)
-    """Each is the default of a dotted key. A spec that contradicts one draws a warning."""
-    unused: tuple[str, ...] = ()
-    """A warning for each fact that no key takes."""
+    """By dotted key."""
+    warnings: tuple[str, ...] = ()
+    """One for each fact that no key takes, and for each doubt about the file."""

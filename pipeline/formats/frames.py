@@ -9,6 +9,7 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import limits
+from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.grid import Array
 
 Slices = slice | tuple[slice, ...] | EllipsisType
@@ -37,6 +38,7 @@ class Stack:
     dtype: np.dtype
     load: Callable[[int, int], Array] = field(repr=False)
     is_reordered: bool = False  # the file has its axes in another order, and names them
+    facts: Facts = field(default_factory=Facts)
 
     def __post_init__(self) -> None:
         limits.check_size(self.name, self.shape, limits.MAX_STACK_PIXELS, "pixels")
@@ -102,7 +104,7 @@ def stack_of(name: object, array: LazyArray, rows_are_frames: bool = False) -> S
     if len(shape) in (1, 2) and not rows_are_frames:
         one = 1, shape[0] if len(shape) == 2 else 1, shape[-1]
         return Stack(str(name), one, array.dtype, lambda *_: np.array(array[:], order="C"))
-    raise InputError(f"{name} has shape {shape}. Save it as (view, row, channel).")
+    raise InputError(f"{name} has shape {shape}. Save it with two or three axes.")
 
 
 def joined(name: object, stacks: Sequence[Stack]) -> Stack:

@@ -112,6 +112,20 @@ def text_of(value: ArrayLike) -> str:
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
 
 
+def unit_of(item: "h5py.Dataset") -> str:
+    """Return a dataset's unit, or no text. NeXus calls it `units`, and older ESRF files `unit`."""
+    return next((text_of(v) for k, v in item.attrs.items() if k.lower() in ("units", "unit")), "")
+
+
+def number_in(item: "h5py.Dataset | None") -> float | None:
+    """Return a dataset's one finite number, which it may repeat for each frame, or else None."""
+    size = getattr(item, "size", None) or 0
+    if item is None or not 0 < size <= MAX_FRAMES or item.dtype.kind not in "buif":
+        return None
+    values = np.ravel(item[()]).astype(float)
+    return float(values[0]) if np.isfinite(values).all() and np.ptp(values) == 0 else None
+
+
 def frames_path(file: "h5py.File", role: Role) -> str:
     """Return the inner path of the frames, in a file that was named without one."""
     if EXCHANGE["counts"] in file:

@@ -7,6 +7,7 @@ from pathlib import Path, PureWindowsPath
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.folders import visible
 from sinoflow.pipeline.formats.tables import to_number
 
@@ -22,8 +23,9 @@ def _plain(key: str) -> str:
 class Header:
     """The entries of a header.
 
-    Where a key comes twice the first counts, as logs append the settings of later programs. A
-    method that is given no default raises InputError for a missing key.
+    Where a key comes twice the first counts, as logs append the settings of later programs, unless
+    it is asked for as "[Section] key". A method that is given no default raises InputError for a
+    missing key.
     """
 
     path: Path
@@ -60,6 +62,18 @@ class Header:
             raise self._wrong(key, f"a whole number from {least} to {most:,}")
         return int(value)
 
+    def origin(self, key: str) -> str:
+        """Return words that say where an entry stands."""
+        return f"{key} in {self.path.name}"
+
+    def fact(self, key: str, scale: float = 1) -> Fact:
+        """Return an entry that must be above 0, times a scale, with where it stands."""
+        return Fact(self.positive(key) * scale, self.origin(key))
+
+    def nonzero(self, *keys: str) -> list[str]:
+        """Return those of the keys whose entries are numbers other than 0."""
+        return [key for key in keys if self.number(key, 0)]
+
     def file(self, key: str) -> Path:
         """Return the file that an entry names, or else the one of that name beside the header."""
         name = self.text(key)
@@ -77,11 +91,19 @@ class Header:
 
 def read_header(path: Path) -> Header:
     """Return the entries of a file of lines like `key = value`, `key := value` or `key: value`."""
+    return header_in(read_text(path), path)
+
+
+def header_in(text: str, path: Path) -> Header:
+    """Return the entries of a header's text."""
     entries: dict[str, str] = {}
-    for line in read_text(path).split("\n"):
+    section = ""
+    for line in text.split("\n"):
+        section = line if re.fullmatch(r"\s*\[[^=:]*\]\s*", line) else section
         key, *value = re.split(r":=" if ":=" in line else r"[=:]", line.strip(), maxsplit=1)
         if value and not key.startswith((";", "#")):
-            entries.setdefault(_plain(key), value[0].partition(" #")[0].strip().strip('"'))
+            for name in key, section + key:
+                entries.setdefault(_plain(name), value[0].partition(" #")[0].strip().strip('"'))
     return Header(path, entries)
 
 

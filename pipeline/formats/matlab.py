@@ -1,14 +1,13 @@
 """MATLAB files of any version, with the fields of structs named as paths."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sinoflow.pipeline.formats import hdf5
-from sinoflow.pipeline.formats.frames import LazyArray, Slices
+from sinoflow.pipeline.formats.frames import LazyArray, Reordered
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.grid import Array
 
@@ -16,33 +15,11 @@ if TYPE_CHECKING:
     import h5py
 
 
-@dataclass(frozen=True)
-class _Permuted:
-    """An array with its axes in another order, read on demand."""
-
-    stored: LazyArray
-    axes: tuple[int, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.stored.shape[axis] for axis in self.axes)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.stored.dtype
-
-    def __getitem__(self, index: Slices) -> Array:
-        slices = [slice(None)] * len(self.axes)
-        given = index if isinstance(index, tuple) else () if index is ... else (index,)
-        for axis, part in zip(self.axes, given, strict=False):
-            slices[axis] = part
-        return np.asarray(self.stored[tuple(slices)]).transpose(self.axes)
-
-
-def read_fields(path: Path) -> dict[str, str | LazyArray]:
+def read_fields(path: Path, as_stored: bool = False) -> dict[str, str | LazyArray]:
     """Return the texts and arrays by "Struct/field", with MATLAB's own order of axes.
 
-    A 3-D sinogram of the Helsinki layout, (channel, view, row), is given as (view, row, channel).
+    A 3-D sinogram of the Helsinki layout, (channel, view, row), is given as (view, row, channel),
+    unless it is wanted `as_stored`.
     """
     with reading(path, "a MATLAB file"):
         if hdf5.is_hdf5(path):
@@ -53,19 +30,19 @@ def read_fields(path: Path) -> dict[str, str | LazyArray]:
 
             variables = {k: v for k, v in loadmat(path, appendmat=False).items() if k[:2] != "__"}
             fields = dict(field for k, v in variables.items() for field in _flattened(k, v))
-    for name, value in fields.items():
+    for name, value in () if as_stored else fields.items():
         angles = fields.get(name.removesuffix("sinogram") + "parameters/angles")
         if isinstance(value, str) or len(value.shape) != 3:
             continue
         if value.shape[1] in getattr(angles, "shape", ()):
-            fields[name] = _Permuted(value, (1, 2, 0))
+            fields[name] = Reordered(value, (1, 2, 0))
     return fields
 
 
 def _decoded(item: "h5py.Dataset") -> str | LazyArray:
     if hdf5.text_of(item.attrs.get("MATLAB_class", "")) == "char" and item.size < 2**16:
         return "".join(map(chr, item[()].ravel()))
-    return _Permuted(item, tuple(range(item.ndim))[::-1])  # HDF5 lists the axes in reverse
+    return Reordered(item, tuple(range(item.ndim))[::-1])  # HDF5 lists the axes in reverse
 
 
 def _flattened(name: str, value: Array) -> Iterator[tuple[str, str | LazyArray]]:

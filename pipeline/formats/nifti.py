@@ -1,6 +1,7 @@
 """NIfTI images."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,28 +12,51 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
 from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.position import Position, position_named, to_patient
+
+_LAY = "patient_position"
 
 
 def write_nifti(
-    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None = None
+    path: Path,
+    image_zyx: Array,
+    grid: Grid,
+    unit: str,
+    origin: Origin | None = None,
+    position: Position = "HFS",
 ) -> None:
-    """Write float32 with the grid's affine in mm.
+    """Write float32 on the scanner's grid, with an affine to the patient's RAS mm.
 
-    The description field names the unit, and a comment extension holds the origin as JSON.
+    The description field names the unit. A comment extension holds, as JSON, the origin and any
+    position but HFS.
     """
     import nibabel
 
     if image_zyx.shape != grid.shape:
         raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
-    image = nibabel.Nifti1Image(np.asarray(image_zyx, np.float32).T, grid.affine)
-    image.set_qform(grid.affine, "scanner")
-    image.set_sform(grid.affine, "scanner")
+    affine = to_patient(position) @ grid.affine
+    image = nibabel.Nifti1Image(np.asarray(image_zyx, np.float32).T, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
     image.header["descrip"] = unit.encode()[:79]
-    if origin:
-        comment = json.dumps(asdict(origin), ensure_ascii=False).encode()
+    about = (asdict(origin) if origin else {}) | ({} if position == "HFS" else {_LAY: position})
+    if about:
+        comment = json.dumps(about, ensure_ascii=False).encode()
         image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", comment))
     nibabel.save(image, path)
+
+
+def position_in(path: Path) -> Position | None:
+    """Return the position that `write_nifti` recorded in a file, or None."""
+    import nibabel
+
+    with reading(path, "NIfTI"):
+        extensions = getattr(nibabel.load(path).header, "extensions", ())
+    for extension in extensions:
+        with suppress(ValueError, LookupError, TypeError):  # it is another program's
+            return position_named(json.loads(extension.get_content())[_LAY])
+    return None
 
 
 def read_our_nifti(path: Path) -> tuple[Array, Grid, str]:
@@ -40,6 +64,7 @@ def read_our_nifti(path: Path) -> tuple[Array, Grid, str]:
     import nibabel
 
     values, affine = read_nifti(path)
+    affine = to_patient(position_in(path) or "HFS").T @ affine
     size, voxel_mm = np.array(values.shape[::-1]), np.diag(affine)[:3]
     centre_mm = affine[:3, 3] + (size - 1) / 2 * voxel_mm
     header: Any = nibabel.load(path).header

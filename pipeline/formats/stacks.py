@@ -1,13 +1,15 @@
 """Projections, flat fields and dark fields, from any file that a spec can name."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats import hdf5
+from sinoflow.pipeline.formats import hdf5, metaimage, nexus
 from sinoflow.pipeline.formats.arrays import MappedArray, axes_of, is_array_file, open_array
+from sinoflow.pipeline.formats.axes import AXES, Pages, in_order, like_views
 from sinoflow.pipeline.formats.folders import (
     IMAGE_SUFFIXES,
     Role,
@@ -16,14 +18,15 @@ from sinoflow.pipeline.formats.folders import (
     is_dicom,
     is_zarr,
 )
-from sinoflow.pipeline.formats.frames import Reordered, Stack, joined, stack_of
+from sinoflow.pipeline.formats.frames import LazyArray, Stack, joined, stack_of
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.pictures import open_picture
 from sinoflow.pipeline.formats.raw_layout import RawLayout
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.txrm import is_txrm, open_txrm
+from sinoflow.pipeline.formats.zarr_chunks import check_chunks
 
-__all__ = ["Role", "Stack", "open_stack"]
-AXES = "view", "row", "channel"
+__all__ = ["Role", "Stack", "open_stack", "open_with_axes"]
 
 
 def open_stack(
@@ -35,70 +38,132 @@ def open_stack(
 ) -> Stack:
     """Open frames by their headers alone. `role` picks among those of a source that holds all.
 
-    `raw` applies to the files that have no header of their own. `name` picks among a zarr's arrays,
-    and with `by_axis_names` one that calls its axes view, row and channel may have any order.
+    `raw` applies to the files that have no header of their own. `name` is the spec's key, and picks
+    among a zarr's arrays. With `by_axis_names` one that calls its axes view, row and channel may
+    have any order.
     """
-    if is_zarr(source.path):
-        return _open_zarr(source, role, name, by_axis_names)
-    if source.path.is_file():
-        return _open_file(source, role, raw, alone=True)
+    if not is_zarr(source.path):
+        return _open_files(source, role, raw, may_be_sinogram=role == "counts")
+    array = open_array(source, name)
+    axes = axes_of(array)
+    is_named = by_axis_names and len(set(axes) & set(AXES)) == len(array.shape)
+    if is_named and axes != tuple(axis for axis in AXES if axis in axes):
+        stack = replace(in_order(source, array, axes), is_reordered=True)
+    else:
+        stack = stack_of(source, array, role == "counts")
+    return _whole(stack, source, array, name or role)
+
+
+def open_with_axes(
+    source: Source,
+    axes: Sequence[str],
+    role: Role = "counts",
+    raw: RawLayout | None = None,
+    name: str = "",
+    frame: tuple[int, int] | None = None,
+) -> Stack:
+    """Open frames whose axes the spec names. Flats and darks are told the views' `frame` shape.
+
+    The first axis of several pictures or files is the one from each to the next.
+    """
+    array: LazyArray
+    if _is_one_array(source):
+        array = open_array(source, name, as_stored=True)
+    else:
+        pages = _open_files(source, role, raw, may_be_sinogram=False)
+        array = Pages(pages, 2 if pages.shape[0] == 1 and (frame or len(axes) == 2) else 3)
+        if len(axes) == 2 and len(array.shape) == 3 and not frame and 1 in pages.shape[1:]:
+            # Each file is one line of the matrix.
+            axes = (*axes, "row") if pages.shape[2] == 1 else (axes[0], "row", axes[1])
+    stack = like_views(source, array, axes, frame) if frame else in_order(source, array, axes)
+    if isinstance(array, Pages):
+        return replace(stack, facts=array.stack.facts)
+    return _whole(stack, source, array, name or role) if is_zarr(source.path) else stack
+
+
+def _is_one_array(source: Source) -> bool:
+    """Return whether a source is an array as it stands, and not frames to pick or to join."""
+    if not is_array_file(source.path):
+        return False
+    if is_zarr(source.path) or not _is_plain_hdf5(source.path):
+        return True
+    with reading(source, "HDF5"), hdf5.open_file(source.path) as file:
+        inner = source.inner
+        return bool(inner and hdf5.dataset(file, inner) and hdf5.image_key(file, inner) is None)
+
+
+def _is_plain_hdf5(path: Path) -> bool:
+    return path.is_file() and hdf5.is_hdf5(path) and not head_of(path).startswith(b"MATLAB")
+
+
+def _whole(stack: Stack, source: Source, array: LazyArray, key: str) -> Stack:
+    with reading(source, "zarr"):
+        facts = check_chunks(source, source.path, array, key not in ("counts", "flat"))
+    return replace(stack, facts=facts)
+
+
+def _open_files(source: Source, role: Role, raw: RawLayout | None, may_be_sinogram: bool) -> Stack:
     files = source.named_files()
-    if is_dicom(files[0]):
-        from sinoflow.pipeline.formats.ctpd import open_projections
+    if is_dicom(files[0]) and files[0].suffix.lower() not in IMAGE_SUFFIXES:
+        from sinoflow.pipeline.formats.dicom.projections import open_projections
 
         return open_projections(source, files)
-    files = files_for(role, files, source)
-    parts = [source.at(file) for file in files]
-    stack = joined(source, [_open_file(part, role, raw, len(parts) == 1) for part in parts])
-    return _counted(stack, raw) if role == "counts" else stack
+    parts = (
+        [source] if source.path.is_file() else list(map(source.at, files_for(role, files, source)))
+    )
+    stacks = [_open_file(part, role, raw, may_be_sinogram and len(parts) == 1) for part in parts]
+    stack = stacks[0] if source.path.is_file() else joined(source, stacks)
+    is_raw = not (source.path.is_file() and _has_header(source.path))
+    return _counted(stack, raw) if role == "counts" and is_raw else stack
 
 
-def _open_zarr(source: Source, role: Role, name: str, by_axis_names: bool) -> Stack:
-    array = open_array(source, name)
-    axes, is_views = axes_of(array), role == "counts"
-    order = tuple(axes.index(axis) for axis in AXES if axis in axes)
-    if not by_axis_names or len(order) < len(axes) or list(order) == sorted(order):
-        return stack_of(source, array, is_views)
-    return replace(stack_of(source, Reordered(array, order), is_views), is_reordered=True)
+def _has_header(path: Path) -> bool:
+    return is_array_file(path) or path.suffix.lower() in IMAGE_SUFFIXES
 
 
-def _open_file(source: Source, role: Role, raw: RawLayout | None, alone: bool) -> Stack:
+def _open_file(source: Source, role: Role, raw: RawLayout | None, is_sinogram: bool) -> Stack:
+    """Return one file's frames. With `is_sinogram`, a single picture is (view, channel)."""
     path = source.path
     if is_array_file(path):
-        return _open_array(source, role, alone)
+        return _open_array(source, role, is_sinogram)
+    if is_txrm(path):
+        return open_txrm(path, role)
+    if path.suffix.lower() in metaimage.SUFFIXES:
+        return metaimage.open_metaimage(path)
     is_picture = head_of(path, 4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG")
     if path.suffix.lower() in IMAGE_SUFFIXES or (is_picture and not raw):
         stack = open_picture(path)
-        if alone and role == "counts" and stack.shape[0] == 1:  # one picture is a sinogram
+        if is_sinogram and stack.shape[0] == 1:
             return stack_of(path, stack.read(0, 1)[0], rows_are_frames=True)
         return stack
     if raw is None:
         raise InputError(
-            f"{path} is not .npy, zarr, HDF5, MATLAB, TIFF or PNG. For raw binary give its layout "
-            'in [data], as in raw = {shape = [rows, channels], dtype = "uint16"}.'
+            f"{path} is in no format that sinoflow reads projections from. For raw binary give its "
+            'layout in [data], as in raw = {shape = [rows, channels], dtype = "uint16"}.'
         )
-    stack = _open_raw(path, raw)
-    return _counted(stack, raw) if alone and role == "counts" else stack
+    return _open_raw(path, raw)
 
 
-def _open_array(source: Source, role: Role, alone: bool) -> Stack:
-    key = None
-    path = source.path
-    if path.is_file() and hdf5.is_hdf5(path) and not head_of(path).startswith(b"MATLAB"):
-        with reading(source, "HDF5"), hdf5.open_file(path) as file:
-            inner = source.inner or hdf5.frames_path(file, role)
-            source = Source(f"{path}:{inner}")
-            key = hdf5.image_key(file, inner) if hdf5.dataset(file, inner).ndim == 3 else None
-    stack = stack_of(source, open_array(source), rows_are_frames=alone and role == "counts")
-    if key is None or not key.any():  # a separate scan of flats may call them all projections
-        return stack
-    frames = np.flatnonzero(key == hdf5.IMAGE_KEYS[role])
-    if not len(frames):
-        raise InputError(
-            f"{source}: image_key marks no frame as {role} ({hdf5.IMAGE_KEYS[role]}). "
-            f"Give {role} from another file, or as a number."
-        )
-    return stack.select(frames)
+def _open_array(source: Source, role: Role, is_sinogram: bool) -> Stack:
+    if not _is_plain_hdf5(source.path):
+        return stack_of(source, open_array(source), is_sinogram)
+    with reading(source, "HDF5"), hdf5.open_file(source.path) as file:
+        inner = source.inner or hdf5.frames_path(file, role)
+        source = Source(f"{source.path}:{inner}")
+        key = hdf5.image_key(file, inner) if hdf5.dataset(file, inner).ndim == 3 else None
+        stack = stack_of(source, open_array(source), is_sinogram)
+        if key is None:
+            return stack
+        facts = nexus.frame_facts(file, inner, key == 0) if role == "counts" else stack.facts
+    if key.any():  # a separate scan of flats may call them all projections
+        frames = np.flatnonzero(key == hdf5.IMAGE_KEYS[role])
+        if not len(frames):
+            raise InputError(
+                f"{source}: image_key marks no frame as {role} ({hdf5.IMAGE_KEYS[role]}). "
+                f"Give {role} from another file, or as a number."
+            )
+        stack = stack.select(frames)
+    return replace(stack, facts=facts)
 
 
 def _open_raw(path: Path, raw: RawLayout) -> Stack:

@@ -17,12 +17,14 @@ from sinoflow.pipeline.formats.limits import (
     check_size,
     reading,
 )
+from sinoflow.pipeline.formats.units import degrees_per, mm_per
 from sinoflow.pipeline.grid import Array
 
 Line = tuple[int, str]
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _SPOILT = re.compile(r"(?i)nan|[+-]?inf|n/a|#.*|\W*\d[\w.,]{0,11}\W*")
-_UNITS = {"", "mm", "cm", "m", "um", "s", "ms", "us", "ns", "ps", "deg", "degrees", "rad", "kev"}
+_UNITS = {"", "s", "ms", "us", "ns", "ps", "kev", "ma"}  # besides those of length and angle
+INDEX_NAMES = {"view", "index", "frame", "id"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "°": None, "\ufeff": None})
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -180,13 +182,17 @@ def _is_spoilt(row: list[str], below: list[str], above: list[str]) -> bool:
 def _names(above: list[str], separator: str, width: int) -> tuple[str, ...]:
     titles = [re.sub(r" +(?=[(\[])", "_", text.lstrip("#%/ ")) for text in reversed(above)]
     units = [_name(cell) for cell in _split(titles[0], separator)] if len(titles) > 1 else []
-    if units and set(units) <= _UNITS:  # a row of units belongs to the names above it
+    # A row of units belongs to the names above it.
+    if units and all(unit in _UNITS or mm_per(unit) or degrees_per(unit) for unit in units):
         pairs = zip_longest(_names(above[:-1], separator, width), units, fillvalue="")
         return tuple(_name(f"{name.removesuffix(f'_{unit}')} {unit}") for name, unit in pairs)
     # Names that do not fit the rows still count, or the columns would be taken by their places.
     cells = _split(titles[0], separator) if titles and separator != " " else []
     if len(cells) > 1 and width > 1:
         return tuple(map(_name, cells))
+    cells = re.split(r"[,;\t|]", titles[0]) if titles else []
+    if width == 1 and len(cells) > 1 and _name(cells[0]) in INDEX_NAMES:
+        return (_name(cells[0]),)  # the rows lack their values, and so their separators
     for title in titles:
         for cells in _split(title, separator), _split(title, " "):
             if len(cells) == width:

@@ -7,15 +7,18 @@ from pathlib import Path
 
 import tomlkit
 
+from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.layouts.found import Found
 
 MARK = "FILL IN"
 _COMMENTS = {
     "data.counts": "(view, row, channel)",
     "data.line_integrals": "(view, row, channel), after the logarithm",
+    "data.axes": "as the file stores them",
     "data.flat": 'the air scan: files, a number, or "auto"',
     "data.flip_rows": "the files have the top row first",
     "data.flip_channels": "the files are seen from behind the detector",
+    "patient.position": "as DICOM names it",
     "geometry.detector": "flat | curved",
     "geometry.channel_mm": "pitches at the detector",
     "geometry.channel_offset": 'in channels; "auto" estimates it',
@@ -46,30 +49,58 @@ def spec_text(found: Found, folder: Path) -> str:
     for note in found.notes:
         lines += ["#", *_comment(note)]
     lines += ["", "format = 1", f'modality = "{found.modality}"']
-    for name in dict.fromkeys([*found.tables, *(key.split(".")[0] for key in found.unknown)]):
+    tables = found.tables
+    for name in dict.fromkeys([*tables, *(key.split(".")[0] for key in found.unknown)]):
         lines += ["", f"[{name}]"]
         for dotted, hint in found.unknown.items():
             if dotted.startswith(f"{name}."):
                 lines.append(f"# {dotted.partition('.')[2]} =   # {MARK}: {hint}")
                 lines += [_DISTANCES] * (dotted == "geometry.beam")
-        lines += _entries(name, found.tables.get(name, {}), folder)
+        lines += _entries(name, tables.get(name, {}), folder, found.facts)
     return "\n".join([*lines, "", _OPTIONAL])
 
 
 def _comment(text: str) -> list[str]:
-    """Return a text as comment lines. A file's name may hold line breaks, which would end one."""
-    printable = "".join(char if char.isprintable() else " " for char in text)
-    return textwrap.wrap(printable, 98, initial_indent="# ", subsequent_indent="# ")
+    return textwrap.wrap(_printable(text), 98, initial_indent="# ", subsequent_indent="# ")
 
 
-def _entries(name: str, table: Mapping[str, object], folder: Path) -> list[str]:
+def _printable(text: str) -> str:
+    """Return a text for a comment. A file's name may hold line breaks, which would end one."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def summary(found: Found) -> list[str]:
+    """Return lines that say what kind of scan was found, and what was taken from where."""
+    lines = [f"This is a {found.modality.upper()} scan in the layout: {found.layout}."]
+    for key, fact in found.facts.items():
+        value = fact.value
+        is_long = isinstance(value, list) and (len(value) > 4 or isinstance(value[0], (dict, list)))
+        is_file = isinstance(value, str) and os.path.isabs(value)
+        if fact.origin or is_file:
+            shown = (
+                f"a list of {len(value)}"
+                if is_long
+                else value
+                if is_file
+                else _value(value, Path())
+            )
+            lines.append(f"  {key} = {shown}" + f", from {fact.origin}" * bool(fact.origin))
+    return [_printable(line) for line in lines + [f"warning: {note}" for note in found.notes]]
+
+
+def _entries(
+    name: str, table: Mapping[str, object], folder: Path, facts: Mapping[str, Fact]
+) -> list[str]:
     lines, subtables = [], []
     for key, value in table.items():
+        origin = _printable(facts[f"{name}.{key}"].origin) if facts else ""
         if isinstance(value, list) and value and isinstance(value[0], dict):
             for item in value:
-                subtables += ["", f"[[{name}.{key}]]", *_entries(f"{name}.{key}", item, folder)]
+                subtables += ["", f"[[{name}.{key}]]" + f"  # from {origin}" * bool(origin)]
+                subtables += _entries(f"{name}.{key}", item, folder, {})
         else:
-            line, comment = f"{key} = {_value(value, folder)}", _COMMENTS.get(f"{name}.{key}")
+            remarks = _COMMENTS.get(f"{name}.{key}"), origin and f"from {origin}"
+            line, comment = f"{key} = {_value(value, folder)}", "; ".join(filter(None, remarks))
             lines.append(f"{line:<27}  # {comment}" if comment else line)
     return lines + subtables
 

@@ -1,15 +1,18 @@
 """Images that go in: attenuation maps, CT series and activity maps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.dicom_series import read_series
+from sinoflow.pipeline.formats.dicom.frames import frames_in
+from sinoflow.pipeline.formats.dicom.series import is_slice, read_series
 from sinoflow.pipeline.formats.folders import is_dicom
-from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.nifti import position_in, read_nifti
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.position import Position, to_patient
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +25,33 @@ class Volume:
     """From (i, j, k, 1) to RAS mm. It may swap, flip, turn or shear the axes."""
     kvp: float | None = None
     is_dicom: bool = False
+    position: Position | None = None
+    """How the patient lay, if the file says so. Its affine is then the patient's."""
+
+    def in_scanner(self, position: Position) -> "Volume":
+        """Return the volume of a patient who lies so, with an affine to the scanner's frame."""
+        return replace(self, affine=to_patient(position).T @ self.affine)
+
+
+def position_of(source: Source) -> tuple[Position | None, bool]:
+    """Return the position that an image states, and whether it is DICOM, from its headers alone."""
+    files = source.named_files()
+    with reading(source, "an image"):
+        frames = (frame for file in files if is_dicom(file) for frame in frames_in(file))
+        first = next(filter(is_slice, frames), None)
+        return (first.position, True) if first else (position_in(files[0]), False)
 
 
 def read_volume(source: Source) -> Volume:
     """Return a NIfTI file, or the slices of one DICOM series."""
     files = source.named_files()
     if dicoms := [file for file in files if is_dicom(file)]:
-        volume = Volume(*read_series(source, dicoms), is_dicom=True)
+        series = read_series(source, dicoms)
+        with reading(source, "a DICOM series"):
+            kvp = float(series.first.get("KVP", 0)) or None
+            volume = Volume(series.values, series.affine, kvp, True, series.first.position)
     elif len(files) == 1:
-        volume = Volume(*read_nifti(files[0]))
+        volume = Volume(*read_nifti(files[0]), position=position_in(files[0]))
     else:
         raise InputError(f"{source} holds no DICOM slices. Name a series' folder or a NIfTI file.")
     if not np.isfinite(volume.affine).all() or np.linalg.matrix_rank(volume.affine[:3, :3]) < 3:

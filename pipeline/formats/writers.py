@@ -5,10 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from sinoflow.pipeline.formats.dicom_export import PetFacts, write_dicom
+from sinoflow.pipeline.formats.dicom.export import PetFacts, write_dicom
 from sinoflow.pipeline.formats.ome_zarr import write_ome_zarr
 from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.position import Position, in_patient
 
 Format = Literal["ome-zarr", "tiff", "dicom"]
 NAMES: dict[Format, str] = {
@@ -16,6 +17,7 @@ NAMES: dict[Format, str] = {
     "tiff": "image.tif",
     "dicom": "image-dicom",
 }
+CLASSIC_TIFF_BYTES = 2**32 - 2**25  # its offsets have 32 bits, and the pages' tags need room too
 
 
 def write_image(
@@ -28,18 +30,20 @@ def write_image(
     water_per_mm: float = 0.02,
     facts: PetFacts | None = None,
     origin: Origin | None = None,
+    position: Position = "HFS",
 ) -> Path:
     """Write an image whose values are in `unit`: "1/mm", "HU", "Bq/mL" or "relative".
 
-    DICOM has no CT in 1/mm, so there it is converted to HU with `water_per_mm`.
+    DICOM has no CT in 1/mm, so there it is converted to HU with `water_per_mm`. Viewers of these
+    formats go by the order of the voxels, so that is turned from the scanner's to the patient's.
     """
     if image_zyx.shape != grid.shape:
         raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
     path = folder / NAMES[format]
     folder.mkdir(parents=True, exist_ok=True)
-    image_zyx = np.asarray(image_zyx, np.float32)
+    image_zyx, grid = in_patient(np.asarray(image_zyx, np.float32), grid, position)
     if format == "dicom":
-        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts, origin)
+        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts, origin, position)
     elif format == "tiff":
         _write_tiff(path, image_zyx, grid, unit, origin)
     else:
@@ -51,6 +55,9 @@ def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Ori
     """Write an ImageJ stack. Its `xorigin` is the voxel index at which x is 0, and so on."""
     import tifffile
 
+    if image_zyx.nbytes > CLASSIC_TIFF_BYTES:
+        _write_big_tiff(path, image_zyx, grid, unit, origin)
+        return
     metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}
     for axis, name in enumerate("xyz"):
         metadata[f"{name}origin"] = float(-grid.axis_mm(axis)[0] / grid.voxel_mm[axis])
@@ -58,3 +65,31 @@ def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Ori
         metadata["Info"] = str(origin)
     per_mm = 1 / grid.voxel_mm[0], 1 / grid.voxel_mm[1]
     tifffile.imwrite(path, image_zyx, imagej=True, resolution=per_mm, metadata=metadata)
+
+
+def _write_big_tiff(
+    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None
+) -> None:
+    """Write an OME BigTIFF. An ImageJ stack of that size would list only its first slice."""
+    import tifffile
+
+    slices = len(image_zyx)
+    metadata: dict[str, object] = {"axes": "ZYX", "Channel": {"Name": unit}}
+    planes: dict[str, object] = {}
+    for axis, name in enumerate("XYZ"):
+        metadata |= {f"PhysicalSize{name}": grid.voxel_mm[axis], f"PhysicalSize{name}Unit": "mm"}
+        places_mm = grid.axis_mm(axis).tolist()
+        planes[f"Position{name}"] = places_mm if name == "Z" else places_mm[:1] * slices
+        planes[f"Position{name}Unit"] = ["mm"] * slices
+    tifffile.imwrite(
+        path,
+        map(np.ascontiguousarray, image_zyx),
+        shape=image_zyx.shape,
+        dtype=image_zyx.dtype,
+        bigtiff=True,
+        ome=True,
+        photometric="minisblack",
+        resolution=(10 / grid.voxel_mm[0], 10 / grid.voxel_mm[1]),
+        resolutionunit="centimeter",
+        metadata=metadata | {"Plane": planes, "Description": str(origin or "")},
+    )

@@ -1,6 +1,5 @@
 """How much memory there is, and the refusal of a call that needs more."""
 
-import resource
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +15,9 @@ _ALWAYS_FITS_BYTES = 1 << 26
 def memory_limit() -> int:
     """Return the least of the machine's, the container's and this process's limit, in bytes."""
     limits = [psutil.virtual_memory().total]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    if hasattr(psutil, "RLIMIT_AS"):  # Windows has no such limits, and macOS does not keep to them
+        process = psutil.Process()
+        limits += [process.rlimit(kind)[0] for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)]
     for file in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))

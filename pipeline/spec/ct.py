@@ -1,14 +1,17 @@
 """scan.toml for CT, and the spec of a simulated scan."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from sinoflow.pipeline.formats.axes import AXES, Axis
 from sinoflow.pipeline.formats.raw_layout import RawLayout
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.spec.given import CtGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
+from sinoflow.pipeline.spec.patient import Patient
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
@@ -34,7 +37,7 @@ class CtData(Table):
     """The measurements. Each is a file, a folder, a glob, or "file.h5:/path"."""
 
     counts: Source | None = None
-    """(view, row, channel)."""
+    """(view, row, channel), unless `axes` says otherwise."""
     flat: Flat | None = None
     """The air scan: a number, frames to average, a frame for each view, or "auto"."""
     dark: Level = 0.0
@@ -49,6 +52,8 @@ class CtData(Table):
     skip_views: tuple[Span, ...] = ()
     """Ranges of views to leave out, each as its first view and the one after its last."""
     raw: RawLayout | None = None
+    axes: tuple[Axis, ...] | None = None
+    """Of the counts, and of flats like them, as the file stores them. One left out has size 1."""
     transpose: bool = False
     """The axis lies horizontal: each view is stored (channel, row)."""
     flip_rows: bool = False
@@ -59,8 +64,23 @@ class CtData(Table):
     bin: tuple[Count, Count] = (1, 1)
     """Rows and channels to merge, after cropping."""
 
+    @field_validator("axes", mode="before")
+    @classmethod
+    def _axes_as_typed(cls, axes: object) -> object:
+        axes = re.findall(r"\w+", axes) if isinstance(axes, str) else axes
+        if not isinstance(axes, (list, tuple)):
+            return axes
+        names = [str(axis).strip().lower().removesuffix("s") for axis in axes]
+        if len(set(names)) < len(names) or not {"view", "channel"} <= set(names) <= set(AXES):
+            raise ValueError(
+                'name "view", "channel" and any "row" once each, in the order of the file\'s axes.'
+            )
+        return names
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
+        if self.axes and self.transpose:
+            raise ValueError("axes already says which axis is the channel. Remove transpose.")
         if self.counts and self.line_integrals:
             raise ValueError(_ONE_KIND)
         if self.counts and self.flat is None:
@@ -185,6 +205,7 @@ class CtScan(Table):
     recon: CtRecon = CtRecon()
     output: Output = Output()
     given: CtGiven = CtGiven()
+    patient: Patient = Patient()
 
     @model_validator(mode="after")
     def _has_data(self) -> Self:

@@ -8,6 +8,7 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.spec.given import PetGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
+from sinoflow.pipeline.spec.patient import Patient
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
@@ -38,6 +39,9 @@ class Acquisition(Table):
     """In place of mu_map: a DICOM folder or a NIfTI file in HU."""
     kvp: Annotated[float, Field(ge=60, le=160)] | None = None
     """The CT's tube voltage. By default that of the DICOM files, or else 120."""
+    mu_frame: Literal["scanner", "patient"] | None = None
+    """Where the map's affine leads. By default the patient's frame for DICOM and for our own
+    images, and the scanner's for any other NIfTI."""
     mu_shift_mm: Triple = (0, 0, 0)
     """Moves the map from where its file places it, after the rotation."""
     mu_rotation_deg: Triple = (0, 0, 0)
@@ -164,6 +168,7 @@ class PetScan(Table):
     recon: PetRecon = PetRecon()
     output: Output = Output()
     given: PetGiven = PetGiven()
+    patient: Patient = Patient()
 
     @model_validator(mode="after")
     def _has_events(self) -> Self:

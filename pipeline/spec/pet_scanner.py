@@ -96,7 +96,7 @@ class ScannerSpec(Table):
             return self.arrays
         text = (
             resources.files("sinoflow.data_specs") / "scanners" / f"{self.preset}.toml"
-        ).read_text()
+        ).read_text(encoding="utf-8")
         return tuple(BlockArray(**array) for array in tomllib.loads(text)["arrays"])
 
 

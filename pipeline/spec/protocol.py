@@ -19,6 +19,7 @@ from sinoflow.pipeline.validation import Tables, case_folded, explained
 _RIVALS = {
     "data.counts": ("line_integrals", "bowtie"),
     "data.line_integrals": ("counts", "flat", "dark", "scatter"),
+    "data.axes": ("transpose",),
     "data.mu_map": ("ct",),
     "data.ct": ("mu_map",),
     "geometry.angles_deg": ("angle_step_deg", "first_angle_deg"),

@@ -20,7 +20,7 @@ def files_in(folder: Path) -> list[str]:
     names = []
     for top, folders, files in os.walk(folder):
         links = [name for name in folders if os.path.islink(os.path.join(top, name))]
-        prefix = "" if top == str(folder) else os.path.relpath(top, folder) + "/"
+        prefix = "" if top == str(folder) else Path(top).relative_to(folder).as_posix() + "/"
         names += [prefix + name for name in files + links]
     return sorted(names)
 

@@ -16,7 +16,7 @@ def shared_bits(folder: Path) -> int:
 
 def share(path: Path, like: Path) -> None:
     """Open a new file, or a new folder with all in it, to those who may write to `like`."""
-    if not (bits := shared_bits(like)):
+    if not hasattr(os, "chown") or not (bits := shared_bits(like)):  # on Windows it inherits that
         return
     group = like.stat().st_gid
     for entry in path, *path.rglob("*"):

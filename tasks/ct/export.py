@@ -7,6 +7,7 @@ from sinoflow.pipeline.ct.checks.image import about_image
 from sinoflow.pipeline.ct.checks.unseen import partly_seen
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.report.ct import ct_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
@@ -29,7 +30,13 @@ def cropped(artifact: Artifact, output: Grid) -> Array:
 
 @task(name="export", version=3)
 def export(
-    job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, final: Artifact, output: Output
+    job: Job,
+    calibrated: Artifact,
+    lut: Artifact,
+    first: Artifact,
+    final: Artifact,
+    output: Output,
+    position: Position = "HFS",
 ) -> None:
     """Store the image on the grid that was asked for, in each format, and the report."""
     layout = Layout.from_plain(lut.attrs["layout"])
@@ -42,4 +49,4 @@ def export(
     job.warnings += about_image(image, geometry, layout, findings)
     marked = partial(partly_seen, geometry, layout)
     sections = ct_sections(image, beside, layout, marked, settings, costs, changes, findings)
-    write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections)
+    write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections, None, position)

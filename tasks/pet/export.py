@@ -1,9 +1,10 @@
 """The `export` stage of PET: it writes the image's files and the report."""
 
 from sinoflow.data_specs import pet_arrays
-from sinoflow.pipeline.formats.dicom_export import PetFacts
+from sinoflow.pipeline.formats.dicom.export import PetFacts
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.report.pet import ReportInputs, pet_sections
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -14,7 +15,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="export", version=3)
+@task(name="export", version=4)
 def export(
     job: Job,
     output: Output,
@@ -26,6 +27,7 @@ def export(
     normalise: Artifact | None,
     scatter: Artifact | None,
     binning: Binning,
+    position: Position = "HFS",
 ) -> None:
     """Store the image in each format, and the report."""
     image = read_map(reconstruct, pet_arrays.IMAGE)
@@ -34,4 +36,4 @@ def export(
         ReportInputs(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
     )
     unit, facts = reconstruct.attrs["unit"], PetFacts(**reconstruct.attrs["acquisition"])
-    write_results(job, image.values, image.grid, unit, output, sections, facts)
+    write_results(job, image.values, image.grid, unit, output, sections, facts, position)

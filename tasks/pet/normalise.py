@@ -17,7 +17,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="normalise", version=3)
+@task(name="normalise", version=4)
 def normalise(
     job: Job,
     scan: NormalisationScan,

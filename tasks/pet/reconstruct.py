@@ -7,7 +7,7 @@ import numpy as np
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.dicom_export import PetFacts
+from sinoflow.pipeline.formats.dicom.export import PetFacts
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.pet.checks.evidence import Evidence

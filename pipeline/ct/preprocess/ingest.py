@@ -11,14 +11,16 @@ from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import saved_stage_in
+from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.frames import stack_of
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack
-from sinoflow.pipeline.formats.text import read_numbers
+from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack, open_with_axes
+from sinoflow.pipeline.formats.text import Quantity, read_numbers
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.spec.ct import CtData, CtGeometry
 
 CHUNK_PIXELS = 1 << 22
+_QUANTITIES: dict[str, Quantity] = {"angles_deg": "angle", "z_mm": "length"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,9 @@ class Frames:
         views = _open(data, name, "counts")
         roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
         fields = {
-            k: _open(data, k, v) for k, v in roles.items() if isinstance(getattr(data, k), Source)
+            key: _open(data, key, role, views.shape[1:])
+            for key, role in roles.items()
+            if isinstance(getattr(data, key), Source)
         }
         return cls.of(data, views, fields)
 
@@ -70,7 +74,7 @@ class Frames:
             raise InputError(
                 f"data.{name}: {views.name} gives (view, row, "
                 f"channel) = {frames.shape}, too few to "
-                "reconstruct. Check its axes, and data.transpose and data.bin."
+                "reconstruct. Check data.axes and data.bin."
             )
         return frames
 
@@ -78,6 +82,12 @@ class Frames:
     def has_own_flats(self) -> bool:
         """Return whether each view has a flat of its own."""
         return "flat" in self.fields and self.fields["flat"].shape[0] == self.views.shape[0]
+
+    @property
+    def facts(self) -> Facts:
+        """Return what the views' files state, with the warnings about all files."""
+        warnings = (text for s in (self.views, *self.fields.values()) for text in s.facts.warnings)
+        return Facts(self.views.facts.by_key, tuple(warnings))
 
     @property
     def is_reordered(self) -> bool:
@@ -202,13 +212,15 @@ class Frames:
         return wider, geometry, framing.starting_at(low, 0)
 
 
-def _open(data: CtData, key: str, role: Role) -> Stack:
+def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
     source = getattr(data, key)
     try:
         if stage := saved_stage_in(source):
             from sinoflow.pipeline.portable.frames import saved_frames
 
             return saved_frames(source, stage, key)
+        if data.axes:
+            return open_with_axes(source, data.axes, role, data.raw, key, frame)
         return open_stack(source, role, data.raw, key, not data.transpose)
     except InputError as error:
         raise InputError(f"data.{key}: {error}") from error
@@ -217,7 +229,9 @@ def _open(data: CtData, key: str, role: Role) -> Stack:
 def per_view(value: Source | Sequence[float] | None, key: str, table: str = "geometry") -> Array:
     """Return the numbers of a key that is a list or a file. `key` and `table` are for errors."""
     try:
-        return read_numbers(value) if isinstance(value, Source) else np.array(value, float)
+        if isinstance(value, Source):
+            return read_numbers(value, _QUANTITIES.get(key))
+        return np.array(value, float)
     except InputError as error:
         raise InputError(f"{table}.{key}: {error}") from error
 
@@ -231,7 +245,12 @@ def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: s
             raise InputError(
                 f"geometry.{key} has {len(values)} entries, but "
                 f"{name} has {views} views: its shape "
-                f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view."
+                f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view"
+                + (
+                    ", or name the file's axes in data.axes."
+                    if len(values) in (rows, channels)
+                    else "."
+                )
             )
         return values
 

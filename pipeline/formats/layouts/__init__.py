@@ -13,10 +13,14 @@ __all__ = ["Found", "describe"]
 LAYOUTS = (
     "nikon",
     "skyscan",
+    "waygate",
+    "zeiss",
+    "rtk",
     "helsinki",
     "exchange",
     "nexus",
     "list_mode",
+    "other_pet",
     "dicom_ct_pd",
     "plain",
 )

@@ -1,7 +1,10 @@
-"""The geometry of a DICOM-CT-PD series.
+"""The geometry of a DICOM-CT-PD series, by the format's user manual (version 3).
 
 Its angle φ starts at 12 o'clock and grows counter-clockwise seen from the table, so θ = 180° − φ.
-Detector elements count from 1, and rows against z.
+Its z points into the gantry. Detector elements count from 1, and rows against z.
+
+GE's files differ in two ways, which PyTomography's authors found against the scanner's own images:
+the central channel is counted from the other end, and z is the patient's, toward the head.
 """
 
 from pathlib import Path
@@ -10,9 +13,15 @@ from typing import Any
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.ctpd import View, read_view, read_views
+from sinoflow.pipeline.formats.dicom.projections import (
+    Projections,
+    facts_of,
+    read_projections,
+    tag_name,
+)
+from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.folders import is_dicom, is_zarr
-from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.layouts.found import CONVENTION, NO_FLAT, Found
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
@@ -25,55 +34,56 @@ def describe(path: Path) -> Found | None:
     files = Source(str(path)).named_files()
     if is_zarr(path) or not is_dicom(files[0]):
         return None
-    if path.is_file():
-        raise InputError(f"{path} is one DICOM file. Give the folder of the whole series.")
-    first = read_view(files[0])
-    central_channel, central_row = first["central_element"]
+    scan = read_projections(path, files)
+    first, stated = scan.views[0], facts_of(scan)
+    if len(scan.views) == 1:
+        raise InputError(f"{path} is one DICOM view. Give the folder of the whole series.")
     if (shape := first.tags.get("shape", "CYLINDRICAL")) not in _DETECTORS:
-        raise InputError(f"{first.path} has a {shape} detector. Only flat and curved are modelled.")
-    views = read_views(path, files)
+        raise InputError(f"{path} has a {shape} detector. Only flat and curved are modelled.")
     for name in _FIXED:
-        if np.ptp(_each(views, name), axis=0).max() > 1e-3:
+        if np.ptp(scan.each(name), axis=0).max() > 1e-3:
             raise InputError(f"{path}: {name} changes between views. Give one scan's files.")
-    geometry = {
-        "beam": "cone",
-        "detector": _DETECTORS[shape],
-        "source_to_axis_mm": _plain(first["radius_mm"]),
-        "source_to_detector_mm": _plain(first["source_to_detector_mm"]),
-        "channel_mm": _plain(first["channel_mm"]),
-        "row_mm": _plain(first["row_mm"]),
-        "channel_offset": _plain((first["channels"] + 1) / 2 - central_channel),
-        "row_offset": _plain(central_row - (first["rows"] + 1) / 2),
-        "angles_deg": _plain(180 - np.degrees(np.unwrap(_each(views, "phi_rad")))),
-        "z_mm": _plain(_each(views, "z_mm")),
+
+    def fact(name: str, value: Any = None) -> Fact:
+        return Fact(
+            (np.round(first[name] if value is None else value, 6) + 0.0).tolist(), tag_name(name)
+        )
+
+    is_ge = str(scan.first.get("Manufacturer", "")).upper().split()[:1] in (["GE"], ["GEMS"])
+    position = scan.first.position
+    z_sign = -1 if is_ge and position and position.startswith("FF") else 1
+    channel, row = first["central_element"]
+    channel = first["channels"] - channel if is_ge else channel
+    is_logged = first.tags.get("is_logged") != "NO"
+    facts = {
+        "data.line_integrals" if is_logged else "data.counts": Fact(str(path)),
+        **({} if is_logged else {"data.flat": Fact("auto")}),
+        "data.flip_rows": Fact(z_sign > 0, CONVENTION),
+        "geometry.beam": Fact("cone"),
+        "geometry.detector": Fact(_DETECTORS[shape]),
+        "geometry.source_to_axis_mm": fact("radius_mm"),
+        "geometry.source_to_detector_mm": fact("source_to_detector_mm"),
+        "geometry.channel_mm": fact("channel_mm"),
+        "geometry.row_mm": fact("row_mm"),
+        "geometry.channel_offset": fact("central_element", (first["channels"] + 1) / 2 - channel),
+        "geometry.row_offset": fact("central_element", z_sign * (row - (first["rows"] + 1) / 2)),
+        "geometry.angles_deg": fact("phi_rad", 180 - np.degrees(np.unwrap(scan.each("phi_rad")))),
+        "geometry.z_mm": fact("z_mm", z_sign * scan.each("z_mm")),
     }
-    if (shifts_mm := _source_shift_mm(views)).any():
-        geometry["source_shift_mm"] = _plain(shifts_mm)
-    data: dict[str, object] = {"line_integrals": str(path), "flip_rows": True}
-    if first.tags.get("is_logged") == "NO":
-        data = {"counts": str(path), "flat": "auto", "flip_rows": True}
-    tables = {"data": data, "geometry": geometry}
-    if "water_per_mm" in first.tags:
-        tables["output"] = {"water_per_mm": float(first["water_per_mm"])}
-    notes = ["The image is in the scanner's frame, which is RAS for a patient head first, supine."]
-    return Found("DICOM-CT-PD", tables, notes=notes)
+    if (shifts_mm := _source_shift_mm(scan)).any():
+        facts["geometry.source_shift_mm"] = fact("phi_shift_rad", shifts_mm * (1, 1, z_sign))
+    notes = [*stated.warnings, *[NO_FLAT] * (not is_logged)]
+    if not position:
+        notes.append("The files do not say how the patient lay, so patient.position is HFS.")
+    return Found("DICOM-CT-PD", facts | dict(stated.by_key), notes=notes)
 
 
-def _each(views: list[View], name: str) -> Array:
-    return np.array([view[name] for view in views])
-
-
-def _plain(values: Any) -> Any:
-    return (np.round(values, 6) + 0.0).tolist()
-
-
-def _source_shift_mm(views: list[View]) -> Array:
+def _source_shift_mm(scan: Projections) -> Array:
     """Return the flying focal spot: one period of it, if it repeats."""
     phi_rad, z_mm, outward_mm = (
-        np.array([view.tags.get(name, 0.0) for view in views])
-        for name in ("phi_shift_rad", "z_shift_mm", "radius_shift_mm")
+        scan.each(name, 0.0) for name in ("phi_shift_rad", "z_shift_mm", "radius_shift_mm")
     )
-    radius_mm = views[0]["radius_mm"]
+    radius_mm = scan.views[0]["radius_mm"]
     across_mm = -(radius_mm + outward_mm) * np.sin(phi_rad)
     inward_mm = radius_mm - (radius_mm + outward_mm) * np.cos(phi_rad)
     shifts_mm = np.stack([across_mm, inward_mm, z_mm], axis=1)

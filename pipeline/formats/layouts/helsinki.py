@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.layouts.containers import mm_per, scan_file
-from sinoflow.pipeline.formats.layouts.found import Found
+from sinoflow.pipeline.formats.facts import Fact
+from sinoflow.pipeline.formats.layouts.containers import scan_file
+from sinoflow.pipeline.formats.layouts.found import CONVENTION, Found
 from sinoflow.pipeline.formats.matlab import read_fields
+from sinoflow.pipeline.formats.units import mm_per
 
 
 def describe(path: Path) -> Found | None:
@@ -24,28 +26,28 @@ def describe(path: Path) -> Found | None:
     if not (scale := mm_per(unit)):
         raise InputError(f"{scan}: distanceUnit is {unit!r}. Give lengths in mm.")
 
-    def length_mm(*names: str) -> float:
+    def length(*names: str) -> Fact:
         for name in names:
             if (value := fields.get(f"{struct}parameters/{name}")) is not None:
-                return float(np.ravel(value[:])[0]) * scale
+                return Fact(float(np.ravel(value[:])[0]) * scale, f"parameters.{name}")
         raise InputError(f"{scan} has no {struct}parameters.{names[0]}. Add it to the struct.")
 
     is_cone = len(getattr(fields[f"{struct}sinogram"], "shape", ())) == 3
-    source_to_axis_mm = length_mm("distanceSourceOrigin")
-    source_to_detector_mm = length_mm("distanceSourceDetector")
-    pitch_mm = length_mm("pixelSizePost", "pixelSize")
-    data: dict[str, object] = {"line_integrals": f"{scan}:/{struct}sinogram"}
-    geometry = {
-        "beam": "cone" if is_cone else "fan",
-        "detector": "flat",
-        "source_to_axis_mm": source_to_axis_mm,
-        "source_to_detector_mm": source_to_detector_mm,
-        "channel_mm": pitch_mm,
-        "row_mm": pitch_mm if is_cone else pitch_mm * source_to_axis_mm / source_to_detector_mm,
-        "channel_offset": 0,  # the toolbox centres the axis when it builds the sinogram
-        "angles_deg": f"{scan}:/{struct}parameters/angles",
+    to_axis, to_detector = length("distanceSourceOrigin"), length("distanceSourceDetector")
+    pitch = length("pixelSizePost", "pixelSize")
+    at_axis = Fact(pitch.value * to_axis.value / to_detector.value, "the pitch at the axis")
+    facts = {
+        "data.line_integrals": Fact(f"{scan}:/{struct}sinogram"),
+        "geometry.beam": Fact("cone" if is_cone else "fan"),
+        "geometry.detector": Fact("flat"),
+        "geometry.source_to_axis_mm": to_axis,
+        "geometry.source_to_detector_mm": to_detector,
+        "geometry.channel_mm": pitch,
+        "geometry.row_mm": pitch if is_cone else at_axis,
+        "geometry.channel_offset": Fact(0, "the toolbox, which centres the axis"),
+        "geometry.angles_deg": Fact(f"{scan}:/{struct}parameters/angles"),
     }
     if is_cone:
-        data["flip_rows"] = True
+        facts["data.flip_rows"] = Fact(True, CONVENTION)
     notes = [f"The file holds {len(structs)} scans; {struct[:-1]} is used."] * (len(structs) > 1)
-    return Found("Helsinki MATLAB", {"data": data, "geometry": geometry}, notes=notes)
+    return Found("Helsinki MATLAB", facts, notes=notes)

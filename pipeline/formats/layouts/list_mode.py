@@ -1,13 +1,17 @@
 """PET list mode, with the scanner where the files give it."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.crystals import read_crystal_table
 from sinoflow.pipeline.formats.decoding import open_text
+from sinoflow.pipeline.formats.events import facts_of
+from sinoflow.pipeline.formats.facts import Fact
+from sinoflow.pipeline.formats.folders import visible
 from sinoflow.pipeline.formats.layouts.containers import scan_file
 from sinoflow.pipeline.formats.layouts.found import Found
 from sinoflow.pipeline.formats.listmode import (
@@ -20,7 +24,10 @@ from sinoflow.pipeline.formats.listmode import (
     siemens,
     text_table,
 )
+from sinoflow.pipeline.formats.listmode.columns import names_crystals
+from sinoflow.pipeline.formats.listmode.numbering import pitches_mm
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.tables import table_chunks
 
 _SCANNER = {
     "scanner.table": "a table of crystals with x, y, z; or give a preset or [[scanner.arrays]]"
@@ -28,77 +35,91 @@ _SCANNER = {
 _OWN_FRAME = "The file's x, y and z are taken as they are. Check left and right in the image."
 
 
-def _found(
-    layout: str, path: Path, scanner: Mapping[str, object], *notes: str, **data: object
-) -> Found:
-    tables = {"data": {"events": str(path), **data}, "scanner": scanner}
-    return Found(layout, tables, {} if scanner else dict(_SCANNER), list(notes), "pet")
+def _found(layout: str, events: object, scanner: dict[str, Fact], *notes: str) -> Found:
+    """Return a scan with all that its events' file states, and what its scanner still lacks."""
+    stated, unknown = facts_of(Source(str(events))), {} if scanner else dict(_SCANNER)
+    if "scanner.table" in scanner:
+        table = read_crystal_table(Source(scanner["scanner.table"].value))
+        if table.size_mm is None:
+            front = slice(None) if table.layer is None else table.layer == table.layer.min()
+            around_mm, along_mm = pitches_mm(table.positions_mm[front])
+            unknown["scanner.crystal_mm"] = (
+                f"[{around_mm:g}, {along_mm:g}, depth]; the table shows the pitches, not the depth"
+            )
+    facts = {"data.events": Fact(str(events)), **scanner, **stated.by_key}
+    return Found(layout, facts, unknown, [*notes, *stated.warnings], "pet")
 
 
 def _petsird(path: Path) -> Found:
-    scanner = petsird_binary.scanner_of(path)
-    data: dict[str, object] = {}
-    if edges := [bins.edges for bins in scanner.event_energy_bin_edges]:
-        data["energy_window_kev"] = [float(edges[0][0]), float(edges[0][-1])]
-    if scanner.energy_resolution_at_511 and scanner.energy_resolution_at_511[0] > 0:
-        data["energy_resolution"] = round(float(scanner.energy_resolution_at_511[0]), 6)
-    unused = "The file's efficiencies and times of flight are not used."
-    return _found("PETSIRD", path, {"table": str(path)}, _OWN_FRAME, unused, **data)
+    return _found("PETSIRD", path, {"scanner.table": Fact(str(path))}, _OWN_FRAME)
 
 
 def _siemens(path: Path) -> Found:
     header = siemens.header_for(path)
-    notes = ["The header gives no depth for the crystals, so 20 mm is assumed (scanner.arrays)."]
-    words = siemens.companions(path)[1].stat().st_size // 4
-    if words < (claimed := header.count("total listmode word counts", 0, least=0)):
-        notes.append(f"The file has {words:,} of the {claimed:,} words that its header lists.")
-    data = {}
-    levels = [f"energy window {end} level (keV) [1]" for end in ("lower", "upper")]
-    if all(level in header for level in levels):
-        data["energy_window_kev"] = [header.positive(level) for level in levels]
-    scanner = {"arrays": [siemens.scanner_array(header)]}
-    return _found("Siemens list mode", header.path, scanner, *notes, **data)
+    note = f"The header gives no crystal depth, so it is {siemens.DEPTH_MM} mm (scanner.arrays)."
+    arrays = Fact([siemens.scanner_array(header)], header.origin("the rings, views and radius"))
+    return _found("Siemens list mode", header.path, {"scanner.arrays": arrays}, note)
 
 
 def _castor(path: Path) -> Found:
+    facts_of(Source(str(path)))  # it refuses a histogram, which may come with no scanner
     castor.own_crystals(path)
-    unused = "Corrections and times of flight in the file are not used."
-    return _found("CASToR", path, {"table": str(castor.scanner_file(path))}, _OWN_FRAME, unused)
+    table = Fact(str(castor.scanner_file(path)), "Scanner name")
+    return _found("CASToR", path, {"scanner.table": table}, _OWN_FRAME)
 
 
 def _safir(path: Path) -> Found:
     maps = safir.companions(path)
-    found = _found("SAFIR", path, {"table": str(maps[0])} if maps else {})
-    if maps and read_crystal_table(Source(str(maps[0]))).size_mm is None:
-        hint = "[pitch around, pitch along z, depth], which the table does not give"
-        return replace(found, unknown={"scanner.crystal_mm": hint})
-    return found
+    return _found("SAFIR", path, {"scanner.table": Fact(str(maps[0]))} if maps else {})
+
+
+def _gate(path: Path) -> Found:
+    gate.runs_in(Source(str(path)), [path])
+    others = [file for file in visible(path.parent) if file.is_file() and gate.matches(file)]
+    notes = [
+        f"{file.name} seems to hold delayeds. If they are this scan's, make data.events a pattern "
+        "that names both files."
+        for file in others
+        if "delay" in file.stem.lower() and file not in (path, *gate.companions(path))
+    ]
+    return _found("GATE", path, {}, _OWN_FRAME, *notes[:1])
+
+
+def _native(path: Path) -> Found:
+    with hdf5.open_file(path) as file:
+        groups = native.groups_in(file)
+    notes = [f"The file holds events in {len(groups)} groups; the first is used (data.events)."]
+    return _found(
+        "HDF5 list mode",
+        f"{path}:{groups[0]}" if groups[0] else path,
+        {},
+        *notes * (len(groups) > 1),
+    )
 
 
 _DESCRIBERS: dict[object, Callable[[Path], Found]] = {
+    native: _native,
     petsird_binary: _petsird,
     siemens: _siemens,
     castor: _castor,
     safir: _safir,
-    gate: lambda path: _found("GATE ROOT", path, {}),
+    gate: _gate,
+    text_table: lambda path: _found("a table of events", path, {}),
 }
 
 
-def _names_crystals(head: str) -> bool:
-    """Return whether the start of a table has the columns of events, which need no times."""
-    pair = re.search(r"crystal[ _]?[a1]\b", head) and re.search(r"crystal[ _]?[b2]\b", head)
-    return bool(pair) or ("crystal" in head and "time" in head)
-
-
-def _is_list_mode(path: Path) -> bool:
+def _is_list_mode(path: Path, is_named: bool) -> bool:
     module = format_of(path)
     if module is native:
         with hdf5.open_file(path) as file:
-            return "crystal_a" in file
+            return bool(native.groups_in(file))
     if module is text_table:
-        with open_text(path) as stream:
-            head = stream.read(2000).lower()
-        return path.suffix.lower() in (".csv", ".tsv") and _names_crystals(head)
+        with open_text(path) as stream, suppress(InputError):
+            if re.search("(?i)crystal", stream.read(2000)):
+                return names_crystals(next(table_chunks(path, 1)).names)
+        return False
+    if module is gate and not is_named:
+        return bool(gate.collections_in(path)) and not gate.holds_delayeds(path, among_others=True)
     return module is not None
 
 
@@ -106,7 +127,7 @@ def describe(path: Path) -> Found | None:
     """Return the scan that a list-mode file describes, or None if the path holds none."""
     # In a folder a header stands for its binary, and a scanner's description is no scan.
     skipped = (".l", ".bf", ".cdf", ".geom", ".hscan", ".tif", ".tiff", ".dcm") * path.is_dir()
-    scan = scan_file(path, lambda file: file.suffix.lower() not in skipped and _is_list_mode(file))
-    if not scan:
-        return None
-    return _DESCRIBERS.get(format_of(scan), lambda file: _found("list mode", file, {}))(scan)
+    scan = scan_file(
+        path, lambda file: file.suffix.lower() not in skipped and _is_list_mode(file, file == path)
+    )
+    return _DESCRIBERS[format_of(scan)](scan) if scan else None

@@ -2,6 +2,7 @@
 
 import glob
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from sinoflow.pipeline.errors import InputError
@@ -11,19 +12,30 @@ from sinoflow.pipeline.formats.headers import Header
 NO_PICTURES = {"data.counts": 'the projections, which were not found; for example "scan_*.tif"'}
 
 
-def numbered_pictures(header: Header, folder: Path, prefix: str, views: int) -> str | None:
-    """Return a pattern for prefix0001.tif and the rest, which leaves out previews and results."""
+@dataclass(frozen=True)
+class Pictures:
+    """A pattern that names the projections alone, and how many they are."""
+
+    pattern: str
+    count: int
+
+
+def numbered_pictures(header: Header, folder: Path, prefix: str, views: int) -> Pictures | None:
+    """Return prefix0001.tif and the rest, without previews and results."""
     pattern = re.compile(rf"({re.escape(prefix)})(\d+)(\.tiff?|\.png)", re.IGNORECASE)
     names = [path.name for path in visible(folder)] if folder.is_dir() else []
     matches = [match for name in names if (match := pattern.fullmatch(name))]
     if not matches:
         return None
-    if len(matches) not in (views, views + 1):  # some scanners repeat the first view at the end
+    numbers = [int(match[2]) for match in matches]
+    is_whole = max(numbers) - min(numbers) + 1 == len(numbers)
+    # Some scanners repeat the first view at the end.
+    if len(matches) not in (views, views + 1) or not is_whole:
         raise InputError(
             f"{header.path} lists {views} projections, but {folder} has {len(matches)} named like "
-            f"{matches[0][0]}. Copy the whole scan."
+            f"{matches[0][0]}, numbered {min(numbers)} to {max(numbers)}. Copy the whole scan."
         )
     start, digits, suffix = matches[0].groups()
     same_length = len({len(match[2]) for match in matches}) == 1
     number = "[0-9]" * len(digits) if same_length else "[0-9]*"
-    return f"{folder}/{glob.escape(start)}{number}{suffix}"
+    return Pictures(str(folder / f"{glob.escape(start)}{number}{suffix}"), len(matches))

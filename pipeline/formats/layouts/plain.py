@@ -1,51 +1,68 @@
 """Projections with no geometry: a folder of pictures, a TIFF stack, an array or raw binary."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.arrays import is_array_file
+from sinoflow.pipeline.formats import metaimage
+from sinoflow.pipeline.formats.arrays import is_array_file, open_array
+from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, by_role, files_for, is_zarr, visible
-from sinoflow.pipeline.formats.layouts.containers import ANGLE_STEP
-from sinoflow.pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found
+from sinoflow.pipeline.formats.layouts.found import ANGLE_STEP, NO_FLAT, NO_PITCH, Found
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.formats.stacks import Stack, open_stack
+from sinoflow.pipeline.formats.stacks import Stack, open_stack, open_with_axes
 from sinoflow.pipeline.formats.text import read_numbers
 
 _BEAM = '"parallel", "fan" or "cone"'
 _RAW = 'the layout of the file, as in {shape = [rows, channels], dtype = "uint16"}'
+_MATLAB = (
+    "The array is taken to have its views first. MATLAB's radon and most toolboxes keep them last: "
+    'then set data.axes = ["channel", "view"].'
+)
 
 
 def describe(path: Path) -> Found:
     """Return what the files' names and sizes show of a scan. The rest is for the user to give."""
     source = Source(str(path))
     is_one = source.path.is_file() or is_zarr(path)
-    data: dict[str, object] = {"counts": str(path)}
-    first = source.path
+    facts, first = {"data.counts": Fact(str(path))}, source.path
     if not is_one:
         files = source.named_files()
         first = files_for("counts", files, source)[0]
-        data |= {role: str(path) for role, found in by_role(files).items() if found}
-    geometry = {"detector": "flat", "channel_mm": 1, "channel_offset": "auto"}
+        roles = [role for role, found in by_role(files).items() if found]
+        facts |= {f"data.{role}": Fact(str(path), "the files' names") for role in roles}
+    facts |= {
+        "geometry.detector": Fact("flat"),
+        "geometry.channel_mm": Fact(1),
+        "geometry.channel_offset": Fact("auto"),
+    }
     unknown, notes = {"geometry.beam": _BEAM}, [NO_PITCH]
-    if first.suffix.lower() in IMAGE_SUFFIXES or is_array_file(first):
-        stack = open_stack(source)
-        if "flat" not in data and _looks_logged(stack):
-            data = {"line_integrals": str(path)}
-            notes.append("The values are small and least at the edges: taken as line integrals.")
+    if first.suffix.lower() in (*IMAGE_SUFFIXES, *metaimage.SUFFIXES) or is_array_file(first):
+        stack = open_stack(source, name="views")  # they may be line integrals, with empty chunks
         folder = path if path.is_dir() and not is_one else source.path.parent
-        geometry |= _listed_angles(folder, stack.shape[0], notes)
+        facts |= _listed_angles(folder, stack, _is_matrix(source), notes)
+        if axes := facts.get("data.axes"):
+            stack = open_with_axes(source, axes.value)
+        elif first.suffix.lower() == ".mat" and "geometry.angles_deg" not in facts:
+            notes.append(_MATLAB)
+        if "data.flat" not in facts and _looks_logged(stack):
+            facts = {"data.line_integrals": Fact(str(path))} | facts
+            facts = {
+                key: fact for key, fact in facts.items() if key not in ("data.counts", "data.dark")
+            }
+            notes.append("The values are small and least at the edges: taken as line integrals.")
     else:
         unknown["data.raw"] = _RAW
-    if "counts" in data and "flat" not in data:
-        data["flat"] = "auto"
+    if "data.counts" in facts and "data.flat" not in facts:
+        facts["data.flat"] = Fact("auto")
         notes.append(NO_FLAT)
-    if "angles_deg" not in geometry:
-        geometry["first_angle_deg"] = 0
+    if "geometry.angles_deg" not in facts:
+        facts["geometry.first_angle_deg"] = Fact(0)
         unknown |= ANGLE_STEP
-    return Found("plain projections", {"data": data, "geometry": geometry}, unknown, notes)
+    return Found("plain projections", facts, unknown, notes)
 
 
 def _looks_logged(stack: Stack) -> bool:
@@ -54,7 +71,17 @@ def _looks_logged(stack: Stack) -> bool:
     return bool(stack.dtype.kind == "f" and frame.max() < 50 and np.median(edges) < frame.mean())
 
 
-def _listed_angles(folder: Path, views: int, notes: list[str]) -> dict[str, object]:
+def _is_matrix(source: Source) -> bool:
+    with suppress(InputError):
+        return is_array_file(source.path) and len(open_array(source).shape) == 2
+    return False
+
+
+def _listed_angles(
+    folder: Path, stack: Stack, is_matrix: bool, notes: list[str]
+) -> dict[str, Fact]:
+    """Return a list of angles that fits the views, or the columns of a matrix."""
+    views, _, channels = stack.shape
     for file in visible(folder) if folder.is_dir() else []:
         if re.fullmatch(r".*(angle|theta).*\.(txt|csv|npy)|.*\.(raw)?tlt", file.name.lower()):
             try:
@@ -62,11 +89,12 @@ def _listed_angles(folder: Path, views: int, notes: list[str]) -> dict[str, obje
             except InputError as error:
                 notes.append(f"A list of angles was not used: {error}")
                 continue
-            if count == views:
-                notes.append(
-                    f"{file.name} is taken as the angles (geometry.angles_deg), in degrees."
+            if count == views or (is_matrix and count == channels):
+                notes.append(f"{file.name} is taken as the angles (geometry.angles_deg).")
+                axes = Fact(["channel", "view"], f"the number of angles in {file.name}")
+                return {"geometry.angles_deg": Fact(str(file))} | (
+                    {} if count == views else {"data.axes": axes}
                 )
-                return {"angles_deg": str(file)}
             notes.append(
                 f"{file.name} has {count} angles for {views} views, so it is not used as "
                 "geometry.angles_deg."

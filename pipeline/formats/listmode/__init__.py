@@ -1,7 +1,8 @@
 """PET list mode. A new format is a file here and a line in FORMATS.
 
-Each has `matches(path)` and `read(source, chunk_events, crystals)`. One whose files describe the
-scanner adds `own_crystals(path)`, and one that spans several files adds `companions(path)`.
+Each has `matches(path)`, `facts_of(source)` and `read(source, chunk_events, crystals)`. One whose
+files describe the scanner adds `own_crystals(path)`, and one that spans several files adds
+`companions(path)`.
 """
 
 from importlib import import_module

@@ -6,14 +6,24 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.headers import Header, header_of
+from sinoflow.pipeline.formats.facts import Fact, Facts
+from sinoflow.pipeline.formats.headers import Header, header_of, read_header
 from sinoflow.pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, records
-from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, looked_up, renumbering
+from sinoflow.pipeline.formats.listmode.numbering import (
+    FIELD_SHARE,
+    CrystalTable,
+    looked_up,
+    pitches_mm,
+    renumbering,
+)
+from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
 _DATA = "Data filename"
+_RINGS, _AXIAL = "Maximum ring difference", "Maximum axial difference mm"
+_ANGLE = "min angle difference"
 # Each adds one real number to a record.
 _FLAGS = (
     "Attenuation correction flag",
@@ -71,17 +81,52 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
 
 def _record_bytes(header: Header) -> int:
     kind = header.text("Data type", "PET").upper(), header.text("Data mode").lower()
-    if kind[0] != "PET" or kind[1] not in ("list-mode", "listmode", "0"):
+    if kind[0] not in ("PET", "0") or kind[1] not in ("list", "list-mode", "listmode", "0"):
         raise InputError(f"{header.path} holds {' '.join(kind)} data. Give PET list mode.")
     if header.count("Maximum number of lines per event", 1) > 1:
         raise InputError(f"{header.path} has several lines an event. Export it uncompressed.")
     events = header.count("Number of events")
     reals = sum(header.count(flag, 0, least=0, most=1) for flag in _FLAGS)
+    reals += 2 * header.text("POI capability", "").count("1")  # each end's, along each axis
+    # The kind (true, scattered or random) takes a byte. All kinds are prompts.
+    fixed = 12 + header.count("Coincidence kind flag", 0, least=0, most=1)
     size = header.file(_DATA).stat().st_size
     for real_bytes in 4, 8:  # as CASToR was compiled
-        if size == events * (12 + reals * real_bytes):
-            return 12 + reals * real_bytes
+        if size == events * (fixed + reals * real_bytes):
+            return fixed + reals * real_bytes
     raise InputError(
         f"{header.file(_DATA)} has {size:,} bytes, but {events:,} events with the flags of "
-        f"{header.path.name} need {events * (12 + 4 * reals):,}. Copy both files again."
+        f"{header.path.name} need {events * (fixed + 4 * reals):,}. Copy both files again."
     )
+
+
+def facts_of(source: Source) -> Facts:
+    """Return the nuclide, the limits on the lines that were kept, and what is not used."""
+    header = header_of(source.path, ".cdh", _DATA)
+    _record_bytes(header)
+    decay = decay_of(header.text("Isotope", ""), header.origin("Isotope"))
+    unused = [flag.removesuffix(" flag") for flag in header.nonzero(*_FLAGS)]
+    unused += ["Calibration factor"] * (header.number("Calibration factor", 1) != 1)
+    warning = f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use."
+    return Facts({**decay.by_key, **_limits(header)}, decay.warnings + (warning,) * bool(unused))
+
+
+def _limits(header: Header) -> dict[str, Fact]:
+    """Return the limits on the ring difference and on the field. A negative one means none."""
+    facts = {}
+    if (rings := header.number(_RINGS, -1)) >= 0:
+        facts["data.max_ring_difference"] = Fact(int(rings), header.origin(_RINGS), "limit")
+    if not (scanner := scanner_file(header.path)):
+        return facts
+    table, own = read_scanner(scanner)[0], read_header(scanner)
+    if (most_mm := header.number(_AXIAL, -1)) >= 0:
+        front_mm = table.positions_mm[table.layer == 0]
+        pitch_mm = pitches_mm(front_mm)[1] if table.size_mm is None else table.size_mm[0, 1]
+        rings = int(most_mm / pitch_mm + 1e-3)
+        facts["data.max_ring_difference"] = Fact(rings, header.origin(_AXIAL), "limit")
+    if 0 < (angle_deg := own.number(_ANGLE, 0)) < 180:
+        bore_mm = np.hypot(*table.positions_mm.T[:2]).min()
+        radius_mm = round(float(bore_mm * np.cos(np.radians(angle_deg) / 2)), 1)
+        if radius_mm < FIELD_SHARE * bore_mm:
+            facts["data.field_radius_mm"] = Fact(radius_mm, own.origin(_ANGLE), "limit")
+    return facts

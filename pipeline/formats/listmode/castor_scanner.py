@@ -7,10 +7,11 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.headers import Header, read_header
 from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
-from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, numbered
+from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, numbered, pitches_mm
 from sinoflow.pipeline.grid import Array
 
 SUFFIXES = (".geom", ".hscan")
+_DEPTH = "crystals size depth"
 
 
 def read_scanner(path: Path) -> tuple[CrystalTable, Array]:
@@ -26,7 +27,10 @@ def read_scanner(path: Path) -> tuple[CrystalTable, Array]:
         counts = [layer.count("number of crystals in layer", total) for layer in layers]
     if sum(counts) != total or not np.isfinite(positions_mm).all():
         raise InputError(f"{path}: its layers do not give {total:,} valid positions. Check them.")
-    size_mm = np.repeat([_size_mm(layer) for layer in layers], counts, axis=0)
+    size_mm = None
+    if _DEPTH in header:  # or else scanner.crystal_mm gives the size
+        parts = np.split(positions_mm, np.cumsum(counts)[:-1])
+        size_mm = np.repeat(list(map(_size_mm, layers, parts)), counts, axis=0)
     layer_of = np.repeat(np.arange(len(layers), dtype=np.int32), counts)
     return numbered(positions_mm, size_mm, np.zeros(total, np.int32), layer_of)
 
@@ -37,15 +41,21 @@ def _layer(header: Header, index: int) -> Header:
     return Header(header.path, {k: v[min(index, len(v) - 1)].strip() for k, v in values.items()})
 
 
-def _size_mm(layer: Header) -> list[float]:
-    across = "trans" if "crystals size trans" in layer else "transaxial"
-    return [layer.positive(f"crystals size {name}") for name in (across, "axial", "depth")]
+def _size_mm(layer: Header, positions_mm: Array | None = None) -> list[float]:
+    """Return a layer's crystals' size. An .hscan need not give the sides that its table shows."""
+    across = "transaxial" if "crystals size transaxial" in layer else "trans"
+    keys = [f"crystals size {name}" for name in (across, "axial")]
+    if positions_mm is None or all(layer.number(key, 0) for key in keys):
+        return [layer.positive(key) for key in (*keys, _DEPTH)]
+    pitches = zip(keys, pitches_mm(positions_mm), strict=True)
+    return [*(abs(layer.number(key, 0)) or pitch for key, pitch in pitches), layer.positive(_DEPTH)]
 
 
 def _lut_positions_mm(path: Path, total: int) -> Array:
-    if not path.is_file() or path.stat().st_size != 24 * total:
-        raise InputError(f"{path} must hold 6 float32 for each of {total:,} crystals. Copy it too.")
-    return np.fromfile(path, "<f4").reshape(total, 6)[:, :3].astype(float)
+    types = {24 * total: "<f4", 48 * total: "<f8"}  # as CASToR was compiled
+    if not path.is_file() or path.stat().st_size not in types:
+        raise InputError(f"{path} must hold 6 reals for each of {total:,} crystals. Copy it too.")
+    return np.fromfile(path, types[path.stat().st_size]).reshape(total, 6)[:, :3].astype(float)
 
 
 def _offsets_mm(layer: Header, direction: str, size_mm: float, total: int) -> Array:

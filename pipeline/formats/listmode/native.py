@@ -2,16 +2,21 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import hdf5
-from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
+from sinoflow.pipeline.formats.facts import Facts
+from sinoflow.pipeline.formats.listmode.chunk import Events
+from sinoflow.pipeline.formats.listmode.columns import Columns, names_crystals
 from sinoflow.pipeline.formats.source import Source
 
+if TYPE_CHECKING:
+    import h5py
+
 _TYPES = {"crystal_a": "u4", "crystal_b": "u4", "time_ms": "f8", "delayed": "u1"}
-_OPTIONAL = "time_ms", "delayed"
 
 
 def matches(path: Path) -> bool:
@@ -19,24 +24,45 @@ def matches(path: Path) -> bool:
     return hdf5.is_hdf5(path)
 
 
+def groups_in(file: "h5py.File") -> list[str]:
+    """Return the groups that hold events. The file's top is the empty text."""
+    names: dict[str, list[str]] = {}
+    for group, _, name in (path.rpartition("/") for path in hdf5.datasets(file)):
+        names.setdefault(group, []).append(name)
+    return [group for group in names if names_crystals(names[group])]
+
+
+def _columns(source: Source, file: "h5py.File") -> tuple[str, Columns]:
+    """Return the events' group and columns. What has another length than they is no column."""
+    group = (source.inner or "").rstrip("/")
+    members = dict(file.get(group or "/", {}).items())
+    used = Columns.among(source, members).used
+    shape = hdf5.dataset(file, f"{group}/{used['a']}").shape
+    alike = [name for name, item in members.items() if getattr(item, "shape", None) == shape]
+    return group, Columns.among(source, dict.fromkeys([*used.values(), *alike]))
+
+
+def facts_of(source: Source) -> Facts:
+    """Return a warning about the columns that are not read."""
+    with hdf5.open_file(source.path) as file:
+        return _columns(source, file)[1].facts
+
+
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
-    group = (source.inner or "").rstrip("/")
     with hdf5.open_file(source.path) as file:
-        names = [name for name in _TYPES if name not in _OPTIONAL or f"{group}/{name}" in file]
-        columns = [hdf5.dataset(file, f"{group}/{name}") for name in names]
-        count = columns[0].size
-        for name, column in zip(names, columns, strict=True):
-            if column.shape not in ((count,), (count, 1)) or column.dtype.kind not in "buif":
+        group, columns = _columns(source, file)
+        items = {name: hdf5.dataset(file, f"{group}/{name}") for name in columns.used.values()}
+        count = items[columns.used["a"]].size
+        for name, item in items.items():
+            if item.shape not in ((count,), (count, 1)) or item.dtype.kind not in "buif":
                 raise InputError(
-                    f"{source}: {name} is {column.shape} of {column.dtype}. "
+                    f"{source}: {name} is {item.shape} of {item.dtype}. "
                     f"Give {count:,} numbers, one for each event."
                 )
         for start in range(0, count, chunk_events):
-            parts = (column[start : start + chunk_events].ravel() for column in columns)
-            found = dict(zip(names, parts, strict=True))
-            zeros = np.zeros(len(found["crystal_a"]), bool)
-            yield checked_events(source, *(found.get(name, zeros) for name in _TYPES))
+            part = slice(start, start + chunk_events)
+            yield columns.events({name: item[part].ravel() for name, item in items.items()})
 
 
 def write_events(path: Path, events: Events | Iterable[Events]) -> None:

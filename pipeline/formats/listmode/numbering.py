@@ -8,6 +8,8 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 
+#: The default field over the bore's radius, as far as the Biograph's 336 radial bins reach.
+FIELD_SHARE = 0.75
 _REACH_MM = 20.0  # half the diagonal of the longest crystals in use, with a margin
 
 
@@ -30,7 +32,7 @@ class CrystalTable:
 
 
 def numbered(
-    positions_mm: Array, size_mm: Array, array: Array, layer: Array
+    positions_mm: Array, size_mm: Array | None, array: Array, layer: Array
 ) -> tuple[CrystalTable, Array]:
     """Return crystals sorted by array, layer, ring and angle, and the number that each gets."""
     ring, angle_rad = np.zeros(len(array), np.int32), np.zeros(len(array))
@@ -45,10 +47,25 @@ def numbered(
         start_rad = known_rad[gaps_rad.argmax()] if gaps_rad.max() > np.pi / 3 else 0  # an arc
         angle_rad[own] = (turned_rad - start_rad) % (2 * np.pi)
     order = np.lexsort((angle_rad, ring, layer, array))
+    size_mm = None if size_mm is None else size_mm[order]
     table = CrystalTable(
-        positions_mm[order], array[order], layer[order], ring[order], size_mm=size_mm[order]
+        positions_mm[order], array[order], layer[order], ring[order], None, size_mm
     )
     return table, np.argsort(order).astype(np.int32)
+
+
+def pitches_mm(positions_mm: Array) -> tuple[float, float]:
+    """Return the spacing of one layer's crystals around the ring, and along z.
+
+    A single ring's crystals are taken as square.
+    """
+    from scipy.spatial import KDTree
+
+    steps_mm = np.diff(np.unique(positions_mm[:, 2]))
+    lowest = positions_mm[positions_mm[:, 2] < positions_mm[:, 2].min() + 0.01]
+    around_mm = float(np.median(KDTree(lowest).query(lowest, [2])[0]))
+    along_mm = steps_mm[steps_mm > 0.01].min() if (steps_mm > 0.01).any() else around_mm
+    return round(around_mm, 3), round(float(along_mm), 3)
 
 
 def nearest_crystal(name: object, crystals: CrystalTable) -> Callable[[Array], Array]:

@@ -1,12 +1,17 @@
 """PETSIRD files, through the format's own library. Each type of module is an array."""
 
+import hashlib
+import json
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.dicom.codes import position_coded
+from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.folders import head_of
 from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
@@ -16,11 +21,19 @@ from sinoflow.pipeline.formats.listmode.numbering import (
     numbered,
     renumbering,
 )
+from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
 if TYPE_CHECKING:
     import petsird
+
+# The last release of the library that reads each schema, by the start of the schema's SHA-256.
+_RELEASES = {
+    "385891bc93": "0.2.1", "73f3dbe27e": "0.3.0", "28d35047ff": "0.4.0", "46717d28d6": "0.5.0",
+    "3147f1625f": "0.7.0", "1a0d24bdc1": "0.7.2", "a4f2077529": "0.9.1", "9783b302ea": "0.10.0",
+    "5a76b764ea": "0.11.1", "d154c83dce": "0.12.0",
+}  # fmt: skip
 
 
 def matches(path: Path) -> bool:
@@ -34,21 +47,67 @@ def _reader(path: Path, stream: BinaryIO) -> "petsird.BinaryPETSIRDReader":
     try:
         return petsird.BinaryPETSIRDReader(stream)
     except RuntimeError as error:
-        raise InputError(
-            f"{path} is in another version of PETSIRD than the installed library reads ({error}). "
-            "Install the version of petsird that wrote it."
-        ) from error
+        raise InputError(_way_forward(path)) from error
 
 
-def scanner_of(path: Path) -> "petsird.ScannerInformation":
-    """Return the scanner in a file's header."""
+def _way_forward(path: Path) -> str:
+    """Return what to do about a file of another version. It starts with its schema, as JSON."""
+    head = head_of(path, 2**16).decode("latin-1")
+    start = head.find('{"protocol"')
+    schema = head[start : json.JSONDecoder().raw_decode(head, start)[1]]
+    release = _RELEASES.get(hashlib.sha256(schema.encode("latin-1")).hexdigest()[:10])
+    own = f"the installed petsird, {version('petsird')}, reads only its own version"
+    if not release:
+        return (
+            f"{path} is in a version of PETSIRD that sinoflow does not know, and {own}. Install "
+            "the one that wrote it: `pip install --upgrade petsird`, or `pip install petsird==X`."
+        )
+    if release.startswith(("0.2", "0.3", "0.4", "0.5")):
+        return (
+            f"{path} is in the early PETSIRD {release}, and sinoflow reads 0.6 and later. With "
+            f"`pip install petsird=={release}` in another environment, save its crystals and its "
+            "events as the two tables that docs/formats.md describes."
+        )
+    return f"{path} is in PETSIRD {release}, and {own}. Run `pip install petsird=={release}`."
+
+
+def _header(path: Path) -> "petsird.Header":
     with path.open("rb") as stream:
-        return _reader(path, stream).read_header().scanner
+        return _reader(path, stream).read_header()
+
+
+def facts_of(source: Source) -> Facts:
+    """Return the energy window, the patient's position and the nuclide, and what is not used."""
+    header, name = _header(source.path), source.path.name
+    scanner, facts = header.scanner, {}
+    if edges := [bins.edges for bins in scanner.event_energy_bin_edges]:
+        window_kev = [float(edges[0][0]), float(edges[0][-1])]
+        facts["data.energy_window_kev"] = Fact(window_kev, f"the energy bins in {name}")
+    if scanner.energy_resolution_at_511 and scanner.energy_resolution_at_511[0] > 0:
+        resolution = round(float(scanner.energy_resolution_at_511[0]), 6)
+        facts["data.energy_resolution"] = Fact(resolution, f"the scanner in {name}")
+    if lying := getattr(header.exam, "patient_orientation", None):  # from version 0.10
+        gantry = lying.patient_gantry_relationship_code_sequence.code_value
+        posture = lying.patient_orientation_modifier_code_sequence.code_value
+        if position := position_coded(gantry, posture):
+            facts["patient.position"] = Fact(position, f"the exam in {name}", "default")
+    tracers = getattr(header.exam, "radiopharmaceuticals", [])
+    nuclide = tracers[0].radionuclide_code_sequence.code_meaning if tracers else ""
+    decay = decay_of(nuclide, f"the exam in {name}")
+    alignment = scanner.gantry_alignment
+    has = {
+        "efficiencies": bool(scanner.detection_efficiencies.detection_bin_efficiencies),
+        "times of flight": any(len(b.edges) > 2 for row in scanner.tof_bin_edges for b in row),
+        "a gantry alignment": bool(alignment and not np.allclose(alignment.matrix, np.eye(3, 4))),
+    }
+    unused = ", ".join(what for what, is_there in has.items() if is_there)
+    warnings = (f"{name} has {unused}, which sinoflow does not use.",) * bool(unused)
+    return Facts(facts | dict(decay.by_key), decay.warnings + warnings)
 
 
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
     """Return the crystals in a file's header, and the number of each of its elements."""
-    return _crystals(path, scanner_of(path))
+    return _crystals(path, _header(path).scanner)
 
 
 def _crystals(path: Path, scanner: "petsird.ScannerInformation") -> tuple[CrystalTable, Array]:
@@ -88,7 +147,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         numbers = np.split(renumbering(source, own, crystals), starts)
         energies = [edges.number_of_bins() for edges in scanner.event_energy_bin_edges]
         waiting, count = [], 0
-        for time_ms, delayed, types, bins in _lists(reader):
+        for time_ms, delayed, types, bins in _lists(source.path, reader):
             a, b = (
                 looked_up(source, numbers[kind], end // energies[kind])
                 for kind, end in zip(types, bins.T, strict=True)
@@ -102,14 +161,22 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
 
 
 def _lists(
-    reader: "petsird.BinaryPETSIRDReader",
+    path: Path, reader: "petsird.BinaryPETSIRDReader"
 ) -> Iterator[tuple[int, bool, tuple[int, int], Array]]:
     """Yield each time block's detection bins, for each pair of module types."""
+    bed = None
     for case in reader.read_time_blocks():
-        if case.tag == "EventTimeBlock":
+        if case.tag == "BedMovementTimeBlock":
+            bed = case.value.transform.matrix if bed is None else bed
+            if not np.allclose(bed, case.value.transform.matrix, atol=0.1):
+                raise InputError(
+                    f"{path}: the bed moves at {case.value.time_interval.start / 1000:g} s, which "
+                    "is not modelled. Give a file of one bed position."
+                )
+        elif case.tag == "EventTimeBlock":
             block = case.value
             for delayed, matrix in (False, block.prompt_events), (True, block.delayed_events):
-                for first, row in enumerate(matrix):
+                for first, row in enumerate(matrix or ()):
                     for second, events in enumerate(row):
                         if events:
                             bins = np.array([event.detection_bins for event in events], np.int64)

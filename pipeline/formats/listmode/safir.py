@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.folders import head_of, visible
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
 from sinoflow.pipeline.formats.listmode.crystal_text import read_crystal_text
@@ -28,6 +29,11 @@ def companions(path: Path) -> list[Path]:
     texts = [file for file in visible(path.parent) if file.suffix.lower() in (".txt", ".csv")]
     maps = [file for file in texts if "map" in file.stem.lower() or "crystal" in file.stem.lower()]
     return maps if len(maps) == 1 else []
+
+
+def facts_of(_: Source) -> Facts:
+    """Return what the format implies: its maps give the crystals' front faces, as STIR has them."""
+    return Facts({"scanner.positions": Fact("front", "the format's convention")})
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:

@@ -6,19 +6,28 @@ of (time of flight, plane, view, radial bin). Top bits 100 mark the elapsed mill
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.headers import Header, header_of, headers_with
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
-from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
+from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE, CrystalTable
+from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.position import position_named
 
 _DATA = "name of data file"
+_FIELD = "transaxial FOV diameter (cm)"
+_DECAY = {
+    "data.half_life_s": "isotope gamma halflife (sec)",
+    "data.positron_fraction": "isotope branching factor",
+}
+DEPTH_MM = 20  # of the crystals, which the header does not give
 _BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and along z
 
 
@@ -78,10 +87,57 @@ def scanner_array(header: Header) -> dict[str, object]:
         "name": "ring",
         "blocks": list(ring.blocks),
         "crystals": list(ring.block),
-        "crystal_mm": [pitch_mm, 10 * header.positive("distance between rings (cm)"), 20],
+        "crystal_mm": [pitch_mm, 10 * header.positive("distance between rings (cm)"), DEPTH_MM],
         "radius_mm": radius_mm,
         "first_angle_deg": 90 + (ring.gap + (ring.block[0] - 1) / 2) * 360 / ring.detectors,
     }
+
+
+def facts_of(source: Source) -> Facts:
+    """Return the nuclide, the patient's position, the energy window and the sinogram's limits."""
+    header = header_for(source.path)
+    decay = decay_of(header.text("isotope name", ""), header.origin("isotope name"))
+    facts = dict(decay.by_key)
+    for key, name in _DECAY.items():
+        if header.number(name, 0):
+            facts[key] = header.fact(name)
+    warnings = [] if "data.half_life_s" in facts else list(decay.warnings)
+    if position := position_named(header.text("patient orientation", "")):
+        facts["patient.position"] = Fact(position, header.origin("patient orientation"), "default")
+    levels = [f"energy window {end} level (keV) [1]" for end in ("lower", "upper")]
+    if all(level in header for level in levels):
+        window_kev = [header.positive(level) for level in levels]
+        facts["data.energy_window_kev"] = Fact(window_kev, header.origin("the energy window"))
+    words = header.file(_DATA).stat().st_size // 4
+    if words < (claimed := header.count("total listmode word counts", 0, least=0)):
+        warnings.append(f"The file has {words:,} of the {claimed:,} words that its header lists.")
+    unused = header.nonzero("gantry tilt angle (degrees)")
+    unused += ["times of flight"] * (header.count("number of TOF time bins", 1) > 1)
+    unused += ["a moving bed"] * ("contin" in header.text("horizontal bed translation", "").lower())
+    if unused:
+        warnings.append(f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use.")
+    return Facts(facts | _limits(header), tuple(warnings))
+
+
+def _limits(header: Header) -> dict[str, Fact]:
+    """Return the largest ring difference and the field. No line beyond them has an address."""
+    ring, facts = _ring(header), {}
+    if (rings := header.count("maximum ring difference", least=0)) < ring.rings - 1:
+        origin = header.origin("maximum ring difference")
+        facts["data.max_ring_difference"] = Fact(rings, origin, "limit")
+    bore_mm = 10 * header.positive("gantry crystal radius (cm)")
+    bins = header.count("number of projections", most=ring.detectors)
+    reach_mm = (bore_mm + DEPTH_MM / 2) * math.sin(
+        math.pi * min(bins + 1, ring.detectors) / 2 / ring.detectors
+    )
+    field = Fact(round(reach_mm, 1), header.origin("number of projections"))
+    if _FIELD in header and 5 * header.positive(_FIELD) < 1.02 * reach_mm:
+        field = header.fact(_FIELD, 5)
+    if field.value < FIELD_SHARE * bore_mm:
+        facts["data.field_radius_mm"] = replace(field, kind="limit")
+    elif _FIELD in header and field.value < bore_mm:
+        facts["data.field_radius_mm"] = field
+    return facts
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:

@@ -23,6 +23,7 @@ from sinoflow.pipeline.pet.geometry.boxes import (
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.spec.pet import Acquisition
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Triple
@@ -69,13 +70,25 @@ class BodyFile:
     kvp: float | None
     shift_mm: Triple
     rotation_deg: Triple
+    position: Position | None = None  # in this scan; without one, that which the file states
+    frame: str | None = None
 
     @classmethod
-    def of(cls, scan: Acquisition) -> "BodyFile | None":
+    def of(cls, scan: Acquisition, position: Position | None = None) -> "BodyFile | None":
         """Return what a scan says about its attenuation map, or None if it names none."""
         if source := scan.ct or scan.mu_map:
-            return cls(source, bool(scan.ct), scan.kvp, scan.mu_shift_mm, scan.mu_rotation_deg)
+            move = scan.mu_shift_mm, scan.mu_rotation_deg
+            return cls(source, bool(scan.ct), scan.kvp, *move, position, scan.mu_frame)
         return None
+
+
+def read_placed(
+    source: Source, position: Position | None = None, frame: str | None = None
+) -> Volume:
+    """Return an image with an affine to the scanner's frame. The arguments are as in BodyFile."""
+    volume = read_volume(source)
+    is_patients = frame == "patient" if frame else volume.is_dicom or volume.position
+    return volume.in_scanner(position or volume.position or "HFS") if is_patients else volume
 
 
 def hu_to_mu(hu: Array, kvp: float) -> Array:
@@ -90,7 +103,7 @@ def hu_to_mu(hu: Array, kvp: float) -> Array:
 
 def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
     """Return the attenuation map in 1/mm, placed in the scanner, and warnings about it."""
-    volume, warnings = read_volume(body.source), []
+    volume, warnings = read_placed(body.source, body.position, body.frame), []
     if body.in_hu:
         if volume.values.min() > -100:
             raise InputError(

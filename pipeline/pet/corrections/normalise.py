@@ -6,14 +6,20 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import EventFiles
-from sinoflow.pipeline.formats.volumes import read_volume
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
 from sinoflow.pipeline.pet.corrections.components import Fit, SourceBlock, fit_components
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
-from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, place, read_body, shapes_grid
+from sinoflow.pipeline.pet.corrections.maps import (
+    BodyFile,
+    Map,
+    place,
+    read_body,
+    read_placed,
+    shapes_grid,
+)
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
@@ -117,7 +123,7 @@ def normalise(
 def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:
     """Return the source's activity in Bq/mL, its attenuation in 1/mm, and warnings about them."""
     if scan.activity:
-        activity = place(read_volume(scan.activity), scanner)
+        activity = place(read_placed(scan.activity), scanner)
         mu = Map(np.zeros_like(activity.values), activity.grid)
     else:
         grid = shapes_grid(scan.shapes, scanner)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.crystals import CrystalTable
+from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.geometry.boxes import (
     ACROSS,
@@ -22,7 +23,6 @@ from sinoflow.pipeline.spec.pet_scanner import BlockArray, ScannerSpec
 
 #: The arrays at the two ends of each type of coincidence. The insert's end comes first.
 TYPES = {"II": (1, 1), "IS": (1, 0), "SS": (0, 0)}
-FIELD_SHARE = 0.75  # of the bore; the Biograph's 336 radial bins cover as much
 TOUCHING_MM = 0.01
 
 

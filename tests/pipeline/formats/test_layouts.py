@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.layouts import Found, describe
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import open_stack
@@ -207,7 +208,7 @@ def test_logged_values_are_told_from_transmissions(tmp_path):
 
 def test_names_stay_text_in_the_spec(tmp_path):
     name = 'a"\\\n[recon]\nmethod = "x'
-    found = Found("x", {"data": {"counts": str(tmp_path / name)}}, notes=[name])
+    found = Found("x", {"data.counts": Fact(str(tmp_path / name), name)}, notes=[name])
     spec = tomllib.loads(spec_text(found, tmp_path))
     assert spec == {"format": 1, "modality": "ct", "data": {"counts": name}}
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sinoflow.pipeline.formats.dicom.codes import GANTRY, POSTURE, RECUMBENT
 from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.position import Position
 
 if TYPE_CHECKING:
     import pydicom
@@ -21,8 +23,7 @@ _BLANK = (
 )  # fmt: skip
 _BLANK_PET = (
     "AcquisitionDate", "AcquisitionTime", "ActualFrameDuration", "CollimatorType",
-    "CorrectedImage", "RadiopharmaceuticalInformationSequence", "PatientOrientationCodeSequence",
-    "PatientGantryRelationshipCodeSequence",
+    "CorrectedImage", "RadiopharmaceuticalInformationSequence",
 )  # fmt: skip
 
 
@@ -51,8 +52,12 @@ def write_dicom(
     water_per_mm: float,
     facts: PetFacts | None = None,
     origin: Origin | None = None,
+    position: Position = "HFS",
 ) -> None:
-    """Write axial slices as viewers expect them, in 16 bits with one rescale slope for all."""
+    """Write axial slices as viewers expect them, in 16 bits with one rescale slope for all.
+
+    The image and its grid are in the patient's RAS frame.
+    """
     from pydicom.uid import generate_uid
 
     scale, shift = (1000 / water_per_mm, -1000.0) if unit == "1/mm" else (1.0, 0.0)
@@ -61,6 +66,7 @@ def write_dicom(
         raise ValueError("DICOM cannot hold values that are not finite")
     slope = _decimal(peak / 32760 or 1)
     item = _series(grid, unit, modality)
+    item.update({"PatientPosition": position} if modality == "ct" else _coded(position))
     if facts:
         item.update(_pet_tags(facts))
     if origin:
@@ -88,6 +94,28 @@ def write_dicom(
 
 def _decimal(value: float) -> str:
     return f"{value:.9g}"  # at most the 16 characters of a decimal string
+
+
+def _coded(position: Position) -> dict[str, object]:
+    """Return a position as a PET image must give it, in place of PatientPosition (C.7.3.1)."""
+    from pydicom import Dataset
+
+    def item(concept: tuple[str, str, str]) -> Dataset:
+        code = Dataset()
+        code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = (
+            concept[0],
+            "SCT",
+            concept[2],
+        )
+        return code
+
+    lying = item(RECUMBENT)
+    lying.PatientOrientationModifierCodeSequence = [item(POSTURE[position[2:]])]
+    gantry = [item(GANTRY[position[:2]])] if position[:2] in GANTRY else []
+    return {
+        "PatientOrientationCodeSequence": [lying],
+        "PatientGantryRelationshipCodeSequence": gantry,
+    }
 
 
 def _pet_tags(facts: PetFacts) -> dict[str, object]:
@@ -151,7 +179,6 @@ def _series(grid: Grid, unit: str, modality: str) -> "pydicom.Dataset":
             "SOPClassUID": uid.CTImageStorage,
             "Modality": "CT",
             "ImageType": ["DERIVED", "PRIMARY", "AXIAL"],
-            "PatientPosition": "HFS",
             "RescaleType": "US" if unit == "relative" else "HU",
         }
     else:

@@ -1,0 +1,1 @@
+"""DICOM: projections (DICOM-CT-PD), series that go in, and images that come out."""

@@ -1,0 +1,94 @@
+"""The names under which tables and HDF5 files keep the columns of events."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Facts
+from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, whole_numbers
+from sinoflow.pipeline.grid import Array
+
+_MS_PER = {
+    "ms": 1.0,
+    "s": 1e3,
+    "sec": 1e3,
+    "us": 1e-3,
+    "µs": 1e-3,
+    "μs": 1e-3,
+    "ns": 1e-6,
+    "ps": 1e-9,
+}
+# Without case and marks, so that isDelayed, is_delayed and "Is delayed" are one name.
+_PATTERNS = {
+    "a": r"crystal(id)?[a1]",
+    "b": r"crystal(id)?[b2]",
+    "time": rf"time(stamp)?({'|'.join(_MS_PER)})",
+    "delayed": r"(is)?delay(ed)?(flag)?",
+    "prompt": r"(is)?prompt(flag)?",
+}
+_HARMLESS = r"tof.*|energy.*|label|index|id|event(id)?|unnamed\d*|"  # no sinogram depends on these
+
+
+def plain(name: str) -> str:
+    """Return a column's name without case and marks."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def names_crystals(names: Iterable[str]) -> bool:
+    """Return whether some columns include both crystals of an event."""
+    known = [plain(name) for name in names]
+    return all(any(re.fullmatch(_PATTERNS[end], name) for name in known) for end in "ab")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A file's own names for the columns that are read, by role, and those of the others."""
+
+    source: object
+    used: dict[str, str]
+    unread: tuple[str, ...]
+
+    @classmethod
+    def among(cls, source: object, names: Iterable[str]) -> "Columns":
+        """Return the roles of some names, or raise InputError if the crystals have none."""
+        names, used = list(names), {}
+        for role, pattern in _PATTERNS.items():
+            found = [name for name in names if re.fullmatch(pattern, plain(name))]
+            if len(found) > 1 and (role != "time" or len(set(found)) < len(found)):
+                raise InputError(
+                    f"{source} has two columns named {' and '.join(found)}. Remove one."
+                )
+            if found:
+                used[role] = min(found, key=lambda name: plain(name) != "timems")
+        if not names_crystals(used.values()):
+            raise InputError(
+                f"{source} needs columns crystal_a, crystal_b and, for times, time_ms (or time_s); "
+                f"it has {', '.join(names[:12]) or 'no header'}."
+            )
+        others = [name for name in names if name not in used.values()]
+        return cls(source, used, tuple(n for n in others if not re.fullmatch(_HARMLESS, plain(n))))
+
+    @property
+    def facts(self) -> Facts:
+        """A warning that names the columns that are not read, as one might mark the delayeds."""
+        text = (
+            f"{self.source} has columns that are not read: {', '.join(self.unread[:12])}. If one "
+            "marks the delayeds, name it delayed; if one holds the times, name it time_ms."
+        )
+        return Facts(warnings=(text,) * bool(self.unread))
+
+    def events(self, values: Mapping[str, Array]) -> Events:
+        """Return the events of a chunk, given its columns by name."""
+        found = {role: values[name] for role, name in self.used.items()}
+        time_ms = delayed = np.zeros(len(found["a"]))
+        if "time" in found:
+            unit = plain(self.used["time"]).removeprefix("time").removeprefix("stamp")
+            time_ms = found["time"] * np.float64(_MS_PER[unit])
+        if "prompt" in found:
+            delayed = whole_numbers(self.source, self.used["prompt"], found["prompt"], 1) == 0
+        return checked_events(
+            self.source, found["a"], found["b"], time_ms, found.get("delayed", delayed)
+        )
