@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import io
 import logging
 import os
 import signal
@@ -281,6 +282,8 @@ def main() -> NoReturn:
     if "MPLCONFIGDIR" not in os.environ and not has_home():
         with suppress(OSError):  # or matplotlib warns, and lists all fonts afresh in every run
             os.environ["MPLCONFIGDIR"] = str(private_folder("matplotlib"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # into a file, Windows writes in its code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.raiseExceptions = False  # or Prefect prints each log line that its server has missed
     gc.set_threshold(10_000)  # at the default, collecting during the imports takes half a second
     status = dispatch(sys.argv[1:])

@@ -126,6 +126,7 @@ def _export(stored: "StoredStage", facts: dict[str, Any], out: Path) -> list[str
             copy.flush()
             if grid and name in images:
                 write_nifti(draft / f"{name}.nii", np.asarray(copy), grid, about["unit"], origin)
+            del copy  # Windows cannot move a file that is mapped
         for name in artifact.file_names:
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(artifact.files / name, draft / name)
