@@ -147,8 +147,16 @@ def needs(scan: PetScan) -> tuple[float, int, int]:
 
 
 def warnings(scan: PetScan) -> list[str]:
-    """Name the files' facts that go unused."""
-    return about_facts(scan, stated_by_files(scan))
+    """Name the files' facts that go unused, and a duration that its time window cannot hold."""
+    found = about_facts(scan, stated_by_files(scan))
+    for name, own in ("data", scan.data), ("normalisation", scan.normalisation):
+        window_s = own.time_window_s if own else None
+        if own and window_s and (own.duration_s or 0) > 1.001 * (window_s[1] - window_s[0]):
+            found.append(
+                f"{name}.duration_s is longer than {name}.time_window_s, so the image's scale is "
+                "wrong. Give the window's duration, or leave the key out."
+            )
+    return found
 
 
 def simulate(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:

@@ -14,7 +14,7 @@ from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.assumptions import unanswered
-from sinoflow.pipeline.formats.source import sources_in
+from sinoflow.pipeline.formats.source import Source, sources_in
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, read_tables
 from sinoflow.pipeline.spec.protocol import Protocol
@@ -154,7 +154,7 @@ def load(
     if past := _run_to_repeat(path):
         # Defaults that were filled in for other settings may not suit the new ones.
         tables, notes = _recorded(past, path, only_stated=bool(settings or shared))
-    elif path.suffix.lower() == ".toml" or not path.exists():
+    elif path.suffix.lower() == ".toml" or not Source(path.as_posix()).path.exists():
         tables = read_tables(path)
     else:
         tables, notes = _described(path, supplied)

@@ -37,9 +37,9 @@ def in_patient(image_zyx: Array, grid: Grid, position: Position) -> tuple[Array,
     """Return the same voxels with their axes along the patient's right, front and head."""
     turn = to_patient(position)[:3, :3]
     axis_of = abs(turn).argmax(axis=1)  # the scanner's axis along each of the patient's
-    values = np.flip(
-        image_zyx.transpose(2 - axis_of[::-1]), tuple(2 - np.flatnonzero(turn.sum(axis=1) < 0))
-    )
+    reversed_axes = np.flatnonzero(turn.sum(axis=1) < 0)
+    # Both count x, y, z, and so axis n is the array's axis 2 − n.
+    values = np.flip(image_zyx.transpose(2 - axis_of[::-1]), tuple(2 - reversed_axes))
     size, voxel_mm = (tuple(np.array(triple)[axis_of]) for triple in (grid.size, grid.voxel_mm))
     return values, Grid(size, voxel_mm, tuple(turn @ grid.centre_mm + 0.0))
 

@@ -87,7 +87,8 @@ def like_views(
     They lie like the views, or so without the views' axis. Failing that they are plain frames.
     """
     one = [axis for axis in axes if axis != "view"]
-    readings = axes, one, ["view", *one], AXES, AXES[1:], AXES[::2], AXES[:0:-1], AXES[2:]
+    plain = AXES, ["row", "channel"], ["view", "channel"], ["channel", "row"], ["channel"]
+    readings = axes, one, ["view", *one], *plain
     fitting = [names for names in readings if len(names) == len(array.shape)]
     stacks = [in_order(name, array, names) for names in fitting or [axes]]
     return next((stack for stack in stacks if stack.shape[1:] == frame), stacks[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 
@@ -42,11 +43,33 @@ def read_events(
 
 
 def facts_of(source: Source) -> Facts:
-    """Return what the first of a scan's files states besides its events."""
-    path, module = min(_modules(source).items(), key=lambda pair: "delay" in pair[0].stem.lower())
-    with reading(path, "list mode"):
-        facts: Facts = module.facts_of(source.at(path))
-    return facts
+    """Return what a scan's files state besides their events, and a warning if they differ."""
+    modules = _modules(source)
+    if all(module is gate for module in modules.values()):
+        with reading(source, "list mode"):
+            return gate.facts_of(source)
+    each: dict[Path, Facts] = {}
+    for path, module in modules.items():
+        with reading(path, "list mode"):
+            each[path] = module.facts_of(source.at(path))
+    (path, first), *others = each.items()
+    differences = (_difference(path, first, *other) for other in others)
+    warnings = next((facts.warnings for facts in each.values() if facts.warnings), ())
+    return replace(first, warnings=(*warnings, *islice(filter(None, differences), 1)))
+
+
+def _difference(path: Path, facts: Facts, other_path: Path, other: Facts) -> str | None:
+    """Return a warning if two files do not belong to one scan of one bed position."""
+    one, two = (
+        {key: fact.value for key, fact in own.by_key.items()} | {"the bed's position": own.bed_mm}
+        for own in (facts, other)
+    )
+    if not (keys := [key for key in one | two if one.get(key) != two.get(key)]):
+        return None
+    return (
+        f"{path.name} and {other_path.name} differ in {', '.join(keys)}, yet their events are "
+        "added as one scan like the first. Reconstruct each by itself."
+    )
 
 
 def _modules(source: Source) -> dict[Path, ModuleType]:

@@ -15,7 +15,9 @@ class Fact:
     value: Any
     origin: str = ""
     kind: Literal["named", "default", "limit"] = "named"
-    """A warning names it if the spec is silent; it is the key's default; or it caps the key."""
+    """named: if the spec leaves the key out, the value is not used, and a warning names it.
+    default: if the spec leaves the key out, the value is used.
+    limit: the key may not exceed the value."""
 
 
 @dataclass(frozen=True)
@@ -26,3 +28,5 @@ class Facts:
     """By dotted key."""
     warnings: tuple[str, ...] = ()
     """One for each fact that no key takes, and for each doubt about the file."""
+    bed_mm: float | None = None
+    """Where a PET scan's bed stood, which must be alike in all its files."""

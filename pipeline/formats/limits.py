@@ -37,6 +37,11 @@ def reading(name: object, kind: str) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         reason = error.strerror or error
         raise InputError(f"{name} cannot be opened: {reason}. Check the path.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{name} cannot be read as {kind}: it claims more than the memory holds. Its header is "
+            "damaged, or it must be split."
+        ) from error
     except Exception as error:
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(

@@ -3,7 +3,7 @@
 import math
 import re
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import MappedArray
 from sinoflow.pipeline.formats.decoding import read_text
+from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.folders import head_of
 from sinoflow.pipeline.formats.frames import Stack, stack_of
 from sinoflow.pipeline.formats.headers import Header, header_in
@@ -61,6 +62,39 @@ class MetaImage:
         axes = self.header.count("NDims", least=2, most=3)
         return tuple(map(int, self.numbers(("DimSize",), np.zeros(axes))))
 
+    @property
+    def pitch_mm(self) -> Array:
+        """The spacing along a frame's width and height."""
+        return self.numbers(("ElementSpacing", "ElementSize"), np.ones(len(self.size)))[:2]
+
+    @property
+    def turn(self) -> Array:
+        """The directions of the axes, as a matrix."""
+        return self.numbers(("TransformMatrix", "Rotation", "Orientation"), np.eye(len(self.size)))
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether the axes are at most flipped within a frame."""
+        turn = self.turn
+        is_flip = np.allclose(abs(turn), np.eye(len(turn)), atol=1e-6)
+        return is_flip and bool((turn[2:, 2:] > 0).all())
+
+    @property
+    def facts(self) -> Facts:
+        """The pitch and the flips."""
+        found, (channel_mm, row_mm) = {}, self.pitch_mm.tolist()
+        spacing, matrix = map(self.header.origin, ("ElementSpacing", "TransformMatrix"))
+        if min(channel_mm, row_mm) > 0:
+            found["geometry.channel_mm"] = Fact(channel_mm, spacing)
+            if row_mm != channel_mm:
+                found["geometry.row_mm"] = Fact(row_mm, spacing)
+        if not self.is_upright:
+            return Facts(found, (f"{matrix} turns the frames, which is not applied.",))
+        for name, sign in zip(("channels", "rows"), np.diag(self.turn), strict=False):
+            if sign < 0:
+                found[f"data.flip_{name}"] = Fact(True, matrix)
+        return Facts(found)
+
     def _is_true(self, *keys: str) -> bool:
         return any(self.header.text(key, "")[:1].upper() in ("T", "1") for key in keys)
 
@@ -94,4 +128,5 @@ class MetaImage:
 def open_metaimage(path: Path) -> Stack:
     """Return the frames of a MetaImage."""
     with reading(path, "a MetaImage"):
-        return MetaImage.open(path).stack()
+        image = MetaImage.open(path)
+        return replace(image.stack(), facts=image.facts)

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.dicom.frames import frames_in
-from sinoflow.pipeline.formats.dicom.series import is_slice, read_series
+from sinoflow.pipeline.formats.dicom.series import read_series, slices_in
 from sinoflow.pipeline.formats.folders import is_dicom
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.nifti import position_in, read_nifti
@@ -37,8 +36,7 @@ def position_of(source: Source) -> tuple[Position | None, bool]:
     """Return the position that an image states, and whether it is DICOM, from its headers alone."""
     files = source.named_files()
     with reading(source, "an image"):
-        frames = (frame for file in files if is_dicom(file) for frame in frames_in(file))
-        first = next(filter(is_slice, frames), None)
+        first = next(slices_in(filter(is_dicom, files)), None)
         return (first.position, True) if first else (position_in(files[0]), False)
 
 

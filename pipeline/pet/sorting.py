@@ -18,6 +18,7 @@ from sinoflow.pipeline.pet.swapped import are_swapped
 from sinoflow.pipeline.progress import Progress, silent
 
 REASONS = ("outside the time window", "outside the field", "beyond the ring difference")
+FASTEST_PER_S = 2000  # coincidences for each crystal; clinical scanners stay under 200
 _TIME, _FIELD, _RINGS = range(3)
 #: A chunk of events for the kernels: crystal_a, crystal_b, time_ms and delayed.
 EventArrays = tuple[Array, Array, Array, Array]
@@ -142,10 +143,14 @@ def sort_events(
             f"{name}: none of its {counts.outcomes.sum():,} events is a prompt on a line through "
             "the field. Check [scanner], the crystal numbers and the delayed flags."
         )
-    intervals_s, faults, pauses = np.empty((0, 2)), [], []
+    intervals_s, duration_s, faults, pauses = np.empty((0, 2)), 0.0, [], []
     if timeline.has_times:
         intervals_s = (timeline.counted.within(window_ms) - timeline.counted.span_ms[0]) / 1000
-        faults = timeline.about_faults(f"{table}.duration_s")
+        duration_s = float(np.diff(intervals_s).sum())
+        duration_s += sum(stuck.length_ms for stuck in timeline.standstills_in(window_ms)) / 1000
+        key = f"{table}.duration_s"
+        faults = timeline.about_faults(key) + timeline.about_rates(window_ms, key)
+        faults += _about_unit(int(counts.kept.sum()), duration_s, scanner.crystals, key)
         pauses = timeline.about_pauses((window_ms[0], window_ms[1]))
     tally: Tally = {
         "events": int(counts.outcomes.sum()),
@@ -157,13 +162,23 @@ def sort_events(
         "dropped": dict(zip(REASONS, counts.dropped.tolist(), strict=True)),
         "net_outside": int(counts.outcomes[0, 2 - _FIELD] - counts.outcomes[1, 2 - _FIELD]),
         "start_s": float(intervals_s[0, 0]) if len(intervals_s) else 0.0,
-        "duration_s": float(np.diff(intervals_s).sum()),
+        "duration_s": float(duration_s),
         "intervals_s": intervals_s.tolist(),
         "corrected": [*flags, *faults, *pauses],
     }
     is_answered = has_duration and not window_s
     warnings = [f"{name}: {text}" for text in (*flags, *([] if is_answered else faults), *pauses)]
     return SortedEvents(counts.prompts, counts.delayeds, counts.fan_sums, tally, warnings)
+
+
+def _about_unit(events: int, duration_s: float, crystals: int, duration_key: str) -> list[str]:
+    """Return a sentence if the rate is beyond any scanner's, as with seconds taken for ms."""
+    if events <= FASTEST_PER_S * crystals * duration_s or not duration_s:
+        return []
+    return [
+        f"its {events:,} events span only {duration_s:.3g} s, which is faster than scanners count. "
+        f"If the times are in seconds, name them time_s, or set {duration_key}."
+    ]
 
 
 def _sort(

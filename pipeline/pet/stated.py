@@ -5,6 +5,7 @@ from contextlib import suppress
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import facts_of
 from sinoflow.pipeline.formats.facts import Fact, Facts
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.volumes import position_of
 from sinoflow.pipeline.spec.pet import PetScan
 
@@ -13,28 +14,48 @@ _POSITION = "patient.position"
 
 def stated_by_files(scan: PetScan) -> Facts:
     """Return the facts. A file that cannot be read gives none: the stage that needs it says why."""
-    events = Facts()
-    with suppress(InputError):
-        events = facts_of(scan.data.events) if scan.data.events else events
+    events = _of_events(scan.data.events)
     facts, warnings = dict(events.by_key), list(events.warnings)
     if not scan.scanner.table:
         facts.pop("scanner.positions", None)
-    with suppress(InputError):
-        if source := scan.data.ct or scan.data.mu_map:
+    if scan.normalisation:
+        known = _of_events(scan.normalisation.events)
+        warnings += [text for text in known.warnings if text not in warnings]
+        for key in "half_life_s", "positron_fraction":
+            if fact := known.by_key.get(f"data.{key}"):
+                facts[f"normalisation.{key}"] = fact
+    if source := scan.data.ct or scan.data.mu_map:
+        with suppress(InputError):
             own, is_dicom = position_of(source)
             if own:
                 facts.setdefault(_POSITION, Fact(own, str(source), "default"))
-            stated = facts[_POSITION].value if _POSITION in facts else "HFS"
-            used = scan.patient.position or stated
-            if own and own != stated and own != used:
-                warnings.append(
-                    f"{source} shows the patient lying {own}, and is turned to {used}. Check the "
-                    "map's place in the report."
-                )
-            if used != "HFS" and not (own or is_dicom or scan.data.mu_frame):
-                warnings.append(
-                    f"data.mu_frame: the patient lay {used}, and {source} is taken to be in the "
-                    'scanner\'s frame. Set it to "patient" if that file was converted from DICOM, '
-                    'or else to "scanner".'
-                )
+            stated = facts[_POSITION].value if _POSITION in facts else None
+            warnings += _about_map(scan, source, own, stated, is_dicom)
     return Facts(facts, tuple(warnings))
+
+
+def _of_events(source: Source | None) -> Facts:
+    with suppress(InputError):
+        return facts_of(source) if source else Facts()
+    return Facts()
+
+
+def _about_map(
+    scan: PetScan, source: Source, own: str | None, stated: str | None, is_dicom: bool
+) -> list[str]:
+    """Return a warning if a map's position is in doubt. `stated` is the events', or its own."""
+    used = scan.patient.position or stated
+    if own and own not in (stated, used):
+        return [
+            f"{source} shows the patient lying {own}, and is turned to {used}. Check the map's "
+            "place in the report."
+        ]
+    if is_dicom and not (used or scan.data.mu_frame):
+        return [f"patient.position: {source} does not say how the patient lay, so it is HFS."]
+    if used not in (None, "HFS") and not (own or is_dicom or scan.data.mu_frame):
+        return [
+            f"data.mu_frame: the patient lay {used}, and {source} is taken to be in the "
+            'scanner\'s frame. Set it to "patient" if that file was converted from DICOM, '
+            'or else to "scanner".'
+        ]
+    return []

@@ -26,7 +26,7 @@ CHUNK_PIXELS = 1 << 21
 PER_VIEW = ct_arrays.ANGLES, ct_arrays.SOURCE_Z, ct_arrays.SOURCE_SHIFTS
 
 
-@task(name="calibrate", version=3)
+@task(name="calibrate", version=4)
 def calibrate(
     job: Job,
     ingested: Artifact,

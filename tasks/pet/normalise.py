@@ -17,7 +17,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="normalise", version=4)
+@task(name="normalise", version=5)
 def normalise(
     job: Job,
     scan: NormalisationScan,

@@ -68,7 +68,9 @@ class Trial:
 
     def _projector(self, whole: Geometry) -> SlabProjector:
         geometry = whole.select(self.views).binned(*self.merged)
-        geometry = replace(geometry, source_shift_mm=np.zeros((1, 3)))
+        geometry = replace(
+            geometry, source_shift_mm=whole.source_shift_mm.mean(axis=0) * [[1, 1, 0]]
+        )
         if not whole.is_helical:
             geometry = replace(geometry, rows=1, row_offset=0, z_mm=np.zeros(1))
             geometry = replace(geometry, beam="fan") if whole.beam == "cone" else geometry

@@ -57,6 +57,7 @@ class ConjugateMismatch:
         It is 0 if they agree, about 1 if they are unrelated, and NaN if the scan has too few pairs.
         The offset is in channels.
         """
+        offset += self.geometry.spot_offset
         geometry = self.geometry.with_offset(offset)
         angles_rad, order = self._sorted
         if len(angles_rad) < 3:

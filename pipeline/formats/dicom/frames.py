@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 Place = tuple[Path, int]  # a file, and a frame's index in it
 
 
+class UnplacedFramesError(InputError):
+    """A file has several frames, and does not say where each lies."""
+
+
 @dataclass(frozen=True)
 class Frame:
     """One frame's header. Its own attributes come first, then the shared ones, then the file's."""
@@ -75,7 +79,7 @@ def frames_in(path: Path) -> list[Frame]:
         if count == 1 and not own:
             return [Frame(path, 0, (*shared, item))]
         if len(own) != count:
-            raise InputError(
+            raise UnplacedFramesError(
                 f"{path} has {count:,} frames, and says where {len(own):,} of them lie. Export it "
                 "as an enhanced image, or as single frames."
             )

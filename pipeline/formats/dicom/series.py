@@ -1,12 +1,18 @@
 """A series of DICOM slices as one volume."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.dicom.frames import Frame, frames_in, stored_pixels
+from sinoflow.pipeline.formats.dicom.frames import (
+    Frame,
+    UnplacedFramesError,
+    frames_in,
+    stored_pixels,
+)
 from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
 from sinoflow.pipeline.grid import Array
 
@@ -49,7 +55,21 @@ def read_series(name: object, files: list[Path]) -> Series:
         return Series(values, LPS_TO_RAS @ affine, first)
 
 
-def is_slice(frame: Frame) -> bool:
+def slices_in(files: Iterable[Path]) -> Iterator[Frame]:
+    """Yield the frames of volumes. Beside those, a dose or a screen capture is passed over."""
+    unplaced, has_slices = None, False
+    for file in files:
+        try:
+            for frame in filter(_is_slice, frames_in(file)):
+                has_slices = True
+                yield frame
+        except UnplacedFramesError as error:
+            unplaced = error
+    if unplaced and not has_slices:
+        raise unplaced
+
+
+def _is_slice(frame: Frame) -> bool:
     """Return whether a frame belongs to a volume, and is no scout view or report."""
     kinds = *frame.get("ImageType", ()), *frame.get("FrameType", ())
     return frame.get("ImagePositionPatient") is not None and "LOCALIZER" not in kinds
@@ -66,7 +86,7 @@ def _rescaled(frame: Frame, stored: Array) -> Array:
 
 def _one_series(name: object, files: list[Path]) -> list[Frame]:
     series: dict[str, dict[tuple[str, int], Frame]] = {}
-    for frame in filter(is_slice, (frame for file in files for frame in frames_in(file))):
+    for frame in slices_in(files):
         members = series.setdefault(frame.get("SeriesInstanceUID", ""), {})
         instance = frame.levels[-1].get("SOPInstanceUID", str(frame.path))
         members[instance, frame.index] = frame  # a copy counts once

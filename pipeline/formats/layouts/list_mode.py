@@ -11,7 +11,6 @@ from sinoflow.pipeline.formats.crystals import read_crystal_table
 from sinoflow.pipeline.formats.decoding import open_text
 from sinoflow.pipeline.formats.events import facts_of
 from sinoflow.pipeline.formats.facts import Fact
-from sinoflow.pipeline.formats.folders import visible
 from sinoflow.pipeline.formats.layouts.containers import scan_file
 from sinoflow.pipeline.formats.layouts.found import Found
 from sinoflow.pipeline.formats.listmode import (
@@ -75,14 +74,7 @@ def _safir(path: Path) -> Found:
 
 def _gate(path: Path) -> Found:
     gate.runs_in(Source(str(path)), [path])
-    others = [file for file in visible(path.parent) if file.is_file() and gate.matches(file)]
-    notes = [
-        f"{file.name} seems to hold delayeds. If they are this scan's, make data.events a pattern "
-        "that names both files."
-        for file in others
-        if "delay" in file.stem.lower() and file not in (path, *gate.companions(path))
-    ]
-    return _found("GATE", path, {}, _OWN_FRAME, *notes[:1])
+    return _found("GATE", path, {}, _OWN_FRAME)
 
 
 def _native(path: Path) -> Found:
@@ -115,6 +107,8 @@ def _is_list_mode(path: Path, is_named: bool) -> bool:
             return bool(native.groups_in(file))
     if module is text_table:
         with open_text(path) as stream, suppress(InputError):
+            if is_named and path.suffix.lower() in (".csv", ".tsv", ".txt"):  # no CT comes so
+                return next(table_chunks(path, 1)).values.shape[1] > 1
             if re.search("(?i)crystal", stream.read(2000)):
                 return names_crystals(next(table_chunks(path, 1)).names)
         return False

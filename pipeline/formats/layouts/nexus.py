@@ -1,6 +1,7 @@
 """NXtomo, and other NeXus files whose detector has an image_key."""
 
 import re
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from sinoflow.pipeline.formats import hdf5, nexus
 from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.layouts.containers import first_pitch, parallel_scan, scan_file
 from sinoflow.pipeline.formats.layouts.found import Found, axis_estimated
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.units import mm_per
 
 if TYPE_CHECKING:
@@ -28,17 +30,19 @@ def _is_nexus(path: Path) -> bool:
 
 def describe(path: Path) -> Found | None:
     """Return the scan that a NeXus file describes, or None if the path holds none."""
-    if not (scan := scan_file(path, _is_nexus)):
+    source = Source(path.as_posix())  # it may name the frames of one entry among several
+    if not (scan := scan_file(source.path, _is_nexus)):
         return None
     with hdf5.open_file(scan) as file:
-        inner = hdf5.frames_path(file, "counts")
+        inner = source.inner or hdf5.frames_path(file, "counts")
+        hdf5.dataset(file, inner)
         key = hdf5.image_key(file, inner)
         key = np.zeros(len(file[inner])) if key is None else key
         roles = [role for role, code in hdf5.IMAGE_KEYS.items() if code in key]
         facts = {f"data.{role}": Fact(f"{scan}:{inner}", "image_key") for role in roles}
         stated = nexus.frame_facts(file, inner, key == 0)
         facts, notes = facts | dict(stated.by_key), list(stated.warnings)
-        if name := _angles_path(file, len(key)):
+        if name := _angles_path(file, inner, len(key)):
             facts["geometry.angles_deg"] = Fact(f"{scan}:{name}")
             if not name.endswith("/rotation_angle"):
                 notes.append(
@@ -73,15 +77,19 @@ def _about_cone(entry: "h5py.Group", pitch: Fact, channels: int) -> list[str]:
     ] * (pitch.value * channels**2 / 4 / distance_mm > 0.5)
 
 
-def _angles_path(file: "h5py.File", frames: int) -> str | None:
-    """Return the dataset with an angle's name that has an entry for each frame, and moves."""
+def _angles_path(file: "h5py.File", inner: str, frames: int) -> str | None:
+    """Return the dataset with an angle's name that has a value for each frame, and moves.
+
+    One in the frames' own entry comes first.
+    """
     lists = {
         name: item
         for name, item in hdf5.datasets(file).items()
         if item.shape == (frames,) and item.dtype.kind in "uif"
     }
-    for pattern in _ANGLE_NAMES:
-        spans = {n: np.ptp(item[()]) for n, item in lists.items() if re.search(pattern, n.lower())}
+    for top, pattern in product((f"/{inner.split('/')[1]}/", "/"), _ANGLE_NAMES):
+        names = (n for n in lists if n.startswith(top) and re.search(pattern, n.lower()))
+        spans = {name: np.ptp(lists[name][()]) for name in names}
         if moving := [name for name, span in spans.items() if span > 0]:
             return max(moving, key=lambda name: spans[name])
     return None

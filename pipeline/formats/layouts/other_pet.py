@@ -20,6 +20,8 @@ def describe(path: Path) -> None:
     """Raise an InputError if the path holds PET data, and else return None."""
     if is_zarr(path):
         return
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path} is an image. Name a scan's projections or its list mode.")
     files = [file for file in (visible(path) if path.is_dir() else [path]) if file.is_file()]
     others = [file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES]
     if len(files) - len(others) > _MOST_LOOKED_AT:

@@ -42,6 +42,8 @@ def describe(path: Path) -> Found:
     unknown, notes = {"geometry.beam": _BEAM}, [NO_PITCH]
     if first.suffix.lower() in (*IMAGE_SUFFIXES, *metaimage.SUFFIXES) or is_array_file(first):
         stack = open_stack(source, name="views")  # they may be line integrals, with empty chunks
+        facts |= stack.facts.by_key
+        notes = [] if "geometry.channel_mm" in stack.facts.by_key else notes
         folder = path if path.is_dir() and not is_one else source.path.parent
         facts |= _listed_angles(folder, stack, _is_matrix(source), notes)
         if axes := facts.get("data.axes"):

@@ -15,6 +15,7 @@ from sinoflow.pipeline.formats import metaimage
 from sinoflow.pipeline.formats.decoding import open_text, read_text
 from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.folders import visible
+from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.formats.layouts.containers import scan_file
 from sinoflow.pipeline.formats.layouts.found import NO_FLAT, Found, not_applied
 from sinoflow.pipeline.formats.metaimage import MetaImage
@@ -25,7 +26,7 @@ _TO_AXIS, _TO_DETECTOR = "SourceToIsocenterDistance", "SourceToDetectorDistance"
 _RADIUS = "RadiusCylindricalDetector"
 _JAWS = [f"Collimation{axis}{end}" for axis in "UV" for end in ("Inf", "Sup")]
 _FORMER_NAMES = {"angle": "gantryangle"}
-_STEEPEST_DEG = 2.0
+_STEEPEST_DEG, _MOST_TILT_DEG = 2.0, 20.0
 _NO_PROJECTIONS = {
     "data.line_integrals": "the projections; or give counts and flat",
     "geometry.channel_mm": "the projections' spacing",
@@ -57,8 +58,7 @@ def describe(path: Path) -> Found | None:
     if not (file := scan_file(path.parent if is_image else path, _is_geometry)):
         return None
     stated = _read(file)
-    beside = [path] if is_image else visible(file.parent)
-    images = [MetaImage.open(own) for own in beside if own.suffix.lower() in metaimage.SUFFIXES]
+    images = [MetaImage.open(path)] if is_image else _images_beside(file)
     fitting = [image for image in images if image.size[2:] == (len(stated.views),)]
     if len(fitting) != 1 and images:
         names = ", ".join(image.header.path.name for image in (fitting or images)[:6])
@@ -103,24 +103,40 @@ def _read(file: Path) -> _Path:
 
 def _frames(image: MetaImage) -> tuple[dict[str, Fact], Array, Array]:
     """Return the keys of the projections, and their middle and pitch along u and v in mm."""
-    path = image.header.path
-    pitch_mm = image.numbers(("ElementSpacing", "ElementSize"), np.ones(3))[:2]
-    first_mm = image.numbers(("Offset", "Position", "Origin"), np.zeros(3))[:2]
-    turn = image.numbers(("TransformMatrix", "Rotation", "Orientation"), np.eye(3))
-    if not np.allclose(abs(turn), np.eye(3), atol=1e-6) or turn[2, 2] < 0 or pitch_mm.min() <= 0:
+    path, pitch_mm = image.header.path, image.pitch_mm
+    if not image.is_upright or pitch_mm.min() <= 0:
         raise InputError(
             f"{path} is turned, or has no spacing. Save it with its axes along u and v."
         )
-    signs = np.diag(turn)[:2]
-    if image.stack().dtype.kind == "f":
-        facts = {"data.line_integrals": Fact(str(path))}
-    else:
+    if _holds_counts(image.stack()):
         facts = {"data.counts": Fact(str(path)), "data.flat": Fact("auto")}
-    for name, sign, side_mm in zip(("channel", "row"), signs, pitch_mm, strict=True):
-        facts[f"geometry.{name}_mm"] = Fact(float(side_mm), image.header.origin("ElementSpacing"))
-        if sign < 0:
-            facts[f"data.flip_{name}s"] = Fact(True, image.header.origin("TransformMatrix"))
-    return facts, first_mm + signs * pitch_mm * (np.array(image.size[:2]) - 1) / 2, pitch_mm
+    else:
+        facts = {"data.line_integrals": Fact(str(path))}
+    first_mm = image.numbers(("Offset", "Position", "Origin"), np.zeros(3))[:2]
+    half_mm = np.diag(image.turn)[:2] * pitch_mm * (np.array(image.size[:2]) - 1) / 2
+    return facts | dict(image.facts.by_key), first_mm + half_mm, pitch_mm
+
+
+def _holds_counts(stack: Stack) -> bool:
+    """Return whether the numbers are whole, or are largest beside the object."""
+    if stack.dtype.kind != "f":
+        return True
+    frame = np.nan_to_num(stack.read(stack.shape[0] // 2, stack.shape[0] // 2 + 1)[0])
+    return bool(np.median(frame[:, [0, -1]]) > max(frame.mean(), 0.5 * frame.max()))
+
+
+def _images_beside(file: Path) -> list[MetaImage]:
+    """Return the MetaImages that can be opened. If none can, raise the error of the last."""
+    images, failure = [], None
+    for path in visible(file.parent):
+        if path.suffix.lower() in metaimage.SUFFIXES:
+            try:
+                images.append(MetaImage.open(path))
+            except InputError as error:
+                failure = error
+    if failure and not images:
+        raise failure
+    return images
 
 
 def _beam(stated: _Path) -> dict[str, Fact]:
@@ -156,7 +172,15 @@ def _rise_mm(stated: _Path) -> Array:
 
 
 def _placement(stated: _Path, centre_mm: Array, pitch_mm: Array | None) -> dict[str, Fact]:
-    """Return the keys of the path and the offsets. InPlaneAngle turns the offsets too."""
+    """Return the keys of the path and the offsets. InPlaneAngle turns the offsets too.
+
+    A place on the detector is the complex number u + iv, so that a product turns it.
+    """
+    if (most_deg := abs(stated["InPlaneAngle"]).max()) > _MOST_TILT_DEG:
+        raise InputError(
+            f"{stated.file}: InPlaneAngle reaches {most_deg:g}°, and up to {_MOST_TILT_DEG:g}° is "
+            "modelled. Turn the projections by quarter turns, and take those off that angle."
+        )
     tilt_deg = stated["InPlaneAngle"].mean()
     turn = np.exp(1j * np.radians(tilt_deg))
     source_mm = turn * (

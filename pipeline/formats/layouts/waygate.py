@@ -45,7 +45,9 @@ def describe(path: Path) -> Found | None:
                 "beam is modelled. Give an upright scan."
             )
     views = header.count(_VIEWS if _VIEWS in header else "NumberImages", most=MAX_FRAMES)
-    pictures = numbered_pictures(header, header.path.parent, header.path.stem, views)
+    prefixes = (header.path.stem + mark for mark in ("", "_", " "))
+    found = (numbered_pictures(header, header.path.parent, prefix, views) for prefix in prefixes)
+    pictures = next(filter(None, found), None)
     to_axis, to_detector = header.fact("FOD"), header.fact("FDD")
     channel, row = (_pitch(header, axis, to_detector.value / to_axis.value) for axis in "XY")
     facts = {

@@ -40,7 +40,20 @@ def describe(path: Path) -> Found | None:
         "geometry.angles_deg": Fact(angles_deg.tolist(), "ImageInfo/Angles"),
     }
     notes += axis_estimated(scan.name, [_AXIS] * bool(_AXIS in file and file.numbers(_AXIS)[0]))
+    notes += _about_stage(file)
     return Found("Zeiss", facts, notes=notes + [NO_FLAT] * (not file.references))
+
+
+def _about_stage(file: Txrm) -> list[str]:
+    """Return a note if the sample rises by more than the dither, which the shifts undo."""
+    name = "ImageInfo/YPosition"
+    rise_um = np.ptp(file.per_view(name)) if name in file else 0
+    if rise_um <= (2 + 2 * np.ptp(file.shifts()[:, 0])) * file.numbers("ImageInfo/PixelSize")[0]:
+        return []
+    return [
+        f"{file.path.name}: {name} changes by {rise_um / 1000:.3g} mm between the views, which is "
+        "not applied. For a helix, set geometry.z_mm."
+    ]
 
 
 def _is_scan(file: Path) -> bool:

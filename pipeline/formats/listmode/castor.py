@@ -108,7 +108,25 @@ def facts_of(source: Source) -> Facts:
     unused = [flag.removesuffix(" flag") for flag in header.nonzero(*_FLAGS)]
     unused += ["Calibration factor"] * (header.number("Calibration factor", 1) != 1)
     warning = f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use."
-    return Facts({**decay.by_key, **_limits(header)}, decay.warnings + (warning,) * bool(unused))
+    warnings = (*decay.warnings, *([warning] if unused else []), *_about_duration(header))
+    bed_mm = header.number("Horizontal bed relative position (mm)", 0)
+    return Facts({**decay.by_key, **_limits(header)}, warnings, bed_mm)
+
+
+def _about_duration(header: Header) -> list[str]:
+    """Return a warning if the first and the last event do not span the header's duration."""
+    stated_s, events = header.number("Duration (s)", 0), header.count("Number of events")
+    first_ms, last_ms = (
+        int(np.fromfile(header.file(_DATA), "<u4", 1, offset=n * _record_bytes(header))[0])
+        for n in (0, events - 1)
+    )
+    span_s = (last_ms - first_ms) / 1000
+    if not stated_s or abs(span_s - stated_s) <= stated_s * (0.02 + 10 / events):
+        return []
+    return [
+        f"{header.path.name} states a duration of {stated_s:g} s, but its events span "
+        f"{span_s:g} s. Their times are used, unless you set data.duration_s."
+    ]
 
 
 def _limits(header: Header) -> dict[str, Fact]:

@@ -76,17 +76,32 @@ class Columns:
         """A warning that names the columns that are not read, as one might mark the delayeds."""
         text = (
             f"{self.source} has columns that are not read: {', '.join(self.unread[:12])}. If one "
-            "marks the delayeds, name it delayed; if one holds the times, name it time_ms."
+            "marks the delayeds, name it delayed; if one holds the times, name it by its unit, "
+            "as time_ms or time_s."
         )
         return Facts(warnings=(text,) * bool(self.unread))
+
+    @property
+    def ms_per(self) -> float:
+        """The milliseconds in the unit that the times' name gives."""
+        return _MS_PER[plain(self.used["time"]).removeprefix("time").removeprefix("stamp")]
+
+    def check_unit(self, stated: str) -> None:
+        """Refuse times whose attribute states another unit than their name."""
+        unit = plain(stated).replace("milli", "m").replace("micro", "u").replace("nano", "n")
+        unit = re.sub("sec(ond)?s?$", "s", unit.replace("pico", "p"))
+        if _MS_PER.get(unit, self.ms_per) != self.ms_per:
+            raise InputError(
+                f"{self.source}: {self.used['time']} has the unit {stated!r}. Name it time_{unit}, "
+                "or correct that attribute."
+            )
 
     def events(self, values: Mapping[str, Array]) -> Events:
         """Return the events of a chunk, given its columns by name."""
         found = {role: values[name] for role, name in self.used.items()}
         time_ms = delayed = np.zeros(len(found["a"]))
         if "time" in found:
-            unit = plain(self.used["time"]).removeprefix("time").removeprefix("stamp")
-            time_ms = found["time"] * np.float64(_MS_PER[unit])
+            time_ms = found["time"] * np.float64(self.ms_per)
         if "prompt" in found:
             delayed = whole_numbers(self.source, self.used["prompt"], found["prompt"], 1) == 0
         return checked_events(

@@ -45,7 +45,7 @@ class Collection:
     @property
     def is_delayed(self) -> bool:
         """Whether its name is that of a delayed window. An unnamed tree has it from its file."""
-        name = self.path.stem.rpartition(".")[2] if self.name == _UNNAMED else self.name
+        name = Path(self.path.stem).suffix if self.name == _UNNAMED else self.name
         return "delay" in name.lower()
 
 
@@ -147,13 +147,24 @@ def _run(source: Source, file: Path, beside: list[Path]) -> list[tuple[Collectio
 
 
 def facts_of(source: Source) -> Facts:
-    """Return a warning if a file that is read as prompts has a name that says otherwise."""
-    is_doubtful = "delay" in source.path.stem.lower() and len(collections_in(source.path)) == 1
-    text = (
-        f"{source.path.name} is read as prompts, despite its name. If it holds delayeds, give a "
-        "pattern that names the prompts' file too."
-    )
-    return Facts(warnings=(text,) * is_doubtful)
+    """Return a warning if the names of a scan's files, or of those beside them, raise a doubt."""
+    files = source.named_files()
+    if all("delay" in file.stem.lower() for file in files) and len(collections_in(files[0])) == 1:
+        text = (
+            f"{files[0].name} is read as prompts, despite its name. If it holds delayeds, give a "
+            "pattern that names the prompts' file too."
+        )
+        return Facts(warnings=(text,))
+    if any(own.is_delayed for own in collections_in(files[0])) or companions(files[0]):
+        return Facts()
+    named = [file for file in visible(files[0].parent) if "delay" in file.stem.lower()]
+    if set(named).isdisjoint(files) and (late := [f for f in named if f.is_file() and matches(f)]):
+        text = (
+            f"{late[0].name} seems to hold delayeds. If they are this scan's, make data.events a "
+            "pattern that names both files."
+        )
+        return Facts(warnings=(text,))
+    return Facts()
 
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:

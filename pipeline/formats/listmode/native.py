@@ -60,6 +60,8 @@ def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
                     f"{source}: {name} is {item.shape} of {item.dtype}. "
                     f"Give {count:,} numbers, one for each event."
                 )
+        if "time" in columns.used:
+            columns.check_unit(hdf5.unit_of(items[columns.used["time"]]))
         for start in range(0, count, chunk_events):
             part = slice(start, start + chunk_events)
             yield columns.events({name: item[part].ravel() for name, item in items.items()})

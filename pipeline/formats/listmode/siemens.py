@@ -116,7 +116,8 @@ def facts_of(source: Source) -> Facts:
     unused += ["a moving bed"] * ("contin" in header.text("horizontal bed translation", "").lower())
     if unused:
         warnings.append(f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use.")
-    return Facts(facts | _limits(header), tuple(warnings))
+    bed_mm = header.number("start horizontal bed position (mm)", 0)
+    return Facts(facts | _limits(header), tuple(warnings), bed_mm)
 
 
 def _limits(header: Header) -> dict[str, Fact]:

@@ -10,6 +10,7 @@ from sinoflow.pipeline.jit.simd import bare_kernel
 MOST_BINS = 4096
 FINEST_MS = 2.0**-20
 SAMPLE = 16384  # consecutive stamps, which show how many share a tick
+FAR_SPANS = 10  # of the time in which most events lie
 FIRST, LAST, COUNT, SPIKES = range(4)
 
 
@@ -56,6 +57,8 @@ class StampHistogram:
     def _include(self, bins: Array) -> None:
         bins = np.concatenate([self.bins, bins], axis=1)
         bins = bins[:, np.argsort(bins[FIRST], kind="stable")]
+        if bins.shape[1] >= MOST_BINS and bins[SPIKES].any():
+            bins = _with_far_spikes_pooled(bins)
         # A shifted bin may reach into the next one, and then the two become one.
         reached_ms = np.maximum.accumulate(bins[LAST])[:-1]
         while True:
@@ -68,6 +71,24 @@ class StampHistogram:
         lasts_ms = np.maximum.reduceat(bins[LAST], starts)
         sums = np.add.reduceat(bins[COUNT:], starts, axis=1)
         self.bins = np.vstack([bins[FIRST, starts], lasts_ms, sums])
+
+
+def _with_far_spikes_pooled(bins: Array) -> Array:
+    """Return sorted bins with the garbage far from the scan in one bin on each side.
+
+    Thousands of such stamps would otherwise widen all the bins, until one held the whole scan.
+    """
+    sound = np.cumsum(bins[COUNT] - bins[SPIKES]).clip(0)
+    low_ms, high_ms = np.interp(np.array([0.05, 0.95]) * sound[-1], sound, bins[FIRST])
+    reach_ms = FAR_SPANS * max(high_ms - low_ms, 1000)
+    is_sparse = bins[COUNT] - bins[SPIKES] <= 2
+    is_kept = np.ones(bins.shape[1], bool)
+    for is_far, end in (bins[FIRST] < low_ms - reach_ms, 0), (bins[FIRST] > high_ms + reach_ms, -1):
+        far = np.flatnonzero(is_far & is_sparse)
+        if bins[SPIKES, far].sum() > 0.5 * (count := bins[COUNT, far].sum()):
+            is_kept[far] = False
+            is_kept[far[end]], bins[COUNT:, far[end]] = True, count
+    return bins[:, is_kept]
 
 
 @bare_kernel

@@ -62,7 +62,7 @@ def find_intervals(histogram: StampHistogram) -> Counted:
     every, events = histogram.bins, histogram.events
     bins = every
     if every[SPIKES].sum() < MOST_SPIKES * events:
-        bins = every[:, every[SPIKES] < every[COUNT]]
+        bins = every[:, 2 * every[SPIKES] <= every[COUNT]]
     tick_ms, longest_tick_ms = _ticks_ms(bins) if events >= 2 * histogram.distinct else (0.0, 0.0)
     # The gap before a stray stamp is too long for the busy side alone, and a pause is for both.
     pieces = _pieces(_too_long(bins, tick_ms, longest_tick_ms, np.fmin))

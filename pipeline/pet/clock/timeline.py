@@ -9,8 +9,10 @@ from itertools import groupby
 import numpy as np
 
 from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.clock.histogram import FIRST, LAST, StampHistogram
 from sinoflow.pipeline.pet.clock.intervals import STRAY_SHARE, Counted, find_intervals
+from sinoflow.pipeline.pet.clock.rates import Standstill, dip_ms, standstills
 from sinoflow.pipeline.pet.clock.unwrapping import CONTEXT, Unwrapper, are_of_other_kinds
 
 LEAST_CHUNK = 8 * CONTEXT
@@ -102,6 +104,30 @@ class Timeline:
         """When the scan counted, once all its events have been followed."""
         return find_intervals(self._histogram)
 
+    def standstills_in(self, window_ms: Array) -> list[Standstill]:
+        """Return where the clock stood still. All events of such a stamp lie in one window."""
+        return [s for s in standstills(self.counted) if window_ms[0] <= s.at_ms < window_ms[1]]
+
+    def about_rates(self, window_ms: Array, duration_key: str) -> list[str]:
+        """Return sentences on a clock that stood still, and on counting that nearly stopped."""
+        found, intervals_ms = [], self.counted.within(window_ms)
+        if stuck := self.standstills_in(window_ms):
+            events, added_s = sum(s.events for s in stuck), sum(s.length_ms for s in stuck) / 1000
+            found.append(
+                f"its clock stands still {_times(len(stuck))}, first at "
+                f"{stuck[0].at_ms / 1000:.7g} s, so that {events:,} events have no time of their "
+                f"own. By the rate nearby they are taken to add {added_s:.4g} s. If that is wrong, "
+                f"set {duration_key}."
+            )
+        if lost_ms := dip_ms(self.counted, intervals_ms, standstills(self.counted)):
+            whole_ms = np.diff(intervals_ms).sum()
+            found.append(
+                "its rate nearly stops for a while and then returns, which lowers the image by "
+                f"about {lost_ms / whole_ms:.0%}. If the scanner lost those events, set "
+                f"{duration_key} = {(whole_ms - lost_ms) / 1000:.4g}."
+            )
+        return found
+
     def about_faults(self, duration_key: str) -> list[str]:
         """Return a sentence on each fault of the clock that was mended, or that cannot be."""
         counted, clocks, found = self.counted, [file.clock for file in self._files], []
@@ -140,7 +166,10 @@ class Timeline:
 
     def about_pauses(self, window_ms: tuple[float, float]) -> list[str]:
         """Return a sentence on the pauses that reach into a time window, if there are any."""
-        pauses_ms = self.counted.intervals_ms.ravel()[1:-1].reshape(-1, 2).clip(*window_ms)
+        pauses_ms = self.counted.intervals_ms.ravel()[1:-1].reshape(-1, 2)
+        for stuck in standstills(self.counted):  # the scan counted in the gap after such a stamp
+            pauses_ms = pauses_ms[abs(pauses_ms[:, 0] - stuck.at_ms) >= stuck.pause_ms / 2]
+        pauses_ms = pauses_ms.clip(*window_ms)
         pauses_s = pauses_ms[pauses_ms[:, 1] > pauses_ms[:, 0]] / 1000
         if not len(pauses_s):
             return []

@@ -151,3 +151,10 @@ def test_a_large_tiff_lists_every_slice(tmp_path, monkeypatch):
         assert file.is_bigtiff
     assert [pixels[f"PhysicalSize{x}"] for x in "XYZ"] == [2, 3, 4]
     assert [pixels["Plane"][3][f"Position{x}"] for x in "XYZ"] == [4, -27.5, 34]
+
+
+def test_a_dose_beside_a_series_is_passed_over(tmp_path, at):
+    dose = pydicom.dcmread(save_ct_series(tmp_path, HU, AFFINE, "HFS")[0])
+    dose.Modality, dose.NumberOfFrames, dose.SeriesInstanceUID = "RTDOSE", 2, "1.2.9"
+    dose.save_as(tmp_path / "0-dose.dcm")
+    assert_array_equal(read_volume(at(".")).values, HU)

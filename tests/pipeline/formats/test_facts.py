@@ -243,3 +243,21 @@ def test_init_finds_the_views_of_a_matrix_by_its_angles(tmp_path, frames):
     assert "data.axes" in str(describe(tmp_path / "a.mat").notes)
     np.savetxt(tmp_path / "angles.txt", np.arange(12))
     assert describe(tmp_path / "a.mat").tables["data"]["axes"] == ["channel", "view"]
+
+
+def test_a_metaimage_alone_gives_its_pitch_and_flips(tmp_path, frames):
+    flipped = MHD.replace("Offset", "TransformMatrix = -1 0 0 0 1 0 0 0 1\nOffset")
+    (tmp_path / "a.mhd").write_text(flipped)
+    frames.astype("<f4").tofile(tmp_path / "a.raw")
+    found = describe(tmp_path / "a.mhd")
+    assert found.tables["geometry"]["channel_mm"] == 0.5 and found.tables["data"]["flip_channels"]
+    assert "pixel size" not in str(found.notes)
+
+
+@pytest.mark.parametrize(("step_um", "is_named"), [(0.1, False), (900, True)])
+def test_a_zeiss_stage_that_rises_is_named(tmp_path, frames, step_um, is_named):
+    heights_um = np.arange(12, dtype="f4") * step_um
+    save_txrm(
+        tmp_path / "a.txrm", frames, np.arange(12), frames[0], ImageInfo__YPosition=heights_um
+    )
+    assert ("YPosition changes by 9.9 mm" in str(describe(tmp_path).notes)) == is_named

@@ -151,6 +151,13 @@ def test_nxtomo_by_its_library(scan, tmp_path, across, upward):
     assert_in_place(*balls, UPSIDE_DOWN_MM)
     assert not run.record["warnings"]
 
+    entry.sample.rotation_angle = np.r_[0, TURN_DEG] * units.degree
+    entry.save(str(scan / "a.nx"), "entry0001")
+    for name in "entry0000", "entry0001":
+        spec = flows.scans.load(f"{scan / 'a.nx'}:/{name}/data/data").spec
+        assert spec.geometry.angles_deg.inner.startswith(f"/{name}/")
+        assert (spec.geometry.channel_mm, spec.data.flip_channels) == (pytest.approx(1), across)
+
 
 def test_data_exchange_with_the_stages_start_and_step(scan, tmp_path):
     """dxchange's read_aps_tomoscan_hdf5 takes the angles from there if theta is missing."""
@@ -170,6 +177,7 @@ RTK_PATHS = {
     "cone": ({"ProjectionOffsetX": 5, "ProjectionOffsetY": -3, "InPlaneAngle": 358}, 0),
     "helix": ({"RadiusCylindricalDetector": 300, "ProjectionOffsetX": 3}, 14),
     "parallel": ({"SourceToDetectorDistance": 0, "ProjectionOffsetX": -2}, 0),
+    "shifted source": ({"SourceOffsetX": 4, "ProjectionOffsetX": 4}, 0),
 }
 IEC_MM = CENTRES_MM[:, [0, 2, 1]] * (-1, 1, 1)  # of a patient head first and supine
 
@@ -195,6 +203,7 @@ def test_rtk_by_its_geometry_document(scan, tmp_path, name):
         own = {"SourceOffsetY": 0, "ProjectionOffsetY": 0, "InPlaneAngle": 0} | shared | view
         x, y = u + own["ProjectionOffsetX"], v + own["ProjectionOffsetY"]
         ends, starts = np.stack([x, y, 0 * x - 150], -1), np.array([0, own["SourceOffsetY"], 150])
+        starts[0] = own.get("SourceOffsetX", 0)
         if name == "helix":
             ends = np.stack([300 * np.sin(x / 300), y, 150 - 300 * np.cos(x / 300)], -1)
         turn = Rotation.from_euler("yz", [-own["GantryAngle"], -own["InPlaneAngle"]], degrees=True)
@@ -210,8 +219,11 @@ def test_rtk_by_its_geometry_document(scan, tmp_path, name):
         (scan / "a.mhd").write_text(header)
         (scan / "a.zraw").write_bytes(zlib.compress(pictures.tobytes()))
     else:
+        pictures = np.exp(-pictures) if name == "parallel" else pictures  # before the logarithm
         (scan / "a.mha").write_bytes(header.encode() + pictures.tobytes())
-    assert_in_place(*reconstructed(scan, tmp_path)[1:])
+    run, *balls = reconstructed(scan, tmp_path)
+    assert_in_place(*balls)
+    assert not about_data(run)
 
 
 @pytest.mark.long

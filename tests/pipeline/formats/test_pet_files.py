@@ -201,3 +201,31 @@ def test_events_in_a_numpy_file_get_no_ct_spec(tmp_path):
     np.savez(tmp_path / "a.npz", crystal_a=A, crystal_b=B)
     with pytest.raises(InputError, match="PET events"):
         describe(tmp_path)
+
+
+def test_a_table_with_no_header_or_other_names_gets_no_ct_spec(tmp_path):
+    (table := tmp_path / "a.csv").write_text("1,12,5\n2,13,6\n")
+    assert describe(table).modality == "pet"
+    table.write_text("det1,det2,time_ms\n1,12,5\n")
+    with pytest.raises(InputError, match="needs columns crystal_a"):
+        describe(table)
+
+
+def test_times_whose_attribute_belies_their_name_are_refused(tmp_path, at):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"crystal_a": A, "crystal_b": B, "time_ms": TIME_MS})
+        file["time_ms"].attrs["units"] = "milliseconds"
+    assert len(rows(at("a.h5"))) == len(A)
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["time_ms"].attrs["units"] = "Seconds"
+    with pytest.raises(InputError, match="Name it time_s"):
+        rows(at("a.h5"))
+
+
+def test_files_of_two_beds_are_not_added_in_silence(tmp_path, at):
+    save_castor(tmp_path, "")
+    header = (tmp_path / "a.cdh").read_text()
+    (tmp_path / "b.cdh").write_text(header)
+    assert "differ" not in str(facts_of(at("*.cdh")).warnings)
+    (tmp_path / "b.cdh").write_text(header + "Horizontal bed relative position (mm): 30\n")
+    assert "a.cdh and b.cdh differ in the bed's position" in str(facts_of(at("*.cdh")).warnings)

@@ -213,6 +213,46 @@ def test_read_out_buffers_that_take_turns_are_no_restarts():
     assert data.tally["kept"]["SS"]["prompts"] == (time_ms >= 4000).sum()
 
 
+@pytest.mark.parametrize("tick_ms", [1e-6, 1, 100])
+@pytest.mark.parametrize(
+    "stamped",
+    [
+        lambda t: np.minimum(t, 16_400),
+        lambda t: np.maximum(t, 3000),
+        lambda t: np.where((t > 5000) & (t < 9000), 5000, t),
+        lambda t: np.where(t > 5000, np.maximum(t - 4000, 5000), t),
+    ],
+    ids=["saturates", "starts late", "freezes and catches up", "freezes and goes on"],
+)
+def test_a_clock_that_stands_still_loses_no_time(stamped, tick_ms):
+    data = sort(stamped(poisson_ms(5000, 20)) // tick_ms * tick_ms)
+    assert data.tally["duration_s"] == pytest.approx(20, rel=0.02)
+    (warning,) = data.warnings
+    assert "stands still once" in warning
+
+
+@pytest.mark.parametrize("garbage", [lambda n: 0, lambda n: np.arange(n) * 2654435761 % 2**32])
+def test_thousands_of_stray_stamps_move_nothing(garbage):
+    time_ms = 60_000 + poisson_ms(15_000, 20)
+    is_stray = np.random.default_rng(1).random(len(time_ms)) < 0.02
+    time_ms[is_stray] = garbage(is_stray.sum())
+    data = sort(time_ms)
+    np.testing.assert_allclose(data.tally["intervals_s"], [[0, 20]], atol=0.02)
+    assert f"stray time stamps, {is_stray.sum():,} in all" in str(data.warnings)
+
+
+def test_a_pause_through_which_a_few_events_trickle_is_named_with_its_length():
+    time_ms = poisson_ms(5000, 20)
+    time_ms = time_ms[(abs(time_ms - 8000) > 3000) | (np.arange(len(time_ms)) % 100 == 0)]
+    (warning,) = sort(time_ms).warnings
+    assert float(warning.rpartition(" = ")[2][:-1]) == pytest.approx(14.06, abs=0.2)
+    assert sort(time_ms, window_s=(12, 20)).warnings == []
+
+
+def test_seconds_that_are_taken_for_milliseconds_are_named():
+    assert "name them time_s" in sort(poisson_ms(5000, 20) / 1000).warnings[0]
+
+
 def test_a_bolus_after_a_quiet_start_is_no_pause():
     data = sort(np.append(poisson_ms(20, 10), 10_000 + poisson_ms(10_000, 5)))
     assert (data.tally["duration_s"], data.warnings) == (pytest.approx(15, abs=0.2), [])
