@@ -112,12 +112,6 @@ class Geometry:
         """Return a row's height, scaled to the rotation axis."""
         return self.row_mm / self.magnification if self.beam == "cone" else self.row_mm
 
-    @property
-    def spot_offset(self) -> float:
-        """Return what the source's mean shift adds to `channel_offset`, as seen from the axis."""
-        across_mm = float(self.source_shift_mm[:, 0].mean())
-        return across_mm * (self.magnification - 1) / self.channel_mm
-
     @cached_property
     def is_helical(self) -> bool:
         """Return whether the source travels along z by over a quarter of the beam's height."""

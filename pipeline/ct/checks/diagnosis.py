@@ -81,8 +81,10 @@ def diagnosis_of(
         f"other {tested}, flat field or hardening fits much better. So the object probably moved, "
         f"or else {left}."
     )
-    # A trial has no room for a long object, and no model of dense edges. Conjugates need neither.
+    # A trial has no room for a long object, and no model of dense edges, nor of a helix's details
+    # that are thinner than its slices. Conjugates need none of these.
     is_simple = not trial.is_truncated and float(conjugates.data.max()) < DENSE
+    is_simple &= conjugates.are_few or not geometry.is_helical
     is_confirmed = not (conjugates.agree or conjugates.are_few)
     return Diagnosis(share, [unexplained] * (is_poor and (is_simple or is_confirmed)))
 

@@ -57,7 +57,7 @@ class ConjugateMismatch:
         It is 0 if they agree, about 1 if they are unrelated, and NaN if the scan has too few pairs.
         The offset is in channels.
         """
-        offset += self.geometry.spot_offset
+        offset += self._spot_offset
         geometry = self.geometry.with_offset(offset)
         angles_rad, order = self._sorted
         if len(angles_rad) < 3:
@@ -100,6 +100,12 @@ class ConjugateMismatch:
         assert len(data) == self.geometry.views
         _interpolate(data, known, order, self._widest_step_rad, angle_rad, row, channel, values)
         return values
+
+    @cached_property
+    def _spot_offset(self) -> float:
+        """Return the channels by which the source's mean shift moves the axis's shadow."""
+        across_mm = float(self.geometry.source_shift_mm[:, 0].mean())
+        return across_mm * (self.geometry.magnification - 1) / self.geometry.channel_mm
 
     @cached_property
     def _widest_step_rad(self) -> float:

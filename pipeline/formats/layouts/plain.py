@@ -34,6 +34,8 @@ def describe(path: Path) -> Found:
         first = files_for("counts", files, source)[0]
         roles = [role for role, found in by_role(files).items() if found]
         facts |= {f"data.{role}": Fact(str(path), "the files' names") for role in roles}
+    if first.is_file() and not first.stat().st_size:
+        raise InputError(f"{first} is empty. Copy or export it again.")
     facts |= {
         "geometry.detector": Fact("flat"),
         "geometry.channel_mm": Fact(1),

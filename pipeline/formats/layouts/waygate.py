@@ -116,8 +116,8 @@ def _positions_deg(table: Path) -> list[float]:
     names, *rows = (re.split(f" *{mark.replace('|', '[|]')} *", line) for line in lines[start:])
     found = {}
     for row in (dict(zip(names, cells, strict=False)) for cells in rows):
-        if row.get("imgnr", "").isdecimal():
-            found[int(row["imgnr"])] = angle_deg = to_number(row.get("rotpos", ""))
+        if (number := to_number(row.get("imgnr", ""))).is_integer():
+            found[number] = angle_deg = to_number(row.get("rotpos", ""))
             if not np.isfinite(angle_deg):
                 raise InputError(f"{table}: picture {row['imgnr']} has no RotPos. Copy it again.")
     return [found[number] for number in sorted(found)]

@@ -37,6 +37,7 @@ SAVED = {
     "UTF-16": lambda text: text.encode("utf-16"),
     "blank lines": lambda text: f"\n{text}".replace("\n", " \n\n").encode(),
     "lower case": lambda text: text.lower().replace("doctype", "DOCTYPE").encode(),
+    "numbers with a point": lambda text: re.sub(r"(?m)^(\d+)\t", r"\1.0\t", text).encode(),
     "semicolons": lambda text: text.replace("\t", ";").encode(),
     "commas": lambda text: text.replace(".5", ",5").replace("00.000", "00,000").encode(),
 }

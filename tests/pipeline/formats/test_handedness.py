@@ -14,6 +14,7 @@ from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
 from sinoflow import flows
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.layouts import describe
 from tests.lopsided import (
     CENTRES_MM,
@@ -354,3 +355,12 @@ def test_axes_in_another_order(scan, tmp_path, kind):
     text = f'format = 1\nmodality = "ct"\n[data]\n{data}\n[geometry]\n{geometry}'
     (scan / "scan.toml").write_text(text)
     assert_in_place(*reconstructed(scan, tmp_path)[1:])
+
+
+def test_counts_of_a_small_object_are_not_taken_for_line_integrals(scan, tmp_path):
+    np.save(scan / "a.npy", FLAT * np.exp(-on_a_bench(-TURN_DEG / 2, parallel=True)))
+    geometry = 'beam = "parallel"\nchannel_mm = 1\nangle_step_deg = 3'
+    text = f'format = 1\nmodality = "ct"\n[data]\nline_integrals = "a.npy"\n[geometry]\n{geometry}'
+    (scan / "scan.toml").write_text(text)
+    with pytest.raises(InputError, match="look like counts"):
+        reconstructed(scan, tmp_path)

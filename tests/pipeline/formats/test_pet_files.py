@@ -98,7 +98,9 @@ def test_an_hscan_need_not_give_its_crystals_sizes(tmp_path, at):
 
 
 def save_petsird(path, blocks=()):
-    header = generator.get_header()
+    with pytest.MonkeyPatch.context() as patch:  # the example's efficiencies take half a minute
+        patch.setattr(generator, "fill_detection_efficiencies", lambda *_: None)
+        header = generator.get_header()
     gantry = header.exam.patient_orientation.patient_gantry_relationship_code_sequence
     gantry.code_value = codes.SCT.FeetFirst.value
     with petsird.BinaryPETSIRDWriter(str(path)) as writer:

@@ -73,12 +73,13 @@ def test_the_offset_that_fits_is_named(name):
     assert found == pytest.approx(SCANS[name].channel_offset, abs=0.2)
 
 
-@pytest.mark.parametrize("name", ["parallel", "cone"])
+@pytest.mark.parametrize("name", ["parallel", "cone", "helical"])
 def test_an_object_that_moved_is_not_blamed_on_the_geometry(name):
     geometry = SCANS[name]
     moved = [s.model_copy(update={"centre_mm": np.add(s.centre_mm, (14, -9, 0))}) for s in OBJECT]
     counts = counts_of(geometry, OBJECT)
-    counts[35:70] = counts_of(geometry, moved)[35:70]
+    is_moved = abs(np.arange(geometry.views) % len(TURN) - 52) < 18  # for a part of each turn
+    counts[is_moved] = counts_of(geometry, moved)[is_moved]
     assert "object probably moved" in calibrated(geometry, counts, 1e5).warnings[-1]
 
 
