@@ -127,10 +127,14 @@ class Geometry:
     def end_inset_mm(self) -> float:
         """Return how far inside the source's z range the fully sampled slices begin.
 
-        It is negative where they reach beyond that range, as on a circular scan.
+        It is negative where they reach beyond that range, as on a circle or a stack of circles.
         """
         fan_rad = abs(self.fan_rad(np.array([0, self.channels - 1]))).max()
-        travel_mm = (np.pi + 2 * fan_rad) * abs(self.feed_mm_per_rad) if self.is_helical else 0
+        ends_deg = (
+            np.unwrap(self.angles_deg[self.z_mm == z], period=360) for z in self.z_mm[[0, -1]]
+        )
+        is_moving = self.is_helical and min(map(np.ptp, ends_deg)) < 180
+        travel_mm = (np.pi + 2 * fan_rad) * abs(self.feed_mm_per_rad) if is_moving else 0
         return float(travel_mm - self.rows * self.axis_row_mm / 2)
 
     def across_mm(self, channel: float | Array) -> Array:

@@ -99,6 +99,7 @@ def test_connected_skyscan_scans_give_one_image(scan, tmp_path, method):
     run, *balls = reconstructed(scan, tmp_path, f"recon.method={method}")
     assert_in_place(*balls)
     assert not about_data(run)
+    assert run.artifacts["export"].attrs["grid"]["size"][2] == 18 + 14  # all rows of all parts
     assert describe(scan / "bone.log").tables == describe(scan).tables
     assert "one of 3 connected" in str(describe(scan / "bone~01.log").notes)
 
