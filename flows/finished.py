@@ -58,13 +58,13 @@ def _grid(scan: CtScan | PetScan) -> Grid:
 
 def _patient(scan: CtScan | PetScan) -> Patient:
     """Return the spec's patient, or else the one of the saved image or of the scan's own files."""
+    saved = position_named(_file(scan).attr("position", str, ""))
+    if position := scan.patient.position or saved:
+        return Patient(position=position)
     facts = Facts()
     if isinstance(scan, PetScan):
         facts = stated_by_files(scan)
     elif scan.data.counts or scan.data.line_integrals:
         with suppress(InputError):
             facts = Frames.open(scan.data).facts
-    saved = position_named(_file(scan).attr("position", str, ""))
-    return Patient(
-        position=scan.patient.position or saved or with_facts(scan, facts).patient.position
-    )
+    return Patient(position=with_facts(scan, facts).patient.position)

@@ -12,6 +12,7 @@ from natsort import natsorted, ns
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import reading
 
+Stamp = tuple[Path, int, int, int]
 Role = Literal["counts", "flat", "dark"]
 
 IMAGE_SUFFIXES = {".tif", ".tiff", ".png"}
@@ -26,6 +27,12 @@ _WORDS: dict[Role, str] = {
 def in_natural_order(files: list[Path]) -> list[Path]:
     """Return the files sorted by name, with 2 before 10 and whatever the letter case."""
     return natsorted(files, key=str, alg=ns.IGNORECASE)
+
+
+def stamp_of(file: Path) -> Stamp:
+    """Return a key under which what was read from a file can be kept until the file changes."""
+    facts = file.stat()
+    return file, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
 
 
 def head_of(file: Path, count: int = 520) -> bytes:

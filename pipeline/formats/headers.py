@@ -14,8 +14,8 @@ from sinoflow.pipeline.formats.tables import to_number
 MAX_HEADER_BYTES = 2**22
 
 
-def _plain(key: str) -> str:
-    """Return a key without case, spaces and marks, in which writers differ."""
+def plain_name(key: str) -> str:
+    """Return a key or a column's name without case, spaces and marks, in which writers differ."""
     return re.sub(r"[\W_]", "", key.lower().replace("µ", "u").replace("μ", "u"))
 
 
@@ -32,13 +32,13 @@ class Header:
     entries: dict[str, str]
 
     def __contains__(self, key: str) -> bool:
-        return bool(self.entries.get(_plain(key)))
+        return bool(self.entries.get(plain_name(key)))
 
     def text(self, key: str, default: str | None = None) -> str:
         """Return an entry as it is written."""
         if key not in self and default is None:
             raise InputError(f"{self.path} has no '{key}'. Add it, or copy the whole file again.")
-        return self.entries.get(_plain(key)) or default or ""
+        return self.entries.get(plain_name(key)) or default or ""
 
     def number(self, key: str, default: float | None = None) -> float:
         """Return an entry as a finite number, without any unit after it."""
@@ -103,7 +103,7 @@ def header_in(text: str, path: Path) -> Header:
         key, *value = re.split(r":=" if ":=" in line else r"[=:]", line.strip(), maxsplit=1)
         if value and not key.startswith((";", "#")):
             for name in key, section + key:
-                entries.setdefault(_plain(name), value[0].partition(" #")[0].strip().strip('"'))
+                entries.setdefault(plain_name(name), value[0].partition(" #")[0].strip().strip('"'))
     return Header(path, entries)
 
 

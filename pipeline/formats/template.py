@@ -74,17 +74,15 @@ def summary(found: Found) -> list[str]:
     lines = [f"This is a {found.modality.upper()} scan in the layout: {found.layout}."]
     for key, fact in found.facts.items():
         value = fact.value
-        is_long = isinstance(value, list) and (len(value) > 4 or isinstance(value[0], (dict, list)))
-        is_file = isinstance(value, str) and os.path.isabs(value)
-        if fact.origin or is_file:
-            shown = (
-                f"a list of {len(value)}"
-                if is_long
-                else value
-                if is_file
-                else _value(value, Path())
-            )
-            lines.append(f"  {key} = {shown}" + f", from {fact.origin}" * bool(fact.origin))
+        if isinstance(value, str) and os.path.isabs(value):
+            shown = value
+        elif not fact.origin:
+            continue
+        elif isinstance(value, list) and (len(value) > 4 or isinstance(value[0], (dict, list))):
+            shown = f"a list of {len(value)}"
+        else:
+            shown = _value(value, Path())
+        lines.append(f"  {key} = {shown}" + (f", from {fact.origin}" if fact.origin else ""))
     return [_printable(line) for line in lines + [f"warning: {note}" for note in found.notes]]
 
 

@@ -30,10 +30,11 @@ def check_sizes(line_integrals: Array) -> None:
     profile = values.mean(axis=(0, 1), dtype=float)
     edge = max(len(profile) // 16, 1)
     sides = min(profile[:edge].mean(), profile[-edge:].mean())
+    if sides <= max(LARGEST_LINE_INTEGRAL, 0.9 * profile.max()):
+        return
     # A small object hardly dims the mean, and shows only in single rays.
     least, most = np.percentile(values, [0.5, 99])
-    is_dimmed = sides > 1.1 * profile.min() or sides > max(profile.mean(), 1.1 * least, 0.9 * most)
-    if is_dimmed and sides > max(LARGEST_LINE_INTEGRAL, 0.9 * profile.max()):
+    if sides > 1.1 * profile.min() or sides > max(profile.mean(), 1.1 * least, 0.9 * most):
         raise InputError(
             f"data.line_integrals are about {sides:.3g} beside the object and less behind it, so "
             "they look like counts. Give them as data.counts, with a flat."

@@ -11,6 +11,7 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.frames import Frame, Place, frames_in, stored_pixels
 from sinoflow.pipeline.formats.facts import Fact, Facts
+from sinoflow.pipeline.formats.folders import Stamp, stamp_of
 from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.grid import Array
@@ -78,14 +79,11 @@ def tag_name(name: str) -> str:
 def read_projections(name: object, files: list[Path]) -> Projections:
     """Return the headers of one scan. A run asks several times, and they are tens of thousands."""
     with reading(name, "DICOM-CT-PD"):
-        stats = ((file, file.stat()) for file in files)
-        return _read(
-            str(name), tuple((f, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for f, s in stats)
-        )
+        return _read(str(name), tuple(map(stamp_of, files)))
 
 
 @lru_cache(maxsize=1)
-def _read(name: str, files: tuple[tuple[Path, int, int, int], ...]) -> Projections:
+def _read(name: str, files: tuple[Stamp, ...]) -> Projections:
     views: dict[tuple[str, int], View] = {}
     first, series, photons, with_photons = frames_in(files[0][0])[0], set(), np.zeros(1), 0
     channels = int(_view(first)["channels"])

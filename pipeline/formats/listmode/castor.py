@@ -103,21 +103,22 @@ def _record_bytes(header: Header) -> int:
 def facts_of(source: Source) -> Facts:
     """Return the nuclide, the limits on the lines that were kept, and what is not used."""
     header = header_of(source.path, ".cdh", _DATA)
-    _record_bytes(header)
+    record_bytes = _record_bytes(header)
     decay = decay_of(header.text("Isotope", ""), header.origin("Isotope"))
     unused = [flag.removesuffix(" flag") for flag in header.nonzero(*_FLAGS)]
     unused += ["Calibration factor"] * (header.number("Calibration factor", 1) != 1)
     warning = f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use."
-    warnings = (*decay.warnings, *([warning] if unused else []), *_about_duration(header))
+    about_duration = _about_duration(header, record_bytes)
+    warnings = (*decay.warnings, *([warning] if unused else []), *about_duration)
     bed_mm = header.number("Horizontal bed relative position (mm)", 0)
     return Facts({**decay.by_key, **_limits(header)}, warnings, bed_mm)
 
 
-def _about_duration(header: Header) -> list[str]:
+def _about_duration(header: Header, record_bytes: int) -> list[str]:
     """Return a warning if the first and the last event do not span the header's duration."""
     stated_s, events = header.number("Duration (s)", 0), header.count("Number of events")
     first_ms, last_ms = (
-        int(np.fromfile(header.file(_DATA), "<u4", 1, offset=n * _record_bytes(header))[0])
+        int(np.fromfile(header.file(_DATA), "<u4", 1, offset=n * record_bytes)[0])
         for n in (0, events - 1)
     )
     span_s = (last_ms - first_ms) / 1000

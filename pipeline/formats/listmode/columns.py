@@ -8,19 +8,11 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
+from sinoflow.pipeline.formats.headers import plain_name
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, whole_numbers
 from sinoflow.pipeline.grid import Array
 
-_MS_PER = {
-    "ms": 1.0,
-    "s": 1e3,
-    "sec": 1e3,
-    "us": 1e-3,
-    "µs": 1e-3,
-    "μs": 1e-3,
-    "ns": 1e-6,
-    "ps": 1e-9,
-}
+_MS_PER = {"ms": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "ns": 1e-6, "ps": 1e-9}
 # Without case and marks, so that isDelayed, is_delayed and "Is delayed" are one name.
 _PATTERNS = {
     "a": r"crystal(id)?[a1]",
@@ -32,14 +24,9 @@ _PATTERNS = {
 _HARMLESS = r"tof.*|energy.*|label|index|id|event(id)?|unnamed\d*|"  # no sinogram depends on these
 
 
-def plain(name: str) -> str:
-    """Return a column's name without case and marks."""
-    return re.sub(r"[\W_]", "", name.lower())
-
-
 def names_crystals(names: Iterable[str]) -> bool:
     """Return whether some columns include both crystals of an event."""
-    known = [plain(name) for name in names]
+    known = [plain_name(name) for name in names]
     return all(any(re.fullmatch(_PATTERNS[end], name) for name in known) for end in "ab")
 
 
@@ -56,20 +43,22 @@ class Columns:
         """Return the roles of some names, or raise InputError if the crystals have none."""
         names, used = list(names), {}
         for role, pattern in _PATTERNS.items():
-            found = [name for name in names if re.fullmatch(pattern, plain(name))]
+            found = [name for name in names if re.fullmatch(pattern, plain_name(name))]
             if len(found) > 1 and (role != "time" or len(set(found)) < len(found)):
                 raise InputError(
                     f"{source} has two columns named {' and '.join(found)}. Remove one."
                 )
             if found:
-                used[role] = min(found, key=lambda name: plain(name) != "timems")
+                used[role] = min(found, key=lambda name: plain_name(name) != "timems")
         if not names_crystals(used.values()):
             raise InputError(
                 f"{source} needs columns crystal_a, crystal_b and, for times, time_ms (or time_s); "
                 f"it has {', '.join(names[:12]) or 'no header'}."
             )
         others = [name for name in names if name not in used.values()]
-        return cls(source, used, tuple(n for n in others if not re.fullmatch(_HARMLESS, plain(n))))
+        return cls(
+            source, used, tuple(n for n in others if not re.fullmatch(_HARMLESS, plain_name(n)))
+        )
 
     @property
     def facts(self) -> Facts:
@@ -84,11 +73,11 @@ class Columns:
     @property
     def ms_per(self) -> float:
         """The milliseconds in the unit that the times' name gives."""
-        return _MS_PER[plain(self.used["time"]).removeprefix("time").removeprefix("stamp")]
+        return _MS_PER[plain_name(self.used["time"]).removeprefix("time").removeprefix("stamp")]
 
     def check_unit(self, stated: str) -> None:
         """Refuse times whose attribute states another unit than their name."""
-        unit = plain(stated).replace("milli", "m").replace("micro", "u").replace("nano", "n")
+        unit = plain_name(stated).replace("milli", "m").replace("micro", "u").replace("nano", "n")
         unit = re.sub("sec(ond)?s?$", "s", unit.replace("pico", "p"))
         if _MS_PER.get(unit, self.ms_per) != self.ms_per:
             raise InputError(

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -12,7 +13,7 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.codes import position_coded
 from sinoflow.pipeline.formats.facts import Fact, Facts
-from sinoflow.pipeline.formats.folders import head_of
+from sinoflow.pipeline.formats.folders import Stamp, head_of, stamp_of
 from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
 from sinoflow.pipeline.formats.listmode.numbering import (
@@ -78,7 +79,12 @@ def _header(path: Path) -> "petsird.Header":
 
 def facts_of(source: Source) -> Facts:
     """Return the energy window, the patient's position and the nuclide, and what is not used."""
-    header, name = _header(source.path), source.path.name
+    return _facts(stamp_of(source.path))
+
+
+@lru_cache(maxsize=256)  # a run asks several times, and a header with efficiencies takes seconds
+def _facts(stamp: Stamp) -> Facts:
+    header, name = _header(stamp[0]), stamp[0].name
     scanner, facts = header.scanner, {}
     if edges := [bins.edges for bins in scanner.event_energy_bin_edges]:
         window_kev = [float(edges[0][0]), float(edges[0][-1])]

@@ -104,9 +104,13 @@ class Timeline:
         """When the scan counted, once all its events have been followed."""
         return find_intervals(self._histogram)
 
+    @cached_property
+    def _standstills(self) -> list[Standstill]:
+        return standstills(self.counted)
+
     def standstills_in(self, window_ms: Array) -> list[Standstill]:
         """Return where the clock stood still. All events of such a stamp lie in one window."""
-        return [s for s in standstills(self.counted) if window_ms[0] <= s.at_ms < window_ms[1]]
+        return [s for s in self._standstills if window_ms[0] <= s.at_ms < window_ms[1]]
 
     def about_rates(self, window_ms: Array, duration_key: str) -> list[str]:
         """Return sentences on a clock that stood still, and on counting that nearly stopped."""
@@ -119,7 +123,7 @@ class Timeline:
                 f"own. By the rate nearby they are taken to add {added_s:.4g} s. If that is wrong, "
                 f"set {duration_key}."
             )
-        if lost_ms := dip_ms(self.counted, intervals_ms, standstills(self.counted)):
+        if lost_ms := dip_ms(self.counted, intervals_ms, self._standstills):
             whole_ms = np.diff(intervals_ms).sum()
             found.append(
                 "its rate nearly stops for a while and then returns, which lowers the image by "
@@ -167,7 +171,7 @@ class Timeline:
     def about_pauses(self, window_ms: tuple[float, float]) -> list[str]:
         """Return a sentence on the pauses that reach into a time window, if there are any."""
         pauses_ms = self.counted.intervals_ms.ravel()[1:-1].reshape(-1, 2)
-        for stuck in standstills(self.counted):  # the scan counted in the gap after such a stamp
+        for stuck in self._standstills:  # the scan counted in the gap after such a stamp
             pauses_ms = pauses_ms[abs(pauses_ms[:, 0] - stuck.at_ms) >= stuck.pause_ms / 2]
         pauses_ms = pauses_ms.clip(*window_ms)
         pauses_s = pauses_ms[pauses_ms[:, 1] > pauses_ms[:, 0]] / 1000
