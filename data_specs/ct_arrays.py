@@ -59,6 +59,32 @@ SOURCE_SHIFTS = StoredArray(
     "The focal spot's shift along the channels, the central ray and z.",
 )
 
+# What `calibrate` applies to the frames. They have more rows than the views if the detector leans.
+_PIXELS, _LISTED = ("frame_row", "frame_channel"), ("frame",)
+DIVISOR = StoredArray(
+    "divisor", _PIXELS, None, "counts", "What a frame, less the dark, is divided by."
+)
+AIR = StoredArray("air", _PIXELS, None, "counts", "The count in air, at the mean output.")
+BAD = StoredArray("bad", _PIXELS, "bool", "", "The pixels that are interpolated.")
+STRIPES = StoredArray("stripes", _PIXELS, None, "1", "What a pixel adds to every line integral.")
+SLOPES = StoredArray("slopes", _PIXELS, None, "1", "The share of a line integral that it adds too.")
+ZINGER_PLACES = StoredArray(
+    "zinger_places", ("zinger",), "int64", "", "Each zinger's place in the flattened frames."
+)
+ZINGER_VALUES = StoredArray(
+    "zinger_values", ("zinger",), "float32", "1", "The transmission that replaces it."
+)
+FRAME_OF = StoredArray("frame_of", ("view",), None, "", "Each view's frame, or −1 if it has none.")
+LEVELS = StoredArray(
+    "levels", _LISTED, None, "1", "Each frame's transmission in air, as it is read."
+)
+FRAME_OUTPUT = StoredArray("frame_output", _LISTED, None, "1", "The source's output at each frame.")
+STATED_OUTPUT = StoredArray("stated_output", _LISTED, None, "1", "The part that `tube_ma` gives.")
+CORRECTIONS = (
+    *(DIVISOR, AIR, BAD, STRIPES, SLOPES, ZINGER_PLACES, ZINGER_VALUES),
+    *(FRAME_OF, LEVELS, FRAME_OUTPUT, STATED_OUTPUT),
+)
+
 SUPPORT = StoredArray(
     "support",
     ("y", "x"),

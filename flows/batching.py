@@ -23,6 +23,7 @@ from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.faults import explain
 from sinoflow.pipeline.formats.nifti import middle_slice
+from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.progress import time_text
 from sinoflow.pipeline.report.figures import thumbnail_base64
 from sinoflow.pipeline.report.page import page
@@ -90,6 +91,7 @@ def run_batch(
     scheduler: str | None = None,
     prefect: bool | None = None,
     progress: bool = False,
+    memory: int | str | None = None,
 ) -> Batch:
     """Reconstruct each scan into `out`/NAME, as `run` would, and write `out`/index.html.
 
@@ -98,8 +100,9 @@ def run_batch(
     paths = [str(scan) for scan in ([scans] if isinstance(scans, (str, Path)) else scans)]
     settings = [settings] if isinstance(settings, str) else list(settings)
     choices = {"store": str(store), "until": until, "redo": redo}
-    choices |= {"workers": workers, "scheduler": scheduler}  # type: ignore[dict-item]
+    choices |= {"workers": workers, "scheduler": scheduler, "memory": memory}  # type: ignore[dict-item]
     shared = {"out": str(out), "protocol": protocol and str(protocol), "settings": settings}
+    Cap.of(memory)  # a size that cannot be read concerns all scans
     check = partial(_checked, Path(out).expanduser(), protocol, settings, store)
     try:
         batch: Batch = launch(

@@ -13,3 +13,4 @@ class Choices(TypedDict, total=False):
     redo: str | None
     workers: int | None
     scheduler: str | None
+    memory: int | str | None

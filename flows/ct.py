@@ -23,6 +23,8 @@ from sinoflow.pipeline.ct.unused import unused_settings
 from sinoflow.pipeline.ct.workloads import time_projectors
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.memory import Cap
+from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon, CtScan, CtSimulation
@@ -92,8 +94,8 @@ def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> C
     return found.scan.model_copy(update=tables)
 
 
-def needs(scan: CtScan) -> tuple[float, int, int]:
-    """Return the seconds on two cores, the bytes of memory and the bytes of disk of a run."""
+def needs(scan: CtScan) -> Needs:
+    """Return the time, the memory and the disk that a run needs."""
     found = _checked(scan)
     frames, framing = found.frames, found.framing
     if found.file:
@@ -107,7 +109,7 @@ def needs(scan: CtScan) -> tuple[float, int, int]:
                 "and data.bin as they were when it was made."
             )
     layout = expected_layout(frames, found.geometry, framing, found.grid, found.recon.extend)
-    return needs_of(found.geometry, layout, found.recon)
+    return needs_of(frames, found.geometry, layout, found.recon, scan.output)
 
 
 def warnings(scan: CtScan) -> list[str]:
@@ -117,9 +119,9 @@ def warnings(scan: CtScan) -> list[str]:
     return unused + about_facts(scan, found.frames.facts)
 
 
-def simulate(spec: CtSimulation, out: Path, progress: Progress) -> Path:
+def simulate(spec: CtSimulation, out: Path, progress: Progress, cap: Cap) -> Path:
     """Write a simulated scan into the folder `out`, and return the path of its scan.toml."""
-    return write_simulated_scan(spec, out, progress)
+    return write_simulated_scan(spec, out, progress, cap)
 
 
 def bench(cluster: Cluster, workload: str) -> dict[str, float | str]:

@@ -6,11 +6,11 @@ from contextlib import suppress
 
 from sinoflow.flows.stand_ins import StandIns, open_given
 from sinoflow.pipeline.ct.facts import stated_facts
-from sinoflow.pipeline.ct.needs import BASE_BYTES
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.stated import stated_by_files
 from sinoflow.pipeline.portable.given import GivenFile
@@ -42,10 +42,10 @@ def resolved(
     return scan.model_copy(update={"image": Image.of(_grid(scan)), "patient": _patient(scan)})
 
 
-def needs(scan: CtScan | PetScan) -> tuple[float, int, int]:
-    """Return the seconds, the bytes of memory and the bytes of disk of a run."""
+def needs(scan: CtScan | PetScan) -> Needs:
+    """Return the time, the memory and the disk that a run needs."""
     size_bytes = 4 * math.prod(_grid(scan).size)
-    return 3 + 1e-8 * size_bytes, BASE_BYTES + 4 * size_bytes, 3 * size_bytes
+    return Needs.in_memory(3 + 1e-8 * size_bytes, (80 << 20) + 4 * size_bytes, 3 * size_bytes)
 
 
 def _file(scan: CtScan | PetScan) -> GivenFile:

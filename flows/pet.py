@@ -11,7 +11,9 @@ from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.pet.budget import estimate_needs
+from sinoflow.pipeline.parallel.memory import Cap
+from sinoflow.pipeline.parallel.needs import Needs
+from sinoflow.pipeline.pet.budget import SIMULATING_BYTES, estimate_needs
 from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
@@ -137,8 +139,8 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
     )
 
 
-def needs(scan: PetScan) -> tuple[float, int, int]:
-    """Return roughly a run's seconds on two cores, and its bytes of memory and of disk."""
+def needs(scan: PetScan) -> Needs:
+    """Return roughly the time, the memory and the disk that a run needs."""
     scan = resolved(scan)
     scanner = build_scanner(scan.scanner)
     return estimate_needs(
@@ -159,8 +161,11 @@ def warnings(scan: PetScan) -> list[str]:
     return found
 
 
-def simulate(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
+def simulate(
+    spec: PetSimulation, out: Path, progress: Progress = silent, cap: Cap | None = None
+) -> Path:
     """Write a simulated scan into the folder `out`, and return the path of its scan.toml."""
+    (cap or Cap.of()).check(SIMULATING_BYTES, "The simulation", "")
     return write_simulation(spec, out, progress)
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,15 @@ from sinoflow.flows.recording import warnings_of
 from sinoflow.flows.scans import Scan, ScanLike, load
 from sinoflow.pipeline.errors import InputError, TooLarge, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores
-from sinoflow.pipeline.parallel.memory import memory_limit
+from sinoflow.pipeline.parallel.memory import CORE_BYTES, Cap, base_bytes
+from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.progress import size_text
 from sinoflow.pipeline.store.digests import remembering
-from sinoflow.pipeline.store.store import Store
+from sinoflow.pipeline.store.store import MARKER, Store
+from sinoflow.pipeline.store.upkeep import items_of
 from sinoflow.tasks.stage import Step
 
 DEFAULT_STORE = "sinoflow-store"
-Needs = tuple[float, int, int]  # seconds on two cores, and bytes of memory and of disk
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Plan:
     memory_bytes: int
     disk_bytes: int
     warnings: list[str]
+    least_memory_bytes: int = 0
+    """The smallest `memory` with which the run would work."""
+    spills: bool = False
+    """Whether the image would wait on disk in slabs, as the run does not fit its memory whole."""
 
 
 class DoesNotFit(TooLarge):
@@ -47,32 +53,78 @@ def plan(
     workers: int | None = None,
     scheduler: str | None = None,
     protocol: str | Path | None = None,
+    memory: int | str | None = None,
 ) -> Plan:
     """Check a scan as `run` would, and compute nothing."""
-    loaded, opened = load(scan, settings, protocol), Store(Path(store))
-    last, needs = loaded.last_step(), loaded.flow.needs(loaded.spec)
+    loaded, opened, cap = load(scan, settings, protocol), Store(Path(store)), Cap.of(memory)
+    last, cores = loaded.last_step(), min(workers or machine_cores(), machine_cores())
+    fit = _Fit(loaded.flow.needs(loaded.spec), cap, bool(scheduler), min(cores, cap.most_cores))
 
-    def planned(stages: list[dict[str, Any]], needs: Needs, steps: list[Step]) -> Plan:
-        seconds = needs[0] * 2 / min(workers or machine_cores(), machine_cores())
+    def planned(stages: list[dict[str, Any]], disk_bytes: int | None, steps: list[Step]) -> Plan:
         with remembering(opened.root / "digests"):
-            return Plan(stages, seconds, int(needs[1]), int(needs[2]), warnings_of(loaded, steps))
+            warnings = warnings_of(loaded, steps)
+        if disk_bytes is None:
+            return Plan(stages, 0, 0, 0, warnings)
+        least_bytes = int(base_bytes() + fit.least_bytes)
+        return Plan(
+            stages, fit.seconds, fit.memory_bytes, disk_bytes, warnings, least_bytes, fit.spills
+        )
 
     try:
         with remembering(opened.root / "digests"):
-            steps, again, needs = _pending(
-                loaded, last, needs, opened, until, redo, bool(scheduler)
-            )
+            steps, again, disk_bytes = _pending(loaded, last, fit, opened, until, redo)
     except TooLarge as error:
         refusal = DoesNotFit(str(error))
         names = dict.fromkeys(_names(last))
         unknown = [{"name": name, "key": None, "cached": False} for name in names]
-        refusal.plan = planned(unknown, needs, [])
+        refusal.plan = planned(unknown, fit.disk_bytes, [])
         raise refusal from None
     stages = [
         {"name": s.name, "key": s.key, "cached": s.key not in again and bool(opened.find(s.key))}
         for s in steps
     ]
-    return planned(stages, needs, steps)
+    return planned(stages, disk_bytes, steps)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """How a run's needs come out with this memory and these cores."""
+
+    needs: Needs
+    cap: Cap
+    is_remote: bool
+    cores: int
+
+    @property
+    def least_bytes(self) -> float:
+        return self.needs.client_bytes if self.is_remote else self.needs.least_bytes
+
+    @property
+    def spills(self) -> bool:
+        fits = self.needs.whole_bytes + self.cores * CORE_BYTES <= self.cap.spare_bytes
+        return bool(self.needs.spilling) and not (fits or self.is_remote)
+
+    @property
+    def memory_bytes(self) -> int:
+        """The run's peak. With a scheduler it is that of all processes together."""
+        if self.spills:
+            return max(self.cap.size_bytes, int(base_bytes() + self.least_bytes))
+        return int(base_bytes() + self.needs.whole_bytes)
+
+    @property
+    def seconds(self) -> float:
+        return self._time_and_disk[0] * 2 / self.cores
+
+    @property
+    def disk_bytes(self) -> int:
+        return int(self._time_and_disk[1])
+
+    @property
+    def _time_and_disk(self) -> tuple[float, float]:
+        needs = self.needs
+        return (
+            needs.spilling if self.spills and needs.spilling else (needs.seconds, needs.disk_bytes)
+        )
 
 
 def _names(step: Step) -> list[str]:
@@ -80,29 +132,22 @@ def _names(step: Step) -> list[str]:
 
 
 def prepare(
-    scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool
+    scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool, cap: Cap
 ) -> tuple[list[Step], set[str], str]:
     """Return the steps with inputs first, the keys to redo, and the key of the whole run."""
-    last, needs = scan.last_step(), scan.flow.needs(scan.spec)
-    steps, again, _ = _pending(scan, last, needs, store, until, redo, remote)
+    fit = _Fit(scan.flow.needs(scan.spec), cap, remote, min(machine_cores(), cap.most_cores))
+    steps, again, _ = _pending(scan, last := scan.last_step(), fit, store, until, redo)
     return steps, again, last.key
 
 
 def _pending(
-    scan: Scan,
-    last: Step,
-    needs: Needs,
-    store: Store,
-    until: str | None,
-    redo: str | None,
-    remote: bool,
-) -> tuple[list[Step], set[str], Needs]:
-    seconds, memory, disk = needs
+    scan: Scan, last: Step, fit: _Fit, store: Store, until: str | None, redo: str | None
+) -> tuple[list[Step], set[str], int | None]:
+    """Return the steps, the keys to redo, and the disk still needed, or None if all is stored."""
     # The keys take a pass over the raw files, so what can be refused without them comes first.
-    if not remote:
-        _check_memory(scan, memory)
+    fit.cap.check(fit.least_bytes, str(scan.origin or "The scan"), fit.needs.cure)
     if not (store.root / "artifacts").exists():
-        _check_disk(scan, store, disk)
+        _check_disk(scan, store, fit.disk_bytes)
     steps: list[Step] = last.lineage()
     if until := until or scan.until:
         steps = _named(steps, until, "--until").lineage()
@@ -115,10 +160,10 @@ def _pending(
             again.add(step.key)
     stored = [found for step in steps if step.key not in again and (found := store.find(step.key))]
     if len(stored) == len(steps):
-        return steps, again, (0, 0, 0)
-    disk = max(disk - sum(artifact.size_bytes for artifact in stored), 0)
+        return steps, again, None
+    disk = max(fit.disk_bytes - sum(artifact.size_bytes for artifact in stored), 0)
     _check_disk(scan, store, disk)
-    return steps, again, (seconds, memory, disk)
+    return steps, again, disk
 
 
 def _named(steps: list[Step], name: str, flag: str) -> Step:
@@ -128,18 +173,21 @@ def _named(steps: list[Step], name: str, flag: str) -> Step:
     return named[name]
 
 
-def _check_memory(scan: Scan, memory: int) -> None:
-    if memory > (limit := memory_limit()):
-        raise TooLarge(
-            f"{scan.origin or 'The scan'} needs about {size_text(memory)} of memory, and there is "
-            f"{size_text(limit)}. Use a smaller image.size with larger voxels, bin or crop the "
-            "data, or spread the work over a cluster with --scheduler."
-        )
+def _reusable_bytes(store: Store) -> int:
+    """Return the size of the newest checkpoint, and of what killed runs have left."""
+    if not (store.root / MARKER).exists():
+        return 0
+    left = (file for file in (store.root / "drafts").rglob("*") if file.is_file())
+    checkpoints = [item.size_bytes for item in items_of(store) if item.shelf == "checkpoints"]
+    with suppress(OSError):  # a live run's files come and go
+        return sum(checkpoints[-1:]) + sum(file.stat().st_size for file in left)
+    return sum(checkpoints[-1:])
 
 
 def _check_disk(scan: Scan, store: Store, disk: int) -> None:
     existing = next(folder for folder in (store.root, *store.root.parents) if folder.exists())
-    if disk > (free := shutil.disk_usage(existing).free):
+    # A run that was stopped has left its checkpoint, which is part of what it needs.
+    if disk > (free := shutil.disk_usage(existing).free) and disk > free + _reusable_bytes(store):
         raise TooLarge(
             f"{scan.origin or 'The scan'} needs about {size_text(disk)} of disk, and {store.root} "
             f"has {size_text(free)} free. Use `sinoflow store prune`, or name another --store."

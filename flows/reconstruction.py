@@ -15,12 +15,14 @@ from sinoflow.flows.engine.submitting import call_in_turn, carry_out, submit_tas
 from sinoflow.flows.output import complete_spec, results, unrecorded
 from sinoflow.flows.output.delivery import Delivery, top_of
 from sinoflow.flows.output.folder import inputs_of, make_folder
+from sinoflow.flows.output.preview import PreviewFile
 from sinoflow.flows.planning import DEFAULT_STORE, prepare
 from sinoflow.flows.recording import installed, record_of
 from sinoflow.flows.records import RECORD
 from sinoflow.flows.scans import LoadedPath, Scan, load, printable
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.origin import Origin
+from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.parallel.opening import open_cluster
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.digests import remembering
@@ -67,6 +69,7 @@ def reconstruction(
             scheduler: str | None = None,
             progress: bool = False,
             protocol: str | None = None,
+            memory: int | str | None = None,
         ) -> Run:
             """Reconstruct a scan. Stages that are in the store are not computed again.
 
@@ -81,11 +84,13 @@ def reconstruction(
                 scheduler: The address of a Dask cluster that shares the store.
                 progress: Show the stages on stderr.
                 protocol: A TOML file with a part of a spec, which overrides the scan's.
+                memory: The most to use, as in 4GB. By default, most of what is free.
             """
             loaded = scan.scan if isinstance(scan, LoadedPath) else load(scan, settings, protocol)
             if (found := loaded.spec.modality) != modality:
                 raise InputError(f"{scan} is a {found.upper()} scan. Use the flow '{found}'.")
-            return reconstruct(loaded, out, store, until, redo, workers, scheduler, progress)
+            choices = out, store, until, redo, workers, scheduler, progress
+            return reconstruct(loaded, *choices, memory)
 
         run.__module__, run.__name__, run.__qualname__ = wire.__module__, *[wire.__name__] * 2
         run.__annotations__ |= dict.fromkeys(("until", "redo"), stage_names | None)  # type: ignore[operator]
@@ -104,21 +109,23 @@ def reconstruct(
     workers: int | None,
     scheduler: str | None,
     progress: bool,
+    memory: int | str | None = None,
 ) -> Run:
     """Run a scan's stages, as tasks if this is inside a flow run, and deliver the results."""
     began, opened = time.perf_counter(), Store(Path(store))
     folder = None if out is None else Path(out).expanduser()
     delivery = checked_delivery(scan, folder, opened, until) if folder else None
     as_tasks = reports_to_flow()
-    with opened_work(scan, opened, until, redo, workers, scheduler) as work:
-        if folder:
-            make_folder(folder)
-        carry_out(work, submit_tasks if as_tasks else call_in_turn, progress)
+    with opened_work(scan, opened, until, redo, workers, scheduler, memory) as work:
+        preview = PreviewFile(work, make_folder(folder), progress) if folder else None
+        by = submit_tasks if as_tasks else call_in_turn
+        carry_out(work, by, progress, preview.update if preview else lambda: None)
         artifacts = {s.step.name: opened.artifact(key) for key, s in work.statuses.items()}
         with remembering(opened.root / "digests"):
             record = record_of(scan, work, artifacts, folder, time.perf_counter() - began)
-        if delivery:
+        if delivery and preview:
             _deliver(delivery, scan, record, artifacts.get("export"))
+            preview.remove()
     if as_tasks:
         _log(record["warnings"], artifacts, folder)
     return Run(record, artifacts, folder)
@@ -132,13 +139,15 @@ def opened_work(
     redo: str | None,
     workers: int | None,
     scheduler: str | None,
+    memory: int | str | None,
 ) -> Iterator[Work]:
     """Yield a scan's Work, with its artifacts safe from `prune`. Leaving stops what still runs."""
+    cap = Cap.of(memory)
     with remembering(store.root / "digests"):
-        steps, again, run = prepare(scan, store, until, redo, bool(scheduler))
+        steps, again, run = prepare(scan, store, until, redo, bool(scheduler), cap)
     with ExitStack() as held:
         held.enter_context(store.using(step.key for step in steps))
-        cluster = held.enter_context(closing(open_cluster(workers, scheduler)))
+        cluster = held.enter_context(closing(open_cluster(workers, scheduler, cap)))
         cluster.check_sees(store.root / MARKER)
         work = Work(steps, store, cluster, again, Origin(scan.name, installed("sinoflow"), run))
         if reports_to_flow():

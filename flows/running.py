@@ -33,11 +33,13 @@ def run(
     prefect: bool | None = None,
     progress: bool = False,
     protocol: str | Path | None = None,
+    memory: int | str | None = None,
 ) -> Run:
     """Reconstruct a scan.toml, a scanner's data or a checked spec, or repeat a run.json.
 
     The arguments are the flags of `sinoflow run`, with `settings` for --set. Without `out` the
-    results stay in the store. `progress` shows the stages on stderr.
+    results stay in the store. `progress` shows the stages on stderr. `memory` is in bytes, or a
+    text such as "4GB".
 
     It is a flow run if a Prefect server is at hand, and inside a flow its stages are that flow's
     tasks. `prefect` stands for SINOFLOW_PREFECT: False leaves Prefect out, and True starts a server
@@ -45,9 +47,9 @@ def run(
     """
     choices = out, store, until, redo, workers, scheduler, progress
     if not reports_to_flow(prefect):
-        return run_as_flow(scan, settings, prefect, *choices, protocol)
+        return run_as_flow(scan, settings, prefect, *choices, protocol, memory)
     with obeying():
-        return reconstruct(load(scan, settings, protocol), *choices)
+        return reconstruct(load(scan, settings, protocol), *choices, memory)
 
 
 def run_as_flow(
@@ -62,6 +64,7 @@ def run_as_flow(
     scheduler: str | None = None,
     progress: bool = False,
     protocol: str | Path | Protocol | None = None,
+    memory: int | str | None = None,
 ) -> Run:
     """Do as `run` does, but inside a flow make the scan a subflow."""
     loaded = load(scan, settings, protocol)
@@ -69,7 +72,7 @@ def run_as_flow(
     def check() -> None:
         if out is not None:
             checked_delivery(loaded, Path(out).expanduser(), Store(Path(store)), until)
-        plan(loaded, store=store, until=until, redo=redo, scheduler=scheduler)
+        plan(loaded, store=store, until=until, redo=redo, scheduler=scheduler, memory=memory)
 
     return launch(
         loaded.prefect_flow,
@@ -85,6 +88,7 @@ def run_as_flow(
         scheduler=scheduler,
         progress=progress,
         protocol=protocol and str(protocol.path if isinstance(protocol, Protocol) else protocol),
+        memory=memory,
     )
 
 
@@ -98,6 +102,7 @@ def opened(
     workers: int | None = None,
     scheduler: str | None = None,
     protocol: str | Path | None = None,
+    memory: int | str | None = None,
 ) -> Iterator[Work]:
     """Check a scan, and yield the argument that each stage's task takes in a flow of your own.
 
@@ -107,4 +112,4 @@ def opened(
         if in_flow():
             held.enter_context(obeying())
         loaded, root = load(scan, settings, protocol), Store(Path(store))
-        yield held.enter_context(opened_work(loaded, root, None, redo, workers, scheduler))
+        yield held.enter_context(opened_work(loaded, root, None, redo, workers, scheduler, memory))

@@ -210,13 +210,19 @@ def _table(modality: str, kind: str) -> Any:
 
 
 def simulate(
-    spec: str | Path, out: str | Path, settings: Sequence[str] = (), progress: Progress = silent
+    spec: str | Path,
+    out: str | Path,
+    settings: Sequence[str] = (),
+    progress: Progress = silent,
+    memory: int | str | None = None,
 ) -> Path:
     """Write raw data, the true image and a scan.toml into `out`, and return that file's path."""
     from sinoflow.flows.output import unrecorded
     from sinoflow.flows.output.delivery import Delivery
     from sinoflow.flows.output.folder import inputs_of, make_folder
+    from sinoflow.pipeline.parallel.memory import Cap
 
+    cap = Cap.of(memory)
     path, folder = Path(spec).expanduser(), Path(out).expanduser()
     tables = overridden(read_tables(path), settings)
     modality = modality_of(tables, path)
@@ -226,7 +232,7 @@ def simulate(
     delivery.check(_simulated_names(modality, simulation))
     make_folder(folder)
     with delivery.drafting(last=SPEC_NAME) as draft:
-        flow_of(modality).simulate(simulation, draft, progress)
+        flow_of(modality).simulate(simulation, draft, progress, cap)
     return folder / SPEC_NAME
 
 

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import tomlkit
 
 from sinoflow.flows.choices import Choices
@@ -21,9 +20,9 @@ from sinoflow.flows.running import run_as_flow
 from sinoflow.flows.scans import Scan, load, name_of, run_name
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.formats.nifti import open_our_nifti
 from sinoflow.pipeline.grid import Grid
-from sinoflow.pipeline.report.figures import new_figure, show_plane, window
+from sinoflow.pipeline.report.figures import Glimpse, new_figure, show_plane, window
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section, png_base64
 from sinoflow.pipeline.store.store import Store
@@ -93,12 +92,13 @@ def _side_by_side(key: str, runs: dict[str, Run]) -> list[Section]:
     levels = None
     for n, (value, result) in enumerate(runs.items(), 1):
         attrs = result.artifacts["export"].attrs
-        grid, image = Grid(**attrs["grid"]), np.asarray(read_nifti(result.image)[0])
-        levels = levels or window(image)
+        grid, glimpse = Grid(**attrs["grid"]), Glimpse.of(open_our_nifti(result.image))
+        levels = levels or window(glimpse.sample)
         for axis, figure in figures.items():
             axes = figure.add_subplot(rows, columns, n)
-            middle = grid.size[axis] // 2
-            shown = show_plane(axes, image, grid, axis, middle, vmin=levels[0], vmax=levels[1])
+            shown = show_plane(
+                axes, glimpse.planes[axis], grid, axis, 0, vmin=levels[0], vmax=levels[1]
+            )
             axes.set_title(f"{key.rpartition('.')[2]} = {value}")
             if n == len(runs):
                 figure.colorbar(shown, ax=figure.axes, label=attrs["unit"], shrink=0.7)

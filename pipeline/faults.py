@@ -13,7 +13,7 @@ def is_disk_full(error: BaseException) -> bool:
 def explain(error: BaseException) -> str:
     """Return one message for a failure, with its cure where there is one."""
     if isinstance(error, MemoryError):
-        return "Out of memory. Use a smaller image.size, bin the data, or use --scheduler."
+        return "Out of memory. Give a lower --memory, so that more of the work waits on disk."
     if is_disk_full(error):
         return (
             f"The disk is full ({error}). Free some with `sinoflow store prune`, or name another "

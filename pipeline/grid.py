@@ -73,9 +73,9 @@ class Grid:
         return Grid((size[0], size[1], size[2]), self.voxel_mm, (centre[0], centre[1], centre[2]))
 
 
-def to_columns(image: Array) -> Array:
-    """Return a (z, y, x) image as a new float32 (y, x, z) array."""
-    columns = np.empty((*image.shape[1:], image.shape[0]), np.float32)
+def to_columns(image: Array, out: Array | None = None) -> Array:
+    """Return a (z, y, x) image as a new float32 (y, x, z) array, or in `out`."""
+    columns = np.empty((*image.shape[1:], image.shape[0]), np.float32) if out is None else out
     for y in range(image.shape[1]):  # plane by plane, so that each transpose stays in the cache
         columns[y] = image[:, y].T
     return columns

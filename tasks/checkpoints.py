@@ -7,9 +7,10 @@ from sinoflow.tasks.stage import Job, Stage
 
 
 def checkpoints_for(job: Job, stage: Stage, recon: Recon, *inputs: object) -> Checkpoints:
-    """Return the checkpoints under a key of all that decides the iterates, but not their number.
+    """Return the checkpoints under a key of all that decides the iterates.
 
+    Their number is left out, and so are the slabs, as a run may go on with other memory or workers.
     The stage's version is part of it, so that no run goes on from the iterates of an older model.
     """
-    endless = recon.model_copy(update={"iterations": None, "tolerance": None})
+    endless = recon.model_copy(update={"iterations": None, "tolerance": None, "slabs": None})
     return Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs), job.redo)

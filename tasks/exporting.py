@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Literal
 
 from sinoflow.pipeline.formats.dicom.export import PetFacts
-from sinoflow.pipeline.formats.nifti import read_nifti, write_nifti
+from sinoflow.pipeline.formats.nifti import open_our_nifti, write_nifti
 from sinoflow.pipeline.formats.origin import Origin
-from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.formats.volume import Voxels, converted
+from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.position import Position, axes_in_words
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.spec.output import Output
@@ -21,7 +22,7 @@ SECTIONS = "sections.json"  # in the artifact's files; all others there go to --
 
 def write_results(
     job: Job,
-    image: Array,
+    image: Voxels,
     grid: Grid,
     unit: str,
     output: Output,
@@ -44,7 +45,7 @@ def write_results(
 
 def rewrite_images(export: Artifact, folder: Path, output: Output, origin: Origin) -> None:
     """Write the image files of an `export` artifact into a folder, with another origin."""
-    attrs, image = export.attrs, read_nifti(export.files / "image.nii")[0]
+    attrs, image = export.attrs, open_our_nifti(export.files / "image.nii")
     facts = PetFacts(**attrs["acquisition"]) if attrs["acquisition"] else None
     grid, position = Grid(**attrs["grid"]), attrs.get("position", "HFS")
     _write_images(folder, image, grid, attrs["unit"], output, facts, origin, position)
@@ -52,7 +53,7 @@ def rewrite_images(export: Artifact, folder: Path, output: Output, origin: Origi
 
 def _write_images(
     folder: Path,
-    image: Array,
+    image: Voxels,
     grid: Grid,
     unit: str,
     output: Output,
@@ -63,7 +64,7 @@ def _write_images(
     ct = unit == "1/mm"
     write_nifti(folder / "image.nii", image, grid, unit, origin, position)
     if ct and output.hu:
-        image, unit = 1000 * (image / output.water_per_mm - 1), "HU"
+        image, unit = converted(image, lambda mu: 1000 * (mu / output.water_per_mm - 1)), "HU"
         write_nifti(folder / "image-hu.nii", image, grid, unit, origin, position)
     for name in output.formats:
         from sinoflow.pipeline.formats.writers import write_image

@@ -4,15 +4,20 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.formats.source import Source, sources_in
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.result import Watch
 from sinoflow.pipeline.store.artifact import Draft
 from sinoflow.pipeline.store.keys import is_default, key_of
 from sinoflow.pipeline.store.store import Store
+
+#: show(plane, caption) lets the run's watchers see a (y, x) slice of the image so far.
+Show = Callable[[Array, str], None]
 
 
 @dataclass
@@ -23,6 +28,8 @@ class Job:
     store: Store
     cluster: Cluster
     progress: Progress
+    scratch: Callable[[], Path]  # gives a folder in the store that lasts as long as the stage
+    show: Show = lambda plane, caption: None
     watch: Watch | None = None
     redo: bool = False  # start afresh, whatever checkpoints there are
     origin: Origin | None = None

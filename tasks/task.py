@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.faults import is_disk_full
-from sinoflow.pipeline.parallel.cluster import WorkerLost
 from sinoflow.pipeline.progress import time_text
 from sinoflow.tasks.deferred import Deferred
 from sinoflow.tasks.signals import Stopped
 from sinoflow.tasks.stage import Stage, Step
-from sinoflow.tasks.work import MOST_FAULTS, Status, Work
+from sinoflow.tasks.work import Status, Work
 
 if TYPE_CHECKING:
     from prefect import State, Task
@@ -67,7 +66,7 @@ def task_of(stage: Stage) -> "Task[[Work], Any]":
         task_run_name=stage.name,
         cache_policy=NO_CACHE,  # the store decides: Prefect's cache would outlive an artifact
         persist_result=False,
-        retries=MOST_FAULTS,
+        retries=MOST_UNKNOWN_FAULTS,
         retry_delay_seconds=RETRY_DELAYS_S,
         retry_condition_fn=lambda _, run, state: is_retryable(state.data, run.run_count),
     )(run_stage)
@@ -75,8 +74,6 @@ def task_of(stage: Stage) -> "Task[[Work], Any]":
 
 def is_retryable(error: object, attempts: int) -> bool:
     """Return whether another attempt could succeed. With bad input or a full disk it cannot."""
-    if isinstance(error, WorkerLost):
-        return True
     if not isinstance(error, Exception) or isinstance(error, (SinoflowError, MemoryError)):
         return False
     return not is_disk_full(error) and attempts <= MOST_UNKNOWN_FAULTS

@@ -2,17 +2,20 @@
 
 import threading
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from uuid import UUID
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.faults import explain
 from sinoflow.pipeline.formats.origin import Origin
-from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import using_cores
+from sinoflow.pipeline.solve.checkpoint import AREA
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.store.artifact import CorruptArtifact
 from sinoflow.pipeline.store.store import Store
@@ -20,7 +23,7 @@ from sinoflow.tasks.execute import Outcome, execute
 from sinoflow.tasks.signals import POLL_S, Signals
 from sinoflow.tasks.stage import Step
 
-MOST_FAULTS = 8  # lost workers, or damaged inputs, in one stage
+MOST_FAULTS = 8  # damaged inputs, in one stage
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Status:
     done: float = 0
     total: float = 0
     note: str = ""
-    latest: Result | None = None  # the solver's newest
+    preview: tuple[Array, str] | None = None  # the newest (y, x) slice, with its caption
     outcome: Outcome | None = None
     error: BaseException | None = None  # of the last attempt
     task_run_id: UUID | None = None
@@ -98,18 +101,14 @@ class Work:
                 outcome = self._repairing(status, status.step, status.step.key in self.redo)
         except BaseException as error:
             status.error = error
-            self.signals.check()  # stopping closes the cluster, which looks like a lost worker
+            self.signals.check()  # stopping closes the cluster, which looks like a fault of Dask's
             raise
-        finally:
-            status.latest = None  # it holds the solver's image
         status.outcome, status.error = replace(outcome, seconds=status.seconds), None
         return status.outcome
 
     def _tell_of_retry(self, status: Status) -> None:
         name = status.step.name
-        if isinstance(status.error, WorkerLost):
-            self.faults.append(f"A Dask worker was lost in {name}, which went on without.")
-        elif status.error:
+        if status.error:
             self.faults.append(f"{name} failed, and was tried again: {explain(status.error)}")
 
     def _repairing(self, status: Status, step: Step, redo: bool) -> Outcome:
@@ -120,8 +119,10 @@ class Work:
                 return self._execute(status, step, redo, resume=status.attempts + repairs > 1)
             except CorruptArtifact as error:
                 source, repairs = self.statuses.get(error.path.name), repairs + 1
-                if not source or repairs > MOST_FAULTS:
+                if repairs > MOST_FAULTS or not (source or error.path.parent.name == AREA):
                     raise
+            if not source:  # another run has replaced the checkpoint that this one went on from
+                continue
             self._tell_of_damage(source.step)
             self.store.remove(source.step.key)
             source.outcome = self._repairing(status, source.step, False)
@@ -135,13 +136,15 @@ class Work:
         resized, is_saved = ExitStack(), False
 
         @contextmanager
-        def turn() -> Iterator[Cluster]:
+        def turn(scratch: Callable[[], Path]) -> Iterator[Cluster]:
             nonlocal cluster
             with self._turn_of(status):
-                cluster = self.cluster.for_stage(self._share(key))
+                cluster = self.cluster.for_stage(self._share(key), scratch)
                 with using_cores(cluster.cores), resized:
                     progress(0, 0)
                     yield cluster
+                if cluster.has_lost_a_worker():
+                    self.faults.append(f"A Dask worker was lost in {step.name}, which went on.")
 
         def progress(done: float, total: float, note: str = "") -> None:
             nonlocal is_saved
@@ -156,15 +159,20 @@ class Work:
                 cluster.cores = share
                 resized.enter_context(using_cores(share))
 
+        def show(plane: Array, caption: str) -> None:
+            status.preview = plane, caption
+
         def watch(result: Result) -> bool:
             nonlocal is_saved
-            status.latest, is_saved = result, self.signals.wants_pause
+            if result.preview is not None:
+                show(result.preview, f"After iteration {result.iterations}")
+            is_saved = self.signals.wants_pause
             return is_saved  # the solver then writes a checkpoint, before it reports again
 
         progress(0, 0)
         on_damage = partial(self._tell_of_damage, step)
         return execute(
-            step, self.store, turn(), progress, redo, watch, resume, on_damage, self.origin
+            step, self.store, turn, progress, redo, watch, resume, on_damage, self.origin, show
         )
 
     def _share(self, key: str) -> int:

@@ -89,7 +89,8 @@ def calibrated(geometry, data, flat=None, **keys):
 
 def arrays_of(scan, name="line_integrals"):
     """As (view, row, channel)."""
-    return scan.sinogram.read(name, np.arange(scan.sinogram.geometry.views)).transpose(0, 2, 1)
+    views, rows, _ = scan.sinogram.geometry.shape
+    return scan.sinogram.read([name], np.arange(views), slice(0, rows))[0].transpose(0, 2, 1)
 
 
 def harm_of(geometry, counts, flat):

@@ -119,6 +119,7 @@ def demo(
     store: Path,
     settings: Sequence[str],
     json: bool,
+    memory: str | None,
 ) -> None:
     """Simulate the example scan into `out`/data, and reconstruct it into `out`."""
     from sinoflow.flows.output import results, unrecorded
@@ -130,19 +131,21 @@ def demo(
     spec = Path(str(files("sinoflow.data_specs") / "examples" / f"{modality}-demo.toml"))
     prefect, scan = wants_prefect(None) is not False, out / "data" / scans.SPEC_NAME
     server = start_server(prefect)
-    simulate(spec, out / "data", [], workers)
+    simulate(spec, out / "data", [], workers, memory)
     named = replace(scans.load(scan, settings), called=f"{modality.upper()} demo")
     if isinstance(server, OwnServer):
         from sinoflow.flows.warming import compile_while_starting
 
         compile_while_starting(server, named)
-    _run(named, out, [], json, prefect, store=store, workers=workers)
+    _run(named, out, [], json, prefect, store=store, workers=workers, memory=memory)
 
 
-def simulate(spec: Path, out: Path, settings: Sequence[str], workers: int | None) -> None:
+def simulate(
+    spec: Path, out: Path, settings: Sequence[str], workers: int | None, memory: str | None
+) -> None:
     """Write a simulated scan, with its progress on the terminal."""
     with Display() as display, using_cores(workers or machine_cores()):
-        written = scans.simulate(spec, out, settings, partial(display.update, "simulate"))
+        written = scans.simulate(spec, out, settings, partial(display.update, "simulate"), memory)
         display.finish("simulate", f"wrote {written}")
 
 
@@ -184,6 +187,8 @@ def _print_plan(found: "Plan", json: bool) -> None:
             f"All stages need about: time {time_text(found.seconds)}, "
             f"memory {size_text(found.memory_bytes)}, disk {size_text(found.disk_bytes)}."
         )
+    if found.spills and found.stages[0]["key"]:
+        print("The scan does not fit that memory whole, so its slabs will wait in the store.")
 
 
 def bench(workload: str, workers: int | None, scheduler: str | None, json: bool) -> None:

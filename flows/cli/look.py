@@ -13,6 +13,7 @@ from sinoflow.pipeline.ct.checks.axis import about_offset, found_offset
 from sinoflow.pipeline.ct.look import slices_of
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.report.figures import new_figure, show_plane, window
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section, png_base64
@@ -26,6 +27,7 @@ def look(
     protocol: Path | None,
     settings: Sequence[str],
     offsets: str | None,
+    memory: str | None,
 ) -> None:
     """Write look.html into `out`, and print the offset that fits best.
 
@@ -43,7 +45,7 @@ def look(
     trials = _parsed(offsets) if offsets else None
     out = out or Path(f"{loaded.name}-out")
     check_free(out / "look.html")
-    slices = slices_of(loaded.spec)
+    slices = slices_of(loaded.spec, Cap.of(memory))
     middle = slices[len(slices) // 2]
     mismatch, framing = middle.mismatch(), middle.framing
     best = found_offset(mismatch)

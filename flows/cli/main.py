@@ -65,8 +65,11 @@ UNTIL = option("--until", "stop after this stage", metavar="STAGE")
 REDO = option("--redo", "compute this stage and those after it again", metavar="STAGE")
 WORKERS = option("--workers", "cores in all (default: all there are)", type=count, metavar="N")
 SCHEDULER = option("--scheduler", "a Dask cluster that shares the store", metavar="ADDRESS")
+MEMORY = option(
+    "--memory", "the most to use, as in 4GB (default: most of what is free)", metavar="SIZE"
+)
 JSON = option("--json", "print the result as JSON, alone on stdout", action="store_true")
-CHOICES = STORE, PROTOCOL, SET, UNTIL, REDO, WORKERS, SCHEDULER, JSON
+CHOICES = STORE, PROTOCOL, SET, UNTIL, REDO, WORKERS, MEMORY, SCHEDULER, JSON
 
 # For each command: its summary, the function in `flows` that takes its options by name, and those.
 COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
@@ -76,7 +79,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         [
             option("modality", "default: ct", nargs="?", choices=("ct", "pet"), default="ct"),
             out("default: ./sinoflow-demo-ct or ./sinoflow-demo-pet"),
-            STORE, SET, WORKERS, JSON,
+            STORE, SET, WORKERS, MEMORY, JSON,
         ],
     ),
     "init": (
@@ -119,7 +122,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         [
             option("spec", "a simulation's TOML file", type=Path, metavar="SPEC"),
             out("for the files", required=True),
-            SET, WORKERS,
+            SET, WORKERS, MEMORY,
         ],
     ),
     "sweep": (
@@ -129,7 +132,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             SCAN,
             option("vary", "as in recon.strength=0.5,1,2", metavar="TABLE.KEY=A,B,..."),
             out("default: ./NAME-sweep"),
-            STORE, PROTOCOL, SET, WORKERS, SCHEDULER,
+            STORE, PROTOCOL, SET, WORKERS, MEMORY, SCHEDULER,
         ],
     ),
     "look": (
@@ -140,7 +143,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
             option("--offsets", "as in --offsets=-6:6:1.5 (default: around the spec's)",
                    metavar="FIRST:LAST:STEP"),
             out("for look.html (default: ./NAME-out)"),
-            PROTOCOL, SET,
+            PROTOCOL, SET, MEMORY,
         ],
     ),
     "study": (
@@ -175,7 +178,7 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
                    default="127.0.0.1", metavar="ADDRESS"),
             out("holds a folder for each scan (default: ./sinoflow-out)",
                 default=Path("sinoflow-out")),
-            STORE, SET, WORKERS, SCHEDULER,
+            STORE, SET, WORKERS, MEMORY, SCHEDULER,
         ],
     ),
     "store": ("look into the store, save from it, check it, or free disk", "", []),

@@ -2,13 +2,10 @@
 
 import base64
 import io
-from contextlib import suppress
 
 from PIL import Image
 
-from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.report.figures import thumbnail_base64
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import SECTIONS, read_sections
@@ -25,17 +22,9 @@ def final_picture(artifact: Artifact) -> str:
     return ""
 
 
-def live_picture(image: Blocks) -> str:
-    """Return the middle slice of a slab near the middle. Only that slice leaves its worker."""
-    cluster, slab = image.cluster, image.parts[(len(image.parts) - 1) // 2]
-    with suppress(SinoflowError):  # a lost worker is for the stage to deal with
-        plane = cluster.fetch(cluster.map(_middle, [(slab,)]))[0]
-        return _address(thumbnail_base64(plane, SIDE))
-    return ""
-
-
-def _middle(slab: Array) -> Array:
-    return slab[:, :, slab.shape[2] // 2].copy()
+def live_picture(plane: Array) -> str:
+    """Return the picture of a (y, x) slice."""
+    return _address(thumbnail_base64(plane, SIDE))
 
 
 def _address(png_base64: str) -> str:

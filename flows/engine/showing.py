@@ -59,7 +59,7 @@ class _Gauge:
         self.note, self.pictured, self.is_final = "", -PICTURE_GAP_S, False
 
     def update(self) -> None:
-        status, latest, name = self.status, self.status.latest, self.status.step.name
+        status, preview, name = self.status, self.status.preview, self.status.step.name
         if status.outcome and not self.is_final:
             if "progress" in self.ids:
                 self._put("progress", 100.0, f"{name}: done")
@@ -76,10 +76,9 @@ class _Gauge:
         if status.total:
             about = f"{name}: {status.note}" if status.note else name
             self._put("progress", round(100 * min(status.done / status.total, 1), 1), about)
-        if latest and time.monotonic() > self.pictured + PICTURE_GAP_S:
+        if preview and time.monotonic() > self.pictured + PICTURE_GAP_S:
             self.pictured = time.monotonic()
-            if picture := live_picture(latest.image):
-                self._put("image", picture, f"After iteration {latest.iterations}")
+            self._put("image", live_picture(preview[0]), preview[1])
 
     def _put(self, kind: str, data: float | str, about: str) -> None:
         from prefect.client.schemas.actions import ArtifactCreate, ArtifactUpdate

@@ -8,11 +8,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from sinoflow.flows.terminal import Display
-from sinoflow.pipeline.parallel.cluster import WorkerLost
 from sinoflow.pipeline.progress import time_text
 from sinoflow.tasks.signals import POLL_S, STOP_S, Stopped
 from sinoflow.tasks.task import task_of
-from sinoflow.tasks.work import MOST_FAULTS, Status, Work
+from sinoflow.tasks.work import Status, Work
 
 if TYPE_CHECKING:
     from prefect.futures import PrefectConcurrentFuture
@@ -42,17 +41,17 @@ def _stop_unless_done(work: Work, status: Status, ended: "Future[Any]") -> None:
 
 
 def call_in_turn(work: Work) -> None:
-    """Compute each step without Prefect. Only the loss of a Dask worker leads to a retry."""
+    """Compute each step without Prefect. None is tried again."""
     for status in work.statuses.values():
-        while not status.outcome:
-            try:
-                work.attempt(status)
-            except WorkerLost:
-                if status.attempts > MOST_FAULTS:
-                    raise
+        work.attempt(status)
 
 
-def carry_out(work: Work, by: Callable[[Work], None], show: bool) -> None:
+def carry_out(
+    work: Work,
+    by: Callable[[Work], None],
+    show: bool,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> None:
     """Wait for the steps, with their progress on the terminal. Raise what has stopped them.
 
     They run in a thread, so that Ctrl-C is heard in the middle of a kernel.
@@ -72,6 +71,7 @@ def carry_out(work: Work, by: Callable[[Work], None], show: bool) -> None:
         with Display(show) as display:
             while thread.is_alive() and not work.signals.reason:
                 thread.join(POLL_S)
+                meanwhile()
                 unfinished = _show_progress(unfinished, display)
             unfinished = _show_progress(unfinished, display)
     except BaseException as error:

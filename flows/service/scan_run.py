@@ -35,6 +35,7 @@ class Defaults:
     workers: int | None
     scheduler: str
     is_own_cluster: bool
+    memory: str | None = None
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,11 @@ def _reconstruct(path: Path, request: Request, defaults: Defaults) -> Run:
     scan, out = load(path, [*defaults.settings, *request.settings]), defaults.reports.folder
     scheduler: str | None = defaults.scheduler
     if defaults.is_own_cluster:  # whose memory is this machine's
-        plan(scan, store=defaults.store, until=request.until, redo=request.redo)
-        # PET's tasks are so many and so small that a scheduler makes it several times as slow.
-        if scan.spec.modality == "pet" or scan.spec.recon.method in _ONE_PROCESS:
+        until, redo, memory = request.until, request.redo, defaults.memory
+        found = plan(scan, store=defaults.store, until=until, redo=redo, memory=memory)
+        # Only a run's own process keeps to a cap. PET would hold its tables twice.
+        is_capped = found.spills or memory is not None
+        if is_capped or scan.spec.modality == "pet" or scan.spec.recon.method in _ONE_PROCESS:
             scheduler = None
     first = Path(os.path.abspath(out / Path(request.out).expanduser()))
     if first == out:
@@ -83,7 +86,7 @@ def _reconstruct(path: Path, request: Request, defaults: Defaults) -> Run:
     _rename_flow_run(scan.title)
     try:
         choices = request.until, request.redo, defaults.workers, scheduler
-        return reconstruct(scan, folder, defaults.store, *choices, progress=False)
+        return reconstruct(scan, folder, defaults.store, *choices, False, defaults.memory)
     finally:
         folders.remove_if_unused(folder)
 

@@ -38,6 +38,7 @@ def serve(
     workers: int | None,
     scheduler: str | None,
     report_port: int | None = None,
+    memory: str | None = None,
 ) -> None:
     """Run the service until Ctrl-C."""
     timing = _timing(watch, cron, interval)
@@ -53,8 +54,10 @@ def serve(
         from sinoflow.flows.service.reports import report_listener, serve_reports
         from sinoflow.flows.service.scan_run import Defaults
         from sinoflow.flows.service.watching import Watcher, discard_looks
+        from sinoflow.pipeline.parallel.memory import Cap
         from sinoflow.pipeline.store.store import Store
 
+        Cap.of(memory)  # a size that cannot be read would fail every run
         listener = report_listener(report_port)
         Store(store).clear_leftovers()
         inbox = Inbox(watch, out, settle, [store]) if watch else None
@@ -64,7 +67,14 @@ def serve(
         client = _connect(address, held)
         reports = serve_reports(out, listener, hosting.reports_auth)
         defaults = Defaults(
-            reports, watch, store.absolute(), settings, workers, cluster, own_cluster is not None
+            reports,
+            watch,
+            store.absolute(),
+            settings,
+            workers,
+            cluster,
+            own_cluster is not None,
+            memory,
         )
         deployments = Deployments(client, defaults)
         held.callback(deployments.stop)

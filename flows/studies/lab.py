@@ -111,7 +111,7 @@ class Lab:
             image = read_map(final, pet_arrays.IMAGE)
             return Outcome(image.values, image.grid, done)
         grid = Layout.from_plain(done.artifacts["lut"].attrs["layout"]).output
-        return Outcome(cropped(final, grid), grid, done)
+        return Outcome(cropped(final, grid)[:], grid, done)
 
     def side_by_side(
         self, part: Callable[..., Value], calls: Sequence[tuple[object, ...]]

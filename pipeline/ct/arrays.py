@@ -10,30 +10,31 @@ from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import check_kind, shaped
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.calibrated import Views, calibrated
+from sinoflow.pipeline.ct.batches import in_batches
+from sinoflow.pipeline.ct.calibrated import calibrated
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
 from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
-from sinoflow.pipeline.ct.needs import needs_of
+from sinoflow.pipeline.ct.memory import solving_demand
+from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.raw import RawScan, beam_of
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.reconstruct import (
-    Sinogram,
     fbp_image,
     problem_of,
     resolved_recon,
-    space_for,
     with_scaled_tolerance,
 )
+from sinoflow.pipeline.ct.sinogram import Reader, Sinogram
 from sinoflow.pipeline.ct.unused import unused_settings
 from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
 from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_columns
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.parallel.memory import check_memory
+from sinoflow.pipeline.parallel.memory import base_bytes, check_memory
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
@@ -143,27 +144,15 @@ class CalibratedScan:
         check_scan(geometry, "data")
         frames, geometry, framing = frames.framed(geometry, tilt_deg)
         check_overlap(geometry, grid)
-        has_scatter, (views, rows, channels) = bool(frames.data.scatter), geometry.shape
-        names = ["line_integrals", "counts"] + ["scatter"] * has_scatter
-        arrays = {name: np.empty((views, channels, rows), np.float32) for name in names}
-
-        def keep(read: Views) -> tuple[Outline, Callable[[Array], Array]]:
-            for start in range(0, views, frames.step):
-                stop = min(start + frames.step, views)
-                for name, values in read(start, stop).items():
-                    arrays[name][start:stop] = values.transpose(0, 2, 1)
-            line_integrals = arrays["line_integrals"]
-            return Outline.of(line_integrals.transpose(0, 2, 1)), line_integrals.__getitem__
-
         try:
             raw, findings, warnings = _raw(frames)
-            listed = "angles_deg", "z_mm"
-            found = calibrated(raw, geometry, framing, calibration, keep, has_scatter, listed)
+            found = calibrated(raw, geometry, framing, calibration, ("angles_deg", "z_mm"))
         except InputError as error:
             raise InvalidValue(str(error)) from error
+        has_scatter = bool(frames.data.scatter)
         sinogram = Sinogram(
             found.geometry,
-            lambda name, views: np.ascontiguousarray(arrays[name][views]),
+            _in_memory(found.views, ["line_integrals", "counts"] + ["scatter"] * has_scatter),
             found.blank,
             has_scatter,
             found.noise_variance,
@@ -180,12 +169,13 @@ class CalibratedScan:
         noisy = self.calibration.electronic_noise > 0
         recon = resolved_recon(given, sinogram.geometry, sinogram.has_scatter, noisy)
         layout = plan_layout(sinogram.geometry, self.outline, self.grid, recon.extend)
+        demand = solving_demand(sinogram.geometry, layout, recon)
         check_memory(
-            needs_of(sinogram.geometry, layout, recon)[1],
+            int(base_bytes() + demand.whole_bytes),
             "The grid, once it is extended to hold the object,",
             "Use larger voxels, and check that all lengths are in mm.",
         )
-        space = space_for(Cluster(), layout, recon.slabs)
+        space = Space(Cluster(), layout.grid, recon.slabs or demand.slabs_in_memory, layout.outer)
         fbp = fbp_image(sinogram, layout, space, recon)
         unused = unused_settings(given, recon, self.calibration)
         return PreparedScan(
@@ -193,12 +183,26 @@ class CalibratedScan:
         )
 
 
+def _in_memory(corrected: CorrectedViews, names: list[str]) -> Reader:
+    """Return a reader of views that are corrected once, and no longer need the caller's arrays."""
+    count, rows, channels = corrected.geometry.shape
+    arrays = {name: np.empty((count, channels, rows), np.float32) for name in names}
+
+    def fill(some: slice) -> None:
+        read = corrected.read(names, np.arange(count)[some], slice(0, rows))
+        for name, values in zip(names, read, strict=True):
+            arrays[name][some] = values
+
+    in_batches(fill, count, rows * channels)
+    return lambda names, views, rows: [arrays[name][views, :, rows] for name in names]
+
+
 def _raw(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
     """Return the raw scan, with the findings and the warnings of its flats and darks."""
 
-    def views_of(name: str) -> Callable[[int, int], Array]:
+    def views_of(name: str) -> Callable[[Array, slice], Array]:
         stack = frames.fields.get(name, frames.views)
-        return lambda start, stop: frames.arranged(stack.read(start, stop))
+        return lambda some, rows: frames.arranged(stack.select(some).read(0, len(some)))[:, rows]
 
     binned = math.prod(frames.data.bin)
     raw = RawScan(views_of("views"), frames.shape[0], binned=binned, beam=beam_of(frames))
@@ -209,8 +213,7 @@ def _raw(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
     raw = replace(raw, flat=flat, dark=dark, own_flats=own_flats)
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
         return replace(raw, scatter=views_of("scatter")), findings, warnings
-    scatter = frames.field("scatter").frame
-    return replace(raw, scatter=lambda start, stop: scatter), findings, warnings
+    return replace(raw, scatter=frames.field("scatter").frame), findings, warnings
 
 
 @dataclass(frozen=True)

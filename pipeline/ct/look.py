@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.ct.analytic.fbp import fbp
-from sinoflow.pipeline.ct.analytic.filtering import Filtering
+from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, reader_of
+from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline, check_voxels, plan_layout
+from sinoflow.pipeline.ct.memory import calibrating_bytes
 from sinoflow.pipeline.ct.preprocess.calibrate import calibrate
+from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch, mismatch_of
@@ -18,11 +21,14 @@ from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import cores
+from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.spec.ct import CtScan
 
-MOST_VIEWS = 720  # of a circular scan
+MOST_VIEWS = 720, 360, 180, 90  # of a circular scan: the first number that the memory allows
 MOST_SIDE = 768  # voxels along x or y; a larger grid is made coarser
+FIGURES_BYTES = 150 << 20
 CONTEXT_ROWS = 8  # kept on each side, for the corrections
 
 
@@ -43,7 +49,7 @@ class Slice:
         return space.join(
             fbp(
                 geometry,
-                self.line_integrals.__getitem__,
+                reader_of(self.line_integrals),
                 space,
                 Filtering("shepp-logan", 1, self.radius_mm),
             )
@@ -56,7 +62,7 @@ class Slice:
         )
 
 
-def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
+def slices_of(scan: CtScan, cap: Cap, count: int = 3) -> list[Slice]:
     """Return `count` slices spread over the image. Only their views are read."""
     frames = Frames.open(scan.data)
     tilt_deg = scan.geometry.detector_tilt_deg
@@ -74,7 +80,11 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
         whole.part(2, z, z + 1) for z in np.unique(size[2] * np.arange(1, count + 1) // (count + 1))
     ]
     beam = beam_of(frames)
-    wanted = [_rays(geometry, grid, beam.is_skipped(geometry.views)) for grid in grids]
+    for most in MOST_VIEWS:
+        wanted = [_rays(geometry, grid, beam.is_skipped(geometry.views), most) for grid in grids]
+        if (needed_bytes := _bytes_for(frames, geometry, wanted)) <= cap.spare_bytes:
+            break
+    cap.check(needed_bytes, "`look`", "Or bin or crop the data.")
     sources = [framing.source_rows(geometry, rows) for _, rows in wanted]
     bands = [
         slice(int(np.clip(low, 0, frames.shape[1] - 1)), max(high, 1)) for low, high in sources
@@ -102,15 +112,40 @@ def slices_of(scan: CtScan, count: int = 3) -> list[Slice]:
             ),
         )
         corrector = calibrate(raw, scan.calibrate, geometry=band).corrector
-        line_integrals = corrector.corrected(0, len(own))[0]
-        line_integrals = framing.starting_at(read.start, rows[0]).upright(line_integrals, band)
+        line_integrals = _all_of(
+            CorrectedViews(corrector, framing.starting_at(read.start, rows[0]), band)
+        )
         layout = plan_layout(band, Outline.of(line_integrals), grid, "none")
         radius_mm = layout.radius_mm * layout.truncated
         found.append(Slice(band, grid, line_integrals.transpose(0, 2, 1), radius_mm, framing))
     return found
 
 
-def _rays(geometry: Geometry, grid: Grid, is_skipped: Array) -> tuple[Array, tuple[int, int]]:
+def _all_of(views: CorrectedViews) -> Array:
+    """Return the line integrals as (view, row, channel)."""
+    count, rows, channels = views.geometry.shape
+
+    def read(some: Array) -> Array:
+        return views.read(["line_integrals"], some, slice(0, rows))[0].transpose(0, 2, 1)
+
+    return gathered(read, np.arange(count), (rows, channels))
+
+
+def _bytes_for(
+    frames: Frames, geometry: Geometry, wanted: list[tuple[Array, tuple[int, int]]]
+) -> float:
+    """Return the memory for each slice's raw and calibrated rays, and for the work on one slice."""
+    bands = [geometry.select(views).cropped(rows, (0, geometry.channels)) for views, rows in wanted]
+    rays = [math.prod(band.shape) for band in bands]
+    held = sum(rays) * (4 + 4 * (1 + frames.has_own_flats))
+    filtering = 4 * (min(2 * max(rays), BATCH_VALUES) + max(rays) * geometry.is_helical)
+    work = max(filtering + FIGURES_BYTES, *(calibrating_bytes(band, cores()) for band in bands))
+    return held + max(work, 60 * frames.detector[0] * frames.detector[1])
+
+
+def _rays(
+    geometry: Geometry, grid: Grid, is_skipped: Array, most: int
+) -> tuple[Array, tuple[int, int]]:
     """Return the views and the range of rows that FBP needs for a grid of one slice."""
     views = np.flatnonzero(~is_skipped)
     if geometry.is_helical:
@@ -118,6 +153,6 @@ def _rays(geometry: Geometry, grid: Grid, is_skipped: Array) -> tuple[Array, tup
         reach_mm = max(1.5 * feed_mm, geometry.rows * geometry.axis_row_mm) + grid.voxel_mm[2]
         nearest_mm = np.clip(grid.centre_mm[2], geometry.z_mm.min(), geometry.z_mm.max())
         return views[abs(geometry.z_mm[views] - nearest_mm) < reach_mm], (0, geometry.rows)
-    views = views[:: -(-geometry.views // MOST_VIEWS)]
+    views = views[:: -(-geometry.views // most)]
     start, stop = rays_through(geometry, views, grid, geometry.field_radius_mm)[1]
     return views, (max(start - CONTEXT_ROWS, 0), min(stop + CONTEXT_ROWS, geometry.rows))

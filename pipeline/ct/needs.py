@@ -4,16 +4,23 @@ import math
 
 import numpy as np
 
+from sinoflow.pipeline.ct import memory
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.parallel.needs import LARGER_VOXELS, Needs
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.spec.output import Output
 
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
-BASE_BYTES = 600 << 20
+SPILLING_SLOWER = 1.8
+#: The images in a method's checkpoint, as float32 and if those that may be are rounded.
+STATE_IMAGES = {"auto": (4, 2.5), "pwls": (4, 2.5), "os-lalm": (3, 2), "svrg": (3, 2.5)}
+STATE_IMAGES |= {"os-momentum": (2, 2), "pcg": (3, 3), "admm": (5, 5)}
+PACKED_SHARE = 0.87  # of a checkpoint's bytes within the support. Outside it they are all 0.
 USUAL_ITERATIONS = 12
 FEW_VOXELS = 1 << 22  # for a smaller grid, no data are read to refine the estimate
 SAMPLE_VIEWS = 16
@@ -59,18 +66,67 @@ def _voxels(layout: Layout) -> int:
     return sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
 
 
-def needs_of(geometry: Geometry, layout: Layout, recon: CtRecon) -> tuple[float, int, int]:
-    """Return the seconds on two cores, the bytes of memory and the bytes of disk of a run."""
-    rays, voxels = math.prod(geometry.shape), _voxels(layout)
+def needs_of(
+    frames: Frames, geometry: Geometry, layout: Layout, recon: CtRecon, output: Output
+) -> Needs:
+    """Return the needs of a run on these frames, whose views have this geometry."""
+    own_bytes = max(
+        memory.calibrating_bytes(geometry), memory.exporting_bytes(layout.output, output)
+    )
+    demands = [d(geometry, layout, recon) for d in (memory.fbp_demand, memory.solving_demand)]
+    seconds, (disk_bytes, spilled_bytes) = (
+        _seconds(geometry, layout, recon),
+        _disk(frames, layout.used(geometry), layout, recon, output),
+    )
+    cure = LARGER_VOXELS
+    if recon.method in memory.IN_MEMORY_METHODS:
+        cure = f"Or use another method, as '{recon.method}' holds the whole scan in memory."
+    return Needs(
+        seconds,
+        max(own_bytes, *(demand.whole_bytes for demand in demands)),
+        disk_bytes,
+        max(own_bytes, *(demand.least_bytes for demand in demands)),
+        own_bytes,
+        (SPILLING_SLOWER * seconds, spilled_bytes),
+        cure,
+    )
+
+
+def _seconds(geometry: Geometry, layout: Layout, recon: CtRecon) -> float:
     width = sum(max(grid.size[:2]) for grid in (layout.grid, layout.outer) if grid)
-    projection_s = rays * width / STEPS_PER_S / 3
-    seconds = 3 + 6e-8 * rays + 2 * projection_s
+    projection_s = math.prod(layout.used(geometry).shape) * width / STEPS_PER_S / 3
+    seconds = 3 + 6e-8 * math.prod(geometry.shape) + 2 * projection_s
     if method_of(recon, "ct").solver is None:
-        return (
-            seconds,
-            BASE_BYTES + 4 * (4 * voxels + rays * geometry.is_helical),
-            12 * (rays + voxels),
-        )
+        return seconds
     iterations = USUAL_ITERATIONS if recon.iterations is None else recon.iterations
-    seconds += (iterations + 2) * (2 * projection_s + 8e-9 * voxels * (recon.subsets or 1))
-    return seconds, BASE_BYTES + 4 * (3 * rays + 11 * voxels), 4 * (4 * rays + 7 * voxels)
+    updating_s = 8e-9 * _voxels(layout) * (recon.subsets or 1)
+    return seconds + (iterations + 2) * (2 * projection_s + updating_s)
+
+
+def _disk(
+    frames: Frames, used: Geometry, layout: Layout, recon: CtRecon, output: Output
+) -> tuple[float, float]:
+    """Return the most bytes in the store and --out: of a run in memory, and of one that spills."""
+    stacks = [s for s in (frames.views, *frames.fields.values()) if s.shape[0] == frames.shape[0]]
+    is_binned = frames.data.bin != (1, 1)
+    sample_bytes = sum(4 if is_binned else min(stack.dtype.itemsize, 4) for stack in stacks)
+    raw_bytes, image_bytes = sample_bytes * math.prod(frames.shape), 4 * _voxels(layout)
+    copies = (
+        1 + output.hu + sum({"dicom": 0.5, "tiff": 1}.get(name, 1.15) for name in output.formats)
+    )
+    result_bytes = 2 * image_bytes + 2 * copies * 4 * math.prod(layout.output.size)
+    if method_of(recon, "ct").solver is None:
+        return raw_bytes + result_bytes, raw_bytes + result_bytes
+    exact, rounded = STATE_IMAGES.get(recon.method, (1, 1))
+    remembers = recon.method in ("auto", "pwls", "svrg") and (recon.subsets or 1) > 1
+    rays_bytes = math.prod(used.shape) * (2 * remembers + 4 * (recon.method == "pcg"))
+    support = np.mean([own.mean() for own in layout.supports()])
+    packed = PACKED_SHARE * (exact * support * image_bytes + rays_bytes)
+    state = rounded * image_bytes + rays_bytes
+    # Beside `start`, the curvature and the certainty: the checkpoint, and the next state.
+    spilled = 2 * image_bytes + state + (rounded - 0.5 * remembers) * image_bytes
+    spilled += 16 * math.prod(used.shape) / (recon.subsets or 1)  # projections on their way
+    return (
+        raw_bytes + max(image_bytes + 2 * packed, result_bytes + packed),
+        raw_bytes + max(spilled, result_bytes + state),
+    )

@@ -67,7 +67,7 @@ def time_projectors(workload: str, cluster: Cluster) -> dict[str, float | str]:
     result also has the relative error against the closed form, and the kernel's name.
     """
     geometry, grid = WORKLOADS[workload]
-    space, shapes = Space(cluster, grid, cluster.machines), phantom(grid)
+    space, shapes = Space(cluster, grid, cluster.workers), phantom(grid)
     image = space.split(voxelise(shapes, grid, "mu_per_mm") + np.float32(1e-12))
     sample = geometry.select(slice(None, None, geometry.views // 60 | 1))
     warm = CtModel(sample, space)
@@ -79,9 +79,9 @@ def time_projectors(workload: str, cluster: Cluster) -> dict[str, float | str]:
     while len(times_s) < 5 and np.sum(times_s) < 10:  # the best of a few, where they are short
         began = time.perf_counter()
         data = model.forward(image, 0)
-        cluster.fetch(cluster.map(np.size, [(part,) for part in data.parts]))
+        cluster.wait(data.parts)
         middle = time.perf_counter()
-        cluster.fetch(cluster.map(np.size, [(part,) for part in model.back(data, 0).parts]))
+        cluster.wait(model.back(data, 0).parts)
         times_s.append((middle - began, time.perf_counter() - middle))
     forward_s, back_s = min(times_s, key=sum)
     kernel = kernel_name(geometry, "auto")

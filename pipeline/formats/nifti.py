@@ -11,6 +11,7 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.limits import MAX_VOLUME_VOXELS, check_size, reading
 from sinoflow.pipeline.formats.origin import Origin
+from sinoflow.pipeline.formats.volume import Volume, Voxels, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position, position_named, to_patient
 
@@ -19,7 +20,7 @@ _LAY = "patient_position"
 
 def write_nifti(
     path: Path,
-    image_zyx: Array,
+    image_zyx: Voxels,
     grid: Grid,
     unit: str,
     origin: Origin | None = None,
@@ -31,11 +32,13 @@ def write_nifti(
     position but HFS.
     """
     import nibabel
+    from nibabel.openers import ImageOpener
+    from nibabel.volumeutils import seek_tell
 
     if image_zyx.shape != grid.shape:
         raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
     affine = to_patient(position) @ grid.affine
-    image = nibabel.Nifti1Image(np.asarray(image_zyx, np.float32).T, affine)
+    image = nibabel.Nifti1Image(np.broadcast_to(np.float32(0), grid.size), affine)
     image.set_qform(affine, "scanner")
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
@@ -44,7 +47,20 @@ def write_nifti(
     if about:
         comment = json.dumps(about, ensure_ascii=False).encode()
         image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", comment))
-    nibabel.save(image, path)
+    image.header.set_slope_inter(1, 0)
+    with ImageOpener(str(path), "wb") as file:  # nibabel writes only whole arrays
+        image.header.write_to(file)
+        seek_tell(file, image.header.get_data_offset(), write0=True)
+        for _, block in blocks_of(image_zyx):
+            file.write(np.ascontiguousarray(block).data)
+
+
+def open_our_nifti(path: Path) -> Volume:
+    """Return the values of a file that `write_nifti` wrote, to be read in parts."""
+    import nibabel
+
+    image: Any = nibabel.load(path, mmap=False)
+    return Volume(image.shape[::-1], lambda box: np.asarray(image.dataobj[box[::-1]], np.float32).T)
 
 
 def position_in(path: Path) -> Position | None:
@@ -76,7 +92,7 @@ def middle_slice(path: Path) -> tuple[Array, tuple[float, float]]:
     """Return only the middle (y, x) slice of a file of ours, and a pixel's width and height."""
     import nibabel
 
-    image: Any = nibabel.load(path)
+    image: Any = nibabel.load(path, mmap=False)
     width_mm, height_mm, _ = map(float, image.header.get_zooms())
     return np.array(image.dataobj[:, :, image.shape[2] // 2]).T, (width_mm, height_mm)
 

@@ -1,18 +1,21 @@
 """An image as OME-Zarr 0.5, with a pyramid for viewers."""
 
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.formats.origin import Origin
+from sinoflow.pipeline.formats.volume import Box, Volume, Voxels
 from sinoflow.pipeline.grid import Array, Grid
 
 _COARSEST_SIDE = 256
+_CHUNKS = 32, 128, 128
 
 
 def write_ome_zarr(
-    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None = None
+    path: Path, image_zyx: Voxels, grid: Grid, unit: str, origin: Origin | None = None
 ) -> None:
     """Write a (z, y, x) image, and copies that are each half as fine as the last."""
     import zarr
@@ -21,8 +24,15 @@ def write_ome_zarr(
     datasets: list[dict[str, object]] = []
     while True:
         name = str(len(datasets))
-        chunks = tuple(map(min, grid.shape, (32, 128, 128)))
-        group.create_array(name, data=image_zyx, chunks=chunks, dimension_names=list("zyx"))
+        chunks = tuple(map(min, grid.shape, _CHUNKS))
+        array = group.create_array(
+            name, shape=grid.shape, dtype="float32", chunks=chunks, dimension_names=list("zyx")
+        )
+        # The image itself is best read in whole slices, and a level of the pyramid in its chunks.
+        rows = chunks[1] if datasets else grid.shape[1]
+        for z, y in product(range(0, grid.shape[0], chunks[0]), range(0, grid.shape[1], rows)):
+            box = slice(z, z + chunks[0]), slice(y, y + rows)
+            array[box] = image_zyx[box]
         placement = [
             {"type": "scale", "scale": list(grid.voxel_mm[::-1])},
             {"type": "translation", "translation": grid.affine[2::-1, 3].tolist()},
@@ -30,7 +40,7 @@ def write_ome_zarr(
         datasets.append({"path": name, "coordinateTransformations": placement})
         if max(grid.size) <= _COARSEST_SIDE:
             break
-        image_zyx, grid = _halved(image_zyx, grid)
+        image_zyx, grid = _halved(Volume(grid.shape, array.__getitem__), grid)
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
     multiscale = {"name": "image", "type": "mean", "axes": axes, "datasets": datasets}
     group.attrs.update({"ome": {"version": "0.5", "multiscales": [multiscale]}, "unit": unit})
@@ -38,14 +48,18 @@ def write_ome_zarr(
         group.attrs["origin"] = asdict(origin)
 
 
-def _halved(image_zyx: Array, grid: Grid) -> tuple[Array, Grid]:
+def _halved(image_zyx: Volume, grid: Grid) -> tuple[Volume, Grid]:
     """Return the means of pairs along each axis that has a pair. An odd last voxel is dropped."""
     factors = np.minimum(grid.size, 2)
     size = np.array(grid.size) // factors
     voxel_mm = factors * grid.voxel_mm
     centre_mm = [grid.low_edge_mm(axis) for axis in range(3)] + size * voxel_mm / 2
-    x, y, z = size * factors
-    blocks = image_zyx[:z, :y, :x].reshape(np.stack([size, factors], axis=1)[::-1].ravel())
-    return blocks.mean(axis=(1, 3, 5)), Grid(
-        *(tuple(triple) for triple in (size, voxel_mm, centre_mm))
-    )
+    coarse = Grid(*(tuple(triple) for triple in (size, voxel_mm, centre_mm)))
+
+    def read(box: Box) -> Array:
+        axes = list(zip(box, factors[::-1].tolist(), strict=True))
+        fine = image_zyx[tuple(slice(own.start * n, own.stop * n) for own, n in axes)]
+        blocks = fine.reshape([side for own, n in axes for side in (own.stop - own.start, n)])
+        return np.asarray(blocks.mean(axis=(1, 3, 5)))
+
+    return Volume(coarse.shape, read), coarse

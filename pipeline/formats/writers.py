@@ -1,5 +1,6 @@
 """Copies of the image in the formats that viewers open."""
 
+import math
 from pathlib import Path
 from typing import Literal
 
@@ -8,8 +9,9 @@ import numpy as np
 from sinoflow.pipeline.formats.dicom.export import PetFacts, write_dicom
 from sinoflow.pipeline.formats.ome_zarr import write_ome_zarr
 from sinoflow.pipeline.formats.origin import Origin
+from sinoflow.pipeline.formats.volume import Box, Volume, Voxels, slices_of
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.position import Position, in_patient
+from sinoflow.pipeline.position import Position, in_patient, to_patient
 
 Format = Literal["ome-zarr", "tiff", "dicom"]
 NAMES: dict[Format, str] = {
@@ -23,7 +25,7 @@ CLASSIC_TIFF_BYTES = 2**32 - 2**25  # its offsets have 32 bits, and the pages' t
 def write_image(
     format: Format,
     folder: Path,
-    image_zyx: Array,
+    image_zyx: Voxels,
     grid: Grid,
     unit: str,
     modality: Literal["ct", "pet"],
@@ -41,7 +43,7 @@ def write_image(
         raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
     path = folder / NAMES[format]
     folder.mkdir(parents=True, exist_ok=True)
-    image_zyx, grid = in_patient(np.asarray(image_zyx, np.float32), grid, position)
+    image_zyx, grid = _in_patient(image_zyx, grid, position)
     if format == "dicom":
         write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts, origin, position)
     elif format == "tiff":
@@ -51,11 +53,28 @@ def write_image(
     return path
 
 
-def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None) -> None:
+def _in_patient(image_zyx: Voxels, grid: Grid, position: Position) -> tuple[Volume, Grid]:
+    """Return what `in_patient` would, but to be read a few of the patient's slices at a time."""
+    turned = in_patient(np.broadcast_to(np.float32(0), grid.shape), grid, position)[1]
+    toward_head = to_patient(position)[2, :3]
+    axis = int(abs(toward_head).argmax())
+
+    def read(box: Box) -> Array:
+        start, stop, count = box[0].start, box[0].stop, grid.size[axis]
+        start, stop = (start, stop) if toward_head[axis] > 0 else (count - stop, count - start)
+        values = image_zyx[(*[slice(None)] * (2 - axis), slice(start, stop))]
+        return in_patient(values, grid.part(axis, start, stop), position)[0][:, box[1], box[2]]
+
+    return Volume(turned.shape, read), turned
+
+
+def _write_tiff(
+    path: Path, image_zyx: Voxels, grid: Grid, unit: str, origin: Origin | None
+) -> None:
     """Write an ImageJ stack. Its `xorigin` is the voxel index at which x is 0, and so on."""
     import tifffile
 
-    if image_zyx.nbytes > CLASSIC_TIFF_BYTES:
+    if 4 * math.prod(grid.size) > CLASSIC_TIFF_BYTES:
         _write_big_tiff(path, image_zyx, grid, unit, origin)
         return
     metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}
@@ -64,16 +83,24 @@ def _write_tiff(path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Ori
     if origin:
         metadata["Info"] = str(origin)
     per_mm = 1 / grid.voxel_mm[0], 1 / grid.voxel_mm[1]
-    tifffile.imwrite(path, image_zyx, imagej=True, resolution=per_mm, metadata=metadata)
+    tifffile.imwrite(
+        path,
+        slices_of(image_zyx),
+        shape=grid.shape,
+        dtype=np.float32,
+        imagej=True,
+        resolution=per_mm,
+        metadata=metadata,
+    )
 
 
 def _write_big_tiff(
-    path: Path, image_zyx: Array, grid: Grid, unit: str, origin: Origin | None
+    path: Path, image_zyx: Voxels, grid: Grid, unit: str, origin: Origin | None
 ) -> None:
     """Write an OME BigTIFF. An ImageJ stack of that size would list only its first slice."""
     import tifffile
 
-    slices = len(image_zyx)
+    slices = grid.size[2]
     metadata: dict[str, object] = {"axes": "ZYX", "Channel": {"Name": unit}}
     planes: dict[str, object] = {}
     for axis, name in enumerate("XYZ"):
@@ -83,9 +110,9 @@ def _write_big_tiff(
         planes[f"Position{name}Unit"] = ["mm"] * slices
     tifffile.imwrite(
         path,
-        map(np.ascontiguousarray, image_zyx),
+        slices_of(image_zyx),
         shape=image_zyx.shape,
-        dtype=image_zyx.dtype,
+        dtype=np.float32,
         bigtiff=True,
         ome=True,
         photometric="minisblack",

@@ -19,18 +19,34 @@ LEAST_BYTES = 1 << 25  # the C library reuses smaller blocks by itself
 MOST_KEPT = 4
 _spare: list[Array] = []
 _lock = threading.Lock()
-_users: list[None] = []
+_users: list[int] = []  # the `block_bytes` of each
 
 
 @contextmanager
-def recycling() -> Iterator[None]:
-    """Keep the memory of dropped arrays for reuse, until the `with` block ends."""
-    _users.append(None)
+def recycling(block_bytes: int = 0) -> Iterator[None]:
+    """Keep the memory of dropped arrays for reuse, until the `with` block ends.
+
+    With `block_bytes`, only arrays of about that size are recycled, but all of those. No more of
+    them then exist than were ever in use at once, which a cap on the memory can count on.
+    """
+    _users.append(block_bytes)
     try:
         yield
     finally:
-        _users.pop()
+        _users.remove(block_bytes)
         release()
+
+
+def keep_recycling() -> None:
+    """Recycle from now on. This is for a worker, whose tasks have no `with` block in common."""
+    if -1 not in _users:
+        _users.append(-1)
+
+
+def stop_recycling() -> None:
+    """Undo `keep_recycling`."""
+    _users[:] = [user for user in _users if user != -1]
+    release()
 
 
 def release() -> None:
@@ -41,11 +57,13 @@ def release() -> None:
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     """Return an array that is not filled, in recycled memory if there is some of its size."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < LEAST_BYTES or not _users:
+    count, block_bytes = math.prod(shape), max(_users, default=0)
+    size = count * np.dtype(dtype).itemsize
+    is_recycled = block_bytes / 2 < size <= block_bytes if block_bytes > 0 else size >= LEAST_BYTES
+    if not (_users and is_recycled):
         return np.empty(shape, dtype)
-    memory = _taken(size)
-    lease = np.frombuffer(memory.data, dtype)  # every view keeps this one alive
+    memory = _taken(max(size, block_bytes))
+    lease = np.frombuffer(memory.data, dtype, count)  # every view keeps this one alive
     weakref.finalize(lease, _keep, memory).atexit = False
     return lease.reshape(shape)
 
@@ -57,7 +75,9 @@ def _taken(size: int) -> Array:
 
 
 def _keep(memory: Array) -> None:
-    """Keep the memory if it is among the largest. While the list is in use, it is just freed."""
+    """Keep the memory if it is a block or among the largest. While the list is in use, free it."""
     if _users and _lock.acquire(blocking=False):
-        _spare[:] = sorted([*_spare, memory], key=len)[-MOST_KEPT:]
+        _spare.append(memory)
+        if len(memory) != max(_users, default=0):
+            _spare[:] = sorted(_spare, key=len)[-MOST_KEPT:]
         _lock.release()

@@ -4,18 +4,25 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from itertools import pairwise
 from typing import TypeVar
+
+from sinoflow.pipeline.parallel.limits import core_limits
 
 Result = TypeVar("Result")
 _budget: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
 def machine_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return the number of cores that this process may run on, within its container or job."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([allowed or 1, *_limits()])
+
+
+@cache
+def _limits() -> list[int]:
+    return list(core_limits())
 
 
 def cores() -> int:

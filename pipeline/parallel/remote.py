@@ -1,207 +1,249 @@
-"""Runs the tasks on a dask.distributed cluster.
+"""Runs graphs of fused tasks on a dask.distributed cluster.
 
-Each task is pinned to a worker, so a block stays where it was made and only what a task needs from
-another block moves. An iteration's lineage reaches back to the first one, and Dask would keep all
-of it and replay it for a lost worker. So lineage is cut every few steps, and a lost worker raises
-WorkerLost: the stage then goes on from its checkpoint with the workers that are left.
+Dask places the tasks, moves and spills their blocks, and computes again what a lost worker took
+with it. The lineage that it needs for that reaches back to the store: to the solver's last
+checkpoint, and to the earlier stages.
 """
 
 import asyncio
 import operator
+import time
 import uuid
 import warnings
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import distributed
+from dask.task_spec import Task, TaskRef
 
 from sinoflow.pipeline.errors import InputError, SinoflowError
-from sinoflow.pipeline.parallel.cluster import Call, Cluster, Homes, Part, WorkerLost
-from sinoflow.pipeline.parallel.cores import with_cores
+from sinoflow.pipeline.parallel import worker
+from sinoflow.pipeline.parallel.cluster import Part
+from sinoflow.pipeline.parallel.graph import FusedTask, Node
+from sinoflow.pipeline.parallel.lazy import LazyCluster
+from sinoflow.pipeline.parallel.memory import Cap
 
-MOST_DEPTH = 48
 CONNECT_S = 10
 WORKERS_S = 120  # how long a cluster may be without workers
-_LOST = "The Dask cluster lost a worker or its scheduler. The same command goes on from here."
-_parked: dict[
-    str, object
-] = {}  # on a worker: blocks on their way from one task to an unrelated one
+POLL_S, ROLL_CALL_S = 0.25, 2.0
+MILESTONES = 50  # in a graph, by which its progress is told
+_GOES_ON = "The same command goes on from the last checkpoint."
 
 
-@dataclass(eq=False)
-class _Held:
-    """A block on a worker. `depth` counts the tasks in its lineage since that was last cut."""
+class RemoteCluster(LazyCluster):
+    """The workers that a Client's scheduler has now. `cores` and `cap` are this process's."""
 
-    future: distributed.Future
-    worker: str
-    depth: int = 0
-
-
-@dataclass(eq=False)
-class _Shared:
-    """A value that is sent to each worker when a task there first needs it."""
-
-    value: object
-    futures: dict[str, distributed.Future]
-
-
-class _Task:
-    """Hides the plain arguments from Dask, which would search them for keys and calls."""
-
-    def __init__(self, cores: int, function: Callable[..., object], call: Call) -> None:
-        self.cores, self.function = cores, function
-        self.places = [n for n, arg in enumerate(call) if isinstance(arg, (_Held, _Shared))]
-        self.args = [None if n in self.places else arg for n, arg in enumerate(call)]
-
-    def __call__(self, *values: object) -> object:
-        args = list(self.args)
-        for place, value in zip(self.places, values, strict=True):
-            args[place] = value
-        return with_cores(self.cores, self.function, *args)
-
-
-class RemoteCluster(Cluster):
-    """The workers that a Client's scheduler has now. `cores` are those of this process."""
-
-    is_local = False
+    is_remote = True
 
     def __init__(
-        self, client: distributed.Client, cores: int | None = None, machines: int | None = None
+        self,
+        client: distributed.Client,
+        cores: int | None = None,
+        cap: Cap | None = None,
+        folder: Callable[[], Path] | None = None,
     ) -> None:
-        super().__init__(cores)
-        self.client = client
-        if not self._alive():
+        super().__init__(cores, cap)
+        self.client, self._folder, self._has_run = client, folder, False
+        if not self._threads_now():
             try:
                 client.wait_for_workers(1, timeout=WORKERS_S)
             except TimeoutError as error:
-                raise SinoflowError(
-                    f"The Dask cluster has had no worker for {WORKERS_S} s. Start some."
-                ) from error
-        self.threads = dict(sorted(self._alive().items()))
-        self._machines = machines or len(self.threads)
+                raise _no_workers() from error
+        self.threads = self._threads_now()  # of each worker, by its address
 
     @property
-    def machines(self) -> int:
-        """The number of workers at the start. It stays, as the slabs must fit the checkpoint."""
-        return self._machines
+    def workers(self) -> int:
+        """The number of workers when the stage began."""
+        return len(self.threads)
 
-    def for_stage(self, cores: int) -> "RemoteCluster":
+    @property
+    def task_cores(self) -> int:
+        """The workers' threads together."""
+        return sum(self.threads.values())
+
+    def worker_bytes(self) -> int:
+        """Return the memory of the smallest worker: its limit, or its share of what is free."""
+        with self._explaining():
+            found = self.client.run(worker.host_and_memory).values()
+        hosts = Counter(host for host, _, _ in found)
+        return int(min(limit or free // hosts[host] for host, limit, free in found))
+
+    def for_stage(self, cores: int, folder: Callable[[], Path]) -> "RemoteCluster":
         """Return the cluster for one stage, with the workers that are alive now."""
-        return RemoteCluster(self.client, cores, self._machines)
-
-    def map(
-        self, function: Callable[..., object], calls: Sequence[Call], homes: Homes = None
-    ) -> list[Part]:
-        """Submit one task for each call, pinned to a worker as `Cluster.map` describes."""
-        held = [[arg for arg in call if isinstance(arg, _Held)] for call in calls]
-        self._cut({part for parts in held for part in parts if part.depth >= MOST_DEPTH})
-        names, uses = list(self.threads), Counter(part for parts in held for part in set(parts))
-        workers = [names[home % len(names)] for home in homes or range(len(calls))]
-        for n, parts in enumerate(held):
-            if parts and homes is None:  # what many calls read travels to them
-                workers[n] = next((part for part in parts if uses[part] == 1), parts[0]).worker
-        load = Counter(workers)
-        return [
-            self._submit(worker, self.threads[worker] // load[worker], function, call)
-            for worker, call in zip(workers, calls, strict=True)
-        ]
-
-    def unpack(self, part: Part, count: int) -> list[Part]:
-        """Return the items of a part, each from a task on the worker that holds it."""
-        return self.map(operator.getitem, [(part, n) for n in range(count)])
+        return RemoteCluster(self.client, cores, self._cap, folder)
 
     def share(self, value: object) -> Part:
-        """Return a part that is sent to a worker when a task there first needs it."""
-        return _Shared(value, {})
+        """Put the value into the store. As a Dask key it would draw all tasks to one worker."""
+        return worker.Shared.of(value, self._folder()) if self._folder else value
 
-    def fetch(self, parts: Sequence[Part]) -> list[Any]:
-        """Gather the parts' values, or raise WorkerLost if a worker has gone."""
-        futures = [part.future for part in parts if isinstance(part, _Held)]
-        if self.client.status != "running":
-            raise WorkerLost(_LOST)
-        try:
-            values = iter(self._gather(futures))
-        except (CancelledError, distributed.KilledWorker) as error:
-            raise WorkerLost(_LOST) from error
-        plain = [part.value if isinstance(part, _Shared) else part for part in parts]
-        return [next(values) if isinstance(part, _Held) else part for part in plain]
-
-    def close(self) -> None:
-        """Close the connection to the scheduler."""
-        self.client.close(timeout=1)
+    def mark_fleeting(self, parts: Sequence[Part]) -> None:
+        """Keep these blocks and their descendants out of the tasks that make lasting ones."""
+        for part in parts:
+            part.node.is_fleeting = True
 
     def check_sees(self, file: Path) -> None:
         """Refuse workers that cannot run sinoflow, or cannot reach a file of the store."""
         try:
-            seen = self.client.run(_sees, file)
+            seen = self.client.run(worker.sees, file)
         except Exception as error:
             raise InputError(
                 f"--scheduler: the workers cannot run sinoflow ({error}). Install it for them."
             ) from error
-        if blind := [worker for worker, sees in seen.items() if not sees]:
+        if blind := [address for address, sees in seen.items() if not sees]:
             raise InputError(
                 f"--store: the worker {blind[0]} does not see {file.parent}. "
                 "Name a folder that all machines mount at the same path."
             )
 
-    def _submit(
-        self, worker: str, cores: int, function: Callable[..., object], call: Call
-    ) -> _Held:
-        task = _Task(cores, function, call)
-        parts = [arg for arg in call if isinstance(arg, (_Held, _Shared))]
-        futures = [p.future if isinstance(p, _Held) else self._sent(p, worker) for p in parts]
-        key = f"{getattr(function, '__name__', 'task').strip('_<>')}-{uuid.uuid4().hex}"
-        if self.client.status != "running":
-            raise WorkerLost(_LOST)
-        future = self.client.submit(task, *futures, key=key, workers=[worker])
-        depth = max((part.depth for part in parts if isinstance(part, _Held)), default=0)
-        return _Held(future, worker, depth + 1)
+    def has_lost_a_worker(self) -> bool:
+        """Return whether a worker has gone since the stage began, if the stage used any."""
+        return self._has_run and not self.threads.keys() <= self._threads_now().keys()
 
-    def _sent(self, shared: _Shared, worker: str) -> distributed.Future:
-        if worker not in shared.futures:
-            shared.futures[worker] = self._submit(worker, 1, _same, (shared.value,)).future
-        return shared.futures[worker]
+    def close(self) -> None:
+        """Free the workers of what they keep for our tasks, and leave the scheduler."""
+        with suppress(Exception):
+            self.client.run(worker.forget, on_error="ignore", callback_timeout=1)
+        self.client.close(timeout=1)
 
-    def _cut(self, parts: set[_Held]) -> None:
-        """Hand each block to a task with no inputs on the same worker. Nothing is copied."""
-        tickets = {uuid.uuid4().hex: part for part in parts}
-        if tickets:
-            self.fetch([self._submit(p.worker, 1, _park, (t, p)) for t, p in tickets.items()])
-        for ticket, part in tickets.items():
-            part.future, part.depth = self._submit(part.worker, 1, _unpark, (ticket,)).future, 0
+    def _run(self, tasks: list[FusedTask], kept: list[Node]) -> list[object]:
+        graph, self._has_run = _Graph(self.task_cores, tasks, self._job), True
+        keys = [graph.key_of(node) for node in kept]
+        marks = [graph.milestone(task) for task in tasks[:: len(tasks) // MILESTONES + 1]]
+        with self._explaining():
+            futures = self.client.get(graph.tasks, keys + marks, sync=False)
+            milestones = futures[len(keys) :]
 
-    def _gather(self, futures: list[distributed.Future]) -> list[object]:
-        """Gather while watching the workers: a task pinned to a dead one would wait for ever."""
+            def tell() -> None:
+                for failed in (future for future in futures if future.status == "error"):
+                    failed.result()
+                self._tell(sum(future.done() for future in milestones) / (len(marks) + 1))
 
-        async def gather() -> Sequence[object]:
-            return await self.client.gather(futures, asynchronous=True)
+            self._awaited(lambda: distributed.wait(futures), tell)
+            tell()
+        return list(futures[: len(keys)])
 
-        pending = asyncio.run_coroutine_threadsafe(gather(), self.client.loop.asyncio_loop)
+    def _job(self, task: FusedTask, cores: int, places: worker.Places) -> Callable[..., object]:
+        return worker.Job(task.program(), cores, places)
+
+    def _gathered(self, held: list[object]) -> list[object]:
+        with self._explaining():
+            return list(self._awaited(lambda: self.client.gather(held, asynchronous=True)))
+
+    def _awaited(
+        self, start: Callable[[], Awaitable[Any]], meanwhile: Callable[[], None] = lambda: None
+    ) -> Any:
+        """Wait in a way that can be stopped, and that ends if no worker is left for long."""
+
+        async def work() -> Any:
+            return await start()
+
+        pending = asyncio.run_coroutine_threadsafe(work(), self.client.loop.asyncio_loop)
+        asked = answered = time.monotonic()
         try:
-            while not wait([pending], timeout=1).done:
-                if not self.threads.keys() <= self._alive().keys():
-                    raise WorkerLost(_LOST)
-            return list(pending.result())
+            while not wait([pending], timeout=POLL_S).done:
+                meanwhile()
+                if time.monotonic() > asked + ROLL_CALL_S:
+                    asked = time.monotonic()
+                    answered = asked if self._threads_now() else answered
+                if asked > answered + WORKERS_S:
+                    raise _no_workers()
+            return pending.result()
         finally:
             pending.cancel()
 
-    def _alive(self) -> dict[str, int]:
-        """Return the number of threads of each worker, by its address."""
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Turn the ways in which a cluster gives up into one message each."""
+        try:
+            yield
+        except distributed.KilledWorker as error:
+            raise SinoflowError(
+                "Several Dask workers died on one task, most often for want of memory. Give "
+                f"them more, or a lower --memory-limit, or raise recon.slabs. {_GOES_ON}"
+            ) from error
+        except Exception as error:
+            if isinstance(error, CancelledError) or self.client.status != "running":
+                raise _no_scheduler() from error
+            raise
+
+    def _threads_now(self) -> dict[str, int]:
         try:
             if self.client.status != "running":
                 raise OSError("the client is closed")
             return dict(self.client.nthreads())
         except (OSError, RuntimeError, AttributeError) as error:
-            raise SinoflowError(_LOST) from error
+            raise _no_scheduler() from error
 
 
-def connect(address: str, cores: int | None = None) -> RemoteCluster:
+class _Graph:
+    """The Dask tasks for some fused ones, each of which gives a list of values.
+
+    A task at the same home takes that list whole. For any other, a small task picks out what it
+    needs, so that no more is sent.
+    """
+
+    def __init__(
+        self,
+        cores: int,
+        fused: list[FusedTask],
+        job: Callable[[FusedTask, int, worker.Places], Callable[..., object]],
+    ) -> None:
+        self.tasks: dict[Hashable, Task] = {}
+        self._token = uuid.uuid4().hex
+        self._keys: dict[FusedTask, Hashable] = {}
+        self._makers = {node: task for task in fused for node in task.outputs}
+        beside = Counter(task.place[:2] for task in fused)
+        for task in fused:
+            refs, places = self._inputs_of(task)
+            own = job(task, max(cores // beside[task.place[:2]], 1), places)
+            self._keys[task] = self._add(task.name, own, *refs)
+
+    def key_of(self, node: Node) -> Hashable:
+        """Return the key of one value by itself, so that the others of its list can be freed."""
+        maker = self._makers[node]
+        return self._add("block", operator.getitem, self._ref(maker), maker.outputs.index(node))
+
+    def milestone(self, task: FusedTask) -> Hashable:
+        """Return the key of a task that ends just after this one, and holds nothing."""
+        return self._add("milestone", len, self._ref(task))
+
+    def _inputs_of(self, task: FusedTask) -> tuple[list[TaskRef], worker.Places]:
+        """Return a task's arguments, and where each of its inputs is in them."""
+        by_maker: defaultdict[FusedTask, list[Node]] = defaultdict(list)
+        refs: list[TaskRef] = []
+        places: dict[Node, tuple[int, int | None]] = {}
+        for node in task.inputs:
+            if isinstance(node.value, TaskRef):
+                places[node] = len(refs), None
+                refs.append(node.value)
+            else:
+                by_maker[self._makers[node]].append(node)
+        for maker, nodes in by_maker.items():
+            ref, items = self._ref(maker), [maker.outputs.index(node) for node in nodes]
+            is_next = maker.place.phase + 2 >= task.place.phase
+            if not (maker.place.home == task.place.home and is_next):
+                ref = TaskRef(self._add("piece", worker.Picker(items), ref))
+                items = list(range(len(nodes)))
+            places |= {node: (len(refs), item) for node, item in zip(nodes, items, strict=True)}
+            refs.append(ref)
+        return refs, [places[node] for node in task.inputs]
+
+    def _ref(self, task: FusedTask) -> TaskRef:
+        return TaskRef(self._keys[task])
+
+    def _add(self, name: str, function: Callable[..., object], *args: object) -> Hashable:
+        key = f"{name}-{self._token}", len(self.tasks)
+        self.tasks[key] = Task(key, function, *args)
+        return key
+
+
+def connect(address: str, cores: int | None = None, cap: Cap | None = None) -> RemoteCluster:
     """Return the cluster of the Dask scheduler at an address."""
-    warnings.filterwarnings("ignore", "Sending large graph")  # tables, once for each worker
+    warnings.filterwarnings("ignore", "Sending large graph")  # an iteration on many slabs
     try:
         client = distributed.Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -209,22 +251,14 @@ def connect(address: str, cores: int | None = None) -> RemoteCluster:
             f"--scheduler: no Dask scheduler answers at {address}. Give the address that "
             "`dask scheduler` prints, such as tcp://host:8786."
         ) from error
-    return RemoteCluster(client, cores)
+    return RemoteCluster(client, cores, cap)
 
 
-def _same(value: object) -> object:
-    return value
+def _no_workers() -> SinoflowError:
+    return SinoflowError(
+        f"The Dask cluster has had no worker for {WORKERS_S} s. Start some. {_GOES_ON}"
+    )
 
 
-def _sees(file: Path) -> bool:
-    return file.exists()
-
-
-def _park(ticket: str, block: object) -> None:
-    _parked[ticket] = block
-
-
-def _unpark(ticket: str) -> object:
-    if ticket not in _parked:
-        raise WorkerLost(_LOST)
-    return _parked.pop(ticket)
+def _no_scheduler() -> SinoflowError:
+    return SinoflowError(f"The Dask scheduler no longer answers. {_GOES_ON}")

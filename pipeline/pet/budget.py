@@ -1,7 +1,9 @@
 """An estimate of what a PET run will cost. The rates are those of a Zen 3 core."""
 
 import math
+from dataclasses import replace
 
+from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.layout import field_bounds_mm, plan_layout
@@ -10,13 +12,14 @@ from sinoflow.pipeline.spec.pet import PetScan
 
 PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # the seconds for each line
 RAY_STEP_S = 12e-9
+CORRECTING_BYTES, SIMULATING_BYTES = 3e8, 2e8  # beside the sinograms, images and tables
 USUAL_ITERATIONS = {"mlem": 30}
 
 
 def estimate_needs(
     scan: PetScan, scanner: Scanner, lines: dict[str, Lines], settings: ProjectorSettings
-) -> tuple[float, int, int]:
-    """Return the seconds on two cores, the bytes of memory and the bytes of disk.
+) -> Needs:
+    """Return the time, the memory and the disk that a run needs.
 
     The activity is not known yet, so the grid is taken to grow over the whole field.
     """
@@ -48,4 +51,9 @@ def estimate_needs(
         + tables
         + 4 * voxels * (6 + 2 * subsets)
     )
-    return 3 + seconds / 2, int(memory + 6e8), int(disk)
+    cure = (
+        "PET holds its sinograms in memory. So use larger voxels or a smaller "
+        "data.field_radius_mm, or spread the sinograms over a cluster with --scheduler."
+    )
+    needs = Needs.in_memory(3 + seconds / 2, memory + CORRECTING_BYTES, disk, cure)
+    return replace(needs, client_bytes=4 * total + 48 * voxels + tables + CORRECTING_BYTES)

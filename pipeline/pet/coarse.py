@@ -95,6 +95,7 @@ class _MergedRings:
         return [
             LineBlock(
                 self.lines.kind,
+                len(rows),
                 rows,
                 self.factors[rows] * np.float32(self.balance),
                 self.counts[rows],

@@ -1,13 +1,13 @@
 """The PET system model for the solvers, with all chosen types together (Keesing 2009, eq. 6.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import aligned_zeros
-from sinoflow.pipeline.parallel.blocks import Blocks, each, make, unzip
+from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make, unzip
 from sinoflow.pipeline.parallel.cluster import Cluster, Part
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.projector.choice import Projector, padded
@@ -18,13 +18,14 @@ from sinoflow.pipeline.solve.pointwise import add, total
 
 @dataclass(frozen=True)
 class LineBlock:
-    """Some lines of one type. Their arrays stay on the worker that made them.
+    """Some lines of one type, in so many pairs of crystals.
 
     `pairs` holds indices, and the other arrays are (pair, plane). `factors` turns a projection into
     counts, `counts` holds the prompts, and `background` the mean randoms plus scatter.
     """
 
     kind: str
+    pair_count: int
     pairs: Part
     factors: Part
     counts: Part = None
@@ -77,6 +78,15 @@ class PetModel:
         cluster = self.space.cluster
         return [Blocks(cluster, tuple(getattr(p, name) for p in own)) for own in self.line_blocks]
 
+    def division(self, subset: int) -> Division:
+        """Return how a subset's (pair, plane) data are divided into blocks."""
+        blocks, cluster = self.line_blocks[subset], self.space.cluster
+        return Division(0, tuple(p.pair_count for p in blocks), _homes(cluster, len(blocks)))
+
+    def view_count(self, subset: int) -> int:
+        """Return the number of a subset's pairs, each of which has a direction of its own."""
+        return sum(line_block.pair_count for line_block in self.line_blocks[subset])
+
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return Pλ in counts for a subset's lines, from the image λ or from one patch of it."""
         pairs = zip(image.parts, self._areas(patch), strict=True)
@@ -102,11 +112,13 @@ class PetModel:
             self.paddings[area.outer],
         )
         paddings = list({own[line_block.kind] for line_block in line_blocks})
-        images = cluster.map(padded, [(columns, padding) for padding in paddings])
+        images = cluster.map(
+            padded, [(columns, padding) for padding in paddings], [0] * len(paddings)
+        )
         calls = [
             (images[paddings.index(own[p.kind])], area, *self._line(p, area)) for p in line_blocks
         ]
-        return make(cluster, _forward, calls)
+        return make(cluster, _forward, calls, self.division(subset).homes)
 
     def _back(self, data: Blocks, subset: int, area: Patch) -> Part:
         """Project back in one task a core, since each task needs an image of its own to add to."""
@@ -114,9 +126,10 @@ class PetModel:
         lines = [
             (*self._line(p, area), part) for p, part in zip(line_blocks, data.parts, strict=True)
         ]
-        count = min(cluster.cores, len(lines))
+        count = min(cluster.task_cores, len(lines))
         calls = [(area, *(x for line in lines[n::count] for x in line)) for n in range(count)]
-        return cluster.map(_added, [tuple(cluster.map(_back, calls))])[0]
+        images = cluster.map(_back, calls, _homes(cluster, count))
+        return cluster.map(_added, [tuple(images)], [int(area.outer)])[0]
 
     def _line(self, line_block: LineBlock, area: Patch) -> tuple[Part, Part, Part]:
         return self.projectors[area.outer][line_block.kind], line_block.pairs, line_block.factors
@@ -132,20 +145,31 @@ def load_model(
     shared = {kind: cluster.share(own) for kind, own in data_models.items()}
     line_blocks: list[list[LineBlock]] = []
     for subset in range(subsets):
+        wanted = [
+            (kind, views, len(own.lines.pairs_in(views)))
+            for kind, own in data_models.items()
+            for views in own.lines.view_blocks(subset, subsets, cluster.task_cores)
+        ]
         line_blocks.append([])
-        for kind, own in data_models.items():
-            blocks = own.lines.view_blocks(subset, subsets, cluster.cores)
-            for first in range(0, len(blocks), 2 * cluster.cores):
-                progress(subset, subsets, "loading the data")
-                calls = [
-                    (shared[kind], views) for views in blocks[first : first + 2 * cluster.cores]
-                ]
-                fields = (field.parts for field in unzip(make(cluster, _load, calls), 4))
-                line_blocks[-1] += [LineBlock(kind, *parts) for parts in zip(*fields, strict=True)]
+        homes, step = _homes(cluster, len(wanted)), 2 * cluster.task_cores
+        for first in range(0, len(wanted), step):
+            progress(subset, subsets, "loading the data")
+            some = wanted[first : first + step]
+            calls = [(shared[kind], views) for kind, views, _ in some]
+            fields = unzip(make(cluster, _load, calls, homes[first : first + step]), 4)
+            for n, (kind, _, count) in enumerate(some):
+                line_blocks[-1].append(LineBlock(kind, count, *(own.parts[n] for own in fields)))
+    with cluster.reporting(lambda share: progress(share, 1, "loading the data")):
+        cluster.wait([line_block.counts for own in line_blocks for line_block in own])
     outer = {kind: own.outer for kind, own in data_models.items() if own.outer}
     return PetModel.of(
         cluster, {kind: own.projector for kind, own in data_models.items()}, line_blocks, outer
     )
+
+
+def _homes(cluster: Cluster, count: int) -> tuple[Hashable, ...]:
+    """Deal a subset's line blocks out to the cores, each of which then has one task for them."""
+    return tuple(("lines", n % cluster.task_cores) for n in range(count))
 
 
 def sensitivity_images(model: PetModel) -> list[Array]:

@@ -47,19 +47,21 @@ def time_projectors(cluster: Cluster) -> dict[str, float]:
     line_blocks = []
     for subset in range(SUBSETS):
         blocks = [
-            lines.pairs_in(views) for views in lines.view_blocks(subset, SUBSETS, cluster.cores)
+            lines.pairs_in(views)
+            for views in lines.view_blocks(subset, SUBSETS, cluster.task_cores)
         ]
         factors = cluster.map(projector.factors, [(pairs,) for pairs in blocks])
-        line_blocks.append([LineBlock("SS", *parts) for parts in zip(blocks, factors, strict=True)])
+        pairs = zip(blocks, factors, strict=True)
+        line_blocks.append([LineBlock("SS", len(own), own, part) for own, part in pairs])
     model = PetModel.of(cluster, {"SS": projector}, line_blocks)
     image = model.space.split(np.random.default_rng(0).random(GRID.shape, np.float32))
     seconds = np.zeros(2)
     for step, subset in enumerate([0, *range(SUBSETS)]):  # the first is the warm-up
         start = time.perf_counter()
         data = model.forward(image, subset)
-        cluster.fetch(cluster.map(len, [(part,) for part in data.parts]))
+        cluster.wait(data.parts)
         middle = time.perf_counter()
-        cluster.fetch(cluster.map(len, [model.back(data, subset).parts]))
+        cluster.wait(model.back(data, subset).parts)
         seconds += (middle - start, time.perf_counter() - middle) if step else 0
     return {
         "forward_s": float(seconds[0]),

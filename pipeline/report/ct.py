@@ -6,7 +6,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.report.figures import cost_section, slices_section
+from sinoflow.pipeline.report.figures import Glimpse, cost_section, slices_section
 from sinoflow.pipeline.report.section import Section
 
 #: Each finding of the calibration: its name, its format, and the value that is not worth a row.
@@ -36,8 +36,8 @@ _MARKED = " The scan did not see the red voxels from every direction, so do not 
 
 
 def ct_sections(
-    image: Array,
-    beside: Mapping[str, Array],
+    image: Glimpse,
+    beside: Mapping[str, Glimpse],
     layout: Layout,
     marked: Callable[[Grid], Array],
     settings: Mapping[str, str | float | None],
@@ -47,7 +47,7 @@ def ct_sections(
 ) -> list[Section]:
     """Return the sections that show the slices, the costs, and what was found and chosen.
 
-    `image` and those `beside` it are (z, y, x) in 1/mm, on the layout's output grid. `settings`,
+    `image` and those `beside` it are in 1/mm, on the layout's output grid. `settings`,
     `costs` and `changes` are the solver's, and `findings` are the calibration's. `marked` gives the
     mask of the voxels of a grid that were not fully seen.
     """

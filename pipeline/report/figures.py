@@ -2,11 +2,14 @@
 
 import base64
 import io
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sinoflow.pipeline.formats.volume import Voxels, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.section import Section, png_base64
 
@@ -16,6 +19,27 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 _PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those to the right and up
+SAMPLE_VOXELS = 1_000_003
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """All that a report shows of an image, which takes one pass over it and little memory."""
+
+    planes: list[Array]  # across x, y and z, each as (z, y, x) and one voxel thick
+    sample: Array  # of all values, for the grey scale
+    extremes: Array  # the least and the largest value
+
+    @classmethod
+    def of(cls, image: Voxels, through: Sequence[int] | None = None) -> "Glimpse":
+        """Return the planes through a voxel (x, y, z), by default the middle one."""
+        x, y, z = through or [size // 2 for size in image.shape[::-1]]
+        step, parts = max(math.prod(image.shape) // SAMPLE_VOXELS, 1), []
+        for start, block in blocks_of(image):
+            sample = block.reshape(-1)[-start * block[0].size % step :: step].copy()
+            parts.append((block[:, :, [x]], block[:, [y]], sample, [block.min(), block.max()]))
+        across_x, across_y, sample, extremes = map(np.concatenate, zip(*parts, strict=True))
+        return cls([across_x, across_y, image[z : z + 1]], sample, extremes)
 
 
 def new_figure(width_in: float, height_in: float) -> "Figure":
@@ -27,7 +51,7 @@ def new_figure(width_in: float, height_in: float) -> "Figure":
 
 def window(image: Array) -> tuple[float, float]:
     """Return a grey scale's range, from zero to above nearly all of the image's values."""
-    sample = image.reshape(-1)[:: max(image.size // 1_000_003, 1)]
+    sample = image.reshape(-1)[:: max(image.size // SAMPLE_VOXELS, 1)]
     bright = sample[sample > 0.05 * np.percentile(sample, 99.99)]
     return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
 
@@ -59,7 +83,7 @@ def show_plane(
 
 def slices_section(
     title: str,
-    images: Mapping[str, Array],
+    images: Mapping[str, Array | Glimpse],
     grid: Grid,
     unit: str,
     text: str = "",
@@ -74,10 +98,11 @@ def slices_section(
     through = through or [size // 2 for size in grid.size]
     figure = new_figure(13, 4.2 * len(images))
     rows = figure.subplots(len(images), 3, squeeze=False)
-    low, high = window(next(iter(images.values())))
-    for row, (name, image) in zip(rows, images.items(), strict=True):
+    glimpses = [v if isinstance(v, Glimpse) else Glimpse.of(v, through) for v in images.values()]
+    low, high = window(glimpses[0].sample)
+    for row, name, glimpse in zip(rows, images, glimpses, strict=True):
         for axes, (across, _, _) in zip(row, _PLANES, strict=True):
-            shown = show_plane(axes, image, grid, across, through[across], vmin=low, vmax=high)
+            shown = show_plane(axes, glimpse.planes[across], grid, across, 0, vmin=low, vmax=high)
             if marks and marks[across].any():
                 tint = np.ma.masked_equal(marks[across].astype(float), 0)
                 show_plane(axes, tint, grid, across, 0, cmap="autumn", alpha=0.25, vmin=1, vmax=2)

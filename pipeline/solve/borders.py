@@ -4,7 +4,7 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.model import Space
 
 
@@ -16,8 +16,8 @@ def borders(space: Space, image: Blocks, depth: int = 1) -> tuple[Blocks, Blocks
         return nothing, nothing
     if min(stop - start for start, stop in space.slabs) < depth:
         raise InputError(f"recon.slabs: {count} slabs are too thin for the blur. Use fewer.")
-    tops = each(_slices, image, -depth, None).parts
-    bottoms = each(_slices, image, 0, depth).parts
+    tops = space.cluster.cut(_slices, [(part, -depth, None) for part in image.parts])
+    bottoms = space.cluster.cut(_slices, [(part, 0, depth) for part in image.parts])
     blocks = range(len(image.parts))
     below = tuple(tops[n - 1] if n % count else None for n in blocks)
     above = tuple(bottoms[n + 1] if (n + 1) % count else None for n in blocks)

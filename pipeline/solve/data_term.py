@@ -14,7 +14,7 @@ from abc import abstractmethod
 from typing import Protocol, Self
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.blocks import Blocks, Division
 from sinoflow.pipeline.solve.blur import Blur
 from sinoflow.pipeline.solve.meter import Meter
 from sinoflow.pipeline.solve.model import Space
@@ -104,6 +104,10 @@ class DataTerm(Protocol):
         """
         gradient, value = self.gradient(image, subset)
         return gradient, gradient, value
+
+    def memory_division(self, subset: int) -> Division:
+        """Return how the memory that `snapshot` gives is divided into blocks."""
+        return self.space.division
 
     def gradient_change(
         self, image: Blocks, subset: int, memory: Blocks

@@ -14,13 +14,13 @@ from sinoflow.pipeline.solve import divergence, stopping
 from sinoflow.pipeline.solve.blur import Blur
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.solve.elementwise import maximum
-from sinoflow.pipeline.solve.meter import Meter
-from sinoflow.pipeline.solve.pointwise import pointwise, totals
+from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise, totals
 from sinoflow.pipeline.solve.preparation import Prepared, prepare
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result, Settings, Watch
 from sinoflow.pipeline.solve.solver import Solver, State
 from sinoflow.pipeline.solve.start import first_image
+from sinoflow.pipeline.solve.status import Status
 from sinoflow.pipeline.solve.subsets import spread_order
 from sinoflow.pipeline.spec.recon import Recon
 
@@ -38,13 +38,14 @@ def solve(
     watch: Watch | None = None,
 ) -> Result:
     """Minimise the problem's cost as `recon` says. An image in `start` overrides `recon.start`."""
-    status, began = _Status(progress), time.perf_counter()
+    cluster, began = problem.space.cluster, time.perf_counter()
+    status = Status(progress, cluster.is_lazy, recon.iterations)
     x_mm, y_mm, z_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist()
     blur = Blur(problem.space, (x_mm, y_mm, z_mm)) if x_mm or y_mm or z_mm else None
-    term, meter = problem.term.blurred(blur) if blur else problem.term, Meter(status.report)
-    with using_cores(problem.space.cluster.cores), recycling():
+    term, meter = problem.term.blurred(blur) if blur else problem.term, status.meter
+    with using_cores(cluster.cores), recycling(), cluster.reporting(status.computing):
         prepared = prepare(replace(problem, term=term.metered(meter)), recon)
-        result = _with_recovery(_Attempt(prepared, start, meter, status, watch), checkpoints)
+        result = _with_recovery(_Attempt(prepared, start, status, watch), checkpoints)
         passes_before = meter.passes
         result.warnings += _about_start(prepared.solver, result) + _about_strength(prepared.solver)
         result.passes += meter.passes - passes_before
@@ -54,52 +55,43 @@ def solve(
         return result
 
 
-@dataclass
-class _Status:
-    progress: Progress
-    done: float = 0
-    total: float = 1
-    note: str = "preparing"
-
-    def report(self) -> None:
-        self.progress(self.done, self.total, self.note)
-
-
 @dataclass(frozen=True)
 class _Attempt:
     """One run of a solver from its start, which ends in a result or in divergence."""
 
     prepared: Prepared
     start: Blocks | None
-    meter: Meter
-    status: _Status
+    status: Status
     watch: Watch | None
 
     def run(self, checkpoints: Checkpoints | None) -> Result:
         solver, method = self.prepared.solver, self.prepared.method
+        meter, cluster = self.status.meter, solver.problem.space.cluster
         state, result = self._resumed(checkpoints) or self._begun()
         earlier_passes, next_save = result.passes, time.monotonic() + CHECKPOINT_GAP_S
         while not self._is_finished(result.changes):
             self._announce(result)
-            old, state = state.image, solver.trimmed(state, result.iterations)
-            misfits = []
+            old, misfits = state.image, []
             for turn, subset in enumerate(spread_order(solver.problem.subsets)):
-                self.status.done = result.iterations + turn / solver.problem.subsets
                 step = result.iterations * solver.problem.subsets + turn
                 state, misfit = solver.step(state, subset, step)
                 misfits.append(misfit)
             if result.iterations == 0:
                 state = self._with_end_slices(state)
-            self._record(result, old, state.image, totals(misfits))
-            result.image, result.passes = state.image, earlier_passes + self.meter.passes
-            is_due = (self.watch and self.watch(result)) or time.monotonic() > next_save
+            state = solver.trimmed(state, result.iterations + 1)
+            self._record(result, old, state.image, misfits)
+            del old
+            result.image, result.passes = state.image, earlier_passes + meter.passes
+            # Blocks on disk are saved without a copy, and an older state would only take room.
+            is_due = (self.watch and self.watch(result)) or cluster.spills
+            is_due = is_due or time.monotonic() > next_save
             if checkpoints and (is_due or self._is_finished(result.changes)):
                 began = time.monotonic()
-                release()
-                checkpoints.save(state, result.summary(), solver.problem.space.cluster)
+                state = self._saved(checkpoints, state, result)
+                result.image = state.image
                 spent_s = time.monotonic() - began
                 next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent_s / CHECKPOINT_SHARE)
-        result.image, result.projector_s = solver.problem.masked(state.image), self.meter.seconds
+        result.image, result.projector_s = solver.problem.masked(state.image), meter.seconds
         unmet = stopping.remaining(method.stop, result.changes) >= self._tolerance
         if solver.recon.iterations is None and unmet and method.stop != "change":
             result.warnings.append(
@@ -107,6 +99,22 @@ class _Attempt:
                 "iterations. Set recon.iterations to go on from there."
             )
         return result
+
+    def _saved(self, checkpoints: Checkpoints, state: State, result: Result) -> State:
+        """Write a checkpoint. On Dask workers, return the state as it is read from there again.
+
+        Dask can then forget the iterations so far, and still make up for a worker that is lost.
+        """
+        solver, cluster = self.prepared.solver, self.prepared.solver.problem.space.cluster
+        release()
+        checkpoints.save(state, result.summary(), cluster)
+        if (
+            cluster.is_remote
+            and (stored := checkpoints.summary())
+            and stored["costs"] == result.costs
+        ):
+            return checkpoints.load(cluster, solver.division_of) or state
+        return state
 
     @property
     def _tolerance(self) -> float:
@@ -123,9 +131,9 @@ class _Attempt:
         method, done = self.prepared.method, result.iterations
         left = stopping.iterations_left(method.stop, result.changes, self._tolerance)
         expected = min(done + max(left, 1), method.most_iterations)
-        self.status.total = self.prepared.solver.recon.iterations or expected
         cost = f", cost {result.costs[-1]:.6g}" if done else ""
-        self.status.note = f"iteration {done + 1}{cost}"
+        left = (self.prepared.solver.recon.iterations or expected) - done
+        self.status.begin_iteration(left, f"iteration {done + 1}{cost}")
 
     def _with_end_slices(self, state: State) -> State:
         solver, problem = self.prepared.solver, self.prepared.solver.problem
@@ -133,9 +141,14 @@ class _Attempt:
             return solver.start(problem.fill_end_slices(state.image))
         return state
 
-    def _record(self, result: Result, old: Blocks, new: Blocks, misfits: list[float]) -> None:
-        """Add an iteration's cost and change to the result. Raise Diverged if the cost rose."""
+    def _record(self, result: Result, old: Blocks, new: Blocks, sums: list[PartialSums]) -> None:
+        """Add an iteration's cost and change to the result. Raise Diverged if the cost rose.
+
+        All is asked for before the first number is fetched, so that it is one graph.
+        """
         problem, rule = self.prepared.solver.problem, self.prepared.method.stop
+        sums = [*sums, problem.prior_value(old)]
+        preview = problem.space.middle_slice(new) if self.watch else None
         body = problem.body if problem.pilot else problem.body_in(new)
         if not body.voxel_count:  # the step emptied the image, so measure it in the old body
             body = problem.body_in(old)
@@ -144,8 +157,9 @@ class _Attempt:
         if problem.term.as_emission() and rule == "distance":
             # The pilot is smoothed, so small sources end far above its level.
             change *= min(body.level / problem.body_in(new).level, 1)
-        result.misfit = sum(misfits)
-        result.costs.append(result.misfit + problem.prior_value(old))
+        *misfits, penalty = totals(sums)
+        result.misfit, result.preview = sum(misfits), preview.fetch()[0] if preview else None
+        result.costs.append(result.misfit + penalty)
         result.changes.append(change / self.prepared.noisiness)
         costs = result.costs
         is_last = self._is_finished(result.changes) and not divergence.has_risen(costs)
@@ -169,9 +183,11 @@ class _Attempt:
             return None
         if any(self._is_finished(stored["changes"][:n]) for n in range(stored["iterations"])):
             return None
-        state = checkpoints.load(self.prepared.solver.problem.space.cluster)
-        if state is None:
+        cluster = self.prepared.solver.problem.space.cluster
+        if (state := checkpoints.load(cluster, self.prepared.solver.division_of)) is None:
             return None
+        if cluster.spills:  # the checkpoint and the state then share their files
+            checkpoints.save(state, stored, cluster)
         return state, Result(
             state.image,
             stored["costs"],

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, each, summed
+from sinoflow.pipeline.parallel.blocks import Blocks, Division, each
 from sinoflow.pipeline.solve.blur import Blur, BlurredModel
 from sinoflow.pipeline.solve.data_term import DataTerm, EmissionTerm
 from sinoflow.pipeline.solve.elementwise import clip, identity, ones_like, ratio, weighted_squares
@@ -81,13 +81,12 @@ class LinearTerm(DataTerm):
         return partial_sums(weighted_squares, projection, self._weights(image, subset))
 
     def view_count(self, subset: int) -> int:
-        """Return the length of the data's first axis, which holds views or finer groups of rays."""
-        return int(summed(len, self.statistics.measured[subset]))
+        """Return the model's number of views in the subset."""
+        return self.model.view_count(subset)
 
     def with_subsets(self, count: int) -> Self:
         """Return the term with its subsets merged. No data are copied."""
-        block_counts = [len(blocks.parts) for blocks in self.statistics.measured]
-        model = MergedModel(self.model, count, block_counts)
+        model = MergedModel(self.model, count)
         return replace(self, model=model, statistics=self.statistics.with_subsets(count))
 
     def metered(self, meter: Meter) -> Self:
@@ -110,6 +109,10 @@ class LinearTerm(DataTerm):
         memory = each(_half_precision, self.statistics.derivative(projection, subset))
         value = self.statistics.misfit(projection, subset)
         return memory, self.model.back(pointwise(identity, memory), subset), value
+
+    def memory_division(self, subset: int) -> Division:
+        """Return the division of the subset's data."""
+        return self.model.division(subset)
 
     def gradient_change(
         self, image: Blocks, subset: int, memory: Blocks

@@ -1,15 +1,18 @@
 """Where images live, and what a linear system model offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
-from sinoflow.pipeline.parallel.blocks import Blocks, each, make
-from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make
+from sinoflow.pipeline.parallel.cluster import Call, Cluster
 from sinoflow.pipeline.parallel.cores import ranges
+
+READ_VALUES = 1 << 21  # of a stored image, at a time
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,12 @@ class Space:
         return [grid.part(2, *slab) for grid in self.grids for slab in self.slabs]
 
     @property
+    def division(self) -> Division:
+        """How an image is divided into its blocks."""
+        lengths = tuple(stop - start for _ in self.grids for start, stop in self.slabs)
+        return Division(-1, lengths, tuple(range(len(lengths))))
+
+    @property
     def whole(self) -> Patch:
         """The patch that covers the first grid."""
         return Patch(0, self.grid.size[1], 0, self.grid.size[0])
@@ -71,12 +80,13 @@ class Space:
         shapes = [piece.columns_shape for piece in self.pieces]
         if patch:
             shapes = [(*patch.shape, stop - start) for start, stop in self.slabs]
-        return make(self.cluster, np.full, [(shape, value, np.float32) for shape in shapes])
+        first = len(self.slabs) if patch and patch.outer else 0
+        return self._read(_full, [(shape, value) for shape in shapes], first)
 
     def planes(self, *planes: Array) -> Blocks:
         """Return a (y, x) array for each grid, as (y, x, 1) blocks that broadcast along z."""
-        calls = [(plane[:, :, None], np.float32) for plane in planes for _ in self.slabs]
-        return make(self.cluster, np.ascontiguousarray, calls)
+        shared = [self.cluster.share(np.asarray(p[:, :, None], np.float32, "C")) for p in planes]
+        return self._read(np.asarray, [(plane,) for plane in shared for _ in self.slabs])
 
     def split(self, *images: Array) -> Blocks:
         """Return a (z, y, x) image for each grid, as slabs."""
@@ -85,8 +95,24 @@ class Space:
 
     def read(self, *readers: Callable[[int, int], Array]) -> Blocks:
         """Return slabs that each worker reads for itself. reader(start, stop) gives (z, y, x)."""
-        calls = [(reader, *slab) for reader in readers for slab in self.slabs]
-        return make(self.cluster, _read_slab, calls)
+        shared = zip(map(self.cluster.share, readers), self.grids, strict=False)
+        calls = [
+            (own, grid.columns_shape[:2], *slab) for own, grid in shared for slab in self.slabs
+        ]
+        return self._read(_read_slab, calls)
+
+    def _read(
+        self, function: Callable[..., Array], calls: Sequence[Call], first: int = 0
+    ) -> Blocks:
+        homes = range(first, first + len(calls))
+        return Blocks(self.cluster, tuple(self.cluster.read(function, calls, homes)))
+
+    def middle_slice(self, image: Blocks) -> Blocks:
+        """Return one block, the first grid's middle (y, x) slice."""
+        z = self.grid.size[2] // 2
+        n, start = next((n, slab[0]) for n, slab in enumerate(self.slabs) if z < slab[1])
+        plane = self.cluster.cut(np.take, [(image.parts[n], z - start, 2)])
+        return Blocks(self.cluster, tuple(plane))
 
     def level(self, image: Blocks, outer: bool = False) -> Blocks:
         """Return the slabs of one of the grids."""
@@ -111,8 +137,19 @@ class Space:
         return Blocks(self.cluster, kept + changed if patch.outer else changed + kept)
 
 
-def _read_slab(reader: Callable[[int, int], Array], start: int, stop: int) -> Array:
-    return to_columns(reader(start, stop))
+def _full(shape: tuple[int, ...], value: float) -> Array:
+    array = empty(shape)
+    array.fill(value)
+    return array
+
+
+def _read_slab(
+    reader: Callable[[int, int], Array], plane: tuple[int, int], start: int, stop: int
+) -> Array:
+    slab, step = empty((*plane, stop - start)), max(READ_VALUES // (plane[0] * plane[1]), 8)
+    for z in range(0, stop - start, step):
+        to_columns(reader(start + z, min(start + z + step, stop)), slab[:, :, z : z + step])
+    return slab
 
 
 def _cut(slab: Array, patch: Patch) -> Array:
@@ -148,6 +185,12 @@ class SystemModel(Protocol):
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return Aᵀy of one subset's data, as an image."""
 
+    def division(self, subset: int) -> Division:
+        """Return how one subset's data are divided into blocks."""
+
+    def view_count(self, subset: int) -> int:
+        """Return the number of a subset's views, or of finer groups of rays."""
+
 
 @dataclass(frozen=True)
 class WrappedModel:
@@ -164,3 +207,11 @@ class WrappedModel:
     def subsets(self) -> int:
         """The other model's number of subsets."""
         return self.model.subsets
+
+    def division(self, subset: int) -> Division:
+        """Return how the other model divides a subset's data."""
+        return self.model.division(subset)
+
+    def view_count(self, subset: int) -> int:
+        """Return the other model's number of views in a subset."""
+        return self.model.view_count(subset)

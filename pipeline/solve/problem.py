@@ -14,7 +14,7 @@ from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.body import Body
 from sinoflow.pipeline.solve.data_term import DataTerm, EmissionTerm
 from sinoflow.pipeline.solve.model import Patch, Space
-from sinoflow.pipeline.solve.pointwise import add, pointwise, totals
+from sinoflow.pipeline.solve.pointwise import PartialSums, add, pointwise, totals
 from sinoflow.pipeline.solve.probe import Probe, probe
 
 Modality = Literal["ct", "pet"]
@@ -23,7 +23,7 @@ Modality = Literal["ct", "pet"]
 class Prior(Protocol):
     """The penalty R(x) on an image."""
 
-    def value(self, image: Blocks) -> float:
+    def value(self, image: Blocks) -> PartialSums:
         """Return R(x)."""
 
     def derivatives(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
@@ -124,9 +124,9 @@ class Problem:
         assert self.pilot
         return probe(self.term, self.pilot, self.body, self.sample_mm)
 
-    def prior_value(self, image: Blocks) -> float:
+    def prior_value(self, image: Blocks) -> PartialSums:
         """Return R(x), which is 0 without a prior."""
-        return self.prior.value(image) if self.prior else 0.0
+        return self.prior.value(image) if self.prior else Blocks(image.cluster, ())
 
     def prior_derivatives(
         self, image: Blocks, patch: Patch | None = None
@@ -136,20 +136,20 @@ class Problem:
 
     def cost(self, image: Blocks) -> float:
         """Return L(x) + R(x). It costs a forward projection."""
-        misfits = totals([self.term.value(image, n) for n in range(self.subsets)])
-        return sum(misfits) + self.prior_value(image)
+        misfits = [self.term.value(image, n) for n in range(self.subsets)]
+        return sum(totals([*misfits, self.prior_value(image)]))
 
     @cached_property
     def curvature(self) -> Blocks:
         """The curvatures D of a separable parabola that lies above the misfit."""
         assert self.pilot
-        return self.masked(self.term.curvature(self.pilot, self.support_image()))
+        return self.masked(self.term.curvature(self.pilot, self.support_image())).rough()
 
     def mean_weights(self) -> Blocks:
         """Return the mean weight of the data that see each voxel. `curvature` comes with it."""
         assert self.pilot
         curvature, weights = self.term.curvature_and_weights(self.pilot, self.support_image())
-        self.curvature = curvature = self.masked(curvature)
+        self.curvature = self.masked(curvature).rough()
         return self.masked(weights)
 
     @cached_property

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
 
 #: What was chosen from the data, such as the number of subsets and the prior's weight.
@@ -39,9 +40,11 @@ class Result:
     seconds: float = 0.0
     """The time since the start, or since the checkpoint that the run went on from."""
     projector_s: float = 0.0
-    """The part of that time which was spent on projecting."""
+    """The part of that time which was spent on projecting, if all blocks are in this process."""
     settings: Settings = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    preview: Array | None = None
+    """The middle (y, x) slice, if the run is watched."""
 
     @property
     def iterations(self) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
-from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.blocks import Blocks, Division
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.model import SystemModel
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
@@ -61,6 +61,12 @@ class Solver:
         """Return the state without what this iteration will replace unread, to free its memory."""
         return state
 
+    def division_of(self, name: str) -> Division:
+        """Return how an array of the state is divided into blocks. Most are images."""
+        kind, _, subset = name.partition("-")
+        term = self.problem.term
+        return term.memory_division(int(subset)) if kind == "memory" else term.space.division
+
     @property
     def lower_bound(self) -> float:
         """The least value that a voxel may take."""
@@ -82,6 +88,10 @@ class Solver:
 
 class LinearSolver(Solver):
     """A solver that needs the linear projector itself. The driver refuses it any other term."""
+
+    def division_of(self, name: str) -> Division:
+        """Return how an array of the state is divided. A `projection` is that of all the data."""
+        return self.model.division(0) if name == "projection" else super().division_of(name)
 
     @property
     def model(self) -> SystemModel:

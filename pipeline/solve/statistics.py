@@ -185,14 +185,15 @@ class Transmission:
     """
 
     counts: Sequence[Blocks]
-    blank: Array  # (channel, row), in photons
+    blank: Sequence[Blocks]  # (1, channel, row), in photons
     background: Sequence[Blocks] | None = None
     blur_pixels: tuple[float, float] = (0.0, 0.0)  # the Gaussian's σ along channels and rows
     outputs: Sequence[Blocks] | None = None  # (view, 1, 1): the factor on the blank at each view
 
-    def blank_of(self, subset: int) -> Blocks | Array:
+    def blank_of(self, subset: int) -> Blocks:
         """Return the photons in air, in a shape that broadcasts to the subset's data."""
-        return each(np.multiply, self.outputs[subset], self.blank) if self.outputs else self.blank
+        blank = self.blank[subset]
+        return each(np.multiply, self.outputs[subset], blank) if self.outputs else blank
 
     @property
     def measured(self) -> Sequence[Blocks]:
@@ -224,8 +225,8 @@ class Transmission:
         """Return the same data, merged into fewer subsets."""
         background = merged(self.background, count) if self.background else None
         outputs = merged(self.outputs, count) if self.outputs else None
-        counts = merged(self.counts, count)
-        return replace(self, counts=counts, background=background, outputs=outputs)
+        counts, blank = merged(self.counts, count), merged(self.blank, count)
+        return replace(self, counts=counts, blank=blank, background=background, outputs=outputs)
 
     @property
     def _is_plain(self) -> bool:

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.blocks import Blocks, Division
 from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 from sinoflow.pipeline.solve.pointwise import add
 
@@ -33,7 +33,6 @@ class MergedModel:
 
     model: SystemModel
     subsets: int
-    block_counts: Sequence[int]  # in each subset of the other model
 
     @property
     def space(self) -> Space:
@@ -47,11 +46,22 @@ class MergedModel:
     def back(self, data: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return the sum of the members' back projections."""
         members = self._members(subset)
-        spans = pairwise(accumulate((self.block_counts[n] for n in members), initial=0))
+        counts = (len(self.model.division(n).lengths) for n in members)
+        spans = pairwise(accumulate(counts, initial=0))
         return add(
             self.model.back(replace(data, parts=data.parts[start:stop]), n, patch)
             for n, (start, stop) in zip(members, spans, strict=True)
         )
+
+    def division(self, subset: int) -> Division:
+        """Return the members' blocks, one after the other."""
+        members = [self.model.division(n) for n in self._members(subset)]
+        lengths = tuple(length for own in members for length in own.lengths)
+        return Division(members[0].axis, lengths, tuple(h for own in members for h in own.homes))
+
+    def view_count(self, subset: int) -> int:
+        """Return the members' views together."""
+        return sum(map(self.model.view_count, self._members(subset)))
 
     def _members(self, subset: int) -> range:
         return range(subset, self.model.subsets, self.subsets)

@@ -1,16 +1,21 @@
 """One artifact: a zarr group that is written as a draft, sealed, and then only read."""
 
 import json
+import math
 import os
+import shutil
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
+from itertools import product
 from pathlib import Path
 from types import EllipsisType
 from typing import Any, Protocol
 
+import google_crc32c
 import numpy as np
 import xxhash
 import zarr
@@ -21,10 +26,12 @@ from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import SinoflowError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.store.digests import file_digest
-from sinoflow.pipeline.store.own_files import METADATA, array_of, files_in, own_files
+from sinoflow.pipeline.store.own_files import METADATA, UNFINISHED, array_of, files_in, own_files
 
 FORMAT = 1
 CHUNK_BYTES = 16 << 20
+#: By stage, the module whose `read_derived` computes the arrays that an artifact does not store.
+DERIVING = {"calibrate": "sinoflow.pipeline.ct.stored"}
 
 #: An array's declaration, or its plain name.
 Name = StoredArray | str
@@ -53,7 +60,11 @@ class CorruptArtifact(SinoflowError):
 
 @dataclass(frozen=True)
 class Artifact:
-    """A finished artifact. It is only a path, so it is cheap to hand to a task."""
+    """A finished artifact.
+
+    Its attribute `derived` lists any arrays that are computed when they are read. They are read as
+    the stored ones are.
+    """
 
     path: Path
 
@@ -71,17 +82,25 @@ class Artifact:
             raise CorruptArtifact(self.path, f"zarr.json: {error}") from error
 
     def __contains__(self, array: Name) -> bool:
-        return f"{_name_of(array)}/{METADATA}" in self.attrs["manifest"]
+        name = _name_of(array)
+        return f"{name}/{METADATA}" in self.attrs["manifest"] or name in self.derived
+
+    @property
+    def derived(self) -> dict[str, dict[str, Any]]:
+        """The shape, dtype, axes and unit of each array that is computed when it is read."""
+        return dict(self.attrs.get("derived", {}))
 
     def shape(self, name: Name) -> tuple[int, ...]:
         """Return an array's shape."""
-        name = _name_of(name)
+        if (name := _name_of(name)) in self.derived:
+            return tuple(self.derived[name]["shape"])
         with self._reading(name):
             return tuple(zarr.open_array(self.path / name, mode="r").shape)
 
     def read(self, name: Name, index: Index = ...) -> Array:
         """Return an array or a part of it. Each axis of `index` is a slice or some positions."""
-        name = _name_of(name)
+        if (name := _name_of(name)) in self.derived:
+            return import_module(DERIVING[self.attrs["stage"]]).read_derived(self, name, index)
         with self._reading(name):
             inode = self.path.stat().st_ino
             array = zarr.open_array(self.path / name, mode="r")
@@ -96,13 +115,10 @@ class Artifact:
             return values
 
     def _chunks(self, name: str, array: zarr.Array, index: Index) -> list[str]:
-        """Return the chunk files that hold the index's positions along the first axis."""
-        files = [file for file in self.attrs["manifest"] if file.startswith(f"{name}/c/")]
-        if not files:
-            return []
-        first = index[0] if isinstance(index, tuple) and index else index
-        wanted = set(np.unique(np.arange(array.shape[0])[first] // array.chunks[0]).tolist())
-        return [file for file in files if int(file[len(name) + 3 :].partition("/")[0]) in wanted]
+        """Return the chunk files that hold the index's positions."""
+        axes = zip(array.shape, array.chunks, by_axis(index, array.ndim), strict=True)
+        numbers = [np.unique(np.arange(size)[own] // side).tolist() for size, side, own in axes]
+        return ["/".join([name, "c", *map(str, place)]) for place in product(*numbers)]
 
     def _are_sealed(self, chunks: list[str]) -> bool:
         """Return whether the chunks are as they were sealed. A missing one raises OSError."""
@@ -131,6 +147,11 @@ class Artifact:
     @property
     def arrays(self) -> list[str]:
         """The names of the arrays."""
+        return [*self.derived, *self.stored_arrays]
+
+    @property
+    def stored_arrays(self) -> list[str]:
+        """The names of the arrays that are zarr arrays in the artifact's folder."""
         files = [file for file in self.attrs["manifest"] if not file.startswith("files/")]
         return [file.removesuffix("/zarr.json") for file in files if file.endswith("/zarr.json")]
 
@@ -155,7 +176,7 @@ class Artifact:
         Of a chunk this reads only the CRC at its end, against which zarr checks the rest.
         """
         with suppress(CorruptArtifact, KeyError, TypeError, AttributeError, OSError):
-            manifest, arrays = self.attrs["manifest"], set(self.arrays)
+            manifest, arrays = self.attrs["manifest"], set(self.stored_arrays)
             chunks = [name for name in files_in(self.path) if array_of(name) in arrays]
             return (
                 self.attrs.get("key", self.key) == self.key
@@ -170,7 +191,7 @@ class Artifact:
         """Read every byte, and raise CorruptArtifact for the first fault."""
         if not self.is_whole():
             raise CorruptArtifact(self.path, "a file is missing or has changed")
-        for name in self.arrays:
+        for name in self.stored_arrays:
             array = zarr.open_array(self.path / name, mode="r")
             for start in range(0, array.shape[0], array.chunks[0]) if array.ndim else ():
                 self.slices(name, start, start + array.chunks[0])
@@ -190,14 +211,19 @@ class Draft:
         shape: tuple[int, ...],
         dtype: DTypeLike,
         chunks: tuple[int, ...] | None = None,
+        packs: bool | None = None,
     ) -> Fillable:
-        """Return an empty zarr array, to be filled chunk by chunk. Integers are compressed."""
+        """Return an empty zarr array, to be filled chunk by chunk.
+
+        `packs` says whether it is compressed. By default only integers are.
+        """
         dtype = np.dtype(dtype)
         array.check(shape, dtype.name)
         if chunks is None:
             row_bytes = max(int(np.prod(shape[1:])) * dtype.itemsize, 1)
             chunks = (min(CHUNK_BYTES // row_bytes, shape[0]), *shape[1:])
-        packing = [] if dtype.kind == "f" else [BloscCodec(cname="lz4", clevel=1)]
+        packs = dtype.kind != "f" if packs is None else packs
+        packing = [BloscCodec(cname="lz4", clevel=1)] * packs
         return zarr.create_array(
             self.path,
             name=array.name,
@@ -208,7 +234,35 @@ class Draft:
             dimension_names=array.axes,
             attributes={"unit": array.unit},
             config={"write_empty_chunks": True},
+            overwrite=True,  # what a task had begun when its worker died
         )
+
+    def adopt(
+        self, array: StoredArray, shape: tuple[int, ...], dtype: np.dtype, file: Path
+    ) -> None:
+        """Make a file of bare values an array of one chunk. The file stays, and gains a checksum.
+
+        It is copied only on a file system without hard links.
+        """
+        self.create(array, shape, dtype, shape, packs=False)
+        if file.stat().st_size == math.prod(shape) * dtype.itemsize:
+            with file.open("r+b") as stream:
+                crc = 0
+                while piece := stream.read(1 << 20):
+                    crc = google_crc32c.extend(crc, piece)
+                stream.write(crc.to_bytes(4, "little"))
+        chunk = self.path.joinpath(array.name, "c", *"0" * len(shape))
+        chunk.parent.mkdir(parents=True)
+        try:
+            os.link(file, chunk)
+        except OSError:
+            shutil.copyfile(file, chunk)
+
+    def derive(self, array: StoredArray, shape: tuple[int, ...], dtype: str) -> None:
+        """Note an array that is not stored, but computed by the stage's module in DERIVING."""
+        array.check(shape, dtype)
+        about = {"shape": shape, "dtype": dtype, "axes": array.axes, "unit": array.unit}
+        self.attrs.setdefault("derived", {})[array.name] = about
 
     def write(self, array: StoredArray, values: Array) -> None:
         """Store a whole array, which must be as it is declared."""
@@ -222,6 +276,8 @@ class Draft:
 
     def seal(self, key: str) -> None:
         """Record what the draft holds, so that any later change shows."""
+        for unfinished in filter(UNFINISHED.search, files_in(self.path)):  # of a worker that died
+            (self.path / unfinished).unlink()
         names = [name for name in files_in(self.path) if name != METADATA]
         attrs = {
             **self.attrs,
@@ -234,6 +290,14 @@ class Draft:
         attrs = json.loads(json.dumps(attrs, default=_plain))
         attrs["checksum"] = _checksum(self.path, attrs)
         zarr.open_group(self.path, mode="r+").attrs.put(attrs)
+
+
+def by_axis(index: Index, axes: int) -> list[_AxisIndex]:
+    """Return an index with one entry for each axis."""
+    given: list[Any] = list(index) if isinstance(index, tuple) else [index]
+    at = next((n for n, own in enumerate(given) if own is ...), len(given))
+    before, after = given[:at], given[at + 1 :]
+    return [*before, *[slice(None)] * (axes - len(before) - len(after)), *after]
 
 
 def _name_of(array: Name) -> str:

@@ -12,7 +12,7 @@ KEY = re.compile(r"[0-9a-f]{24}")
 SCRATCH = re.compile(rf"({KEY.pattern}|run)\.[0-9a-f]{{12}}")
 METADATA = "zarr.json"
 _CHUNK = re.compile(r"(?!files/)([^/]+)/c(/\d+)*")
-_UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.partial$")  # zarr's name for a file that it is writing
+UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.partial$")  # zarr's name for a file that it is writing
 
 
 def files_in(folder: Path) -> list[str]:
@@ -64,7 +64,7 @@ def is_scratch(path: Path) -> bool:
         array_of(name)
         or name.startswith("files/")
         or name.rpartition("/")[2] == METADATA
-        or _UNFINISHED.search(name)
+        or UNFINISHED.search(name)
         for name in names
     )
 

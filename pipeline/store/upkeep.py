@@ -25,6 +25,7 @@ class Item:
     size_bytes: int
     used: float  # when it was written or last found, in seconds since 1970
     scan: str = ""  # the one whose run computed it. Release 0.1.0 did not record that.
+    derived_from: str = ""  # the key of the artifact without which its arrays cannot be read
 
 
 def existing(root: Path) -> Store:
@@ -42,13 +43,14 @@ def items_of(store: Store) -> list[Item]:
         for path in (store.root / area).glob("*/"):
             if path.is_symlink() or not own_files(path):
                 continue
-            artifact, stage, scan = Artifact(path), "damaged", ""
+            artifact, stage, scan, source = Artifact(path), "damaged", "", ""
             with suppress(CorruptArtifact):
                 stage = artifact.attrs.get("stage", "checkpoint")
                 scan = (artifact.attrs.get("origin") or {}).get("scan", "")
+                source = artifact.attrs.get("derived_from", "")
             with suppress(FileNotFoundError):  # another process has removed it
-                used = path.stat().st_mtime
-                items.append(Item(path.name, area, stage, artifact.size_bytes, used, scan))
+                used, size_bytes = path.stat().st_mtime, artifact.size_bytes
+                items.append(Item(path.name, area, stage, size_bytes, used, scan, source))
     return sorted(items, key=lambda item: item.used)
 
 
@@ -67,8 +69,8 @@ def arrays_in(artifact: Artifact) -> dict[str, dict[str, Any]]:
     """Return the shape, dtype, axes and unit of each of an artifact's arrays."""
     import zarr
 
-    arrays = {}
-    for name in artifact.arrays:
+    arrays = artifact.derived
+    for name in artifact.stored_arrays:
         array = zarr.open_array(artifact.path / name, mode="r")
         arrays[name] = {"shape": array.shape, "dtype": str(array.dtype)}
         arrays[name] |= {"axes": array.metadata.dimension_names, "unit": array.attrs["unit"]}
@@ -77,7 +79,7 @@ def arrays_in(artifact: Artifact) -> dict[str, dict[str, Any]]:
 
 def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
     """Return an artifact's attributes and arrays, and the stage of each of its inputs."""
-    seals = "manifest", "checksum", "chunk_crcs"
+    seals = "manifest", "checksum", "chunk_crcs", "derived"
     attrs = {k: v for k, v in artifact.attrs.items() if k not in seals}
     inputs, arrays = {}, arrays_in(artifact)
     for argument in attrs.get("arguments", ()):
@@ -88,15 +90,25 @@ def provenance(store: Store, artifact: Artifact) -> dict[str, Any]:
     return {"key": artifact.key, **attrs, "inputs": inputs, "arrays": arrays, "files": files}
 
 
+def _pruning_order(item: Item, used: dict[str, float]) -> tuple[float, bool]:
+    """Return the time of last use, but no earlier a place than that of the item's source."""
+    return max(item.used, used.get(item.derived_from, 0)), bool(item.derived_from)
+
+
 def prune(
     store: Store, age_s: float | None, most_bytes: float | None, dry_run: bool = False
 ) -> list[Item]:
-    """Remove what is unused for `age_s`, then the oldest until `most_bytes` are left."""
-    items, gone = items_of(store), []
+    """Remove what is unused for `age_s`, then the oldest until `most_bytes` are left.
+
+    An artifact goes with the one from which its arrays are derived.
+    """
+    items, gone = items_of(store), list[Item]()
     total = sum(item.size_bytes for item in items)
-    for item in items:
+    used = {item.key: item.used for item in items}
+    for item in sorted(items, key=lambda item: _pruning_order(item, used)):
         is_old = age_s is not None and time.time() - item.used > age_s
-        if not (is_old or (most_bytes is not None and total > most_bytes)):
+        is_orphan = item.derived_from in {other.key for other in gone}
+        if not (is_old or is_orphan or (most_bytes is not None and total > most_bytes)):
             continue
         if dry_run:
             went = not store.is_used(item.key, item.shelf)

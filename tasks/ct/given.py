@@ -8,6 +8,7 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.given_frames import views_in
+from sinoflow.pipeline.ct.stored import chunks_of_frames
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.portable.given import Facts
 from sinoflow.pipeline.portable.labels import (
@@ -43,7 +44,7 @@ def ingest(
     declared = views_in(file)
     views = replace(file.array(declared, coordinates, _DETECTOR), is_raw=True)
     measured = file.optional(saved_arrays.MEASURED, coordinates, _DETECTOR)
-    chunks = block_length(shape), *shape[1:]
+    chunks = chunks_of_frames(shape)
     dtype = views.dtype if measured is None else np.float32
     target = job.out.create(ct_arrays.VIEWS.in_unit(declared.unit), shape, dtype, chunks)
     for place, values in views.blocks():

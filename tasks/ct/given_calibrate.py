@@ -13,20 +13,27 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.labels import view_coordinates
+from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.corrector import SURE_PHOTONS
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.interpolation import interpolate_bad_pixels, interpolate_gaps
 from sinoflow.pipeline.ct.preprocess.plausibility import LARGEST_LINE_INTEGRAL
+from sinoflow.pipeline.ct.stored import (
+    chunks_of_frames,
+    sinogram_arrays,
+    write_geometry,
+    write_outline,
+)
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.portable.given import Facts, GivenArray, GivenFile
 from sinoflow.pipeline.portable.labels import blocks_of, digest_of
 from sinoflow.pipeline.table import NonNegative, Positive
-from sinoflow.tasks.ct.calibrate import keeper, write_geometry, write_outline
 from sinoflow.tasks.given import accept
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
+BLOCK_PIXELS = 1 << 21
 MOST_DISAGREEMENT = 0.002  # of the line integrals' rms
 _MEANS = {"line_integrals", "blank", "output"}  # the arrays from which the counts' means follow
 
@@ -46,7 +53,7 @@ def calibrate(
         geometry = replace(geometry, channel_offset=file.attr("channel_offset", float))
     views = _Views.of(file, geometry)
     job.warnings += views.warnings()
-    outline, _ = keeper(job, geometry, views.scatter is not None)(views.read)
+    outline = _write_sinograms(job, views, geometry)
     write_outline(job.out, outline)
     job.out.write(ct_arrays.OUTPUT, views.output_by_view)
     job.out.write(ct_arrays.BLANK, views.blank_photons.T)
@@ -59,6 +66,23 @@ def calibrate(
         "log_scale": views.log_scale,
         "detector": detector,
     }
+
+
+def _write_sinograms(job: Job, views: "_Views", geometry: Geometry) -> Outline:
+    """Store the sinograms themselves, as no raw frames stand behind them. Return their outline."""
+    (count, rows, channels), chunks = geometry.shape, chunks_of_frames(geometry.shape)
+    declared = sinogram_arrays(views.scatter is not None)
+    shape, turned = (count, channels, rows), (chunks[0], channels, chunks[1])
+    arrays = [job.out.create(own, shape, "float32", turned) for own in declared]
+    step, outlines = max(BLOCK_PIXELS // (chunks[0] * rows * channels), 1) * chunks[0], []
+    for start in range(0, count, step):
+        job.progress(start, count)
+        values = views.read(start, stop := min(start + step, count))
+        for own, array in zip(declared, arrays, strict=True):
+            array[start:stop] = np.ascontiguousarray(values[own.name].transpose(0, 2, 1))
+        outlines.append(Outline.of(values[ct_arrays.LINE_INTEGRALS.name]))
+    by_channel = np.concatenate([outline.by_channel for outline in outlines])
+    return Outline(by_channel, np.concatenate([outline.by_row for outline in outlines]))
 
 
 def _plain_findings(blank: Array, outline: Array) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.stored import chunks_of_frames
 from sinoflow.pipeline.spec.ct import CtData
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
@@ -9,7 +10,7 @@ from sinoflow.tasks.task import task
 
 @task(name="ingest", version=1)
 def ingest(job: Job, data: CtData, is_reordered: bool = False, has_stacks: bool = False) -> None:
-    """Store the frames in their own type, a chunk of views at a time, with the flat and dark."""
+    """Store the frames in their own type, a few at a time, with the flat and dark."""
     # The flags only change the key. Release 0.1.0 read reordered files in their stored order, and
     # took the plain mean of a stack of flats or darks.
     frames = Frames.open(data)
@@ -21,12 +22,13 @@ def ingest(job: Job, data: CtData, is_reordered: bool = False, has_stacks: bool 
         job.out.write(ct_arrays.ONE_SCATTER, frames.field("scatter").frame[None])
     if frames.has_own_flats:
         stacks[ct_arrays.OWN_FLATS] = frames.fields["flat"]
+    chunks = chunks_of_frames(frames.shape)
     for declared, stack in stacks.items():
-        for start, chunk in frames.chunks(stack):
+        for start, block in frames.chunks(stack, multiple=chunks[0]):
             job.progress(start, frames.shape[0])
             if start == 0:
-                array = job.out.create(declared, frames.shape, chunk.dtype, chunk.shape)
-            array[start : start + len(chunk)] = chunk
+                array = job.out.create(declared, frames.shape, block.dtype, chunks)
+            array[start : start + len(block)] = block
     if data.counts:
         flat, dark, job.out.attrs["findings"], warnings = frames.flat_and_dark()
         job.out.write(ct_arrays.FLAT, flat)

@@ -5,9 +5,9 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
+from sinoflow.pipeline.ct.stored import geometry_in
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.ct.calibrate import sinogram_of
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -18,7 +18,7 @@ def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
 
     The system matrix is not stored: the kernels work out its weights faster than they can be read.
     """
-    geometry, layout = sinogram_of(calibrated).geometry, planned_layout(calibrated, image, extend)
+    geometry, layout = geometry_in(calibrated), planned_layout(calibrated, image, extend)
     job.out.attrs["layout"] = layout.to_plain()
     job.warnings += advice.about_layout(geometry, layout)
     job.out.write(ct_arrays.SUPPORT, layout.supports()[0].astype(np.uint8))
@@ -26,7 +26,7 @@ def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
 
 def planned_layout(calibrated: Artifact, image: Image, extend: str) -> Layout:
     """Return the layout that holds the calibrated scan's object."""
-    geometry = sinogram_of(calibrated).geometry
+    geometry = geometry_in(calibrated)
     outline = Outline(
         calibrated.read(ct_arrays.OUTLINE_ACROSS), calibrated.read(ct_arrays.OUTLINE_ALONG)
     )

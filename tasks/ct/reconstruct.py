@@ -5,19 +5,19 @@ from dataclasses import asdict
 from sinoflow.pipeline.ct.checks.image import about_fit, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.memory import solving_demand
 from sinoflow.pipeline.ct.projector.views import kernel_name
 from sinoflow.pipeline.ct.reconstruct import (
     problem_of,
-    space_for,
     with_scaled_tolerance,
 )
+from sinoflow.pipeline.ct.stored import sinogram_of
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.checkpoints import checkpoints_for
-from sinoflow.tasks.ct.calibrate import sinogram_of
-from sinoflow.tasks.ct.slabs import read_slabs, write_slabs
+from sinoflow.tasks.ct.slabs import read_slabs, space_for, write_slabs
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -28,7 +28,7 @@ def reconstruct(
 ) -> None:
     """Store the solver's image, or for an analytic method the `first` one as it is."""
     layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)
-    space = space_for(job.cluster, layout, recon.slabs)
+    space = space_for(job, layout, solving_demand(sinogram.geometry, layout, recon), recon.slabs)
     image = read_slabs(first, space)
     job.out.attrs |= {
         "grid": asdict(layout.grid),
@@ -39,8 +39,7 @@ def reconstruct(
     if method_of(recon, "ct").solver:
         recon = with_scaled_tolerance(recon, sinogram)
         problem = problem_of(sinogram, layout, image, space, recon)
-        inputs = calibrated, lut, first, space.slab_count
-        checkpoints = checkpoints_for(job, reconstruct.stage, recon, *inputs)
+        checkpoints = checkpoints_for(job, reconstruct.stage, recon, calibrated, lut, first)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
         share = unexplained_share(problem, recon, result)
         notes = about_fit(share, recon, sinogram.geometry, layout, calibrated.attrs["findings"])
@@ -52,4 +51,6 @@ def reconstruct(
         "kernel": kernel_name(sinogram.geometry, recon.kernel),
         "slabs": len(space.slabs),
     }
-    write_slabs(job, space, without_unseen(sinogram.geometry, space, image))
+    written = write_slabs(job, space, without_unseen(sinogram.geometry, space, image))
+    with space.cluster.reporting(lambda share: job.progress(share, 1, "writing")):
+        space.cluster.wait(written)

@@ -7,10 +7,12 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
+from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.facts import crop_facts, scanner_facts
 from sinoflow.pipeline.ct.labels import view_coordinates
 from sinoflow.pipeline.ct.layout import Layout
-from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.ct.stored import geometry_in, sinogram_of
+from sinoflow.pipeline.formats.nifti import open_our_nifti
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.labels import (
     Arrays,
@@ -23,7 +25,6 @@ from sinoflow.pipeline.portable.labels import (
 )
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.keys import key_of
-from sinoflow.tasks.ct.calibrate import sinogram_of
 from sinoflow.tasks.ct.export import cropped
 from sinoflow.tasks.saved import Saved
 from sinoflow.tasks.stored_stage import StoredStage
@@ -60,7 +61,7 @@ def ingest(stored: StoredStage) -> Saved:
     # The frames know no geometry. Their scanner is that of the run which last calibrated them.
     calibrated, data = stored.descendant("calibrate"), stored.argument("data") or {}
     return arrays, {
-        "scanner": calibrated and scanner_facts(sinogram_of(calibrated).geometry),
+        "scanner": calibrated and scanner_facts(geometry_in(calibrated)),
         "detector": artifact.attrs.get("detector"),
         "findings": artifact.attrs.get("findings", {}),
         "crop": artifact.attrs.get("crop")
@@ -70,12 +71,17 @@ def ingest(stored: StoredStage) -> Saved:
 
 def calibrate(stored: StoredStage) -> Saved:
     """Return the sinograms as (view, row, channel), the order in which users' files have them."""
-    artifact, sinogram = stored.artifact, sinogram_of(stored.artifact)
+    if (artifact := stored.artifact).derived:
+        stored.input("ingested")  # it refuses if the frames are gone
+    sinogram = sinogram_of(artifact)
     geometry = sinogram.geometry
     shape, coordinates = geometry.shape, view_coordinates(geometry)
 
     def reader(array: StoredArray) -> Reader:
-        return lambda start, stop: artifact.slices(array, start, stop).transpose(0, 2, 1)
+        def read(views: Array) -> Array:
+            return sinogram.read([array.name], views, slice(0, shape[1]))[0].transpose(0, 2, 1)
+
+        return lambda start, stop: gathered(read, np.arange(shape[0])[start:stop], shape[1:])
 
     readers: dict[StoredArray, Reader] = {
         saved_arrays.LINE_INTEGRALS: reader(ct_arrays.LINE_INTEGRALS),
@@ -131,11 +137,12 @@ def final_image(stored: StoredStage) -> Saved:
     artifact = stored.artifact
     grid = Grid(**artifact.attrs.get("output", artifact.attrs["grid"]))
     if stored.name == "export":
-        values = read_nifti(artifact.files / "image.nii")[0]
+        image = open_our_nifti(artifact.files / "image.nii")
     else:
         if "output" not in artifact.attrs and (tables := stored.input("lut")):  # of release 0.1.0
             grid = Grid(**tables.attrs["layout"]["output"])
-        values = lazily(lambda a, b: cropped(artifact, grid.part(2, a, b)), grid.shape, np.float32)
+        image = cropped(artifact, grid)
+    values = lazily(lambda start, stop: image[start:stop], grid.shape, np.float32)
     arrays = labelled(saved_arrays.CT_IMAGE, values, grid_coordinates(grid))
     return arrays, {"scanner": _scanner(stored), "grid": asdict(grid)}
 
@@ -152,7 +159,7 @@ FORMS = {
 
 def _scanner(stored: StoredStage) -> object:
     calibrated = stored.ancestor("calibrate")
-    found = calibrated and scanner_facts(sinogram_of(calibrated).geometry)
+    found = calibrated and scanner_facts(geometry_in(calibrated))
     return found or stored.artifact.attrs.get("scanner")
 
 

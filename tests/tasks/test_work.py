@@ -10,7 +10,7 @@ import pytest
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.parallel.cluster import Cluster, WorkerLost
+from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.execute import execute
@@ -135,7 +135,6 @@ def test_a_pause_lets_a_stage_end_and_holds_back_the_next(tmp_path):
         (MemoryError(), 1, False),
         (OSError(errno.ESTALE, "stale"), 2, True),
         (OSError(errno.ESTALE, "stale"), 3, False),
-        (WorkerLost("lost"), 5, True),
     ],
 )
 def test_only_a_failure_that_may_pass_is_retried(error, attempts, is_retried):

@@ -14,10 +14,12 @@ from sinoflow.pipeline.ct.analytic.filtering import (
     extrapolated,
 )
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
+from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm, tile_side
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.progress import Progress
 
 
@@ -40,13 +42,14 @@ def circular_slab(
     rows = np.clip(np.arange(*band) - spare, 0, geometry.rows - 1)
     channels = np.arange(wide.channels) - before
     pre_weights, post_weights, arc_rad = _ray_weights(wide, grid)
-    image = np.zeros(grid.columns_shape, np.float32)
-    batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
-    whole = SlabProjector(wide, grid, knot_gap_mm(geometry, grid), tile_side(geometry), radius_mm)
-    for n, views in enumerate(batch for batch in batches if len(batch)):
-        progress(n, len(batches))
-        data = read(views).transpose(0, 2, 1)[:, rows]
-        data = extrapolated(data, before, after, filtering.radius_mm > geometry.field_radius_mm)
+    measured, is_truncated = (
+        slice(rows[0], rows[-1] + 1),
+        filtering.radius_mm > geometry.field_radius_mm,
+    )
+
+    def filtered(views: Array) -> Array:
+        data = read(views, measured).transpose(0, 2, 1)[:, rows - rows[0]]
+        data = extrapolated(data, before, after, is_truncated)
         weights = coverage.redundancy_weights(views, channels) * coverage.view_rad[views, None]
         data *= weights[:, None].astype(np.float32)
         data *= pre_weights
@@ -54,8 +57,18 @@ def circular_slab(
             data, wide.axis_channel_mm, filtering.window, filtering.cutoff, arc_rad
         )
         data *= post_weights
+        return data.transpose(0, 2, 1)
+
+    image = empty(grid.columns_shape)
+    image.fill(0)
+    batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
+    whole = SlabProjector(wide, grid, knot_gap_mm(geometry, grid), tile_side(geometry), radius_mm)
+    for n, views in enumerate(batch for batch in batches if len(batch)):
+        progress(n, len(batches))
         projector = replace(whole, geometry=wide.select(views))
-        image += projector.back(data.transpose(0, 2, 1), by_depth=geometry.beam == "fan")
+        data = gathered(filtered, views, (wide.channels, wide.rows))
+        image += projector.back(data, by_depth=geometry.beam == "fan")
+        del data  # before the next batch is made
     return image
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.solve.model import Space
 
@@ -51,20 +52,23 @@ def with_end_slices(
         ends = [int(sampled[0]), int(sampled[-1])]
     if seen.all() and ends == [0, grid.size[2] - 1]:
         return image
-    calls = []
+    calls, has_copies = [], ends != [0, grid.size[2] - 1]
     for level in range(len(space.grids)):
         parts = space.level(image, bool(level)).parts
         owners = [next(n for n, (_, stop) in enumerate(slabs) if z < stop) for z in ends]
-        planes = cluster.map(
-            np.take, [(parts[n], [z - slabs[n][0]], 2) for n, z in zip(owners, ends, strict=True)]
-        )
+        picks = [(parts[n], [z - slabs[n][0]], 2) for n, z in zip(owners, ends, strict=True)]
+        bottom, top = cluster.cut(np.take, picks) if has_copies else (0, 0)
         for part, (start, stop) in zip(parts, slabs, strict=True):
+            # A slab that copies nothing must not wait for the slab that has the end.
+            planes = bottom if start < ends[0] else 0, top if stop - 1 > ends[1] else 0
             calls.append((part, *planes, ends[0] - start, ends[1] - start, seen[start:stop]))
-    return make(cluster, _fill, calls)
+    return make(cluster, _fill, calls, range(len(calls)))
 
 
-def _fill(slab: Array, bottom: Array, top: Array, first: int, last: int, seen: Array) -> Array:
-    slab = slab * seen
+def _fill(
+    slab: Array, bottom: Array | float, top: Array | float, first: int, last: int, seen: Array
+) -> Array:
+    slab = np.multiply(slab, seen, out=empty(slab.shape))
     z = np.arange(len(seen))
     slab[:, :, seen & (z < first)], slab[:, :, seen & (z > last)] = bottom, top
     return slab

@@ -1,5 +1,6 @@
 """This module chooses the kind of filtered back-projection that suits a scan's trajectory."""
 
+from collections.abc import Callable
 from functools import partial
 
 from sinoflow.pipeline.ct.analytic.circular import circular_slab
@@ -7,6 +8,7 @@ from sinoflow.pipeline.ct.analytic.filtering import Filtering, Reader
 from sinoflow.pipeline.ct.analytic.helical import helical_slab
 from sinoflow.pipeline.ct.analytic.single_slice import interpolated_slab
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Space
@@ -22,7 +24,17 @@ def fbp(
     """Return the FBP image in 1/mm, as the space's slabs. Each slab's task reads its own views."""
     slab = helical_slab if filtering.helix == "weighted" else interpolated_slab
     slab = slab if geometry.is_helical else circular_slab
-    watch = progress if len(space.pieces) == 1 and space.cluster.is_local else silent
-    progress(0, 1)
-    task = partial(slab, geometry, read, filtering, watch)
-    return make(space.cluster, task, [(piece,) for piece in space.pieces])
+    cluster, pieces = space.cluster, space.pieces
+    shares = [0.0] * len(pieces)
+
+    def watch(n: int, done: float, total: float, note: str = "") -> None:
+        shares[n] = done / total
+        progress(sum(shares), len(shares))
+
+    task = cluster.share(partial(slab, geometry, read, filtering))
+    watches = [silent if cluster.is_lazy else partial(watch, n) for n in range(len(pieces))]
+    return make(cluster, _fbp, [(task, *own) for own in zip(watches, pieces, strict=True)])
+
+
+def _fbp(task: Callable[[Progress, Grid], Array], progress: Progress, grid: Grid) -> Array:
+    return task(progress, grid)

@@ -10,9 +10,9 @@ from sinoflow.pipeline.ct.analytic.filters import Window, falloff_lengths, with_
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array
 
-BATCH_VALUES = 1 << 24
-#: read(views) gives their line integrals as (view, channel, row).
-Reader = Callable[[Array], Array]
+BATCH_VALUES = 1 << 24  # filtered rays that are projected back at a time
+#: read(views, rows) gives those rays' line integrals as (view, channel, row).
+Reader = Callable[[Array, slice], Array]
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,11 @@ class Filtering:
     cutoff: float = 1.0  # as a share of the detector's Nyquist frequency
     radius_mm: float = 0.0  # of the object, if it is wider than the field: views are extrapolated
     helix: str = "weighted"  # or "nn180" or "lin180"
+
+
+def reader_of(line_integrals: Array) -> Reader:
+    """Return the reader of a (view, channel, row) array."""
+    return lambda views, rows: line_integrals[views, :, rows]
 
 
 def extra_channels(geometry: Geometry, radius_mm: float) -> tuple[int, int]:

@@ -6,6 +6,7 @@ direction, the weighted mean of all half turns that saw it, so any pitch and any
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, Reader, extrapolated
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
 from sinoflow.pipeline.ct.analytic.rebin import ParallelRebinning
+from sinoflow.pipeline.ct.batches import gathered, in_batches
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.axial import add_overlaps
 from sinoflow.pipeline.ct.projector.kernels import Buffers, profile_of
@@ -39,6 +41,7 @@ from sinoflow.pipeline.ct.projector.taps import (
     trace,
 )
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.jit.simd import (
     LANES,
     aligned_zeros,
@@ -49,7 +52,7 @@ from sinoflow.pipeline.jit.simd import (
     round_up,
     store,
 )
-from sinoflow.pipeline.parallel.cores import cores, ranges, spread
+from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.model import Patch
 
@@ -81,7 +84,8 @@ def helical_slab(
     tall = geometry.cropped((-spare, geometry.rows + spare), (0, geometry.channels))
     seen, _ = rays_through(tall, np.arange(geometry.views), grid, 1.1 * radius_mm)
     measured = np.arange(max(seen[0] - 1, 0), min(seen[-1] + 2, geometry.views))
-    data = read(measured)
+    shape, all_rows = (geometry.channels, geometry.rows), slice(0, geometry.rows)
+    data = gathered(lambda some: read(some, all_rows), measured, shape)
     first, last = (parallel.unwrapped_rad[measured] - parallel.unwrapped_rad.min())[[0, -1]] / np.pi
     halves = np.arange(
         2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5)
@@ -90,37 +94,48 @@ def helical_slab(
     side, count = tile_side(geometry), parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
     boxes = tile_boxes(grid, side, whole, radius_mm, max_radius_mm(geometry))
-    image = np.zeros(grid.columns_shape, np.float32)
-    batches = math.ceil(
-        count * len(halves) * tall.rows * len(parallel.radial_mm) / BATCH_VALUES / 2
-    )
+    image = empty(grid.columns_shape)
+    image.fill(0)
+    values = len(halves) * tall.rows * (len(parallel.radial_mm) + 2 * extra)  # for each direction
+    batches = math.ceil(count * values / BATCH_VALUES)
     frame = 0, 0, grid.size[0], grid.size[2]
     knots = knots_for(geometry, knot_gap_mm(geometry, grid), side)
 
-    def prepare(directions: Array) -> tuple[Beams, _HalfTurns]:
+    def tables_of(directions: Array) -> _HalfTurns:
         views = (directions[:, None] + count * halves).reshape(-1)
         rows = _filtered(
             parallel, parallel.rebin(views, measured, data, True), extra, filtering, grid
         )
-        angles_deg = np.degrees(parallel.angle_rad(directions))
-        plane = Geometry("parallel", angles_deg, 1, rows.shape[2], geometry.axis_channel_mm, 1)
-        tables = _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
-        return beams_of(plane, grid, side), tables
+        return _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
 
-    def project(share: Array, parts: list[tuple[Beams, _HalfTurns]]) -> None:
+    def project(share: Array, beams: Beams, tables: _HalfTurns) -> None:
         buffers = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
         work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
-        for box in share:  # each tile takes all parts while it is in the cache
-            for beams, tables in parts:
-                _back(
-                    image.reshape(-1), frame, box[None], beams, tables, knots, work, buffers, sums
-                )
+        _back(image.reshape(-1), frame, share, beams, tables, knots, work, buffers, sums)
 
     for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
         progress(n, batches)
-        parts = spread(prepare, [(directions[a:b],) for a, b in ranges(len(directions), cores())])
-        spread(project, [(boxes[k :: cores()].copy(), parts) for k in range(cores())])
+        tables = _joined(tables_of, directions, values)
+        angles_deg = np.degrees(parallel.angle_rad(directions))
+        plane = Geometry(
+            "parallel", angles_deg, 1, tables.rows.shape[1], geometry.axis_channel_mm, 1
+        )
+        beams = beams_of(plane, grid, side)
+        spread(project, [(boxes[k :: cores()].copy(), beams, tables) for k in range(cores())])
+        del tables  # before the next batch is made
     return image
+
+
+def _joined(tables_of: Callable[[Array], _HalfTurns], directions: Array, values: int) -> _HalfTurns:
+    """Return the tables of many directions, each of so many values, made a few at a time."""
+    first = tables_of(directions[:1])
+    rows, source_z = (np.repeat(own, len(directions), axis=0) for own in first[:2])
+
+    def fill(some: slice) -> None:
+        rows[1:][some], source_z[1:][some] = tables_of(directions[1:][some])[:2]
+
+    in_batches(fill, len(directions) - 1, values)
+    return first._replace(rows=rows, source_z=source_z)
 
 
 def _filtered(

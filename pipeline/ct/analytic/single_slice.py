@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sinoflow.pipeline.ct.analytic.circular import circular_slab
-from sinoflow.pipeline.ct.analytic.filtering import Filtering, Reader
+from sinoflow.pipeline.ct.analytic.filtering import Filtering, Reader, reader_of
 from sinoflow.pipeline.ct.analytic.rebin import ParallelRebinning
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array, Grid
@@ -24,7 +24,7 @@ def interpolated_slab(
     count = parallel.per_half_turn
     halves = np.arange(-2, math.ceil(np.ptp(parallel.unwrapped_rad) / np.pi) + 2)
     views = (halves[:, None] * count + np.arange(count)).reshape(-1)
-    lines = parallel.rebin(views, everything, read(everything), True).reshape(
+    lines = parallel.rebin(views, everything, read(everything, slice(0, 1)), True).reshape(
         len(halves), count, -1
     )
     z_mm = parallel.source_z_mm(views).reshape(lines.shape) + geometry.height_mm(0)
@@ -45,4 +45,4 @@ def interpolated_slab(
     flat = Geometry(
         "parallel", angles_deg, grid.size[2], lines.shape[2], *pitches_mm, z_mm=z_centre_mm
     )
-    return circular_slab(flat, planes.__getitem__, filtering, progress, grid)
+    return circular_slab(flat, reader_of(planes), filtering, progress, grid)

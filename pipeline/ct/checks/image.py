@@ -9,7 +9,7 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.solve.elementwise import weighted_squares
 from sinoflow.pipeline.solve.linear_term import LinearTerm
-from sinoflow.pipeline.solve.pointwise import total
+from sinoflow.pipeline.solve.pointwise import partial_sums, totals
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import LeastSquares
@@ -31,9 +31,11 @@ def unexplained_share(problem: Problem, recon: CtRecon, result: Result) -> float
     fitted = recon.start in ("auto", "fbp") and result.iterations >= 3 and recon.strength <= 2
     if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:
         return None
-    pairs = list(zip(statistics.measured, statistics.weights, strict=True))
-    signal = sum(total(weighted_squares, *pair) for pair in pairs)
-    rays = sum(total(np.greater, weights, 0) for _, weights in pairs)
+    signals, counts = [], []
+    for measured, weights in zip(statistics.measured, statistics.weights, strict=True):
+        signals.append(partial_sums(weighted_squares, measured, weights))
+        counts.append(partial_sums(np.greater, weights, 0))
+    signal, rays = sum(totals(signals)), sum(totals(counts))
     return float(np.sqrt(max(2 * result.misfit - 1.5 * rays, 0) / signal)) if signal > 0 else 0.0
 
 
@@ -67,10 +69,13 @@ def about_fit(
 
 
 def about_image(
-    image: Array, geometry: Geometry, layout: Layout, findings: Mapping[str, float]
+    extremes: Array, geometry: Geometry, layout: Layout, findings: Mapping[str, float]
 ) -> list[str]:
-    """Warn if the (z, y, x) image in 1/mm cannot be that of the data, or shows nothing."""
-    low, high, peak = float(image.min()), float(image.max()), findings.get("peak")
+    """Warn if an image cannot be that of the data, or shows nothing.
+
+    `extremes` holds its least and its largest value in 1/mm, and may be the whole image.
+    """
+    low, high, peak = float(extremes.min()), float(extremes.max()), findings.get("peak")
     if not np.isfinite([low, high]).all():
         return ["The image holds values that are no numbers. Try `--set recon.method=auto`."]
     if findings.get("is_empty"):

@@ -8,6 +8,7 @@ from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.solve.model import Space
 
@@ -40,7 +41,8 @@ def without_unseen(geometry: Geometry, space: Space, image: Blocks) -> Blocks:
 
 def _cleared(geometry: Geometry, columns: Array, grid: Grid) -> Array:
     beyond = np.flatnonzero(_needed_depth_mm(geometry, grid) > geometry.source_to_axis_mm)
-    columns = columns.copy() if len(beyond) else columns
+    if len(beyond):
+        columns = np.positive(columns, out=empty(columns.shape))
     for z in beyond.tolist():
         columns[:, :, z] *= _seen_share(geometry, grid.part(2, z, z + 1))[:, :, 0] >= LEAST_SEEN
     return columns

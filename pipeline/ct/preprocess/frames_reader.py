@@ -1,14 +1,13 @@
 """This module reads a raw scan's frames as transmission, and sums each one up in a thumbnail."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from sinoflow.pipeline.ct.preprocess import defects, saturation
 from sinoflow.pipeline.ct.preprocess.photons import photons_per_count
 from sinoflow.pipeline.ct.preprocess.plausibility import LARGEST_LINE_INTEGRAL, check_sizes
-from sinoflow.pipeline.ct.preprocess.raw import RawScan
+from sinoflow.pipeline.ct.preprocess.raw import ALL_ROWS, RawScan
 from sinoflow.pipeline.ct.preprocess.zingers import HALO, Zingers, find_zingers
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
@@ -46,11 +45,12 @@ class FramesReader:
     raw_scale: float = 1.0  # a line integral as it is read, times this, is −ln(transmission)
     ceiling: float | None = None  # the count at which the detector saturates
     clipped_share: float = 0.0
+    is_flat_clipped: bool = False  # the flat is saturated too, so that the air's level is unknown
 
     @classmethod
     def of(cls, raw: RawScan, finds_unlit: bool) -> "FramesReader":
         """Return the reader of a scan, from a few of its frames."""
-        picks = np.array([raw.read(n, n + 1)[0] for n in _picks(raw)], np.float32)
+        picks = np.array([raw.read(n, ALL_ROWS)[0] for n in _picks(raw)], np.float32)
         if raw.flat is None:
             sizes = abs(picks[(picks != 0) & np.isfinite(picks)])
             check_sizes(picks)
@@ -65,33 +65,28 @@ class FramesReader:
         usual = np.median(blank[~unlit]) if not unlit.all() else 1
         ceiling = saturation.ceiling_of(picks)
         share = 0.0 if ceiling is None else float(np.mean(picks >= ceiling))
-        return cls(raw, np.where(unlit, usual, blank).astype(np.float32), unlit, 1, ceiling, share)
+        is_clipped = bool(ceiling and np.nanpercentile(raw.flat, 90) < FLAT_MARGIN * ceiling)
+        blank = np.where(unlit, usual, blank).astype(np.float32)
+        return cls(raw, blank, unlit, 1, ceiling, share, is_clipped)
 
-    @cached_property
-    def is_flat_clipped(self) -> bool:
-        """Return whether the flat field is saturated too, so that the air's level is unknown."""
-        if self.ceiling is None or self.raw.flat is None:
-            return False
-        return bool(np.nanpercentile(self.raw.flat, 90) < FLAT_MARGIN * self.ceiling)
-
-    def read(self, start: int, stop: int) -> tuple[Array, Array | None]:
+    def read(self, frames: Array, rows: slice = ALL_ROWS) -> tuple[Array, Array | None]:
         """Return (counts − dark − scatter) / blank as (frame, row, channel), at a steady source.
 
         The second array masks the saturated rays that are only estimated, if there are any.
         """
         raw = self.raw
-        frames = raw.read(start, stop).astype(np.float32)
+        values = raw.read(frames, rows).astype(np.float32)
         if raw.flat is None:
-            return np.exp(np.minimum(-self.raw_scale * frames, LARGEST_LINE_INTEGRAL)), None
-        is_clipped = frames >= self.ceiling if self.ceiling and not self.is_flat_clipped else None
-        frames -= raw.dark + raw.scatter(start, stop)
-        frames /= self.blank
+            return np.exp(np.minimum(-self.raw_scale * values, LARGEST_LINE_INTEGRAL)), None
+        is_clipped = values >= self.ceiling if self.ceiling and not self.is_flat_clipped else None
+        values -= raw.dark_in(rows) + raw.scatter_in(frames, rows)
+        values /= self.blank[rows]
         if raw.own_flats:
-            own = self._own_flats(start, stop)
-            frames /= np.where(own > 0, own, np.float32("nan"))
+            own = self._own_flats(frames, rows)
+            values /= np.where(own > 0, own, np.float32("nan"))
         elif raw.beam.output is not None:
-            frames /= raw.beam.output[start:stop, None, None].astype(np.float32)
-        return (frames, None) if is_clipped is None else saturation.unclipped(frames, is_clipped)
+            values /= raw.beam.output[frames, None, None].astype(np.float32)
+        return (values, None) if is_clipped is None else saturation.unclipped(values, is_clipped)
 
     def overview(self, finds_zingers: bool, progress: Progress) -> Overview:
         """Read every frame once."""
@@ -107,14 +102,14 @@ class FramesReader:
             Zingers.joined([part.zingers for part in parts]),
         )
 
-    def _own_flats(self, start: int, stop: int) -> Array:
+    def _own_flats(self, frames: Array, rows: slice) -> Array:
         assert self.raw.own_flats
-        flats = self.raw.own_flats(start, stop).astype(np.float32)
-        return np.asarray((flats - self.raw.dark) / self.blank, np.float32)
+        flats = self.raw.own_flats(frames, rows).astype(np.float32)
+        return np.asarray((flats - self.raw.dark_in(rows)) / self.blank[rows], np.float32)
 
     def _noise(self) -> tuple[Array, float]:
         """Return a rough variance of each pixel's transmission in air, and the air's level."""
-        picks = np.array([self.read(n, n + 1)[0][0] for n in _picks(self.raw)])
+        picks = np.array([self.read(n)[0][0] for n in _picks(self.raw)])
         picks = np.where(np.isfinite(picks) & ~self.unlit, picks, np.nan)
         rows = slice(None, None, max(picks.size >> 18, 1))
         picks = picks[:, rows]
@@ -126,29 +121,30 @@ class FramesReader:
         halo = HALO * bool(noise)
         first, last = max(start - halo, 0), min(stop + halo, self.raw.views)
         own, found = (start - first, stop - first), []
-        transmission = self.read(first, last)[0]
+        transmission = self.read(np.arange(first, last))[0]
         transmission[:, self.unlit] = np.nan
         stated = self.raw.beam.output
         output = np.ones(stop - start) if stated is None else stated[start:stop]
         if self.raw.own_flats:
-            flats = self._own_flats(first, last)
+            flats = self._own_flats(np.arange(first, last), ALL_ROWS)
             if noise:
                 hit = find_zingers(flats, own, *noise)
                 measured = transmission.flat[hit.places] * flats.flat[hit.places]
                 found.append(replace(hit, transmissions=measured / hit.transmissions))
-                found[0].repair(transmission, 0)
+                found[0].repair(transmission)
             output = np.nan_to_num(flats[slice(*own), ~self.unlit], posinf=0).mean(axis=1)
         if noise:
             found.append(find_zingers(transmission, own, *noise))
-            found[-1].repair(transmission, 0)
+            found[-1].repair(transmission)
         zingers = Zingers.joined(found)
         zingers = replace(zingers, places=zingers.places + first * self.blank.size)
         return Overview(_thumbnails(transmission[slice(*own)]), output, zingers)
 
 
-def _picks(raw: RawScan) -> list[int]:
+def _picks(raw: RawScan) -> Array:
+    """Return a few frames over the scan, each in a row of its own."""
     used = np.flatnonzero(~raw.beam.is_skipped(raw.views))
-    return list(np.unique(used[np.linspace(0, len(used) - 1, PICKS).astype(int)]).tolist())
+    return np.unique(used[np.linspace(0, len(used) - 1, PICKS).astype(int)])[:, None]
 
 
 def _thumbnails(transmission: Array) -> Array:

@@ -1,6 +1,7 @@
 """This module reads a scan's files as oriented, cropped and binned frames, with their geometry."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack, open_with_
 from sinoflow.pipeline.formats.text import Quantity, read_numbers
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.spec.ct import CtData, CtGeometry
+from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 
 CHUNK_PIXELS = 1 << 22
 _QUANTITIES: dict[str, Quantity] = {"angles_deg": "angle", "z_mm": "length"}
@@ -139,11 +141,17 @@ class Frames:
         small = frames.dtype.kind in "iu" and frames.dtype.itemsize <= 2
         return np.ascontiguousarray(frames, None if small else np.float32)
 
-    def chunks(self, stack: Stack | None = None) -> Iterator[tuple[int, Array]]:
-        """Yield each chunk's first index and its arranged frames, by default those of the views."""
-        stack = stack or self.views
-        for start in range(0, stack.shape[0], self.step):
-            yield start, self.arranged(stack.read(start, start + self.step))
+    def chunks(self, stack: Stack | None = None, multiple: int = 1) -> Iterator[tuple[int, Array]]:
+        """Yield each chunk's first index and its arranged frames, by default those of the views.
+
+        All chunks but the last hold a multiple of so many frames.
+        """
+        stack, length = stack or self.views, max(self.step // multiple, 1) * multiple
+        for start in range(0, stack.shape[0], length):
+            stop = min(start + length, stack.shape[0])
+            firsts = range(start, stop, self.step)
+            parts = [self.arranged(stack.read(n, min(n + self.step, stop))) for n in firsts]
+            yield start, parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def field(self, name: str) -> Combined:
         """Return the mean (row, channel) frame of "flat", "dark" or "scatter", in counts."""
@@ -219,11 +227,27 @@ def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = No
             from sinoflow.pipeline.portable.frames import saved_frames
 
             return saved_frames(source, stage, key)
+        if derived := _derived_frames(source):
+            return derived
         if data.axes:
             return open_with_axes(source, data.axes, role, data.raw, key, frame)
         return open_stack(source, role, data.raw, key, not data.transpose)
     except InputError as error:
         raise InputError(f"data.{key}: {error}") from error
+
+
+def _derived_frames(source: Source) -> Stack | None:
+    """Return a sinogram that is named within a `calibrate` artifact, which does not store it."""
+    artifact, name = Artifact(source.path), (source.inner or "").strip("/")
+    with suppress(CorruptArtifact):  # it is some other zarr, or no zarr at all
+        if name in artifact.derived:
+            views, channels, rows = artifact.shape(name)
+
+            def load(start: int, stop: int) -> Array:
+                return artifact.slices(name, start, stop).transpose(0, 2, 1)
+
+            return Stack(str(source), (views, rows, channels), np.dtype(np.float32), load)
+    return None
 
 
 def per_view(value: Source | Sequence[float] | None, key: str, table: str = "geometry") -> Array:

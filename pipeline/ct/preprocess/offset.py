@@ -12,12 +12,14 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from sinoflow.pipeline.ct.analytic.coverage import WIDE_GAP, Coverage
+from sinoflow.pipeline.ct.batches import as_index, gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.compiling import bare_kernel
 
 PAIRS = 60_000
 ROWS = 8
+MOST_HELICAL_RAYS = 20_000_000  # a helix with more in a turn and a half has its rows merged
 # Smoothing keeps interpolation from lowering the noise more at some offsets than at others.
 SMOOTHING = 1.5
 SEARCH_SHARE = 0.42  # of the detector's width, to either side, in less than a full turn
@@ -194,43 +196,65 @@ def mismatch_of(
 
     read(views) gives line integrals as (view, channel, row), and `view_sums` is each view's sum.
     """
-    return mismatches_of(geometry, read, view_sums, is_measured)[0]
+    views = np.arange(geometry.views)
+    views = views if is_measured is None else views[is_measured]
+    rays, channels = geometry.rows * geometry.channels, geometry.channels
+    if not geometry.is_helical:
+        bands = row_bands(geometry)
+        means = gathered(lambda some: read(some) @ bands, views, (channels, bands.shape[1]), rays)
+        return mismatches_of(geometry.select(views), means)[0]
+    # The turn and a half that sees most of the object.
+    turned_rad = np.ptp(np.unwrap(np.radians(geometry.angles_deg)))
+    count = min(round(3 * np.pi / turned_rad * geometry.views), len(views))
+    views = views[np.convolve(view_sums[views], np.ones(count), "valid").argmax() :][:count]
+    merged = int(np.clip(-(-count * rays // MOST_HELICAL_RAYS), 1, max(geometry.rows // ROWS, 1)))
+    used = geometry.select(views).binned(merged, 1)
+
+    def smoothed(some: Array) -> Array:
+        data = read(some)[:, :, : used.rows * merged].transpose(0, 2, 1)
+        return _smoothed(data.reshape(len(some), -1, merged, channels).mean(axis=2), SMOOTHING)
+
+    return ConjugateMismatch(used, gathered(smoothed, views, used.shape[1:], rays))
+
+
+def row_bands(geometry: Geometry) -> Array:
+    """Return (row, band) weights: where a circle measures lines twice, and then over all rows."""
+    near, everywhere = _near_and_everywhere(geometry)
+    return np.hstack([near, everywhere]) if (near > 0).sum() < geometry.rows else near
 
 
 def mismatches_of(
-    geometry: Geometry,
-    read: Callable[[Array], Array],
-    view_sums: Array,
-    is_measured: Array | None = None,
+    geometry: Geometry, means: Array
 ) -> tuple[ConjugateMismatch, list[tuple[float, ConjugateMismatch]]]:
-    """Return `mismatch_of`, and the middle row and the mismatch of each of a circle's row bands."""
-    views = np.arange(geometry.views)
-    views = views if is_measured is None else views[is_measured]
-    if geometry.is_helical:  # the turn and a half that sees most of the object
-        turned_rad = np.ptp(np.unwrap(np.radians(geometry.angles_deg)))
-        count = min(round(3 * np.pi / turned_rad * geometry.views), len(views))
-        views = views[np.convolve(view_sums[views], np.ones(count), "valid").argmax() :][:count]
-        data = _smoothed(read(views).transpose(0, 2, 1), SMOOTHING)
-        return ConjugateMismatch(geometry.select(views), data), []
+    """Return a circle's `mismatch_of`, and the middle row and the mismatch of each band of rows.
+
+    `means` holds the line integrals in the `row_bands`, as (view, channel, band).
+    """
+    (near, everywhere), rows = _near_and_everywhere(geometry), np.arange(geometry.rows)
+
+    def mismatch(bands: slice | list[int]) -> ConjugateMismatch:
+        data = means[:, :, bands].transpose(0, 2, 1)
+        return ConjugateMismatch(geometry, _smoothed(data, SMOOTHING))
+
+    each = [(float(rows @ everywhere[:, n]), mismatch([n])) for n in range(-everywhere.shape[1], 0)]
+    return mismatch(slice(near.shape[1])), each
+
+
+def _near_and_everywhere(geometry: Geometry) -> tuple[Array, Array]:
     rows = np.arange(geometry.rows)
-    near, everywhere = _bands(_middle_rows(geometry), geometry.rows), _bands(rows, geometry.rows)
-    bands = np.hstack([near, everywhere]) if (near > 0).sum() < geometry.rows else near
-    parts = np.array_split(views, max(int(np.prod(geometry.shape)) >> 24, 1))
-    data = np.concatenate([read(part) @ bands for part in parts if len(part)])
-    data, used = _smoothed(data.transpose(0, 2, 1), SMOOTHING), geometry.select(views)
-    each = [
-        (float(rows @ bands[:, n]), ConjugateMismatch(used, data[:, [n]].copy()))
-        for n in range(-everywhere.shape[1], 0)
-    ]
-    return ConjugateMismatch(used, np.ascontiguousarray(data[:, : near.shape[1]])), each
+    return _bands(_middle_rows(geometry), geometry.rows), _bands(rows, geometry.rows)
 
 
 def _smoothed(data: Array, sigma: float) -> Array:
     """Blur along the channels. A slope goes on past the ends, where the axis may lie."""
     reach = min(int(4 * sigma) + 1, data.shape[2] - 1)
-    padded = np.pad(data, ((0, 0), (0, 0), (reach, reach)), "reflect", reflect_type="odd")
-    blurred = ndimage.gaussian_filter1d(padded, sigma, axis=2, mode="nearest")
-    return np.ascontiguousarray(blurred[:, :, reach:-reach])
+
+    def blurred(views: Array) -> Array:
+        padding = (0, 0), (0, 0), (reach, reach)
+        padded = np.pad(data[as_index(views)], padding, "reflect", reflect_type="odd")
+        return ndimage.gaussian_filter1d(padded, sigma, axis=2, mode="nearest")[:, :, reach:-reach]
+
+    return gathered(blurred, np.arange(len(data)), data.shape[1:])
 
 
 def _middle_rows(geometry: Geometry) -> Array:

@@ -5,12 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sinoflow.pipeline.ct.batches import as_index
 from sinoflow.pipeline.ct.preprocess.ingest import Frames, per_view
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
-Reader = Callable[[int, int], Array]
+#: read(frames, rows) gives some rows of some rising frames, as (frame, row, channel).
+Reader = Callable[[Array, slice], Array]
+ALL_ROWS = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +34,13 @@ class Beam:
 
 @dataclass(frozen=True)
 class RawScan:
-    """A scan before calibration, of which `read(start, stop)` gives (view, row, channel).
-
-    The views are counts if there is a `flat`, and otherwise line integrals.
-    """
+    """A scan before calibration. With a `flat` its views are counts, and else line integrals."""
 
     read: Reader
     views: int
     flat: Array | None = None
     dark: Array | float = 0.0
-    scatter: Callable[[int, int], Array | float] = lambda start, stop: 0.0
+    scatter: Reader | Array | float = 0.0  # of each frame, or one (row, channel) for all
     binned: int = 1  # how many of the detector's pixels were averaged into each one here
     own_flats: Reader | None = None  # one for each view, of which `flat` is the mean
     beam: Beam = field(default_factory=Beam)
@@ -48,7 +48,21 @@ class RawScan:
     @classmethod
     def of(cls, data: Array, flat: Array | None = None, dark: Array | float = 0.0) -> "RawScan":
         """Return the scan of a (view, row, channel) array in memory."""
-        return cls(lambda start, stop: data[start:stop], len(data), flat, dark)
+        return cls(lambda frames, rows: data[as_index(frames), rows], len(data), flat, dark)
+
+    def dark_in(self, rows: slice) -> Array | float:
+        """Return the dark field's counts in some rows."""
+        return _in_rows(self.dark, rows)
+
+    def scatter_in(self, frames: Array, rows: slice) -> Array | float:
+        """Return the scatter's counts, in a shape that broadcasts to those frames and rows."""
+        return (
+            self.scatter(frames, rows) if callable(self.scatter) else _in_rows(self.scatter, rows)
+        )
+
+
+def _in_rows(frame: Array | float, rows: slice) -> Array | float:
+    return frame[rows] if isinstance(frame, np.ndarray) and frame.ndim else frame
 
 
 def beam_of(frames: Frames) -> Beam:

@@ -28,13 +28,19 @@ class Zingers:
         values = np.concatenate([np.empty(0, np.float32), *(part.transmissions for part in parts)])
         return cls(np.sort(places), values[np.argsort(places)])
 
-    def repair(self, transmission: Array, first_view: int) -> Array:
-        """Repair some consecutive views in place, and return the flat places within them."""
-        start = first_view * transmission[0].size
-        own = slice(*np.searchsorted(self.places, [start, start + transmission.size]))
-        places = self.places[own] - start
-        transmission.reshape(-1)[places] = self.transmissions[own]
-        return np.asarray(places)
+    def within(self, frames: Array, rows: slice, shape: tuple[int, ...]) -> "Zingers":
+        """Return those in some rows of some rising frames of this shape, placed within these."""
+        pixels, (first, stop, _) = shape[0] * shape[1], rows.indices(shape[0])
+        near = slice(*np.searchsorted(self.places, [frames[0] * pixels, (frames[-1] + 1) * pixels]))
+        frame, pixel = np.divmod(self.places[near], pixels)
+        pixel, band = pixel - first * shape[1], (stop - first) * shape[1]
+        own = np.isin(frame, frames) & (pixel >= 0) & (pixel < band)
+        places = np.searchsorted(frames, frame[own]) * band + pixel[own]
+        return Zingers(places, self.transmissions[near][own])
+
+    def repair(self, transmission: Array) -> None:
+        """Repair the views in place."""
+        transmission.flat[self.places] = self.transmissions
 
 
 def find_zingers(

@@ -10,7 +10,8 @@ import numpy as np
 
 from sinoflow.pipeline.formats.dicom.codes import GANTRY, POSTURE, RECUMBENT
 from sinoflow.pipeline.formats.origin import Origin
-from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.formats.volume import Voxels, blocks_of, slices_of
+from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.position import Position
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class PetFacts:
 
 def write_dicom(
     folder: Path,
-    image_zyx: Array,
+    image_zyx: Voxels,
     grid: Grid,
     unit: str,
     modality: str,
@@ -61,7 +62,8 @@ def write_dicom(
     from pydicom.uid import generate_uid
 
     scale, shift = (1000 / water_per_mm, -1000.0) if unit == "1/mm" else (1.0, 0.0)
-    peak = max(abs(float(value) * scale + shift) for value in (image_zyx.min(), image_zyx.max()))
+    extremes = np.array([(block.min(), block.max()) for _, block in blocks_of(image_zyx)], float)
+    peak = float(abs(extremes * scale + shift).max())
     if not np.isfinite(peak):
         raise ValueError("DICOM cannot hold values that are not finite")
     slope = _decimal(peak / 32760 or 1)
@@ -79,8 +81,8 @@ def write_dicom(
         stale.unlink()
     # DICOM's x and y run to the left and the back, so the last voxel of each comes first.
     corner_mm = -grid.axis_mm(0)[-1], -grid.axis_mm(1)[-1]
-    for index, z_mm in enumerate(grid.axis_mm(2)):
-        values = image_zyx[index, ::-1, ::-1].astype(float) * scale + shift
+    for index, (z_mm, plane) in enumerate(zip(grid.axis_mm(2), slices_of(image_zyx), strict=True)):
+        values = plane[::-1, ::-1].astype(float) * scale + shift
         item.SOPInstanceUID = item.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
         item.InstanceNumber = index + 1
         if modality == "pet":

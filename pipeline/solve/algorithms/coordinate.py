@@ -55,7 +55,7 @@ class CoordinateDescent(LinearSolver):
     def _matrix(self) -> HasColumns:
         space = self.problem.space
         model = self.model.model if isinstance(self.model, MeteredModel) else self.model
-        if not isinstance(model, HasColumns) or len(space.pieces) > 1 or not space.cluster.is_local:
+        if not isinstance(model, HasColumns) or len(space.pieces) > 1 or space.cluster.is_lazy:
             raise InputError(
                 f"recon.method: '{self.recon.method}' works voxel by voxel in one process, so it "
                 "takes one slab, one grid, no blur and no --scheduler. Use 'pcg' for those."

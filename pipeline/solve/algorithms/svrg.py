@@ -34,7 +34,8 @@ class Svrg(Solver):
         z = state.arrays.get("extrapolated", old)
         iteration, turn = divmod(count, problem.subsets)
         if turn == 0 and self._takes_snapshot(iteration):
-            state = variance.with_snapshot(problem, state, z).updated(anchor=z)
+            state = variance.with_snapshot(problem, state, z)
+            state = state.updated(anchor=z) if problem.term.as_emission() else state
         estimate = variance.estimate(problem, state, z, subset)
         zeta = problem.subsets, estimate.subset_part, estimate.snapshot_part or 0.0
         is_steady = variance.has_snapshot(state) or problem.subsets == 1

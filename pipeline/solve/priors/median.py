@@ -8,6 +8,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each, unzip
 from sinoflow.pipeline.solve.borders import borders, with_borders
 from sinoflow.pipeline.solve.model import Patch, Space
+from sinoflow.pipeline.solve.pointwise import PartialSums
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,9 @@ class MedianRoot:
     beta: float
     level: float
 
-    def value(self, image: Blocks) -> float:
-        """Return 0, as this prior is no cost."""
-        return 0.0
+    def value(self, image: Blocks) -> PartialSums:
+        """Return an empty sum, as this prior is no cost."""
+        return Blocks(image.cluster, ())
 
     def derivatives(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
         """Return the gradient β · level · (x − M) / M, and the curvature β · level / M."""

@@ -20,10 +20,11 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.jit.compiling import INLINED
 from sinoflow.pipeline.jit.simd import LANES, Vector, bare_kernel, inline, load, splat, store, total
-from sinoflow.pipeline.parallel.blocks import Blocks, each, summed, unzip
+from sinoflow.pipeline.parallel.blocks import Blocks, each, unzip
 from sinoflow.pipeline.parallel.cores import ranges, spread_range
 from sinoflow.pipeline.solve.borders import borders
 from sinoflow.pipeline.solve.model import Patch, Space
+from sinoflow.pipeline.solve.pointwise import PartialSums
 from sinoflow.pipeline.solve.priors import potentials
 from sinoflow.pipeline.solve.problem import Potential
 
@@ -188,7 +189,7 @@ def _slab_derivatives(
     image, certainty = _Bordered(*arrays[:3]), _Bordered(*arrays[3:])
     height, width, slices = image.slab.shape
     area = patch or Patch(0, height, 0, width)
-    gradient, curvature = (np.empty((*area.shape, slices), np.float32) for _ in range(2))
+    gradient, curvature = (empty((*area.shape, slices)) for _ in range(2))
 
     def work(block: Patch) -> None:
         rows = slice(block.y0 - area.y0, block.y1 - area.y0)
@@ -244,9 +245,9 @@ class Penalty:
     certainty: Blocks  # κ; (y, x, 1) blocks stand for every slice
     neighbours: int = 26
 
-    def value(self, image: Blocks) -> float:
+    def value(self, image: Blocks) -> PartialSums:
         """Return R(x)."""
-        return float(summed(_slab_value, *self._arguments(image)))
+        return each(_slab_value, *self._arguments(image))
 
     def derivatives(
         self, image: Blocks, patch: Patch | None = None, centre: Blocks | None = None

@@ -63,7 +63,7 @@ def posed(kind, model):
         value, slope = poisson(counts, smooth(FLAT * np.exp(-p)) + extra)
         return value, -FLAT * np.exp(-p) * smooth(slope)
 
-    blank = np.full((GEOMETRY.channels, GEOMETRY.rows), FLAT, np.float32)
+    blank = model.broadcast(lambda views, rows: np.full((1, 1, 1), FLAT))
     more = (blocks(extra), (0.8, 0.6)) if kind == "blurred" else ()
     return Transmission(blocks(counts), blank, *more), misfit
 

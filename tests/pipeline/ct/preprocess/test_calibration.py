@@ -21,7 +21,7 @@ def corrector(counts, flat=1e5, **settings):
 
 
 def line_integrals_of(counts, flat=1e5, **settings):
-    return corrector(counts, flat, **settings).corrected(0, len(counts))[0]
+    return corrector(counts, flat, **settings).corrected(np.arange(len(counts)))[0]
 
 
 CENTRED = [

@@ -62,7 +62,9 @@ def test_forward_and_back_are_adjoint_and_a_patch_is_its_part(
         )
         pairs = random.permutation(len(lines.pairs))[:150]
         line_blocks.append(
-            LineBlock(kind, pairs, random.random((len(pairs), lines.planes), np.float32))
+            LineBlock(
+                kind, len(pairs), pairs, random.random((len(pairs), lines.planes), np.float32)
+            )
         )
     model = PetModel.of(Cluster(2), projectors, [line_blocks])
     patch = Patch(size[1] // 3, size[1], 0, size[0] // 2 + 1)

@@ -1,0 +1,110 @@
+"""These functions give the memory that each stage of CT needs for its arrays, in bytes.
+
+The factors count the arrays that are alive at once, and were checked against measured peaks.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
+from sinoflow.pipeline.ct.projector.slab import tile_side
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.slabbing import Demand
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.spec.output import Output
+
+#: The images that a method holds in all, and the slabs that one of its tasks does.
+IMAGES = {"svrg": (15, 11), "pcg": (18, 14), "admm": (34, 28)}
+USUAL_IMAGES = 13, 10
+#: These hold the whole scan in one process.
+IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
+CALIBRATING_FRAMES, FRAMES_A_CORE = 130, 36
+
+
+def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
+    """Return what `ingest` and `calibrate` need: some whole frames, and a little of each view."""
+    views, rows, channels = geometry.shape
+    frames = min(CALIBRATING_FRAMES + cores * FRAMES_A_CORE, 10 * views) * rows * channels
+    compared = 3.0 * views * min(rows, 16) * channels
+    if geometry.is_helical:
+        turned_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
+        compared = 2.5 * min(min(540 / turned_deg, 1) * views * rows * channels, MOST_HELICAL_RAYS)
+    by_view = views * (4 * channels + rows + 12 * min(channels, 256))
+    return 4 * (max(frames, compared + frames / 3) + by_view)
+
+
+def calibrating_cores(cluster: Cluster, geometry: Geometry) -> int:
+    """Return how many cores can each work on a few whole frames within the cap."""
+    spare_bytes, counts = cluster.cap.spare_bytes, range(cluster.cores, 1, -1)
+    return next((n for n in counts if calibrating_bytes(geometry, n) <= spare_bytes), 1)
+
+
+def fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
+    """Return what FBP needs: two slabs, a batch of rays, and on a helix the slab's views."""
+    slices, slice_bytes = layout.grid.size[2], _slice_bytes(layout)
+
+    def task_bytes(thickness: int) -> float:
+        rays = _rays_through(geometry, layout, thickness)
+        batch = min(2 * rays, BATCH_VALUES) + 8 * rays / geometry.views
+        return (2 * thickness + 4) * slice_bytes + 4 * (batch + 1.3 * rays * geometry.is_helical)
+
+    whole_bytes = 2 * task_bytes(slices)
+    if recon.method.endswith("180"):
+        return Demand(slices, slice_bytes, whole_bytes + 60 * math.prod(geometry.shape), None)
+    return Demand(slices, slice_bytes, whole_bytes, task_bytes)
+
+
+def solving_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
+    """Return what `reconstruct` needs. An analytic method only copies its image there."""
+    slices, slice_bytes = layout.grid.size[2], _slice_bytes(layout)
+    image_bytes = 4 * sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
+    if method_of(recon, "ct").solver is None:
+        return Demand(slices, slice_bytes, 3 * image_bytes, lambda n: (2 * n + 24) * slice_bytes)
+    used, subsets = layout.used(geometry), recon.subsets or 1
+    held, at_once = IMAGES.get(recon.method, USUAL_IMAGES)
+    held += subsets * (recon.method == "mlem") + 2 * bool(np.any(recon.resolution_fwhm_mm))
+    at_once += 3 * bool(np.any(recon.resolution_fwhm_mm) or recon.prior == "median-root")
+    rays = math.prod(used.shape) * (2 if recon.missing == "estimate" else 1)
+    whole_bytes = held * image_bytes + 4 * rays * (3 + 7 / subsets)
+
+    def task_bytes(thickness: int) -> float:
+        crossing = _rays_through(used, layout, thickness) / subsets
+        beside = rays * min(thickness / min(slices, layout.output.size[2]), 1) / subsets
+        return (at_once * thickness + 24) * slice_bytes + 4 * (3 * crossing + 8 * beside)
+
+    is_whole = recon.method in IN_MEMORY_METHODS
+    return Demand(slices, slice_bytes, whole_bytes, None if is_whole else task_bytes)
+
+
+def exporting_bytes(grid: Grid, output: Output) -> float:
+    """Return what `export` needs: a few blocks of slices, and the report's figure."""
+    x, y, z = grid.size
+    slices = min(8 + 80 * ("ome-zarr" in output.formats), 3 * z)
+    return min(20 * x * y * z, 80 << 20) + 4 * slices * x * y + 80 * max(x * y, y * z, x * z)
+
+
+def _slice_bytes(layout: Layout) -> int:
+    return 4 * max(grid.size[0] * grid.size[1] for grid in (layout.grid, layout.outer) if grid)
+
+
+def _rays_through(geometry: Geometry, layout: Layout, thickness: int) -> float:
+    """Return about the most rays that cross a slab of so many slices."""
+    grid, (views, rows, channels) = layout.grid, geometry.shape
+    radius_mm = layout.radius_mm + 2 * tile_side(geometry) * max(grid.voxel_mm[:2])
+    height_mm = thickness * grid.voxel_mm[2]
+    if geometry.is_helical:
+        low_mm, high_mm = map(partial(np.take, indices=0), geometry.z_span_mm(radius_mm))
+        share = (height_mm + high_mm - low_mm) / np.ptp(geometry.z_mm)
+        return float(min(share, 1) * views * rows * channels)
+    if geometry.beam == "cone":  # at the detector's top, from the object's near side to its far
+        near, far = (max(1 + n * radius_mm / geometry.source_to_axis_mm, 0.1) for n in (-1, 1))
+        top_mm = abs(geometry.height_mm(np.array([0, rows - 1]))).max() / geometry.magnification
+        height_mm = height_mm / near + top_mm * (1 - near / far)
+    return float(min(height_mm / geometry.axis_row_mm + 2, rows) * views * channels)
