@@ -62,9 +62,9 @@ class Slice:
         )
 
 
-def slices_of(scan: CtScan, cap: Cap, count: int = 3) -> list[Slice]:
+def slices_of(scan: CtScan, cap: Cap | None = None, count: int = 3) -> list[Slice]:
     """Return `count` slices spread over the image. Only their views are read."""
-    frames = Frames.open(scan.data)
+    frames, cap = Frames.open(scan.data), cap or Cap.of()
     tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
     whole = scan.image.grid(geometry.field_grid())

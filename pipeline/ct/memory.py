@@ -22,6 +22,7 @@ from sinoflow.pipeline.spec.output import Output
 
 #: The images that a method holds in all, and the slabs that one of its tasks does.
 IMAGES = {"svrg": (15, 11), "pcg": (18, 14), "admm": (34, 28)}
+IMAGES |= dict.fromkeys(("auto", "pwls", "os-lalm"), (13, 7))
 USUAL_IMAGES = 13, 10
 #: These hold the whole scan in one process.
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"

@@ -4,6 +4,7 @@
 read, since the corrected scan would take four times the raw one's disk.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -26,8 +27,8 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.spec.ct import Calibration
 from sinoflow.pipeline.store.artifact import Artifact, Draft, Index, by_axis
 
-CHUNK_ROWS = 64
-LEAST_CHUNK_PIXELS, CHUNK_PIXELS = 1 << 16, 1 << 19
+LEAST_BAND_ROWS, BAND_PIXELS = 64, 1 << 16
+SMALL_FRAME_PIXELS, CHUNK_PIXELS = 1 << 15, 1 << 19  # such frames share chunks of this size
 #: The geometry's lists. Each is stored under the name of its field.
 PER_VIEW = ct_arrays.ANGLES, ct_arrays.SOURCE_Z, ct_arrays.SOURCE_SHIFTS
 _OF_READER = "raw_scale", "ceiling", "is_flat_clipped"
@@ -38,12 +39,13 @@ def chunks_of_frames(shape: Sequence[int]) -> tuple[int, int, int]:
     """Return the chunks of (view, row, channel) frames.
 
     A slab reads a band of rows, and a subset every few views. So a chunk is a band of one view,
-    unless that is too small to be read fast.
+    unless the frames are too small to be read fast that way.
     """
-    rows = min(shape[1], CHUNK_ROWS)
-    pixels = rows * shape[2]
-    views = 1 if pixels >= LEAST_CHUNK_PIXELS else min(CHUNK_PIXELS // pixels, shape[0])
-    return views, rows, shape[2]
+    views, rows, channels = shape
+    if rows * channels < SMALL_FRAME_PIXELS:
+        return min(CHUNK_PIXELS // (rows * channels), views), rows, channels
+    bands = math.ceil(rows / max(BAND_PIXELS / channels, LEAST_BAND_ROWS))
+    return 1, math.ceil(rows / bands), channels
 
 
 def raw_scan_of(ingested: Artifact) -> RawScan:

@@ -25,8 +25,12 @@ def write_ome_zarr(
     while True:
         name = str(len(datasets))
         chunks = tuple(map(min, grid.shape, _CHUNKS))
-        array = group.create_array(
-            name, shape=grid.shape, dtype="float32", chunks=chunks, dimension_names=list("zyx")
+        array = zarr.create_array(
+            str(path / name),  # by a name within the group, zarr would need hard links
+            shape=grid.shape,
+            dtype="float32",
+            chunks=chunks,
+            dimension_names=list("zyx"),
         )
         # The image itself is best read in whole slices, and a level of the pyramid in its chunks.
         rows = chunks[1] if datasets else grid.shape[1]

@@ -7,8 +7,9 @@ all in a virtual machine, whose host takes back what is freed.
 import math
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -20,6 +21,7 @@ MOST_KEPT = 4
 _spare: list[Array] = []
 _lock = threading.Lock()
 _users: list[int] = []  # the `block_bytes` of each
+_donated: ContextVar[list[object]] = ContextVar("donated")
 
 
 @contextmanager
@@ -66,6 +68,27 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     lease = np.frombuffer(memory.data, dtype, count)  # every view keeps this one alive
     weakref.finalize(lease, _keep, memory).atexit = False
     return lease.reshape(shape)
+
+
+@contextmanager
+def donating(arrays: Sequence[object]) -> Iterator[None]:
+    """Let the work in the `with` block overwrite these arrays, as nobody will read them again."""
+    token = _donated.set(list(arrays))
+    try:
+        yield
+    finally:
+        _donated.get().clear()
+        _donated.reset(token)
+
+
+def in_place_of(array: Array) -> Array:
+    """Return the array itself if it is donated and not yet taken, or else an empty one like it."""
+    donated = _donated.get([])
+    kept = [other for other in donated if other is not array]
+    if len(kept) == len(donated) or not (array.flags.c_contiguous and array.flags.writeable):
+        return empty(array.shape, array.dtype)
+    donated[:] = kept
+    return array
 
 
 def _taken(size: int) -> Array:

@@ -188,17 +188,11 @@ def _cuts_first(members: Iterable[Node]) -> list[Node]:
         if node.kind == "cut":
             cuts[node.inputs[0]].append(node)
     ordered: dict[Node, None] = {}
-
-    def add(node: Node) -> None:
-        ordered[node] = None
-        for block in node, *node.inputs:
-            for cut in cuts.pop(block, ()):
-                if cut not in ordered:
-                    add(cut)
-
-    for node in nodes:
-        if node not in ordered:
-            add(node)
+    stack = nodes[::-1]
+    while stack:
+        if (node := stack.pop()) not in ordered:
+            ordered[node] = None
+            stack += [cut for block in (*node.inputs, node) for cut in cuts.pop(block, [])[::-1]]
     return list(ordered)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sinoflow.pipeline.jit.buffers import donating
 from sinoflow.pipeline.parallel.cluster import Call, Function
 
 
@@ -81,7 +82,9 @@ class _Values:
         absent = [n for n in slots if n not in self.in_memory]
         loaded = self.storage.loaded([self.stored[n] for n in absent])
         self.in_memory.update(zip(absent, loaded, strict=True))
-        result = instruction.function(*map(self._argument, instruction.args))
+        last_uses = [n for n in slots if self.uses[n] == 1]
+        with donating([self.in_memory[n] for n in last_uses if self._is_own(n, absent)]):
+            result = instruction.function(*map(self._argument, instruction.args))
         if slot in self.outputs:
             self.due[slot] = result, instruction.is_rough
         # Every reader of a rounded value must get the same, whichever task it is in.
@@ -95,6 +98,10 @@ class _Values:
     def store_due(self) -> None:
         self.stored.update(zip(self.due, self.storage.stored([*self.due.values()]), strict=True))
         self.due.clear()
+
+    def _is_own(self, slot: int, just_loaded: list[int]) -> bool:
+        """Return whether a value is a copy that was loaded for this call alone."""
+        return slot in just_loaded and self.in_memory[slot] is not self.stored[slot]
 
     def _argument(self, arg: object) -> object:
         return self.in_memory[arg.index] if isinstance(arg, Slot) else self.storage.argument(arg)

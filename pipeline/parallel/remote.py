@@ -11,7 +11,7 @@ import time
 import uuid
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -112,18 +112,16 @@ class RemoteCluster(LazyCluster):
     def _run(self, tasks: list[FusedTask], kept: list[Node]) -> list[object]:
         graph, self._has_run = _Graph(self.task_cores, tasks, self._job), True
         keys = [graph.key_of(node) for node in kept]
-        marks = [graph.milestone(task) for task in tasks[:: len(tasks) // MILESTONES + 1]]
+        needed = {node for task in tasks for node in task.inputs}
+        last = [task for task in tasks if needed.isdisjoint(task.outputs)]
+        marked = dict.fromkeys([*tasks[:: len(tasks) // MILESTONES + 1], *last])
+        marks = [graph.milestone(task) for task in marked]
         with self._explaining():
             futures = self.client.get(graph.tasks, keys + marks, sync=False)
             milestones = futures[len(keys) :]
-
-            def tell() -> None:
-                for failed in (future for future in futures if future.status == "error"):
-                    failed.result()
-                self._tell(sum(future.done() for future in milestones) / (len(marks) + 1))
-
-            self._awaited(lambda: distributed.wait(futures), tell)
-            tell()
+            self._awaited(
+                milestones, lambda: self._tell(sum(m.done() for m in milestones) / (len(marks) + 1))
+            )
         return list(futures[: len(keys)])
 
     def _job(self, task: FusedTask, cores: int, places: worker.Places) -> Callable[..., object]:
@@ -131,15 +129,13 @@ class RemoteCluster(LazyCluster):
 
     def _gathered(self, held: list[object]) -> list[object]:
         with self._explaining():
-            return list(self._awaited(lambda: self.client.gather(held, asynchronous=True)))
+            return list(self._awaited(held))
 
-    def _awaited(
-        self, start: Callable[[], Awaitable[Any]], meanwhile: Callable[[], None] = lambda: None
-    ) -> Any:
-        """Wait in a way that can be stopped, and that ends if no worker is left for long."""
+    def _awaited(self, futures: list[object], meanwhile: Callable[[], None] = lambda: None) -> Any:
+        """Gather in a way that can be stopped, and that ends if no worker is left for long."""
 
         async def work() -> Any:
-            return await start()
+            return await self.client.gather(futures, asynchronous=True)
 
         pending = asyncio.run_coroutine_threadsafe(work(), self.client.loop.asyncio_loop)
         asked = answered = time.monotonic()
@@ -180,9 +176,9 @@ class RemoteCluster(LazyCluster):
 
 
 class _Graph:
-    """The Dask tasks for some fused ones, each of which gives a list of values.
+    """The Dask tasks for some fused ones, each of which gives a bundle of values.
 
-    A task at the same home takes that list whole. For any other, a small task picks out what it
+    A task at the same home takes that bundle whole. For any other, a small task picks out what it
     needs, so that no more is sent.
     """
 
@@ -203,7 +199,7 @@ class _Graph:
             self._keys[task] = self._add(task.name, own, *refs)
 
     def key_of(self, node: Node) -> Hashable:
-        """Return the key of one value by itself, so that the others of its list can be freed."""
+        """Return the key of one value by itself, so that the others of its bundle can be freed."""
         maker = self._makers[node]
         return self._add("block", operator.getitem, self._ref(maker), maker.outputs.index(node))
 

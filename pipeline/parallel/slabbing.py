@@ -8,7 +8,7 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import CORE_BYTES
 
 THINNEST = 8  # slices: a thinner slab does not fill the kernels' vectors
-SETUP_SLICES = 24  # the kernels' work for each beam and slab, beside that for its slices
+SETUP_SLICES = 64  # the kernels' work for each beam and slab, beside that for its slices
 SLAB_BYTES = 320 << 20  # in memory: larger arrays cost more to allocate, and gain nothing
 # Of a Dask worker's memory. It begins to spill its blocks at 60%, and knows nothing of a task's.
 HELD_SHARE, TASKS_SHARE = 0.6, 0.3

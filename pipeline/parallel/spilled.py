@@ -20,7 +20,7 @@ from sinoflow.pipeline.parallel.cores import spread_range
 PIECE = 1 << 18  # values that are converted at a time, while they are in the cache
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Spilled:
     """The file of an array. With an `exponent` it holds float32 values as `jit.halves` has them."""
 
@@ -28,6 +28,7 @@ class Spilled:
     shape: tuple[int, ...]
     dtype: np.dtype  # in the file
     exponent: int | None = None
+    is_read_once: bool = False  # if true, reading removes the file
 
     def __post_init__(self) -> None:
         weakref.finalize(self, self.path.unlink, missing_ok=True)
@@ -56,6 +57,8 @@ class Spilled:
         """Return the array."""
         array = empty(self.shape, self.dtype if self.exponent is None else np.float32)
         spread_range(self._read_pieces, -(-array.size // PIECE), array.reshape(-1))
+        if self.is_read_once:
+            self.path.unlink()
         return array
 
     def _read_pieces(self, first: int, stop: int, flat: Array) -> None:

@@ -1,5 +1,6 @@
 """Runs graphs of fused tasks in this process, for a scan that is larger than its memory."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -43,13 +44,18 @@ class SpillingCluster(LazyCluster):
         keys = {node: ("block", node.number) for task in tasks for node in task.outputs}
         graph, begun, count = {}, [0], sum(len(task.nodes) for task in tasks) + 1
 
+        readers = Counter([*kept, *(node for task in tasks for node in task.inputs)])
+        read_once = {node for node in keys if readers[node] == 1}
+
         def tell() -> None:
             begun[0] += 1
             self._tell(begun[0] / count)
 
         for n, task in enumerate(tasks):
             refs = [TaskRef(keys[node]) for node in task.inputs if not node.is_done]
-            graph["task", n] = Task(("task", n), partial(self._perform, task, tell), *refs)
+            graph["task", n] = Task(
+                ("task", n), partial(self._perform, task, read_once, tell), *refs
+            )
             for place, node in enumerate(task.outputs):
                 graph[keys[node]] = Task(keys[node], list.__getitem__, TaskRef(("task", n)), place)
         with using_cores(self.cores), buffers.recycling(self._block_bytes):
@@ -57,9 +63,14 @@ class SpillingCluster(LazyCluster):
         return_freed_memory()
         return values
 
-    def _perform(self, task: FusedTask, tell: Callable[[], None], *made: object) -> list[object]:
+    def _perform(
+        self, task: FusedTask, read_once: set[Node], tell: Callable[[], None], *made: object
+    ) -> list[object]:
         fresh = iter(made)
         inputs = [node.value if node.is_done else next(fresh) for node in task.inputs]
+        for node, value in zip(task.inputs, inputs, strict=True):
+            if node in read_once and isinstance(value, Spilled):
+                value.is_read_once = True  # which makes room for the task's results
         return task.program().run(self._disk, inputs, tell)
 
     def _gathered(self, held: list[object]) -> list[object]:

@@ -10,13 +10,14 @@ from typing import Any
 import cloudpickle
 import distributed
 import numpy as np
+from dask.sizeof import sizeof
 
 from sinoflow.pipeline.jit import buffers
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.parallel.memory import free_memory
 from sinoflow.pipeline.parallel.program import Program, Storage
 
-#: For each input of a task: the number of its argument, and its place in that if it is a list.
+#: For each input of a task: the number of its argument, and its place in that if it is a bundle.
 Places = list[tuple[int, int | None]]
 _shared: dict[Path, object] = {}
 
@@ -55,6 +56,22 @@ class _InMemory(Storage):
 
 
 @dataclass(frozen=True)
+class Bundle:
+    """A task's values. Dask would guess a plain list's size from a few of its items."""
+
+    values: list[object]
+
+    def __getitem__(self, item: int) -> object:
+        return self.values[item]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __sizeof__(self) -> int:
+        return int(sum(map(sizeof, self.values)))
+
+
+@dataclass(frozen=True)
 class Job:
     """A fused task as Dask calls it. `cores` is its share of the whole cluster's."""
 
@@ -62,23 +79,23 @@ class Job:
     cores: int
     places: Places
 
-    def __call__(self, *arguments: Any) -> list[object]:
+    def __call__(self, *arguments: Any) -> Bundle:
         """Return the program's outputs."""
         inputs = [arguments[n] if k is None else arguments[n][k] for n, k in self.places]
         buffers.keep_recycling()
         with using_cores(min(self.cores, distributed.get_worker().state.nthreads)):
-            return self.program.run(_InMemory(), inputs)
+            return Bundle(self.program.run(_InMemory(), inputs))
 
 
 @dataclass(frozen=True)
 class Picker:
-    """Takes some items out of a task's list of values."""
+    """Takes some items out of a task's bundle."""
 
     items: list[int]
 
-    def __call__(self, values: list[object]) -> list[object]:
-        """Return the items as a list."""
-        return [values[item] for item in self.items]
+    def __call__(self, bundle: Bundle) -> Bundle:
+        """Return a bundle of the items alone."""
+        return Bundle([bundle[item] for item in self.items])
 
 
 def host_and_memory(dask_worker: distributed.Worker) -> tuple[str, int | None, int]:

@@ -29,7 +29,10 @@ LARGEST_FLOAT16 = 6e4
 
 @dataclass(frozen=True)
 class LinearTerm(DataTerm):
-    """L(x) = h(Ax), for the system model A and the misfit h that the statistics give."""
+    """L(x) = h(Ax), for the system model A and the misfit h that the statistics give.
+
+    All work on a projection comes before the back projection, so that it is fused into one task.
+    """
 
     model: SystemModel
     statistics: Statistics
@@ -51,13 +54,13 @@ class LinearTerm(DataTerm):
     def gradient(self, image: Blocks, subset: int) -> tuple[Blocks, PartialSums]:
         """Return Aᵀh′(Ax) and h(Ax). It costs a forward and a back projection."""
         projection = self.model.forward(image, subset)
-        gradient = self.model.back(self.statistics.derivative(projection, subset), subset)
-        return gradient, self.statistics.misfit(projection, subset)
+        value = self.statistics.misfit(projection, subset)
+        return self.model.back(self.statistics.derivative(projection, subset), subset), value
 
     def curvature(self, image: Blocks, support: Blocks) -> Blocks:
         """Return AᵀWA1, where 1 is the support (Erdoğan and Fessler 1999). It costs a pass."""
         return add(
-            self._back_weighted(self.model.forward(support, n), image, n)
+            self.model.back(self._weighted(self.model.forward(support, n), image, n), n)
             for n in range(self.subsets)
         )
 
@@ -71,8 +74,9 @@ class LinearTerm(DataTerm):
         unweighted: list[Blocks] = []
         for subset in range(self.subsets):
             lengths = self.model.forward(support, subset)
+            products = self._weighted(lengths, image, subset)  # in the same task as the lengths
             unweighted = [add([*unweighted, self.model.back(lengths, subset)])]
-            weighted = [add([*weighted, self._back_weighted(lengths, image, subset)])]
+            weighted = [add([*weighted, self.model.back(products, subset)])]
         return weighted[0], pointwise(ratio, weighted[0], unweighted[0])
 
     def curvature_along(self, image: Blocks, direction: Blocks, subset: int) -> PartialSums:
@@ -120,7 +124,8 @@ class LinearTerm(DataTerm):
         """Project back how h′ has changed. It costs no more than a gradient."""
         projection = self.model.forward(image, subset)
         change = pointwise(operator.sub, self.statistics.derivative(projection, subset), memory)
-        return self.model.back(change, subset), self.statistics.misfit(projection, subset)
+        value = self.statistics.misfit(projection, subset)
+        return self.model.back(change, subset), value
 
     def _weights(self, image: Blocks, subset: int) -> Blocks:
         """Return W = h″ at the image. Least squares needs no projection for it."""
@@ -128,8 +133,8 @@ class LinearTerm(DataTerm):
             return self.statistics.weights[subset]
         return self.statistics.curvature(self.model.forward(image, subset), subset)
 
-    def _back_weighted(self, data: Blocks, image: Blocks, subset: int) -> Blocks:
-        return self.model.back(pointwise(operator.mul, data, self._weights(image, subset)), subset)
+    def _weighted(self, data: Blocks, image: Blocks, subset: int) -> Blocks:
+        return pointwise(operator.mul, data, self._weights(image, subset))
 
 
 @dataclass(frozen=True)
@@ -153,8 +158,8 @@ class LinearEmissionTerm(LinearTerm, EmissionTerm):
     def em_numerator(self, image: Blocks, subset: int) -> tuple[Blocks, PartialSums]:
         """Return Aᵀ(y / ȳ) and the misfit. It costs a forward and a back projection."""
         projection = self.model.forward(image, subset)
-        numerator = self.model.back(self.statistics.count_ratios(projection, subset), subset)
-        return numerator, self.statistics.misfit(projection, subset)
+        value = self.statistics.misfit(projection, subset)
+        return self.model.back(self.statistics.count_ratios(projection, subset), subset), value
 
 
 def _half_precision(values: Array) -> Array:

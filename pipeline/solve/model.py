@@ -10,9 +10,9 @@ from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make
 from sinoflow.pipeline.parallel.cluster import Call, Cluster
-from sinoflow.pipeline.parallel.cores import ranges
+from sinoflow.pipeline.parallel.cores import ranges, spread_range
 
-READ_VALUES = 1 << 21  # of a stored image, at a time
+READ_VALUES = 1 << 20  # of a stored image, at a time
 
 
 @dataclass(frozen=True)
@@ -147,8 +147,12 @@ def _read_slab(
     reader: Callable[[int, int], Array], plane: tuple[int, int], start: int, stop: int
 ) -> Array:
     slab, step = empty((*plane, stop - start)), max(READ_VALUES // (plane[0] * plane[1]), 8)
-    for z in range(0, stop - start, step):
-        to_columns(reader(start + z, min(start + z + step, stop)), slab[:, :, z : z + step])
+
+    def read(first: int, last: int) -> None:
+        for z in range(first * step, last * step, step):
+            to_columns(reader(start + z, min(start + z + step, stop)), slab[:, :, z : z + step])
+
+    spread_range(read, -(-(stop - start) // step))
     return slab
 
 

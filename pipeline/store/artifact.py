@@ -225,8 +225,7 @@ class Draft:
         packs = dtype.kind != "f" if packs is None else packs
         packing = [BloscCodec(cname="lz4", clevel=1)] * packs
         return zarr.create_array(
-            self.path,
-            name=array.name,
+            self.path / array.name,  # by a name within the group, zarr would need hard links
             shape=shape,
             dtype=dtype,
             chunks=tuple(max(int(side), 1) for side in chunks),

@@ -2,8 +2,10 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import psutil
@@ -50,3 +52,38 @@ def capped(command, cores, folder, most_bytes=12 << 30, most_s=600):
 def _high_water(pid):
     with open(f"/proc/{pid}/status") as status:
         return next((int(line.split()[1]) << 10 for line in status if line.startswith("VmHWM")), 0)
+
+
+@dataclass(frozen=True)
+class Used:
+    output: str
+    seconds: float
+    peak_bytes: int
+    disk_bytes: int  # the most at once
+    read_bytes: int  # asked of the system, whether its cache or the disk had them
+    written_bytes: int
+
+
+def watched(words, folder, counted, errors=subprocess.DEVNULL):
+    """Run sinoflow in a folder, and measure it. `counted` names the folders whose size counts."""
+    with tempfile.TemporaryFile("w+") as output:
+        began, peak, disk, due = time.time(), 0, 0, 0
+        command = [sys.executable, "-m", "sinoflow", *map(str, words)]
+        process = psutil.Popen(command, stdout=output, stderr=errors, cwd=folder)
+        while process.poll() is None:
+            with suppress(psutil.Error, OSError):
+                peak, traffic = max(peak, _high_water(process.pid)), process.io_counters()
+            if (now := time.time()) > due:  # counting must take little of the machine
+                disk = max(disk, _size_of(folder, counted))
+                due = now + 50 * (time.time() - now)
+            time.sleep(0.05)
+        assert not process.returncode, f"{command} ended with status {process.returncode}"
+        seconds, disk = time.time() - began, max(disk, _size_of(folder, counted))
+        output.seek(0)
+        return Used(output.read(), seconds, peak, disk, traffic.read_chars, traffic.write_chars)
+
+
+def _size_of(folder, names):
+    """A file with two links counts once."""
+    listed = subprocess.run(["du", "-scb", *names], cwd=folder, capture_output=True, text=True)
+    return int(listed.stdout.split()[-2])

@@ -160,14 +160,14 @@ def beyond_loopback(processes):
 
 
 @contextmanager
-def dask_workers(count):
+def dask_workers(count, memory_limit=0):
     """A client of a scheduler with that many worker processes, of one thread each."""
     import logging
 
     from distributed import Client, LocalCluster
 
     quiet = {"silence_logs": logging.CRITICAL, "dashboard_address": "127.0.0.1:0"}
-    where = {"protocol": "tcp://", "host": "127.0.0.1", "memory_limit": 0}
+    where = {"protocol": "tcp://", "host": "127.0.0.1", "memory_limit": memory_limit}
     with (
         LocalCluster(n_workers=count, threads_per_worker=1, **where, **quiet) as cluster,
         Client(cluster, set_as_default=False) as client,

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from sinoflow import flows
-from sinoflow.flows import planning
 from sinoflow.flows.cli.main import dispatch
 from sinoflow.flows.scans import load
 from sinoflow.pipeline import Geometry, Grid, reconstruct_ct
 from sinoflow.pipeline.ct.look import slices_of
+from sinoflow.pipeline.parallel import memory
 from sinoflow.pipeline.spec.load import write_tables
 from tests.scans import rms
 
@@ -190,12 +190,12 @@ def test_the_plan_counts_the_grid_that_the_object_needs():
 def test_the_plan_of_a_scan_that_does_not_fit_is_printed_all_the_same(capsys, monkeypatch):
     write(data=CROP)
     fitting = flows.plan("scan.toml")
-    monkeypatch.setattr(planning, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
     assert dispatch(["plan", "scan.toml", "--json"]) == 2
     printed = capsys.readouterr()
     assert "there is 100 MB" in printed.err
     found = json.loads(printed.out)
-    assert found["memory_bytes"] == fitting.memory_bytes
+    assert found["memory_bytes"] == found["least_memory_bytes"] == fitting.least_memory_bytes
     assert [s["name"] for s in found["stages"]] == [s["name"] for s in fitting.stages]
     assert dispatch(["plan", "scan.toml"]) == 2
     assert "All stages need about" in capsys.readouterr().out

@@ -81,7 +81,7 @@ def test_two_runs_at_once_do_the_work_once(scan):
 def test_a_damaged_artifact_is_recomputed_in_the_same_run(scan, fault):
     whole = flows.run(scan, until="start")
     image, path = whole.artifacts["start"].read("image"), whole.artifacts["calibrate"].path
-    chunk = path / "line_integrals/c/0/0/0"
+    chunk = path / "divisor/c/0/0"
     if fault == "flipped":
         chunk.write_bytes(chunk.read_bytes()[::-1])
     elif fault == "chunk gone":
@@ -156,7 +156,7 @@ def test_worker_processes_give_the_same_image_though_one_is_killed(scan, monkeyp
     assert any("worker was lost" in warning for warning in run.record["warnings"])
     if server:
         tasks = server.await_tasks(server.runs()[0], reconstruct="Completed")
-        assert tasks["reconstruct"]["run_count"] == 2
-    assert run.record["settings"]["slabs"] == 2 and run.record["settings"]["resumed_after"] >= 1
+        assert tasks["reconstruct"]["run_count"] == 1  # Dask has made up for it, not a retry
+    assert run.record["settings"]["slabs"] == 2 and "resumed_after" not in run.record["settings"]
     image = run.artifacts["reconstruct"].read("image")
     assert np.linalg.norm(image - local) < 1e-5 * np.linalg.norm(local)

@@ -164,5 +164,5 @@ def test_nothing_is_kept_from_a_raw_file_that_changes_while_it_is_read(tmp_path)
     step = Stage("ingest", 1, lambda job, _: np.save(raw, np.ones(3)))(Source(str(raw)))
     store = Store(tmp_path / "store")
     with pytest.raises(SinoflowError, match="changed"):
-        execute(step, store, nullcontext(Cluster(1)))
+        execute(step, store, lambda scratch: nullcontext(Cluster(1)))
     assert store.find(step.key) is None

@@ -227,7 +227,7 @@ def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = No
             from sinoflow.pipeline.portable.frames import saved_frames
 
             return saved_frames(source, stage, key)
-        if derived := _derived_frames(source):
+        if derived := _derived_frames(source, data.transpose):
             return derived
         if data.axes:
             return open_with_axes(source, data.axes, role, data.raw, key, frame)
@@ -236,17 +236,18 @@ def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = No
         raise InputError(f"data.{key}: {error}") from error
 
 
-def _derived_frames(source: Source) -> Stack | None:
-    """Return a sinogram that is named within a `calibrate` artifact, which does not store it."""
+def _derived_frames(source: Source, as_stored: bool) -> Stack | None:
+    """Return a sinogram that is named within a `calibrate` artifact, which only derives it."""
     artifact, name = Artifact(source.path), (source.inner or "").strip("/")
     with suppress(CorruptArtifact):  # it is some other zarr, or no zarr at all
         if name in artifact.derived:
-            views, channels, rows = artifact.shape(name)
+            order = (0, 1, 2) if as_stored else (0, 2, 1)
+            views, height, width = (artifact.shape(name)[axis] for axis in order)
 
             def load(start: int, stop: int) -> Array:
-                return artifact.slices(name, start, stop).transpose(0, 2, 1)
+                return artifact.slices(name, start, stop).transpose(order)
 
-            return Stack(str(source), (views, rows, channels), np.dtype(np.float32), load)
+            return Stack(str(source), (views, height, width), np.dtype(np.float32), load)
     return None
 
 

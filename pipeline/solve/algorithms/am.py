@@ -45,9 +45,10 @@ class _TwoBackProjections(LinearSolver):
         projection = self.model.forward(image, subset)
         mean = pointwise(transmitted, projection, self.statistics.blank_of(subset))
         counts = pointwise(completed, self.statistics.counts[subset], mean)
+        misfit = self.statistics.misfit(projection, subset)
         b = self._constant_b or self.model.back(counts, subset)
         b_hat = self.problem.masked(self.model.back(mean, subset))
-        return b, b_hat, self.statistics.misfit(projection, subset)
+        return b, b_hat, misfit
 
 
 def _has_gaps(counts: Array) -> bool:

@@ -48,7 +48,7 @@ class RelaxedLalm(Solver):
         # The kernel always gets six images. `subset_part` stands in for those that it will not use.
         g, lag = (state.arrays.get(name, subset_part) for name in ("g", "lag"))
         images = image, subset_part, snapshot_part or subset_part, g, lag, self.curvature
-        image, g, lag = self._penalty.fused_with(_update, numbers, images, result_count=3)
+        image, g, lag = self._penalty.fused_with(_update, numbers, images, replaced=(5, 3, 4))
         return state.updated(image=image, g=g.rough(), lag=lag.rough(), rho=rho), misfit
 
     def parameters(self, state: State, count: int) -> tuple[float, float]:

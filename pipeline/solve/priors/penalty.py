@@ -17,7 +17,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.extending import overload
 
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import empty, in_place_of
 from sinoflow.pipeline.jit.compiling import INLINED
 from sinoflow.pipeline.jit.simd import LANES, Vector, bare_kernel, inline, load, splat, store, total
 from sinoflow.pipeline.parallel.blocks import Blocks, each, unzip
@@ -202,7 +202,7 @@ def _slab_derivatives(
 def _slab_fused(
     kernel: Callable[..., None],
     numbers: tuple[float, ...],
-    result_count: int,
+    replaced: Sequence[int],
     stencil: _Stencil,
     *arrays: Array,
 ) -> list[Array]:
@@ -210,14 +210,18 @@ def _slab_fused(
     shape = image.slab.shape
     if any(array.shape != shape for array in inputs) or image.slab.size < LANES:
         raise ValueError(f"every array must have the shape {shape}, and fill a vector")
-    results = [empty(shape) for _ in range(result_count)]
+    results = [in_place_of(inputs[n]) for n in replaced]
+    is_in_place = any(result is inputs[n] for result, n in zip(results, replaced, strict=True))
 
     def work(block: Patch) -> None:
         derivatives = (d.reshape(-1) for d in stencil.derivatives(block, image, certainty))
-        flat = (
+        own, targets = (
             tuple(a[block.y0 : block.y1].reshape(-1) for a in some) for some in (inputs, results)
         )
-        kernel(numbers, *map(np.ascontiguousarray, derivatives), *flat)
+        written = tuple(map(np.empty_like, targets)) if is_in_place else targets
+        kernel(numbers, *map(np.ascontiguousarray, derivatives), own, written)
+        for target, values in zip(targets, written, strict=True) if is_in_place else ():
+            target[:] = values
 
     _on_all_cores(work, stencil.blocks(Patch(0, shape[0], 0, shape[1]), shape[2]))
     return results
@@ -265,15 +269,16 @@ class Penalty:
         kernel: Callable[..., None],
         numbers: tuple[float, ...],
         images: Sequence[Blocks],
-        result_count: int,
+        replaced: Sequence[int],
     ) -> list[Blocks]:
         """Return the new images that kernel(numbers, ∇R, D_R, images, results) writes.
 
         The first of `images` is x. The kernel gets flat pieces while they are in the cache, so
-        ∇R and D_R never exist as whole images.
+        ∇R and D_R never exist as whole images. `replaced` numbers for each result one of the other
+        `images`, whose memory it takes if that was read from disk for this call alone.
         """
         arguments = *self._arguments(images[0]), *images
-        return unzip(each(_slab_fused, kernel, numbers, result_count, *arguments), result_count)
+        return unzip(each(_slab_fused, kernel, numbers, replaced, *arguments), len(replaced))
 
     @cached_property
     def _stencils(self) -> Blocks:

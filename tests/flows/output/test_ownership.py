@@ -273,7 +273,7 @@ def test_an_array_changed_with_zarr_is_recomputed_and_leaves_no_wrong_image(scan
 
     key, image = run()["stages"][1]["key"], rig.image_in("out").copy()
     for flags in ("--redo", "start"), ():
-        zarr.open_array(f"sinoflow-store/artifacts/{key}/line_integrals", mode="r+")[:] *= 2
+        zarr.open_array(f"sinoflow-store/artifacts/{key}/divisor", mode="r+")[:] *= 2
         assert dispatch(["store", "verify"]) == 1 and key in capsys.readouterr().out
         record = run(*flags)
         assert rig.computed(record)[0] == "calibrate"

@@ -24,7 +24,7 @@ class Strict(cloudpickle.Pickler):
 class Pickling(Cluster):
     """Runs each task here, from a copy of what a worker would be sent."""
 
-    is_local = False
+    is_lazy = True  # so that the projectors keep no tables
 
     def map(self, function, calls, homes=None):
         Strict(sent := io.BytesIO()).dump((function, calls))

@@ -11,7 +11,7 @@ import zarr
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.flows.cli.main import dispatch
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.blocks import Blocks, Division
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.solve.solver import State
@@ -87,9 +87,10 @@ def test_a_checkpoint_is_never_paired_with_the_record_of_another(store):
     theirs.save(State({"image": Blocks(cluster, (VALUES,))}), {"iterations": 1}, cluster)
     assert ours.summary() == {"iterations": 1}
     theirs.save(State({"image": Blocks(cluster, (2 * VALUES,))}), {"iterations": 2}, cluster)
-    assert ours.load(cluster) is None
+    whole = {"image": Division(0, (len(VALUES),), (0,))}.get
+    assert ours.load(cluster, whole) is None
     assert ours.summary() == {"iterations": 2}
-    assert np.array_equal(ours.load(cluster).image.parts[0], 2 * VALUES)
+    assert np.array_equal(ours.load(cluster, whole).image.parts[0], 2 * VALUES)
 
 
 def put(path, text="the user's"):

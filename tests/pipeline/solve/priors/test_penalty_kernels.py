@@ -37,7 +37,7 @@ def test_the_value_is_the_formulas_and_the_gradient_its_finite_difference(name, 
     space, x, penalty, cost = case(name, **layout)
     steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
     differences = np.reshape([(cost(x + step) - cost(x - step)) / 2e-6 for step in steps], x.shape)
-    assert penalty.value(space.split(x)) == pytest.approx(cost(x), rel=2e-5)
+    assert sum(penalty.value(space.split(x)).fetch()) == pytest.approx(cost(x), rel=2e-5)
     np.testing.assert_allclose(
         space.join(penalty.derivatives(space.split(x))[0]), differences, atol=2e-5
     )

@@ -1,0 +1,294 @@
+"""A simulation of `auto` on 1,500 views of 2,000 × 2,000, to 2,000³, on many machines.
+
+    python -m tests.benchmarks.many_workers FOLDER [--workers 64] [--cores 2] [--iterations 2]
+
+The solver, its graphs, the scheduler and the workers are the real ones. But a task only sleeps, for
+the time that its calls were measured to take here and for its share of the store's bandwidth. Its
+results only claim their size, and a transfer holds the links of both workers for as long as that
+size would. docs/performance.md lists what this assumes.
+"""
+
+import argparse
+import asyncio
+import json
+import math
+import multiprocessing
+import subprocess
+import sys
+import time
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import distributed
+import numpy as np
+
+from sinoflow import flows
+from sinoflow.pipeline import Geometry
+from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.memory import solving_demand
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.reconstruct import problem_of, resolved_recon
+from sinoflow.pipeline.ct.sinogram import Sinogram
+from sinoflow.pipeline.ct.stored import sinogram_of
+from sinoflow.pipeline.jit.buffers import recycling
+from sinoflow.pipeline.parallel import remote, worker
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.parallel.cores import machine_cores
+from sinoflow.pipeline.parallel.graph import Node
+from sinoflow.pipeline.parallel.slabbing import slabbing_for
+from sinoflow.pipeline.solve.algorithms import lalm
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.pointwise import pointwise
+from sinoflow.pipeline.solve.priors.penalty import Penalty
+from sinoflow.pipeline.solve.priors.potentials import Elastic
+from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.store.store import Store
+from tests.benchmarks.large_scans import simulated
+
+SIDE, VIEWS, HALF_CONE_DEG = 2000, 1500, 10
+LINK_BYTES_PER_S, STORE_BYTES_PER_S, WORKER_BYTES = 1.25e9, 10e9, 64e9
+RADIUS_MM = SIDE / 2 / math.tan(math.radians(HALF_CONE_DEG))
+GEOMETRY = Geometry(
+    "cone", np.arange(VIEWS) * 360 / VIEWS, SIDE, SIDE, 2, 2, RADIUS_MM, 2 * RADIUS_MM
+)
+GRID = GEOMETRY.field_grid()
+
+
+def best_s(work):
+    """The core-seconds of the faster of two calls."""
+    times = []
+    for _ in range(2):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times) * machine_cores()
+
+
+def measured_rates(folder, thickness):
+    """Core-seconds for each voxel or ray. A projection's are by height, for a call and a view."""
+    rates, recon = {"forward": [], "back": []}, resolved_recon(CtRecon(), GEOMETRY, False, False)
+    with recycling():
+        for start in SIDE // 2, 3 * SIDE // 4, SIDE - thickness:
+            space = Space(Cluster(), GRID.part(2, start, start + thickness))
+            image, voxels, times = space.full(1), math.prod(space.grid.size), []
+            for views in 2, 14:
+                some = GEOMETRY.select(np.arange(views) * 107 + 11)
+                whole = CtModel(some, Space(Cluster(), GRID, SIDE // thickness), 1, SIDE / 2)
+                own = whole._plans[0].projectors[start // thickness]()
+                slab = np.ones(own.grid.columns_shape, np.float32)
+                data = own.forward(slab)
+                pair = best_s(lambda: own.forward(slab)), best_s(lambda: own.back(data))  # noqa: B023
+                times.append(np.array(pair) / slab.size)
+            for name, few, many in zip(("forward", "back"), *times, strict=True):
+                rates[name].append([few - (many - few) / 6, (many - few) / 12])
+        prior = Penalty(space, Elastic(1.0), 1.0, image, 6)
+        fused = lalm._update, (1.9, 0.5, 0.5, 0.0, 12.0, 1.0, 1.0), [image] * 6, (5, 3, 4)
+        rates["update"] = best_s(lambda: prior.fused_with(*fused)) / voxels
+        rates["pointwise"] = (
+            best_s(lambda: pointwise(lambda a, b: a * b - a, image, image)) / voxels
+        )
+    scan = simulated(folder, "cone-10", SIDE, 64, 96)
+    run = flows.run(scan, store=folder / "store", until="calibrate", prefect=False)
+    sinogram = sinogram_of(run.artifacts["calibrate"])
+    space = Space(Cluster(), GRID.part(2, SIDE // 2 - 32, SIDE // 2 + 32), 2)
+    layout = Layout(space.grid, space.grid, None, SIDE / 2, False, (0, 96), (0, 64))
+    reading_s = best_s(lambda: problem_of(sinogram, layout, None, space, recon))
+    return rates | {"read": reading_s / math.prod(sinogram.geometry.shape)}
+
+
+@dataclass(frozen=True)
+class Claimed:
+    """Stands for a float32 array."""
+
+    shape: tuple
+
+    @property
+    def size(self):
+        return math.prod(self.shape)
+
+    def __sizeof__(self):
+        return 4 * self.size
+
+
+@dataclass(frozen=True)
+class Sleeper:
+    seconds: float
+    values: list
+
+    def __call__(self, *_):
+        time.sleep(self.seconds)
+        return worker.Bundle(self.values)
+
+
+class Simulated(remote.RemoteCluster):
+    """Gives each fused task a sleep in place of its calls, and adds up what those would take."""
+
+    def __init__(self, client, folder, rates, cores):
+        super().__init__(client, folder=lambda: folder)
+        self.rates, self.machine_cores, self.results, self.spent = rates, cores, {}, Counter()
+        self.store_bytes_per_s = min(LINK_BYTES_PER_S, STORE_BYTES_PER_S / self.workers)
+
+    def worker_bytes(self):
+        return WORKER_BYTES
+
+    def _job(self, task, cores, places):
+        work_s = store_bytes = 0
+        for node in task.nodes:
+            args = [self.results[a.number] if isinstance(a, Node) else a for a in node.args]
+            self.results[node.number], seconds, traffic = self._effect(node.function.__name__, args)
+            work_s, store_bytes = work_s + seconds / self.machine_cores, store_bytes + traffic
+        self.spent.update(work_s=work_s, store_bytes=store_bytes, tasks=1)
+        values = [self.results[node.number] for node in task.outputs]
+        return Sleeper(work_s + store_bytes / self.store_bytes_per_s, values)
+
+    def _effect(self, name, args):
+        """A call's result, its core-seconds, and the bytes that it reads from or writes to the store."""
+        rates, first = self.rates, next((a for a in args if isinstance(a, Claimed)), None)
+        each_s = rates["pointwise"]
+        match name:
+            case "_project" | "_back_project":
+                own, way = args[0](), "forward" if name == "_project" else "back"
+                slab, data = Claimed(own.grid.columns_shape), Claimed(own.data_shape)
+                height = abs(own.grid.centre_mm[2]) / (SIDE / 2)
+                call_s, view_s = (
+                    np.interp(height, [0, 0.5, 1], r) for r in np.transpose(rates[way])
+                )
+                seconds = slab.size * (call_s + view_s * data.shape[0]) + 2 * each_s * data.size
+                return data if way == "forward" else slab, seconds, 0
+            case "_take":
+                piece = Claimed(np.broadcast_to(0, first.shape)[args[1][0], :, args[1][1]].shape)
+                return piece, 2 * each_s * piece.size, 0
+            case "_assemble":
+                return Claimed(args[0]), each_s * sum(piece.size for piece in args[2:]), 0
+            case "_read_blocks":
+                (block,) = args[3]
+                data = Claimed((len(block.views), args[2], block.rows.stop - block.rows.start))
+                return [data] * args[1], rates["read"] * data.size, 2 * 2 * data.size
+            case "_slab_fused":
+                return [first] * 3, rates["update"] * first.size, 0
+            case "_read_slab":
+                slab = Claimed((*args[1], args[3] - args[2]))
+                return slab, 0, 4 * slab.size
+            case "_write":
+                return (first.shape, None), 0, 4 * first.size
+            case "_read":
+                shape = args[0].value().attrs["pieces"][args[2][0][0]][0]
+                return Claimed(tuple(shape)), 0, 4 * math.prod(shape)
+            case "_full":
+                return Claimed(args[0]), each_s * math.prod(args[0]), 0
+            case "asarray" | "_slices" | "take":
+                return Claimed((SIDE, SIDE, 1)), 0, 0
+            case "getitem":
+                return args[0][args[1]], 0, 0
+            case "in_chunks" | "_half_precision":
+                return first, each_s * first.size, 0
+            case "sum_in_chunks" | "_half_sum_of_squares":
+                return 1.0, each_s * first.size, 0
+            case "_slab_value":
+                return 1.0, rates["update"] / 2 * first.size, 0
+        raise NotImplementedError(name)
+
+
+class LinkedWorker(distributed.Worker):
+    """Each worker has one link in each direction, which carries one transfer at a time."""
+
+    free_at = Counter()  # noqa: RUF012
+
+    async def gather_dep(self, worker, to_gather, total_nbytes, **keys):
+        links = ("to", self.address), ("from", worker)
+        await asyncio.sleep(max(self._end_of(link, total_nbytes) for link in links) - time.time())
+        return await super().gather_dep(worker, to_gather, total_nbytes, **keys)
+
+    def _end_of(self, link, size_bytes):
+        self.free_at["bytes"] += size_bytes / 2
+        self.free_at[link] = max(time.time(), self.free_at[link]) + size_bytes / LINK_BYTES_PER_S
+        return self.free_at[link]
+
+
+def run_workers(file, count):
+    async def work():
+        keys = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": 0, "dashboard_address": None}
+        workers = [await LinkedWorker(scheduler_file=file, **keys) for _ in range(count)]
+        await workers[0].finished()
+
+    quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "error"}
+    import dask
+
+    with dask.config.set(quiet):
+        distributed.config.initialize_logging(dask.config.config)
+        asyncio.run(work())
+
+
+def simulate(client, folder, rates, options):
+    cluster = Simulated(client, folder, rates, options.cores)
+    recon = resolved_recon(CtRecon(iterations=options.iterations), GEOMETRY, False, False)
+    layout = Layout(GRID, GRID, None, SIDE / 2, False, (0, VIEWS), (0, SIDE))
+    space = Space(
+        cluster, GRID, slabbing_for(cluster, solving_demand(GEOMETRY, layout, recon)).count
+    )
+    sinogram = Sinogram(GEOMETRY, None, np.ones((SIDE, SIDE), np.float32), typical_photons=1e4)
+    marks = [(time.time(), 0, 0, 0)]
+
+    def mark(name):
+        one = list(cluster.threads)[:1]
+        (moved,) = client.run(
+            lambda dask_worker: dask_worker.free_at["bytes"], workers=one
+        ).values()
+        marks.append((time.time(), cluster.spent["work_s"], moved, cluster.spent["store_bytes"]))
+        show(name, *np.subtract(marks[-1], marks[-2]))
+
+    def show(name, wall_s, work_s, moved, stored):
+        print(
+            f"{name:<36}{wall_s:7.1f} s  efficiency {work_s / cluster.workers / wall_s:6.1%}  "
+            f"moved {moved / 1e9:5.0f} GB  store {stored / 1e9:5.0f} GB",
+            flush=True,
+        )
+
+    def progress(done, total, note=""):
+        if note.startswith("iteration") and len(marks) == 1:
+            mark("preparation")
+
+    problem = problem_of(sinogram, layout, space.read(None), space, recon)
+    checkpoints = Checkpoints(Store(folder / "store"), "0" * 24, afresh=True)
+    solve(
+        problem, recon, None, progress, checkpoints, lambda r: mark(f"to iteration {r.iterations}")
+    )
+    mark("the last checkpoint")
+    show(f"all, in {len(space.slabs)} slabs", *np.subtract(marks[-1], marks[0]))
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", type=lambda text: Path(text).absolute())
+    for name, default in ("workers", 64), ("cores", 2), ("iterations", 2):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    folder, kept = options.folder, options.folder / f"rates-{options.workers}.json"
+    if not kept.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps(measured_rates(folder, -(-SIDE // options.workers))))
+    print(rates := json.loads(kept.read_text()), flush=True)
+    (file := folder / "scheduler.json").unlink(missing_ok=True)
+    where = "--host", "127.0.0.1", "--port", "0", "--dashboard-address", "127.0.0.1:0"
+    command = sys.executable, "-m", "distributed.cli.dask_scheduler", "--scheduler-file", file
+    scheduler = subprocess.Popen([*command, *where, "--no-dashboard"], stderr=subprocess.DEVNULL)
+    workers = multiprocessing.get_context("spawn").Process(
+        target=run_workers, args=(str(file), options.workers)
+    )
+    workers.start()
+    try:
+        with distributed.Client(scheduler_file=file, set_as_default=False) as client:
+            client.wait_for_workers(options.workers)
+            simulate(client, folder, rates, options)
+    finally:
+        workers.kill()
+        scheduler.kill()
+
+
+if __name__ == "__main__":
+    from tests.benchmarks import many_workers  # so that the workers import these classes by name
+
+    many_workers.main()
