@@ -31,6 +31,7 @@ CONNECT_S = 10
 WORKERS_S = 120  # how long a cluster may be without workers
 POLL_S, ROLL_CALL_S = 0.25, 2.0
 MILESTONES = 50  # in a graph, by which its progress is told
+PRIORITY = operator.itemgetter(1)  # of a key
 _GOES_ON = "The same command goes on from the last checkpoint."
 
 
@@ -117,7 +118,7 @@ class RemoteCluster(LazyCluster):
         marked = dict.fromkeys([*tasks[:: len(tasks) // MILESTONES + 1], *last])
         marks = [graph.milestone(task) for task in marked]
         with self._explaining():
-            futures = self.client.get(graph.tasks, keys + marks, sync=False)
+            futures = self.client.get(graph.tasks, keys + marks, sync=False, priority=PRIORITY)
             milestones = futures[len(keys) :]
             self._awaited(
                 milestones, lambda: self._tell(sum(m.done() for m in milestones) / (len(marks) + 1))
@@ -179,7 +180,8 @@ class _Graph:
     """The Dask tasks for some fused ones, each of which gives a bundle of values.
 
     A task at the same home takes that bundle whole. For any other, a small task picks out what it
-    needs, so that no more is sent.
+    needs, so that no more is sent. Small tasks go first, and then those of the earliest phase: if
+    one waited behind a slab's, it would hold up all of that slab's neighbours.
     """
 
     def __init__(
@@ -196,16 +198,16 @@ class _Graph:
         for task in fused:
             refs, places = self._inputs_of(task)
             own = job(task, max(cores // beside[task.place[:2]], 1), places)
-            self._keys[task] = self._add(task.name, own, *refs)
+            self._keys[task] = self._add(task.name, -task.place.phase - 1, own, *refs)
 
     def key_of(self, node: Node) -> Hashable:
         """Return the key of one value by itself, so that the others of its bundle can be freed."""
         maker = self._makers[node]
-        return self._add("block", operator.getitem, self._ref(maker), maker.outputs.index(node))
+        return self._add("block", 0, operator.getitem, self._ref(maker), maker.outputs.index(node))
 
     def milestone(self, task: FusedTask) -> Hashable:
         """Return the key of a task that ends just after this one, and holds nothing."""
-        return self._add("milestone", len, self._ref(task))
+        return self._add("milestone", 0, len, self._ref(task))
 
     def _inputs_of(self, task: FusedTask) -> tuple[list[TaskRef], worker.Places]:
         """Return a task's arguments, and where each of its inputs is in them."""
@@ -222,7 +224,7 @@ class _Graph:
             ref, items = self._ref(maker), [maker.outputs.index(node) for node in nodes]
             is_next = maker.place.phase + 2 >= task.place.phase
             if not (maker.place.home == task.place.home and is_next):
-                ref = TaskRef(self._add("piece", worker.Picker(items), ref))
+                ref = TaskRef(self._add("piece", 0, worker.Picker(items), ref))
                 items = list(range(len(nodes)))
             places |= {node: (len(refs), item) for node, item in zip(nodes, items, strict=True)}
             refs.append(ref)
@@ -231,8 +233,10 @@ class _Graph:
     def _ref(self, task: FusedTask) -> TaskRef:
         return TaskRef(self._keys[task])
 
-    def _add(self, name: str, function: Callable[..., object], *args: object) -> Hashable:
-        key = f"{name}-{self._token}", len(self.tasks)
+    def _add(
+        self, name: str, priority: int, function: Callable[..., object], *args: object
+    ) -> Hashable:
+        key = f"{name}-{self._token}", priority, len(self.tasks)
         self.tasks[key] = Task(key, function, *args)
         return key
 

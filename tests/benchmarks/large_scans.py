@@ -37,11 +37,8 @@ def simulated(folder, beam, across, slices=None, views=None, wide_mm=1):
     `views` are those of one turn, and `wide_mm` widens the voxels and the channels.
     """
     slices, views = slices or across, views or across
-    out, unit, water = (
-        folder / f"{beam}-{across}-{slices}",
-        across * wide_mm / 100,
-        min(5 / across / wide_mm, 0.02),
-    )
+    out, unit = folder / f"{beam}-{across}-{slices}", across * wide_mm / 100
+    water = min(0.05 / unit, 0.02)
     if (out / "scan.toml").exists():
         return out / "scan.toml"
     geometry, views, rows = geometry_of(beam, across, slices, views)

@@ -11,6 +11,7 @@ size would. docs/performance.md lists what this assumes.
 import argparse
 import asyncio
 import json
+import logging
 import math
 import multiprocessing
 import subprocess
@@ -20,6 +21,7 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask
 import distributed
 import numpy as np
 
@@ -46,7 +48,6 @@ from sinoflow.pipeline.solve.priors.penalty import Penalty
 from sinoflow.pipeline.solve.priors.potentials import Elastic
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.store.store import Store
-from tests.benchmarks.large_scans import simulated
 
 SIDE, VIEWS, HALF_CONE_DEG = 2000, 1500, 10
 LINK_BYTES_PER_S, STORE_BYTES_PER_S, WORKER_BYTES = 1.25e9, 10e9, 64e9
@@ -90,13 +91,22 @@ def measured_rates(folder, thickness):
         rates["pointwise"] = (
             best_s(lambda: pointwise(lambda a, b: a * b - a, image, image)) / voxels
         )
-    scan = simulated(folder, "cone-10", SIDE, 64, 96)
-    run = flows.run(scan, store=folder / "store", until="calibrate", prefect=False)
+    return rates | {"read": reading_s(folder, thickness, recon)}
+
+
+def reading_s(folder, thickness, recon):
+    """The core-seconds to read, correct and weight a ray, in bands as wide as the scan's."""
+    shape = 48, 6 * thickness, SIDE
+    np.save(folder / "counts.npy", np.random.default_rng(0).poisson(3e4, shape).astype(np.uint16))
+    (folder / "scan.toml").write_text(
+        'format = 1\nmodality = "ct"\ndata = {counts = "counts.npy", flat = 50000}\n'
+        'geometry = {beam = "parallel", channel_mm = 1, angle_step_deg = 3.75}\n'
+    )
+    run = flows.run(folder, store=folder / "store", until="calibrate", prefect=False)
     sinogram = sinogram_of(run.artifacts["calibrate"])
-    space = Space(Cluster(), GRID.part(2, SIDE // 2 - 32, SIDE // 2 + 32), 2)
-    layout = Layout(space.grid, space.grid, None, SIDE / 2, False, (0, 96), (0, 64))
-    reading_s = best_s(lambda: problem_of(sinogram, layout, None, space, recon))
-    return rates | {"read": reading_s / math.prod(sinogram.geometry.shape)}
+    space = Space(Cluster(), sinogram.geometry.field_grid(), 6)
+    layout = Layout(space.grid, space.grid, None, SIDE / 2, False, (0, 48), (0, shape[1]))
+    return best_s(lambda: problem_of(sinogram, layout, None, space, recon)) / math.prod(shape)
 
 
 @dataclass(frozen=True)
@@ -145,7 +155,7 @@ class Simulated(remote.RemoteCluster):
         return Sleeper(work_s + store_bytes / self.store_bytes_per_s, values)
 
     def _effect(self, name, args):
-        """A call's result, its core-seconds, and the bytes that it reads from or writes to the store."""
+        """A call's result, its core-seconds, and its traffic with the store in bytes."""
         rates, first = self.rates, next((a for a in args if isinstance(a, Claimed)), None)
         each_s = rates["pointwise"]
         match name:
@@ -214,11 +224,11 @@ def run_workers(file, count):
         workers = [await LinkedWorker(scheduler_file=file, **keys) for _ in range(count)]
         await workers[0].finished()
 
-    quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "error"}
-    import dask
-
-    with dask.config.set(quiet):
-        distributed.config.initialize_logging(dask.config.config)
+    logging.disable(logging.WARNING)
+    # These watch the process, which all workers share here.
+    watches = {"admin.tick.interval": "2s", "admin.system-monitor.interval": "1h"}
+    watches |= {"worker.profile.enabled": False, "worker.memory.monitor-interval": "1h"}
+    with dask.config.set({f"distributed.{key}": value for key, value in watches.items()}):
         asyncio.run(work())
 
 
