@@ -10,7 +10,7 @@ from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES, Filtering, rea
 from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline, check_voxels, plan_layout
-from sinoflow.pipeline.ct.memory import calibrating_bytes
+from sinoflow.pipeline.ct.memory import calibrating_bytes, ingesting_bytes
 from sinoflow.pipeline.ct.preprocess.calibrate import calibrate
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -140,7 +140,7 @@ def _bytes_for(
     held = sum(rays) * (4 + 4 * (1 + frames.has_own_flats))
     filtering = 4 * (min(2 * max(rays), BATCH_VALUES) + max(rays) * geometry.is_helical)
     work = max(filtering + FIGURES_BYTES, *(calibrating_bytes(band, cores()) for band in bands))
-    return held + max(work, 60 * frames.detector[0] * frames.detector[1])
+    return held + max(work, ingesting_bytes(frames))
 
 
 def _rays(

@@ -11,8 +11,10 @@ import numpy as np
 from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
 from sinoflow.pipeline.ct.projector.slab import tile_side
+from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.slabbing import Demand
@@ -29,8 +31,17 @@ IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
 CALIBRATING_FRAMES, FRAMES_A_CORE = 130, 36
 
 
+def ingesting_bytes(frames: Frames) -> float:
+    """Return what `ingest` needs for the files' own frames, which are not yet cropped or binned."""
+    pixels, stacks = math.prod(frames.detector), [frames.views, *frames.fields.values()]
+    sizes = [math.prod(stack.shape) * stack.dtype.itemsize for stack in stacks]
+    has_runs = frames.is_reordered or bool(frames.data.axes)
+    runs = sum(min(size, RUN_BYTES) for size in sizes) + min(sizes[0], RUN_BYTES)
+    return 16 * min(max(8 * pixels, CHUNK_PIXELS), frames.shape[0] * pixels) + has_runs * runs
+
+
 def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
-    """Return what `ingest` and `calibrate` need: some whole frames, and a little of each view."""
+    """Return what `calibrate` needs: some whole frames, and a little of each view."""
     views, rows, channels = geometry.shape
     frames = min(CALIBRATING_FRAMES + cores * FRAMES_A_CORE, 10 * views) * rows * channels
     compared = 3.0 * views * min(rows, 16) * channels

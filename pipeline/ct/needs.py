@@ -71,7 +71,9 @@ def needs_of(
 ) -> Needs:
     """Return the needs of a run on these frames, whose views have this geometry."""
     own_bytes = max(
-        memory.calibrating_bytes(geometry), memory.exporting_bytes(layout.output, output)
+        memory.ingesting_bytes(frames),
+        memory.calibrating_bytes(geometry),
+        memory.exporting_bytes(layout.output, output),
     )
     demands = [d(geometry, layout, recon) for d in (memory.fbp_demand, memory.solving_demand)]
     seconds, (disk_bytes, spilled_bytes) = (

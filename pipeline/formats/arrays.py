@@ -16,6 +16,8 @@ from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
+MAPPED_BYTES = 1 << 25  # of a file, in memory at a time
+
 
 @dataclass(frozen=True)
 class MappedArray:
@@ -36,9 +38,21 @@ class MappedArray:
             )
 
     def __getitem__(self, index: Slices) -> Array:
+        values = np.empty(self._mapped()[index].shape, self.dtype)
+        if not values.size or not values.ndim:
+            return np.array(self._mapped()[index])
+        # A few frames across the file's order touch all its pages, so those are taken in turn.
+        strides = self._mapped()[index].strides
+        axis = int(np.argmax(np.abs(strides)))
+        step = max(MAPPED_BYTES // max(abs(strides[axis]), 1), 1)
+        for start in range(0, values.shape[axis], step):
+            part = (*[slice(None)] * axis, slice(start, start + step))
+            values[part] = self._mapped()[index][part]
+        return values
+
+    def _mapped(self) -> Array:
         order: Literal["C", "F"] = "F" if self.fortran else "C"
-        mapped = np.memmap(self.path, self.dtype, "r", self.offset_bytes, self.shape, order)
-        return np.array(mapped[index], order="C")
+        return np.memmap(self.path, self.dtype, "r", self.offset_bytes, self.shape, order)
 
 
 def is_array_file(path: Path) -> bool:

@@ -55,6 +55,7 @@ class _Runs:
         with self.lock:
             if not self.start <= start < stop <= self.start + len(self.held):
                 count = RUN_BYTES // (math.prod(self.array.shape[1:]) * self.array.dtype.itemsize)
+                self.held = np.empty(0)  # before the next run takes its room
                 self.start, self.held = start, self.array[start : max(stop, start + count)]
             return np.array(self.held[start - self.start : stop - self.start], order="C")
 

@@ -10,13 +10,15 @@ import operator
 import time
 import uuid
 import warnings
+import weakref
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import cloudpickle
 import distributed
 from dask.task_spec import Task, TaskRef
 
@@ -49,6 +51,7 @@ class RemoteCluster(LazyCluster):
     ) -> None:
         super().__init__(cores, cap)
         self.client, self._folder, self._has_run = client, folder, False
+        self._oldest: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
         if not self._threads_now():
             try:
                 client.wait_for_workers(1, timeout=WORKERS_S)
@@ -111,7 +114,7 @@ class RemoteCluster(LazyCluster):
         self.client.close(timeout=1)
 
     def _run(self, tasks: list[FusedTask], kept: list[Node]) -> list[object]:
-        graph, self._has_run = _Graph(self.task_cores, tasks, self._job), True
+        graph, self._has_run = _Graph(self.task_cores, tasks, self._job, self._oldest), True
         keys = [graph.key_of(node) for node in kept]
         needed = {node for task in tasks for node in task.inputs}
         last = [task for task in tasks if needed.isdisjoint(task.outputs)]
@@ -123,10 +126,13 @@ class RemoteCluster(LazyCluster):
             self._awaited(
                 milestones, lambda: self._tell(sum(m.done() for m in milestones) / (len(marks) + 1))
             )
+        for node in kept:
+            if not node.is_fleeting:
+                self._oldest.setdefault(node.home, node)
         return list(futures[: len(keys)])
 
     def _job(self, task: FusedTask, cores: int, places: worker.Places) -> Callable[..., object]:
-        return worker.Job(task.program(), cores, places)
+        return worker.Job(cloudpickle.dumps(task.program()), cores, places)
 
     def _gathered(self, held: list[object]) -> list[object]:
         with self._explaining():
@@ -182,6 +188,9 @@ class _Graph:
     A task at the same home takes that bundle whole. For any other, a small task picks out what it
     needs, so that no more is sent. Small tasks go first, and then those of the earliest phase: if
     one waited behind a slab's, it would hold up all of that slab's neighbours.
+
+    A task that only reads from the store is also handed its home's `oldest` block. Dask then
+    prefers the worker that has the home's other blocks, and the data beside them.
     """
 
     def __init__(
@@ -189,6 +198,7 @@ class _Graph:
         cores: int,
         fused: list[FusedTask],
         job: Callable[[FusedTask, int, worker.Places], Callable[..., object]],
+        oldest: Mapping[Hashable, Node],
     ) -> None:
         self.tasks: dict[Hashable, Task] = {}
         self._token = uuid.uuid4().hex
@@ -197,6 +207,8 @@ class _Graph:
         beside = Counter(task.place[:2] for task in fused)
         for task in fused:
             refs, places = self._inputs_of(task)
+            if not refs and (near := oldest.get(task.place.home)):
+                refs = [cast(TaskRef, near.value)]
             own = job(task, max(cores // beside[task.place[:2]], 1), places)
             self._keys[task] = self._add(task.name, -task.place.phase - 1, own, *refs)
 

@@ -15,7 +15,7 @@ from dask.sizeof import sizeof
 from sinoflow.pipeline.jit import buffers
 from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.parallel.memory import free_memory
-from sinoflow.pipeline.parallel.program import Program, Storage
+from sinoflow.pipeline.parallel.program import Storage
 
 #: For each input of a task: the number of its argument, and its place in that if it is a bundle.
 Places = list[tuple[int, int | None]]
@@ -75,7 +75,7 @@ class Bundle:
 class Job:
     """A fused task as Dask calls it. `cores` is its share of the whole cluster's."""
 
-    program: Program
+    program: bytes  # pickled, so that the scheduler spends no time on it
     cores: int
     places: Places
 
@@ -84,7 +84,7 @@ class Job:
         inputs = [arguments[n] if k is None else arguments[n][k] for n, k in self.places]
         buffers.keep_recycling()
         with using_cores(min(self.cores, distributed.get_worker().state.nthreads)):
-            return Bundle(self.program.run(_InMemory(), inputs))
+            return Bundle(cloudpickle.loads(self.program).run(_InMemory(), inputs))
 
 
 @dataclass(frozen=True)

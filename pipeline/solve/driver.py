@@ -108,13 +108,11 @@ class _Attempt:
         solver, cluster = self.prepared.solver, self.prepared.solver.problem.space.cluster
         release()
         checkpoints.save(state, result.summary(), cluster)
-        if (
-            cluster.is_remote
-            and (stored := checkpoints.summary())
-            and stored["costs"] == result.costs
-        ):
-            return checkpoints.load(cluster, solver.division_of) or state
-        return state
+        if not cluster.is_remote or self._is_finished(result.changes):
+            return state
+        stored = checkpoints.summary()
+        is_ours = stored and stored["costs"] == result.costs  # another run may have replaced it
+        return (checkpoints.load(cluster, solver.division_of) if is_ours else None) or state
 
     @property
     def _tolerance(self) -> float:

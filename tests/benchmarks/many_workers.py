@@ -1,6 +1,6 @@
 """A simulation of `auto` on 1,500 views of 2,000 × 2,000, to 2,000³, on many machines.
 
-    python -m tests.benchmarks.many_workers FOLDER [--workers 64] [--cores 2] [--iterations 2]
+    python -m tests.benchmarks.many_workers FOLDER [--workers 64] [--cores 2] [--iterations 4]
 
 The solver, its graphs, the scheduler and the workers are the real ones. But a task only sleeps, for
 the time that its calls were measured to take here and for its share of the store's bandwidth. Its
@@ -10,6 +10,7 @@ size would. docs/performance.md lists what this assumes.
 
 import argparse
 import asyncio
+import gc
 import json
 import logging
 import math
@@ -17,6 +18,7 @@ import multiprocessing
 import subprocess
 import sys
 import time
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,9 +61,9 @@ GRID = GEOMETRY.field_grid()
 
 
 def best_s(work):
-    """The core-seconds of the faster of two calls."""
+    """The core-seconds of the fastest of a few calls."""
     times = []
-    for _ in range(2):
+    for _ in range(4):
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
@@ -127,6 +129,7 @@ class Claimed:
 class Sleeper:
     seconds: float
     values: list
+    job: worker.Job  # which is sent along, as it would be
 
     def __call__(self, *_):
         time.sleep(self.seconds)
@@ -152,7 +155,8 @@ class Simulated(remote.RemoteCluster):
             work_s, store_bytes = work_s + seconds / self.machine_cores, store_bytes + traffic
         self.spent.update(work_s=work_s, store_bytes=store_bytes, tasks=1)
         values = [self.results[node.number] for node in task.outputs]
-        return Sleeper(work_s + store_bytes / self.store_bytes_per_s, values)
+        seconds = work_s + store_bytes / self.store_bytes_per_s
+        return Sleeper(seconds, values, super()._job(task, cores, places))
 
     def _effect(self, name, args):
         """A call's result, its core-seconds, and its traffic with the store in bytes."""
@@ -225,7 +229,7 @@ def run_workers(file, count):
         await workers[0].finished()
 
     logging.disable(logging.WARNING)
-    # These watch the process, which all workers share here.
+    gc.disable()  # this and the watches concern the process, which all workers share here
     watches = {"admin.tick.interval": "2s", "admin.system-monitor.interval": "1h"}
     watches |= {"worker.profile.enabled": False, "worker.memory.monitor-interval": "1h"}
     with dask.config.set({f"distributed.{key}": value for key, value in watches.items()}):
@@ -273,9 +277,10 @@ def simulate(client, folder, rates, options):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=lambda text: Path(text).absolute())
-    for name, default in ("workers", 64), ("cores", 2), ("iterations", 2):
+    for name, default in ("workers", 64), ("cores", 2), ("iterations", 4):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "Sending large graph")
     folder, kept = options.folder, options.folder / f"rates-{options.workers}.json"
     if not kept.exists():
         folder.mkdir(parents=True, exist_ok=True)
