@@ -11,7 +11,7 @@ from sinoflow.flows.recording import warnings_of
 from sinoflow.flows.scans import Scan, ScanLike, load
 from sinoflow.pipeline.errors import InputError, TooLarge, suggestion
 from sinoflow.pipeline.parallel.cores import machine_cores
-from sinoflow.pipeline.parallel.memory import CORE_BYTES, Cap, base_bytes
+from sinoflow.pipeline.parallel.memory import CORE_BYTES, Cap, base_bytes, use_one_heap
 from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.progress import size_text
 from sinoflow.pipeline.store.digests import remembering
@@ -58,7 +58,12 @@ def plan(
     """Check a scan as `run` would, and compute nothing."""
     loaded, opened, cap = load(scan, settings, protocol), Store(Path(store)), Cap.of(memory)
     last, cores = loaded.last_step(), min(workers or machine_cores(), machine_cores())
-    fit = _Fit(loaded.flow.needs(loaded.spec), cap, bool(scheduler), min(cores, cap.most_cores))
+    fit = _Fit(
+        loaded.flow.needs(loaded.spec),
+        cap,
+        _solves_here(loaded, until, bool(scheduler)),
+        min(cores, cap.most_cores),
+    )
 
     def planned(stages: list[dict[str, Any]], disk_bytes: int | None, steps: list[Step]) -> Plan:
         with remembering(opened.root / "digests"):
@@ -86,23 +91,28 @@ def plan(
     return planned(stages, disk_bytes, steps)
 
 
+def _solves_here(scan: Scan, until: str | None, is_remote: bool) -> bool:
+    """Return whether the run makes an image in its own process."""
+    return not is_remote and (until or scan.until) in (None, "start", "reconstruct", "export")
+
+
 @dataclass(frozen=True)
 class _Fit:
     """How a run's needs come out with this memory and these cores."""
 
     needs: Needs
     cap: Cap
-    is_remote: bool
+    solves_here: bool
     cores: int
 
     @property
     def least_bytes(self) -> float:
-        return self.needs.client_bytes if self.is_remote else self.needs.least_bytes
+        return self.needs.least_bytes if self.solves_here else self.needs.client_bytes
 
     @property
     def spills(self) -> bool:
         fits = self.needs.whole_bytes + self.cores * CORE_BYTES <= self.cap.spare_bytes
-        return bool(self.needs.spilling) and not (fits or self.is_remote)
+        return self.solves_here and self.needs.least_bytes < self.needs.whole_bytes and not fits
 
     @property
     def memory_bytes(self) -> int:
@@ -135,7 +145,14 @@ def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool, cap: Cap
 ) -> tuple[list[Step], set[str], str]:
     """Return the steps with inputs first, the keys to redo, and the key of the whole run."""
-    fit = _Fit(scan.flow.needs(scan.spec), cap, remote, min(machine_cores(), cap.most_cores))
+    fit = _Fit(
+        scan.flow.needs(scan.spec),
+        cap,
+        _solves_here(scan, until, remote),
+        min(machine_cores(), cap.most_cores),
+    )
+    if cap.is_asked or fit.spills:
+        use_one_heap()
     steps, again, _ = _pending(scan, last := scan.last_step(), fit, store, until, redo)
     return steps, again, last.key
 

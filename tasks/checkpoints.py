@@ -1,6 +1,6 @@
 """The checkpoints of the two `reconstruct` stages."""
 
-from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.checkpoint import LAYOUT, Checkpoints
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.tasks.stage import Job, Stage
@@ -13,4 +13,6 @@ def checkpoints_for(job: Job, stage: Stage, recon: Recon, *inputs: object) -> Ch
     The stage's version is part of it, so that no run goes on from the iterates of an older model.
     """
     endless = recon.model_copy(update={"iterations": None, "tolerance": None, "slabs": None})
-    return Checkpoints(job.store, key_of("checkpoint", stage.version, endless, inputs), job.redo)
+    return Checkpoints(
+        job.store, key_of("checkpoint", LAYOUT, stage.version, endless, inputs), job.redo
+    )

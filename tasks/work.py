@@ -121,7 +121,7 @@ class Work:
                 source, repairs = self.statuses.get(error.path.name), repairs + 1
                 if repairs > MOST_FAULTS or not (source or error.path.parent.name == AREA):
                     raise
-            if not source:  # another run has replaced the checkpoint that this one went on from
+            if not source:  # the checkpoint that the stage went on from has been replaced
                 continue
             self._tell_of_damage(source.step)
             self.store.remove(source.step.key)
@@ -129,6 +129,10 @@ class Work:
 
     def _tell_of_damage(self, step: Step) -> None:
         self.faults.append(f"The stored {step.name} was damaged or gone, and was recomputed.")
+
+    def _tell_of_loss(self, cluster: Cluster, step: Step) -> None:
+        if cluster.has_lost_a_worker():
+            self.faults.append(f"A Dask worker was lost in {step.name}, which went on.")
 
     def _execute(self, status: Status, step: Step, redo: bool, resume: bool) -> Outcome:
         key, owner = status.step.key, threading.current_thread()
@@ -142,9 +146,12 @@ class Work:
                 cluster = self.cluster.for_stage(self._share(key), scratch)
                 with using_cores(cluster.cores), resized:
                     progress(0, 0)
-                    yield cluster
-                if cluster.has_lost_a_worker():
-                    self.faults.append(f"A Dask worker was lost in {step.name}, which went on.")
+                    try:
+                        yield cluster
+                    except CorruptArtifact:  # the lineage may have led to a checkpoint that is gone
+                        self._tell_of_loss(cluster, step)
+                        raise
+                self._tell_of_loss(cluster, step)
 
         def progress(done: float, total: float, note: str = "") -> None:
             nonlocal is_saved

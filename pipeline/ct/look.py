@@ -28,7 +28,7 @@ from sinoflow.pipeline.spec.ct import CtScan
 
 MOST_VIEWS = 720, 360, 180, 90  # of a circular scan: the first number that the memory allows
 MOST_SIDE = 768  # voxels along x or y; a larger grid is made coarser
-FIGURES_BYTES = 150 << 20
+SHEETS_BYTES = 150 << 20  # for the pictures
 CONTEXT_ROWS = 8  # kept on each side, for the corrections
 
 
@@ -139,7 +139,7 @@ def _bytes_for(
     rays = [math.prod(band.shape) for band in bands]
     held = sum(rays) * (4 + 4 * (1 + frames.has_own_flats))
     filtering = 4 * (min(2 * max(rays), BATCH_VALUES) + max(rays) * geometry.is_helical)
-    work = max(filtering + FIGURES_BYTES, *(calibrating_bytes(band, cores()) for band in bands))
+    work = max(filtering + SHEETS_BYTES, *(calibrating_bytes(band, cores()) for band in bands))
     return held + max(work, ingesting_bytes(frames))
 
 

@@ -13,11 +13,14 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
+from sinoflow.pipeline.ct.preprocess.survey import SEGMENTS, SURVEY_PIXELS
 from sinoflow.pipeline.ct.projector.slab import tile_side
 from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
-from sinoflow.pipeline.parallel.slabbing import Demand
+from sinoflow.pipeline.parallel.memory import CORE_BYTES
+from sinoflow.pipeline.parallel.slabbing import THINNEST, Demand
+from sinoflow.pipeline.solve.blur import reach_in_slices
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.spec.output import Output
@@ -28,7 +31,8 @@ IMAGES |= dict.fromkeys(("auto", "pwls", "os-lalm"), (13, 7))
 USUAL_IMAGES = 13, 10
 #: These hold the whole scan in one process.
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
-CALIBRATING_FRAMES, FRAMES_A_CORE = 130, 36
+FIGURES_BYTES = 30 << 20
+CALIBRATING_FRAMES, FRAMES_A_CORE = 150, 36
 
 
 def ingesting_bytes(frames: Frames) -> float:
@@ -44,12 +48,16 @@ def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
     """Return what `calibrate` needs: some whole frames, and a little of each view."""
     views, rows, channels = geometry.shape
     frames = min(CALIBRATING_FRAMES + cores * FRAMES_A_CORE, 10 * views) * rows * channels
+    # The conjugate rays' data, plain, smoothed and blurred: bands of rows, or a helix's turns.
     compared = 3.0 * views * min(rows, 16) * channels
     if geometry.is_helical:
         turned_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
         compared = 2.5 * min(min(540 / turned_deg, 1) * views * rows * channels, MOST_HELICAL_RAYS)
+    # The outline and the thumbnails, each in a few forms.
     by_view = views * (4 * channels + rows + 12 * min(channels, 256))
-    return 4 * (max(frames, compared + frames / 3) + by_view)
+    # A survey's segment holds this many rays of small frames, in a few forms.
+    surveyed = 4 * cores * min(SURVEY_PIXELS, views * rows * channels) / SEGMENTS
+    return 4 * (max(frames, surveyed, compared + frames / 3) + by_view) + CORE_BYTES
 
 
 def calibrating_cores(cluster: Cluster, geometry: Geometry) -> int:
@@ -92,14 +100,21 @@ def solving_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand
         return (at_once * thickness + 24) * slice_bytes + 4 * (3 * crossing + 8 * beside)
 
     is_whole = recon.method in IN_MEMORY_METHODS
-    return Demand(slices, slice_bytes, whole_bytes, None if is_whole else task_bytes)
+    blur_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3)[2]
+    thinnest = max(reach_in_slices(blur_mm, layout.grid.voxel_mm[2]), THINNEST)
+    return Demand(slices, slice_bytes, whole_bytes, None if is_whole else task_bytes, thinnest)
 
 
 def exporting_bytes(grid: Grid, output: Output) -> float:
     """Return what `export` needs: a few blocks of slices, and the report's figure."""
     x, y, z = grid.size
     slices = min(8 + 80 * ("ome-zarr" in output.formats), 3 * z)
-    return min(20 * x * y * z, 80 << 20) + 4 * slices * x * y + 80 * max(x * y, y * z, x * z)
+    return (
+        FIGURES_BYTES
+        + min(20 * x * y * z, 80 << 20)
+        + 4 * slices * x * y
+        + 80 * max(x * y, y * z, x * z)
+    )
 
 
 def _slice_bytes(layout: Layout) -> int:

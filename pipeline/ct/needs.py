@@ -12,6 +12,7 @@ from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.needs import LARGER_VOXELS, Needs
 from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.solve.status import USUAL_ITERATIONS
 from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.spec.output import Output
 
@@ -20,8 +21,9 @@ SPILLING_SLOWER = 1.8
 #: The images in a method's checkpoint, as float32 and if those that may be are rounded.
 STATE_IMAGES = {"auto": (4, 2.5), "pwls": (4, 2.5), "os-lalm": (3, 2), "svrg": (3, 2.5)}
 STATE_IMAGES |= {"os-momentum": (2, 2), "pcg": (3, 3), "admm": (5, 5)}
+#: Further images on disk in the course of a step, if the slabs wait there. Others need up to 2.
+PASSING_IMAGES = {"auto": 0, "pwls": 0, "os-lalm": 0, "pcg": 4, "admm": 15}
 PACKED_SHARE = 0.87  # of a checkpoint's bytes within the support. Outside it they are all 0.
-USUAL_ITERATIONS = 12
 FEW_VOXELS = 1 << 22  # for a smaller grid, no data are read to refine the estimate
 SAMPLE_VIEWS = 16
 
@@ -127,6 +129,8 @@ def _disk(
     state = rounded * image_bytes + rays_bytes
     # Beside `start`, the curvature and the certainty: the checkpoint, and the next state.
     spilled = 2 * image_bytes + state + (rounded - 0.5 * remembers) * image_bytes
+    passing = PASSING_IMAGES.get(recon.method, 2) + 2 * bool(np.any(recon.resolution_fwhm_mm))
+    spilled += image_bytes * (passing + (recon.subsets or 1) * (recon.method == "mlem"))
     spilled += 16 * math.prod(used.shape) / (recon.subsets or 1)  # projections on their way
     return (
         raw_bytes + max(image_bytes + 2 * packed, result_bytes + packed),

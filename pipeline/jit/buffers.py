@@ -18,6 +18,7 @@ from sinoflow.pipeline.grid import Array
 
 LEAST_BYTES = 1 << 25  # the C library reuses smaller blocks by itself
 MOST_KEPT = 4
+_WORKER = -1  # among the users: one with no `block_bytes`, and no end
 _spare: list[Array] = []
 _lock = threading.Lock()
 _users: list[int] = []  # the `block_bytes` of each
@@ -41,13 +42,13 @@ def recycling(block_bytes: int = 0) -> Iterator[None]:
 
 def keep_recycling() -> None:
     """Recycle from now on. This is for a worker, whose tasks have no `with` block in common."""
-    if -1 not in _users:
-        _users.append(-1)
+    if _WORKER not in _users:
+        _users.append(_WORKER)
 
 
 def stop_recycling() -> None:
     """Undo `keep_recycling`."""
-    _users[:] = [user for user in _users if user != -1]
+    _users[:] = [user for user in _users if user != _WORKER]
     release()
 
 

@@ -18,7 +18,7 @@ class Blocks:
         """Wait for the blocks, and return their values in this process."""
         return self.cluster.fetch(self.parts)
 
-    def rough(self) -> "Blocks":
+    def roundable(self) -> "Blocks":
         """Return these new blocks, which may now be rounded to three digits if they go to disk."""
         self.cluster.allow_rounding(self.parts)
         return self

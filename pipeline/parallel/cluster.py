@@ -89,7 +89,7 @@ class Cluster:
     def allow_rounding(self, parts: Sequence[Part]) -> None:
         """Let these new float32 blocks lose all but three digits, if they go to disk."""
 
-    def mark_fleeting(self, parts: Sequence[Part]) -> None:
+    def mark_from_checkpoint(self, parts: Sequence[Part]) -> None:
         """Note that these new blocks are read from a checkpoint, which the next one replaces."""
 
     def wait(self, parts: Sequence[Part]) -> None:

@@ -28,8 +28,8 @@ class Node:
     args: Call | None
     home: Hashable
     kind: Kind
-    is_rough: bool = False  # it may be rounded on disk
-    is_fleeting: bool = False  # it descends from a checkpoint
+    is_roundable: bool = False  # it may be rounded on disk
+    is_from_checkpoint: bool = False  # it is read from one, or descends from such a call
     value: object = None  # as the cluster holds it
     number: int = field(default_factory=_numbers.__next__)
     promise: Callable[[], "Promise | None"] = lambda: None
@@ -53,14 +53,14 @@ class Promise:
 
 
 class Place(NamedTuple):
-    """What tells one task from another. A task needs only those of an earlier (phase, fleeting).
+    """What tells one task from another. A task needs only those whose first two fields are less.
 
-    Fleeting calls are apart from the others, so that what outlasts a checkpoint, such as the data,
-    can still be computed again when that checkpoint is gone.
+    Calls that descend from a checkpoint are apart from the others. So what outlasts that
+    checkpoint, such as the data, can still be computed again when it is gone.
     """
 
     phase: int
-    is_fleeting: bool
+    is_from_checkpoint: bool
     home: Hashable
 
 
@@ -88,7 +88,7 @@ class FusedTask:
                 node.function,
                 tuple(slots[arg] if isinstance(arg, Node) else arg for arg in node.args or ()),
                 node.kind == "cut",
-                node.is_rough,
+                node.is_roundable,
             )
             for node in self.nodes
         ]
@@ -137,7 +137,7 @@ class _Fusion:
                 self.phases[other.home] = max(self.phases[other.home], other.phase + 1)
             phases = [self.phases[node.home], *(other.phase + 1 for other in foreign)]
             self.phases[node.home] = max(phases)
-            place = Place(max(phases), node.is_fleeting, node.home)
+            place = Place(max(phases), node.is_from_checkpoint, node.home)
         self._put(node, place)
         self.places[node] = place
 
@@ -145,7 +145,7 @@ class _Fusion:
         """Return the first task that has the block to be cut in its memory anyway."""
         block = node.inputs[0]
         place = self.places.get(block) or self.first_use.get(block)
-        return place._replace(is_fleeting=node.is_fleeting) if place else None
+        return place._replace(is_from_checkpoint=node.is_from_checkpoint) if place else None
 
     def _foreign_places(self, node: Node) -> list[Place]:
         places = (self.places.get(arg) for arg in node.inputs if arg.kind != "read")
@@ -158,12 +158,11 @@ class _Fusion:
                 self.first_use.setdefault(arg, place)
             if arg.kind != "read" or arg.is_done or arg in self.members[place]:
                 continue
-            if not (self.keeps_reads and arg.promise() and arg.home == place.home):
-                self._put(arg, place)
-            elif arg not in self.places:
-                self.places[arg] = place._replace(is_fleeting=False)
+            is_kept = self.keeps_reads and arg.promise() and arg.home == place.home
+            if is_kept and arg not in self.places:  # its first use, from which later tasks get it
+                self.places[arg] = place._replace(is_from_checkpoint=False)
                 self._put(arg, self.places[arg])
-            elif self.places[arg].phase > place.phase:
+            elif not is_kept or self.places[arg].phase > place.phase:  # this task reads it anew
                 self._put(arg, place)
         self.members[place][node] = None
 

@@ -41,7 +41,9 @@ class LazyCluster(Cluster):
         return self._recorded("read", function, calls, homes)
 
     def unpack(self, part: Part, count: int) -> list[Part]:
-        """Return a promise of each item."""
+        """Return a promise of each item. The sequence itself is then never kept."""
+        self._pending.discard(part)
+        part.node.promise = lambda: None
         return self.cut(operator.getitem, [(part, n) for n in range(count)])
 
     def wait(self, parts: Sequence[Part]) -> None:
@@ -79,7 +81,7 @@ class LazyCluster(Cluster):
         promises = []
         for call, home in zip(calls, homes or default_homes(calls), strict=True):
             node = Node(function, call, home, kind)
-            node.is_fleeting = any(arg.is_fleeting for arg in node.inputs)
+            node.is_from_checkpoint = any(arg.is_from_checkpoint for arg in node.inputs)
             promises.append(Promise(node))
         self._pending.update(promises)
         return promises

@@ -17,8 +17,10 @@ BASE_BYTES = 340 << 20
 PREFECT_BYTES = 100 << 20  # more, in a flow run
 CORE_BYTES = 24 << 20  # the working memory of each core
 CORES_SHARE = 0.25  # of what is left for arrays, at the most
+COMPILING_BYTES = 200 << 20  # more at the most, once kernels were compiled in this process
 FREE_SHARE = 0.85  # of the free memory, which is the default cap
 _ALWAYS_FITS_BYTES = 1 << 26
+_M_ARENA_MAX = -8  # of malloc.h
 
 
 def memory_limit() -> int:
@@ -56,6 +58,11 @@ class Cap:
     def spare_bytes(self) -> int:
         """What is left for arrays."""
         return self.size_bytes - base_bytes()
+
+    def spare_bytes_now(self) -> int:
+        """Return `spare_bytes`, less what compiling has added. Call it between two stages."""
+        grown_bytes = psutil.Process().memory_info().rss - base_bytes()
+        return self.spare_bytes - int(min(max(grown_bytes, 0), COMPILING_BYTES))
 
     @property
     def most_cores(self) -> int:
@@ -103,6 +110,12 @@ def check_memory(needed_bytes: int, who: str, cure: str) -> None:
             f"{who} needs about {size_text(needed_bytes)} of memory, and there is "
             f"{size_text(limit)}. {cure}"
         )
+
+
+def use_one_heap() -> None:
+    """Make all threads share glibc's heap. Each would keep tens of megabytes in one of its own."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def return_freed_memory() -> None:

@@ -13,7 +13,7 @@ class Needs:
     whole_bytes: float  # with all in memory
     disk_bytes: float
     least_bytes: float  # with as much on disk as can be
-    client_bytes: float  # in the command's own process, if a cluster does the rest
+    client_bytes: float  # for the stages that make no image, which no cluster takes over
     spilling: tuple[float, float] | None = None  # the time and the disk, if not all is in memory
     cure: str = LARGER_VOXELS  # for too little memory, besides more of it
 

@@ -22,7 +22,7 @@ class Instruction(NamedTuple):
     function: Function
     args: Call
     is_cut: bool
-    is_rough: bool
+    is_roundable: bool
 
     @property
     def slots(self) -> list[int]:
@@ -86,9 +86,9 @@ class _Values:
         with donating([self.in_memory[n] for n in last_uses if self._is_own(n, absent)]):
             result = instruction.function(*map(self._argument, instruction.args))
         if slot in self.outputs:
-            self.due[slot] = result, instruction.is_rough
+            self.due[slot] = result, instruction.is_roundable
         # Every reader of a rounded value must get the same, whichever task it is in.
-        if self.uses[slot] and not (instruction.is_rough and slot in self.outputs):
+        if self.uses[slot] and not (instruction.is_roundable and slot in self.outputs):
             self.in_memory[slot] = result
         self.uses.subtract(slots)
         for n in slots:

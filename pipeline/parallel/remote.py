@@ -31,7 +31,7 @@ from sinoflow.pipeline.parallel.memory import Cap
 
 CONNECT_S = 10
 WORKERS_S = 120  # how long a cluster may be without workers
-POLL_S, ROLL_CALL_S = 0.25, 2.0
+POLL_S, ROLL_CALL_S = 0.25, 10.0
 MILESTONES = 50  # in a graph, by which its progress is told
 PRIORITY = operator.itemgetter(1)  # of a key
 _GOES_ON = "The same command goes on from the last checkpoint."
@@ -84,10 +84,10 @@ class RemoteCluster(LazyCluster):
         """Put the value into the store. As a Dask key it would draw all tasks to one worker."""
         return worker.Shared.of(value, self._folder()) if self._folder else value
 
-    def mark_fleeting(self, parts: Sequence[Part]) -> None:
+    def mark_from_checkpoint(self, parts: Sequence[Part]) -> None:
         """Keep these blocks and their descendants out of the tasks that make lasting ones."""
         for part in parts:
-            part.node.is_fleeting = True
+            part.node.is_from_checkpoint = True
 
     def check_sees(self, file: Path) -> None:
         """Refuse workers that cannot run sinoflow, or cannot reach a file of the store."""
@@ -127,12 +127,12 @@ class RemoteCluster(LazyCluster):
                 milestones, lambda: self._tell(sum(m.done() for m in milestones) / (len(marks) + 1))
             )
         for node in kept:
-            if not node.is_fleeting:
+            if not node.is_from_checkpoint:
                 self._oldest.setdefault(node.home, node)
         return list(futures[: len(keys)])
 
     def _job(self, task: FusedTask, cores: int, places: worker.Places) -> Callable[..., object]:
-        return worker.Job(cloudpickle.dumps(task.program()), cores, places)
+        return worker.WorkerTask(cloudpickle.dumps(task.program()), cores, places)
 
     def _gathered(self, held: list[object]) -> list[object]:
         with self._explaining():
@@ -151,7 +151,7 @@ class RemoteCluster(LazyCluster):
                 meanwhile()
                 if time.monotonic() > asked + ROLL_CALL_S:
                     asked = time.monotonic()
-                    answered = asked if self._threads_now() else answered
+                    answered = asked if self._has_working_worker() else answered
                 if asked > answered + WORKERS_S:
                     raise _no_workers()
             return pending.result()
@@ -166,12 +166,17 @@ class RemoteCluster(LazyCluster):
         except distributed.KilledWorker as error:
             raise SinoflowError(
                 "Several Dask workers died on one task, most often for want of memory. Give "
-                f"them more, or a lower --memory-limit, or raise recon.slabs. {_GOES_ON}"
+                "them a --memory-limit that their machines have free, or raise recon.slabs. "
+                + _GOES_ON
             ) from error
         except Exception as error:
             if isinstance(error, CancelledError) or self.client.status != "running":
                 raise _no_scheduler() from error
             raise
+
+    def _has_working_worker(self) -> bool:
+        paused = self.client.run(worker.is_paused, on_error="ignore") if self._threads_now() else {}
+        return not all(paused.values())
 
     def _threads_now(self) -> dict[str, int]:
         try:
@@ -234,6 +239,8 @@ class _Graph:
                 by_maker[self._makers[node]].append(node)
         for maker, nodes in by_maker.items():
             ref, items = self._ref(maker), [maker.outputs.index(node) for node in nodes]
+            # A home's next task is two phases on, with the data's between. A later one would
+            # keep the whole bundle in memory meanwhile.
             is_next = maker.place.phase + 2 >= task.place.phase
             if not (maker.place.home == task.place.home and is_next):
                 ref = TaskRef(self._add("piece", 0, worker.Picker(items), ref))
@@ -268,7 +275,8 @@ def connect(address: str, cores: int | None = None, cap: Cap | None = None) -> R
 
 def _no_workers() -> SinoflowError:
     return SinoflowError(
-        f"The Dask cluster has had no worker for {WORKERS_S} s. Start some. {_GOES_ON}"
+        f"For {WORKERS_S} s the Dask cluster has had no worker, or only those that pause as their "
+        f"memory is full. Start some, or give them a higher --memory-limit. {_GOES_ON}"
     )
 
 

@@ -34,10 +34,10 @@ class Spilled:
         weakref.finalize(self, self.path.unlink, missing_ok=True)
 
     @classmethod
-    def of(cls, array: Array, folder: Path, is_rough: bool) -> "Spilled":
-        """Write an array into a folder. A rough one takes 16 bits for each value."""
+    def of(cls, array: Array, folder: Path, is_roundable: bool) -> "Spilled":
+        """Write an array into a folder. A roundable one takes 16 bits for each value."""
         flat = np.ascontiguousarray(array).reshape(-1)
-        exponent = halves.exponent_of(flat) if is_rough and array.dtype == np.float32 else None
+        exponent = halves.exponent_of(flat) if is_roundable and array.dtype == np.float32 else None
         dtype = array.dtype if exponent is None else np.dtype(np.uint16)
         spilled = cls(folder / uuid.uuid4().hex, array.shape, dtype, exponent)
         with spilled.path.open("xb") as file:

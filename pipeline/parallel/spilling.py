@@ -35,7 +35,7 @@ class SpillingCluster(LazyCluster):
         """Store these blocks in 16 bits, which halves their disk and their traffic."""
         for part in parts:
             if isinstance(part, Promise) and not part.node.is_done:
-                part.node.is_rough = True
+                part.node.is_roundable = True
 
     def _run(self, tasks: list[FusedTask], kept: list[Node]) -> list[object]:
         from dask.local import get_sync
@@ -93,12 +93,12 @@ class _OnDisk(Storage):
     def loaded(self, values: Sequence[object]) -> list[object]:
         return _side_by_side(_loaded, [(value,) for value in values])
 
-    def _stored(self, value: object, is_rough: bool) -> object:
+    def _stored(self, value: object, is_roundable: bool) -> object:
         if not isinstance(value, np.ndarray):
             return value
         if value.nbytes < LEAST_BYTES:
             return value.copy()  # it may be a view of a large one
-        return Spilled.of(value, self.folder, is_rough)
+        return Spilled.of(value, self.folder, is_roundable)
 
 
 def _loaded(value: object) -> object:

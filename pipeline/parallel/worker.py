@@ -72,7 +72,7 @@ class Bundle:
 
 
 @dataclass(frozen=True)
-class Job:
+class WorkerTask:
     """A fused task as Dask calls it. `cores` is its share of the whole cluster's."""
 
     program: bytes  # pickled, so that the scheduler spends no time on it
@@ -101,6 +101,11 @@ class Picker:
 def host_and_memory(dask_worker: distributed.Worker) -> tuple[str, int | None, int]:
     """Return the worker's machine, its own limit if it has one, and the free memory, in bytes."""
     return socket.gethostname(), dask_worker.memory_manager.memory_limit, free_memory()
+
+
+def is_paused(dask_worker: distributed.Worker) -> bool:
+    """Return whether the worker takes no tasks, as its memory is nearly full."""
+    return bool(dask_worker.status == distributed.Status.paused)
 
 
 def sees(file: Path) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import aligned_zeros
-from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make, unzip
+from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make
 from sinoflow.pipeline.parallel.cluster import Cluster, Part
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.projector.choice import Projector, padded
@@ -143,24 +143,26 @@ def load_model(
     Subset n holds the views n, n + subsets, ... of every type.
     """
     shared = {kind: cluster.share(own) for kind, own in data_models.items()}
-    line_blocks: list[list[LineBlock]] = []
+    loaded: list[tuple[int, str, list[Part]]] = []
     for subset in range(subsets):
         wanted = [
-            (kind, views, len(own.lines.pairs_in(views)))
+            (kind, views)
             for kind, own in data_models.items()
             for views in own.lines.view_blocks(subset, subsets, cluster.task_cores)
         ]
-        line_blocks.append([])
         homes, step = _homes(cluster, len(wanted)), 2 * cluster.task_cores
         for first in range(0, len(wanted), step):
             progress(subset, subsets, "loading the data")
             some = wanted[first : first + step]
-            calls = [(shared[kind], views) for kind, views, _ in some]
-            fields = unzip(make(cluster, _load, calls, homes[first : first + step]), 4)
-            for n, (kind, _, count) in enumerate(some):
-                line_blocks[-1].append(LineBlock(kind, count, *(own.parts[n] for own in fields)))
+            calls = [(shared[kind], views) for kind, views in some]
+            parts = cluster.map(_load, calls, homes[first : first + step])
+            for (kind, _), part in zip(some, parts, strict=True):
+                loaded.append((subset, kind, cluster.unpack(part, 4)))
     with cluster.reporting(lambda share: progress(share, 1, "loading the data")):
-        cluster.wait([line_block.counts for own in line_blocks for line_block in own])
+        counts = cluster.fetch(cluster.cut(len, [(fields[0],) for _, _, fields in loaded]))
+    line_blocks: list[list[LineBlock]] = [[] for _ in range(subsets)]
+    for (subset, kind, fields), count in zip(loaded, counts, strict=True):
+        line_blocks[subset].append(LineBlock(kind, count, *fields))
     outer = {kind: own.outer for kind, own in data_models.items() if own.outer}
     return PetModel.of(
         cluster, {kind: own.projector for kind, own in data_models.items()}, line_blocks, outer

@@ -64,6 +64,11 @@ class BlurredModel(WrappedModel):
         return each(_unpad, self.blur(self.model.back(data, subset, wider), patch), margins)
 
 
+def reach_in_slices(fwhm_mm: float, slice_mm: float) -> int:
+    """Return how many slices a blur of this width along z takes from the next slab."""
+    return _radius_voxels(fwhm_mm / FWHM_PER_SIGMA / slice_mm)
+
+
 def _radius_voxels(sigma_voxels: float) -> int:
     return math.ceil(3.5 * sigma_voxels)
 

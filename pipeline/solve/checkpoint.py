@@ -19,6 +19,7 @@ from sinoflow.pipeline.store.keys import key_of
 from sinoflow.pipeline.store.store import Store
 
 AREA = "checkpoints"
+LAYOUT = 2  # of a checkpoint's attributes. It is part of the key, so that no other is read.
 #: A stored block's name, its exponent if it is in 16 bits, and a range of it along the cut axis.
 _Piece = tuple[str, int | None, int, int]
 
@@ -104,6 +105,8 @@ def _loaded(
     names = [f"{name}.{n}" for n in range(saved.attrs["blocks"][name])]
     shapes, exponents = zip(*(saved.attrs["pieces"][own] for own in names), strict=True)
     stored = list(pairwise(accumulate((shape[division.axis] for shape in shapes), initial=0)))
+    if stored[-1][1] != sum(division.lengths):
+        raise CorruptArtifact(saved.path, f"{name} has another size")
     calls = []
     for start, stop in pairwise(accumulate(division.lengths, initial=0)):
         pieces = [
@@ -111,10 +114,11 @@ def _loaded(
             for own, exponent, (low, high) in zip(names, exponents, stored, strict=True)
             if low < stop and start < high
         ]
-        calls.append((shared, division.axis % len(shapes[0]), pieces))
+        empty = [(names[0], exponents[0], 0, 0)]
+        calls.append((shared, division.axis % len(shapes[0]), pieces or empty))
     blocks = make(cluster, _read, calls, division.homes)
-    cluster.mark_fleeting(blocks.parts)
-    return blocks if set(exponents) == {None} else blocks.rough()
+    cluster.mark_from_checkpoint(blocks.parts)
+    return blocks if set(exponents) == {None} else blocks.roundable()
 
 
 def _read(saved: Artifact, axis: int, pieces: Sequence[_Piece]) -> Array:

@@ -20,7 +20,7 @@ from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result, Settings, Watch
 from sinoflow.pipeline.solve.solver import Solver, State
 from sinoflow.pipeline.solve.start import first_image
-from sinoflow.pipeline.solve.status import Status
+from sinoflow.pipeline.solve.status import SolverProgress
 from sinoflow.pipeline.solve.subsets import spread_order
 from sinoflow.pipeline.spec.recon import Recon
 
@@ -39,7 +39,7 @@ def solve(
 ) -> Result:
     """Minimise the problem's cost as `recon` says. An image in `start` overrides `recon.start`."""
     cluster, began = problem.space.cluster, time.perf_counter()
-    status = Status(progress, cluster.is_lazy, recon.iterations)
+    status = SolverProgress(progress, cluster.is_lazy, recon.iterations)
     x_mm, y_mm, z_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist()
     blur = Blur(problem.space, (x_mm, y_mm, z_mm)) if x_mm or y_mm or z_mm else None
     term, meter = problem.term.blurred(blur) if blur else problem.term, status.meter
@@ -61,7 +61,7 @@ class _Attempt:
 
     prepared: Prepared
     start: Blocks | None
-    status: Status
+    status: SolverProgress
     watch: Watch | None
 
     def run(self, checkpoints: Checkpoints | None) -> Result:

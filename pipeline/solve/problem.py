@@ -143,13 +143,13 @@ class Problem:
     def curvature(self) -> Blocks:
         """The curvatures D of a separable parabola that lies above the misfit."""
         assert self.pilot
-        return self.masked(self.term.curvature(self.pilot, self.support_image())).rough()
+        return self.masked(self.term.curvature(self.pilot, self.support_image())).roundable()
 
     def mean_weights(self) -> Blocks:
         """Return the mean weight of the data that see each voxel. `curvature` comes with it."""
         assert self.pilot
         curvature, weights = self.term.curvature_and_weights(self.pilot, self.support_image())
-        self.curvature = self.masked(curvature).rough()
+        self.curvature = self.masked(curvature).roundable()
         return self.masked(weights)
 
     @cached_property

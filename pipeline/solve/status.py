@@ -10,7 +10,7 @@ USUAL_ITERATIONS = 12
 
 
 @dataclass(eq=False)
-class Status:
+class SolverProgress:
     """The passes done and expected. On a lazy cluster the meter runs ahead of the work."""
 
     progress: Progress

@@ -49,6 +49,11 @@ class Store:
     root: Path
 
     def __post_init__(self) -> None:
+        if re.match(r"\w\w+:[/\\]", str(self.root)):
+            raise InputError(
+                f"--store: {self.root} is an address, and a store is a folder. Mount that file "
+                "system on every machine, and name a folder in it."
+            )
         object.__setattr__(self, "root", Path(self.root).expanduser().absolute())
         with suppress(OSError):
             if text := (self.root / MARKER).read_bytes():  # it is empty while it is being written

@@ -51,6 +51,8 @@ def reconstruct(
         "kernel": kernel_name(sinogram.geometry, recon.kernel),
         "slabs": len(space.slabs),
     }
+    if space.cluster.spills and "costs" in job.out.attrs:
+        job.out.attrs["settings"]["slabs_on_disk"] = "yes"  # which rounds some of the state
     written = write_slabs(job, space, without_unseen(sinogram.geometry, space, image))
     with space.cluster.reporting(lambda share: job.progress(share, 1, "writing")):
         space.cluster.wait(written)

@@ -127,7 +127,7 @@ def kills(folder):
             again = flows.run(scan, **choices)
             is_same = np.array_equal(again.artifacts["reconstruct"].read("image"), image)
             print(
-                f"killed after {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(0, again.record):.1f} "
+                f"killed at {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(0, again.record):.1f} "
                 f"s, the same image: {is_same},",
                 again.record["warnings"],
                 flush=True,

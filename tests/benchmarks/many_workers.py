@@ -129,7 +129,7 @@ class Claimed:
 class Sleeper:
     seconds: float
     values: list
-    job: worker.Job  # which is sent along, as it would be
+    job: worker.WorkerTask  # which is sent along, as it would be
 
     def __call__(self, *_):
         time.sleep(self.seconds)

@@ -5,6 +5,7 @@ import json
 import re
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import nibabel
@@ -19,7 +20,9 @@ from sinoflow.flows.output import preview
 from sinoflow.pipeline import InputError
 from sinoflow.pipeline.formats import volume
 from sinoflow.pipeline.parallel import slabbing, spilled, spilling
+from sinoflow.pipeline.solve import driver
 from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.ct import slabs
 from tests.benchmarks.capped import watched
 from tests.benchmarks.large_scans import simulated
@@ -131,6 +134,33 @@ def test_a_full_disk_loses_only_the_iteration_under_way(scans, cut_into, monkeyp
     )
     image, record = solved(scans("cone-10"), "recon.subsets=3", "recon.iterations=5")
     assert record["settings"]["resumed_after"] == 4 and np.array_equal(image, unbroken)
+
+
+@pytest.mark.parametrize("setting", ["data.crop_rows=[3,30]", "data.crop_channels=[7,25]"])
+def test_fdk_does_not_depend_on_the_slabs_at_the_detectors_ends(scans, cut_into, setting):
+    def first_image():
+        run = flows.run(scans("cone-10"), settings=[setting], until="start", redo="start")
+        return run.artifacts["start"].read("image")
+
+    whole = first_image()
+    cut_into(5)
+    assert abs(first_image() - whole).max() < 0.02 * HU
+
+
+def test_a_store_works_without_flock(scan, monkeypatch):
+    def absent(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", absent)
+    store = Store(Path("sinoflow-store"))
+    with store.scratch_files("0" * 24) as anothers:
+        assert flows.run(scan, out="out", settings=["recon.method=fbp"]).image.exists()
+        assert anothers.exists()
+    dead = "import os, pathlib; from sinoflow.pipeline.store import locks; "
+    dead += "locks._has_flock = lambda _: False; "
+    dead += "held = locks.Locks(pathlib.Path('sinoflow-store/locks')).hold('k'); "
+    subprocess.run([sys.executable, "-c", dead + "held.__enter__(); os._exit(0)"], check=True)
+    rig.until(lambda: not store.locks.is_held("k"), "a dead process's lock to be broken", 10)
 
 
 def test_a_few_slices_read_only_their_rows(tmp_path, monkeypatch):
@@ -287,13 +317,19 @@ def test_many_slabs_of_a_wide_cone_converge_on_workers_to_the_image_of_one(tmp_p
 
 
 @pytest.mark.long
-def test_pet_gives_the_same_image_on_workers(tmp_path):
+def test_pet_goes_on_from_one_core_to_workers_and_gives_the_same_image(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "CHECKPOINT_GAP_S", 0)
+    monkeypatch.setattr(driver, "CHECKPOINT_SHARE", 1e9)
     (tmp_path / "sim.toml").write_text(rig.PET)
-    scan, settings = flows.simulate(tmp_path / "sim.toml", tmp_path / "pet"), ["recon.method=auto"]
-    one, _ = solved(scan, *settings, store=tmp_path / "store")
+    scan, store = flows.simulate(tmp_path / "sim.toml", tmp_path / "pet"), tmp_path / "store"
+    early, late = (("recon.method=auto", f"recon.iterations={count}") for count in (2, 5))
+    one, _ = solved(scan, *late, store=store)
+    solved(scan, *early, store=store, workers=1, redo="reconstruct")  # it ends with a snapshot
+    for key in [s["key"] for s in flows.plan(scan, settings=late, store=store).stages[-2:]]:
+        Store(store).remove(key)
     with rig.dask_workers(2) as client:
-        choices = {"scheduler": client.scheduler.address, "redo": "reconstruct"}
-        many, _ = solved(scan, *settings, store=tmp_path / "store", **choices)
+        many, record = solved(scan, *late, store=store, scheduler=client.scheduler.address)
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert min(counts.values()) > 0.1 * max(counts.values())
+    assert record["settings"]["resumed_after"] == 2
     assert np.linalg.norm(many - one) < 1e-3 * np.linalg.norm(one)

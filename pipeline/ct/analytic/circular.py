@@ -16,7 +16,7 @@ from sinoflow.pipeline.ct.analytic.filtering import (
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
 from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.projector.model import rays_through
+from sinoflow.pipeline.ct.projector.model import rays_through, reach_mm
 from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm, tile_side
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
@@ -35,9 +35,14 @@ def circular_slab(
     coverage = Coverage(geometry)
     before, after = extra_channels(geometry, filtering.radius_mm)
     radius_mm = max(filtering.radius_mm, geometry.field_radius_mm)
-    spare = _spare_rows(geometry, grid, radius_mm)
+    spare = (
+        geometry.rows if geometry.beam == "cone" else math.ceil(grid.voxel_mm[2] / geometry.row_mm)
+    )
+    side, gap_mm = tile_side(geometry), knot_gap_mm(geometry, grid)
     wide = geometry.cropped((-spare, geometry.rows + spare), (-before, geometry.channels + after))
-    _, band = rays_through(wide, np.arange(wide.views), grid, 1.1 * radius_mm)
+    _, band = rays_through(
+        wide, np.arange(wide.views), grid, reach_mm(geometry, grid, radius_mm, gap_mm)
+    )
     wide = wide.cropped(band, (0, wide.channels))
     rows = np.clip(np.arange(*band) - spare, 0, geometry.rows - 1)
     channels = np.arange(wide.channels) - before
@@ -62,7 +67,7 @@ def circular_slab(
     image = empty(grid.columns_shape)
     image.fill(0)
     batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
-    whole = SlabProjector(wide, grid, knot_gap_mm(geometry, grid), tile_side(geometry), radius_mm)
+    whole = SlabProjector(wide, grid, gap_mm, side, radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):
         progress(n, len(batches))
         projector = replace(whole, geometry=wide.select(views))
@@ -70,17 +75,6 @@ def circular_slab(
         image += projector.back(data, by_depth=geometry.beam == "fan")
         del data  # before the next batch is made
     return image
-
-
-def _spare_rows(geometry: Geometry, grid: Grid, radius_mm: float) -> int:
-    """Return how many rows to add at each end, so that every view covers the field's voxels."""
-    source_mm, near = geometry.z_mm.mean(), 1.0
-    if geometry.beam == "cone":
-        near = max(1 - radius_mm / geometry.source_to_axis_mm, 0.2)
-    ends_mm = grid.low_edge_mm(2) + np.array([0, grid.size[2] * grid.voxel_mm[2]]) - source_mm
-    beyond = abs(ends_mm).max() / near / geometry.axis_row_mm + abs(geometry.row_offset)
-    most = geometry.rows if geometry.beam == "cone" else grid.voxel_mm[2] / geometry.row_mm
-    return math.ceil(np.clip(beyond - geometry.rows / 2 - 1e-6, 0, most))
 
 
 def _ray_weights(geometry: Geometry, grid: Grid) -> tuple[Array, Array, float]:

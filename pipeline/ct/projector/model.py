@@ -213,8 +213,8 @@ class CtModel:
         for n, piece in enumerate(pieces):
             seen, rows = views, (0, geometry.rows)
             if len(pieces) > 1:
-                reach_mm = self._reach_mm(piece, side, gap_mm)
-                seen, rows = rays_through(geometry, views, piece, reach_mm)
+                radius_mm = reach_mm(geometry, piece, self.radius_mm, gap_mm)
+                seen, rows = rays_through(geometry, views, piece, radius_mm)
             part = geometry.select(seen).cropped(rows, (0, geometry.channels))
             made = partial(SlabProjector, part, piece, gap_mm, side, self.radius_mm, self.kernel)
             # The tables of all slabs would outgrow a cap on the memory, and are quickly made.
@@ -224,12 +224,13 @@ class CtModel:
                     overlaps.append(_Overlap(n, number, *places))
         return _Plan(projectors, overlaps, len(pieces) == 1)
 
-    def _reach_mm(self, piece: Grid, side: int, gap_mm: float) -> float:
-        """Return how far from the axis a knot can lie: beside a voxel of any tile in the radius."""
-        corner_mm = np.hypot(*(abs(piece.axis_mm(axis)).max() for axis in (0, 1)))
-        voxel_mm = max(*piece.voxel_mm[:2], self.geometry.axis_channel_mm)
-        tile_mm = 1.5 * side * max(piece.voxel_mm[:2])
-        return float(min(corner_mm, self.radius_mm + tile_mm) + min(gap_mm, tile_mm) + 3 * voxel_mm)
+
+def reach_mm(geometry: Geometry, grid: Grid, radius_mm: float, gap_mm: float) -> float:
+    """Return how far from the axis a knot can lie: beside a voxel of any tile in the radius."""
+    corner_mm = np.hypot(*(abs(grid.axis_mm(axis)).max() for axis in (0, 1)))
+    voxel_mm = max(*grid.voxel_mm[:2], geometry.axis_channel_mm)
+    tile_mm = 1.5 * tile_side(geometry) * max(grid.voxel_mm[:2])
+    return float(min(corner_mm, radius_mm + tile_mm) + min(gap_mm, tile_mm) + 3 * voxel_mm)
 
 
 def _runs(labels: Array) -> list[tuple[int, slice]]:

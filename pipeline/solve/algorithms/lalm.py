@@ -49,7 +49,7 @@ class RelaxedLalm(Solver):
         g, lag = (state.arrays.get(name, subset_part) for name in ("g", "lag"))
         images = image, subset_part, snapshot_part or subset_part, g, lag, self.curvature
         image, g, lag = self._penalty.fused_with(_update, numbers, images, replaced=(5, 3, 4))
-        return state.updated(image=image, g=g.rough(), lag=lag.rough(), rho=rho), misfit
+        return state.updated(image=image, g=g.roundable(), lag=lag.roundable(), rho=rho), misfit
 
     def parameters(self, state: State, count: int) -> tuple[float, float]:
         """Return the relaxation α and the penalty parameter ρ for step number `count`."""

@@ -36,7 +36,7 @@ def with_snapshot(problem: Problem, state: State, image: Blocks) -> State:
         misfits.append(misfit)
         return gradient
 
-    gradient = problem.masked(add(map(gradient_of, range(problem.subsets)))).rough()
+    gradient = problem.masked(add(map(gradient_of, range(problem.subsets)))).roundable()
     cost = sum(totals([*misfits, problem.prior_value(image)]))
     before = state.numbers.get("cost", cost)
     rises = min(rises_in(state) + (cost - before > LEAST_RISE * abs(before)), MOST_RISES)

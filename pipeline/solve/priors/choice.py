@@ -80,4 +80,4 @@ def _certainty(problem: Problem) -> Blocks:
     """
     weights = problem.sensitivity if problem.term.as_emission() else problem.mean_weights()
     typical = problem.body.mean(sqrt, problem.space.level(weights)) or 1.0
-    return pointwise(lambda weight: sqrt(weight) / typical, weights).rough()
+    return pointwise(lambda weight: sqrt(weight) / typical, weights).roundable()

@@ -60,6 +60,8 @@ def test_plan_tells_what_is_cached_and_writes_nothing(cli):
         ("run helix --until recon", "'reconstruct'"),
         ("run helix --workers 0", "--workers"),
         ("run helix --workers 1 --scheduler x", "not both"),
+        ("run helix --store s3://bucket/store", "a store is a folder"),
+        ("run helix --memory lots", "as in 800MB or 4GB"),
         ("run helix --out helix/counts.npy", "--out"),
         ("run helix --store helix/counts.npy", "--store"),
         ("run helix --set image.size=[8000,8000,4000]", "memory"),

@@ -23,15 +23,19 @@ LENGTH = 3000  # of 8 bytes each, so that an array goes to disk
 class InTurn(LazyCluster):
     """Runs the tasks in the order that `fuse` gives, as a remote cluster would fuse them."""
 
-    def mark_fleeting(self, parts):
+    def mark_from_checkpoint(self, parts):
         for part in parts:
-            part.node.is_fleeting = True
+            part.node.is_from_checkpoint = True
 
     def _run(self, tasks, kept):
         made = {}
         for task in tasks:
-            assert task.place.is_fleeting or not any(node.is_fleeting for node in task.inputs)
-            assert not task.place.is_fleeting or all(node.is_fleeting for node in task.outputs)
+            assert task.place.is_from_checkpoint or not any(
+                node.is_from_checkpoint for node in task.inputs
+            )
+            assert not task.place.is_from_checkpoint or all(
+                node.is_from_checkpoint for node in task.outputs
+            )
             inputs = [node.value if node.is_done else made[node] for node in task.inputs]
             made.update(zip(task.outputs, task.program().run(Storage(), inputs), strict=True))
         return [made[node] for node in kept]
@@ -70,7 +74,7 @@ def performed(cluster, actions):
             parts += cluster.read(source, [(one,)], [home])
         elif action == "load":
             parts += cluster.map(source, [(one,)], [home])
-            cluster.mark_fleeting(parts[-1:])
+            cluster.mark_from_checkpoint(parts[-1:])
         elif action == "drop" and len(parts) > 1:
             del parts[one % len(parts)]
         elif action == "fetch":
@@ -105,10 +109,10 @@ def test_a_file_lasts_as_long_as_its_block_and_a_read_gets_none(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-def test_every_reader_of_a_rough_block_gets_the_same_rounded_values(tmp_path):
+def test_every_reader_of_a_roundable_block_gets_the_same_rounded_values(tmp_path):
     cluster = SpillingCluster(1, Cap(10**9), tmp_path, 1 << 20)
     exact = np.random.default_rng(0).standard_normal(9999).astype(np.float32)
-    rough = make(cluster, np.copy, [(exact,)]).rough()
+    rough = make(cluster, np.copy, [(exact,)]).roundable()
     (early,), (late,) = each(np.copy, rough).fetch(), rough.fetch()
     assert np.array_equal(early, late) and not np.array_equal(late, exact)
     assert late == pytest.approx(exact, rel=2**-11)
