@@ -4,7 +4,6 @@ Such a file is also a zarr chunk but for its checksum, so a checkpoint takes it 
 """
 
 import math
-import uuid
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,25 +27,31 @@ class Spilled:
     shape: tuple[int, ...]
     dtype: np.dtype  # in the file
     exponent: int | None = None
-    is_read_once: bool = False  # if true, reading removes the file
+    is_read_once: bool = False  # if true, its file may be written over once it is read
 
     def __post_init__(self) -> None:
         weakref.finalize(self, self.path.unlink, missing_ok=True)
 
     @classmethod
-    def of(cls, array: Array, folder: Path, is_roundable: bool) -> "Spilled":
-        """Write an array into a folder. A roundable one takes 16 bits for each value."""
-        flat = np.ascontiguousarray(array).reshape(-1)
-        exponent = halves.exponent_of(flat) if is_roundable and array.dtype == np.float32 else None
-        dtype = array.dtype if exponent is None else np.dtype(np.uint16)
-        spilled = cls(folder / uuid.uuid4().hex, array.shape, dtype, exponent)
-        with spilled.path.open("xb") as file:
+    def of(cls, array: Array, path: Path, is_roundable: bool) -> "Spilled":
+        """Write an array into a new file, or over one of the size that `size_of` gives."""
+        flat, is_rounded = np.ascontiguousarray(array).reshape(-1), _rounds(array, is_roundable)
+        exponent = halves.exponent_of(flat) if is_rounded else None
+        spilled = cls(
+            path, array.shape, np.dtype(np.uint16) if is_rounded else array.dtype, exponent
+        )
+        with path.open("r+b" if path.exists() else "xb") as file:
             if exponent is None:
                 file.write(flat.data)
                 return spilled
             for start in range(0, len(flat), PIECE):
                 file.write(halves.packed(flat[start : start + PIECE], exponent).data)
         return spilled
+
+    @staticmethod
+    def size_of(array: Array, is_roundable: bool) -> int:
+        """Return the bytes that an array takes in its file."""
+        return array.nbytes // 2 if _rounds(array, is_roundable) else array.nbytes
 
     @property
     def nbytes(self) -> int:
@@ -57,8 +62,6 @@ class Spilled:
         """Return the array."""
         array = empty(self.shape, self.dtype if self.exponent is None else np.float32)
         spread_range(self._read_pieces, -(-array.size // PIECE), array.reshape(-1))
-        if self.is_read_once:
-            self.path.unlink()
         return array
 
     def _read_pieces(self, first: int, stop: int, flat: Array) -> None:
@@ -71,3 +74,7 @@ class Spilled:
                     raise SinoflowError(f"{self.path} was cut short while in use. Run again.")
                 if self.exponent is not None:
                     halves.unpack(target, self.exponent, piece)
+
+
+def _rounds(array: Array, is_roundable: bool) -> bool:
+    return is_roundable and array.dtype == np.float32

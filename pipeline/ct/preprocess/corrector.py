@@ -129,14 +129,17 @@ class Corrector:
         rows, alive = np.arange(len(self.bad)), np.flatnonzero(~self.bad.all(axis=1))
         return alive[np.rint(np.interp(rows, alive, np.arange(len(alive))) - 1e-6).astype(int)]
 
-    def _with_neighbours(self, rows: slice) -> slice:
-        """Return the rows with all those from which their rays may be repaired."""
-        first, stop = max(rows.start - NEIGHBOUR_ROWS, 0), rows.stop + NEIGHBOUR_ROWS
+    def _with_neighbours(self, rows: slice, margin: int) -> slice:
+        """Return the rows with a margin, and with those that stand in for any dead ones."""
+        first, stop = max(rows.start - margin, 0), rows.stop + margin
         good = self._nearest_good_rows[first:stop]
         return slice(min(first, int(good[0])), max(stop, int(good[-1]) + 1))
 
-    def _corrected(self, frames: Array, wanted: slice, fills_gaps: bool) -> tuple[Array, Array]:
-        rows, raw_scale = self._with_neighbours(wanted), self.reader.raw_scale
+    def _corrected(
+        self, frames: Array, wanted: slice, fills_gaps: bool, margin: int = 0
+    ) -> tuple[Array, Array]:
+        """Read the rows beside those that are wanted only if a dark ray needs its neighbours."""
+        rows, raw_scale = self._with_neighbours(wanted, margin), self.reader.raw_scale
         output, bad = self.frame_output[frames, None, None].astype(np.float32), self.bad[rows]
         photons = self.blank[rows] * np.float32(self.photons_per_count)
         transmission, unsure = self.transmission(frames, rows)
@@ -151,6 +154,8 @@ class Corrector:
         floored, gaps = transmission, None
         floor = self.fewest_photons / (photons.min() * output.min())
         if not floor <= transmission.min() <= transmission.max() < np.inf:
+            if not margin and len(bad) < len(self.bad):
+                return self._corrected(frames, wanted, fills_gaps, NEIGHBOUR_ROWS)
             gaps = ~np.isfinite(transmission)
             transmission, floored = _without_glitches(
                 np.where(gaps, 0, transmission), photons * output, self.fewest_photons
