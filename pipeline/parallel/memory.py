@@ -20,7 +20,7 @@ CORES_SHARE = 0.25  # of what is left for arrays, at the most
 COMPILING_BYTES = 200 << 20  # more at the most, once kernels were compiled in this process
 FREE_SHARE = 0.85  # of the free memory, which is the default cap
 _ALWAYS_FITS_BYTES = 1 << 26
-_M_ARENA_MAX = -8  # of malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of malloc.h
 
 
 def memory_limit() -> int:
@@ -116,6 +116,16 @@ def use_one_heap() -> None:
     """Make all threads share glibc's heap. Each would keep tens of megabytes in one of its own."""
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def keep_small_arrays_memory() -> None:
+    """Let glibc reuse the memory of small arrays, as it learns to by itself if it is left alone.
+
+    Dask tells its workers to give all back at once. Each temporary array then takes fresh pages.
+    """
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def return_freed_memory() -> None:

@@ -51,7 +51,7 @@ class RemoteCluster(LazyCluster):
     ) -> None:
         super().__init__(cores, cap)
         self.client, self._folder, self._has_run = client, folder, False
-        self._oldest: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+        self._uses: weakref.WeakKeyDictionary[Node, int] = weakref.WeakKeyDictionary()
         if not self._threads_now():
             try:
                 client.wait_for_workers(1, timeout=WORKERS_S)
@@ -114,7 +114,7 @@ class RemoteCluster(LazyCluster):
         self.client.close(timeout=1)
 
     def _run(self, tasks: list[FusedTask], kept: list[Node]) -> list[object]:
-        graph, self._has_run = _Graph(self.task_cores, tasks, self._job, self._oldest), True
+        graph, self._has_run = _Graph(self.task_cores, tasks, self._job, self._most_used()), True
         keys = [graph.key_of(node) for node in kept]
         needed = {node for task in tasks for node in task.inputs}
         last = [task for task in tasks if needed.isdisjoint(task.outputs)]
@@ -126,10 +126,16 @@ class RemoteCluster(LazyCluster):
             self._awaited(
                 milestones, lambda: self._tell(sum(m.done() for m in milestones) / (len(marks) + 1))
             )
-        for node in kept:
+        uses = Counter(n for task in tasks for n in task.inputs if n.home == task.place.home)
+        for node in {*kept, *(node for node in uses if node.is_done)}:
             if not node.is_from_checkpoint:
-                self._oldest.setdefault(node.home, node)
+                self._uses[node] = self._uses.get(node, 0) + uses[node]
         return list(futures[: len(keys)])
+
+    def _most_used(self) -> dict[Hashable, Node]:
+        """Return for each home the lasting block that its tasks have taken most often."""
+        ranked = sorted(self._uses.items(), key=lambda item: (item[1], -item[0].number))
+        return {node.home: node for node, _ in ranked}
 
     def _job(self, task: FusedTask, cores: int, places: worker.Places) -> Callable[..., object]:
         return worker.WorkerTask(cloudpickle.dumps(task.program()), cores, places)
@@ -194,7 +200,7 @@ class _Graph:
     needs, so that no more is sent. Small tasks go first, and then those of the earliest phase: if
     one waited behind a slab's, it would hold up all of that slab's neighbours.
 
-    A task that only reads from the store is also handed its home's `oldest` block. Dask then
+    A task that only reads from the store is also handed its home's `most_used` block. Dask then
     prefers the worker that has the home's other blocks, and the data beside them.
     """
 
@@ -203,7 +209,7 @@ class _Graph:
         cores: int,
         fused: list[FusedTask],
         job: Callable[[FusedTask, int, worker.Places], Callable[..., object]],
-        oldest: Mapping[Hashable, Node],
+        most_used: Mapping[Hashable, Node],
     ) -> None:
         self.tasks: dict[Hashable, Task] = {}
         self._token = uuid.uuid4().hex
@@ -212,7 +218,7 @@ class _Graph:
         beside = Counter(task.place[:2] for task in fused)
         for task in fused:
             refs, places = self._inputs_of(task)
-            if not refs and (near := oldest.get(task.place.home)):
+            if not refs and (near := most_used.get(task.place.home)):
                 refs = [cast(TaskRef, near.value)]
             own = job(task, max(cores // beside[task.place[:2]], 1), places)
             self._keys[task] = self._add(task.name, -task.place.phase - 1, own, *refs)

@@ -14,7 +14,11 @@ from dask.sizeof import sizeof
 
 from sinoflow.pipeline.jit import buffers
 from sinoflow.pipeline.parallel.cores import using_cores
-from sinoflow.pipeline.parallel.memory import free_memory
+from sinoflow.pipeline.parallel.memory import (
+    free_memory,
+    keep_small_arrays_memory,
+    return_freed_memory,
+)
 from sinoflow.pipeline.parallel.program import Storage
 
 #: For each input of a task: the number of its argument, and its place in that if it is a bundle.
@@ -83,6 +87,7 @@ class WorkerTask:
         """Return the program's outputs."""
         inputs = [arguments[n] if k is None else arguments[n][k] for n, k in self.places]
         buffers.keep_recycling()
+        keep_small_arrays_memory()
         with using_cores(min(self.cores, distributed.get_worker().state.nthreads)):
             return Bundle(cloudpickle.loads(self.program).run(_InMemory(), inputs))
 
@@ -117,3 +122,4 @@ def forget() -> None:
     """Free the shared values and the spare arrays. Another run's tasks would get them again."""
     _shared.clear()
     buffers.stop_recycling()
+    return_freed_memory()
