@@ -13,7 +13,7 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
-from sinoflow.pipeline.ct.preprocess.survey import SEGMENTS, SURVEY_PIXELS
+from sinoflow.pipeline.ct.preprocess.survey import SAMPLE_PIXELS, SEGMENTS, SURVEY_PIXELS
 from sinoflow.pipeline.ct.projector.slab import tile_side
 from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.grid import Grid
@@ -32,7 +32,8 @@ USUAL_IMAGES = 13, 10
 #: These hold the whole scan in one process.
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
 FIGURES_BYTES = 30 << 20
-CALIBRATING_FRAMES, FRAMES_A_CORE = 150, 36
+CALIBRATING_FRAMES, FRAMES_A_CORE = 80, 36
+SAMPLED_FRAMES = 50  # more, of the rows from which the noise is estimated
 
 
 def ingesting_bytes(frames: Frames) -> float:
@@ -48,6 +49,7 @@ def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
     """Return what `calibrate` needs: some whole frames, and a little of each view."""
     views, rows, channels = geometry.shape
     frames = min(CALIBRATING_FRAMES + cores * FRAMES_A_CORE, 10 * views) * rows * channels
+    frames += SAMPLED_FRAMES * min(4 * rows * channels, SAMPLE_PIXELS)
     # The conjugate rays' data, plain, smoothed and blurred: bands of rows, or a helix's turns.
     compared = 3.0 * views * min(rows, 16) * channels
     if geometry.is_helical:

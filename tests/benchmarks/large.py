@@ -70,7 +70,7 @@ def capped(folder, *beams):
 
 def longer(folder, *beams):
     for beam in beams or ("parallel", "helical"):
-        flags = "--memory", "650MB", "--set", "recon.iterations=2"
+        flags = "--memory", "700MB", "--set", "recon.iterations=2"
         one, ten = (
             run(simulated(folder, beam, 192, n, 120), "long", *flags)[0] for n in (256, 2560)
         )
@@ -120,15 +120,15 @@ def kills(folder):
         choices |= {"scheduler": client.scheduler.address, "prefect": False}
         whole = flows.run(scan, **choices)
         image, stages_s = whole.artifacts["reconstruct"].read("image"), _on_cluster(0, whole.record)
-        for after_s in random.uniform(0, 0.9 * stages_s, 6):
+        for after_s in random.uniform(0, 0.9 * stages_s, 5):
             client.wait_for_workers(2)  # its nanny starts a dead worker again
             victim = int(random.choice(list(client.run(os.getpid).values())))
             threading.Timer(after_s, os.kill, (victim, signal.SIGKILL)).start()
             again = flows.run(scan, **choices)
-            is_same = np.array_equal(again.artifacts["reconstruct"].read("image"), image)
+            apart_hu = abs(again.artifacts["reconstruct"].read("image") - image).max() / 2e-5
             print(
                 f"killed at {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(0, again.record):.1f} "
-                f"s, the same image: {is_same},",
+                f"s, {apart_hu:.2g} HU apart at the most,",
                 again.record["warnings"],
                 flush=True,
             )

@@ -151,12 +151,13 @@ def _for_frames(
 
 
 def _noise_of(corrector: Corrector, survey: Survey) -> Noise:
-    gains = 1 if corrector.stripes is None else np.exp(corrector.stripes)
-    is_unlit = defects.borders_of(corrector.bad)
-    samples = interpolate_bad_pixels(survey.samples.copy(), corrector.bad) * gains
+    rows = survey.sample_rows
+    gains = 1 if corrector.stripes is None else np.exp(corrector.stripes[rows])
+    is_unlit = defects.borders_of(corrector.bad[rows])
+    samples = interpolate_bad_pixels(survey.samples.copy(), corrector.bad[rows]) * gains
     runs = np.where(corrector.bad[survey.run_rows], np.nan, survey.runs)
     blank = corrector.blank
-    return Noise(np.where(is_unlit, np.nan, samples), blank, runs, blank[survey.run_rows])
+    return Noise(np.where(is_unlit, np.nan, samples), blank[rows], runs, blank[survey.run_rows])
 
 
 def _with_photons(corrector: Corrector, noise: Noise) -> Corrector:

@@ -21,6 +21,7 @@ SIGMAS = 7
 STEADY = 3  # a stripe's height, over the change that the turning object makes to it
 MIRRORED = 0.4  # of its height: so much on the other side of the axis makes it part of the object
 MOST_CANDIDATES = 1 << 18
+BLOCK_VALUES = 1 << 20  # at a time, where work on all would take much memory
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,9 @@ class _Search:
 
     def _standing(self) -> Array:
         """Return a (row, channel) profile with the stripes, but without the edges that pass by."""
-        slopes = np.median(np.diff(self.values, prepend=self.values[..., :1]), axis=0)
-        return np.asarray(np.cumsum(slopes, axis=1))
+        bands = np.array_split(self.values, self.values.size // BLOCK_VALUES + 1, axis=1)
+        slopes = [np.median(np.diff(band, prepend=band[..., :1]), axis=0) for band in bands]
+        return np.asarray(np.cumsum(np.concatenate(slopes), axis=1))
 
     def _remove_bumps(self, widths: list[int]) -> bool:
         """Remove the windows that stand off a parabola through their flanks, the best first."""
