@@ -58,12 +58,7 @@ def plan(
     """Check a scan as `run` would, and compute nothing."""
     loaded, opened, cap = load(scan, settings, protocol), Store(Path(store)), Cap.of(memory)
     last, cores = loaded.last_step(), min(workers or machine_cores(), machine_cores())
-    fit = _Fit(
-        loaded.flow.needs(loaded.spec),
-        cap,
-        _solves_here(loaded, until, bool(scheduler)),
-        min(cores, cap.most_cores),
-    )
+    fit = _Fit.of(loaded, until, bool(scheduler), cap, cores)
 
     def planned(stages: list[dict[str, Any]], disk_bytes: int | None, steps: list[Step]) -> Plan:
         with remembering(opened.root / "digests"):
@@ -91,19 +86,20 @@ def plan(
     return planned(stages, disk_bytes, steps)
 
 
-def _solves_here(scan: Scan, until: str | None, is_remote: bool) -> bool:
-    """Return whether the run makes an image in its own process."""
-    return not is_remote and (until or scan.until) in (None, "start", "reconstruct", "export")
-
-
 @dataclass(frozen=True)
 class _Fit:
     """How a run's needs come out with this memory and these cores."""
 
     needs: Needs
     cap: Cap
-    solves_here: bool
+    solves_here: bool  # whether the run makes an image in its own process
     cores: int
+
+    @classmethod
+    def of(cls, scan: Scan, until: str | None, is_remote: bool, cap: Cap, cores: int) -> "_Fit":
+        solves = (until or scan.until) in (None, "start", "reconstruct", "export")
+        needs = scan.flow.needs(scan.spec)
+        return cls(needs, cap, solves and not is_remote, min(cores, cap.most_cores))
 
     @property
     def least_bytes(self) -> float:
@@ -145,12 +141,7 @@ def prepare(
     scan: Scan, store: Store, until: str | None, redo: str | None, remote: bool, cap: Cap
 ) -> tuple[list[Step], set[str], str]:
     """Return the steps with inputs first, the keys to redo, and the key of the whole run."""
-    fit = _Fit(
-        scan.flow.needs(scan.spec),
-        cap,
-        _solves_here(scan, until, remote),
-        min(machine_cores(), cap.most_cores),
-    )
+    fit = _Fit.of(scan, until, remote, cap, machine_cores())
     if cap.is_asked or fit.spills:
         use_one_heap()
     steps, again, _ = _pending(scan, last := scan.last_step(), fit, store, until, redo)

@@ -5,20 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.cores import spread_range
+from sinoflow.pipeline.parallel.cores import spread_batches
 
 BATCH_RAYS = 1 << 19
 
 
 def in_batches(work: Callable[[slice], object], views: int, rays_in_view: int) -> None:
     """Call work(some) for consecutive slices of 0 to `views`, on all cores."""
-    step = max(BATCH_RAYS // rays_in_view, 1)
-
-    def run(first: int, stop: int) -> None:
-        for n in range(first, stop):
-            work(slice(n * step, min((n + 1) * step, views)))
-
-    spread_range(run, -(-views // step))
+    spread_batches(work, views, max(BATCH_RAYS // rays_in_view, 1))
 
 
 def gathered(

@@ -38,11 +38,11 @@ class MappedArray:
             )
 
     def __getitem__(self, index: Slices) -> Array:
-        values = np.empty(self._mapped()[index].shape, self.dtype)
-        if not values.size or not values.ndim:
-            return np.array(self._mapped()[index])
+        unread = self._mapped()[index]
+        if not unread.size or not unread.ndim:
+            return np.array(unread)
         # A few frames across the file's order touch all its pages, so those are taken in turn.
-        strides = self._mapped()[index].strides
+        values, strides = np.empty(unread.shape, self.dtype), unread.strides
         axis = int(np.argmax(np.abs(strides)))
         step = max(MAPPED_BYTES // max(abs(strides[axis]), 1), 1)
         for start in range(0, values.shape[axis], step):

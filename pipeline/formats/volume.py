@@ -28,9 +28,9 @@ class Volume:
 Voxels = Array | Volume
 
 
-def blocks_of(image: Voxels, depth: int = 0) -> Iterator[tuple[int, Array]]:
+def blocks_of(image: Voxels) -> Iterator[tuple[int, Array]]:
     """Yield the first slice's number and the float32 values of each block of whole slices."""
-    depth = depth or max(BLOCK_VOXELS // (image.shape[1] * image.shape[2]), 1)
+    depth = max(BLOCK_VOXELS // (image.shape[1] * image.shape[2]), 1)
     for start in range(0, image.shape[0], depth):
         yield start, np.asarray(image[start : start + depth], np.float32)
 

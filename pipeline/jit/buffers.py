@@ -71,6 +71,13 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     return lease.reshape(shape)
 
 
+def full(shape: tuple[int, ...], value: float) -> Array:
+    """Return an `empty` float32 array that is filled with one value."""
+    array = empty(shape)
+    array.fill(value)
+    return array
+
+
 @contextmanager
 def donating(arrays: Sequence[object]) -> Iterator[None]:
     """Let the work in the `with` block overwrite these arrays, as nobody will read them again."""

@@ -69,3 +69,13 @@ def ranges(count: int, parts: int) -> list[tuple[int, int]]:
 def spread_range(function: Callable[..., Result], count: int, *args: object) -> list[Result]:
     """Return function(start, stop, *args) for each core's share of 0 to `count`."""
     return spread(function, [(*part, *args) for part in ranges(count, cores())])
+
+
+def spread_batches(work: Callable[[slice], object], count: int, step: int) -> None:
+    """Call work(some) for consecutive slices of 0 to `count`, each `step` long, on all cores."""
+
+    def run(first: int, stop: int) -> None:
+        for n in range(first, stop):
+            work(slice(n * step, min((n + 1) * step, count)))
+
+    spread_range(run, -(-count // step))

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import empty, full
 from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make
 from sinoflow.pipeline.parallel.cluster import Call, Cluster
-from sinoflow.pipeline.parallel.cores import ranges, spread_range
+from sinoflow.pipeline.parallel.cores import ranges, spread_batches
 
 READ_VALUES = 1 << 20  # of a stored image, at a time
 
@@ -81,7 +81,7 @@ class Space:
         if patch:
             shapes = [(*patch.shape, stop - start) for start, stop in self.slabs]
         first = len(self.slabs) if patch and patch.outer else 0
-        return self._read(_full, [(shape, value) for shape in shapes], first)
+        return self._read(full, [(shape, value) for shape in shapes], first)
 
     def planes(self, *planes: Array) -> Blocks:
         """Return a (y, x) array for each grid, as (y, x, 1) blocks that broadcast along z."""
@@ -137,22 +137,15 @@ class Space:
         return Blocks(self.cluster, kept + changed if patch.outer else changed + kept)
 
 
-def _full(shape: tuple[int, ...], value: float) -> Array:
-    array = empty(shape)
-    array.fill(value)
-    return array
-
-
 def _read_slab(
     reader: Callable[[int, int], Array], plane: tuple[int, int], start: int, stop: int
 ) -> Array:
     slab, step = empty((*plane, stop - start)), max(READ_VALUES // (plane[0] * plane[1]), 8)
 
-    def read(first: int, last: int) -> None:
-        for z in range(first * step, last * step, step):
-            to_columns(reader(start + z, min(start + z + step, stop)), slab[:, :, z : z + step])
+    def read(some: slice) -> None:
+        to_columns(reader(start + some.start, start + some.stop), slab[:, :, some])
 
-    spread_range(read, -(-(stop - start) // step))
+    spread_batches(read, stop - start, step)
     return slab
 
 

@@ -2,13 +2,11 @@
 
 from functools import partial
 
-import numpy as np
-
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array, from_columns
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.parallel.cores import spread_range
+from sinoflow.pipeline.parallel.cores import spread_batches
 from sinoflow.pipeline.parallel.slabbing import Demand, slabbing_for
 from sinoflow.pipeline.parallel.spilling import SpillingCluster
 from sinoflow.pipeline.solve.model import Space
@@ -53,9 +51,7 @@ def write_slabs(job: Job, space: Space, image: Blocks) -> list[object]:
 
 
 def _write(slab: Array, array: Fillable, start: int, step: int) -> None:
-    def write(first: int, stop: int) -> None:
-        for z in step * np.arange(first, stop):
-            slices = from_columns(slab[:, :, z : z + step])
-            array[start + z : start + z + len(slices)] = slices
+    def write(some: slice) -> None:
+        array[start + some.start : start + some.stop] = from_columns(slab[:, :, some])
 
-    spread_range(write, -(-slab.shape[2] // step))
+    spread_batches(write, slab.shape[2], step)

@@ -191,7 +191,7 @@ class Simulated(remote.RemoteCluster):
             case "_read":
                 shape = args[0].value().attrs["pieces"][args[2][0][0]][0]
                 return Claimed(tuple(shape)), 0, 4 * math.prod(shape)
-            case "_full":
+            case "full":
                 return Claimed(args[0]), each_s * math.prod(args[0]), 0
             case "asarray" | "_slices" | "take":
                 return Claimed((SIDE, SIDE, 1)), 0, 0

@@ -19,7 +19,7 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import rays_through, reach_mm
 from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm, tile_side
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.progress import Progress
 
 
@@ -47,10 +47,8 @@ def circular_slab(
     rows = np.clip(np.arange(*band) - spare, 0, geometry.rows - 1)
     channels = np.arange(wide.channels) - before
     pre_weights, post_weights, arc_rad = _ray_weights(wide, grid)
-    measured, is_truncated = (
-        slice(rows[0], rows[-1] + 1),
-        filtering.radius_mm > geometry.field_radius_mm,
-    )
+    measured = slice(rows[0], rows[-1] + 1)
+    is_truncated = filtering.radius_mm > geometry.field_radius_mm
 
     def filtered(views: Array) -> Array:
         data = read(views, measured).transpose(0, 2, 1)[:, rows - rows[0]]
@@ -64,8 +62,7 @@ def circular_slab(
         data *= post_weights
         return data.transpose(0, 2, 1)
 
-    image = empty(grid.columns_shape)
-    image.fill(0)
+    image = full(grid.columns_shape, 0)
     batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
     whole = SlabProjector(wide, grid, gap_mm, side, radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):

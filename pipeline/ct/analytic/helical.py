@@ -41,7 +41,7 @@ from sinoflow.pipeline.ct.projector.taps import (
     trace,
 )
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.jit.simd import (
     LANES,
     aligned_zeros,
@@ -94,8 +94,7 @@ def helical_slab(
     side, count = tile_side(geometry), parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
     boxes = tile_boxes(grid, side, whole, radius_mm, max_radius_mm(geometry))
-    image = empty(grid.columns_shape)
-    image.fill(0)
+    image = full(grid.columns_shape, 0)
     values = len(halves) * tall.rows * (len(parallel.radial_mm) + 2 * extra)  # for each direction
     batches = math.ceil(count * values / BATCH_VALUES)
     frame = 0, 0, grid.size[0], grid.size[2]

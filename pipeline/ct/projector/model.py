@@ -135,10 +135,11 @@ class CtModel:
     def broadcast(self, values: Callable[[Array, slice], Array]) -> list[Blocks]:
         """Return values(views, rows) for each subset's blocks. They have an axis of length 1."""
         cluster, shared = self.space.cluster, self.space.cluster.share(values)
-        return [
-            Blocks(cluster, tuple(cluster.read(_of_block, [(shared, b) for b in own], homes)))
-            for own, homes in ((own, [block.home for block in own]) for own in self.blocks)
-        ]
+        subsets = []
+        for own in self.blocks:
+            calls, homes = [(shared, block) for block in own], [block.home for block in own]
+            subsets.append(Blocks(cluster, tuple(cluster.read(_of_block, calls, homes))))
+        return subsets
 
     def column(self, y: int, x: int) -> tuple[Array, Array, Array]:
         """Return `column_entries` at (y, x). The model must have one subset and one slab."""

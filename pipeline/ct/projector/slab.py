@@ -16,7 +16,7 @@ from sinoflow.pipeline.ct.projector.knots import Knots, knot_tables
 from sinoflow.pipeline.ct.projector.taps import Beams, Scratch, scratch_for
 from sinoflow.pipeline.ct.projector.views import suits_quarter_turns, view_groups
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
 from sinoflow.pipeline.parallel.cores import cores, spread, spread_range
 from sinoflow.pipeline.solve.model import Patch
@@ -181,8 +181,7 @@ class SlabProjector:
         stacked, frame, boxes = self._layout(patch)
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
-        columns = empty((*self._patch(patch).shape, frame[3]))
-        columns.fill(0)
+        columns = full((*self._patch(patch).shape, frame[3]), 0)
         beams, rows = self._stacked_tables if stacked else self.tables
 
         def project(share: Array) -> None:
