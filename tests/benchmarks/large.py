@@ -59,8 +59,9 @@ def worst_slice_hu(one, other):
 def capped(folder, *beams):
     for beam in beams or BEAMS:
         scan = simulated(folder, beam, 384)
-        free, whole = run(scan, "free")
-        tight, own = run(scan, "capped", "--memory", cap := free.peak_bytes // 4)
+        flags = ["--set", "recon.iterations=12"] * (beam == "cone-10")  # it converges after over 50
+        free, whole = run(scan, "free", *flags)
+        tight, own = run(scan, "capped", *flags, "--memory", cap := free.peak_bytes // 4)
         print(
             f"{beam}: {tight.peak_bytes / cap:.0%} of the cap, {tight.seconds / free.seconds:.2f} "
             f"times as long, {worst_slice_hu(whole, own):.3f} HU rms in the worst slice",
