@@ -22,6 +22,7 @@ from sinoflow.pipeline.grid import Array
 
 SUFFIXES = ".mha", ".mhd"
 _DATA = "ElementDataFile"  # the header's last entry
+_SPACINGS = "ElementSpacing", "ElementSize"
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
 _TYPES |= {f"U{name}": f"u{kind[1]}" for name, kind in _TYPES.items()}
 _TYPES |= {"FLOAT": "f4", "DOUBLE": "f8"}
@@ -64,8 +65,8 @@ class MetaImage:
 
     @property
     def pitch_mm(self) -> Array:
-        """The spacing along a frame's width and height."""
-        return self.numbers(("ElementSpacing", "ElementSize"), np.ones(len(self.size)))[:2]
+        """The spacing along a frame's width and height. ITK takes 1 if none is stated."""
+        return self.numbers(_SPACINGS, np.ones(len(self.size)))[:2]
 
     @property
     def turn(self) -> Array:
@@ -84,7 +85,7 @@ class MetaImage:
         """The pitch and the flips."""
         found, (channel_mm, row_mm) = {}, self.pitch_mm.tolist()
         spacing, matrix = map(self.header.origin, ("ElementSpacing", "TransformMatrix"))
-        if min(channel_mm, row_mm) > 0:
+        if min(channel_mm, row_mm) > 0 and any(key in self.header for key in _SPACINGS):
             found["geometry.channel_mm"] = Fact(channel_mm, spacing)
             if row_mm != channel_mm:
                 found["geometry.row_mm"] = Fact(row_mm, spacing)

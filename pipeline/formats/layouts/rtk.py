@@ -17,7 +17,7 @@ from sinoflow.pipeline.formats.facts import Fact
 from sinoflow.pipeline.formats.folders import visible
 from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.formats.layouts.containers import scan_file
-from sinoflow.pipeline.formats.layouts.found import NO_FLAT, Found, not_applied
+from sinoflow.pipeline.formats.layouts.found import NO_FLAT, NO_PITCH, Found, not_applied
 from sinoflow.pipeline.formats.metaimage import MetaImage
 from sinoflow.pipeline.formats.tables import to_number
 from sinoflow.pipeline.grid import Array
@@ -69,6 +69,9 @@ def describe(path: Path) -> Found | None:
     facts, centre_mm, pitch_mm = _frames(fitting[0]) if fitting else ({}, np.zeros(2), None)
     facts |= _beam(stated) | _placement(stated, centre_mm, pitch_mm)
     notes = _notes(stated, pitch_mm) + [NO_FLAT] * ("data.flat" in facts)
+    if fitting and "geometry.channel_mm" not in facts:
+        facts["geometry.channel_mm"] = Fact(1)
+        notes.append(NO_PITCH)
     unknown = {} if fitting else dict(_NO_PROJECTIONS)
     if not fitting and (stated["ProjectionOffsetX"].any() or _rise_mm(stated).any()):
         for key, shift_mm in ("channel", stated["ProjectionOffsetX"]), ("row", _rise_mm(stated)):

@@ -255,6 +255,16 @@ def test_a_metaimage_alone_gives_its_pitch_and_flips(tmp_path, frames):
     assert "pixel size" not in str(found.notes)
 
 
+@pytest.mark.parametrize("name", ["a.mhd", "a.xml"])
+def test_a_metaimage_without_a_spacing_says_that_1_mm_is_taken(tmp_path, frames, name):
+    (tmp_path / "a.mhd").write_text(re.sub("ElementSpacing.*\n", "", MHD))
+    frames.astype("<f4").tofile(tmp_path / "a.raw")
+    if name == "a.xml":
+        (tmp_path / name).write_text(RTK)
+    found = describe(tmp_path / name)
+    assert found.tables["geometry"]["channel_mm"] == 1 and "pixel size" in str(found.notes)
+
+
 @pytest.mark.parametrize(("step_um", "is_named"), [(0.1, False), (900, True)])
 def test_a_zeiss_stage_that_rises_is_named(tmp_path, frames, step_um, is_named):
     heights_um = np.arange(12, dtype="f4") * step_um
