@@ -3,7 +3,7 @@
 python -m tests.benchmarks.large FOLDER capped [BEAM ...]   a quarter of the free run's memory
 python -m tests.benchmarks.large FOLDER longer [BEAM ...]   ten times the slices, under one cap
 python -m tests.benchmarks.large FOLDER huge                1,024³ from TIFF files, in 3 GB
-python -m tests.benchmarks.large FOLDER workers             worker processes beside threads
+python -m tests.benchmarks.large FOLDER workers [SLICES]    worker processes beside threads
 python -m tests.benchmarks.large FOLDER slabs               a wide cone in 64 slabs on 8 workers
 python -m tests.benchmarks.large FOLDER kills               a worker that is killed at random
 """
@@ -86,8 +86,8 @@ def huge(folder):
     print("costs:", record["costs"])
 
 
-def workers(folder):
-    scan, flags = simulated(folder, "cone", 384), ["--set", "recon.iterations=2"]
+def workers(folder, slices=384):
+    scan, flags = simulated(folder, "cone", 384, int(slices)), ["--set", "recon.iterations=4"]
     seconds = {"threads": run(scan, "threads", *flags)}
     for count in 1, 2:
         with dask_workers(count) as client:
@@ -104,14 +104,16 @@ def _on_cluster(_, record):
 
 
 def slabs(folder):
-    """Wide voxels give it the fan of the 2,000³ scan too, and so as many neighbours for a slab."""
-    scan = simulated(folder, "cone-10", 16, 512, 32, wide_mm=32)
-    _, one = run(scan, "one")
+    """Wide voxels give it the fan of the 2,000³ scan too, and so as many neighbours for a slab.
+
+    It then needs over 100 iterations on any number of workers, and is stopped after 10.
+    """
     with dask_workers(8) as client:
-        _, many = run(
-            scan, "many", "--set", "recon.slabs=64", "--scheduler", client.scheduler.address
-        )
-    print(f"{worst_slice_hu(one, many):.4f} HU rms in the worst slice")
+        where = "--set", "recon.slabs=64", "--scheduler", client.scheduler.address
+        for wide_mm, flags in (1, []), (32, ["--set", "recon.iterations=10"]):
+            scan = simulated(folder / f"voxels-of-{wide_mm}-mm", "cone-10", 16, 512, 32, wide_mm)
+            (_, one), (_, many) = run(scan, "one", *flags), run(scan, "many", *flags, *where)
+            print(f"{worst_slice_hu(one, many):.4f} HU rms in the worst slice", flush=True)
 
 
 def kills(folder):
