@@ -3,7 +3,7 @@
 python -m tests.benchmarks.large FOLDER capped [BEAM ...]   a quarter of the free run's memory
 python -m tests.benchmarks.large FOLDER longer [BEAM ...]   ten times the slices, under one cap
 python -m tests.benchmarks.large FOLDER huge                1,024³ from TIFF files, in 3 GB
-python -m tests.benchmarks.large FOLDER workers [SLICES]    worker processes beside threads
+python -m tests.benchmarks.large FOLDER workers [XY Z]      worker processes beside threads
 python -m tests.benchmarks.large FOLDER slabs               a wide cone in 64 slabs on 8 workers
 python -m tests.benchmarks.large FOLDER kills               a worker that is killed at random
 """
@@ -86,20 +86,26 @@ def huge(folder):
     print("costs:", record["costs"])
 
 
-def workers(folder, slices=384):
-    scan, flags = simulated(folder, "cone", 384, int(slices)), ["--set", "recon.iterations=4"]
-    seconds = {"threads": run(scan, "threads", *flags)}
-    for count in 1, 2:
+def workers(folder, across=384, slices=384):
+    """The three take turns for three rounds, as a shared host changes its pace within minutes."""
+    scan, flags = (
+        simulated(folder, "cone", int(across), int(slices)),
+        ["--set", "recon.iterations=2"],
+    )
+    seconds = {count: [] for count in (0, 1, 2)}  # by the number of workers
+    for count in [*seconds] * 3:
         with dask_workers(count) as client:
-            where = ["--scheduler", client.scheduler.address]
+            where = ["--scheduler", client.scheduler.address] * bool(count)
             run(simulated(folder, "cone", 64), "warming", *flags, *where)
-            seconds[count] = run(scan, f"{count}-workers", *flags, *where)
-    for name, time_of in ("the command", lambda used, _: used.seconds), ("its stages", _on_cluster):
-        threads, one, two = (time_of(*own) for own in seconds.values())
-        print(f"{name}: {one / two:.2f} times as fast, {two / threads:.2f} times the threads' time")
+            seconds[count].append(_on_cluster(run(scan, f"{count}-workers", *flags, *where)[1]))
+    threads, one, two = map(np.median, seconds.values())
+    print(
+        f"threads {threads:.0f} s, one worker {one:.0f} s, two {two:.0f} s: {one / two:.2f} times "
+        f"as fast as one, and {two / threads:.2f} times the threads' time"
+    )
 
 
-def _on_cluster(_, record):
+def _on_cluster(record):
     return sum(s["seconds"] for s in record["stages"] if s["name"] in ("start", "reconstruct"))
 
 
@@ -122,7 +128,7 @@ def kills(folder):
     with dask_workers(2) as client:
         choices |= {"scheduler": client.scheduler.address, "prefect": False}
         whole = flows.run(scan, **choices)
-        image, stages_s = whole.artifacts["reconstruct"].read("image"), _on_cluster(0, whole.record)
+        image, stages_s = whole.artifacts["reconstruct"].read("image"), _on_cluster(whole.record)
         for after_s in random.uniform(0, 0.9 * stages_s, 5):
             client.wait_for_workers(2)  # its nanny starts a dead worker again
             victim = int(random.choice(list(client.run(os.getpid).values())))
@@ -130,7 +136,7 @@ def kills(folder):
             again = flows.run(scan, **choices)
             apart_hu = abs(again.artifacts["reconstruct"].read("image") - image).max() / 2e-5
             print(
-                f"killed at {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(0, again.record):.1f} "
+                f"killed at {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(again.record):.1f} "
                 f"s, {apart_hu:.2g} HU apart at the most,",
                 again.record["warnings"],
                 flush=True,
