@@ -31,6 +31,7 @@ class Display:
     def __init__(self, shown: bool = True) -> None:
         self._shown = shown
         self._first: dict[str, tuple[float, float]] = {}  # the time and the share done
+        self._last: dict[str, tuple[float, float]] = {}  # what was done, and its share
         self._told: dict[str, float] = {}
         self._rows: dict[str, TaskID] = {}
         self._bars: Progress | None = None
@@ -59,8 +60,12 @@ class Display:
     def update(self, name: str, done: float, total: float, note: str = "") -> None:
         """Show that `done` of `total` of a named piece of work is finished, and the time left."""
         now, share = time.monotonic(), min(done / total, 1) if total else 0.0
-        # The first part holds the compiling, and a resumed run starts part of the way.
-        if not 0 < self._first.get(name, (now, 0))[1] <= share:
+        last_done, last_share = self._last.get(name, (0, 0))
+        self._last[name] = done, share
+        # The share alone also falls if a solver expects more iterations than it did.
+        is_next_part = done < last_done and share < last_share
+        # The first step holds the compiling, and a resumed run starts part of the way.
+        if is_next_part or not 0 < self._first.get(name, (now, 0))[1] <= share:
             self._first[name] = now, share
         since, first = self._first[name]
         words = [f"{share:.0%}" * bool(total), note]
