@@ -127,13 +127,15 @@ def kills(folder):
     choices = {"settings": ["recon.iterations=8"], "store": folder / "kills", "redo": "start"}
     with dask_workers(2) as client:
         choices |= {"scheduler": client.scheduler.address, "prefect": False}
+        flows.run(scan, **choices)  # which may compile kernels, and so overstate the time
         whole = flows.run(scan, **choices)
         image, stages_s = whole.artifacts["reconstruct"].read("image"), _on_cluster(whole.record)
         for after_s in random.uniform(0, 0.9 * stages_s, 5):
             client.wait_for_workers(2)  # its nanny starts a dead worker again
             victim = int(random.choice(list(client.run(os.getpid).values())))
-            threading.Timer(after_s, os.kill, (victim, signal.SIGKILL)).start()
+            (killer := threading.Timer(after_s, os.kill, (victim, signal.SIGKILL))).start()
             again = flows.run(scan, **choices)
+            killer.join()
             apart_hu = abs(again.artifacts["reconstruct"].read("image") - image).max() / 2e-5
             print(
                 f"killed at {after_s:.1f} of {stages_s:.1f} s: {_on_cluster(again.record):.1f} "
