@@ -11,6 +11,7 @@ size would. docs/performance.md lists what this assumes.
 import argparse
 import asyncio
 import gc
+import itertools
 import json
 import logging
 import math
@@ -21,6 +22,7 @@ import time
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -58,35 +60,43 @@ GEOMETRY = Geometry(
     "cone", np.arange(VIEWS) * 360 / VIEWS, SIDE, SIDE, 2, 2, RADIUS_MM, 2 * RADIUS_MM
 )
 GRID = GEOMETRY.field_grid()
+HEIGHTS = 0, 0.25, 0.5, 0.75, 1  # of the timed slabs, from the image's middle to its top
+
+
+def core_s(work):
+    began = time.perf_counter()
+    work()
+    return (time.perf_counter() - began) * machine_cores()
 
 
 def best_s(work):
-    """The core-seconds of the fastest of a few calls."""
-    times = []
-    for _ in range(4):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times) * machine_cores()
+    return min(core_s(work) for _ in range(4))
+
+
+def projection_rates(thickness):
+    """Each way's core-seconds for a voxel, by height: for a call, and for each of its views.
+
+    The cases take turns, as a slow spell of the host would else pass for a slow slab.
+    """
+    space, cases, times = Space(Cluster(), GRID, SIDE // thickness), [], []
+    for height, views in itertools.product(HEIGHTS, (2, 14)):
+        whole = CtModel(GEOMETRY.select(np.arange(views) * 107 + 11), space, 1, SIDE / 2)
+        cases.append(whole._plans[0].projectors[round((space.slab_count - 1) * (1 + height) / 2)]())
+    for own in cases * 10:
+        slab, data = (np.ones(s, np.float32) for s in (own.grid.columns_shape, own.data_shape))
+        pair = core_s(partial(own.forward, slab)), core_s(partial(own.back, data))
+        times.append(np.array(pair) / slab.size)
+    few, many = np.reshape(times, (10, len(HEIGHTS), 2, 2)).min(axis=0).transpose(1, 2, 0)
+    forward, back = np.stack([few - (many - few) / 6, (many - few) / 12], axis=-1).tolist()
+    return {"forward": forward, "back": back}
 
 
 def measured_rates(folder, thickness):
-    """Core-seconds for each voxel or ray. A projection's are by height, for a call and a view."""
-    rates, recon = {"forward": [], "back": []}, resolved_recon(CtRecon(), GEOMETRY, False, False)
+    """Core-seconds for each voxel or ray."""
+    recon = resolved_recon(CtRecon(), GEOMETRY, False, False)
     with recycling():
-        for start in SIDE // 2, 3 * SIDE // 4, SIDE - thickness:
-            space = Space(Cluster(), GRID.part(2, start, start + thickness))
-            image, voxels, times = space.full(1), math.prod(space.grid.size), []
-            for views in 2, 14:
-                some = GEOMETRY.select(np.arange(views) * 107 + 11)
-                whole = CtModel(some, Space(Cluster(), GRID, SIDE // thickness), 1, SIDE / 2)
-                own = whole._plans[0].projectors[start // thickness]()
-                slab = np.ones(own.grid.columns_shape, np.float32)
-                data = own.forward(slab)
-                pair = best_s(lambda: own.forward(slab)), best_s(lambda: own.back(data))  # noqa: B023
-                times.append(np.array(pair) / slab.size)
-            for name, few, many in zip(("forward", "back"), *times, strict=True):
-                rates[name].append([few - (many - few) / 6, (many - few) / 12])
+        rates, space = projection_rates(thickness), Space(Cluster(), GRID.part(2, 0, thickness))
+        image, voxels = space.full(1), math.prod(space.grid.size)
         prior = Penalty(space, Elastic(1.0), 1.0, image, 6)
         fused = lalm._update, (1.9, 0.5, 0.5, 0.0, 12.0, 1.0, 1.0), [image] * 6, (5, 3, 4)
         rates["update"] = best_s(lambda: prior.fused_with(*fused)) / voxels
@@ -167,9 +177,7 @@ class Simulated(remote.RemoteCluster):
                 own, way = args[0](), "forward" if name == "_project" else "back"
                 slab, data = Claimed(own.grid.columns_shape), Claimed(own.data_shape)
                 height = abs(own.grid.centre_mm[2]) / (SIDE / 2)
-                call_s, view_s = (
-                    np.interp(height, [0, 0.5, 1], r) for r in np.transpose(rates[way])
-                )
+                call_s, view_s = (np.interp(height, HEIGHTS, r) for r in np.transpose(rates[way]))
                 seconds = slab.size * (call_s + view_s * data.shape[0]) + 2 * each_s * data.size
                 return data if way == "forward" else slab, seconds, 0
             case "_take":
