@@ -59,7 +59,7 @@ def worst_slice_hu(one, other):
 def capped(folder, *beams):
     for beam in beams or BEAMS:
         scan = simulated(folder, beam, 384)
-        flags = ["--set", "recon.iterations=12"] * (beam == "cone-10")  # it converges after over 50
+        flags = ["--set", "recon.iterations=12"] * ("cone" in beam)  # these need over 30
         free, whole = run(scan, "free", *flags)
         tight, own = run(scan, "capped", *flags, "--memory", cap := free.peak_bytes // 4)
         print(
