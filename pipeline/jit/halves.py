@@ -1,7 +1,7 @@
 """Float32 values in 16 bits: as IEEE's half precision, but scaled to each array's largest value.
 
 A value keeps its sign and 11 binary digits. One under a billionth of the largest becomes 0.
-NumPy's own float16 would need a pass to scale the values, and converts them ten times as slowly.
+NumPy's own float16 would need a pass to scale the values, and converts them more slowly.
 """
 
 import numpy as np

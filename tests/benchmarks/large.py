@@ -48,6 +48,12 @@ def run(scan, name, *flags, errors=None):
     return used, record
 
 
+def warm(folder, beam, *flags):
+    """Compile the kernels that a run with these flags needs, so that a timed one does not."""
+    scan = simulated(folder, beam, 192, 256, 120)
+    run(scan, "warming", "--set", "recon.iterations=2", *flags)
+
+
 def worst_slice_hu(one, other):
     """Water is the cylinder's value, in the middle of the first image."""
     one, other = (open_our_nifti(Path(record["out"], "image.nii")) for record in (one, other))
@@ -58,6 +64,8 @@ def worst_slice_hu(one, other):
 
 def capped(folder, *beams):
     for beam in beams or BEAMS:
+        warm(folder, beam)
+        warm(folder, beam, "--memory", "700MB")
         scan = simulated(folder, beam, 384)
         flags = ["--set", "recon.iterations=12"] * ("cone" in beam)  # these need over 30
         free, whole = run(scan, "free", *flags)
@@ -72,6 +80,7 @@ def capped(folder, *beams):
 def longer(folder, *beams):
     for beam in beams or ("parallel", "helical"):
         flags = "--memory", "700MB", "--set", "recon.iterations=2"
+        warm(folder, beam, *flags)
         one, ten = (
             run(simulated(folder, beam, 192, n, 120), "long", *flags)[0] for n in (256, 2560)
         )
@@ -96,7 +105,7 @@ def workers(folder, across=384, slices=384):
     for count in [*seconds] * 3:
         with dask_workers(count) as client:
             where = ["--scheduler", client.scheduler.address] * bool(count)
-            run(simulated(folder, "cone", 64), "warming", *flags, *where)
+            warm(folder, "cone", *where)
             seconds[count].append(_on_cluster(run(scan, f"{count}-workers", *flags, *where)[1]))
     threads, one, two = map(np.median, seconds.values())
     print(
@@ -127,7 +136,7 @@ def kills(folder):
     choices = {"settings": ["recon.iterations=8"], "store": folder / "kills", "redo": "start"}
     with dask_workers(2) as client:
         choices |= {"scheduler": client.scheduler.address, "prefect": False}
-        flows.run(scan, **choices)  # which may compile kernels, and so overstate the time
+        warm(folder, "cone-10", "--scheduler", client.scheduler.address)
         whole = flows.run(scan, **choices)
         image, stages_s = whole.artifacts["reconstruct"].read("image"), _on_cluster(whole.record)
         for after_s in random.uniform(0, 0.9 * stages_s, 5):
