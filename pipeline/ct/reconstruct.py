@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from sinoflow.pipeline.ct.analytic.coverage import Coverage
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_slices
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
@@ -16,7 +17,7 @@ from sinoflow.pipeline.ct.projector.scaled import ScaledModel
 from sinoflow.pipeline.ct.projector.views import view_groups
 from sinoflow.pipeline.ct.sinogram import Sinogram
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
@@ -33,6 +34,7 @@ from sinoflow.pipeline.spec.ct import CtRecon
 # ring at its edge and slow the solver.
 MODEL_ERROR = 1.0
 FEATHERED_SHARE = 0.15  # the share of a helical scan's rows, at each end, whose weights taper
+LEAST_SEEN_SHARE = 0.75  # of all directions; a voxel that fewer see steps as if so many did
 ONE_GRID_METHODS = ("icd", "abcd")
 PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
@@ -82,7 +84,7 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
     )
     directions = int(min(view_groups(geometry).max() + 1, geometry.views / turns + 1))
     chosen = {
-        "subsets": subset_count(recon, "ct", directions),
+        "subsets": subset_count(recon, "ct", directions, geometry.channels),
         "filter": recon.filter
         or ("ramp" if analytic or name in ("ifbp", "ilin180") else "shepp-logan"),
         "model_error": MODEL_ERROR * (name != "pwls")
@@ -172,7 +174,37 @@ def problem_of(
         fbp=invert,
         fill_end_slices=ends,
         judged_slices=_judged_slices(geometry, layout),
+        judged_columns=_judged_columns(geometry, layout),
+        is_incomplete=layout.truncated or _is_limited_arc(geometry),
+        cautions=[_caution(geometry, grid) for grid in space.grids] if layout.truncated else None,
     )
+
+
+def _is_limited_arc(geometry: Geometry) -> bool:
+    return not geometry.is_helical and Coverage(geometry).arc_rad < 0.95 * np.pi
+
+
+def _caution(geometry: Geometry, grid: Grid) -> Array:
+    """Return the (y, x) factor by which steps are shortened outside the field.
+
+    Only some directions see a voxel there, so its curvature is small. But one view pulls on it as
+    hard as anywhere, and with the long step of that curvature the subsets would shake it apart.
+    """
+    radius_mm = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)).clip(geometry.field_radius_mm)
+    seen_share = np.arcsin(geometry.field_radius_mm / radius_mm) / (np.pi / 2)
+    return np.asarray(np.maximum(LEAST_SEEN_SHARE / seen_share, 1))
+
+
+def _judged_columns(geometry: Geometry, layout: Layout) -> Array:
+    """Return a (y, x) mask of the working grid's columns in both the output and the field."""
+    grid, output = layout.grid, layout.output
+    x, y = (
+        abs(grid.axis_mm(axis) - output.centre_mm[axis])
+        < output.size[axis] * output.voxel_mm[axis] / 2
+        for axis in (0, 1)
+    )
+    in_field = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)) <= geometry.field_radius_mm
+    return np.asarray(y[:, None] & x & in_field)
 
 
 def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:

@@ -18,6 +18,7 @@ class Body:
     image: Blocks
     level: float  # the object's typical value, in the image's unit
     judged: Blocks  # for each slab, (1, 1, z): whether the slice counts
+    columns: Blocks | bool = True  # likewise (y, x, 1), as 0 and 1
 
     @classmethod
     def of(cls, image: Blocks, judged: Blocks) -> "Body":
@@ -38,20 +39,26 @@ class Body:
     @cached_property
     def voxel_count(self) -> float:
         """The number of voxels in the body."""
-        return total(_inside, self.image, self.judged, self.threshold, identity, True)
+        return total(_inside, *self._outline, identity, True)
 
     def restricted(self, values: Blocks) -> Blocks:
         """Return the values within the body, and 0 elsewhere."""
-        return pointwise(_inside, self.image, self.judged, self.threshold, identity, values)
+        return pointwise(_inside, *self._outline, identity, values)
 
     def mean(self, formula: Formula, *images: Blocks) -> float:
         """Return the mean of formula(*images) over the body."""
-        inside = total(_inside, self.image, self.judged, self.threshold, formula, *images)
+        inside = total(_inside, *self._outline, formula, *images)
         return inside / max(self.voxel_count, 1)
 
+    @property
+    def _outline(self) -> tuple[Blocks, Blocks, Blocks | bool, float]:
+        return self.image, self.judged, self.columns, self.threshold
 
-def _inside(image: Array, judged: Array, threshold: float, formula: Formula, *of: Operand) -> Array:
-    return ((image > threshold) & judged) * formula(*of)
+
+def _inside(
+    image: Array, judged: Array, columns: Operand, threshold: float, formula: Formula, *of: Operand
+) -> Array:
+    return ((image > threshold) & judged & (columns > 0)) * formula(*of)
 
 
 def _mass_times_log(image: Array, judged: Array) -> Array:

@@ -147,7 +147,7 @@ class _Attempt:
         problem, rule = self.prepared.solver.problem, self.prepared.method.stop
         sums = [*sums, problem.prior_value(old)]
         preview = problem.space.middle_slice(new) if self.watch else None
-        body = problem.body if problem.pilot else problem.body_in(new)
+        body = problem.watched_body if problem.pilot else problem.body_in(new)
         if not body.voxel_count:  # the step emptied the image, so measure it in the old body
             body = problem.body_in(old)
         images = problem.space.level(new), problem.space.level(old)

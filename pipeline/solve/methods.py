@@ -1,5 +1,6 @@
 """The methods by name: what each can do, and what it does unless told otherwise."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
@@ -132,14 +133,20 @@ def method_of(recon: Recon, modality: Modality) -> Method:
     return methods[recon.method]
 
 
-def subset_count(recon: Recon, modality: Modality, views: int) -> int:
-    """Return the subsets asked for, or the method's own number if each keeps ten of the `views`."""
+def subset_count(recon: Recon, modality: Modality, views: int, channels: float = math.inf) -> int:
+    """Return the subsets asked for, or the method's own number if each keeps ten of the `views`.
+
+    Variance reduction bears twice as many where the views are plenty for so many `channels`.
+    """
     method = method_of(recon, modality)
     if recon.subsets and recon.subsets > 1 and method.subsets is None and method.solver:
         raise InputError(
             f"recon.subsets: '{recon.method}' needs all the data in each step. Remove it."
         )
-    return recon.subsets or max(min(method.subsets or 1, views // 10), 1)
+    most = method.subsets or 1
+    if method.solver is ReducedLalm and most > 1 and views >= 2 * most * 1.5 * channels**0.5:
+        most *= 2
+    return recon.subsets or max(min(most, views // 10), 1)
 
 
 def filled(recon: Table, modality: Modality) -> Table:

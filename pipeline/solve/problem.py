@@ -61,6 +61,12 @@ class Problem:
     """It is applied once to a solver's image, after a start that was not FBP."""
     judged_slices: tuple[int, int] | None = None
     """The first slice by which convergence is judged, and the one after the last."""
+    judged_columns: Array | None = None
+    """Within those slices, the (y, x) columns in which the image must stop changing."""
+    is_incomplete: bool = False
+    """Whether some lines through the object were not measured, as by truncation or a short arc."""
+    cautions: list[Array] | None = None
+    """For each grid, a (y, x) factor of 1 or more on the curvature, which shortens the steps."""
     potential: Callable[[float], Potential] | None = None
     """It makes a potential from the edge threshold, in place of the one that `recon` names."""
     prior: Prior | None = None
@@ -119,6 +125,14 @@ class Problem:
         return self.body_in(self.pilot)
 
     @cached_property
+    def watched_body(self) -> Body:
+        """The part of the body in the judged columns, or all of it if they hold none."""
+        if self.judged_columns is None:
+            return self.body
+        part = replace(self.body, columns=self.space.planes(self.judged_columns))
+        return part if part.voxel_count else self.body
+
+    @cached_property
     def probe(self) -> Probe:
         """The misfit's curvature for fine detail, from which the prior's weight follows."""
         assert self.pilot
@@ -143,13 +157,18 @@ class Problem:
     def curvature(self) -> Blocks:
         """The curvatures D of a separable parabola that lies above the misfit."""
         assert self.pilot
-        return self.masked(self.term.curvature(self.pilot, self.support_image())).roundable()
+        return self._cautious(self.term.curvature(self.pilot, self.support_image()))
+
+    def _cautious(self, curvature: Blocks) -> Blocks:
+        if self.cautions:
+            curvature = pointwise(operator.mul, curvature, self.space.planes(*self.cautions))
+        return self.masked(curvature).roundable()
 
     def mean_weights(self) -> Blocks:
         """Return the mean weight of the data that see each voxel. `curvature` comes with it."""
         assert self.pilot
         curvature, weights = self.term.curvature_and_weights(self.pilot, self.support_image())
-        self.curvature = self.masked(curvature).roundable()
+        self.curvature = self._cautious(curvature)
         return self.masked(weights)
 
     @cached_property

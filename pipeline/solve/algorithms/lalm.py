@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES, bare_kernel, load, maximum, store, where_less
@@ -13,8 +14,21 @@ from sinoflow.pipeline.solve.priors.potentials import Quadratic
 from sinoflow.pipeline.solve.solver import Solver, State
 
 ALPHA = 1.999
-SNAPSHOT_EVERY = 3  # iterations; the first comes after as many
-DAMPING = 0.8
+SNAPSHOT_EVERY = 3  # iterations
+MANY_SUBSETS = 18  # from here on, the first snapshot comes after one iteration
+# The range of ρ in `auto`, in units of √(fine detail's curvature / D), and s at the top of it.
+MOST_RHO, LEAST_RHO, MOST_DIRECT = 1.2, 0.22, 0.5
+# Within that range ρ is the first of these over the step's number. The second is α from the first
+# snapshot on. Incomplete data leave the image far to go, and their subsets agree less.
+COMPLETE, INCOMPLETE = (5, 1.8), (3, 1.4)
+
+
+class Parameters(NamedTuple):
+    """The settings of one step."""
+
+    alpha: float  # the relaxation
+    rho: float  # the penalty parameter, which damps the image's motion
+    direct: float = 1.0  # s: the share of ∇R that acts at once. The rest gains momentum in g.
 
 
 class RelaxedLalm(Solver):
@@ -30,16 +44,20 @@ class RelaxedLalm(Solver):
         """With ζ the gradient's estimate, and ρ falling with the step's number:
 
         g ← (ρ (α ζ + (1 − α) g) + g) / (ρ + 1)
-        x ← [x − (ρ (D x − h) + (1 − ρ) g + ∇R) / (ρ D + D_R)]₊
+        x ← [x − (ρ (D x − h) + (1 − ρ) g + s ∇R) / (ρ D + s D_R)]₊
         h ← α (D x − ζ) + (1 − α) h
+
+        The paper has s = 1. With less, ζ also holds (1 − s) ∇R, and D holds (1 − s) D_R.
         """
         problem, image = self.problem, state.image
         subset_part, snapshot_part, misfit = variance.estimate(problem, state, image, subset)
-        alpha, rho = self.parameters(state, count)
+        alpha, rho, direct = self.parameters(state, count)
         numbers = (
             alpha,
             state.numbers.get("rho", 0.0),
             rho,
+            state.numbers.get("direct", direct),
+            direct,
             max(self.lower_bound, -1e30),
             float(problem.subsets),
             float(snapshot_part is not None),
@@ -49,12 +67,13 @@ class RelaxedLalm(Solver):
         g, lag = (state.arrays.get(name, subset_part) for name in ("g", "lag"))
         images = image, subset_part, snapshot_part or subset_part, g, lag, self.curvature
         image, g, lag = self._penalty.fused_with(_update, numbers, images, replaced=(5, 3, 4))
-        return state.updated(image=image, g=g.roundable(), lag=lag.roundable(), rho=rho), misfit
+        g, lag = g.roundable(), lag.roundable()
+        return state.updated(image=image, g=g, lag=lag, rho=rho, direct=direct), misfit
 
-    def parameters(self, state: State, count: int) -> tuple[float, float]:
-        """Return the relaxation α and the penalty parameter ρ for step number `count`."""
+    def parameters(self, state: State, count: int) -> Parameters:
+        """Return the settings for step number `count`."""
         angle = math.pi / (ALPHA * (count + 1))
-        return ALPHA, angle * math.sqrt(1 - (angle / 2) ** 2) if count else 1.0
+        return Parameters(ALPHA, angle * math.sqrt(1 - (angle / 2) ** 2) if count else 1.0)
 
     @cached_property
     def _penalty(self) -> Penalty:
@@ -66,9 +85,10 @@ class RelaxedLalm(Solver):
 
 
 class ReducedLalm(RelaxedLalm):
-    """CT's `auto`: relaxed OS-LALM, with variance reduction after the first three iterations.
+    """CT's `auto`: relaxed OS-LALM, with variance reduction and with momentum for the prior.
 
     Ordered subsets alone end in a cycle about 1 HU from the minimiser. A snapshot costs a pass.
+    Where the data leave the image open the prior alone moves it, and without momentum only creeps.
     """
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
@@ -78,31 +98,35 @@ class ReducedLalm(RelaxedLalm):
             state = variance.with_snapshot(self.problem, state, state.image)
         return super().step(state, subset, count)
 
-    def parameters(self, state: State, count: int) -> tuple[float, float]:
-        """Return α and ρ, with a floor under ρ.
+    def parameters(self, state: State, count: int) -> Parameters:
+        """Hold ρ near critical damping while fine detail settles, and then lower it for the rest.
 
-        Without the subsets' noise to damp, a ρ that fell for good would only slow the end. Each
-        time the cost was seen to rise, both move toward 1, which is a plain surrogate step.
+        Each time the cost was seen to rise, α, ρ and s move toward 1: a plain surrogate step.
         """
-        alpha, rho = super().parameters(state, count)
-        rises = variance.rises_in(state)
+        pace, most_alpha = INCOMPLETE if self.problem.is_incomplete else COMPLETE
+        most_rho, rises = min(MOST_RHO * self._unit_rho, 0.5), variance.rises_in(state)
+        eased = min(max(pace / (count + 1) / most_rho, LEAST_RHO / MOST_RHO), 1)
+        alpha, rho, _ = super().parameters(state, count)
         if variance.has_snapshot(state):
-            alpha = 1 + 0.8 / 2**rises
-        return alpha, min(max(rho, self._least_rho * 1.5**rises), 1.0)
+            alpha = 1 + (most_alpha - 1) * eased / 2**rises
+        rho = max(rho, most_rho * eased * 1.5**rises)
+        return Parameters(alpha, min(rho, 1.0), min(MOST_DIRECT * eased * 2**rises, 1.0))
 
     def trimmed(self, state: State, iteration: int) -> State:
         """Drop the old snapshot before a new one is taken."""
         return variance.without_snapshot(state) if self._takes_snapshot(iteration) else state
 
     def _takes_snapshot(self, iteration: int) -> bool:
-        return iteration > 0 and iteration % SNAPSHOT_EVERY == 0 and self.problem.subsets > 1
+        subsets = self.problem.subsets
+        first = 1 if subsets >= MANY_SUBSETS else SNAPSHOT_EVERY
+        return subsets > 1 and iteration >= first and (iteration - first) % SNAPSHOT_EVERY == 0
 
     @cached_property
-    def _least_rho(self) -> float:
+    def _unit_rho(self) -> float:
         """About critical damping for fine detail, whose curvature is a small share of D."""
         problem = self.problem
         mean_curvature = problem.body.mean(identity, problem.space.level(problem.curvature)) or 1.0
-        return min(DAMPING * math.sqrt(problem.probe.curvature / mean_curvature), 0.5)
+        return math.sqrt(problem.probe.curvature / mean_curvature)
 
 
 def _update(*arguments: object) -> None:
@@ -122,20 +146,23 @@ def _fused(
     results: tuple[Array, ...],
 ) -> None:
     """Write the new x, g and lag. An earlier ρ of 0 marks the first step, where g = lag = ζ."""
-    alpha, rho_before, rho, lower_bound, subsets, has_snapshot, prior_factor = numbers
+    alpha, rho_before, rho, direct_before, direct = numbers[:5]
+    lower_bound, subsets, has_snapshot, prior_factor = numbers[5:]
     image, subset_part, snapshot_part, old_g, old_lag, curvatures = images
     for start in range(0, len(image), LANES):
         at = min(start, len(image) - LANES)
-        x, curvature = load(image, at), load(curvatures, at)
+        x, curvature, pull = load(image, at), load(curvatures, at), load(prior_gradient, at)
+        stiffness = load(prior_curvature, at) * prior_factor
         zeta = load(subset_part, at) * subsets + load(snapshot_part, at) * has_snapshot
-        zeta = where_less(0, curvature, zeta, 0)
-        g = lag = zeta
+        g = lag = zeta = where_less(0, curvature, zeta, 0) + pull * (1 - direct)
+        curvature += stiffness * (1 - direct)
         if rho_before > 0:
-            g = load(old_g, at)
+            handed_over = pull * (direct_before - direct)  # so that a change of s gives no jolt
+            g = load(old_g, at) + handed_over
             g = (g + (zeta * alpha + g * (1 - alpha)) * rho_before) * (1 / (rho_before + 1))
-            lag = zeta * alpha + load(old_lag, at) * (1 - alpha)
-        numerator = lag * rho + g * (1 - rho) + load(prior_gradient, at)
-        denominator = curvature * rho + load(prior_curvature, at) * prior_factor
+            lag = zeta * alpha + (load(old_lag, at) + handed_over) * (1 - alpha)
+        numerator = lag * rho + g * (1 - rho) + pull * direct
+        denominator = curvature * rho + stiffness * direct
         new = maximum(x - where_less(0, denominator, numerator / denominator, 0), lower_bound)
         store(results[0], at, new)
         store(results[1], at, g)
