@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from sinoflow.pipeline.ct.analytic import fourier
 from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
@@ -74,6 +75,10 @@ def fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
 
     def task_bytes(thickness: int) -> float:
         rays = _rays_through(geometry, layout, thickness)
+        if fourier.suits_fourier(geometry, layout.grid):
+            widening = max(layout.radius_mm / geometry.field_radius_mm, 1)
+            held = 4 * rays + fourier.working_bytes(geometry, layout.grid)
+            return (2 * thickness + 4) * slice_bytes + held * widening
         batch = min(2 * rays, BATCH_VALUES) + 8 * rays / geometry.views
         return (2 * thickness + 4) * slice_bytes + 4 * (batch + 1.3 * rays * geometry.is_helical)
 

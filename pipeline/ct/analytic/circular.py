@@ -14,6 +14,7 @@ from sinoflow.pipeline.ct.analytic.filtering import (
     extrapolated,
 )
 from sinoflow.pipeline.ct.analytic.filters import ramp_filtered
+from sinoflow.pipeline.ct.analytic.fourier import back_projected, suits_fourier
 from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import rays_through, reach_mm
@@ -60,15 +61,18 @@ def circular_slab(
             data, wide.axis_channel_mm, filtering.window, filtering.cutoff, arc_rad
         )
         data *= post_weights
-        return data.transpose(0, 2, 1)
+        return data
 
+    if suits_fourier(geometry, grid):
+        data = gathered(filtered, np.arange(wide.views), wide.shape[1:])
+        return back_projected(wide, grid, data, progress)
     image = full(grid.columns_shape, 0)
     batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
     whole = SlabProjector(wide, grid, gap_mm, side, radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):
         progress(n, len(batches))
         projector = replace(whole, geometry=wide.select(views))
-        data = gathered(filtered, views, (wide.channels, wide.rows))
+        data = gathered(lambda some: filtered(some).transpose(0, 2, 1), views, whole.data_shape[1:])
         image += projector.back(data, by_depth=geometry.beam == "fan")
         del data  # before the next batch is made
     return image

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from sinoflow.pipeline.ct.analytic.coverage import Coverage
 from sinoflow.pipeline.ct.checks.causes import Cause, causes_of, ranked
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
+from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch, along_channels
 from sinoflow.pipeline.ct.preprocess.robust import differences
 from sinoflow.pipeline.grid import Array
 
@@ -32,7 +31,7 @@ class Conjugates:
     def of(cls, mismatch: ConjugateMismatch) -> "Conjugates":
         """Return the conjugates of the mismatch's data and geometry."""
         data = mismatch.data
-        data = ndimage.gaussian_filter1d(data, data.shape[2] / 100, axis=2, mode="nearest")
+        data = along_channels(data, data.shape[2] / 100)
         variance = float(data.var()) + 1e-300
         noise = float(np.median(np.square(differences(data, 4, axis=0)).mean(axis=(1, 2))))
         turning = float(data.var(axis=0).mean()) - noise

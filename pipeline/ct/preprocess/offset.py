@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import fft, ndimage, optimize
 
 from sinoflow.pipeline.ct.analytic.coverage import WIDE_GAP, Coverage
 from sinoflow.pipeline.ct.batches import as_index, gathered
@@ -21,6 +21,7 @@ PAIRS = 60_000
 ROWS = 8
 MOST_HELICAL_RAYS = 20_000_000  # a helix with more in a turn and a half has its rows merged
 # Smoothing keeps interpolation from lowering the noise more at some offsets than at others.
+LEAST_FOURIER_SIGMA = 3  # channels; a wider Gaussian is quicker by FFT
 SMOOTHING = 1.5
 SEARCH_SHARE = 0.42  # of the detector's width, to either side, in less than a full turn
 LEAST_OVERLAP = 2.5  # channels from the axis to the detector's edge, in a full turn
@@ -252,7 +253,23 @@ def _smoothed(data: Array, sigma: float) -> Array:
     def blurred(views: Array) -> Array:
         padding = (0, 0), (0, 0), (reach, reach)
         padded = np.pad(data[as_index(views)], padding, "reflect", reflect_type="odd")
-        return ndimage.gaussian_filter1d(padded, sigma, axis=2, mode="nearest")[:, :, reach:-reach]
+        return along_channels(padded, sigma)[:, :, reach:-reach]
+
+    return gathered(blurred, np.arange(len(data)), data.shape[1:])
+
+
+def along_channels(data: Array, sigma: float) -> Array:
+    """Return (view, row, channel) data under a Gaussian. The end channels go on past the ends."""
+    if sigma < LEAST_FOURIER_SIGMA:
+        return np.asarray(ndimage.gaussian_filter1d(data, sigma, axis=2, mode="nearest"))
+    reach, count = int(4 * sigma) + 1, data.shape[2]
+    size = fft.next_fast_len(count + 2 * reach, True)
+    response = np.exp(-2 * (np.pi * sigma * fft.rfftfreq(size)) ** 2).astype(np.float32)
+
+    def blurred(views: Array) -> Array:
+        padding = (0, 0), (0, 0), (reach, size - count - reach)
+        spectra = fft.rfft(np.pad(data[as_index(views)], padding, "edge")) * response
+        return np.asarray(fft.irfft(spectra, size, overwrite_x=True)[:, :, reach : reach + count])
 
     return gathered(blurred, np.arange(len(data)), data.shape[1:])
 

@@ -27,6 +27,7 @@ from sinoflow.pipeline.ct.projector.taps import (
     channels_across,
     clear_run,
     collect,
+    is_air,
     move_tile,
     trace,
 )
@@ -188,17 +189,6 @@ def _seen(beams: Beams, rows: Rows, group: int, box: Box) -> tuple[int, int, int
 
 
 @inline
-def _is_air(columns: Array, frame: Frame, box: Box) -> bool:
-    top, left, width, slices = frame
-    for y in range(box[0], box[1]):
-        start = ((y - top) * width + box[2] - left) * slices
-        for at in range(start, start + (box[3] - box[2]) * slices):
-            if columns[at] != 0:
-                return False
-    return True
-
-
-@inline
 def _planar_taps(work: Scratch, side: int, slices: int, beam: TracedBeam) -> tuple[int, bool]:
     """Return how many taps a beam without knots has, and whether they are left uncollected."""
     count, line0, line1 = beam[:3]
@@ -320,7 +310,7 @@ def forward(
     channels, side = len(beams.end_u_mm) - 1, beams.side
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-        if _is_air(columns, frame, box):
+        if is_air(columns, frame, box):
             continue
         move_tile(columns, frame, box, side, work, False)
         for group in range(first_ray // channels, (last_ray + channels - 1) // channels):

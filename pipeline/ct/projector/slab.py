@@ -13,8 +13,14 @@ from sinoflow.pipeline.ct.projector import kernels
 from sinoflow.pipeline.ct.projector.axial import margin_for
 from sinoflow.pipeline.ct.projector.kernels import Buffers
 from sinoflow.pipeline.ct.projector.knots import Knots, knot_tables
+from sinoflow.pipeline.ct.projector.parallel import ParallelPair
+from sinoflow.pipeline.ct.projector.parallel_kernels import SIDE
 from sinoflow.pipeline.ct.projector.taps import Beams, Scratch, scratch_for
-from sinoflow.pipeline.ct.projector.views import suits_quarter_turns, view_groups
+from sinoflow.pipeline.ct.projector.views import (
+    suits_parallel_kernel,
+    suits_quarter_turns,
+    view_groups,
+)
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
@@ -167,6 +173,9 @@ class SlabProjector:
         if stacked:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
         flat = np.ascontiguousarray(columns, np.float32).reshape(-1)
+        if self._parallel:
+            self._parallel.forward(flat, frame, boxes, data)
+            return data
         beams, rows = self._stacked_tables if stacked else self.tables
 
         def project(first: int, last: int) -> None:
@@ -182,6 +191,9 @@ class SlabProjector:
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
         columns = full((*self._patch(patch).shape, frame[3]), 0)
+        if self._parallel:
+            self._parallel.back(columns.reshape(-1), frame, boxes, flat.reshape(self.data_shape))
+            return columns
         beams, rows = self._stacked_tables if stacked else self.tables
 
         def project(share: Array) -> None:
@@ -205,8 +217,14 @@ class SlabProjector:
         if min(area.y0, area.x0) < 0 or area.y1 > self.grid.size[1] or area.x1 > self.grid.size[0]:
             raise ValueError(f"{area} leaves the grid of {self.grid.size}")
         frame = area.y0, area.x0, area.shape[1], self.grid.size[2] * (4 if stacked else 1)
-        boxes = tile_boxes(self.grid, self.side, area, self.radius_mm, max_radius_mm(self.geometry))
+        side = SIDE if self._parallel else self.side
+        boxes = tile_boxes(self.grid, side, area, self.radius_mm, max_radius_mm(self.geometry))
         return stacked, frame, boxes
+
+    @cached_property
+    def _parallel(self) -> ParallelPair | None:
+        suits = suits_parallel_kernel(self.geometry, self.kernel)
+        return ParallelPair(self.geometry, self.grid) if suits else None
 
     @property
     def knots(self) -> Knots | None:

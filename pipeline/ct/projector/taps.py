@@ -208,6 +208,18 @@ def clear_run(target: Array, start: int, stop: int) -> None:
 
 
 @inline
+def is_air(columns: Array, frame: Frame, box: Box) -> bool:
+    """Return whether a box of the flat (y, x, z) `columns` holds only zeros."""
+    top, left, width, slices = frame
+    for y in range(box[0], box[1]):
+        start = ((y - top) * width + box[2] - left) * slices
+        for at in range(start, start + (box[3] - box[2]) * slices):
+            if columns[at] != 0:
+                return False
+    return True
+
+
+@inline
 def move_tile(
     columns: Array, frame: Frame, box: Box, side: int, work: Scratch, outward: bool
 ) -> None:

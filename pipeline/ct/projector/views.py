@@ -31,13 +31,21 @@ def view_groups(geometry: Geometry, period_deg: float = 360) -> Array:
 def suits_quarter_turns(geometry: Geometry) -> bool:
     """Return whether views a quarter turn apart are worth projecting together.
 
-    They are if the scan has few rows, which are parallel planes, and the source stays at one z.
+    They are in a fan beam of few rows whose source stays at one z.
     """
-    return geometry.beam != "cone" and geometry.rows <= 32 and np.ptp(geometry.z_mm) == 0
+    return geometry.beam == "fan" and geometry.rows <= 32 and np.ptp(geometry.z_mm) == 0
+
+
+def suits_parallel_kernel(geometry: Geometry, kernel: str) -> bool:
+    """Return whether the scan is a parallel beam at one z, and may use the kernel for those."""
+    is_still = np.ptp(geometry.z_mm) == 0 and not geometry.source_shift_mm[:, 2].any()
+    return kernel == "auto" and geometry.beam == "parallel" and is_still
 
 
 def kernel_name(geometry: Geometry, kernel: str) -> str:
-    """Return "periodic" if enough views share their weights, else "general", for the report."""
+    """Return the kernel's name for the report. It is "periodic" if enough views share weights."""
+    if suits_parallel_kernel(geometry, kernel):
+        return "parallel"
     periodic = (
         kernel == "auto"
         and view_groups(geometry, 90 if suits_quarter_turns(geometry) else 360).max() + 1

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sinoflow.pipeline import Geometry, Grid, InputError, Projector, line_integrals, voxelise
+from sinoflow.pipeline.ct.projector import parallel
 from sinoflow.pipeline.ct.projector.columns import column_entries
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
@@ -135,6 +136,28 @@ def test_turns_whole_slices_apart_may_share_their_axial_weights(beam, rows, row_
         (periodic.back(y), general.back(y)),
     ):
         assert rms(ours - plain) <= 1e-5 * (rms(plain) + 1)
+
+
+@given(scans(), st.sampled_from(["parallel"]), st.integers(1, 3))
+def test_the_kernels_for_flat_beams_agree_with_the_general_one(scan, beam, threads):
+    geometry, grid = dataclasses.replace(scan[0], beam=beam, z_mm=scan[0].z_mm[0]), scan[1]
+    assert kernel_name(geometry, "auto") == beam
+    own, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
+    x, y = noise(grid.columns_shape), noise(own.data_shape)
+    with using_cores(threads):
+        for ours, plain in (own.forward(x), general.forward(x)), (own.back(y), general.back(y)):
+            assert ours.min() >= 0
+            assert abs(ours - plain).max() <= 1e-4 * (plain.max() + 1)
+
+
+@pytest.mark.parametrize("slices", [1, 16, 37])
+def test_a_parallel_beams_views_may_come_in_batches(slices, monkeypatch):
+    geometry, grid = scanner("parallel", TURN[:41], 40), Grid((70, 33, slices), (1.8, 1.7, 2.1))
+    monkeypatch.setattr(parallel, "RAYS_VALUES", 1)
+    own, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
+    x, y = noise(grid.columns_shape), noise(own.data_shape)
+    np.testing.assert_allclose(own.forward(x), general.forward(x), atol=1e-3)
+    np.testing.assert_allclose(own.back(y), general.back(y), atol=1e-3)
 
 
 @each_scan

@@ -1,0 +1,95 @@
+"""This module makes the tables of the parallel beam's kernels, and runs them on all cores."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector import parallel_kernels as kernels
+from sinoflow.pipeline.ct.projector.parallel_kernels import LINE, SIDE, Layer, Room, Shadows
+from sinoflow.pipeline.ct.projector.taps import Frame
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
+from sinoflow.pipeline.parallel.cores import cores, spread, spread_range
+
+LAYER_SLICES = 32
+RAYS_VALUES = 1 << 21  # that one thread holds. Each batch of them costs a pass over the image.
+
+
+@dataclass(frozen=True, eq=False)
+class ParallelPair:
+    """The projectors of a parallel beam whose views all lie at one z.
+
+    Columns are flat (y, x, z) and data (view, channel, row). Boxes are at most SIDE wide.
+    """
+
+    geometry: Geometry
+    grid: Grid
+
+    def forward(self, columns: Array, frame: Frame, boxes: Array, data: Array) -> None:
+        """Add the boxes' forward projection to `data`."""
+        shadows, layers = self._shadows, self._layers
+
+        def project(first: int, stop: int) -> None:
+            room = self._room(stop - first)
+            for layer in layers:
+                kernels.forward(first, stop, columns, frame, boxes, shadows, layer, room, data)
+
+        spread_range(project, len(data))
+
+    def back(self, columns: Array, frame: Frame, boxes: Array, data: Array) -> None:
+        """Add the back projection of the data to the boxes' columns."""
+        shadows, layers, threads = self._shadows, self._layers, cores()
+        # Threads that share a layer each resample its rays, so as few do as keeps all busy.
+        teams = math.gcd(threads, sum(layer.count == layers[0].count for layer in layers))
+        members = threads // teams
+
+        def project(team: int, member: int) -> None:
+            room, share = self._room(len(data)), boxes[member::members].copy()
+            for layer in layers[team::teams] if len(share) else ():
+                kernels.back(columns, frame, share, shadows, layer, room, data)
+
+        spread(project, [divmod(thread, members) for thread in range(threads)])
+
+    @cached_property
+    def _shadows(self) -> Shadows:
+        geometry, grid = self.geometry, self.grid
+        angles_rad, (x_mm, y_mm, _) = np.radians(geometry.angles_deg), grid.voxel_mm
+        cos, sin = (part(angles_rad) / geometry.channel_mm for part in (np.cos, np.sin))
+        width = np.maximum(abs(cos) * x_mm, abs(sin) * y_mm)
+        taps = max(math.ceil(width.max() - 1e-7), 1) + 1
+        centre = cos * grid.axis_mm(0)[0] + sin * grid.axis_mm(1)[0]
+        start = centre - width / 2 - geometry.across_mm(-0.5) / geometry.channel_mm + taps
+        path_mm = x_mm * y_mm / (width * geometry.channel_mm)
+        return Shadows(start, cos * x_mm, sin * y_mm, width, path_mm, taps, geometry.channels)
+
+    @cached_property
+    def _layers(self) -> list[Layer]:
+        """Return the layers that any row crosses."""
+        geometry, grid, layers = self.geometry, self.grid, []
+        bottom_mm = geometry.z_mm[0] + geometry.height_mm(-0.5)
+        for first in range(0, grid.size[2], LAYER_SLICES):
+            count = min(LAYER_SLICES, grid.size[2] - first)
+            edges_mm = grid.low_edge_mm(2) + (first + np.arange(count + 1)) * grid.voxel_mm[2]
+            edges = np.round((edges_mm - bottom_mm) / geometry.row_mm, 9).clip(0, geometry.rows)
+            cuts = np.union1d(edges, np.arange(np.ceil(edges[0]), edges[-1]))
+            rows, slices = cuts[:-1], np.searchsorted(edges, cuts[:-1], "right") - 1
+            vectors = round_up(count) // LANES
+            if len(rows):
+                lists = rows.astype(np.uint64), slices.astype(np.uint64), np.diff(cuts).astype("f4")
+                layers.append(Layer(first, count, 4 if vectors == 3 else vectors, *lists))
+        return layers
+
+    def _room(self, views: int) -> Room:
+        shadows = self._shadows
+        depth = max((layer.vectors for layer in self._layers), default=1) * LANES
+        view_size = (shadows.channels + 2 * shadows.taps) * depth
+        held = min(round_up(RAYS_VALUES // view_size + 1, kernels.VIEWS_AT_ONCE), views)
+        return Room(
+            aligned_zeros((held * view_size + depth,)),  # an odd last tap is read as a pair too
+            aligned_zeros((SIDE * SIDE * depth,)),
+            np.zeros(LINE, np.int32),
+            aligned_zeros(((shadows.taps + 1) * LINE,)),
+        )
