@@ -43,7 +43,7 @@ class ParallelPair:
         """Add the back projection of the data to the boxes' columns."""
         shadows, layers, threads = self._shadows, self._layers, cores()
         # Threads that share a layer each resample its rays, so as few do as keeps all busy.
-        teams = math.gcd(threads, sum(layer.count == layers[0].count for layer in layers))
+        teams = math.gcd(threads, sum(layer.size == layers[0].size for layer in layers))
         members = threads // teams
 
         def project(team: int, member: int) -> None:

@@ -49,7 +49,7 @@ class Layer(NamedTuple):
     """Some slices, and a list of each share of a row's height that lies in one of them."""
 
     first: int
-    count: int
+    size: int
     vectors: int
     rows: Array
     slices: Array  # counted from `first`
@@ -210,9 +210,9 @@ def _move_tile(
             outside = ((y - top) * width + x - left) * slices + layer.first
             inside = ((y - box[0]) * SIDE + x - box[2]) * layer.vectors * LANES
             if outward:
-                copy_run(tile, inside, columns, outside, layer.count)
+                copy_run(tile, inside, columns, outside, layer.size)
             else:
-                copy_run(columns, outside, tile, inside, layer.count)
+                copy_run(columns, outside, tile, inside, layer.size)
 
 
 @bare_kernel

@@ -107,10 +107,12 @@ class ReducedLalm(RelaxedLalm):
         most_rho, rises = min(MOST_RHO * self._unit_rho, 0.5), variance.rises_in(state)
         eased = min(max(pace / (count + 1) / most_rho, LEAST_RHO / MOST_RHO), 1)
         alpha, rho, _ = super().parameters(state, count)
+        direct = min(MOST_DIRECT * eased * 2**rises, 1.0)
         if variance.has_snapshot(state):
             alpha = 1 + (most_alpha - 1) * eased / 2**rises
-        rho = max(rho, most_rho * eased * 1.5**rises)
-        return Parameters(alpha, min(rho, 1.0), min(MOST_DIRECT * eased * 2**rises, 1.0))
+        elif self.problem.subsets > 1 and not self.problem.is_incomplete:
+            direct = 1.0  # momentum would stir up the subsets' noise, in an image that is near
+        return Parameters(alpha, min(max(rho, most_rho * eased * 1.5**rises), 1.0), direct)
 
     def trimmed(self, state: State, iteration: int) -> State:
         """Drop the old snapshot before a new one is taken."""
