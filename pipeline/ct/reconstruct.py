@@ -33,6 +33,7 @@ from sinoflow.pipeline.spec.ct import CtRecon
 # Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they
 # ring at its edge and slow the solver.
 MODEL_ERROR = 1.0
+FEWEST_PHOTONS = 3.0  # of the ray whose noise is that error; a starved scan is modelled no worse
 FEATHERED_SHARE = 0.15  # the share of a helical scan's rows, at each end, whose weights taper
 LEAST_SEEN_SHARE = 0.75  # of all directions; a voxel that fewer see steps as if so many did
 ONE_GRID_METHODS = ("icd", "abcd")
@@ -242,7 +243,7 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         return Emission(data)
     variance = sinogram.noise_variance if recon.statistics != "poisson" else 0.0
     has_background, names = bool(variance or has_scatter), ["counts"] + ["scatter"] * has_scatter
-    least_variance = (recon.model_error or 0) ** 2 / sinogram.typical_photons
+    least_variance = (recon.model_error or 0) ** 2 / max(sinogram.typical_photons, FEWEST_PHOTONS)
     feather = _feather(geometry) if recon.model_error else np.ones(geometry.rows, np.float32)
 
     def weighted(views: Array, rows: slice) -> list[Array]:

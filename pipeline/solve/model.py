@@ -107,12 +107,15 @@ class Space:
         homes = range(first, first + len(calls))
         return Blocks(self.cluster, tuple(self.cluster.read(function, calls, homes)))
 
+    def slices_at(self, image: Blocks, heights: Sequence[int]) -> Blocks:
+        """Return these (y, x) slices of the first grid, each as a block."""
+        slabs = list(zip(image.parts, self.slabs, strict=False))
+        calls = [(part, z - a, 2) for z in heights for part, (a, b) in slabs if a <= z < b]
+        return Blocks(self.cluster, tuple(self.cluster.cut(np.take, calls)))
+
     def middle_slice(self, image: Blocks) -> Blocks:
         """Return one block, the first grid's middle (y, x) slice."""
-        z = self.grid.size[2] // 2
-        n, start = next((n, slab[0]) for n, slab in enumerate(self.slabs) if z < slab[1])
-        plane = self.cluster.cut(np.take, [(image.parts[n], z - start, 2)])
-        return Blocks(self.cluster, tuple(plane))
+        return self.slices_at(image, [self.grid.size[2] // 2])
 
     def level(self, image: Blocks, outer: bool = False) -> Blocks:
         """Return the slabs of one of the grids."""

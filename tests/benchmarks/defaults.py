@@ -1,11 +1,16 @@
-"""How good the defaults are: python -m tests.benchmarks.defaults [quality|solvers|pet]"""
+"""How good the defaults are: python -m tests.benchmarks.defaults [PART ...]
+
+The parts are quality, strength, pet_strength, solvers and pet.
+"""
 
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from sinoflow import flows
@@ -13,6 +18,7 @@ from sinoflow.pipeline import Geometry, Grid, sphere, voxelise
 from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import LESION_MM, PHANTOMS, WATER_PER_MM
 from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.spec.shapes import Shape
 from tests.benchmarks.scaling import EXAMPLES
 from tests.scans import counts_of, rms
 
@@ -54,6 +60,55 @@ def quality():
                 f"{error:.0f} | {error / best:.2f} | {lesion:.1f} |",
                 flush=True,
             )
+
+
+def strength():
+    """The default's error over the best strength's. The fine scans' bodies are 0.3 as dense."""
+    coarse = Geometry("cone", np.arange(120) * 3.0, 8, 116, 4, 4, 570, 1040, channel_offset=0.25)
+    fine = Geometry("parallel", np.arange(300) * 0.6, 8, 288, 0.85, 0.85, channel_offset=0.25)
+    for geometry, size, voxel_mm, density in (coarse, 112, 2.2, 1), (fine, 288, 0.85, 0.3):
+        grid = Grid((size, size, 8), (voxel_mm,) * 3)
+        for name, shapes in PHANTOMS.items():
+            truth, ratios = voxelise(shapes, grid, "mu_per_mm"), []
+            body = np.array([binary_fill_holes(plane > 1e-3) for plane in truth])
+            thinned = [s.model_copy(update={"mu_per_mm": s.mu_per_mm * density}) for s in shapes]
+            for flat in 30, 100, 1e3, 1e4, 1e6:
+                scan = CalibratedScan.of(geometry, grid, counts_of(geometry, thinned, flat), flat)
+
+                def error(strength, scan=scan, truth=truth * density, body=body):
+                    return rms((scan.prepare(strength=strength).solve().image - truth)[body])
+
+                ratios.append(over_the_best(error))
+            print(f"| {size} | {name} | {' | '.join(ratios)} |", flush=True)
+
+
+def pet_strength():
+    """The same on the demo's scan, which has half a million events a second."""
+    for duration_s in 0.2, 2, 20, 200:
+        with tempfile.TemporaryDirectory() as name:
+            spec = tomlkit.parse((EXAMPLES / "pet-demo.toml").read_text())
+            spec["simulation"]["duration_s"] = duration_s
+            Path(name, "demo.toml").write_text(tomlkit.dumps(spec))
+            scan = flows.simulate(Path(name, "demo.toml"), Path(name, "scan"))
+            shapes = [Shape(**shape) for shape in spec.unwrap()["shapes"]]
+
+            def error(strength, scan=scan, shapes=shapes):
+                settings = "recon.compare=false", f"recon.strength={strength}"
+                options = {"store": scan.with_name("store"), "until": "reconstruct"}
+                run = flows.run(scan, settings=settings, prefect=False, **options)
+                image = read_map(run.artifacts["reconstruct"], "image")
+                body = voxelise(shapes, image.grid, "mu_per_mm") > 0
+                return rms((image.values - voxelise(shapes, image.grid, "bq_per_ml"))[body])
+
+            print(f"| {duration_s} s | {over_the_best(error)} |", flush=True)
+
+
+def over_the_best(error):
+    """The error at strength 1 over the least, and that strength, in steps of a factor of 1.5."""
+    at, best = cache(lambda step: error(1.5**step)), 0
+    while (nearer := min(best, best + 1, best - 1, key=at)) != best and abs(nearer) < 9:
+        best = nearer
+    return f"{at(0) / at(best):.2f} ({1.5**best:.2g})"
 
 
 def solvers():
@@ -109,5 +164,6 @@ def pet():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("quality", "solvers", "pet"):
-        {"quality": quality, "solvers": solvers, "pet": pet}[part]()
+    parts = {part.__name__: part for part in (quality, strength, pet_strength, solvers, pet)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -14,6 +14,7 @@ from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.elementwise import sqrt
 from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.priors import potentials
+from sinoflow.pipeline.solve.priors.detail import drowned_stretch
 from sinoflow.pipeline.solve.priors.median import MedianRoot
 from sinoflow.pipeline.solve.priors.penalty import Penalty, neighbourhood
 from sinoflow.pipeline.solve.problem import Potential, Prior, Problem
@@ -33,6 +34,8 @@ POTENTIALS: dict[str, Callable[[float], Potential]] = {
 }
 # At strength 1: the penalty's curvature over the misfit's, and the edge threshold over the noise.
 EDGE_RATIO, EDGE_THRESHOLD = 5.0, 0.15
+# In CT that ratio grows by these shares of the stretch that noise drowns, and of its square.
+DROWNED_RATIOS = 0.25, 0.065
 SMOOTH_RATIO = 0.5  # for priors that smooth edges too
 # The relative difference's threshold is fixed by the level, so its weight follows the noise.
 EMISSION_RATIO, EMISSION_RATIO_PER_NOISE = 1.5, 2.0
@@ -50,6 +53,9 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     ratio = SMOOTH_RATIO if name in ("quadratic", "median-root") else EDGE_RATIO
     if problem.term.as_emission() and name in ("quadratic", "relative-difference"):
         ratio = EMISSION_RATIO + EMISSION_RATIO_PER_NOISE * probe.noise / level
+    elif problem.modality == "ct" and ratio == EDGE_RATIO and recon.beta is None:
+        excess = drowned_stretch(problem) - 1
+        ratio *= 1 + DROWNED_RATIOS[0] * excess + DROWNED_RATIOS[1] * excess**2
     beta = recon.strength * ratio * probe.curvature
     if name != "median-root":
         beta /= _curvature_for_waves(space.grid, recon.neighbours, probe.cycles_per_mm)
