@@ -37,8 +37,6 @@ EDGE_RATIO, EDGE_THRESHOLD = 5.0, 0.15
 # In CT that ratio grows by these shares of the stretch that noise drowns, and of its square.
 DROWNED_RATIOS = 0.25, 0.065
 SMOOTH_RATIO = 0.5  # for priors that smooth edges too
-# The relative difference's threshold is fixed by the level, so its weight follows the noise.
-EMISSION_RATIO, EMISSION_RATIO_PER_NOISE = 1.5, 2.0
 
 
 def prior_names() -> list[str]:
@@ -52,7 +50,7 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     space, name, level, probe = problem.space, recon.prior, problem.body.level, problem.probe
     ratio = SMOOTH_RATIO if name in ("quadratic", "median-root") else EDGE_RATIO
     if problem.term.as_emission() and name in ("quadratic", "relative-difference"):
-        ratio = EMISSION_RATIO + EMISSION_RATIO_PER_NOISE * probe.noise / level
+        ratio = _emission_ratio(probe.noise / level)
     elif problem.modality == "ct" and ratio == EDGE_RATIO and recon.beta is None:
         excess = drowned_stretch(problem) - 1
         ratio *= 1 + DROWNED_RATIOS[0] * excess + DROWNED_RATIOS[1] * excess**2
@@ -68,6 +66,15 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     kappa = _certainty(problem) if recon.uniform_resolution else problem.mask
     potential = (problem.potential or POTENTIALS[name])(delta)
     return Penalty(space, potential, beta, kappa, recon.neighbours), used
+
+
+def _emission_ratio(noise_share: float) -> float:
+    """Return the penalty's curvature over the misfit's, for this much noise over the level.
+
+    The relative difference's threshold is fixed by the level, so its weight follows the noise. The
+    numbers are fitted to the least error, by `tests/benchmarks/defaults.py`, up to a share of 22.
+    """
+    return float(1 + 1.3 * noise_share * min(noise_share, 22) ** 0.6)
 
 
 def _curvature_for_waves(grid: Grid, neighbours: int, cycles_per_mm: float) -> float:
