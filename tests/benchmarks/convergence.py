@@ -1,4 +1,4 @@
-"""Passes until `auto` is within 1 HU of its limit: python -m tests.benchmarks.convergence [CASE ...]
+"""Passes of `auto` to within 1 HU of its limit: python -m tests.benchmarks.convergence [CASE ...]
 
 The limit is the end of a run of LONG iterations. The distance is the rms within the body and the
 field of view, and 1,000 HU is the body's level. Passes include FBP and the preparation.

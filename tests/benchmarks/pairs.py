@@ -22,7 +22,7 @@ PEERS = {
     "helical": ("rtk", "mbirjax"),
     "cone": ("rtk", "mbirjax"),
     "fan2d": ("astra", "svmbir"),
-    "parallel": ("astra", "svmbir", "mbirjax"),
+    "parallel": ("leap", "astra", "svmbir", "mbirjax"),
     "pet": ("parallelproj", "stir"),
 }
 RUNNER = Path(__file__).parent / "peers" / "runner.py"
