@@ -94,9 +94,13 @@ class Locks:
         return {name for name in names if self.is_held(name)}
 
 
-@cache
 def _has_flock(folder: Path) -> bool:
     """Return whether the system locks files here. Lustre does so only if it is mounted for it."""
+    return _tried_flock(folder.absolute())  # a process may move to another file system
+
+
+@cache
+def _tried_flock(folder: Path) -> bool:
     try:
         import fcntl
 

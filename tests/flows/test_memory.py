@@ -1,5 +1,6 @@
 """Scans that do not fit their memory. The small ones here are made to spill by a tiny base."""
 
+import contextlib
 import errno
 import json
 import re
@@ -21,6 +22,7 @@ from sinoflow.pipeline import InputError
 from sinoflow.pipeline.formats import volume
 from sinoflow.pipeline.parallel import slabbing, spilled, spilling
 from sinoflow.pipeline.solve import driver
+from sinoflow.pipeline.store import locks
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.store import Store
 from sinoflow.tasks.ct import slabs
@@ -151,7 +153,12 @@ def test_a_store_works_without_flock(scan, monkeypatch):
     def absent(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
+    Path("elsewhere/out/.sinoflow").mkdir(parents=True)
+    with contextlib.chdir("elsewhere"):  # where the same name has flock
+        assert locks._has_flock(Path("out/.sinoflow"))
     monkeypatch.setattr("fcntl.flock", absent)
+    Path("out/.sinoflow").mkdir(parents=True)
+    assert not locks._has_flock(Path("out/.sinoflow"))
     store = Store(Path("sinoflow-store"))
     with store.scratch_files("0" * 24) as anothers:
         assert flows.run(scan, out="out", settings=["recon.method=fbp"]).image.exists()
