@@ -24,6 +24,7 @@ def scan_of(angles_deg, channels=96, flat=3e4):
     return CalibratedScan.of(geometry, GRID, counts_of(geometry, BODY, flat), flat)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("angles_deg", "channels"),
     [(np.arange(240) * 0.75, 72), (np.arange(240) * 0.5, 96)],

@@ -138,10 +138,10 @@ def test_turns_whole_slices_apart_may_share_their_axial_weights(beam, rows, row_
         assert rms(ours - plain) <= 1e-5 * (rms(plain) + 1)
 
 
-@given(scans(), st.sampled_from(["parallel"]), st.integers(1, 3))
-def test_the_kernels_for_flat_beams_agree_with_the_general_one(scan, beam, threads):
-    geometry, grid = dataclasses.replace(scan[0], beam=beam, z_mm=scan[0].z_mm[0]), scan[1]
-    assert kernel_name(geometry, "auto") == beam
+@given(scans(), st.integers(1, 3))
+def test_the_parallel_and_the_general_kernel_agree(scan, threads):
+    geometry, grid = dataclasses.replace(scan[0], beam="parallel", z_mm=scan[0].z_mm[0]), scan[1]
+    assert kernel_name(geometry, "auto") == "parallel"
     own, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
     x, y = noise(grid.columns_shape), noise(own.data_shape)
     with using_cores(threads):
