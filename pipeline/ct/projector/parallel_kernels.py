@@ -17,6 +17,7 @@ from sinoflow.pipeline.ct.projector.taps import Box, Frame, clear_run, copy_run,
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import (
     LANES,
+    Vector,
     bare_kernel,
     floor,
     inline,
@@ -112,14 +113,21 @@ def _weigh_line(
 
 
 @inline
-def _gather(room: Room, x: int, column: int, views: tuple[int, int, int], form: _Form) -> None:
-    """Add a few views' rays to one column of the tile."""
-    (view_at, view_size, count), (taps, vectors), rays = views, form, room.rays
+def _load_column(room: Room, column: int, vectors: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return a column of the tile. The first vector stands in for those that it lacks."""
     a = b = c = d = load(room.tile, column)
     if vectors > 1:
         b = load(room.tile, column + LANES)
     if vectors > 2:
         c, d = load(room.tile, column + 2 * LANES), load(room.tile, column + 3 * LANES)
+    return a, b, c, d
+
+
+@inline
+def _gather(room: Room, x: int, column: int, views: tuple[int, int, int], form: _Form) -> None:
+    """Add a few views' rays to one column of the tile."""
+    (view_at, view_size, count), (taps, vectors), rays = views, form, room.rays
+    a, b, c, d = _load_column(room, column, vectors)
     for view in range(count):
         entry = view * SIDE + x
         at = view_at + view * view_size + room.places[np.uint64(entry)]
@@ -145,11 +153,7 @@ def _gather(room: Room, x: int, column: int, views: tuple[int, int, int], form: 
 def _scatter(room: Room, x: int, column: int, views: tuple[int, int, int], form: _Form) -> None:
     """Add one column of the tile to a few views' rays: the transpose of `_gather`."""
     (view_at, view_size, count), (taps, vectors), rays = views, form, room.rays
-    a = b = c = d = load(room.tile, column)
-    if vectors > 1:
-        b = load(room.tile, column + LANES)
-    if vectors > 2:
-        c, d = load(room.tile, column + 2 * LANES), load(room.tile, column + 3 * LANES)
+    a, b, c, d = _load_column(room, column, vectors)
     for view in range(count):
         entry = view * SIDE + x
         at = view_at + view * view_size + room.places[np.uint64(entry)]
