@@ -100,16 +100,11 @@ class Layout:
 
         def disc(grid: Grid) -> Array:
             reach_mm = self.radius_mm + min(grid.voxel_mm[:2]) / 2
-            return np.asarray(np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)) <= reach_mm)
+            return np.asarray(radii_mm(grid) <= reach_mm)
 
         if self.outer is None:
             return [disc(self.grid)]
-        x, y = (
-            abs(self.outer.axis_mm(axis) - self.grid.centre_mm[axis])
-            < self.grid.size[axis] * self.grid.voxel_mm[axis] / 2
-            for axis in (0, 1)
-        )
-        return [disc(self.grid), disc(self.outer) & ~(y[:, None] & x)]
+        return [disc(self.grid), disc(self.outer) & ~columns_within(self.outer, self.grid)]
 
     def to_plain(self) -> dict[str, object]:
         """Return the fields as JSON can hold them."""
@@ -127,6 +122,21 @@ class Layout:
             (plain["views"][0], plain["views"][1]),
             (plain["rows"][0], plain["rows"][1]),
         )
+
+
+def radii_mm(grid: Grid) -> Array:
+    """Return each (y, x) column's distance from the axis."""
+    return np.asarray(np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)))
+
+
+def columns_within(grid: Grid, other: Grid) -> Array:
+    """Return a (y, x) mask of the grid's columns whose centres lie within the other grid."""
+    x, y = (
+        abs(grid.axis_mm(axis) - other.centre_mm[axis])
+        < other.size[axis] * other.voxel_mm[axis] / 2
+        for axis in (0, 1)
+    )
+    return np.asarray(y[:, None] & x)
 
 
 def check_voxels(geometry: Geometry, grid: Grid) -> None:

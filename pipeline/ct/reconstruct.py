@@ -10,7 +10,7 @@ from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_sl
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.layout import Layout, columns_within, radii_mm
 from sinoflow.pipeline.ct.preprocess.frames_reader import SCALED_PEAK
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.projector.scaled import ScaledModel
@@ -191,21 +191,15 @@ def _caution(geometry: Geometry, grid: Grid) -> Array:
     Only some directions see a voxel there, so its curvature is small. But one view pulls on it as
     hard as anywhere, and with the long step of that curvature the subsets would shake it apart.
     """
-    radius_mm = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)).clip(geometry.field_radius_mm)
+    radius_mm = radii_mm(grid).clip(geometry.field_radius_mm)
     seen_share = np.arcsin(geometry.field_radius_mm / radius_mm) / (np.pi / 2)
     return np.asarray(np.maximum(LEAST_SEEN_SHARE / seen_share, 1))
 
 
 def _judged_columns(geometry: Geometry, layout: Layout) -> Array:
     """Return a (y, x) mask of the working grid's columns in both the output and the field."""
-    grid, output = layout.grid, layout.output
-    x, y = (
-        abs(grid.axis_mm(axis) - output.centre_mm[axis])
-        < output.size[axis] * output.voxel_mm[axis] / 2
-        for axis in (0, 1)
-    )
-    in_field = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0)) <= geometry.field_radius_mm
-    return np.asarray(y[:, None] & x & in_field)
+    in_field = radii_mm(layout.grid) <= geometry.field_radius_mm
+    return np.asarray(columns_within(layout.grid, layout.output) & in_field)
 
 
 def _judged_slices(geometry: Geometry, layout: Layout) -> tuple[int, int]:

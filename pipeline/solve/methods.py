@@ -144,7 +144,7 @@ def subset_count(recon: Recon, modality: Modality, views: int, channels: float =
             f"recon.subsets: '{recon.method}' needs all the data in each step. Remove it."
         )
     most = method.subsets or 1
-    if method.solver is ReducedLalm and most > 1 and views >= 2 * most * 1.5 * channels**0.5:
+    if method.solver is ReducedLalm and views >= 2 * most * 1.5 * channels**0.5:
         most *= 2
     return recon.subsets or max(min(most, views // 10), 1)
 

@@ -91,7 +91,9 @@ class Problem:
     def with_subsets(self, count: int) -> "Problem":
         """Return the same cost in fewer subsets, with the cached values that still hold."""
         problem = replace(self, term=self.term.with_subsets(count))
-        for name in {"mask", "body", "probe", "curvature", "sensitivity"} & vars(self).keys():
+        for name in {"mask", "body", "watched_body", "probe", "curvature", "sensitivity"} & vars(
+            self
+        ).keys():
             setattr(problem, name, getattr(self, name))
         return problem
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.layout import Layout, radii_mm
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.parallel.blocks import Blocks, make
@@ -20,7 +20,7 @@ def partly_seen(geometry: Geometry, layout: Layout, grid: Grid) -> Array:
 
     They lie beyond the scan's ends, in a cone's corners, or outside a truncated object's field.
     """
-    radius_mm = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0))
+    radius_mm = radii_mm(grid)
     is_outside = layout.truncated & (radius_mm > geometry.field_radius_mm)
     is_short = ~sampled_slices(geometry, grid)[:, None, None]
     is_short = is_short | (np.moveaxis(_seen_share(geometry, grid), 2, 0) < 1)
@@ -62,6 +62,6 @@ def _seen_share(geometry: Geometry, grid: Grid) -> Array:
     """Return the share of a turn in which each (y, x, z) voxel is within a circular cone's rows."""
     if geometry.beam != "cone" or geometry.is_helical:
         return np.ones((1, 1, 1))
-    radius_mm = np.hypot(grid.axis_mm(1)[:, None], grid.axis_mm(0))[:, :, None]
+    radius_mm = radii_mm(grid)[:, :, None]
     cosine = (_needed_depth_mm(geometry, grid) - geometry.source_to_axis_mm) / (radius_mm + 1e-30)
     return np.asarray(np.arccos(cosine.clip(-1, 1)) / np.pi)

@@ -21,8 +21,8 @@ PAIRS = 60_000
 ROWS = 8
 MOST_HELICAL_RAYS = 20_000_000  # a helix with more in a turn and a half has its rows merged
 # Smoothing keeps interpolation from lowering the noise more at some offsets than at others.
-LEAST_FOURIER_SIGMA = 3  # channels; a wider Gaussian is quicker by FFT
 SMOOTHING = 1.5
+LEAST_FOURIER_SIGMA = 3  # channels; a wider Gaussian is quicker by FFT
 SEARCH_SHARE = 0.42  # of the detector's width, to either side, in less than a full turn
 LEAST_OVERLAP = 2.5  # channels from the axis to the detector's edge, in a full turn
 # Views are extrapolated this many steps past a scan's ends, so that the ends of half a turn meet.

@@ -48,10 +48,11 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     """Return the prior that `recon` names, and the `beta` and `delta` that it was given."""
     assert recon.prior and recon.neighbours
     space, name, level, probe = problem.space, recon.prior, problem.body.level, problem.probe
-    ratio = SMOOTH_RATIO if name in ("quadratic", "median-root") else EDGE_RATIO
+    keeps_edges = name not in ("quadratic", "median-root")
+    ratio = EDGE_RATIO if keeps_edges else SMOOTH_RATIO
     if problem.term.as_emission() and name in ("quadratic", "relative-difference"):
         ratio = _emission_ratio(probe.noise / level)
-    elif problem.modality == "ct" and ratio == EDGE_RATIO and recon.beta is None:
+    elif problem.modality == "ct" and keeps_edges and recon.beta is None:
         excess = drowned_stretch(problem) - 1
         ratio *= 1 + DROWNED_RATIOS[0] * excess + DROWNED_RATIOS[1] * excess**2
     beta = recon.strength * ratio * probe.curvature
