@@ -15,7 +15,7 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
 from sinoflow.pipeline.ct.preprocess.survey import SAMPLE_PIXELS, SEGMENTS, SURVEY_PIXELS
-from sinoflow.pipeline.ct.projector.slab import tile_side
+from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -131,7 +131,7 @@ def _slice_bytes(layout: Layout) -> int:
 def _rays_through(geometry: Geometry, layout: Layout, thickness: int) -> float:
     """Return about the most rays that cross a slab of so many slices."""
     grid, (views, rows, channels) = layout.grid, geometry.shape
-    radius_mm = layout.radius_mm + 2 * tile_side(geometry) * max(grid.voxel_mm[:2])
+    radius_mm = layout.radius_mm + SIDE * max(grid.voxel_mm[:2])
     height_mm = thickness * grid.voxel_mm[2]
     if geometry.is_helical:
         low_mm, high_mm = map(partial(np.take, indices=0), geometry.z_span_mm(radius_mm))

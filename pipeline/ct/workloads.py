@@ -84,5 +84,5 @@ def time_projectors(workload: str, cluster: Cluster) -> dict[str, float | str]:
         cluster.wait(model.back(data, 0).parts)
         times_s.append((middle - began, time.perf_counter() - middle))
     forward_s, back_s = min(times_s, key=sum)
-    kernel = kernel_name(geometry, "auto")
+    kernel = kernel_name(geometry, space.pieces[0].size[2], "auto")
     return {"forward_s": forward_s, "back_s": back_s, "error": float(error), "kernel": kernel}

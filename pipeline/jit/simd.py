@@ -25,6 +25,7 @@ from sinoflow.pipeline.jit.compiling import inline as inline
 from sinoflow.pipeline.jit.compiling import kernel as kernel
 
 Vector = Any  # it exists inside kernels only
+Indices = Any  # a vector of whole numbers
 #: An intrinsic's signature with the function that emits its code, or None for wrong arguments.
 Typing = tuple[Signature, Callable[..., object]] | None
 
@@ -37,6 +38,7 @@ def _features() -> str:
 
 # On SSE and NEON a vector of 8 is a pair of registers. SINOFLOW_LANES is for tests.
 LANES = int(os.environ.get("SINOFLOW_LANES", 16 if "+avx512f" in _features() else 8))
+POINT = 23  # the bits of a float32 that lie after the point
 _PERMUTES = {16: ("+avx512f", "avx512.permvar.sf.512"), 8: ("+avx2", "avx2.permps")}
 _F32, _I32 = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_F32, LANES), ir.VectorType(_I32, LANES)
@@ -56,17 +58,17 @@ def round_up(count: int, multiple: int = LANES) -> int:
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(f"float32x{LANES}")
+    def __init__(self, lane: str) -> None:
+        super().__init__(f"{lane}x{LANES}")
 
 
-_vector = _VectorType()
+_vector, _indices = _VectorType("float32"), _VectorType("int32")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: object, numba_type: types.Type) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, _FLOATS if numba_type == _vector else _INTS)
 
 
 def _address(
@@ -90,14 +92,30 @@ def _holds(array: types.Type, dtype: types.Type) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    """Return a vector with one value in every lane, for an intrinsic."""
+    one = builder.insert_element(
+        ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _I32(0)
+    )
+    return builder.shuffle_vector(one, one, ir.Constant(_INTS, [0] * LANES))
+
+
+def emit_prefetch(builder: ir.IRBuilder, pointer: ir.Value, level: int = 3) -> None:
+    """Ask for the cache line at a pointer, for an intrinsic."""
+    at = builder.bitcast(pointer, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [at.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [at, _I32(0), _I32(level), _I32(1)])
+
+
 def _as_vector(
     context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value
 ) -> ir.Value:
     if kind == _vector:
         return value
-    scalar = context.cast(builder, value, kind, types.float32)
-    one = builder.insert_element(ir.Constant(_FLOATS, None), scalar, _I32(0))
-    return builder.shuffle_vector(one, one, ir.Constant(_INTS, [0] * LANES))
+    if kind == _indices:
+        return builder.sitofp(value, _FLOATS)
+    return broadcast(builder, context.cast(builder, value, kind, types.float32))
 
 
 @intrinsic
@@ -127,44 +145,6 @@ def store(_: object, array: types.Type, index: types.Type, value: types.Type) ->
     return (types.void(array, types.int64, _vector), emit) if fits else None
 
 
-def _four_at(
-    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: ir.Value, index: ir.Value
-) -> ir.Value:
-    at = _address(context, builder, kind, array, index)
-    return builder.bitcast(at, ir.VectorType(_F32, 4).as_pointer())
-
-
-def _first(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
-    order = ir.Constant(ir.VectorType(_I32, lanes), [min(i, 4) for i in range(lanes)])
-    return builder.shuffle_vector(value, ir.Constant(value.type, None), order)
-
-
-@intrinsic
-def load_four(_: object, array: types.Type, index: types.Type) -> Typing:
-    """Return four values and then zeros. The array must have room for a whole vector."""
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        four = builder.load(_four_at(context, builder, signature.args[0], *args), align=4)
-        return _first(builder, four, LANES)
-
-    return (_vector(array, types.int64), emit) if _holds(array, types.float32) else None
-
-
-@intrinsic
-def store_four(_: object, array: types.Type, index: types.Type, value: types.Type) -> Typing:
-    """Write the first four lanes of a vector at a flat index."""
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-    ) -> None:
-        at = _four_at(context, builder, signature.args[0], *args[:2])
-        builder.store(_first(builder, args[2], 4), at, align=4)
-
-    return (types.void(array, types.int64, _vector), emit) if _holds(array, types.float32) else None
-
-
 @intrinsic
 def prefetch(_: object, array: types.Type, index: types.Type) -> Typing:
     """Ask for the cache line at a flat index, which may lie outside the array."""
@@ -173,10 +153,7 @@ def prefetch(_: object, array: types.Type, index: types.Type) -> Typing:
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
     ) -> None:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        at = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [at.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [at, _I32(0), _I32(3), _I32(1)])
+        emit_prefetch(builder, builder.gep(data, [args[1]]), 2)
 
     return types.void(array, types.int64), emit
 
@@ -219,8 +196,8 @@ def _select(
     return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
 
 
-def _permute(builder: ir.IRBuilder, source: ir.Value, where: ir.Value) -> ir.Value:
-    lanes, (feature, name) = builder.fptosi(where, _INTS), _PERMUTES[LANES]
+def _permute(builder: ir.IRBuilder, source: ir.Value, lanes: ir.Value) -> ir.Value:
+    feature, name = _PERMUTES[LANES]
     if feature in _features():  # LLVM finds this instruction by itself in some loops only
         kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTS])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
@@ -233,11 +210,76 @@ def _permute(builder: ir.IRBuilder, source: ir.Value, where: ir.Value) -> ir.Val
     return moved
 
 
-def _total(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    for step in (LANES >> n for n in range(1, LANES.bit_length())):
-        partner = ir.Constant(_INTS, [i ^ step for i in range(LANES)])
-        value = builder.fadd(value, builder.shuffle_vector(value, value, partner))
-    return builder.extract_element(value, _I32(0))
+def _permute_two(builder: ir.IRBuilder, low: ir.Value, high: ir.Value, lanes: ir.Value) -> ir.Value:
+    if LANES == 16 and "+avx512f" in _features():
+        kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTS, _FLOATS])
+        name = "llvm.x86.avx512.vpermi2var.ps.512"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [low, lanes, high])
+    signs = builder.shl(lanes, ir.Constant(_INTS, [32 - LANES.bit_length()] * LANES))
+    is_high = builder.icmp_signed("<", signs, ir.Constant(_INTS, None))
+    return builder.select(is_high, _permute(builder, high, lanes), _permute(builder, low, lanes))
+
+
+def _picking(vectors: int) -> Any:
+    """Return an intrinsic for array[index + (where + shift) % (vectors · LANES)]."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        (array, index, where, shift), kind = args, signature.args[0]
+        starts = (builder.add(index, index.type(n * LANES)) for n in range(vectors))
+        loaded = [
+            builder.load(vector_address(context, builder, kind, array, at), align=4)
+            for at in starts
+        ]
+        lanes = builder.add(where, broadcast(builder, shift))
+        if vectors == 1:
+            return _permute(builder, loaded[0], lanes)
+        return _permute_two(builder, loaded[0], loaded[1], lanes)
+
+    def typer(
+        _: object, array: types.Type, index: types.Type, where: types.Type, shift: types.Type
+    ) -> Typing:
+        fits = _holds(array, types.float32)
+        return (_vector(array, types.int64, _indices, types.int32), emit) if fits else None
+
+    return intrinsic(typer)
+
+
+@intrinsic
+def whole_and_part(_: object, start: types.Type, step: types.Type) -> Typing:
+    """Split start + lane · step, which have POINT bits after the point and stay below 256.
+
+    It returns the whole numbers, as `pick` takes them, and one plus the fractions. That takes four
+    quick instructions, where floats take eight slow ones.
+    """
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        start, step = (broadcast(builder, value) for value in args)
+        fixed = builder.add(start, builder.mul(step, ir.Constant(_INTS, list(range(LANES)))))
+        point, mask, one = (
+            ir.Constant(_INTS, [n] * LANES) for n in (POINT, (1 << POINT) - 1, 127 << POINT)
+        )
+        part = builder.bitcast(builder.or_(builder.and_(fixed, mask), one), _FLOATS)
+        parts = builder.lshr(fixed, point), part
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.Tuple((_indices, _vector))(types.int32, types.int32), emit
+
+
+def _reduction(combine: Callable[..., ir.Value]) -> Any:
+    """Return an intrinsic that combines a vector's lanes, two at a time, into one number."""
+
+    def build(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        for step in (LANES >> n for n in range(1, LANES.bit_length())):
+            partner = ir.Constant(_INTS, [i ^ step for i in range(LANES)])
+            value = combine(builder, value, builder.shuffle_vector(value, value, partner))
+        return builder.extract_element(value, _I32(0))
+
+    return _lanewise(1, build, types.float32)
 
 
 def _exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -251,6 +293,9 @@ def _power_of_two(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 _binary_exponent, _two_to = _lanewise(1, _exponent), _lanewise(1, _power_of_two)
+_pick_of_one, _pick_of_two = _picking(1), _picking(2)
+#: truncate(v): the lanes as whole numbers, for `pick`.
+truncate = _lanewise(1, lambda builder, a: builder.fptosi(a, _INTS), _indices)
 #: splat(x): x in every lane.
 splat = _lanewise(1, lambda _, a: a)
 floor = _lanewise(1, _llvm("floor"))
@@ -260,10 +305,10 @@ minimum = _lanewise(2, lambda builder, a, b: _select(builder, a, b, a, b))
 maximum = _lanewise(2, lambda builder, a, b: _select(builder, b, a, a, b))
 #: where_less(a, b, yes, no): yes in the lanes where a < b, else no.
 where_less = _lanewise(4, _select)
-#: permute(v, where): lane i is v[int(where[i]) % LANES]. It takes the place of a gather.
-permute = _lanewise(2, _permute)
-#: total(v): the sum of the lanes.
-total = _lanewise(1, _total, types.float32)
+#: total(v) and largest(v): the sum and the maximum of the lanes.
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = _reduction(lambda builder, a, b: _select(builder, b, a, a, b))
+first_lane = _lanewise(1, lambda builder, a: builder.extract_element(a, _I32(0)), types.float32)
 
 
 def _define(python_operator: ir.Value, instruction: str) -> None:
@@ -315,6 +360,22 @@ def transpose(
     whole = types.int64
     fits = _holds(source, types.float32) and _holds(target, types.float32)
     return (types.void(source, whole, whole, target, whole, whole), emit) if fits else None
+
+
+@inline
+def pick(source: Array, at: int, where: Indices, shift: int, span: int) -> Vector:
+    """Return source[at + where + shift] in each lane. Loads and permutes stand in for a gather.
+
+    A lane is right if its `where` + `shift` is from 0 to below `span`, and else some other value
+    of those loaded. They reach less than 2 · LANES past the span.
+    """
+    if span <= LANES:
+        return _pick_of_one(source, at, where, shift)
+    picked = _pick_of_two(source, at, where, shift)
+    for first in range(2 * LANES, span, 2 * LANES):
+        further = _pick_of_two(source, at + first, where, shift)
+        picked = where_less(where, first - shift, picked, further)
+    return picked
 
 
 @inline

@@ -8,6 +8,7 @@ from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.limits import core_limits
 
 Result = TypeVar("Result")
@@ -69,6 +70,12 @@ def ranges(count: int, parts: int) -> list[tuple[int, int]]:
 def spread_range(function: Callable[..., Result], count: int, *args: object) -> list[Result]:
     """Return function(start, stop, *args) for each core's share of 0 to `count`."""
     return spread(function, [(*part, *args) for part in ranges(count, cores())])
+
+
+def spread_shares(function: Callable[..., object], items: Array, *args: object) -> None:
+    """Call function(share, *args) on each core, with the items dealt out in turn."""
+    count = max(min(cores(), len(items)), 1)
+    spread(function, [(items[n::count].copy(), *args) for n in range(count)])
 
 
 def spread_batches(work: Callable[[slice], object], count: int, step: int) -> None:

@@ -48,7 +48,7 @@ def reconstruct(
         job.out.attrs["settings"] |= {"unexplained": share}
         image = result.image
     job.out.attrs["settings"] |= {
-        "kernel": kernel_name(sinogram.geometry, recon.kernel),
+        "kernel": kernel_name(sinogram.geometry, space.pieces[0].size[2], recon.kernel),
         "slabs": len(space.slabs),
     }
     if space.cluster.spills and "costs" in job.out.attrs:

@@ -18,7 +18,7 @@ from sinoflow.pipeline.ct.analytic.fourier import back_projected, suits_fourier
 from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import rays_through, reach_mm
-from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm, tile_side
+from sinoflow.pipeline.ct.projector.slab import SlabProjector, knot_gap_mm
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.progress import Progress
@@ -39,7 +39,7 @@ def circular_slab(
     spare = (
         geometry.rows if geometry.beam == "cone" else math.ceil(grid.voxel_mm[2] / geometry.row_mm)
     )
-    side, gap_mm = tile_side(geometry), knot_gap_mm(geometry, grid)
+    gap_mm = knot_gap_mm(geometry, grid)
     wide = geometry.cropped((-spare, geometry.rows + spare), (-before, geometry.channels + after))
     _, band = rays_through(
         wide, np.arange(wide.views), grid, reach_mm(geometry, grid, radius_mm, gap_mm)
@@ -68,7 +68,7 @@ def circular_slab(
         return back_projected(wide, grid, data, progress)
     image = full(grid.columns_shape, 0)
     batches = np.array_split(np.arange(wide.views), math.ceil(math.prod(wide.shape) / BATCH_VALUES))
-    whole = SlabProjector(wide, grid, gap_mm, side, radius_mm)
+    whole = SlabProjector(wide, grid, gap_mm, radius_mm)
     for n, views in enumerate(batch for batch in batches if len(batch)):
         progress(n, len(batches))
         projector = replace(whole, geometry=wide.select(views))

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector.planes import row_shares
 from sinoflow.pipeline.ct.projector.views import suits_parallel_kernel
-from sinoflow.pipeline.grid import Array, Grid, overlap_matrix
+from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.progress import Progress
@@ -50,9 +51,7 @@ def back_projected(geometry: Geometry, grid: Grid, views: Array, progress: Progr
     weights /= period
     plan = finufft.Plan(1, grid.columns_shape[:2], dtype="c8", nthreads=cores(), **OPTIONS)
     plan.setpts(along_y.reshape(-1), along_x.reshape(-1))
-    middle_mm = geometry.z_mm[0] + geometry.height_mm((geometry.rows - 1) / 2)
-    rows = Grid((1, 1, geometry.rows), (1, 1, geometry.row_mm), (0, 0, float(middle_mm)))
-    shares = (overlap_matrix(grid, rows, 2).T).astype(np.float32)  # of each row, in each slice
+    shares = row_shares(geometry, grid)
     columns, strengths = empty(grid.columns_shape), np.empty_like(weights)
     plane = np.empty(grid.columns_shape[:2], np.complex64)
     for z in range(0, grid.size[2], 2):

@@ -17,6 +17,7 @@ from sinoflow.pipeline.ct.analytic.rebin import ParallelRebinning
 from sinoflow.pipeline.ct.batches import gathered, in_batches
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.axial import add_overlaps
+from sinoflow.pipeline.ct.projector.boxes import tile_boxes
 from sinoflow.pipeline.ct.projector.kernels import Buffers, profile_of
 from sinoflow.pipeline.ct.projector.knots import Knots, collect_stretches, knot_count
 from sinoflow.pipeline.ct.projector.model import rays_through
@@ -26,17 +27,16 @@ from sinoflow.pipeline.ct.projector.slab import (
     knot_gap_mm,
     knots_for,
     max_radius_mm,
-    tile_boxes,
-    tile_side,
 )
 from sinoflow.pipeline.ct.projector.sums import spread_stretch
 from sinoflow.pipeline.ct.projector.taps import (
+    SIDE,
     Beams,
     Frame,
     Scratch,
     channels_across,
     clear_run,
-    move_tile,
+    move_box,
     scratch_for,
     trace,
 )
@@ -52,7 +52,7 @@ from sinoflow.pipeline.jit.simd import (
     round_up,
     store,
 )
-from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.parallel.cores import spread_shares
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.model import Patch
 
@@ -91,14 +91,14 @@ def helical_slab(
         2 * math.floor(min(first, last) / 2 - 0.25), math.ceil(max(first, last) + 0.5)
     )
 
-    side, count = tile_side(geometry), parallel.per_half_turn
+    count = parallel.per_half_turn
     whole = Patch(0, grid.size[1], 0, grid.size[0])
-    boxes = tile_boxes(grid, side, whole, radius_mm, max_radius_mm(geometry))
+    boxes = tile_boxes(grid, SIDE, whole, radius_mm, max_radius_mm(geometry))
     image = full(grid.columns_shape, 0)
     values = len(halves) * tall.rows * (len(parallel.radial_mm) + 2 * extra)  # for each direction
     batches = math.ceil(count * values / BATCH_VALUES)
     frame = 0, 0, grid.size[0], grid.size[2]
-    knots = knots_for(geometry, knot_gap_mm(geometry, grid), side)
+    knots = knots_for(geometry, knot_gap_mm(geometry, grid))
 
     def tables_of(directions: Array) -> _HalfTurns:
         views = (directions[:, None] + count * halves).reshape(-1)
@@ -109,7 +109,7 @@ def helical_slab(
 
     def project(share: Array, beams: Beams, tables: _HalfTurns) -> None:
         buffers = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
-        work, sums = scratch_for(side, grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
+        work, sums = scratch_for(grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
         _back(image.reshape(-1), frame, share, beams, tables, knots, work, buffers, sums)
 
     for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
@@ -119,8 +119,8 @@ def helical_slab(
         plane = Geometry(
             "parallel", angles_deg, 1, tables.rows.shape[1], geometry.axis_channel_mm, 1
         )
-        beams = beams_of(plane, grid, side)
-        spread(project, [(boxes[k :: cores()].copy(), beams, tables) for k in range(cores())])
+        beams = beams_of(plane, grid)
+        spread_shares(project, boxes, beams, tables)
         del tables  # before the next batch is made
     return image
 
@@ -236,10 +236,10 @@ def _back(
 
     The beams are parallel, so the depth that `trace` gives is in mm from the axis.
     """
-    side, slices, (halves, rows), starts = beams.side, frame[3], turns.rows.shape[2:], work.starts
+    slices, (halves, rows), starts = frame[3], turns.rows.shape[2:], work.starts
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-        move_tile(columns, frame, box, side, work, False)
+        move_box(columns, frame, box, work, False)
         for group in range(len(beams.poses)):
             low, high = channels_across(beams, group, box)
             for ray in range(low, high):
@@ -249,8 +249,8 @@ def _back(
                         buffers.rows[to + row] = turns.rows[group, ray, half, row]
                 beam = trace(beams, group, ray, box, False, work)
                 path_mm, at_mm, step_mm = beam[3:]
-                count = knot_count(knots, side, path_mm)
-                uncollected = collect_stretches(work, knots, count, side, beam, slices)
+                count = knot_count(knots, path_mm)
+                uncollected = collect_stretches(work, knots, count, beam, slices)
                 for knot in range(count):
                     if starts[knot] == starts[knot + 2]:
                         continue
@@ -261,4 +261,4 @@ def _back(
                         spread_stretch(
                             work, knot - 1, uncollected, 0, slices, buffers.profile, (before, own)
                         )
-        move_tile(columns, frame, box, side, work, True)
+        move_box(columns, frame, box, work, True)

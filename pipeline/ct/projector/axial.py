@@ -7,6 +7,7 @@ import numpy as np
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import (
     LANES,
+    POINT,
     Vector,
     floor,
     inline,
@@ -14,10 +15,11 @@ from sinoflow.pipeline.jit.simd import (
     load,
     maximum,
     minimum,
-    permute,
+    pick,
     round_up,
     store,
-    where_less,
+    truncate,
+    whole_and_part,
 )
 
 MOST_REPEATED_WIDTH = 3
@@ -25,17 +27,7 @@ MOST_REPEATED_WIDTH = 3
 
 def margin_for(widest_cell: float) -> int:
     """Return the zeros that `add_overlaps` needs around a source, for cells up to this wide."""
-    return round_up(math.ceil((LANES + 1) * widest_cell) + 2 * LANES + 2)
-
-
-@inline
-def _pick(source: Array, at: int, cell: Vector, windows: int) -> Vector:
-    """Return source[at + cell] in each lane, for cell < windows · LANES."""
-    picked = permute(load(source, at), cell)
-    for window in range(1, windows):
-        further = permute(load(source, at + window * LANES), cell)
-        picked = where_less(cell, window * LANES, picked, further)
-    return picked
+    return round_up(math.ceil((LANES + 1) * widest_cell) + 3 * LANES + 2)
 
 
 @inline
@@ -44,27 +36,38 @@ def _add_vectors(
     at: int,
     start: float,
     width: float,
-    windows: int,
+    form: tuple[int, int],
     gain: float,
     target: Array,
     first: int,
     stop: int,
 ) -> None:
-    """Run the loop of `add_overlaps` over target[first:stop], for a width of at most `windows`."""
-    steps = iota() * width
+    """Run the loop of `add_overlaps` over target[first:stop].
+
+    `form` holds the cells that a lane may touch, and those that a whole vector may.
+    """
+    (taps, span), lane_step = form, int(width * 2.0**POINT + 0.5)
+    fixed, step = int((start + at) * 2.0**32), int(width * LANES * 2.0**32)
     for to in range(first, stop, LANES):
-        whole = np.floor(start)
-        position = steps + (start - whole)
-        cell = minimum(floor(position), windows * LANES - 1)
-        begin = position - cell
-        end = begin + width
-        base = at + int(whole)
-        total = (minimum(end, 1) - begin) * _pick(source, base, cell, windows)
-        for tap in range(1, windows):
-            total += minimum(maximum(end - tap, 0), 1) * _pick(source, base + tap, cell, windows)
-        total += maximum(end - windows, 0) * _pick(source, base + windows, cell, windows)
-        store(target, to, load(target, to) + total * gain)
-        start += LANES * width
+        base, offset = fixed >> 32, (fixed & 0xFFFFFFFF) >> (32 - POINT)
+        if span < 256:
+            cell, begin = whole_and_part(offset, lane_step)
+        else:
+            position = iota() * width + offset * 2.0**-POINT
+            cell, begin = truncate(position), position - floor(position) + 1
+        left = begin * gain + gain * (width - 2)  # what lies beyond the first cell
+        if taps == 2:
+            left = maximum(left, 0)
+            weight = gain * width - left
+        else:
+            weight = begin * -gain + 2 * gain
+        total = load(target, to) + weight * pick(source, base, cell, 0, span)
+        for tap in range(1, taps - 1):
+            weight = minimum(left, gain)
+            total += weight * pick(source, base, cell, tap, span)
+            left -= weight
+        store(target, to, total + left * pick(source, base, cell, taps - 1, span))
+        fixed += step
 
 
 @inline
@@ -92,12 +95,14 @@ def add_overlaps(
         return
     stop = to + min(int(reach) + 1, count)
     start += first * width
-    if width <= 1:  # the usual widths get loops that the compiler unrolls
-        _add_vectors(source, at, start, width, 1, gain, target, to + first, stop)
-    elif width <= 2:
-        _add_vectors(source, at, start, width, 2, gain, target, to + first, stop)
+    taps = int(np.ceil(width)) + 1
+    span = int((LANES - 1) * width + 1.001) + taps
+    if taps == 2:  # the usual widths get loops that the compiler unrolls
+        _add_vectors(source, at, start, width, (2, 2 * LANES), gain, target, to + first, stop)
+    elif taps == 3 and span <= 2 * LANES:
+        _add_vectors(source, at, start, width, (3, 2 * LANES), gain, target, to + first, stop)
     else:
-        _add_vectors(source, at, start, width, int(width) + 1, gain, target, to + first, stop)
+        _add_vectors(source, at, start, width, (taps, span), gain, target, to + first, stop)
 
 
 @inline
@@ -110,7 +115,7 @@ def _weight(low: Vector, high: Vector, cell: Vector, gain: float) -> Vector:
 def _repeat(
     spans: tuple[Vector, float, int, float],
     taps: int,
-    windows: int,
+    span: int,
     source: tuple[Array, int, int],
     target: tuple[Array, int, int],
     repeats: int,
@@ -122,18 +127,19 @@ def _repeat(
     a, b = _weight(low, high, cell, gain), _weight(low, high, cell + 1, gain)
     c = _weight(low, high, cell + 2, gain) if taps > 2 else a
     d = _weight(low, high, cell + 3, gain) if taps > 3 else a
+    where = truncate(cell)
     # A load that overlaps the store just before it must wait until that has reached the cache. So
     # where the targets overlap, every other one is taken first.
     phases = 1 if stride >= LANES else 2
     for phase in range(phases):
         for n in range(phase, repeats, phases):
             here, there = at + n * step, to + n * stride
-            total = a * _pick(values, here, cell, windows)
-            total += b * _pick(values, here, cell + 1, windows)
+            total = a * pick(values, here, where, 0, span)
+            total += b * pick(values, here, where, 1, span)
             if taps > 2:
-                total += c * _pick(values, here, cell + 2, windows)
+                total += c * pick(values, here, where, 2, span)
             if taps > 3:
-                total += d * _pick(values, here, cell + 3, windows)
+                total += d * pick(values, here, where, 3, span)
             store(sums, there, load(sums, there) + total)
 
 
@@ -165,15 +171,15 @@ def add_repeats(
         written = target, targets[0] + first, targets[1]
         # Each call has constants for the compiler to unroll.
         if reach <= LANES and width <= 1:
-            _repeat(spans, 2, 1, read, written, repeats)
+            _repeat(spans, 2, LANES, read, written, repeats)
         elif reach <= LANES and width <= 2:
-            _repeat(spans, 3, 1, read, written, repeats)
+            _repeat(spans, 3, LANES, read, written, repeats)
         elif reach <= LANES:
-            _repeat(spans, 4, 1, read, written, repeats)
+            _repeat(spans, 4, LANES, read, written, repeats)
         elif reach <= 2 * LANES and width <= 2:
-            _repeat(spans, 3, 2, read, written, repeats)
+            _repeat(spans, 3, 2 * LANES, read, written, repeats)
         elif reach <= 2 * LANES:
-            _repeat(spans, 4, 2, read, written, repeats)
+            _repeat(spans, 4, 2 * LANES, read, written, repeats)
         else:
-            _repeat(spans, 4, (reach + LANES - 1) // LANES, read, written, repeats)
+            _repeat(spans, 4, reach, read, written, repeats)
         start += LANES * width

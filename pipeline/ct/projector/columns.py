@@ -27,8 +27,8 @@ def column_entries(projector: SlabProjector, y: int, x: int) -> tuple[Array, Arr
     weight in mm.
     """
     beams, rows = projector.tables
-    slices, work = projector.grid.size[2], scratch_for(beams.side, 1)
-    knots = knots_for(projector.geometry, projector.gap_mm, beams.side)
+    slices, work = projector.grid.size[2], scratch_for(1)
+    knots = knots_for(projector.geometry, projector.gap_mm)
     room = 4 * len(rows.view_index) * (min(rows.per_view, int(2 * slices / rows.height_z) + 2) + 2)
     while True:
         found = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.float32)
@@ -49,16 +49,16 @@ def _entries(
     found: tuple[Array, Array, Array],
 ) -> int:
     """Return the number of entries, and write into `found` those that fit."""
-    channels, side, n = len(beams.end_u_mm) - 1, beams.side, 0
+    channels, n = len(beams.end_u_mm) - 1, 0
     for group in range(len(beams.poses)):
         low, high = channels_across(beams, group, box)
         for channel in range(low, high):
             taps, line, _, path_mm, depth_at, depth_step = trace(
                 beams, group, channel, box, False, work
             )
-            if collect(work, side, taps, line, line + 1) == 0:
+            if collect(work, taps, line, line + 1) == 0:
                 continue
-            count, knot = knot_count(knots, side, path_mm), 0
+            count, knot = knot_count(knots, path_mm), 0
             while knot < count - 2 and knots.lines[count, knot + 1] <= line:
                 knot += 1
             near = knot_depth(knots, count, knot, depth_at, depth_step)

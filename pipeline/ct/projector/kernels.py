@@ -19,6 +19,7 @@ from sinoflow.pipeline.ct.projector.axial import MOST_REPEATED_WIDTH, add_overla
 from sinoflow.pipeline.ct.projector.knots import Knots, collect_stretches, knot_count, knot_depth
 from sinoflow.pipeline.ct.projector.sums import spread_stretch, spread_taps, sum_stretch, sum_taps
 from sinoflow.pipeline.ct.projector.taps import (
+    SIDE,
     Beams,
     Box,
     Frame,
@@ -28,14 +29,11 @@ from sinoflow.pipeline.ct.projector.taps import (
     clear_run,
     collect,
     is_air,
-    move_tile,
+    move_box,
     trace,
 )
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, prefetch, store
-
-#: The first slice that a group sees, the one after its last, and the slab's number of slices.
-_SliceSpan = tuple[int, int, int]
+from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, prefetch, splat, store
 
 
 class Rows(NamedTuple):
@@ -45,7 +43,9 @@ class Rows(NamedTuple):
     """
 
     group_start: Array  # where each group starts in the list, and where the last ends
-    group_slices: Array  # the first and last-plus-one slice that each group can see
+    # No row of a group lies below the first of these plus the second times the depth, or above the
+    # third plus the fourth times the depth.
+    group_bounds: Array
     group_rise: Array  # from each view of a group to the next, if the same whole slices; else 0
     view_index: Array  # each listed view's index in the data
     source_z: Array
@@ -88,10 +88,11 @@ def _move_rows(
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         to = (rows.view_index[member] * channels + channel) * rows.per_view
         for r in range(0, whole, LANES):
-            prefetch(data, to + r + 3 * rows.per_view)
+            prefetch(data, to + r + 2 * rows.per_view)
             obliquity = load(rows.obliquity, first_row + r)
             if outward:
                 store(data, to + r, load(data, to + r) + obliquity * load(buffers.rows, at + r))
+                store(buffers.rows, at + r, splat(0))
             else:
                 store(buffers.rows, at + r, obliquity * load(data, to + r))
         for r in range(whole, rows.per_view):
@@ -99,8 +100,8 @@ def _move_rows(
                 data[to + r] += rows.obliquity[first_row + r] * buffers.rows[at + r]
             else:
                 buffers.rows[at + r] = rows.obliquity[first_row + r] * data[to + r]
-        if outward:
-            clear_run(buffers.rows, at, at + rows.per_view)
+        if outward and whole < rows.per_view:
+            store(buffers.rows, at + whole, splat(0))
         at += buffers.rows_stride
 
 
@@ -177,37 +178,58 @@ def _rows_to_profile(
 
 
 @inline
-def _seen(beams: Beams, rows: Rows, group: int, box: Box) -> tuple[int, int, int, int]:
-    """Return the ranges of channels and of slices in which a group meets a box.
-
-    A group that passes above or below gets no channels, as the loops for thin tiles take every
-    slice.
-    """
-    z0, z1 = rows.group_slices[group, 0], rows.group_slices[group, 1]
-    low, high = channels_across(beams, group, box) if z0 < z1 else (0, 0)
-    return low, high, z0, z1
+def _slices_seen(rows: Rows, group: int, one: float, other: float, slices: int) -> tuple[int, int]:
+    """Return the range of slices that a group sees between two depths. It starts on a vector."""
+    low, fall = rows.group_bounds[group, 0], rows.group_bounds[group, 1]
+    high, rise = rows.group_bounds[group, 2], rows.group_bounds[group, 3]
+    bottom, top = low + min(one * fall, other * fall), high + max(one * rise, other * rise)
+    if top <= 0 or bottom >= slices:
+        return 0, 0
+    return int(max(bottom, 0)) & -LANES, int(min(top + 1, slices))
 
 
 @inline
-def _planar_taps(work: Scratch, side: int, slices: int, beam: TracedBeam) -> tuple[int, bool]:
+def _channels_seen(
+    beams: Beams, rows: Rows, knots: Knots | None, group: int, box: Box, slices: int
+) -> tuple[int, int]:
+    """Return the channels in which a group meets a box, or none if it passes above or below."""
+    near, far = (1.0, 1.0) if knots is None else (knots.least_depth, knots.most_depth)
+    z0, z1 = _slices_seen(rows, group, near, far, slices)
+    return channels_across(beams, group, box) if z0 < z1 else (0, 0)
+
+
+@inline
+def _knots_and_slices(
+    knots: Knots, beam: TracedBeam, rows: Rows, group: int, slices: int
+) -> tuple[int, int, int]:
+    """Return how many knots a beam has in a tile, or 0 if it misses, and the slices it sees."""
+    path_mm, depth_at, depth_step = beam[3:]
+    count = knot_count(knots, path_mm)
+    first = knot_depth(knots, count, 0, depth_at, depth_step)
+    last = knot_depth(knots, count, count - 1, depth_at, depth_step)
+    z0, z1 = _slices_seen(rows, group, first, last, slices)
+    return count if z0 < z1 else 0, z0, z1
+
+
+@inline
+def _planar_taps(work: Scratch, slices: int, beam: TracedBeam) -> tuple[int, bool]:
     """Return how many taps a beam without knots has, and whether they are left uncollected."""
     count, line0, line1 = beam[:3]
-    uncollected = slices <= LANES and line1 - line0 == side
-    return count * side if uncollected else collect(work, side, count, line0, line1), uncollected
+    uncollected = slices <= LANES and line1 - line0 == SIDE
+    return count * SIDE if uncollected else collect(work, count, line0, line1), uncollected
 
 
 @inline
 def _planar_forward(
     beam: TracedBeam,
-    side: int,
     rows: Rows,
     group: int,
-    span: _SliceSpan,
+    slices: int,
     work: Scratch,
     buffers: Buffers,
 ) -> None:
-    z0, z1, slices = span
-    taps, uncollected = _planar_taps(work, side, slices, beam)
+    z0, z1 = _slices_seen(rows, group, 1.0, 1.0, slices)
+    taps, uncollected = _planar_taps(work, slices, beam)
     if taps:
         sum_taps(work, taps, uncollected, z0, z1, buffers.profile, buffers.profile_margin)
         _profile_to_rows(rows, group, 1.0, slices, buffers, buffers.profile_margin)
@@ -216,15 +238,14 @@ def _planar_forward(
 @inline
 def _planar_back(
     beam: TracedBeam,
-    side: int,
     rows: Rows,
     group: int,
-    span: _SliceSpan,
+    slices: int,
     work: Scratch,
     buffers: Buffers,
 ) -> None:
-    (z0, z1, slices), margin = span, buffers.profile_margin
-    taps, uncollected = _planar_taps(work, side, slices, beam)
+    (z0, z1), margin = _slices_seen(rows, group, 1.0, 1.0, slices), buffers.profile_margin
+    taps, uncollected = _planar_taps(work, slices, beam)
     if taps:
         clear_run(buffers.profile, margin + z0, margin + z1)
         _rows_to_profile(rows, group, 1.0, slices, buffers, margin)
@@ -235,16 +256,17 @@ def _planar_back(
 def _cone_forward(
     knots: Knots,
     beam: TracedBeam,
-    side: int,
     rows: Rows,
     group: int,
-    span: _SliceSpan,
+    slices: int,
     work: Scratch,
     buffers: Buffers,
 ) -> None:
-    (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
-    count, starts = knot_count(knots, side, path_mm), work.starts
-    uncollected = collect_stretches(work, knots, count, side, beam, slices)
+    count, z0, z1 = _knots_and_slices(knots, beam, rows, group, slices)
+    if count == 0:
+        return
+    (depth_at, depth_step), starts = beam[4:], work.starts
+    uncollected = collect_stretches(work, knots, count, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
@@ -267,16 +289,17 @@ def _cone_forward(
 def _cone_back(
     knots: Knots,
     beam: TracedBeam,
-    side: int,
     rows: Rows,
     group: int,
-    span: _SliceSpan,
+    slices: int,
     work: Scratch,
     buffers: Buffers,
 ) -> None:
-    (path_mm, depth_at, depth_step), (z0, z1, slices) = beam[3:], span
-    count, starts = knot_count(knots, side, path_mm), work.starts
-    uncollected = collect_stretches(work, knots, count, side, beam, slices)
+    count, z0, z1 = _knots_and_slices(knots, beam, rows, group, slices)
+    if count == 0:
+        return
+    (depth_at, depth_step), starts = beam[4:], work.starts
+    uncollected = collect_stretches(work, knots, count, beam, slices)
     for knot in range(count):
         if starts[knot] == starts[knot + 2]:
             continue
@@ -307,21 +330,21 @@ def forward(
 
     Beams are numbered group · channels + channel, and `last_ray` is left out.
     """
-    channels, side = len(beams.end_u_mm) - 1, beams.side
+    channels, slices = len(beams.end_u_mm) - 1, frame[3]
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-        if is_air(columns, frame, box):
+        if is_air(columns, frame, box, (0, slices)):
             continue
-        move_tile(columns, frame, box, side, work, False)
+        move_box(columns, frame, box, work, False)
         for group in range(first_ray // channels, (last_ray + channels - 1) // channels):
-            low, high, z0, z1 = _seen(beams, rows, group, box)
-            before, span = group * channels, (z0, z1, frame[3])
+            low, high = _channels_seen(beams, rows, knots, group, box, slices)
+            before = group * channels
             for channel in range(max(low, first_ray - before), min(high, last_ray - before)):
                 beam = trace(beams, group, channel, box, False, work)
                 if knots is None:  # numba compiles only the branch that the type allows
-                    _planar_forward(beam, side, rows, group, span, work, buffers)
+                    _planar_forward(beam, rows, group, slices, work, buffers)
                 else:
-                    _cone_forward(knots, beam, side, rows, group, span, work, buffers)
+                    _cone_forward(knots, beam, rows, group, slices, work, buffers)
                 _move_rows(rows, group, channel, channels, data, buffers, True)
 
 
@@ -342,18 +365,17 @@ def back(
 
     `by_depth` divides each weight by its depth, for fan-beam FBP.
     """
-    channels, side = len(beams.end_u_mm) - 1, beams.side
+    channels, slices = len(beams.end_u_mm) - 1, frame[3]
     for n in range(len(boxes)):
         box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
         clear_run(work.tile, 0, len(work.tile))
         for group in range(len(beams.poses)):
-            low, high, z0, z1 = _seen(beams, rows, group, box)
-            span = z0, z1, frame[3]
+            low, high = _channels_seen(beams, rows, knots, group, box, slices)
             for channel in range(low, high):
                 _move_rows(rows, group, channel, channels, data, buffers, False)
                 beam = trace(beams, group, channel, box, by_depth, work)
                 if knots is None:
-                    _planar_back(beam, side, rows, group, span, work, buffers)
+                    _planar_back(beam, rows, group, slices, work, buffers)
                 else:
-                    _cone_back(knots, beam, side, rows, group, span, work, buffers)
-        move_tile(columns, frame, box, side, work, True)
+                    _cone_back(knots, beam, rows, group, slices, work, buffers)
+        move_box(columns, frame, box, work, True)

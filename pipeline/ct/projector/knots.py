@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.projector.taps import Scratch, TracedBeam
+from sinoflow.pipeline.ct.projector.taps import SIDE, Scratch, TracedBeam
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES, inline, load, store
 
@@ -27,21 +27,21 @@ class Knots(NamedTuple):
 
 
 @cache
-def knot_tables(side: int) -> tuple[Array, Array]:
-    """Return `Knots.lines` and `Knots.ramps` for tiles of `side` lines."""
-    lines, ramps = np.zeros((side + 1, side), np.int64), np.zeros((side + 1, side), np.float32)
-    for count in range(2, side + 1):
-        lines[count, :count] = np.linspace(0, side - 1, count).round()
-        ramps[count] = np.interp(np.arange(side), lines[count, :count], np.arange(count)) % 1
+def knot_tables() -> tuple[Array, Array]:
+    """Return `Knots.lines` and `Knots.ramps`."""
+    lines, ramps = np.zeros((SIDE + 1, SIDE), np.int64), np.zeros((SIDE + 1, SIDE), np.float32)
+    for count in range(2, SIDE + 1):
+        lines[count, :count] = np.linspace(0, SIDE - 1, count).round()
+        ramps[count] = np.interp(np.arange(SIDE), lines[count, :count], np.arange(count)) % 1
     ramps[:, -1] = 1
     return lines, ramps
 
 
 @inline
-def knot_count(knots: Knots, side: int, path_mm: float) -> int:
+def knot_count(knots: Knots, path_mm: float) -> int:
     """Return how many knots a beam has in a tile, if it runs `path_mm` from line to line."""
-    spacing = 1 + int(min(knots.gap_mm / path_mm, side))
-    return (side - 2) // spacing + 2
+    spacing = 1 + int(min(knots.gap_mm / path_mm, SIDE))
+    return (SIDE - 2) // spacing + 2
 
 
 @inline
@@ -53,7 +53,7 @@ def knot_depth(knots: Knots, count: int, knot: int, depth_at: float, depth_step:
 
 @inline
 def collect_stretches(
-    work: Scratch, knots: Knots, count: int, side: int, beam: TracedBeam, slices: int
+    work: Scratch, knots: Knots, count: int, beam: TracedBeam, slices: int
 ) -> bool:
     """Split each candidate tap between its two knots, and list those that have weight.
 
@@ -64,23 +64,37 @@ def collect_stretches(
     """
     candidates, line0, line1 = beam[:3]
     for first in range(line0 & -LANES, line1, LANES):
-        ramp = load(knots.ramps, count * side + first)
-        for at in range(first, candidates * side, side):
+        ramp = load(knots.ramps, count * SIDE + first)
+        for at in range(first, candidates * SIDE, SIDE):
             later = load(work.shares, at) * ramp
             store(work.later_weights, at, later)
             store(work.weights, at, load(work.shares, at) - later)
     work.starts[0] = work.starts[1] = 0
-    if slices <= LANES and count == 2 and line1 - line0 == side:
-        work.starts[2] = work.starts[3] = candidates * side
+    if slices <= LANES and count == 2 and line1 - line0 == SIDE:
+        work.starts[2] = work.starts[3] = candidates * SIDE
         return True
-    taps = np.uint64(0)
-    for knot in range(1, count):
-        first = max(knots.lines[count, knot - 1], line0)
-        stop = max(min(knots.lines[count, knot] + (knot == count - 1), line1), 0)
-        for tap in range(candidates):
-            for number in range(np.uint64(tap * side + first), np.uint64(tap * side + stop)):
-                work.offsets[taps] = number
-                taps += np.uint64(work.shares[number] > 0)
-        work.starts[knot + 1] = taps
-    work.starts[count + 1] = taps
+    if candidates == 2:  # the usual numbers get loops that the compiler unrolls
+        taps = _list_by_line(work, 2, line0, line1)
+    elif candidates == 3:
+        taps = _list_by_line(work, 3, line0, line1)
+    else:
+        taps = _list_by_line(work, candidates, line0, line1)
+    for knot in range(np.uint64(1), np.uint64(count - 1)):
+        line = min(max(knots.lines[np.uint64(count), knot], line0), line1)
+        work.starts[knot + np.uint64(1)] = work.line_starts[np.uint64(line)]
+    work.starts[count] = work.starts[count + 1] = taps
     return False
+
+
+@inline
+def _list_by_line(work: Scratch, candidates: int, line0: int, line1: int) -> int:
+    """List the candidates that have weight, without a branch, and return how many there are."""
+    taps = np.uint64(0)
+    for line in range(np.uint64(line0), np.uint64(line1)):
+        work.line_starts[line] = taps
+        for tap in range(candidates):
+            number = np.uint64(tap * SIDE) + line
+            work.offsets[taps] = number
+            taps += np.uint64(work.shares[number] > 0)
+    work.line_starts[line1] = taps
+    return int(np.int64(taps))

@@ -16,8 +16,10 @@ import numpy as np
 
 from sinoflow.pipeline.ct.batches import as_index, in_batches
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.projector.boxes import farthest_mm, tile_boxes
 from sinoflow.pipeline.ct.projector.columns import column_entries
-from sinoflow.pipeline.ct.projector.slab import Kernel, SlabProjector, knot_gap_mm, tile_side
+from sinoflow.pipeline.ct.projector.slab import Kernel, SlabProjector, knot_gap_mm
+from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.ct.projector.views import subset_views
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, Division, make
@@ -68,8 +70,8 @@ class _Plan:
 class CtModel:
     """The system matrix A of a CT scan, cut into ordered subsets and slabs.
 
-    Images are in 1/mm, and blocks of data are (view, channel, row). Tiles beyond `radius_mm` from
-    the axis count as empty. With `whole_views`, no view is cut into bands.
+    Images are in 1/mm, and blocks of data are (view, channel, row). Voxels beyond `radius_mm` from
+    the axis may count as empty. With `whole_views`, no view is cut into bands.
     """
 
     geometry: Geometry
@@ -208,16 +210,17 @@ class CtModel:
 
     def _plan(self, subset: int) -> _Plan:
         geometry, views, pieces = self.geometry, self._views(subset), self.space.pieces
-        side, gap_mm = tile_side(geometry), knot_gap_mm(geometry, self.space.grid)
+        gap_mm = knot_gap_mm(geometry, self.space.grid)
+        reaches_mm = [reach_mm(geometry, own, self.radius_mm, gap_mm) for own in self.space.grids]
         projectors: list[_Projector] = []
         overlaps = []
         for n, piece in enumerate(pieces):
             seen, rows = views, (0, geometry.rows)
             if len(pieces) > 1:
-                radius_mm = reach_mm(geometry, piece, self.radius_mm, gap_mm)
+                radius_mm = reaches_mm[n // len(self.space.slabs)]
                 seen, rows = rays_through(geometry, views, piece, radius_mm)
             part = geometry.select(seen).cropped(rows, (0, geometry.channels))
-            made = partial(SlabProjector, part, piece, gap_mm, side, self.radius_mm, self.kernel)
+            made = partial(SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel)
             # The tables of all slabs would outgrow a cap on the memory, and are quickly made.
             projectors.append(made if self.space.cluster.is_lazy else cache(made))
             for number, block in enumerate(self.blocks[subset]):
@@ -227,11 +230,11 @@ class CtModel:
 
 
 def reach_mm(geometry: Geometry, grid: Grid, radius_mm: float, gap_mm: float) -> float:
-    """Return how far from the axis a knot can lie: beside a voxel of any tile in the radius."""
-    corner_mm = np.hypot(*(abs(grid.axis_mm(axis)).max() for axis in (0, 1)))
+    """Return how far from the axis a knot can lie: beside a voxel of any box."""
+    boxes = tile_boxes(grid, SIDE, Patch(0, grid.size[1], 0, grid.size[0]), radius_mm, np.inf)
     voxel_mm = max(*grid.voxel_mm[:2], geometry.axis_channel_mm)
-    tile_mm = 1.5 * tile_side(geometry) * max(grid.voxel_mm[:2])
-    return float(min(corner_mm, radius_mm + tile_mm) + min(gap_mm, tile_mm) + 3 * voxel_mm)
+    tile_mm = 1.5 * SIDE * max(grid.voxel_mm[:2])
+    return float(farthest_mm(grid, boxes).max(initial=0) + min(gap_mm, tile_mm) + 3 * voxel_mm)
 
 
 def _runs(labels: Array) -> list[tuple[int, slice]]:

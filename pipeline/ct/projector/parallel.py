@@ -9,6 +9,7 @@ import numpy as np
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector import parallel_kernels as kernels
 from sinoflow.pipeline.ct.projector.parallel_kernels import LINE, SIDE, Layer, Room, Shadows
+from sinoflow.pipeline.ct.projector.planes import row_shares
 from sinoflow.pipeline.ct.projector.taps import Frame
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
@@ -22,11 +23,12 @@ RAYS_VALUES = 1 << 21  # that one thread holds. Each batch of them costs a pass 
 class ParallelPair:
     """The projectors of a parallel beam whose views all lie at one z.
 
-    Columns are flat (y, x, z) and data (view, channel, row). Boxes are at most SIDE wide.
+    Columns are flat (y, x, z) and data (view, channel, row).
     """
 
     geometry: Geometry
     grid: Grid
+    side = SIDE  # the most that a box may be wide
 
     def forward(self, columns: Array, frame: Frame, boxes: Array, data: Array) -> None:
         """Add the boxes' forward projection to `data`."""
@@ -39,8 +41,11 @@ class ParallelPair:
 
         spread_range(project, len(data))
 
-    def back(self, columns: Array, frame: Frame, boxes: Array, data: Array) -> None:
-        """Add the back projection of the data to the boxes' columns."""
+    def back(self, columns: Array, frame: Frame, boxes: Array, data: Array, by_depth: bool) -> None:
+        """Overwrite the boxes' columns with the back projection. Parallel rays have no depth."""
+        assert not by_depth
+        if sum(layer.size for layer in self._layers) < frame[3] or not len(data):
+            columns.fill(0)
         shadows, layers, threads = self._shadows, self._layers, cores()
         # Threads that share a layer each resample its rays, so as few do as keeps all busy.
         teams = math.gcd(threads, sum(layer.size == layers[0].size for layer in layers))
@@ -68,18 +73,13 @@ class ParallelPair:
     @cached_property
     def _layers(self) -> list[Layer]:
         """Return the layers that any row crosses."""
-        geometry, grid, layers = self.geometry, self.grid, []
-        bottom_mm = geometry.z_mm[0] + geometry.height_mm(-0.5)
-        for first in range(0, grid.size[2], LAYER_SLICES):
-            count = min(LAYER_SLICES, grid.size[2] - first)
-            edges_mm = grid.low_edge_mm(2) + (first + np.arange(count + 1)) * grid.voxel_mm[2]
-            edges = np.round((edges_mm - bottom_mm) / geometry.row_mm, 9).clip(0, geometry.rows)
-            cuts = np.union1d(edges, np.arange(np.ceil(edges[0]), edges[-1]))
-            rows, slices = cuts[:-1], np.searchsorted(edges, cuts[:-1], "right") - 1
+        slices, layers = self.grid.size[2], []
+        for first in range(0, slices, LAYER_SLICES):
+            count = min(LAYER_SLICES, slices - first)
+            shares = row_shares(self.geometry, self.grid.part(2, first, first + count))
             vectors = round_up(count) // LANES
-            if len(rows):
-                lists = rows.astype(np.uint64), slices.astype(np.uint64), np.diff(cuts).astype("f4")
-                layers.append(Layer(first, count, 4 if vectors == 3 else vectors, *lists))
+            if shares.any():
+                layers.append(Layer(first, count, 4 if vectors == 3 else vectors, *_listed(shares)))
         return layers
 
     def _room(self, views: int) -> Room:
@@ -93,3 +93,15 @@ class ParallelPair:
             np.zeros(LINE, np.int32),
             aligned_zeros(((shadows.taps + 1) * LINE,)),
         )
+
+
+def _listed(shares: Array) -> tuple[Array, Array, Array, int]:
+    """Return the last four fields of a `Layer`, from its shares as (slice, row)."""
+    slices, rows = np.nonzero(shares)
+    order = np.lexsort((slices, rows - slices))
+    breaks = (np.diff(slices[order]) != 1) | (np.diff(rows[order]) != 1)
+    runs = np.split(order, np.flatnonzero(breaks) + 1)
+    whole, rest = zip(*(np.split(run, [len(run) & -LANES]) for run in runs), strict=True)
+    order = np.concatenate([*whole, *rest])
+    rows, slices = rows[order].astype(np.uint64), slices[order].astype(np.uint64)
+    return rows, slices, shares[slices, rows], sum(map(len, whole))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.projector.taps import Box, Frame, clear_run, copy_run, is_air
+from sinoflow.pipeline.ct.projector.taps import Box, Frame, clear_run, is_air, move_tile
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import (
     LANES,
@@ -55,6 +55,7 @@ class Layer(NamedTuple):
     rows: Array
     slices: Array  # counted from `first`
     shares: Array
+    in_step: int  # the first so many come in whole vectors, whose rows and slices each count up
 
 
 class Room(NamedTuple):
@@ -82,7 +83,13 @@ def _resample(
         path_mm = np.float32(shadows.path_mm[view])
         for channel in range(shadows.channels):
             pixels, ray = data[view, channel], np.uint64(at + channel * depth)
-            for n in range(len(shares)):
+            for n in range(0, layer.in_step, LANES):
+                z, weights = at + channel * depth + np.int64(slices[n]), load(shares, n) * path_mm
+                if outward:
+                    store(pixels, rows[n], load(pixels, rows[n]) + load(rays, z) * weights)
+                else:
+                    store(rays, z, load(rays, z) + load(pixels, rows[n]) * weights)
+            for n in range(layer.in_step, len(shares)):
                 if outward:
                     pixels[rows[n]] += rays[ray + slices[n]] * (shares[n] * path_mm)
                 else:
@@ -203,22 +210,6 @@ def _unrolled(
         _project_tile(shadows, batch, box, (taps, vectors), room, is_forward)
 
 
-@inline
-def _move_tile(
-    columns: Array, frame: Frame, box: Box, layer: Layer, tile: Array, outward: bool
-) -> None:
-    """Copy a box's layer from the flat (y, x, z) `columns` into the tile, or if `outward` back."""
-    top, left, width, slices = frame
-    for y in range(box[0], box[1]):
-        for x in range(box[2], box[3]):
-            outside = ((y - top) * width + x - left) * slices + layer.first
-            inside = ((y - box[0]) * SIDE + x - box[2]) * layer.vectors * LANES
-            if outward:
-                copy_run(tile, inside, columns, outside, layer.size)
-            else:
-                copy_run(columns, outside, tile, inside, layer.size)
-
-
 @bare_kernel
 def forward(
     first_view: int,
@@ -233,14 +224,15 @@ def forward(
 ) -> None:
     """Add the forward projection of the boxes' layer to some views of `data`."""
     view_size = _view_size(shadows, layer)
-    step = (len(room.rays) - layer.vectors * LANES) // view_size
+    slices, depth = (layer.first, layer.size), layer.vectors * LANES
+    step, strides = (len(room.rays) - depth) // view_size, (0, SIDE * depth, depth)
     for first in range(first_view, stop_view, step):
         stop = min(first + step, stop_view)
         clear_run(room.rays, 0, (stop - first) * view_size)
         for n in range(len(boxes)):
             box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-            if not is_air(columns, frame, box):
-                _move_tile(columns, frame, box, layer, room.tile, False)
+            if not is_air(columns, frame, box, slices):
+                move_tile(columns, frame, box, slices, strides, room.tile, False)
                 _unrolled(shadows, (first, stop), box, layer.vectors, room, True)
         _resample(data, first, stop, shadows, layer, room.rays, True)
 
@@ -255,15 +247,19 @@ def back(
     room: Room,
     data: Array,
 ) -> None:
-    """Add the back projection of the data to the boxes' layer."""
+    """Overwrite the boxes' layer with the back projection of the data."""
     view_size = _view_size(shadows, layer)
-    step = (len(room.rays) - layer.vectors * LANES) // view_size
+    slices, depth = (layer.first, layer.size), layer.vectors * LANES
+    step, strides = (len(room.rays) - depth) // view_size, (0, SIDE * depth, depth)
     for first in range(0, len(data), step):
         stop = min(first + step, len(data))
         clear_run(room.rays, 0, (stop - first) * view_size)
         _resample(data, first, stop, shadows, layer, room.rays, False)
         for n in range(len(boxes)):
             box = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
-            _move_tile(columns, frame, box, layer, room.tile, False)
+            if first:
+                move_tile(columns, frame, box, slices, strides, room.tile, False)
+            else:
+                clear_run(room.tile, 0, len(room.tile))
             _unrolled(shadows, (first, stop), box, layer.vectors, room, False)
-            _move_tile(columns, frame, box, layer, room.tile, True)
+            move_tile(columns, frame, box, slices, strides, room.tile, True)

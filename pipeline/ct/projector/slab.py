@@ -1,9 +1,8 @@
 """A `SlabProjector` makes the CT kernels' tables, checks the shapes, and runs the kernels."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -11,33 +10,26 @@ import numpy as np
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector import kernels
 from sinoflow.pipeline.ct.projector.axial import margin_for
+from sinoflow.pipeline.ct.projector.boxes import tile_boxes, zero_outside
 from sinoflow.pipeline.ct.projector.kernels import Buffers
 from sinoflow.pipeline.ct.projector.knots import Knots, knot_tables
 from sinoflow.pipeline.ct.projector.parallel import ParallelPair
-from sinoflow.pipeline.ct.projector.parallel_kernels import SIDE
-from sinoflow.pipeline.ct.projector.taps import Beams, Scratch, scratch_for
+from sinoflow.pipeline.ct.projector.planes import row_shares
+from sinoflow.pipeline.ct.projector.taps import SIDE, Beams, Scratch, scratch_for
+from sinoflow.pipeline.ct.projector.thin import ThinPair
 from sinoflow.pipeline.ct.projector.views import (
     suits_parallel_kernel,
     suits_quarter_turns,
+    suits_thin_kernel,
     view_groups,
 )
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import full
-from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
-from sinoflow.pipeline.parallel.cores import cores, spread, spread_range
+from sinoflow.pipeline.jit.simd import aligned_zeros, round_up
+from sinoflow.pipeline.parallel.cores import spread_range, spread_shares
 from sinoflow.pipeline.solve.model import Patch
 
 Kernel = Literal["auto", "general"]
 ORBIT_SHARE = 0.9  # no object lies beyond this share of the orbit's radius, so it is left out
-
-
-def tile_side(geometry: Geometry) -> int:
-    """Return a tile's side in voxels.
-
-    A larger tile spreads the cost of setting up each beam over more voxels, as long as it fits the
-    cache.
-    """
-    return 32 if geometry.is_helical else {1: 128, 2: 64}.get(geometry.rows, 32)
 
 
 def knot_gap_mm(geometry: Geometry, grid: Grid) -> float:
@@ -59,45 +51,12 @@ def depth_range(geometry: Geometry) -> tuple[float, float]:
     return (1 - ORBIT_SHARE) / 4 / geometry.magnification, 4 / geometry.magnification
 
 
-def knots_for(geometry: Geometry, gap_mm: float, side: int) -> Knots:
-    """Return the knots for tiles of `side` lines, with no line over `gap_mm` from its two."""
-    return Knots(gap_mm, *knot_tables(side), *depth_range(geometry))
+def knots_for(geometry: Geometry, gap_mm: float) -> Knots:
+    """Return the knots of a tile, with no line over `gap_mm` from its two."""
+    return Knots(gap_mm, *knot_tables(), *depth_range(geometry))
 
 
-def tile_boxes(
-    grid: Grid, side: int, patch: Patch, radius_mm: float, max_radius_mm: float
-) -> Array:
-    """Return (y0, y1, x0, x1) of the patch's part of each tile that comes within `radius_mm`.
-
-    Voxels that reach beyond `max_radius_mm` from the axis are left out.
-    """
-    edges = [
-        np.unique(np.clip(np.arange(0, stop + side, side), start, stop))
-        for start, stop in ((patch.y0, patch.y1), (patch.x0, patch.x1))
-    ]
-    near_mm, far_mm = [], []
-    for axis, cuts in zip((1, 0), edges, strict=True):
-        at_mm = grid.low_edge_mm(axis) + cuts * grid.voxel_mm[axis]
-        near_mm.append(np.clip(0, at_mm[:-1], at_mm[1:]))
-        far_mm.append(np.maximum(abs(at_mm[:-1]), abs(at_mm[1:])))
-    near, far = (np.hypot(y[:, None], x) for y, x in (near_mm, far_mm))
-    j, i = np.nonzero(near <= min(radius_mm, max_radius_mm))
-    boxes = np.column_stack([edges[0][j], edges[0][j + 1], edges[1][i], edges[1][i + 1]])
-    whole = far[j, i] < max_radius_mm
-    lines = [line for box in boxes[~whole] for line in _lines_within(grid, box, max_radius_mm)]
-    return np.concatenate([boxes[whole], np.array(lines, boxes.dtype).reshape(-1, 4)])
-
-
-def _lines_within(grid: Grid, box: Array, max_radius_mm: float) -> Iterator[tuple[int, ...]]:
-    """Yield one box for each line's part within `max_radius_mm`, of a box that crosses it."""
-    x_mm, y_mm = (abs(grid.axis_mm(axis)) + grid.voxel_mm[axis] / 2 for axis in (0, 1))
-    for y in range(box[0], box[1]):
-        inside = box[2] + np.flatnonzero(np.hypot(x_mm[box[2] : box[3]], y_mm[y]) < max_radius_mm)
-        if len(inside):
-            yield y, y + 1, inside[0], inside[-1] + 1
-
-
-def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:
+def beams_of(geometry: Geometry, grid: Grid) -> Beams:
     """Return the transaxial tables, with one pose for each of the geometry's views."""
     edges = np.arange(geometry.channels + 1) - 0.5
     divergent = geometry.beam != "parallel"
@@ -111,7 +70,7 @@ def beams_of(geometry: Geometry, grid: Grid, side: int) -> Beams:
     poses = [np.cos(angles_rad), np.sin(angles_rad), shift_mm[:, 0], shift_mm[:, 1] - source_mm]
     corner_mm = grid.low_edge_mm(0), grid.low_edge_mm(1)
     return Beams(
-        end_u_mm, end_w_mm, divergent, np.column_stack(poses), *corner_mm, *grid.voxel_mm[:2], side
+        end_u_mm, end_w_mm, divergent, np.column_stack(poses), *corner_mm, *grid.voxel_mm[:2]
     )
 
 
@@ -143,22 +102,20 @@ def max_radius_mm(geometry: Geometry) -> float:
 class SlabProjector:
     """The projector between one slab's (y, x, z) columns and (view, channel, row) data.
 
-    Tiles wholly beyond `radius_mm` from the axis count as empty. `gap_mm` and `side` come from the
+    Voxels wholly beyond `radius_mm` from the axis may count as empty. `gap_mm` comes from the
     whole scan, so that a slab or a band of rows projects just as the whole would.
     """
 
     geometry: Geometry
     grid: Grid
     gap_mm: float
-    side: int
     radius_mm: float = np.inf
     kernel: Kernel = "auto"
 
     @classmethod
     def whole(cls, geometry: Geometry, grid: Grid, kernel: Kernel = "auto") -> "SlabProjector":
         """Return the projector of a whole scan onto a grid that is not cut into slabs."""
-        gap_mm = knot_gap_mm(geometry, grid)
-        return cls(geometry, grid, gap_mm, tile_side(geometry), kernel=kernel)
+        return cls(geometry, grid, knot_gap_mm(geometry, grid), kernel=kernel)
 
     @property
     def data_shape(self) -> tuple[int, int, int]:
@@ -173,8 +130,8 @@ class SlabProjector:
         if stacked:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
         flat = np.ascontiguousarray(columns, np.float32).reshape(-1)
-        if self._parallel:
-            self._parallel.forward(flat, frame, boxes, data)
+        if self._special:
+            self._special.forward(flat, frame, boxes, data)
             return data
         beams, rows = self._stacked_tables if stacked else self.tables
 
@@ -190,9 +147,11 @@ class SlabProjector:
         stacked, frame, boxes = self._layout(patch)
         _check("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
-        columns = full((*self._patch(patch).shape, frame[3]), 0)
-        if self._parallel:
-            self._parallel.back(columns.reshape(-1), frame, boxes, flat.reshape(self.data_shape))
+        columns = zero_outside(self._patch(patch), boxes, frame[3])
+        if self._special:
+            self._special.back(
+                columns.reshape(-1), frame, boxes, flat.reshape(self.data_shape), by_depth
+            )
             return columns
         beams, rows = self._stacked_tables if stacked else self.tables
 
@@ -200,8 +159,7 @@ class SlabProjector:
             work = self._scratch(rows, frame[3])
             kernels.back(columns.reshape(-1), frame, share, beams, rows, *work, flat, by_depth)
 
-        threads = max(min(cores(), len(boxes)), 1)
-        spread(project, [(boxes[n::threads].copy(),) for n in range(threads)])
+        spread_shares(project, boxes)
         if not stacked:
             return columns
         quarters = [np.rot90(part, -turn) for turn, part in enumerate(np.split(columns, 4, axis=2))]
@@ -212,30 +170,35 @@ class SlabProjector:
 
     def _layout(self, patch: Patch | None) -> tuple[bool, tuple[int, int, int, int], Array]:
         """Return whether the quarter turns are stacked, the columns' frame, and the boxes."""
-        stacked = patch is None and self._stacks_quarter_turns
+        stacked = patch is None and not self._special and self._stacks_quarter_turns
         area = self._patch(patch)
         if min(area.y0, area.x0) < 0 or area.y1 > self.grid.size[1] or area.x1 > self.grid.size[0]:
             raise ValueError(f"{area} leaves the grid of {self.grid.size}")
         frame = area.y0, area.x0, area.shape[1], self.grid.size[2] * (4 if stacked else 1)
-        side = SIDE if self._parallel else self.side
+        side = self._special.side if self._special else SIDE
         boxes = tile_boxes(self.grid, side, area, self.radius_mm, max_radius_mm(self.geometry))
         return stacked, frame, boxes
 
     @cached_property
-    def _parallel(self) -> ParallelPair | None:
-        suits = suits_parallel_kernel(self.geometry, self.kernel)
-        return ParallelPair(self.geometry, self.grid) if suits else None
+    def _special(self) -> ThinPair | ParallelPair | None:
+        """Return the pair of kernels that takes the place of the general one, if any does."""
+        geometry, grid = self.geometry, self.grid
+        if suits_thin_kernel(geometry, grid.size[2], self.kernel):
+            return ThinPair(beams_of(geometry, grid), row_shares(geometry, grid))
+        return (
+            ParallelPair(geometry, grid) if suits_parallel_kernel(geometry, self.kernel) else None
+        )
 
     @property
     def knots(self) -> Knots | None:
         """Return the knots of a cone beam, or None for other beams."""
         cone = self.geometry.beam == "cone"
-        return knots_for(self.geometry, self.gap_mm, self.side) if cone else None
+        return knots_for(self.geometry, self.gap_mm) if cone else None
 
     def _scratch(self, rows: kernels.Rows, slices: int) -> tuple[Knots | None, Scratch, Buffers]:
         members = int(np.diff(rows.group_start).max())
         buffers = buffers_for(self.geometry, self.grid, slices, rows.per_view, members)
-        return self.knots, scratch_for(self.side, slices, narrow=self.knots is None), buffers
+        return self.knots, scratch_for(slices), buffers
 
     @cached_property
     def _stacks_quarter_turns(self) -> bool:
@@ -276,35 +239,36 @@ class SlabProjector:
         def in_slices(z_mm: Array) -> Array:
             return ((z_mm - grid.low_edge_mm(2)) / grid.voxel_mm[2] + lift)[views]
 
-        corner_mm = np.hypot(*(abs(grid.axis_mm(axis)).max() for axis in (0, 1)))
-        reach_mm = min(corner_mm, self.radius_mm) + 2 * self.side * max(grid.voxel_mm[:2])
-        lowest, highest = (in_slices(z_mm) for z_mm in geometry.z_span_mm(reach_mm))
-        seen = np.column_stack(
-            [
-                np.floor(np.minimum.reduceat(lowest, starts[:-1]) / LANES) * LANES,
-                np.ceil(np.maximum.reduceat(highest, starts[:-1])),
-            ]
-        )
         obliquity = np.ones((geometry.channels, geometry.rows))
         if geometry.beam == "cone":
             reaches_mm = geometry.reach_mm(np.arange(geometry.channels))[:, None]
             obliquity = np.hypot(1, geometry.height_mm(np.arange(geometry.rows)) / reaches_mm)
-        slices = grid.size[2] * (4 if stacked else 1)
         source_z = in_slices(geometry.z_mm + geometry.source_shift_mm[:, 2])
         bottom_z = in_slices(geometry.z_mm + geometry.height_mm(-0.5))
-        rises = _rises(source_z, starts)
+        rises, height_z = _rises(source_z, starts), geometry.row_mm / grid.voxel_mm[2]
         rows = kernels.Rows(
             starts,
-            np.clip(seen, 0, round_up(slices)).astype(np.int64),
+            _bounds(source_z, bottom_z, geometry.rows * height_z, starts),
             rises * (rises == _rises(bottom_z, starts)),
             views,
             source_z,
             bottom_z,
-            geometry.row_mm / grid.voxel_mm[2],
+            height_z,
             geometry.rows,
             obliquity.astype(np.float32).reshape(-1),
         )
-        return beams_of(geometry.select(firsts), grid, self.side), rows
+        return beams_of(geometry.select(firsts), grid), rows
+
+
+def _bounds(source_z: Array, bottom_z: Array, tall_z: float, starts: Array) -> Array:
+    """Return `Rows.group_bounds`, with a little room for rounding."""
+    lowest, highest = (
+        partial(own.reduceat, indices=starts[:-1]) for own in (np.minimum, np.maximum)
+    )
+    fall = bottom_z - source_z
+    return np.column_stack(
+        [lowest(source_z) - 1e-4, lowest(fall), highest(source_z) + 1e-4, highest(fall) + tall_z]
+    )
 
 
 def _rises(z: Array, starts: Array) -> Array:

@@ -9,20 +9,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sinoflow.pipeline.ct.projector.taps import NARROW, Scratch
+from sinoflow.pipeline.ct.projector.taps import Scratch
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import (
     LANES,
     Vector,
+    broadcast,
+    emit_prefetch,
     inline,
-    iota,
     load,
-    load_four,
     splat,
     store,
-    store_four,
     vector_address,
-    where_less,
 )
 
 if TYPE_CHECKING:
@@ -31,23 +29,25 @@ if TYPE_CHECKING:
 
 # Vectors that a loop keeps in registers, beside four for its weights and its loads.
 HELD_VECTORS = 2 * LANES - 4
+TAPS_AHEAD = 3  # the column that is asked for, as a tile outgrows the second level of cache
 
 
-def _tap_loop(vectors: int, spreading: bool) -> Callable[..., None]:
-    """Return a loop over the taps that keeps `vectors` vectors of each profile in registers.
+def _tap_loop(most: int, spreading: bool) -> Callable[..., None]:
+    """Return a loop over the taps that keeps 1 to `most` vectors of each profile in registers.
 
     `weights` and `starts` are tuples with an entry for each profile. A sum starts from zero, but
     for the first profile's if `carried` is true. With two profiles, `offsets` lists the numbers of
     candidates, by which their weights and `places` are looked up.
     """
 
-    def emit(
+    def emit_for(
+        vectors: int,
         context: "BaseContext",
         builder: ir.IRBuilder,
         signature: "Signature",
         args: Sequence[ir.Value],
     ) -> None:
-        tile, offsets, weights, first, stop, z, profile, starts, carried, places = args
+        tile, offsets, weights, first, stop, z, profile, starts, carried, places, _ = args
         kinds = signature.args
 
         def address(position: int, array: ir.Value, index: ir.Value, n: int) -> ir.Value:
@@ -58,10 +58,12 @@ def _tap_loop(vectors: int, spreading: bool) -> Callable[..., None]:
             data = context.make_array(kind)(context, builder, array).data
             return builder.load(builder.gep(data, [index]))
 
-        def broadcast(value: ir.Value) -> ir.Value:
-            one = builder.insert_element(zero, value, ir.IntType(32)(0))
-            lane = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-            return builder.shuffle_vector(one, one, lane)
+        def tap_at(index: ir.Value) -> tuple[ir.Value, ir.Value]:
+            """Return where a listed tap's weights lie, and where its slices do."""
+            tap, place = index, builder.sext(item(kinds[1], offsets, index), z.type)
+            if len(profiles_at) == 2:
+                tap, place = place, builder.sext(item(kinds[9], places, place), z.type)
+            return tap, builder.add(place, z)
 
         def add_product(total: ir.Value, weight: ir.Value, value: ir.Value) -> ir.Value:
             product = builder.fmul(weight, value, flags=["contract"])
@@ -78,15 +80,15 @@ def _tap_loop(vectors: int, spreading: bool) -> Callable[..., None]:
                 for home, value in zip(profiles_at[k], held[k], strict=True):
                     builder.store(builder.load(home, align=4), value)
         with cgutils.for_range(builder, stop, start=first) as loop:
-            tap, place = loop.index, builder.sext(item(kinds[1], offsets, loop.index), z.type)
-            if len(profiles_at) == 2:
-                tap, place = place, builder.sext(item(kinds[9], places, place), z.type)
-            column = builder.add(place, z)
+            tap, column = tap_at(loop.index)
+            coming = tap_at(builder.add(loop.index, z.type(TAPS_AHEAD)))[1]
             shares = [
-                broadcast(item(kinds[2].dtype, array, tap))
+                broadcast(builder, item(kinds[2].dtype, array, tap))
                 for array in cgutils.unpack_tuple(builder, weights)
             ]
             for n in range(vectors):
+                if n * LANES % 16 == 0:
+                    emit_prefetch(builder, address(0, tile, coming, n))
                 cell = address(0, tile, column, n)
                 voxels = builder.load(cell, align=4)
                 for share, own in zip(shares, held, strict=True):
@@ -100,41 +102,50 @@ def _tap_loop(vectors: int, spreading: bool) -> Callable[..., None]:
             for home, value in zip(profiles_at[k], held[k], strict=True):
                 builder.store(builder.load(value), home, align=4)
 
+    def emit(
+        context: "BaseContext",
+        builder: ir.IRBuilder,
+        signature: "Signature",
+        args: Sequence[ir.Value],
+    ) -> None:
+        end = builder.append_basic_block()
+        choice = builder.switch(args[-1], end)
+        for vectors in range(1, most + 1):
+            builder.position_at_end(block := builder.append_basic_block())
+            choice.add_case(vectors, block)
+            emit_for(vectors, context, builder, signature, args)
+            builder.branch(end)
+        builder.position_at_end(end)
+
     @intrinsic
     def run(
         _: object, tile: types.Array, offsets: types.Array, weights: types.UniTuple,
         first: types.Integer, stop: types.Integer, z: types.Integer, profile: types.Array,
-        starts: types.UniTuple, carried: types.Boolean, places: types.Array,
+        starts: types.UniTuple, carried: types.Boolean, places: types.Array, vectors: types.Integer,
     ) -> tuple["Signature", Callable[..., None]]:  # fmt: skip
         whole, wholes = types.int64, types.UniTuple(types.int64, len(starts))
         kinds = tile, offsets, weights, whole, whole, whole, profile, wholes, types.boolean, places
-        return types.void(*kinds), emit
+        return types.void(*kinds, whole), emit
 
     return run
 
 
 def _over_slices(spreading: bool, profiles: int) -> Callable[..., None]:
     """Return a kernel that runs `_tap_loop` over as many slices at a time as registers hold."""
-    most = min(HELD_VECTORS // profiles, 8)
-    by_most, by_4, by_2, by_1 = (_tap_loop(vectors, spreading) for vectors in (most, 4, 2, 1))
+    most = min(HELD_VECTORS // profiles, 14)
+    loop = _tap_loop(most, spreading)
 
     @inline
     def run(
         work: Scratch, weights: tuple[Array, ...], first: int, stop: int, z: int, top: int,
         profile: Array, starts: tuple[int, ...], carried: bool,
     ) -> None:  # fmt: skip
-        tile, offsets = work.tile, work.offsets
-        while top - z > (most - 1) * LANES:
-            by_most(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
-            z += most * LANES
-        if most > 4 and top - z > 3 * LANES:
-            by_4(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
-            z += 4 * LANES
-        if top - z > LANES:
-            by_2(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
-            z += 2 * LANES
-        if top > z:
-            by_1(tile, offsets, weights, first, stop, z, profile, starts, carried, work.places)
+        tile, offsets, places = work.tile, work.offsets, work.places
+        while z < top:
+            left = (top - z + LANES - 1) // LANES
+            vectors = left if left <= most else min((left + 1) // 2, most)  # no short last pass
+            loop(tile, offsets, weights, first, stop, z, profile, starts, carried, places, vectors)
+            z += vectors * LANES
 
     return run
 
@@ -172,27 +183,6 @@ def _spread_candidates(work: Scratch, count: int, profile: Array, margin: int) -
 
 
 @inline
-def _sum_narrow(tile: Array, places: Array, weights: Array, count: int) -> Vector:
-    """Return Σ weight · column of a narrow tile, in four sums side by side."""
-    a = b = c = d = splat(0)
-    whole = np.uint64(count & -4)
-    for n in range(np.uint64(0), whole, np.uint64(4)):
-        a += load_four(tile, places[n]) * weights[n]
-        b += load_four(tile, places[n + np.uint64(1)]) * weights[n + np.uint64(1)]
-        c += load_four(tile, places[n + np.uint64(2)]) * weights[n + np.uint64(2)]
-        d += load_four(tile, places[n + np.uint64(3)]) * weights[n + np.uint64(3)]
-    for n in range(whole, np.uint64(count)):
-        a += load_four(tile, places[n]) * weights[n]
-    return where_less(iota(), NARROW, a + b + (c + d), 0)
-
-
-@inline
-def _spread_narrow(tile: Array, places: Array, weights: Array, count: int, values: Vector) -> None:
-    for n in range(np.uint64(count)):
-        store_four(tile, places[n], load_four(tile, places[n]) + values * weights[n])
-
-
-@inline
 def sum_taps(
     work: Scratch, taps: int, uncollected: bool, z0: int, z1: int, profile: Array, margin: int
 ) -> None:
@@ -200,12 +190,7 @@ def sum_taps(
 
     `z0` is a multiple of LANES. If the taps are `uncollected`, they are all the candidates.
     """
-    if work.stride == NARROW:
-        places, weights = (
-            (work.places, work.shares) if uncollected else (work.offsets, work.weights)
-        )
-        store(profile, margin, _sum_narrow(work.tile, places, weights, taps))
-    elif uncollected:
+    if uncollected:
         _sum_candidates(work, work.shares, taps, profile, margin)
     else:
         _sum_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), False)
@@ -216,12 +201,7 @@ def spread_taps(
     work: Scratch, taps: int, uncollected: bool, z0: int, z1: int, profile: Array, margin: int
 ) -> None:
     """Add weight · profile to each tap's column: the transpose of `sum_taps`."""
-    if work.stride == NARROW:
-        places, weights = (
-            (work.places, work.shares) if uncollected else (work.offsets, work.weights)
-        )
-        _spread_narrow(work.tile, places, weights, taps, load(profile, margin))
-    elif uncollected:
+    if uncollected:
         _spread_candidates(work, taps, profile, margin)
     else:
         _spread_one(work, (work.weights,), 0, taps, z0, z1, profile, (margin,), True)

@@ -22,7 +22,9 @@ from sinoflow.pipeline.jit.simd import (
     where_less,
 )
 
-NARROW = 4  # the slices of a narrow tile: enough for one slice in its four quarter turns
+# A larger tile spreads the cost of setting up each beam over more voxels. At this size, a tile of a
+# few hundred slices still fits the last level of cache.
+SIDE = 64
 
 #: A box as y0, y1, x0, x1, in voxels. The ends y1 and x1 are left out.
 Box = tuple[int, int, int, int]
@@ -47,7 +49,6 @@ class Beams(NamedTuple):
     low_y_mm: float
     voxel_x_mm: float
     voxel_y_mm: float
-    side: int  # of a tile, in voxels; a multiple of LANES
 
 
 class Scratch(NamedTuple):
@@ -63,34 +64,31 @@ class Scratch(NamedTuple):
     offsets: Array
     later_weights: Array  # each candidate's weight at the knot after it
     starts: Array  # where each stretch between two knots starts in `offsets`
+    line_starts: Array  # the same for each line
 
 
-def scratch_for(side: int, slices: int, narrow: bool = False) -> Scratch:
-    """Return one thread's working memory, for tiles of `side` × `side` columns.
-
-    With `narrow`, columns of up to NARROW slices are packed tightly. Only `sum_taps` and
-    `spread_taps` can read such a tile.
-    """
+def scratch_for(slices: int) -> Scratch:
+    """Return one thread's working memory."""
     lines = -(-slices // 16)
     # A column is an odd number of cache lines, and a line of the tile an odd number of columns,
     # so that the columns along a beam spread over the cache's sets.
     stride = LANES if slices <= LANES else 16 * (lines + 1 - lines % 2)
-    stride = NARROW if narrow and slices <= NARROW else stride
-    room = side * (side + 2)
+    room = SIDE * (SIDE + 2)
     return Scratch(
-        aligned_zeros((side * (side + 1) * stride + LANES,)),
+        aligned_zeros((SIDE * (SIDE + 1) * stride,)),
         stride,
         aligned_zeros((room,)),
         np.zeros(room, np.int32),
         aligned_zeros((room,)),
         np.zeros(room, np.int32),
         aligned_zeros((room,)),
-        np.zeros(side + 2, np.int64),
+        np.zeros(SIDE + 2, np.int64),
+        np.zeros(SIDE + 1, np.int64),
     )
 
 
 @inline
-def _edge(beams: Beams, group: int, edge: int) -> tuple[float, float, float, float]:
+def edge_of(beams: Beams, group: int, edge: int) -> tuple[float, float, float, float]:
     """Return an edge's start, from the grid's corner, and its run to the detector, in voxels."""
     cos, sin = beams.poses[group, 0], beams.poses[group, 1]
     u, w = beams.poses[group, 2], beams.poses[group, 3]
@@ -113,7 +111,7 @@ def _edges_before(beams: Beams, group: int, box: Box, side: float) -> int:
     low, high = 0, len(beams.end_u_mm)
     while low < high:
         middle = (low + high) // 2
-        x, y, dx, dy = _edge(beams, group, middle)
+        x, y, dx, dy = edge_of(beams, group, middle)
         beyond = (x0 + x1 - 2 * x) * dy - (y0 + y1 - 2 * y) * dx
         if beyond > side * (abs(dy) * (x1 - x0) + abs(dx) * (y1 - y0)):
             low = middle + 1
@@ -130,6 +128,15 @@ def channels_across(beams: Beams, group: int, box: Box) -> tuple[int, int]:
 
 
 @inline
+def lines_reaching(at: float, slope: float, line0: int, line1: int) -> tuple[int, int]:
+    """Return the part of a range of lines on which at + slope · line is positive."""
+    if slope == 0:
+        return line0, line1 if at > 0 else line0
+    crossing = min(max(-at / slope + 1, line0), line1)  # the first line past it
+    return (int(crossing), line1) if slope > 0 else (line0, int(crossing))
+
+
+@inline
 def trace(
     beams: Beams, group: int, channel: int, box: Box, by_depth: bool, work: Scratch
 ) -> TracedBeam:
@@ -137,17 +144,17 @@ def trace(
 
     `by_depth` divides each weight by its depth, for fan-beam FBP.
     """
-    ax, ay, adx, ady = _edge(beams, group, channel)
-    bx, by, bdx, bdy = _edge(beams, group, channel + 1)
+    ax, ay, adx, ady = edge_of(beams, group, channel)
+    bx, by, bdx, bdy = edge_of(beams, group, channel + 1)
     dx, dy = (adx + bdx) / 2, (ady + bdy) / 2
     length_mm = np.sqrt((dx * beams.voxel_x_mm) ** 2 + (dy * beams.voxel_y_mm) ** 2)
     line0, line1, left, right = box
-    line_stride, cell_stride = (beams.side + 1) * work.stride, work.stride
+    line_stride, cell_stride = (SIDE + 1) * work.stride, work.stride
     if abs(dx) > abs(dy):  # from here on, y is the main direction
         ax, ay, adx, ady, bx, by, bdx, bdy, dy = ay, ax, ady, adx, by, bx, bdy, bdx, dx
         line0, line1, left, right = left, right, line0, line1
         line_stride, cell_stride = cell_stride, line_stride
-    top, corner = line0 & -beams.side, left & -beams.side
+    top, corner = line0 & -SIDE, left & -SIDE
     low_slope, high_slope = adx / ady, bdx / bdy
     low_at = ax + (top + 0.5 - ay) * low_slope - corner
     high_at = bx + (top + 0.5 - by) * high_slope - corner
@@ -155,8 +162,11 @@ def trace(
     width_at, widening = high_at - low_at, high_slope - low_slope
     if width_at + widening * (ay + ady - top) < 0:  # at the detector
         low_at, low_slope, width_at, widening = high_at, high_slope, -width_at, -widening
+    if work.stride > LANES:
+        line0, line1 = lines_reaching(low_at + width_at - left, low_slope + widening, line0, line1)
+        line0, line1 = lines_reaching(right - low_at, -low_slope, line0, line1)
     widest = max(width_at + widening * line0, width_at + widening * line1)
-    count = int(min(max(widest, 0.0) + 2, beams.side))
+    count = int(min(max(widest, 0.0) + 2, SIDE))
     depth_step = 1 / dy
     depth_at = (top + 0.5 - ay) * depth_step
     path_mm = length_mm * abs(depth_step)
@@ -172,17 +182,17 @@ def trace(
             share = minimum(stop, tap + 1) - maximum(start, tap)
             # A candidate that misses gets no weight, and a harmless place on its own line.
             at = where_less(0, share, place + tap * cell_stride, line * line_stride)
-            store(work.shares, tap * beams.side + first, maximum(share, 0) * scale)
-            store(work.places, tap * beams.side + first, at)
+            store(work.shares, tap * SIDE + first, maximum(share, 0) * scale)
+            store(work.places, tap * SIDE + first, at)
     return count, line0, line1, path_mm, depth_at, depth_step
 
 
 @inline
-def collect(work: Scratch, side: int, count: int, line0: int, line1: int) -> int:
+def collect(work: Scratch, count: int, line0: int, line1: int) -> int:
     """Gather, without a branch, the candidates that have weight, and return how many there are."""
     taps = np.uint64(0)
     for tap in range(count):
-        for at in range(np.uint64(tap * side + line0), np.uint64(tap * side + line1)):
+        for at in range(np.uint64(tap * SIDE + line0), np.uint64(tap * SIDE + line1)):
             share = work.shares[at]
             work.weights[taps] = share
             work.offsets[taps] = work.places[at]
@@ -208,28 +218,47 @@ def clear_run(target: Array, start: int, stop: int) -> None:
 
 
 @inline
-def is_air(columns: Array, frame: Frame, box: Box) -> bool:
-    """Return whether a box of the flat (y, x, z) `columns` holds only zeros."""
-    top, left, width, slices = frame
+def is_air(columns: Array, frame: Frame, box: Box, slices: tuple[int, int]) -> bool:
+    """Return whether some slices of a box are all zero. `slices` is the first and their number."""
+    top, left, width, depth = frame
     for y in range(box[0], box[1]):
-        start = ((y - top) * width + box[2] - left) * slices
-        for at in range(start, start + (box[3] - box[2]) * slices):
-            if columns[at] != 0:
+        for x in range(box[2], box[3]):
+            start, filled = ((y - top) * width + x - left) * depth + slices[0], False
+            for at in range(np.uint64(start), np.uint64(start + slices[1])):
+                filled |= columns[at] != 0
+            if filled:
                 return False
     return True
 
 
 @inline
 def move_tile(
-    columns: Array, frame: Frame, box: Box, side: int, work: Scratch, outward: bool
+    columns: Array,
+    frame: Frame,
+    box: Box,
+    slices: tuple[int, int],
+    strides: tuple[int, int, int],
+    tile: Array,
+    outward: bool,
 ) -> None:
-    """Copy a box from the flat (y, x, z) `columns` into the scratch tile, or if `outward` back."""
-    top, left, width, slices = frame
+    """Copy some slices of a box from the flat `columns` into a tile, or if `outward` back.
+
+    `strides` holds the box's first place in the tile, and the steps to the next y and the next x.
+    """
+    top, left, width, depth = frame
     for y in range(box[0], box[1]):
         for x in range(box[2], box[3]):
-            outside = ((y - top) * width + x - left) * slices
-            inside = ((y & (side - 1)) * (side + 1) + (x & (side - 1))) * work.stride
+            outside = ((y - top) * width + x - left) * depth + slices[0]
+            inside = strides[0] + (y - box[0]) * strides[1] + (x - box[2]) * strides[2]
             if outward:
-                copy_run(work.tile, inside, columns, outside, slices)
+                copy_run(tile, inside, columns, outside, slices[1])
             else:
-                copy_run(columns, outside, work.tile, inside, slices)
+                copy_run(columns, outside, tile, inside, slices[1])
+
+
+@inline
+def move_box(columns: Array, frame: Frame, box: Box, work: Scratch, outward: bool) -> None:
+    """Copy a whole box to its place in the scratch tile, or if `outward` back."""
+    line = (SIDE + 1) * work.stride
+    strides = box[0] % SIDE * line + box[2] % SIDE * work.stride, line, work.stride
+    move_tile(columns, frame, box, (0, frame[3]), strides, work.tile, outward)

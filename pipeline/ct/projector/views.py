@@ -7,6 +7,8 @@ from sinoflow.pipeline.grid import Array
 
 SAME_ANGLE_DEG = 1e-4  # moves a voxel 1,000 voxels from the axis by under 0.002 of its width
 
+MOST_THIN_SLICES = 4  # with more, lanes along z are faster
+
 
 def view_groups(geometry: Geometry, period_deg: float = 360) -> Array:
     """Return the number of each view's group. Groups count up in the order of the scan.
@@ -36,14 +38,25 @@ def suits_quarter_turns(geometry: Geometry) -> bool:
     return geometry.beam == "fan" and geometry.rows <= 32 and np.ptp(geometry.z_mm) == 0
 
 
+def _is_still(geometry: Geometry) -> bool:
+    return np.ptp(geometry.z_mm) == 0 and not geometry.source_shift_mm[:, 2].any()
+
+
 def suits_parallel_kernel(geometry: Geometry, kernel: str) -> bool:
     """Return whether the scan is a parallel beam at one z, and may use the kernel for those."""
-    is_still = np.ptp(geometry.z_mm) == 0 and not geometry.source_shift_mm[:, 2].any()
-    return kernel == "auto" and geometry.beam == "parallel" and is_still
+    return kernel == "auto" and geometry.beam == "parallel" and _is_still(geometry)
 
 
-def kernel_name(geometry: Geometry, kernel: str) -> str:
-    """Return the kernel's name for the report. It is "periodic" if enough views share weights."""
+def suits_thin_kernel(geometry: Geometry, slices: int, kernel: str) -> bool:
+    """Return whether a slab has so few slices, in planar beams at one z, that lanes run across."""
+    is_planar = geometry.beam != "cone" and _is_still(geometry)
+    return kernel == "auto" and is_planar and slices <= MOST_THIN_SLICES
+
+
+def kernel_name(geometry: Geometry, slices: int, kernel: str) -> str:
+    """Return the name of the kernel for a slab. It is "periodic" if enough views share weights."""
+    if suits_thin_kernel(geometry, slices, kernel):
+        return "thin"
     if suits_parallel_kernel(geometry, kernel):
         return "parallel"
     periodic = (

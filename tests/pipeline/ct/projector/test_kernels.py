@@ -17,7 +17,7 @@ from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.solve.model import Patch, Space
 from tests.scans import GEOMETRIES, GRID, HELIX, TURN, rms, scanner
 
-FOLDED = Grid((70, 70, 2), (2, 2, 2.1))
+FOLDED = Grid((70, 70, 6), (2, 2, 0.7))
 WOBBLE = np.array([[0.9, -1.5, 0.7], [-0.9, 1.5, -0.7]])
 ALL = {name: (geometry, GRID) for name, geometry in GEOMETRIES.items()} | {
     "folded": (scanner("fan", TURN, 2, channel_offset=0.3), FOLDED),
@@ -105,10 +105,10 @@ def test_a_smooth_phantom_projects_to_its_closed_form(geometry, grid):
     assert rms(got - exact) < 0.01 * rms(exact)
 
 
-@pytest.mark.parametrize("name", ["helical", "folded", "one-slice", "flying-spot"])
+@pytest.mark.parametrize("name", ["helical", "folded", "flying-spot"])
 def test_the_periodic_and_the_general_kernel_agree(name):
     geometry, grid = ALL[name]
-    assert kernel_name(geometry, "auto") == "periodic"
+    assert kernel_name(geometry, grid.size[2], "auto") == "periodic"
     periodic, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
     assert periodic._stacks_quarter_turns == (grid is not GRID)
     x, y = noise(grid.columns_shape), noise(periodic.data_shape)
@@ -141,7 +141,8 @@ def test_turns_whole_slices_apart_may_share_their_axial_weights(beam, rows, row_
 @given(scans(), st.integers(1, 3))
 def test_the_parallel_and_the_general_kernel_agree(scan, threads):
     geometry, grid = dataclasses.replace(scan[0], beam="parallel", z_mm=scan[0].z_mm[0]), scan[1]
-    assert kernel_name(geometry, "auto") == "parallel"
+    grid = dataclasses.replace(grid, size=(*grid.size[:2], max(grid.size[2], 5)))
+    assert kernel_name(geometry, grid.size[2], "auto") == "parallel"
     own, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
     x, y = noise(grid.columns_shape), noise(own.data_shape)
     with using_cores(threads):
@@ -150,7 +151,48 @@ def test_the_parallel_and_the_general_kernel_agree(scan, threads):
             assert abs(ours - plain).max() <= 1e-4 * (plain.max() + 1)
 
 
-@pytest.mark.parametrize("slices", [1, 16, 37])
+@st.composite
+def thin_scans(draw):
+    """Beams from a tenth of a voxel wide to many voxels, in fans of up to 120°."""
+    beam, channels = draw(st.sampled_from(["fan", "parallel"])), draw(st.integers(2, 500))
+    sizes, views = st.floats(0.3, 4), draw(st.integers(1, 5))
+    angles = st.one_of(st.sampled_from([0.0, 90.0, 180.0]), st.floats(0, 360))
+    shift_mm = draw(st.floats(-2, 2)), draw(st.floats(-2, 2))
+    geometry = Geometry(
+        beam,
+        np.array(draw(st.lists(angles, min_size=views, max_size=views))),
+        draw(st.integers(1, 5)),
+        channels,
+        min(draw(st.sampled_from([0.4, 1, 1.7, 2.5, 9, 30])), 1250 / channels),
+        draw(sizes),
+        draw(st.floats(30, 400)),
+        600,
+        draw(st.sampled_from(["flat", "curved"])) if beam == "fan" else "flat",
+        channel_offset=draw(st.floats(0.1, 0.4)),
+        source_shift_mm=np.array([[*shift_mm, 0]]) * (beam == "fan"),
+    )
+    size = draw(st.tuples(st.integers(1, 200), st.integers(1, 200), st.integers(1, 4)))
+    return geometry, Grid(size, draw(st.tuples(sizes, sizes, sizes)), (0.2, -0.1, 0.3))
+
+
+@given(thin_scans(), st.integers(1, 3))
+def test_the_thin_and_the_general_kernel_agree(scan, threads):
+    geometry, grid = scan
+    assert kernel_name(geometry, grid.size[2], "auto") == "thin"
+    own, general = (SlabProjector.whole(geometry, grid, k) for k in ("auto", "general"))
+    x, y = noise(grid.columns_shape), noise(own.data_shape)
+    by_depth = geometry.beam == "fan"
+    with using_cores(threads):
+        for ours, plain in (
+            (own.forward(x), general.forward(x)),
+            (own.back(y), general.back(y)),
+            (own.back(y, by_depth=by_depth), general.back(y, by_depth=by_depth)),
+        ):
+            assert ours.min() >= 0
+            assert abs(ours - plain).max() <= 1e-4 * (plain.max() + 1)
+
+
+@pytest.mark.parametrize("slices", [5, 16, 37])
 def test_a_parallel_beams_views_may_come_in_batches(slices, monkeypatch):
     geometry, grid = scanner("parallel", TURN[:41], 40), Grid((70, 33, slices), (1.8, 1.7, 2.1))
     monkeypatch.setattr(parallel, "RAYS_VALUES", 1)
