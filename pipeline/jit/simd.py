@@ -145,6 +145,56 @@ def store(_: object, array: types.Type, index: types.Type, value: types.Type) ->
     return (types.void(array, types.int64, _vector), emit) if fits else None
 
 
+def _loaded_within(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: types.Type,
+    args: Sequence[ir.Value],
+    size: int,
+) -> ir.Value:
+    """Return `size` items from a flat index as floats, with zeros for any past the end."""
+    parts, index = context.make_array(kind)(context, builder, args[0]), args[1]
+    items, left = ir.VectorType(parts.data.type.pointee, size), builder.sub(parts.nitems, index)
+    start, spare = builder.gep(parts.data, [index]), cgutils.alloca_once(builder, items)
+    is_short = builder.icmp_signed("<", left, left.type(size))
+    with builder.if_then(is_short, likely=False):
+        builder.store(ir.Constant(items, None), spare)
+        cgutils.raw_memcpy(builder, spare, start, left, kind.dtype.bitwidth // 8)
+    at = builder.select(is_short, spare, builder.bitcast(start, spare.type))
+    value, floats = builder.load(at, align=1), ir.VectorType(_F32, size)
+    if kind.dtype == types.float32:
+        return value
+    return (builder.sitofp if kind.dtype.signed else builder.uitofp)(value, floats)
+
+
+@intrinsic
+def load_within(_: object, array: types.Type, index: types.Type) -> Typing:
+    """Return what `load` does, from float32 or from integers, with zeros past the array's end."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        return _loaded_within(context, builder, array, args, LANES)
+
+    return (_vector(array, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def load_pairs(_: object, array: types.Type, row: types.Type) -> Typing:
+    """Return both columns of an array of shape (n, 2) from a row on, as `load_within` would."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        flat = args[0], builder.add(args[1], args[1])
+        both = _loaded_within(context, builder, array, flat, 2 * LANES)
+        orders = (ir.Constant(_INTS, list(range(n, 2 * LANES, 2))) for n in range(2))
+        columns = [builder.shuffle_vector(both, both, order) for order in orders]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return (types.UniTuple(_vector, 2)(array, types.int64), emit) if array.layout == "C" else None
+
+
 @intrinsic
 def prefetch(_: object, array: types.Type, index: types.Type) -> Typing:
     """Ask for the cache line at a flat index, which may lie outside the array."""

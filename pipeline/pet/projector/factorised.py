@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.simd import aligned_zeros, round_up
+from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.symmetry import REVERSED
 from sinoflow.pipeline.pet.projector import factorised_kernels as kernels
@@ -30,6 +30,7 @@ from sinoflow.pipeline.pet.projector.tubes import Tubes, build_tubes
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch
 
+BAND_PIXELS = 24  # the width of a band of pairs that are projected one after the other
 LARGEST_TILT_OFFSET = 0.25  # of a crystal's pitch: how far a tilt may move the end rings sideways
 
 
@@ -121,8 +122,6 @@ class Factorised:
         hit, bin_ranges = self._crossing(pairs, patch)
         data, planes = self._data(len(bin_ranges)), self.lines.planes
         kernels.forward(*self._arguments(image, data, pairs[hit], bin_ranges, patch))
-        if isinstance(hit, slice):
-            return data[: len(bin_ranges), :planes]
         whole = np.zeros((len(pairs), planes), np.float32)
         whole[hit] = data[: len(bin_ranges), :planes]
         return whole
@@ -149,7 +148,7 @@ class Factorised:
         row, rows = GROUP * slices, ROWS + kernels.CARRIED_ROWS
         sizes = 2 * row, rows * row, GROUP * data.shape[1], 3 * slices
         knots, chunk_rows, sums, spare = (aligned_zeros((size,)) for size in sizes)
-        scratch = knots, chunk_rows, sums, spare, self._lists()
+        scratch = knots, chunk_rows, sums, spare, self._lists(), np.zeros(GROUP + 1, np.int64)
         lines = pairs, bin_ranges, self._shifts[pairs]
         return (
             image.ravel(),
@@ -161,11 +160,20 @@ class Factorised:
             scratch,
         )
 
-    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Array | slice, Array]:
-        """Return which of the pairs meet the patch, and the range of bins that each has in it."""
+    def _crossing(self, pairs: Array, patch: Patch) -> tuple[Array, Array]:
+        """Return which of the pairs meet the patch, and the range of bins that each has in it.
+
+        They come band by band, so that one view finds in the cache what the one before has read.
+        """
+        is_whole = patch.shape == self.grid.shape[1:]
+        bin_ranges = self._reach[pairs] if is_whole else self._reach_in(pairs, patch)
+        hit = np.flatnonzero(bin_ranges[:, 0] < bin_ranges[:, 1])
+        hit = hit[np.argsort(self._bands[pairs[hit]], kind="stable")]
+        return hit, bin_ranges[hit]
+
+    def _reach_in(self, pairs: Array, patch: Patch) -> Array:
+        """Return `_reach` of some pairs, cut down to the bins that may lie in a patch."""
         bin_ranges = self._reach[pairs]
-        if patch.shape == self.grid.shape[1:]:
-            return slice(None), bin_ranges
         for path, sides in zip(self._tube_paths, patch.index[::-1], strict=True):
             start, bins_a_pixel, margin = path.take(pairs, axis=1)
             one = (sides.start - margin - start) * bins_a_pixel
@@ -173,8 +181,15 @@ class Factorised:
             first, last = np.ceil(np.minimum(one, other) - 0.5), np.maximum(one, other) + 0.5
             bin_ranges[:, 0] = np.clip(first, bin_ranges[:, 0], bin_ranges[:, 1])
             bin_ranges[:, 1] = np.clip(last, 0, bin_ranges[:, 1])
-        hit = np.flatnonzero(bin_ranges[:, 0] < bin_ranges[:, 1])
-        return hit, bin_ranges[hit]
+        return bin_ranges
+
+    @cached_property
+    def _bands(self) -> Array:
+        """Each pair's signed distance from the axis, in whole bands of BAND_PIXELS."""
+        (x, other_x), (y, other_y) = (self.ends[:, :, axis].T for axis in (X, Y))
+        angle_rad = np.arctan2(other_y - y, other_x - x) % np.pi
+        offset_mm = x * np.sin(angle_rad) - y * np.cos(angle_rad)
+        return np.asarray(offset_mm // (BAND_PIXELS * self.grid.voxel_mm[0]), np.int16)
 
     @cached_property
     def _tube_paths(self) -> Array:
@@ -191,6 +206,8 @@ class Factorised:
         return np.stack([lines[:, 0].T, bins / np.where(run, run, 1e-9).T, widest.T + 1e-3], 1)
 
     def _lists(self) -> tuple[Array, ...]:
-        """Return room for one bin's image columns, and for their weights at its two knots."""
+        """Return room for the columns of a group's bins, and for their weights at two knots."""
         kinds = np.int32, np.float32, np.float32
-        return tuple(np.empty(self._fullest_bin + 1, kind) for kind in kinds)
+        return tuple(
+            np.zeros(GROUP * self._fullest_bin + LANES + kernels.AHEAD, kind) for kind in kinds
+        )

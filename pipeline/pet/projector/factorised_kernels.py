@@ -14,15 +14,21 @@ import math
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.columns import column_loop
 from sinoflow.pipeline.jit.simd import (
     LANES,
     Vector,
     bare_kernel,
     inline,
     load,
+    load_pairs,
+    load_within,
+    minimum,
+    prefetch,
     splat,
     store,
     transpose,
+    where_less,
 )
 from sinoflow.pipeline.pet.geometry.symmetry import FLIP_X, FLIP_Y, REVERSED, SWAP_XY
 from sinoflow.pipeline.pet.projector.axial import CHUNK, ROWS
@@ -34,8 +40,11 @@ CARRIED_ROWS = 2  # these follow a chunk's own rows, and carry sums from one chu
 Arrays = tuple[Array, ...]
 #: The grid's ny and nx, the patch's y0, x0, height and width, and the padded number of slices.
 Frame = tuple[int, ...]
-#: Room for two knots, a chunk's rows, a group's sums, a shifted column, and the lists of one bin.
-Scratch = tuple[Array, Array, Array, Array, Arrays]
+#: Room for two knots, a chunk's rows, a group's sums, a shifted column, the lists of a group's
+#: bins, and where each of those ends.
+Scratch = tuple[Array, Array, Array, Array, Arrays, Array]
+AHEAD = 16  # the entry whose column is asked for
+_sum_bin, _spread_bin = (column_loop(spreading, 2, AHEAD) for spreading in (False, True))
 
 
 @inline
@@ -60,29 +69,56 @@ def _transposed(source: Array, start: int, rows: int, columns: int, target: Arra
 
 
 @inline
-def _entries(tubes: Arrays, pair: int, bin_: int, frame: Frame, lists: Arrays) -> int:
-    """List the image columns of one bin that lie in the patch, and return their number.
+def _entries(tubes: Arrays, pair: int, bin_: int, frame: Frame, lists: Arrays, to: int) -> int:
+    """List the image columns of one bin from index `to` on, and return where they end.
 
-    `lists` takes their offsets in the image, and their weights at the bin's two knots.
+    `lists` takes their numbers in the patch, and their weights at the bin's two knots. A column
+    outside the patch gets the number 0 and no weight. The last vector is written whole.
     """
     (tube_of, operation, starts, pixels, weights, ramps), (places, earlier, later) = tubes, lists
-    ny, nx, y0, x0, height, width, slices = frame
+    ny, nx, y0, x0, height, width, _ = frame
     bits, tube = operation[pair], tube_of[pair]
     at = starts.shape[1] - 2 - bin_ if bits & REVERSED else bin_
-    swap = np.int64(bits & SWAP_XY)
+    first, stop = starts[tube, at], starts[tube, at + 1]
     y_first, y_step = (ny - 1 - y0, -1) if bits & FLIP_Y else (-y0, 1)
     x_first, x_step = (nx - 1 - x0, -1) if bits & FLIP_X else (-x0, 1)
     ramp_first = np.float32(1 if bits & REVERSED else 0)
     ramp_step = np.float32((-1 if bits & REVERSED else 1) * (1 - 1e-6) / RAMP_TOP)
-    count = 0
-    for entry in range(np.uint64(starts[tube, at]), np.uint64(starts[tube, at + 1])):
-        y = y_first + y_step * pixels[entry, np.uint64(swap)]
-        x = x_first + x_step * pixels[entry, np.uint64(1 - swap)]
-        share = weights[entry] * (ramp_first + ramp_step * np.float32(ramps[entry]))
-        places[np.uint64(count)] = (y * width + x) * slices
-        earlier[np.uint64(count)], later[np.uint64(count)] = weights[entry] - share, share
-        count += int((np.uint64(y) < np.uint64(height)) & (np.uint64(x) < np.uint64(width)))
-    return count
+    for entry in range(first, stop, LANES):
+        y, x = load_pairs(pixels, entry)
+        y, x = (x, y) if bits & SWAP_XY else (y, x)
+        y, x = y * y_step + y_first, x * x_step + x_first
+        inside = minimum(minimum(y + 1, height - y), minimum(x + 1, width - x))
+        weight = where_less(0, inside, load_within(weights, entry), 0)
+        share = weight * (load_within(ramps, entry) * ramp_step + ramp_first)
+        store(places, to + entry - first, where_less(0, inside, y * width + x, 0))
+        store(earlier, to + entry - first, weight - share)
+        store(later, to + entry - first, share)
+    return int(to + stop - first)
+
+
+@inline
+def _ask_for_bin(tubes: Arrays, pair: int, bin_: int) -> None:
+    """Have a bin's entries brought into the cache. A group reads too many tubes for it to guess."""
+    tube_of, operation, starts, pixels, weights, ramps = tubes
+    at = starts.shape[1] - 2 - bin_ if operation[pair] & REVERSED else bin_
+    for entry in range(starts[tube_of[pair], at], starts[tube_of[pair], at + 1] + 15, 16):
+        prefetch(pixels, 2 * entry)
+        prefetch(weights, entry)
+        prefetch(ramps, entry)
+
+
+@inline
+def _list_group(
+    tubes: Arrays, pairs: Array, bin_ranges: Array, first: int, bin_: int, frame: Frame,
+    lists: Arrays, ends: Array,
+) -> None:  # fmt: skip
+    """List one bin of each pair of a group. Pair n's entries lie from ends[n] to ends[n + 1]."""
+    for n in range(first, min(first + GROUP, len(pairs))):
+        to = ends[n - first]
+        if bin_ranges[n, 0] <= bin_ < bin_ranges[n, 1]:
+            to = _entries(tubes, pairs[n], bin_, frame, lists, to)
+        ends[n - first + 1] = to
 
 
 @inline
@@ -117,57 +153,6 @@ def _scatter(
         add_to(rows, at + LANES, weight * b)
         add_to(rows, at + 2 * LANES, weight * c)
         add_to(rows, at + 3 * LANES, weight * d)
-
-
-@inline
-def _sum_bin(
-    image: Array, lists: Arrays, count: int, slices: int, knots: Array, own: int, next_: int
-) -> None:
-    """Add a bin's columns to the knot before it, at `own`, and write the next knot's share."""
-    places, earlier, later = lists
-    for z in range(0, slices - 4 * LANES + 1, 4 * LANES):
-        a, b = load(knots, own + z), load(knots, own + z + LANES)
-        c, d = load(knots, own + z + 2 * LANES), load(knots, own + z + 3 * LANES)
-        e = f = g = h = splat(0.0)
-        for n in range(np.uint64(count)):
-            at, near, far = places[n] + z, splat(earlier[n]), splat(later[n])
-            p, q = load(image, at), load(image, at + LANES)
-            r, s = load(image, at + 2 * LANES), load(image, at + 3 * LANES)
-            a, b, c, d = a + near * p, b + near * q, c + near * r, d + near * s
-            e, f, g, h = e + far * p, f + far * q, g + far * r, h + far * s
-        for k in range(4):
-            store(knots, own + z + k * LANES, (a, b, c, d)[k])
-            store(knots, next_ + z + k * LANES, (e, f, g, h)[k])
-    for z in range(slices - slices % (4 * LANES), slices, LANES):
-        a, e = load(knots, own + z), splat(0.0)
-        for n in range(np.uint64(count)):
-            p = load(image, places[n] + z)
-            a, e = a + earlier[n] * p, e + later[n] * p
-        store(knots, own + z, a)
-        store(knots, next_ + z, e)
-
-
-@inline
-def _spread_bin(
-    image: Array, lists: Arrays, count: int, slices: int, knots: Array, own: int, next_: int
-) -> None:
-    """Apply the transpose of `_sum_bin`: add the two knots to the bin's columns."""
-    places, earlier, later = lists
-    for z in range(0, slices - 4 * LANES + 1, 4 * LANES):
-        a, b = load(knots, own + z), load(knots, own + z + LANES)
-        c, d = load(knots, own + z + 2 * LANES), load(knots, own + z + 3 * LANES)
-        e, f = load(knots, next_ + z), load(knots, next_ + z + LANES)
-        g, h = load(knots, next_ + z + 2 * LANES), load(knots, next_ + z + 3 * LANES)
-        for n in range(np.uint64(count)):
-            at, near, far = places[n] + z, splat(earlier[n]), splat(later[n])
-            add_to(image, at, near * a + far * e)
-            add_to(image, at + LANES, near * b + far * f)
-            add_to(image, at + 2 * LANES, near * c + far * g)
-            add_to(image, at + 3 * LANES, near * d + far * h)
-    for z in range(slices - slices % (4 * LANES), slices, LANES):
-        a, e = load(knots, own + z), load(knots, next_ + z)
-        for n in range(np.uint64(count)):
-            add_to(image, places[n] + z, earlier[n] * a + later[n] * e)
 
 
 @bare_kernel
@@ -237,9 +222,9 @@ def forward(
 ) -> None:
     """Write the projection of the image along the given pairs into `data`."""
     starts, cells, axial = taps
-    knots, rows, sums, spare, lists = scratch
+    knots, rows, sums, spare, lists, ends = scratch
     slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
-    row = slices * GROUP
+    row, columns, weights = slices * GROUP, (image, slices, lists[0]), (lists[1], lists[2])
     for first in range(0, len(pairs), GROUP):
         last = min(first + GROUP, len(pairs))
         low, high = _group_chunks(bin_ranges, first, last)
@@ -249,6 +234,7 @@ def forward(
             for part in range(CHUNK):
                 knot = CHUNK * chunk + part
                 here = (knot & 1) * row  # the knots take the two halves of `knots` in turn
+                _list_group(tubes, pairs, bin_ranges, first, knot, frame, lists, ends)
                 for n in range(first, first + GROUP):
                     own = here + (n - first) * slices
                     if n >= last or not bin_ranges[n, 0] < knot <= bin_ranges[n, 1]:
@@ -256,8 +242,13 @@ def forward(
                     if n >= last:
                         continue
                     if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
-                        count = _entries(tubes, pairs[n], knot, frame, lists)
-                        _sum_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
+                        entries, both = (
+                            (ends[n - first], ends[n - first + 1]),
+                            (own, own + row - 2 * here),
+                        )
+                        _sum_bin(columns, weights, None, entries, (0, slices), knots, both, True)
+                    if bin_ranges[n, 0] <= knot + 1 < bin_ranges[n, 1]:
+                        _ask_for_bin(tubes, pairs[n], knot + 1)
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
                     if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
                         _slide(knots, own, slices, shift, spare)
@@ -284,9 +275,9 @@ def back(
 ) -> None:
     """Add the back projection of `data` to the image. It is the exact transpose of `forward`."""
     starts, cells, axial = taps
-    knots, rows, sums, spare, lists = scratch
+    knots, rows, sums, spare, lists, ends = scratch
     slices, planes, bins = frame[6], len(sums) // GROUP, CHUNK * (len(starts) - 1)
-    row = slices * GROUP
+    row, columns, weights = slices * GROUP, (image, slices, lists[0]), (lists[1], lists[2])
     for first in range(0, len(pairs), GROUP):
         last = min(first + GROUP, len(pairs))
         low, high = _group_chunks(bin_ranges, first, last)
@@ -303,14 +294,20 @@ def back(
                 knot = CHUNK * chunk + part
                 here = (knot & 1) * row
                 _transposed(rows, part * row, slices, GROUP, knots, here)
+                _list_group(tubes, pairs, bin_ranges, first, knot, frame, lists, ends)
                 for n in range(first, last):
                     own = here + (n - first) * slices
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
                     if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
                         _slide(knots, own, slices, -shift, spare)
                     if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
-                        count = _entries(tubes, pairs[n], knot, frame, lists)
-                        _spread_bin(image, lists, count, slices, knots, own, own + row - 2 * here)
+                        entries, both = (
+                            (ends[n - first], ends[n - first + 1]),
+                            (own, own + row - 2 * here),
+                        )
+                        _spread_bin(columns, weights, None, entries, (0, slices), knots, both, True)
+                    if bin_ranges[n, 0] <= knot - 1 < bin_ranges[n, 1]:
+                        _ask_for_bin(tubes, pairs[n], knot - 1)
 
 
 @bare_kernel
@@ -326,6 +323,6 @@ def widths(tubes: Arrays, lines: Array, frame: Frame, lists: Arrays, widest: Arr
             along = (bin_ + 0.5) / bins
             x = lines[pair, 0, 0] + along * (lines[pair, 1, 0] - lines[pair, 0, 0])
             y = lines[pair, 0, 1] + along * (lines[pair, 1, 1] - lines[pair, 0, 1])
-            for entry in range(_entries(tubes, pair, bin_, frame, lists)):
+            for entry in range(_entries(tubes, pair, bin_, frame, lists, 0)):
                 widest[pair, 0] = max(widest[pair, 0], abs(places[entry] % width - x))
                 widest[pair, 1] = max(widest[pair, 1], abs(places[entry] // width - y))
