@@ -36,6 +36,7 @@ MODEL_ERROR = 1.0
 FEWEST_PHOTONS = 3.0  # of the ray whose noise is that error; a starved scan is modelled no worse
 FEATHERED_SHARE = 0.15  # the share of a helical scan's rows, at each end, whose weights taper
 LEAST_SEEN_SHARE = 0.75  # of all directions; a voxel that fewer see steps as if so many did
+CURVATURE_DIRECTIONS = 190  # so many are enough for the curvature and κ, which are smooth
 ONE_GRID_METHODS = ("icd", "abcd")
 PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
@@ -78,14 +79,8 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
         raise InputError(
             f"recon.subsets: there are only {geometry.views} views. Use fewer subsets."
         )
-    turns = (
-        max(np.ptp(np.unwrap(geometry.angles_deg, period=360)) / 360, 1)
-        if geometry.is_helical
-        else 1
-    )
-    directions = int(min(view_groups(geometry).max() + 1, geometry.views / turns + 1))
     chosen = {
-        "subsets": subset_count(recon, "ct", directions, geometry.channels),
+        "subsets": subset_count(recon, "ct", _directions(geometry), geometry.channels),
         "filter": recon.filter
         or ("ramp" if analytic or name in ("ifbp", "ilin180") else "shepp-logan"),
         "model_error": MODEL_ERROR * (name != "pwls")
@@ -94,6 +89,13 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
         "extend": "fine" if name in ONE_GRID_METHODS and recon.extend == "coarse" else recon.extend,
     }
     return recon.model_copy(update=chosen)
+
+
+def _directions(geometry: Geometry) -> int:
+    """Return the number of different angles from which one slice is seen."""
+    turned_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
+    turns = max(turned_deg / 360, 1) if geometry.is_helical else 1
+    return int(min(view_groups(geometry).max() + 1, geometry.views / turns + 1))
 
 
 def with_scaled_tolerance(recon: CtRecon, sinogram: Sinogram) -> CtRecon:
@@ -166,7 +168,7 @@ def problem_of(
     is_scaled = sinogram.log_scale != 1 and recon.statistics != "wls"
     system = ScaledModel(model, sinogram.log_scale) if is_scaled else model
     return Problem(
-        LinearTerm(system, statistics),
+        LinearTerm(system, statistics, CURVATURE_DIRECTIONS / _directions(model.geometry)),
         "ct",
         support=supports[0],
         outer_support=supports[1],

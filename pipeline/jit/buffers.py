@@ -102,7 +102,13 @@ def in_place_of(array: Array) -> Array:
 def _taken(size: int) -> Array:
     with _lock:
         sizes = list(map(len, _spare))
-        return _spare.pop(sizes.index(size)) if size in sizes else np.empty(size, np.uint8)
+        return _spare.pop(sizes.index(size)) if size in sizes else _aligned(size)
+
+
+def _aligned(size: int) -> Array:
+    """Return bytes that start on a cache line, as a vector that lies across two costs double."""
+    spare = np.empty(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size]
 
 
 def _keep(memory: Array) -> None:

@@ -1,5 +1,6 @@
 """The data term that is made of a linear projector and the statistics of its rays."""
 
+import math
 import operator
 from dataclasses import dataclass, replace
 from typing import Self
@@ -22,7 +23,7 @@ from sinoflow.pipeline.solve.pointwise import (
     totals,
 )
 from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Statistics
-from sinoflow.pipeline.solve.subsets import MergedModel
+from sinoflow.pipeline.solve.subsets import MergedModel, spread_order
 
 LARGEST_FLOAT16 = 6e4
 
@@ -36,6 +37,7 @@ class LinearTerm(DataTerm):
 
     model: SystemModel
     statistics: Statistics
+    curvature_share: float = 1.0  # of the subsets, that is enough for the smooth `curvature`
 
     @property
     def space(self) -> Space:
@@ -58,11 +60,13 @@ class LinearTerm(DataTerm):
         return self.model.back(self.statistics.derivative(projection, subset), subset), value
 
     def curvature(self, image: Blocks, support: Blocks) -> Blocks:
-        """Return AᵀWA1, where 1 is the support (Erdoğan and Fessler 1999). It costs a pass."""
-        return add(
+        """Return AᵀWA1, where 1 is the support (Erdoğan and Fessler 1999), in a pass or less."""
+        sample = self._curvature_subsets
+        summed = add(
             self.model.back(self._weighted(self.model.forward(support, n), image, n), n)
-            for n in range(self.subsets)
+            for n in sample
         )
+        return self._scaled_to_all(summed)
 
     def curvature_and_weights(self, image: Blocks, support: Blocks) -> tuple[Blocks, Blocks]:
         """Return AᵀWA1, and AᵀWA1 / AᵀA1. The second costs one more back projection.
@@ -72,12 +76,12 @@ class LinearTerm(DataTerm):
         """
         weighted: list[Blocks] = []
         unweighted: list[Blocks] = []
-        for subset in range(self.subsets):
+        for subset in self._curvature_subsets:
             lengths = self.model.forward(support, subset)
             products = self._weighted(lengths, image, subset)  # in the same task as the lengths
             unweighted = [add([*unweighted, self.model.back(lengths, subset)])]
             weighted = [add([*weighted, self.model.back(products, subset)])]
-        return weighted[0], pointwise(ratio, weighted[0], unweighted[0])
+        return self._scaled_to_all(weighted[0]), pointwise(ratio, weighted[0], unweighted[0])
 
     def curvature_along(self, image: Blocks, direction: Blocks, subset: int) -> PartialSums:
         """Return Σ W (Ad)² for the direction d."""
@@ -104,7 +108,7 @@ class LinearTerm(DataTerm):
     def as_emission(self) -> "LinearEmissionTerm | None":
         """Return the term with what EM needs, if its statistics are those of emission."""
         if isinstance(self.statistics, Emission):
-            return LinearEmissionTerm(self.model, self.statistics)
+            return LinearEmissionTerm(self.model, self.statistics, self.curvature_share)
         return None
 
     def snapshot(self, image: Blocks, subset: int) -> tuple[Blocks, Blocks, PartialSums]:
@@ -126,6 +130,14 @@ class LinearTerm(DataTerm):
         change = pointwise(operator.sub, self.statistics.derivative(projection, subset), memory)
         value = self.statistics.misfit(projection, subset)
         return self.model.back(change, subset), value
+
+    @property
+    def _curvature_subsets(self) -> list[int]:
+        return sorted(spread_order(self.subsets)[: math.ceil(self.curvature_share * self.subsets)])
+
+    def _scaled_to_all(self, summed: Blocks) -> Blocks:
+        factor = self.subsets / len(self._curvature_subsets)
+        return summed if factor == 1 else pointwise(operator.mul, summed, factor)
 
     def _weights(self, image: Blocks, subset: int) -> Blocks:
         """Return W = h″ at the image. Least squares needs no projection for it."""

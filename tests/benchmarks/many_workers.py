@@ -98,7 +98,7 @@ def measured_rates(folder, thickness):
         rates, space = projection_rates(thickness), Space(Cluster(), GRID.part(2, 0, thickness))
         image, voxels = space.full(1), math.prod(space.grid.size)
         prior = Penalty(space, Elastic(1.0), 1.0, image, 6)
-        fused = lalm._update, (1.9, 0.5, 0.5, 0.0, 12.0, 1.0, 1.0), [image] * 6, (5, 3, 4)
+        fused = lalm._update, (1.9, 0.5, 0.5, 0.5, 0.5, 0.0, 12.0, 1.0, 1.0), [image] * 6, (5, 3, 4)
         rates["update"] = best_s(lambda: prior.fused_with(*fused)) / voxels
         rates["pointwise"] = (
             best_s(lambda: pointwise(lambda a, b: a * b - a, image, image)) / voxels

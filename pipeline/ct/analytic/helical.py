@@ -35,13 +35,13 @@ from sinoflow.pipeline.ct.projector.taps import (
     Frame,
     Scratch,
     channels_across,
-    clear_run,
     move_box,
     scratch_for,
     trace,
 )
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
+from sinoflow.pipeline.jit.copying import clear_run
 from sinoflow.pipeline.jit.simd import (
     LANES,
     aligned_zeros,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.shuffles import POINT, pick, whole_and_part
 from sinoflow.pipeline.jit.simd import (
     LANES,
-    POINT,
     Vector,
     floor,
     inline,
@@ -15,11 +15,9 @@ from sinoflow.pipeline.jit.simd import (
     load,
     maximum,
     minimum,
-    pick,
     round_up,
     store,
     truncate,
-    whole_and_part,
 )
 
 MOST_REPEATED_WIDTH = 3

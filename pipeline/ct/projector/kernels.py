@@ -26,13 +26,13 @@ from sinoflow.pipeline.ct.projector.taps import (
     Scratch,
     TracedBeam,
     channels_across,
-    clear_run,
     collect,
     is_air,
     move_box,
     trace,
 )
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.copying import clear_run
 from sinoflow.pipeline.jit.simd import LANES, bare_kernel, inline, load, prefetch, splat, store
 
 

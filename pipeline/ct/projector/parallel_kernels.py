@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.projector.taps import Box, Frame, clear_run, is_air, move_tile
+from sinoflow.pipeline.ct.projector.taps import Box, Frame, is_air, move_tile
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.copying import clear_run
 from sinoflow.pipeline.jit.simd import (
     LANES,
     Vector,

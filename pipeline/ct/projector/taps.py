@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.copying import copy_run
 from sinoflow.pipeline.jit.simd import (
     LANES,
     aligned_zeros,
     floor,
     inline,
     iota,
-    load,
     maximum,
     minimum,
     store,
@@ -198,23 +198,6 @@ def collect(work: Scratch, count: int, line0: int, line1: int) -> int:
             work.offsets[taps] = work.places[at]
             taps += np.uint64(share > 0)
     return int(np.int64(taps))
-
-
-@inline
-def copy_run(source: Array, at: int, target: Array, to: int, count: int) -> None:
-    """Copy `count` values from source[at] on to target[to] on."""
-    whole = count & -LANES
-    for n in range(0, whole, LANES):
-        store(target, to + n, load(source, at + n))
-    for n in range(whole, count):
-        target[np.uint64(to + n)] = source[np.uint64(at + n)]
-
-
-@inline
-def clear_run(target: Array, start: int, stop: int) -> None:
-    """Zero target[start:stop] in whole vectors, which may pass `stop`."""
-    for at in range(start, stop, LANES):
-        store(target, at, iota() * 0)
 
 
 @inline

@@ -17,8 +17,10 @@ from sinoflow.pipeline.ct.projector.runs import (
     fit_numbers,
     lay_out,
 )
-from sinoflow.pipeline.ct.projector.taps import Beams, Box, Frame, clear_run, is_air, lines_reaching
+from sinoflow.pipeline.ct.projector.taps import Beams, Box, Frame, is_air, lines_reaching
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.copying import clear_run
+from sinoflow.pipeline.jit.shuffles import pick
 from sinoflow.pipeline.jit.simd import (
     LANES,
     Vector,
@@ -31,7 +33,6 @@ from sinoflow.pipeline.jit.simd import (
     load,
     maximum,
     minimum,
-    pick,
     splat,
     store,
     truncate,

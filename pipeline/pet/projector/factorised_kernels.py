@@ -15,19 +15,18 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.columns import column_loop
+from sinoflow.pipeline.jit.copying import clear_run
+from sinoflow.pipeline.jit.shuffles import load_pairs, load_within, transpose
 from sinoflow.pipeline.jit.simd import (
     LANES,
     Vector,
     bare_kernel,
     inline,
     load,
-    load_pairs,
-    load_within,
     minimum,
     prefetch,
     splat,
     store,
-    transpose,
     where_less,
 )
 from sinoflow.pipeline.pet.geometry.symmetry import FLIP_X, FLIP_Y, REVERSED, SWAP_XY
@@ -45,12 +44,6 @@ Frame = tuple[int, ...]
 Scratch = tuple[Array, Array, Array, Array, Arrays, Array]
 AHEAD = 16  # the entry whose column is asked for
 _sum_bin, _spread_bin = (column_loop(spreading, 2, AHEAD) for spreading in (False, True))
-
-
-@inline
-def _clear(values: Array, start: int, count: int) -> None:
-    for at in range(start, start + count, LANES):
-        store(values, at, splat(0.0))
 
 
 @bare_kernel
@@ -228,8 +221,8 @@ def forward(
     for first in range(0, len(pairs), GROUP):
         last = min(first + GROUP, len(pairs))
         low, high = _group_chunks(bin_ranges, first, last)
-        _clear(sums, 0, len(sums))
-        _clear(rows, ROWS * row, CARRIED_ROWS * row)
+        clear_run(sums, 0, len(sums))
+        clear_run(rows, ROWS * row, len(rows))
         for chunk in range(low, high):
             for part in range(CHUNK):
                 knot = CHUNK * chunk + part
@@ -238,7 +231,7 @@ def forward(
                 for n in range(first, first + GROUP):
                     own = here + (n - first) * slices
                     if n >= last or not bin_ranges[n, 0] < knot <= bin_ranges[n, 1]:
-                        _clear(knots, own, slices)
+                        clear_run(knots, own, own + slices)
                     if n >= last:
                         continue
                     if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
@@ -283,9 +276,9 @@ def back(
         low, high = _group_chunks(bin_ranges, first, last)
         if low < high:
             _transposed(data, first * planes, GROUP, planes, sums, 0)
-            _clear(rows, ROWS * row, CARRIED_ROWS * row)
+            clear_run(rows, ROWS * row, len(rows))
         for chunk in range(high - 1, low - 1, -1):
-            _clear(rows, 0, ROWS * row)
+            clear_run(rows, 0, ROWS * row)
             for plane in range(starts.shape[1] - 1):
                 begin, end = starts[chunk, plane], starts[chunk, plane + 1]
                 _scatter(sums, plane * GROUP, rows, cells, axial, begin, end)

@@ -13,6 +13,7 @@ from sinoflow.pipeline.jit.simd import (
     Vector,
     absolute,
     exp,
+    inverse_sqrt,
     log,
     maximum,
     minimum,
@@ -79,9 +80,10 @@ class Elastic(NamedTuple):
         """Return ψ, ψ′ and the curvature."""
         t = a - b
         u = t * (1 / self.delta)
-        root = sqrt(1 + u * u)
-        weight = (1 - self.share) / root + self.share
-        return t * t * ((1 - self.share) / (1 + root) + self.share / 2), t * weight, weight
+        per_root = inverse_sqrt(1 + u * u)
+        weight = (1 - self.share) * per_root + self.share
+        cost = t * t * ((1 - self.share) * per_root / (per_root + 1) + self.share / 2)
+        return cost, t * weight, weight
 
 
 class Lange(NamedTuple):

@@ -72,9 +72,10 @@ def test_kernels_are_cached_though_neither_the_install_nor_the_home_can_be_writt
 
 LANES = """
 import numpy as np
-from sinoflow.pipeline.jit.simd import LANES, iota, kernel, load, permute, store
+from sinoflow.pipeline.jit.shuffles import pick
+from sinoflow.pipeline.jit.simd import LANES, iota, kernel, store, truncate
 @kernel
-def reverse(x): store(x, 0, permute(load(x, 0), LANES - 1 - iota()))
+def reverse(x): store(x, 0, pick(x, 0, truncate(LANES - 1 - iota()), 0, LANES))
 reverse(values := np.arange(LANES, dtype=np.float32))
 print(values[0])
 """
