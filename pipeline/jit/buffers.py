@@ -16,8 +16,9 @@ from numpy.typing import DTypeLike
 
 from sinoflow.pipeline.grid import Array
 
-LEAST_BYTES = 1 << 25  # the C library reuses smaller blocks by itself
-MOST_KEPT = 4
+LEAST_BYTES = 1 << 22  # the C library reuses smaller blocks by itself
+MOST_KEPT = 4.5  # times the largest block: the images of one step, and its projections
+LOOSEST_FIT = 1.1
 _WORKER = -1  # among the users: one with no `block_bytes`, and no end
 _spare: list[Array] = []
 _lock = threading.Lock()
@@ -101,8 +102,8 @@ def in_place_of(array: Array) -> Array:
 
 def _taken(size: int) -> Array:
     with _lock:
-        sizes = list(map(len, _spare))
-        return _spare.pop(sizes.index(size)) if size in sizes else _aligned(size)
+        fits = [n for n, own in enumerate(_spare) if size <= len(own) <= LOOSEST_FIT * size]
+        return _spare.pop(fits[-1]) if fits else _aligned(size)
 
 
 def _aligned(size: int) -> Array:
@@ -112,9 +113,11 @@ def _aligned(size: int) -> Array:
 
 
 def _keep(memory: Array) -> None:
-    """Keep the memory if it is a block or among the largest. While the list is in use, free it."""
+    """Keep the memory, for which older ones may go unless it is a block. During a take, free it."""
     if _users and _lock.acquire(blocking=False):
         _spare.append(memory)
         if len(memory) != max(_users, default=0):
-            _spare[:] = sorted(_spare, key=len)[-MOST_KEPT:]
+            most_bytes = MOST_KEPT * max(map(len, _spare))
+            while sum(map(len, _spare)) > most_bytes:
+                del _spare[0]
         _lock.release()

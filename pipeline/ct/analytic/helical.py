@@ -41,15 +41,14 @@ from sinoflow.pipeline.ct.projector.taps import (
 )
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
-from sinoflow.pipeline.jit.copying import clear_run
+from sinoflow.pipeline.jit.copying import clear_run, copy_run
 from sinoflow.pipeline.jit.simd import (
     LANES,
-    aligned_zeros,
     bare_kernel,
     inline,
     load,
     maximum,
-    round_up,
+    prefetch,
     store,
 )
 from sinoflow.pipeline.parallel.cores import spread_shares
@@ -67,7 +66,7 @@ class _HalfTurns(NamedTuple):
     source_z: Array  # in slices; NaN where not measured
     depth_at: Array  # by (ray, parity): the depth where the ray passes the axis
     depth_per_mm: Array
-    weights: Array  # by row, between margins
+    weights: Array  # by row
     bottom_z: float  # the lower edge of row 0 at the detector, in slices above the source
     height_z: float  # a row's height at the detector, in slices
 
@@ -108,9 +107,20 @@ def helical_slab(
         return _half_turns(parallel, tall, grid, views, len(halves), rows, extra)
 
     def project(share: Array, beams: Beams, tables: _HalfTurns) -> None:
-        buffers = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves))
-        work, sums = scratch_for(grid.size[2]), aligned_zeros((round_up(grid.size[2]),))
-        _back(image.reshape(-1), frame, share, beams, tables, knots, work, buffers, sums)
+        buffers = buffers_for(tall, grid, grid.size[2], tall.rows, len(halves) + 1)
+        buffers.rows[-buffers.rows_stride :][: tall.rows] = tables.weights
+        work = scratch_for(grid.size[2])
+        _back(
+            image.reshape(-1),
+            frame,
+            share,
+            beams,
+            tables,
+            tables.rows.reshape(-1),
+            knots,
+            work,
+            buffers,
+        )
 
     for n, directions in enumerate(np.array_split(np.arange(count), min(batches, count))):
         progress(n, batches)
@@ -182,13 +192,12 @@ def _half_turns(
         depth_at = (
             np.pad(geometry.source_to_axis_mm * np.cos(parallel.fan_rad), extra, "edge") * per_mm
         )
-    margin = buffers_for(tall, grid, 1, tall.rows, 1).rows_margin
     return _HalfTurns(
         np.ascontiguousarray(rows.transpose(0, 3, 1, 2)),
         np.ascontiguousarray(source_z.transpose(0, 2, 1)),
         np.column_stack([depth_at, depth_at[::-1]]),
         np.column_stack([per_mm, -per_mm[::-1]]),
-        np.pad(weights, margin),
+        weights,
         float(tall.height_mm(-0.5)) / grid.voxel_mm[2],
         tall.row_mm / grid.voxel_mm[2],
     )
@@ -197,12 +206,16 @@ def _half_turns(
 @inline
 def _mean_of_half_turns(
     turns: _HalfTurns, group: int, ray: int, along_mm: float, slices: int, buffers: Buffers,
-    profile_at: int, sums: Array,
+    profile_at: int,
 ) -> None:  # fmt: skip
-    """Write the profile at one place on a ray: each slice's weighted mean over the half turns."""
+    """Write the profile at one place on a ray: each slice's weighted mean over the half turns.
+
+    The rows' weights lie after the last half turn's rows, and their sums in a third profile.
+    """
     (halves, rows), margin = turns.rows.shape[2:], buffers.rows_margin
+    sums_at = buffers.profile_margin + 2 * buffers.profile_stride
     clear_run(buffers.profile, profile_at, profile_at + slices)
-    clear_run(sums, 0, slices)
+    clear_run(buffers.profile, sums_at, sums_at + slices)
     for half in range(halves):
         source = turns.source_z[group, ray, half]
         depth = turns.depth_at[ray, half & 1] + along_mm * turns.depth_per_mm[ray, half & 1]
@@ -212,11 +225,13 @@ def _mean_of_half_turns(
         width, at = 1 / height, margin + half * buffers.rows_stride
         begin = -(source + depth * turns.bottom_z) * width
         add_overlaps(
-            buffers.rows, at, rows, begin, width, height, 1.0, buffers.profile, profile_at, slices
-        )
-        add_overlaps(turns.weights, margin, rows, begin, width, height, 1.0, sums, 0, slices)
+            buffers.rows, at, rows, begin, width, height, 1.0, buffers.profile, profile_at, slices,
+            ((halves - half) * buffers.rows_stride, sums_at - profile_at),
+        )  # fmt: skip
     for z in range(0, slices, LANES):
-        mean = load(buffers.profile, profile_at + z) / maximum(load(sums, z), 1e-20)
+        mean = load(buffers.profile, profile_at + z) / maximum(
+            load(buffers.profile, sums_at + z), 1e-20
+        )
         store(buffers.profile, profile_at + z, mean)
 
 
@@ -227,14 +242,15 @@ def _back(
     boxes: Array,
     beams: Beams,
     turns: _HalfTurns,
+    flat: Array,
     knots: Knots,
     work: Scratch,
     buffers: Buffers,
-    sums: Array,
 ) -> None:
     """Add the weighted back projection to the boxes' columns.
 
-    The beams are parallel, so the depth that `trace` gives is in mm from the axis.
+    The beams are parallel, so the depth that `trace` gives is in mm from the axis. `flat` is
+    `turns.rows`, flattened.
     """
     slices, (halves, rows), starts = frame[3], turns.rows.shape[2:], work.starts
     for n in range(len(boxes)):
@@ -244,9 +260,10 @@ def _back(
             low, high = channels_across(beams, group, box)
             for ray in range(low, high):
                 for half in range(halves):
-                    to = np.uint64(buffers.rows_margin + half * buffers.rows_stride)
-                    for row in range(np.uint64(rows)):
-                        buffers.rows[to + row] = turns.rows[group, ray, half, row]
+                    at = ((group * turns.rows.shape[1] + ray) * halves + half) * rows
+                    to = buffers.rows_margin + half * buffers.rows_stride
+                    prefetch(flat, at + 2 * halves * rows)
+                    copy_run(flat, at, buffers.rows, to, rows)
                 beam = trace(beams, group, ray, box, False, work)
                 path_mm, at_mm, step_mm = beam[3:]
                 count = knot_count(knots, path_mm)
@@ -256,7 +273,7 @@ def _back(
                         continue
                     along_mm = at_mm + step_mm * knots.lines[count, knot]
                     before, own = profile_of(buffers, knot - 1), profile_of(buffers, knot)
-                    _mean_of_half_turns(turns, group, ray, along_mm, slices, buffers, own, sums)
+                    _mean_of_half_turns(turns, group, ray, along_mm, slices, buffers, own)
                     if starts[knot] < starts[knot + 1]:
                         spread_stretch(
                             work, knot - 1, uncollected, 0, slices, buffers.profile, (before, own)

@@ -8,6 +8,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.shuffles import POINT, pick, whole_and_part
 from sinoflow.pipeline.jit.simd import (
     LANES,
+    Indices,
     Vector,
     floor,
     inline,
@@ -31,41 +32,54 @@ def margin_for(widest_cell: float) -> int:
 @inline
 def _add_vectors(
     source: Array,
-    at: int,
     start: float,
     width: float,
     form: tuple[int, int],
     gain: float,
     target: Array,
-    first: int,
-    stop: int,
+    places: tuple[int, int],
+    twin: tuple[int, int] | None,
 ) -> None:
-    """Run the loop of `add_overlaps` over target[first:stop].
+    """Run the loop of `add_overlaps` from the target's first place to its last.
 
     `form` holds the cells that a lane may touch, and those that a whole vector may.
     """
-    (taps, span), lane_step = form, int(width * 2.0**POINT + 0.5)
-    fixed, step = int((start + at) * 2.0**32), int(width * LANES * 2.0**32)
-    for to in range(first, stop, LANES):
+    span, lane_step = form[1], int(width * 2.0**POINT + 0.5)
+    fixed, step = int(start * 2.0**32), int(width * LANES * 2.0**32)
+    for to in range(places[0], places[1], LANES):
         base, offset = fixed >> 32, (fixed & 0xFFFFFFFF) >> (32 - POINT)
         if span < 256:
             cell, begin = whole_and_part(offset, lane_step)
         else:
             position = iota() * width + offset * 2.0**-POINT
             cell, begin = truncate(position), position - floor(position) + 1
-        left = begin * gain + gain * (width - 2)  # what lies beyond the first cell
-        if taps == 2:
-            left = maximum(left, 0)
-            weight = gain * width - left
-        else:
-            weight = begin * -gain + 2 * gain
-        total = load(target, to) + weight * pick(source, base, cell, 0, span)
-        for tap in range(1, taps - 1):
-            weight = minimum(left, gain)
-            total += weight * pick(source, base, cell, tap, span)
-            left -= weight
-        store(target, to, total + left * pick(source, base, cell, taps - 1, span))
+        _add_vector(source, base, cell, begin, width, form, gain, target, to)
+        if twin is not None:  # the compiler works out the weights once for both
+            _add_vector(
+                source, base + twin[0], cell, begin, width, form, gain, target, to + twin[1]
+            )
         fixed += step
+
+
+@inline
+def _add_vector(
+    source: Array, base: int, cell: Indices, begin: Vector, width: float, form: tuple[int, int],
+    gain: float, target: Array, to: int,
+) -> None:  # fmt: skip
+    """Add one vector of integrals, each of which starts `begin` − 1 into source[base + cell]."""
+    taps, span = form
+    left = begin * gain + gain * (width - 2)  # what lies beyond the first cell
+    if taps == 2:
+        left = maximum(left, 0)
+        weight = gain * width - left
+    else:
+        weight = begin * -gain + 2 * gain
+    total = load(target, to) + weight * pick(source, base, cell, 0, span)
+    for tap in range(1, taps - 1):
+        weight = minimum(left, gain)
+        total += weight * pick(source, base, cell, tap, span)
+        left -= weight
+    store(target, to, total + left * pick(source, base, cell, taps - 1, span))
 
 
 @inline
@@ -80,27 +94,27 @@ def add_overlaps(
     target: Array,
     to: int,
     count: int,
+    twin: tuple[int, int] | None,
 ) -> None:
     """Add to target[to + i] the source's integral over one `width` from start + i · width on.
 
     The integral is multiplied by `gain`, and `per_width` is 1 / width. The source is `size` unit
     cells from `at` on, with `margin_for` zeros on each side. The target has room for `count`
-    rounded up to whole vectors. Loads and permutes stand in for gathers.
+    rounded up to whole vectors. `twin` gives the steps to a second source and a second target.
     """
     first = int(max(-start * per_width, 0.0)) & -LANES
     reach = (size - start) * per_width
     if reach <= 0:
         return
-    stop = to + min(int(reach) + 1, count)
-    start += first * width
+    places, start = (to + first, to + min(int(reach) + 1, count)), at + start + first * width
     taps = int(np.ceil(width)) + 1
     span = int((LANES - 1) * width + 1.001) + taps
     if taps == 2:  # the usual widths get loops that the compiler unrolls
-        _add_vectors(source, at, start, width, (2, 2 * LANES), gain, target, to + first, stop)
+        _add_vectors(source, start, width, (2, 2 * LANES), gain, target, places, twin)
     elif taps == 3 and span <= 2 * LANES:
-        _add_vectors(source, at, start, width, (3, 2 * LANES), gain, target, to + first, stop)
+        _add_vectors(source, start, width, (3, 2 * LANES), gain, target, places, twin)
     else:
-        _add_vectors(source, at, start, width, (taps, span), gain, target, to + first, stop)
+        _add_vectors(source, start, width, (taps, span), gain, target, places, twin)
 
 
 @inline

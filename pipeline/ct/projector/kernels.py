@@ -56,7 +56,7 @@ class Rows(NamedTuple):
 
 
 class Buffers(NamedTuple):
-    """One thread's two profiles, and the rows of each view of a group, between margins of zeros."""
+    """One thread's profiles, and the rows of each view of a group, between margins of zeros."""
 
     profile: Array
     profile_margin: int
@@ -68,7 +68,7 @@ class Buffers(NamedTuple):
 
 @inline
 def profile_of(buffers: Buffers, knot: int) -> int:
-    """Return the index at which a knot's profile starts. The knots use the two profiles in turn."""
+    """Return the index at which a knot's profile starts. The knots use the first two in turn."""
     return buffers.profile_margin + (knot & 1) * buffers.profile_stride
 
 
@@ -146,7 +146,7 @@ def _profile_to_rows(
         add_overlaps(
             buffers.profile, profile_at, slices,
             _bottom(rows, member, depth), height, per_height, per_height,
-            buffers.rows, to, rows.per_view,
+            buffers.rows, to, rows.per_view, None,
         )  # fmt: skip
         to += buffers.rows_stride
 
@@ -172,7 +172,7 @@ def _rows_to_profile(
         add_overlaps(
             buffers.rows, at, rows.per_view,
             -_bottom(rows, member, depth) * per_height, per_height, height, 1.0,
-            buffers.profile, profile_at, slices,
+            buffers.profile, profile_at, slices, None,
         )  # fmt: skip
         at += buffers.rows_stride
 

@@ -24,6 +24,7 @@ from sinoflow.pipeline.ct.projector.views import (
     view_groups,
 )
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.jit.simd import aligned_zeros, round_up
 from sinoflow.pipeline.parallel.cores import spread_range, spread_shares
 from sinoflow.pipeline.solve.model import Patch
@@ -75,13 +76,13 @@ def beams_of(geometry: Geometry, grid: Grid) -> Beams:
 
 
 def buffers_for(geometry: Geometry, grid: Grid, slices: int, rows: int, members: int) -> Buffers:
-    """Return room for two profiles and for the rows of `members` views, at any knot's depth."""
+    """Return room for three profiles and for the rows of `members` views, at any knot's depth."""
     nearest, farthest = (d * geometry.row_mm / grid.voxel_mm[2] for d in depth_range(geometry))
     profile_margin, rows_margin = margin_for(farthest), margin_for(1 / nearest)
     profile_margin += round_up(math.ceil(rows * farthest))  # a turn that barely crosses the slab
     stride, profile_stride = round_up(rows) + rows_margin, round_up(slices) + profile_margin
     return Buffers(
-        aligned_zeros((2 * profile_stride + profile_margin,)),
+        aligned_zeros((3 * profile_stride + profile_margin,)),
         profile_margin,
         profile_stride,
         aligned_zeros((members * stride + rows_margin,)),
@@ -126,7 +127,7 @@ class SlabProjector:
         """Return the line integrals Ax of (y, x, z) columns in 1/mm, or of one patch's columns."""
         stacked, frame, boxes = self._layout(patch)
         _check("image", columns, (*self._patch(patch).shape, self.grid.size[2]))
-        data = aligned_zeros(self.data_shape)
+        data = full(self.data_shape, 0)
         if stacked:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
         flat = np.ascontiguousarray(columns, np.float32).reshape(-1)

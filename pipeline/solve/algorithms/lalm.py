@@ -121,7 +121,9 @@ class ReducedLalm(RelaxedLalm):
     def _takes_snapshot(self, iteration: int) -> bool:
         subsets = self.problem.subsets
         first = 1 if subsets >= MANY_SUBSETS else SNAPSHOT_EVERY
-        return subsets > 1 and iteration >= first and (iteration - first) % SNAPSHOT_EVERY == 0
+        # With many subsets, complete data are soon near their limit, so a snapshot lasts longer.
+        gap = SNAPSHOT_EVERY + (subsets >= MANY_SUBSETS and not self.problem.is_incomplete)
+        return subsets > 1 and iteration >= first and (iteration - first) % gap == 0
 
     @cached_property
     def _unit_rho(self) -> float:
