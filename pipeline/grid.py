@@ -101,12 +101,17 @@ def overlap_matrix(source: Grid, target: Grid, axis: int) -> Array:
 
 
 def resample(image: Array, source: Grid, target: Grid) -> Array:
-    """Return a (z, y, x) image on another grid, by volume of overlap. Outside it is zero."""
+    """Return a (z, y, x) image on another grid, by volume of overlap. Outside it is zero.
+
+    Where the target is a part of the source, the result may be a view of the image.
+    """
     for axis in range(3):
         matrix = overlap_matrix(source, target, axis)
         picks = matrix.argmax(axis=1)
-        if np.allclose(matrix[np.arange(len(picks)), picks], 1, atol=1e-6, rtol=0):
-            image = image.take(picks, axis=2 - axis)
-        else:
+        if not np.allclose(matrix[np.arange(len(picks)), picks], 1, atol=1e-6, rtol=0):
             image = np.moveaxis(np.tensordot(matrix, image, (1, 2 - axis)), 0, 2 - axis)
+        elif (np.diff(picks) == 1).all():
+            image = image[(*[slice(None)] * (2 - axis), slice(picks[0], picks[-1] + 1))]
+        else:
+            image = image.take(picks, axis=2 - axis)
     return np.ascontiguousarray(image, np.float32)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sinoflow.pipeline.solve.methods import filled, method_of
 from sinoflow.pipeline.spec.ct import Calibration, CtRecon
 
-_PRIOR_KEYS = "strength", "beta", "delta", "neighbours", "uniform_resolution"
+_PRIOR_KEYS = "strength", "beta", "delta", "gamma", "neighbours", "uniform_resolution"
 _SOLVER_KEYS = (
     *("iterations", "tolerance", "subsets", "start", "statistics", "model_error"),
     *("resolution_fwhm_mm", "sieve", "detector_blur_mm", "metal_updates"),
@@ -51,6 +51,8 @@ def _causes(given: CtRecon, recon: CtRecon) -> Iterator[tuple[tuple[str, ...], s
         yield ("strength",), "recon.beta takes its place"
     if recon.prior == "quadratic":
         yield ("delta",), "the quadratic prior has no threshold"
+    if recon.prior != "relative-difference":
+        yield ("gamma",), "only the relative difference has it"
     if recon.prior == "median-root":
         yield ("neighbours", "uniform_resolution"), "the median is always that of 27 voxels"
     if given.iterations is not None:

@@ -27,6 +27,8 @@ class Recon(Table):
     """The penalty's weight itself, in place of `strength`."""
     delta: Positive | None = None
     """The step between neighbours, in the image's unit, above which the prior sees an edge."""
+    gamma: NonNegative | None = None
+    """How far the relative difference spares edges. It is 2 with `beta`, and else set by the noise."""
     neighbours: Literal[6, 26] | None = None
     uniform_resolution: bool | None = None
     """Weight the penalty by the data's certainty, so that it smooths alike everywhere."""

@@ -22,7 +22,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="calibrate", version=5)
+@task(name="calibrate", version=6)
 def calibrate(
     job: Job,
     ingested: Artifact,

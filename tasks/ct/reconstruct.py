@@ -22,7 +22,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="reconstruct", version=4)
+@task(name="reconstruct", version=5)
 def reconstruct(
     job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
 ) -> None:

@@ -19,7 +19,7 @@ from sinoflow.tasks.task import task
 PREVIEW_VOXELS = 1 << 27  # a larger image is worth a slice in advance
 
 
-@task(name="start", version=4)
+@task(name="start", version=5)
 def start(job: Job, calibrated: Artifact, lut: Artifact, recon: CtRecon) -> None:
     """Store the FBP image on the layout's grids. It counts as half a pass."""
     layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)

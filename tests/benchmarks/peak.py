@@ -9,8 +9,7 @@ import time
 import numpy as np
 from numba import njit
 
-from sinoflow.pipeline.ct.projector.slab import SlabProjector
-from sinoflow.pipeline.ct.projector.taps import channels_across, collect, scratch_for, trace
+from sinoflow.pipeline.ct.projector.views import view_groups
 from sinoflow.pipeline.ct.workloads import WORKLOADS, time_projectors
 from sinoflow.pipeline.jit.simd import LANES, load, total
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -42,25 +41,27 @@ def peak_per_s():
     return 10 * LANES * STEPS / min(times_s)
 
 
-@njit
-def _count(beams, seen, boxes, work):
-    count = 0
-    for row in boxes:
-        box = row[0], row[1], row[2], row[3]
-        for group in range(len(beams.poses)):
-            low, high = channels_across(beams, group, box)
-            for channel in range(low, high):
-                taps, first, last = trace(beams, group, channel, box, False, work)[:3]
-                count += collect(work, beams.side, taps, first, last) * seen[group]
-    return count
-
-
 def ct_work(workload):
-    projector = SlabProjector.whole(*WORKLOADS[workload])
-    stacked, frame, boxes = projector._layout(None)
-    beams, rows = projector._stacked_tables if stacked else projector.tables
-    seen = np.diff(rows.group_slices.clip(0, frame[3]))[:, 0]
-    return _count(beams, seen, boxes, scratch_for(beams.side, 1))
+    """A voxel lies in one beam, and in one more for each beam's edge that crosses its width.
+
+    The turns of a helix share those sums.
+    """
+    geometry, grid = WORKLOADS[workload]
+    places, taps = grid.axis_mm(0) + 1j * grid.axis_mm(1)[:, None], 0
+    edges = np.arange(geometry.channels + 1) - 0.5
+    firsts = np.unique(view_groups(geometry), return_index=True)[1]
+    for turn in np.exp(-1j * np.radians(geometry.angles_deg[firsts])):
+        if geometry.beam == "parallel":
+            source, across = -1e9j, geometry.across_mm(edges) / 1e9
+        else:
+            source, across = -1j * geometry.source_to_axis_mm, np.tan(geometry.fan_rad(edges))
+        rays = places - source / turn
+        half_mm = grid.voxel_mm[0] / 2 * np.where(abs(rays.imag) > abs(rays.real), 1, 1j)
+        sides = ((rays + side * half_mm) * turn for side in (-1, 1))
+        a, b = (np.searchsorted(across, side.real / side.imag) for side in sides)
+        is_seen = (np.maximum(a, b) > 0) & (np.minimum(a, b) < len(edges))
+        taps += (1 + abs(a - b))[is_seen].sum()
+    return taps * grid.size[2]
 
 
 def pet_work():

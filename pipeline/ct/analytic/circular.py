@@ -23,6 +23,8 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.progress import Progress
 
+KNOT_ORBIT_SHARE = 1 / 32  # FDK's weight, interpolated over this share of the orbit, is 0.3 HU off
+
 
 def circular_slab(
     geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid
@@ -39,7 +41,7 @@ def circular_slab(
     spare = (
         geometry.rows if geometry.beam == "cone" else math.ceil(grid.voxel_mm[2] / geometry.row_mm)
     )
-    gap_mm = knot_gap_mm(geometry, grid)
+    gap_mm = knot_gap_mm(geometry, grid, KNOT_ORBIT_SHARE)
     wide = geometry.cropped((-spare, geometry.rows + spare), (-before, geometry.channels + after))
     _, band = rays_through(
         wide, np.arange(wide.views), grid, reach_mm(geometry, grid, radius_mm, gap_mm)

@@ -14,6 +14,7 @@ from sinoflow.pipeline.ct.projector.planes import row_shares
 from sinoflow.pipeline.ct.projector.views import suits_parallel_kernel
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.compiling import bare_kernel
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.progress import Progress
 
@@ -21,6 +22,7 @@ from sinoflow.pipeline.progress import Progress
 LEAST_VOXELS_A_CHANNEL = 900
 # In cycles a channel. A spectrum that ended at Nyquist's 0.5 would ring at sharp edges.
 HIGHEST_FREQUENCY = 0.75
+PAIRS_AT_ONCE = 4  # of slices that wait to be written, as each writing passes over the whole image
 # A voxel is off by 0.05% at the grid's very edge, and by a tenth of that further in. On wide grids
 # finufft would refuse this tolerance, since float32 then shifts voxels by up to 0.002 of a voxel.
 OPTIONS: dict[str, Any] = {"eps": 1e-4, "upsampfac": 1.25, "allow_tol_too_small": 1, "showwarn": 0}
@@ -34,7 +36,10 @@ def suits_fourier(geometry: Geometry, grid: Grid) -> bool:
 
 def working_bytes(geometry: Geometry, grid: Grid) -> float:
     """Return what the transform holds, besides the views and the image."""
-    return 80 * geometry.views * geometry.channels + 30 * grid.size[0] * grid.size[1]
+    return (
+        80 * geometry.views * geometry.channels
+        + (22 + 8 * PAIRS_AT_ONCE) * grid.size[0] * grid.size[1]
+    )
 
 
 def back_projected(geometry: Geometry, grid: Grid, views: Array, progress: Progress) -> Array:
@@ -53,19 +58,34 @@ def back_projected(geometry: Geometry, grid: Grid, views: Array, progress: Progr
     plan.setpts(along_y.reshape(-1), along_x.reshape(-1))
     shares = row_shares(geometry, grid)
     columns, strengths = empty(grid.columns_shape), np.empty_like(weights)
-    plane = np.empty(grid.columns_shape[:2], np.complex64)
+    planes = np.empty((min(PAIRS_AT_ONCE, -(-len(shares) // 2)), *columns.shape[:2]), np.complex64)
+    pair = np.empty((geometry.views, period), np.complex64)
     for z in range(0, grid.size[2], 2):
         progress(z, grid.size[2])
-        pair = np.zeros((geometry.views, period), np.complex64)
+        pair.fill(0)
         for part, own in zip((pair.real, pair.imag), shares[z : z + 2], strict=False):
             for row in np.flatnonzero(own):
                 part[:, : geometry.channels] += own[row] * views[:, row]
         spectra = fft(pair, overwrite_x=True, workers=cores())
         np.multiply(spectra[:, -most:], weights[:, :most], out=strengths[:, :most])
         np.multiply(spectra[:, : most + 1], weights[:, most:], out=strengths[:, most:])
-        plan.execute(strengths.reshape(-1), plane)
-        columns[:, :, z : z + 2] = plane[:, :, None].view(np.float32)[:, :, : grid.size[2] - z]
+        held = z // 2 % len(planes)
+        plan.execute(strengths.reshape(-1), planes[held])
+        if held == len(planes) - 1 or z + 2 >= grid.size[2]:
+            _interleave(planes[: held + 1], columns, z - 2 * held)
     return columns
+
+
+@bare_kernel
+def _interleave(planes: Array, columns: Array, first: int) -> None:
+    """Write complex (y, x) planes into the (y, x, z) columns, as two slices each from `first` on."""
+    for y in range(columns.shape[0]):
+        for n in range(len(planes)):
+            z = first + 2 * n
+            for x in range(columns.shape[1]):
+                columns[y, x, z] = planes[n, y, x].real
+                if z + 1 < columns.shape[2]:
+                    columns[y, x, z + 1] = planes[n, y, x].imag
 
 
 def _samples(geometry: Geometry, grid: Grid, cycles: Array) -> tuple[Array, Array, Array]:

@@ -33,16 +33,18 @@ Kernel = Literal["auto", "general"]
 ORBIT_SHARE = 0.9  # no object lies beyond this share of the orbit's radius, so it is left out
 
 
-def knot_gap_mm(geometry: Geometry, grid: Grid) -> float:
-    """Return the distance in which the steepest ray rises by half a slice.
+def knot_gap_mm(geometry: Geometry, grid: Grid, orbit_share: float = 1 / 12) -> float:
+    """Return the knots' spacing, which is the distance in which a ray rises by half a slice.
 
-    It is half a row if rows are taller than slices. The knots are spaced by this distance.
+    It is half a row if rows are taller than slices. It is at most `orbit_share` of the orbit's
+    radius, since the magnification is interpolated between knots too.
     """
     if geometry.beam != "cone":
         return 1e30
     top_mm = abs(geometry.height_mm(np.array([-0.5, geometry.rows - 0.5]))).max()
     rise_mm = max(grid.voxel_mm[2], geometry.axis_row_mm) / 2
-    return float(rise_mm * geometry.source_to_detector_mm / top_mm)
+    rising_mm = rise_mm * geometry.source_to_detector_mm / top_mm
+    return float(min(rising_mm, orbit_share * geometry.source_to_axis_mm))
 
 
 def depth_range(geometry: Geometry) -> tuple[float, float]:

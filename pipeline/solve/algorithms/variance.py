@@ -12,7 +12,8 @@ from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.solver import State
 
 MOST_RISES = 16
-LEAST_RISE = 1e-5  # of the cost; anything smaller is rounding
+# Of the cost; anything smaller is rounding. In sparse counts most of the cost is a constant.
+LEAST_RISE = {"ct": 1e-5, "pet": 2e-7}
 
 
 class Estimate(NamedTuple):
@@ -39,7 +40,8 @@ def with_snapshot(problem: Problem, state: State, image: Blocks) -> State:
     gradient = problem.masked(add(map(gradient_of, range(problem.subsets)))).roundable()
     cost = sum(totals([*misfits, problem.prior_value(image)]))
     before = state.numbers.get("cost", cost)
-    rises = min(rises_in(state) + (cost - before > LEAST_RISE * abs(before)), MOST_RISES)
+    has_risen = cost - before > LEAST_RISE[problem.modality] * abs(before)
+    rises = min(rises_in(state) + has_risen, MOST_RISES)
     return state.updated(gradient=gradient, cost=cost, rises=rises, **memories)
 
 

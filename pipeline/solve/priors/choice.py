@@ -37,6 +37,7 @@ EDGE_RATIO, EDGE_THRESHOLD = 5.0, 0.15
 # In CT that ratio grows by these shares of the stretch that noise drowns, and of its square.
 DROWNED_RATIOS = 0.25, 0.065
 SMOOTH_RATIO = 0.5  # for priors that smooth edges too
+HALF_GAMMA_NOISE = 4.0  # the noise over the body's level at which γ is halved
 
 
 def prior_names() -> list[str]:
@@ -45,7 +46,7 @@ def prior_names() -> list[str]:
 
 
 def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]:
-    """Return the prior that `recon` names, and the `beta` and `delta` that it was given."""
+    """Return the prior that `recon` names, and the `beta`, `delta` and `gamma` that it got."""
     assert recon.prior and recon.neighbours
     space, name, level, probe = problem.space, recon.prior, problem.body.level, problem.probe
     keeps_edges = name not in ("quadratic", "median-root")
@@ -66,6 +67,9 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
         return MedianRoot(space, beta, delta), used
     kappa = _certainty(problem) if recon.uniform_resolution else problem.mask
     potential = (problem.potential or POTENTIALS[name])(delta)
+    if name == "relative-difference" and not problem.potential:
+        used["gamma"] = _gamma(problem, recon)
+        potential = potentials.RelativeDifference(delta, used["gamma"])
     return Penalty(space, potential, beta, kappa, recon.neighbours), used
 
 
@@ -76,6 +80,20 @@ def _emission_ratio(noise_share: float) -> float:
     numbers are fitted to the least error, by `tests/benchmarks/defaults.py`, up to a share of 22.
     """
     return float(1 + 1.3 * noise_share * min(noise_share, 22) ** 0.6)
+
+
+def _gamma(problem: Problem, recon: Recon) -> float:
+    """Return the relative difference's γ, which falls from its usual value as the noise grows.
+
+    A lone hot voxel costs 1 / (1 + γ) of its height. With few counts the usual γ lets the air fill
+    with them, and spares no edge that the data could show.
+    """
+    if recon.gamma is not None:
+        return recon.gamma
+    if recon.beta is not None or not problem.term.as_emission():
+        return potentials.USUAL_GAMMA
+    noise_share = problem.probe.noise / problem.body.level
+    return potentials.USUAL_GAMMA / (1 + (noise_share / HALF_GAMMA_NOISE) ** 4)
 
 
 def _curvature_for_waves(grid: Grid, neighbours: int, cycles_per_mm: float) -> float:

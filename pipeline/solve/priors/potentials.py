@@ -23,6 +23,7 @@ from sinoflow.pipeline.jit.simd import (
 )
 
 Terms = tuple[Vector, Vector, Vector]
+USUAL_GAMMA = 2.0
 
 
 class Quadratic(NamedTuple):
@@ -137,7 +138,7 @@ class RelativeDifference(NamedTuple):
     """
 
     level: float
-    gamma: float = 2.0
+    gamma: float = USUAL_GAMMA
 
     def pair(self, a: Vector, b: Vector) -> Terms:
         """Return ψ, ψ′ and the curvature."""

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct
+from sinoflow.pipeline import Geometry, Grid, Shape, line_integrals, reconstruct_ct
 from sinoflow.pipeline.ct.advice import about_angles
 from tests.scans import GEOMETRIES, GRID, MU, SHAPES, assert_right, rms, scanner, uniform_region
 
@@ -33,6 +33,14 @@ def test_fbp_gives_the_true_level_and_place(geometry):
     result = fbp(geometry)
     assert_right(result.image, spread_hu=3.5 if geometry is SCANS["in bursts"] else 2.5, level_hu=1)
     assert result.warnings == []
+
+
+def test_a_narrow_cone_in_large_voxels_has_the_true_level():
+    """A tile then spans much of the orbit, over which FDK's weight is far from linear."""
+    geometry = Geometry("cone", np.arange(90) * 4.0, 6, 64, 4, 4, 300, 600)
+    rod = Shape(shape="cylinder", size_mm=(76, 60, 900), mu_per_mm=MU)
+    image = fbp(geometry, Grid((44, 40, 4), (2, 2, 2)), [rod]).image
+    assert image[:, 11:29, 10:34].mean() == pytest.approx(MU, rel=5e-4)
 
 
 @pytest.mark.parametrize("method", ["nn180", "lin180"])
