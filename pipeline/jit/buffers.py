@@ -65,7 +65,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     size = count * np.dtype(dtype).itemsize
     is_recycled = block_bytes / 2 < size <= block_bytes if block_bytes > 0 else size >= LEAST_BYTES
     if not (_users and is_recycled):
-        return np.empty(shape, dtype)
+        return _aligned(size).view(dtype).reshape(shape)
     memory = _taken(max(size, block_bytes))
     lease = np.frombuffer(memory.data, dtype, count)  # every view keeps this one alive
     weakref.finalize(lease, _keep, memory).atexit = False

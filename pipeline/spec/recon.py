@@ -28,7 +28,7 @@ class Recon(Table):
     delta: Positive | None = None
     """The step between neighbours, in the image's unit, above which the prior sees an edge."""
     gamma: NonNegative | None = None
-    """How far the relative difference spares edges. It is 2 with `beta`, and else set by the noise."""
+    """How far the relative difference spares edges. The noise sets it, unless `beta` is given."""
     neighbours: Literal[6, 26] | None = None
     uniform_resolution: bool | None = None
     """Weight the penalty by the data's certainty, so that it smooths alike everywhere."""

@@ -1,8 +1,9 @@
 """The error against the true image by wall time: python -m tests.benchmarks.quality PEERS PLOT
 
 Each tool is timed as a whole process, from its start. Ours is `sinoflow run` on an empty store,
-once for each number of iterations. A case such as cone:2:rtk is the workload, how many pixels,
-views and voxels to merge along each axis, and the peers.
+once for each number of iterations. FBP is set beside FBP, and iterations beside iterations. A case
+such as cone:2:rtk is the workload, how many pixels, views and voxels to merge along each axis, and
+the peers.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import json
 import shutil
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +96,15 @@ def ours(folder, truth, cores):
         yield done.seconds, float(np.linalg.norm(wrong) / np.linalg.norm(truth[truth > 0]))
 
 
+def theirs(peer, task, folder, options):
+    command = peer_command(options.peers.absolute(), peer, task, "case.npz")
+    done = capped(command, options.cores, folder, most_s=options.most_s)
+    if done.fault:
+        print(peer, task, done.fault)
+    points = (json.loads(line) for line in done.output.splitlines() if line.startswith('{"at"'))
+    return [(point["at"] - done.began, point["error"]) for point in points]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peers", type=Path)
@@ -109,25 +120,18 @@ def main():
         coarser = int(factor)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            curves = {
-                "sinoflow": list(
-                    ours(folder, write_case(workload, coarser, folder), options.cores)
-                )[1:]
-            }
-            for peer in peers:
-                command = peer_command(options.peers.absolute(), peer, "solve", "case.npz")
-                done = capped(command, options.cores, folder, most_s=options.most_s)
-                points = [
-                    json.loads(line)
-                    for line in done.output.splitlines()
-                    if line.startswith('{"at"')
-                ]
-                curves[f"{peer} {done.fault}".strip()] = [
-                    (p["at"] - done.began, p["error"]) for p in points
-                ]
-        for tool, points in curves.items():
-            print(case, tool, ", ".join(f"{s:.1f} s: {e:.2%}" for s, e in points), flush=True)
-            axes.loglog(*np.reshape(points, (-1, 2)).T, ".-", label=tool)
+            _, fbp, *iterated = ours(folder, write_case(workload, coarser, folder), options.cores)
+            curves = {("sinoflow", "fbp"): [fbp], ("sinoflow", "solve"): iterated}
+            # No peer has an FBP for a helix on the CPU.
+            for peer, task in product(peers, ["fbp", "solve"][workload == "helical" :]):
+                curves[peer, task] = theirs(peer, task, folder, options)
+        for (tool, task), points in curves.items():
+            listed = ", ".join(f"{s:.1f} s: {e:.2%}" for s, e in points)
+            print(case, tool, task, listed, flush=True)
+            style = f"C{['sinoflow', *peers].index(tool)}" + ("s" if task == "fbp" else ".-")
+            axes.loglog(
+                *np.reshape(points, (-1, 2)).T, style, label=tool + " FBP" * (task == "fbp")
+            )
         title = workload + f", {coarser} times as coarse" * (coarser > 1)
         axes.set(title=title, xlabel="wall time (s)", ylabel="relative rms error in the object")
         axes.legend()

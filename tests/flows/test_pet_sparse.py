@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sinoflow import flows
-from sinoflow.flows.cli.main import main
+from sinoflow.flows.cli.commands import init
 from tests.benchmarks.scaling import EXAMPLES
 from tests.flows.test_pet import image_of, reconstruct
 
@@ -18,7 +18,7 @@ def test_the_air_round_a_measured_head_has_no_hot_voxels(shared_data, tmp_path):
     shutil.copytree(shared_data / "pet-mmr", tmp_path / "scan", copy_function=shutil.copyfile)
     (tmp_path / "scan").chmod(0o755)
     scan = tmp_path / "scan.toml"
-    assert main(["init", str(tmp_path / "scan"), "--out", str(scan)]) == 0
+    init(tmp_path / "scan", scan)
     settings = "data.span=121", "image.size=[172, 172, 74]", "image.voxel_mm=[3.5, 3.5, 3.5]"
     result = reconstruct(scan, *settings)
     image, radii = image_of(result).values, np.hypot(*np.mgrid[-86:86, -86:86])

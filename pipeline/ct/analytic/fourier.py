@@ -78,7 +78,7 @@ def back_projected(geometry: Geometry, grid: Grid, views: Array, progress: Progr
 
 @bare_kernel
 def _interleave(planes: Array, columns: Array, first: int) -> None:
-    """Write complex (y, x) planes into the (y, x, z) columns, as two slices each from `first` on."""
+    """Write complex (y, x) planes into (y, x, z) columns, as two slices each from `first` on."""
     for y in range(columns.shape[0]):
         for n in range(len(planes)):
             z = first + 2 * n

@@ -88,7 +88,7 @@ def _move_rows(
     for member in range(rows.group_start[group], rows.group_start[group + 1]):
         to = (rows.view_index[member] * channels + channel) * rows.per_view
         for r in range(0, whole, LANES):
-            prefetch(data, to + r + 2 * rows.per_view)
+            prefetch(data, to + r + 3 * rows.per_view)
             obliquity = load(rows.obliquity, first_row + r)
             if outward:
                 store(data, to + r, load(data, to + r) + obliquity * load(buffers.rows, at + r))

@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.checks.evidence import FEWEST_COUNTS, Evidence
@@ -94,6 +94,8 @@ def _best_shift(evidence: Evidence, mu: Map) -> tuple[Array, Array]:
 
     Of shifts that do equally well, as those along a cylinder do, the shortest is taken.
     """
+    from scipy import signal  # slow to import
+
     grid, slices = evidence.grid, evidence.grid.size[2]
     # The map goes on past the scanner's ends, and a shift can bring that part in.
     extra = max(round((grid.low_edge_mm(2) - mu.grid.low_edge_mm(2)) / grid.voxel_mm[2]), 0)

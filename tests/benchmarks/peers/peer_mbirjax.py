@@ -33,6 +33,10 @@ def pair(case):
     )
 
 
+def fbp(case):
+    yield np.asarray(_model(case, case.logs.shape).direct_recon(case.logs)).transpose(2, 0, 1)
+
+
 def solve(case):
     """Its 15 iterations, three at a time, which is how it documents a restart."""
     model, image = _model(case, case.logs.shape), None

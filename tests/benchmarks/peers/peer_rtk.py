@@ -57,6 +57,12 @@ def pair(case):
     return forward, back(RTK.JosephBackProjectionImageFilter), back(RTK.BackProjectionImageFilter)
 
 
+def fbp(case):
+    geometry, volume, views = _setting(case)
+    step = RTK.FDKConeBeamReconstructionFilter[KIND].New()
+    yield _run(step, geometry, volume(0 * case.image), views(case.logs)).transpose(1, 0, 2)
+
+
 def solve(case):
     """OS-SART with ten subsets, kept positive."""
     geometry, volume, views = _setting(case)

@@ -1,9 +1,9 @@
-"""One peer on one task, in the peer's own environment: runner.py PEER pair|solve CASE.npz.
+"""One peer on one task, in the peer's own environment: runner.py PEER pair|fbp|solve CASE.npz.
 
 The case holds the scan's numbers, a voxelised phantom (z, y, x) and its exact line integrals
 (view, row, channel). The phantom is symmetric in x, y and z, so no peer's handedness matters.
 Each peer's module has `pair(case)`, giving its forward and its back projectors as functions, and
-may have `solve(case)`, which yields the image after each iteration.
+may have `fbp(case)` and `solve(case)`, which yield their image, the second after each iteration.
 """
 
 import importlib
@@ -41,7 +41,7 @@ def main(name, task, path):
         result |= {"forward_s": seconds(forward) * share, "share": share}
         print(json.dumps(result | {"back_s": min(map(seconds, backs)) * share}))
         return
-    for image in peer.solve(case):  # line by line, so that what came before a time limit counts
+    for image in getattr(peer, task)(case):  # line by line, as a time limit may end it
         print(
             json.dumps(
                 {"at": time.time(), "error": error(image[case.judged], case.image[case.judged])}

@@ -1,5 +1,7 @@
 """What `auto` does by itself on scans that are incomplete, or short of photons."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -79,3 +81,11 @@ def test_a_foam_is_not_smoothed_as_a_plain_body_at_the_same_dose_is():
 def test_plenty_of_views_get_more_subsets(views, method, subsets):
     geometry = Geometry("fan", np.arange(views) * 360 / views, 1, 672, 1, 1, 570, 1040)
     assert resolved_recon(CtRecon(method=method), geometry, False, False).subsets == subsets
+
+
+def test_a_share_of_many_views_gives_the_curvature_of_all():
+    problem = scan_of(np.arange(900) * 0.2).prepare().problem()
+    assert problem.term.curvature_share < 0.3
+    whole = replace(problem, term=replace(problem.term, curvature_share=1.0))
+    ours, exact = (own.space.join(own.curvature)[RADIUS_MM < 46] for own in (problem, whole))
+    assert ours == pytest.approx(exact, rel=0.02)

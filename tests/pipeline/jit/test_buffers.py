@@ -1,3 +1,6 @@
+import numpy as np
+import pytest
+
 from sinoflow.pipeline.jit.buffers import LEAST_BYTES, empty, recycling
 
 SHAPE = 2, LEAST_BYTES // 8
@@ -15,3 +18,11 @@ def test_memory_is_reused_only_when_its_last_view_has_gone():
         del view
         third = empty(SHAPE)
         assert (third.ctypes.data, third[0, 0]) == (address, 7)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (5,), (7, 3), SHAPE])
+def test_arrays_start_on_a_cache_line(shape):
+    for dtype in np.float32, np.float16:
+        array = empty(shape, dtype)
+        assert (array.shape, array.dtype) == (shape, dtype)
+        assert not array.size or array.ctypes.data % 64 == 0
