@@ -1,8 +1,9 @@
 """Compares two runs: their settings, the stage at which they part, and each later array."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,12 +18,14 @@ from sinoflow.flows.scans import flow_of, printable
 from sinoflow.pipeline.errors import InputError, SinoflowError
 from sinoflow.pipeline.formats.nifti import read_our_nifti
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.volume import Volume
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.portable.differences import Difference, difference_of, laid_over
 from sinoflow.pipeline.portable.labels import Arrays, arrays_of, grid_coordinates, labelled
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.stages import difference_section
+from sinoflow.pipeline.report.viewer.section import Viewer
 from sinoflow.tasks.saved import tree_from
 
 PAGE = "compare.html"
@@ -71,15 +74,22 @@ def compare(
     parts_at = next((name for name, state in stages.items() if state != "same"), None)
     one, other = ({"sinoflow": run.record["version"]} | run.record["versions"] for run in runs)
     found = Comparison(_settings(runs), _differing(one, other, known=True), parts_at, stages)
-    pictures: dict[str, Section] = {}
+    pictures: dict[str, Callable[[], Section]] = {}
+    viewers: list[Section] = []
     for stage in (name for name, state in stages.items() if state == "differs"):
-        for name, first, second in _compare_stage(found, runs, stage, store):
+        for name, first, second, grid in _compare_stage(found, runs, stage, store):
             label = f"{stage}: {name}"
-            is_repeated = stage == "export" and "reconstruct: image" in pictures
-            if path and found.arrays[label].largest and not is_repeated:
-                pictures[label] = difference_section(label, found.arrays[label].note, first, second)
+            if not (path and found.arrays[label].largest):
+                continue
+            note = found.arrays[label].note
+            if label == "export: image" and grid:
+                pictures.pop("reconstruct: image", None)
+                viewers.append(_viewer(runs[0], first, second, grid).section("Images", note))
+            else:
+                pictures[label] = partial(difference_section, label, note, first, second)
     if path:
-        sections = [_runs_section(runs), *tables_of(found), *reversed(pictures.values())]
+        sections = [_runs_section(runs), *viewers, *tables_of(found)]
+        sections += [draw() for draw in reversed(pictures.values())]
         make_folder(path.parent)
         write_whole(path, page("Two runs compared", sections, found.warnings))
     return found
@@ -149,8 +159,8 @@ def _differing(first: dict[str, Any], second: dict[str, Any], known: bool) -> di
 
 def _compare_stage(
     found: Comparison, runs: tuple[PastRun, PastRun], stage: str, store: str | Path
-) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
-    """Add the stage's arrays to the comparison, and yield those that lie on the same axes."""
+) -> Iterator[tuple[str, xr.DataArray, xr.DataArray, Grid | None]]:
+    """Add the stage's arrays to the comparison, and yield those on the same axes, with any grid."""
     opened = []
     for label, run in zip("AB", runs, strict=True):
         try:
@@ -172,7 +182,7 @@ def _compare_stage(
             found.arrays[f"{stage}: {name}"] = Difference(note=note)
         else:
             found.arrays[f"{stage}: {name}"] = difference_of(first[name], laid, note)
-            yield name, first[name], laid
+            yield name, first[name], laid, first_grid
 
 
 def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
@@ -185,6 +195,15 @@ def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
         declared = StoredArray("image", ("z", "y", "x"), None, unit, "")
         return labelled(declared, values, grid_coordinates(grid)), grid
     raise InputError("It is gone from the store. Name its store with --store, or repeat the run.")
+
+
+def _viewer(run: PastRun, a: xr.DataArray, b: xr.DataArray, grid: Grid) -> Viewer:
+    def volume(image: xr.DataArray) -> Volume:
+        return Volume(image.shape, lambda box: image[box].compute(scheduler="threads").to_numpy())
+
+    images = {"A": volume(a), "B": volume(b)}
+    water = run.record["spec"].get("output", {}).get("water_per_mm")
+    return Viewer(images, grid, a.attrs["units"], water, side_by_side=True, measuring=True)
 
 
 def _runs_section(runs: tuple[PastRun, PastRun]) -> Section:

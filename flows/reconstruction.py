@@ -16,6 +16,7 @@ from sinoflow.flows.output import complete_spec, results, unrecorded
 from sinoflow.flows.output.delivery import Delivery, top_of
 from sinoflow.flows.output.folder import inputs_of, make_folder
 from sinoflow.flows.output.preview import PreviewFile
+from sinoflow.flows.output.report import report_of
 from sinoflow.flows.planning import DEFAULT_STORE, prepare
 from sinoflow.flows.recording import installed, record_of
 from sinoflow.flows.records import RECORD
@@ -195,7 +196,7 @@ def _deliver(
         files: dict[str, Path | bytes] = {}
         if export:
             files |= held.enter_context(results.images_of(export, scan.spec.output, record))
-            files[results.REPORT] = results.report_of(scan.title, record, export)
+            files[results.REPORT] = report_of(scan.title, record, export)
             name = complete_spec.free_name(delivery, scan.origin)
             files[name] = complete_spec.text_of(record, scan.spec, delivery.out)
         if strays := delivery.strays([*files, RECORD]):
@@ -205,6 +206,6 @@ def _deliver(
                 "named as an input since, so it stays."
             )
             if export:
-                files[results.REPORT] = results.report_of(scan.title, record, export)
+                files[results.REPORT] = report_of(scan.title, record, export)
         # run.json is the last, so it marks a whole delivery.
         delivery.deliver(files | {RECORD: (json.dumps(record, indent=2) + "\n").encode()})

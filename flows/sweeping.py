@@ -21,13 +21,12 @@ from sinoflow.flows.scans import Scan, load, name_of, run_name
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import open_our_nifti
+from sinoflow.pipeline.formats.volume import Voxels, resampled
 from sinoflow.pipeline.grid import Grid
-from sinoflow.pipeline.report.figures import Glimpse, new_figure, show_plane, window
 from sinoflow.pipeline.report.page import page
-from sinoflow.pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.report.section import Section
+from sinoflow.pipeline.report.viewer.section import Viewer
 from sinoflow.pipeline.store.store import Store
-
-COLUMNS = 4
 
 
 def sweep(
@@ -52,7 +51,7 @@ def sweep_values(scan: str, vary: str, out: str, settings: Sequence[str], choice
         named = replace(loaded, label=f"{loaded.name}, {key}={value}")
         runs[value] = run_as_flow(named, (), in_flow(), folder, progress=True, **choices)
     warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
-    sections = [*_side_by_side(key, runs), _table(key, runs)]
+    sections = [_side_by_side(key, runs), _table(key, runs)]
     write_whole(written, page(f"{loaded.name}: {key}", sections, list(warnings)))
     log_written(written)
     return written
@@ -85,25 +84,21 @@ def _values(listed: str) -> list[str]:
     return [v if isinstance(v, str) else tomlkit.item(v).as_string() for v in values]
 
 
-def _side_by_side(key: str, runs: dict[str, Run]) -> list[Section]:
-    """Return the middle slices of all, in the first one's window."""
-    rows, columns = -(-len(runs) // COLUMNS), min(len(runs), COLUMNS)
-    figures = {axis: new_figure(3.6 * columns + 1, 3.6 * rows) for axis in (2, 1)}
-    levels = None
-    for n, (value, result) in enumerate(runs.items(), 1):
-        attrs = result.artifacts["export"].attrs
-        grid, glimpse = Grid(**attrs["grid"]), Glimpse.of(open_our_nifti(result.image))
-        levels = levels or window(glimpse.sample)
-        for axis, figure in figures.items():
-            axes = figure.add_subplot(rows, columns, n)
-            shown = show_plane(
-                axes, glimpse.planes[axis], grid, axis, 0, vmin=levels[0], vmax=levels[1]
-            )
-            axes.set_title(f"{key.rpartition('.')[2]} = {value}")
-            if n == len(runs):
-                figure.colorbar(shown, ax=figure.axes, label=attrs["unit"], shrink=0.7)
-    titles = {2: "Across the axis", 1: "Along the axis"}
-    return [Section(titles[axis], "", png_base64(figure)) for axis, figure in figures.items()]
+def _side_by_side(key: str, runs: dict[str, Run]) -> Section:
+    """Return a viewer of all images, on the first one's grid."""
+    first, images = next(iter(runs.values())), {}
+    grid, unit = (
+        Grid(**first.artifacts["export"].attrs["grid"]),
+        first.artifacts["export"].attrs["unit"],
+    )
+    for value, result in runs.items():
+        attrs, name = result.artifacts["export"].attrs, f"{key.rpartition('.')[2]} = {value}"
+        image: Voxels = open_our_nifti(result.image)
+        if (own := Grid(**attrs["grid"])) != grid:
+            image, name = resampled(image, own, grid), f"{name}, resampled"
+        images[name + f", in {attrs['unit']}" * (attrs["unit"] != unit)] = image
+    water = first.record["spec"]["output"]["water_per_mm"]
+    return Viewer(images, grid, unit, water, side_by_side=True, measuring=True).section("Images")
 
 
 def _table(key: str, runs: dict[str, Run]) -> Section:

@@ -40,7 +40,7 @@ def write_results(
         text = f"{axes_in_words(position)} The pictures are in the scanner's frame."
         sections = [sections[0], Section("Patient", text), *sections[1:]]
     job.out.attrs |= {"unit": unit, "grid": asdict(grid), "acquisition": facts and asdict(facts)}
-    (job.out.files / SECTIONS).write_text(json.dumps([asdict(section) for section in sections]))
+    (job.out.files / SECTIONS).write_text(json.dumps([vars(section) for section in sections]))
 
 
 def rewrite_images(export: Artifact, folder: Path, output: Output, origin: Origin) -> None:

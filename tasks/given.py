@@ -16,7 +16,7 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.given import Facts, GivenFile
 from sinoflow.pipeline.position import Position
-from sinoflow.pipeline.report.figures import slices_section
+from sinoflow.pipeline.report.viewer.section import Viewer
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
@@ -70,7 +70,7 @@ def reconstruct(job: Job, source: Source, scanner: Facts, modality: str, image: 
     job.out.attrs |= {"grid": asdict(grid), "unit": unit, "acquisition": facts and asdict(facts)}
 
 
-@task(name="export", version=1)
+@task(name="export", version=2)
 def export_alone(job: Job, final: Artifact, output: Output, position: Position = "HFS") -> None:
     """Store the image of a given `reconstruct` in each format, and a report that shows it."""
     attrs = final.attrs
@@ -79,7 +79,7 @@ def export_alone(job: Job, final: Artifact, output: Output, position: Position =
     _export(job, final.read("image"), Grid(**attrs["grid"]), attrs["unit"], facts, output, position)
 
 
-@task(name="export", version=1, is_given=True)
+@task(name="export", version=2, is_given=True)
 def export(
     job: Job,
     source: Source,
@@ -110,5 +110,5 @@ def _export(
     output: Output,
     position: Position,
 ) -> None:
-    sections = [slices_section("Image", {"given": image}, grid, unit)]
+    sections = [Viewer({"given": image}, grid, unit, output.water_per_mm).section("Image")]
     write_results(job, image, grid, unit, output, sections, facts, position)

@@ -1,6 +1,7 @@
 """`sinoflow look` shows a few CT slices in seconds, and the middle one at several offsets."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,11 @@ from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.checks.axis import about_offset, found_offset
 from sinoflow.pipeline.ct.look import slices_of
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.memory import Cap
-from sinoflow.pipeline.report.figures import new_figure, show_plane, window
 from sinoflow.pipeline.report.page import page
-from sinoflow.pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.report.section import Section
+from sinoflow.pipeline.report.viewer.section import Viewer
 
 MOST_OFFSETS = 30
 
@@ -31,8 +32,8 @@ def look(
 ) -> None:
     """Write look.html into `out`, and print the offset that fits best.
 
-    `offsets` is FIRST:LAST:STEP, in channels of the whole detector. By default six offsets around
-    the scan's own are shown.
+    `offsets` is FIRST:LAST:STEP, in channels of the whole detector. By default the scan's own is
+    shown, with six around the one that fits best. That one is always shown.
     """
     loaded = load(scan, settings, protocol)
     if loaded.spec.modality != "ct":
@@ -51,22 +52,41 @@ def look(
     best = found_offset(mismatch)
     kept_offset, notes = about_offset(mismatch, best, framing)
     offset = framing.spec_offset(kept_offset)
+    recommended = None if best is None else round(framing.spec_offset(best), 2) + 0.0
     if trials is None:
-        trials = offset + framing.bin[1] * np.array([-2, -1, -0.5, 0.5, 1, 2])
-    along = [(f"z = {s.grid.centre_mm[2]:.4g} mm", s.image(offset), s.grid) for s in slices]
-    across = [(f"offset {trial:.2f}", middle.image(trial), middle.grid) for trial in trials]
-    found = "The scan measures no line twice alike."
-    if best is not None:
-        found = f"The data fit {framing.spec_offset(best):.2f} best."
+        around = offset if recommended is None else recommended
+        trials = np.append(around + framing.bin[1] * np.array([-2, -1, -0.5, 0.5, 1, 2]), offset)
+    line, found = "", "The scan measures no line twice alike, so choose the offset by eye."
+    if recommended is not None:
+        line = f"channel_offset = {recommended:.2f}"
+        found = f"The data fit {recommended:.2f} best. Under [geometry] in the spec, write:"
+        trials = np.append(trials, recommended)
+    across = {
+        f"offset {trial:.2f}" + ", recommended" * int(trial == recommended): middle.image(trial)
+        for trial in np.unique(trials.round(2) + 0.0)
+    }
+    along = {f"z = {own.grid.centre_mm[2]:.4g} mm": own.image(offset) for own in slices}
+    share = len(across) / (len(across) + len(along))
+    viewer = partial(
+        Viewer,
+        grid=middle.grid,
+        unit="1/mm",
+        water_per_mm=loaded.spec.output.water_per_mm,
+        side_by_side=True,
+    )
     sections = [
-        _sheet(f"Slices at an offset of {offset:.2f}", "", along),
-        _sheet("The middle slice at other offsets", f"A wrong one doubles edges. {found}", across),
+        Section("The offset", found, code=line),
+        viewer(across, page_share=share).section(
+            "The middle slice at several offsets", "A wrong one doubles edges, or draws arcs."
+        ),
+        viewer(along, page_share=1 - share).section(f"Slices at an offset of {offset:.2f}"),
     ]
     warnings = [*loaded.notes, *advice.about_angles(middle.geometry), *notes]
     path = make_folder(out) / "look.html"
     write_whole(path, page(loaded.name, sections, warnings))
-    for text in *(f"warning: {warning}" for warning in warnings), found, f"wrote {path}":
-        tell(text)
+    for text in *(f"warning: {warning}" for warning in warnings), found, line, f"wrote {path}":
+        if text:
+            tell(text)
 
 
 def _parsed(text: str) -> Array:
@@ -80,13 +100,3 @@ def _parsed(text: str) -> Array:
             f"--offsets {text}: write FIRST:LAST:STEP, for at most {MOST_OFFSETS} offsets."
         )
     return np.asarray(first + step * np.arange(count))
-
-
-def _sheet(title: str, text: str, images: list[tuple[str, Array, Grid]]) -> Section:
-    rows, columns = -(-len(images) // 3), min(len(images), 3)
-    figure, (low, high) = new_figure(4.4 * columns, 4.3 * rows), window(images[len(images) // 2][1])
-    for n, (name, image, grid) in enumerate(images, 1):
-        axes = figure.add_subplot(rows, columns, n)
-        show_plane(axes, image, grid, 2, 0, vmin=low, vmax=high)
-        axes.set_title(name)
-    return Section(title, text, png_base64(figure))

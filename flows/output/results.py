@@ -11,13 +11,11 @@ from sinoflow.flows.output.delivery import top_of
 from sinoflow.flows.records import RECORD
 from sinoflow.pipeline.formats.origin import Origin
 from sinoflow.pipeline.formats.writers import NAMES
-from sinoflow.pipeline.report.page import page
-from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.own_files import files_in
 from sinoflow.pipeline.store.store import Store
-from sinoflow.tasks.exporting import SECTIONS, read_sections, rewrite_images
+from sinoflow.tasks.exporting import SECTIONS, rewrite_images
 
 REPORT = "report.html"
 _SINGLE = "image.nii", "image-hu.nii", NAMES["tiff"], REPORT
@@ -67,33 +65,3 @@ def images_of(
     with Store(Path(record["store"])).scratch_files(export.key) as folder:
         rewrite_images(export, folder, output, origin)
         yield {name: folder / name for name in files_in(folder)}
-
-
-def report_of(title: str, record: Mapping[str, Any], export: Artifact) -> bytes:
-    """Return the page of the export stage's sections, with the run's warnings, times and origin."""
-    given = record.get("given", {})
-    rows = [(s["name"], _time_of(s, s["name"] in given)) for s in record["stages"]]
-    sections = [*read_sections(export), Section("Stages", table=[("Stage", "Time"), *rows])]
-    if given:
-        sections.insert(0, _given_section(record))
-    if "run" in record:  # that of release 0.1.0 has none, and `unrecorded` makes its page again
-        origin = [("Scan", "Release", "Run"), (record["scan"], record["version"], record["run"])]
-        sections.append(Section("Origin", table=origin))
-    return page(title, sections, record["warnings"]).encode(errors="replace")
-
-
-def _time_of(stage: Mapping[str, Any], is_given: bool) -> str:
-    text = "cached" if stage["cached"] else f"{stage['seconds']:.1f} s"
-    return f"given, {text}" if is_given else text
-
-
-def _given_section(record: Mapping[str, Any]) -> Section:
-    rows = [("Stage", "File", "Saved from")]
-    for stage, origin in record["given"].items():
-        saved = ", ".join(f"{name} {value}" for name, value in origin.items())
-        rows.append((stage, record["spec"]["given"][stage], saved or "not recorded"))
-    text = (
-        "These stages were given as files, which may have been edited. They were not computed, so "
-        "the settings that only they read have no effect."
-    )
-    return Section("Given stages", text, table=rows)

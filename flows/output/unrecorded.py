@@ -16,7 +16,8 @@ import tomlkit
 
 from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.output.delivery import digest_at, top_of
-from sinoflow.flows.output.results import REPORT, present_results, report_of
+from sinoflow.flows.output.report import report_of
+from sinoflow.flows.output.results import REPORT, present_results
 from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.spec.load import SPEC_NAME

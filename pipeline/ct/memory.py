@@ -32,7 +32,7 @@ IMAGES |= dict.fromkeys(("auto", "pwls", "os-lalm"), (13, 7))
 USUAL_IMAGES = 13, 10
 #: These hold the whole scan in one process.
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
-FIGURES_BYTES = 30 << 20
+FIGURES_BYTES, MOST_PAGE_BYTES = 30 << 20, 25_000_000
 CALIBRATING_FRAMES, FRAMES_A_CORE = 80, 36
 SAMPLED_FRAMES = 50  # more, of the rows from which the noise is estimated
 
@@ -113,15 +113,12 @@ def solving_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand
 
 
 def exporting_bytes(grid: Grid, output: Output) -> float:
-    """Return what `export` needs: a few blocks of slices, and the report's figure."""
+    """Return what `export` needs: a few blocks of slices, and then the copies of the page."""
     x, y, z = grid.size
     slices = min(8 + 80 * ("ome-zarr" in output.formats), 3 * z)
-    return (
-        FIGURES_BYTES
-        + min(20 * x * y * z, 80 << 20)
-        + 4 * slices * x * y
-        + 80 * max(x * y, y * z, x * z)
-    )
+    blocks_bytes = min(20 * x * y * z, 80 << 20) + 4 * slices * x * y
+    page_bytes = min(9 * x * y * z, MOST_PAGE_BYTES)
+    return FIGURES_BYTES + max(blocks_bytes + page_bytes, 4 * page_bytes)
 
 
 def _slice_bytes(layout: Layout) -> int:

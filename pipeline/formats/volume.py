@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.grid import Array, Grid, overlap_matrix, resample
 
 BLOCK_VOXELS = 1 << 22
 Box = tuple[slice, ...]  # along z, y and x, each with its start and its stop
@@ -44,3 +44,15 @@ def slices_of(image: Voxels) -> Iterator[Array]:
 def converted(image: Voxels, formula: Callable[[Array], Array]) -> Volume:
     """Return the image with a formula applied to each voxel as it is read."""
     return Volume(image.shape, lambda box: formula(image[box]))
+
+
+def resampled(image: Voxels, source: Grid, target: Grid) -> Volume:
+    """Return the image on another grid, by volume of overlap, from just the slices it needs."""
+
+    def read(box: Box) -> Array:
+        part = target.part(2, box[0].start, box[0].stop)
+        needed = np.flatnonzero(overlap_matrix(source, part, 2).any(axis=0))
+        first, stop = (int(needed[0]), int(needed[-1]) + 1) if needed.size else (0, 1)
+        return resample(image[first:stop], source.part(2, first, stop), part)[:, box[1], box[2]]
+
+    return Volume(target.shape, read)

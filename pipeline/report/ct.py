@@ -1,13 +1,13 @@
 """This module makes the sections of a CT reconstruction's report."""
 
-from collections.abc import Callable, Mapping
-
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 from sinoflow.pipeline.ct.layout import Layout
-from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.report.figures import Glimpse, cost_section, slices_section
-from sinoflow.pipeline.report.section import Section
+from sinoflow.pipeline.report.figures import cost_section, grid_in_words
+from sinoflow.pipeline.report.section import CORRECTED, Section
+from sinoflow.pipeline.report.viewer.section import Viewer
 
 #: Each finding of the calibration: its name, its format, and the value that is not worth a row.
 _FINDINGS = {
@@ -35,56 +35,36 @@ _ALWAYS = "bad_pixels", "drift", "stripes"
 _MARKED = " The scan did not see the red voxels from every direction, so do not trust their values."
 
 
-def ct_sections(
-    image: Glimpse,
-    beside: Mapping[str, Glimpse],
-    layout: Layout,
-    marked: Callable[[Grid], Array],
-    settings: Mapping[str, str | float | None],
-    costs: list[float],
-    changes: list[float],
-    findings: dict[str, float],
-) -> list[Section]:
-    """Return the sections that show the slices, the costs, and what was found and chosen.
+def image_section(viewer: Viewer) -> Section:
+    """Return the section with the viewer, which says what its marks mean if it has any."""
+    section = viewer.section("Image", f"{grid_in_words(viewer.grid)}.")
+    assert section.viewer
+    return replace(section, text=section.text + _MARKED * ("marks" in section.viewer))
 
-    `image` and those `beside` it are in 1/mm, on the layout's output grid. `settings`,
-    `costs` and `changes` are the solver's, and `findings` are the calibration's. `marked` gives the
-    mask of the voxels of a grid that were not fully seen.
-    """
-    images = {str(settings["method"]): image, **beside}
-    grid = layout.output
-    planes = (grid.part(axis, grid.size[axis] // 2, grid.size[axis] // 2 + 1) for axis in range(3))
-    marks = [np.broadcast_to(marked(plane), plane.shape) for plane in planes]
-    text = f"{_grid(grid)}." + _MARKED * any(mask.any() for mask in marks)
-    sections = [slices_section("Image", images, grid, "attenuation (1/mm)", text, marks=marks)]
-    if costs:
-        note = "With subsets, each one's share is taken as it is visited." * (
-            settings["subsets"] != 1
-        )
-        sections.append(cost_section(costs, changes, note))
+
+def corrected_section(findings: Mapping[str, float]) -> Section:
+    """Return a section that lists what the calibration found and repaired."""
     rows = [
-        ("Channel offset", f"{findings['channel_offset']:.2f}"),
+        ("Channel offset", f"{findings['channel_offset']:.2f} channels"),
         *(
             (name, form.format(findings[key]) if findings.get(key, usual) != usual else "none")
             for key, (name, form, usual) in _FINDINGS.items()
             if findings.get(key, usual) != usual or key in _ALWAYS
         ),
         ("Photons for each count", f"{findings['photons_per_count']:.3g}"),
-        ("Working grid", _grid(layout.grid)),
-        ("Coarse grid around it", _grid(layout.outer) if layout.outer else "none"),
-        *(
-            (name, f"{v:.4g}" if isinstance(v, float) else str(v))
-            for name, v in settings.items()
-            if v is not None
-        ),
     ]
-    return [*sections, Section("Found and chosen", table=[("What", "Value"), *rows])]
+    return Section(CORRECTED, table=[("What", "Value"), *rows])
 
 
-def _grid(grid: Grid) -> str:
-    return (
-        " × ".join(map(str, grid.size))
-        + " voxels of "
-        + " × ".join(f"{v:.4g}" for v in grid.voxel_mm)
-        + " mm"
-    )
+def solver_sections(layout: Layout, solved: Mapping[str, Any], change_unit: str) -> list[Section]:
+    """Return the sections on the solver's costs and its grids. `solved` is its summary."""
+    rows = [
+        ("Working grid", grid_in_words(layout.grid)),
+        ("Coarse grid around it", grid_in_words(layout.outer) if layout.outer else "none"),
+    ]
+    grids = Section("Grids", table=[("Grid", "Voxels"), *rows])
+    if not solved.get("costs"):
+        return [grids]
+    note = "With subsets, each one's share is taken as it is visited."
+    note *= solved["settings"]["subsets"] != 1
+    return [cost_section(solved["costs"], solved["changes"], change_unit, note), grids]

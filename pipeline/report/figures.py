@@ -1,15 +1,12 @@
-"""The pictures that every report has."""
+"""The pictures and plots that the pages share."""
 
 import base64
 import io
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from sinoflow.pipeline.formats.volume import Voxels, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.report.section import Section, png_base64
 
@@ -22,31 +19,27 @@ _PLANES = ((2, 0, 1), (1, 0, 2), (0, 1, 2))  # the axis cut across, then those t
 SAMPLE_VOXELS = 1_000_003
 
 
-@dataclass(frozen=True)
-class Glimpse:
-    """All that a report shows of an image, which takes one pass over it and little memory."""
-
-    planes: list[Array]  # across x, y and z, each as (z, y, x) and one voxel thick
-    sample: Array  # of all values, for the grey scale
-    extremes: Array  # the least and the largest value
-
-    @classmethod
-    def of(cls, image: Voxels, through: Sequence[int] | None = None) -> "Glimpse":
-        """Return the planes through a voxel (x, y, z), by default the middle one."""
-        x, y, z = through or [size // 2 for size in image.shape[::-1]]
-        step, parts = max(math.prod(image.shape) // SAMPLE_VOXELS, 1), []
-        for start, block in blocks_of(image):
-            sample = block.reshape(-1)[-start * block[0].size % step :: step].copy()
-            parts.append((block[:, :, [x]], block[:, [y]], sample, [block.min(), block.max()]))
-        across_x, across_y, sample, extremes = map(np.concatenate, zip(*parts, strict=True))
-        return cls([across_x, across_y, image[z : z + 1]], sample, extremes)
-
-
 def new_figure(width_in: float, height_in: float) -> "Figure":
     """Return an empty figure that needs no window and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def new_plot(title: str = "", xlabel: str = "", ylabel: str = "") -> "Axes":
+    """Return the axes of a figure that is small enough to be read on a phone."""
+    return new_figure(4.2, 3.3).add_subplot(title=title, xlabel=xlabel, ylabel=ylabel)
+
+
+def drawn(axes: "Axes") -> str:
+    """Return the picture of a `new_plot`, for a section's plots."""
+    return png_base64(cast("Figure", axes.figure), dpi=130)
+
+
+def grid_in_words(grid: Grid) -> str:
+    """Return a grid's size and its voxels' sides."""
+    sides = " × ".join(f"{side_mm:.4g}" for side_mm in grid.voxel_mm)
+    return f"{' × '.join(map(str, grid.size))} voxels of {sides} mm"
 
 
 def window(image: Array) -> tuple[float, float]:
@@ -81,49 +74,19 @@ def show_plane(
     return axes.imshow(image.take(at, axis=2 - across), **style)
 
 
-def slices_section(
-    title: str,
-    images: Mapping[str, Array | Glimpse],
-    grid: Grid,
-    unit: str,
-    text: str = "",
-    through: Sequence[int] | None = None,
-    marks: Sequence[Array] = (),
+def cost_section(
+    costs: Sequence[float], changes: Sequence[float] = (), change_unit: str = "", text: str = ""
 ) -> Section:
-    """Return a section with three orthogonal slices of each image, in the first one's window.
-
-    They pass through the voxel `through` (x, y, z), by default the middle one. `marks` has a mask
-    of each plane, across x, y and z, whose voxels are tinted red.
-    """
-    through = through or [size // 2 for size in grid.size]
-    figure = new_figure(13, 4.2 * len(images))
-    rows = figure.subplots(len(images), 3, squeeze=False)
-    glimpses = [v if isinstance(v, Glimpse) else Glimpse.of(v, through) for v in images.values()]
-    low, high = window(glimpses[0].sample)
-    for row, name, glimpse in zip(rows, images, glimpses, strict=True):
-        for axes, (across, _, _) in zip(row, _PLANES, strict=True):
-            shown = show_plane(axes, glimpse.planes[across], grid, across, 0, vmin=low, vmax=high)
-            if marks and marks[across].any():
-                tint = np.ma.masked_equal(marks[across].astype(float), 0)
-                show_plane(axes, tint, grid, across, 0, cmap="autumn", alpha=0.25, vmin=1, vmax=2)
-            place = f"{'xyz'[across]} = {grid.axis_mm(across)[through[across]]:.4g} mm"
-            axes.set_title(f"{name}, {place}")
-    figure.colorbar(shown, ax=rows, label=unit, shrink=0.7)
-    return Section(title, text, png_base64(figure))
-
-
-def cost_section(costs: Sequence[float], changes: Sequence[float] = (), text: str = "") -> Section:
     """Return a section that plots the cost before each iteration, and each one's change."""
-    figure = new_figure(9 if changes else 5, 3)
-    series = [("cost", costs, 0)] + [("change of the image", changes, 1)] * bool(changes)
-    for axes, (name, values, first) in zip(
-        figure.subplots(1, len(series), squeeze=False)[0], series, strict=True
-    ):
+    series = [("cost (no unit)", costs, 0)]
+    series += [(f"change ({change_unit})", changes, 1)] * bool(changes)
+    plots = []
+    for name, values, first in series:
+        axes = new_plot("", "iteration (number)", name)
         axes.plot(np.arange(len(values)) + first, values, ".-")
-        axes.set(
-            xlabel="iteration",
-            ylabel=name,
-            yscale="log" if min(values, default=0) > 0 else "linear",
-        )
-        axes.xaxis.get_major_locator().set_params(integer=True)
-    return Section("Cost by iteration", text, png_base64(figure))
+        if 0 < 10 * min(values) < max(values):
+            axes.set(yscale="log")
+        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.locator_params(axis="x", integer=True)
+        plots.append(drawn(axes))
+    return Section("Cost by iteration", text, plots=plots)

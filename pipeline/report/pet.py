@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.checks.coverage import unmapped_voxels
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
@@ -12,12 +14,18 @@ from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.pose import PARAMETERS, PoseFit
 from sinoflow.pipeline.pet.stored import read_map
 from sinoflow.pipeline.report import pet_figures as figures
-from sinoflow.pipeline.report.figures import cost_section, slices_section
-from sinoflow.pipeline.report.section import Section
+from sinoflow.pipeline.report.figures import cost_section, grid_in_words
+from sinoflow.pipeline.report.section import CORRECTED, Section
+from sinoflow.pipeline.report.viewer.section import Layer, Viewer
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 
 _SCALED_BY = {"tails": "tail fit", "ml": "maximum likelihood", "as SS": "as SS"}
+_TYPES = (
+    "A coincidence is SS if both photons were caught by the scanner's ring, II if both were caught "
+    "by the insert, and IS if one was caught by each."
+)
+FEW_SOURCES = 0.002  # an image whose sources fill less than this share of it opens at the hottest
 
 
 @dataclass(frozen=True)
@@ -38,19 +46,7 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
     """Return the sections of the report, in the order in which they are shown."""
     scanner, result = build_scanner(inputs.spec), inputs.reconstruct
     image, unit = read_map(result, pet_arrays.IMAGE), result.attrs["unit"]
-    sections = [slices_section("Image", {"image": image.values}, image.grid, unit)]
-    if pet_arrays.SS_ALONE in result:
-        pictures = {
-            "SS alone": read_map(result, pet_arrays.SS_ALONE),
-            " + ".join(result.attrs["types"]): image,
-        }
-        text = "The same method and settings, without and with the insert's coincidences."
-        sections.append(
-            Section("SS alone beside the joint image", text, figures.side_by_side(pictures, unit))
-        )
-    sections += _corrected_sections(inputs)
-    if inputs.mumap:
-        sections.append(_map_section(scanner, image, inputs.mumap, result))
+    sections = [_image_section(scanner, image, unit, inputs), _corrected_section(inputs)]
     overviews = [
         (each, inputs.ingest.read(pet_arrays.OVERVIEW.of(kind)))
         for kind, each in build_lines(scanner, inputs.binning).items()
@@ -59,50 +55,79 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
     sections += [
         _scanner_section(scanner, image, inputs.pose),
         _counts_section(inputs),
-        Section("Sinograms", "Prompts, summed over all planes.", figures.sinograms(overviews)),
+        Section(
+            "Sinograms", "Prompts, summed over all planes.", plots=figures.sinograms(overviews)
+        ),
         Section(
             "Prompts against the fitted model",
             "Summed over all planes and a spread of views.",
-            figures.profiles(profiles, result.attrs["field_radius_mm"]),
+            plots=figures.profiles(profiles, result.attrs["field_radius_mm"]),
         ),
         Section(
             "Sensitivity",
             "Counts from one voxel at unit activity, with attenuation and normalisation.",
-            figures.side_by_side(
-                {"Sensitivity": read_map(result, pet_arrays.SENSITIVITY)}, "counts"
-            ),
+            plots=figures.sensitivity(read_map(result, pet_arrays.SENSITIVITY)),
         ),
         _efficiency_section(scanner, inputs),
     ]
     return [*sections, cost_section(result.attrs["costs"])] if result.attrs["costs"] else sections
 
 
-def _corrected_sections(inputs: ReportInputs) -> list[Section]:
-    """Return a section that lists the scan's faults that were mended, if it had any."""
+def _image_section(scanner: Scanner, image: Map, unit: str, inputs: ReportInputs) -> Section:
+    """Return the viewer, with the image from SS alone and the attenuation map if they exist."""
+    result, text = inputs.reconstruct, f"{grid_in_words(image.grid)}."
+    has_insert, under, marks = len(scanner.detectors) > 1, None, None
+    images = {" + ".join(result.attrs["types"]) if has_insert else "image": image.values}
+    text += f" {_TYPES}" * has_insert
+    if pet_arrays.SS_ALONE in result:
+        images["SS alone"] = read_map(result, pet_arrays.SS_ALONE).values
+        text += " SS alone is what the same settings give without the insert's coincidences."
+    if mumap := inputs.mumap:
+        names = pet_arrays.BODY_MU, pet_arrays.INSERT_MU
+        maps = [read_map(mumap, name) for name in names if name in mumap]
+        under = Layer("Attenuation map", lambda grid: np.sum([mu.on(grid) for mu in maps], axis=0))
+        text += (
+            " The attenuation map lies under it in grey, and should end where the activity does."
+        )
+        if result.attrs.get("is_map_at_fault"):
+            marked = unmapped_voxels(image, maps[0], scanner.detectors[0].crystal_mm[0])
+            shares = Map(marked.astype(np.float32), image.grid)
+            marks = Layer("Mark activity outside the map", lambda grid: shares.on(grid) > 0.5)
+            text += (
+                f" Marked in red are {np.count_nonzero(marked):,} voxels that hold activity "
+                "outside the map. Their attenuation is not corrected, so they read too low."
+            )
+    viewer = Viewer(images, image.grid, unit, home=_home(image.values), map=under, marks=marks)
+    return viewer.section("Image", text)
+
+
+def _home(image: Array) -> list[int]:
+    """Return the voxel (x, y, z) at the centre of the activity, or the hottest of a few sources."""
+    values = image.clip(0)
+    if np.mean(values > 0.05 * values.max()) < FEW_SOURCES:
+        return [int(at) for at in np.unravel_index(values.argmax(), values.shape)[::-1]]
+    return [round(at) for at in ndimage.center_of_mass(values)[::-1]]
+
+
+def _corrected_section(inputs: ReportInputs) -> Section:
+    """Return a section that lists the model's corrections, and the faults that were mended."""
+    facts = inputs.reconstruct.attrs["acquisition"]
+    applied = {name: facts[name] for name in ("attenuation", "normalisation", "randoms", "scatter")}
+    applied["decay"] = facts["half_life_s"]
+    rows = [
+        [name.capitalize(), "corrected" if on else "not corrected"] for name, on in applied.items()
+    ]
     stages = {
         "The events": inputs.ingest,
         "The normalisation scan": inputs.normalise,
         "The solver": inputs.reconstruct,
     }
-    rows = [
+    rows += [
         [name, text[0].upper() + text[1:]]
         for name, artifact in stages.items()
         for text in (artifact.attrs.get("corrected", ()) if artifact else ())
     ]
-    return [Section("What was corrected", table=[["Where", "What"], *rows])] if rows else []
-
-
-def _map_section(scanner: Scanner, image: Map, mumap: Artifact, result: Artifact) -> Section:
-    maps = [read_map(mumap, n) for n in (pet_arrays.BODY_MU, pet_arrays.INSERT_MU) if n in mumap]
-    text = "The body's outline (cyan) should follow the edge of the activity. The insert is green."
-    marked = np.zeros(image.grid.shape, bool)
-    if result.attrs.get("is_map_at_fault"):
-        marked = unmapped_voxels(image, maps[0], scanner.detectors[0].crystal_mm[0])
-        text += (
-            f" Marked in white hatching are {np.count_nonzero(marked):,} voxels that hold activity "
-            "outside the map. Their attenuation is not corrected, so they read too low."
-        )
-    return Section("Attenuation map over the image", text, figures.overlay(image, maps, marked))
+    return Section(CORRECTED, table=[["What", "How"], *rows])
 
 
 def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Section:
@@ -124,8 +149,8 @@ def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Sect
     return Section(
         "Scanner",
         text + " The dashed box is the image.",
-        figures.layout(scanner, image.grid),
-        table,
+        plots=figures.layout(scanner, image.grid),
+        table=table,
     )
 
 
@@ -140,6 +165,9 @@ def _counts_section(inputs: ReportInputs) -> Section:
     if duration_s != tally["duration_s"] > 0:
         text += f" That is data.duration_s; their times give {tally['duration_s']:.4g} s."
     text += f" Dropped: {dropped or 'none'}."
+    text += (
+        f" {_TYPES}" if len(tally["kept"]) > 1 else " SS means between two of the ring's crystals."
+    )
     text += " The scatter fraction is that of the prompts less the randoms."
     table = [
         ["Type", "Prompts", "Delayeds", "Randoms fraction", "Scatter fraction", "Scatter scale"]
@@ -166,9 +194,9 @@ def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
         text += f" Efficiency relative to SS, fitted to this scan: {fitted}." if fitted else ""
         if len(balance) > 1 and not fitted:
             text += " The arrays are weighed by their geometry and their stopping power alone."
-        picture = "" if alive.all() else figures.efficiencies(scanner, alive.astype(float))
+        plots = [] if alive.all() else figures.efficiencies(scanner, alive.astype(float))
         return Section(
-            "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", picture
+            "Efficiencies", f"{text} {np.count_nonzero(~alive):,} crystals are dead.", plots=plots
         )
     values, attrs = inputs.normalise.read(pet_arrays.EFFICIENCY) * alive, inputs.normalise.attrs
     sinograms = [
@@ -186,4 +214,4 @@ def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
         if sinograms
         else "."
     )
-    return Section("Efficiencies", text, figures.efficiencies(scanner, values))
+    return Section("Efficiencies", text, plots=figures.efficiencies(scanner, values))

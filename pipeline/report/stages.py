@@ -7,8 +7,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sinoflow.pipeline.report.figures import new_figure
-from sinoflow.pipeline.report.section import Section, png_base64
+from sinoflow.pipeline.report.figures import drawn, new_figure, new_plot
+from sinoflow.pipeline.report.section import Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,12 +43,11 @@ def difference_section(title: str, text: str, a: xr.DataArray, b: xr.DataArray) 
     apart = second.copy(data=second.to_numpy() - first.to_numpy())
     low, high = _levels(first)
     reach = max(map(abs, _levels(apart)))
-    figure = new_figure(13, 3.8)
-    panels = figure.subplots(1, 3)
+    panels = [new_plot() for _ in range(3)]
     _draw(panels[0], f"A{where}", first, vmin=low, vmax=high)
     _draw(panels[1], "B", second, vmin=low, vmax=high)
     _draw(panels[2], "B − A", apart, vmin=-reach, vmax=reach, cmap="RdBu_r")
-    return Section(title, text, png_base64(figure))
+    return Section(title, text, plots=[drawn(axes) for axes in panels])
 
 
 def _cut_axis(array: xr.DataArray) -> str | None:
@@ -100,7 +99,7 @@ def _levels(flat: xr.DataArray) -> tuple[float, float]:
 
 def _draw(axes: "Axes", title: str, flat: xr.DataArray, **style: Any) -> None:
     unit, labels = flat.attrs.get("units", "1"), [_label(flat, axis) for axis in flat.dims]
-    unit = "" if unit == "1" else unit
+    unit = f"value ({'no unit' if unit == '1' else unit})"
     if flat.ndim < 2:
         places = flat[flat.dims[0]].to_numpy() if flat.ndim else 0
         axes.plot(places, flat.to_numpy(), ".", ms=2 if flat.size > 100 else 8)
@@ -122,7 +121,7 @@ def _draw(axes: "Axes", title: str, flat: xr.DataArray, **style: Any) -> None:
 
 def _label(flat: xr.DataArray, axis: Any) -> str:
     unit = flat[axis].attrs.get("units", "1")
-    return str(axis) if unit == "1" else f"{axis} ({unit})"
+    return f"{axis} ({'number' if unit == '1' else unit})"
 
 
 def _edges(flat: xr.DataArray, axis: Any) -> tuple[float, float]:

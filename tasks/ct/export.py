@@ -2,16 +2,19 @@
 
 from functools import partial
 
+import numpy as np
+
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.checks.image import about_image
 from sinoflow.pipeline.ct.checks.unseen import partly_seen
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.stored import geometry_in
-from sinoflow.pipeline.formats.volume import Box, Volume
+from sinoflow.pipeline.formats.volume import Box, Volume, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position
-from sinoflow.pipeline.report.ct import ct_sections
-from sinoflow.pipeline.report.figures import Glimpse
+from sinoflow.pipeline.report.ct import corrected_section, image_section, solver_sections
+from sinoflow.pipeline.report.viewer.section import Layer, Viewer
+from sinoflow.pipeline.solve.methods import METHODS
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import write_results
@@ -33,7 +36,7 @@ def cropped(artifact: Artifact, output: Grid) -> Volume:
     return Volume(output.shape, read)
 
 
-@task(name="export", version=3)
+@task(name="export", version=4)
 def export(
     job: Job,
     calibrated: Artifact,
@@ -47,14 +50,19 @@ def export(
     layout = Layout.from_plain(lut.attrs["layout"])
     image = cropped(final, layout.output)
     job.progress(0, 3)
-    glimpse = Glimpse.of(image)
-    name = "given start" if "given" in first.attrs else "FBP"
-    beside = {name: Glimpse.of(cropped(first, layout.output))} if "costs" in final.attrs else {}
-    settings, findings = final.attrs["settings"], calibrated.attrs["findings"]
-    costs, changes = final.attrs.get("costs", []), final.attrs.get("changes", [])
-    geometry = geometry_in(calibrated)
-    job.warnings += about_image(glimpse.extremes, geometry, layout, findings)
-    marked = partial(partly_seen, geometry, layout)
-    sections = ct_sections(glimpse, beside, layout, marked, settings, costs, changes, findings)
+    method, findings = final.attrs["settings"]["method"], calibrated.attrs["findings"]
+    images, geometry = {method: image}, geometry_in(calibrated)
+    if "costs" in final.attrs:
+        images["given start" if "given" in first.attrs else "FBP"] = cropped(first, layout.output)
+    extremes = np.array([(block.min(), block.max()) for _, block in blocks_of(image)])
+    job.warnings += about_image(extremes, geometry, layout, findings)
+    marks = Layer("Mark what was not fully seen", partial(partly_seen, geometry, layout))
+    viewer = Viewer(images, layout.output, ct_arrays.IMAGE.unit, output.water_per_mm, marks=marks)
+    change_unit = "1/mm" if METHODS["ct"][method].stop == "keesing" else "share of the level"
+    sections = [
+        image_section(viewer),
+        corrected_section(findings),
+        *solver_sections(layout, final.attrs, change_unit),
+    ]
     job.progress(2, 3)
     write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections, None, position)

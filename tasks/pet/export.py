@@ -15,7 +15,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="export", version=4)
+@task(name="export", version=5)
 def export(
     job: Job,
     output: Output,

@@ -83,8 +83,8 @@ def strength():
 
 
 def pet_strength():
-    """The same on the demo's scan, which has half a million events a second."""
-    for duration_s in 0.2, 2, 20, 200:
+    """The same on the demo's scan, with about 10⁵ to 10⁸ events."""
+    for duration_s in 4, 40, 400, 4000:
         with tempfile.TemporaryDirectory() as name:
             spec = tomlkit.parse((EXAMPLES / "pet-demo.toml").read_text())
             spec["simulation"]["duration_s"] = duration_s

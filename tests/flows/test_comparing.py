@@ -32,7 +32,8 @@ def test_it_names_the_setting_the_stage_and_how_far_each_array_moved(run, capsys
     image = found["arrays"]["export: image"]
     truth = np.sqrt((apart**2).mean()), abs(apart).max(), apart.mean()
     assert (image["rms"], image["largest"], image["mean"]) == pytest.approx(truth)
-    assert Path("a-vs-b/compare.html").read_text().count("<img") == 4
+    page = Path("a-vs-b/compare.html").read_text()
+    assert (page.count('class="viewer"'), page.count('class="plots"')) == (1, 3)
     assert dispatch(["compare", "a", "b"]) == 0
     assert "The runs part at calibrate. The same in both: ingest." in capsys.readouterr().out
 

@@ -158,7 +158,7 @@ def test_half_the_scatter_reruns_only_the_later_stages_and_lies_half_way(scan, f
     tree = loaded(first, "scatter")
     half = with_given(scan, "scatter", 0.5 * tree, store=store, out="half")
     assert rig.computed(half.record) == ["scatter", "reconstruct", "export"]
-    assert "<td>given</td>" in Path("half/report.html").read_text()
+    assert '"Scatter scale">given</td>' in Path("half/report.html").read_text()
     none = flows.run(scan, settings=["recon.scatter=false"], store=store, until="reconstruct")
     totals = [stored_image(run).sum() for run in (first, half, none)]
     assert (totals[1] - totals[0]) / (totals[2] - totals[0]) == pytest.approx(0.5, abs=0.1)

@@ -215,8 +215,8 @@ def test_a_map_that_is_too_small_is_not_taken_for_a_shifted_one(scan, name, keep
 @pytest.mark.long
 def test_the_report_marks_the_voxels_beyond_a_cut_map(scan):
     result = reconstruct(scan, cut_map(scan, "z.nii", lambda x, y, z: z > -2), until=None)
-    text = section(result, "Attenuation map over the image").text
-    marked = int(re.search(r"([\d,]+) voxels", text)[1].replace(",", ""))
+    text = section(result, "Image").text
+    marked = int(re.search(r"red are ([\d,]+) voxels", text)[1].replace(",", ""))
     assert marked * 27 == pytest.approx(np.pi * 22 * 18 * 9, rel=0.35)
 
 

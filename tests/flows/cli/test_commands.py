@@ -149,7 +149,7 @@ def test_a_sweep_shares_the_stages_before_its_setting(cli):
     weak, strong = Path("sweep/1-0.1"), Path("sweep/2-30")
     assert rig.computed(json.loads((strong / "run.json").read_text())) == rig.STAGES[-2:]
     assert not np.allclose(rig.image_in(weak), rig.image_in(strong), atol=1e-4)
-    assert Path("sweep/sweep.html").read_text().count("data:image/png") == 2
+    assert "> strength = 30</label>" in Path("sweep/sweep.html").read_text()
 
 
 def test_a_checked_spec_runs_and_gives_its_artifacts(scan):

@@ -68,12 +68,18 @@ def need_chromium():
 
 
 @contextmanager
-def dashboard(api, password=""):
+def chromium():
+    """A browser that reaches nothing but this machine."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
         closed = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"
-        browser = playwright.chromium.launch(executable_path=need_chromium(), args=closed)
+        yield playwright.chromium.launch(executable_path=need_chromium(), args=closed)
+
+
+@contextmanager
+def dashboard(api, password=""):
+    with chromium() as browser:
         context = browser.new_context(
             viewport={"width": 1400, "height": 1400},
             http_credentials={"username": "sinoflow", "password": password} if password else None,

@@ -1,0 +1,113 @@
+"""A run's report: what its record says, round the sections that the export stage stored."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from sinoflow.flows.records import RECORD
+from sinoflow.pipeline.report.page import page
+from sinoflow.pipeline.report.section import CORRECTED, Section
+from sinoflow.pipeline.solve.methods import METHODS
+from sinoflow.pipeline.store.artifact import Artifact
+from sinoflow.tasks.exporting import read_sections
+
+Record = Mapping[str, Any]
+_ALWAYS_SHOWN = "method", "prior", "strength", "statistics", "subsets"
+_MEANINGS = {
+    "strength": "above 1 for less noise, below 1 for more sharpness",
+    "beta": "the prior's weight",
+    "delta": "the step at which the prior sees an edge",
+    "unexplained": "the share of the data that the image does not explain",
+    "gamma": "how far the prior spares edges",
+}
+
+
+def report_of(title: str, record: Record, export: Artifact) -> bytes:
+    """Return the page of a run, with its verdict, its settings, its times and its origin."""
+    given, (image, *stored) = record.get("given", {}), read_sections(export)
+    rows = [(s["name"], _time_of(s, s["name"] in given)) for s in record["stages"]]
+    sections = [
+        *([_given_section(record)] if given else []),
+        image,
+        *([_settings_section(record)] if record.get("settings") else []),
+        *(section for section in stored if section.title == CORRECTED),
+        Section(
+            "To repeat this run",
+            "Type this in the folder of this page. Add --set recon.strength=2, or any other key, "
+            "to change a setting.",
+            code=f"sinoflow run {RECORD} --out again",
+        ),
+        *(section for section in stored if section.title != CORRECTED),
+        Section("Stages", table=[("Stage", "Time"), *rows]),
+    ]
+    if "run" in record:  # that of release 0.1.0 has none
+        origin = [("Scan", "Release", "Run"), (record["scan"], record["version"], record["run"])]
+        sections.append(Section("Origin", table=origin))
+    verdict = verdict_of(record, export.attrs.get("unit") == "relative")
+    return page(title, sections, record["warnings"], verdict).encode(errors="replace")
+
+
+def verdict_of(record: Record, is_relative: bool) -> str:
+    """Return how the run ended, and whether its checks found anything."""
+    count, warnings = len(record["warnings"]), record["warnings"]
+    found = "No check found a fault."
+    if count:
+        which = "the warning" if count == 1 else f"the {count} warnings"
+        found = f"Read {which} below before you trust its values."
+    if not record.get("settings"):
+        return "The image was given, and was not checked. " + found * bool(count)
+    recon, done = record["spec"]["recon"], len(record["costs"])
+    iterations = f"{done} iteration{'s' * (done != 1)}"
+    if any("not converged" in text for text in warnings):
+        ending = f"The image has not converged after {iterations}."
+    elif not record["settings"].get("subsets"):
+        ending = "The image is a filtered back-projection."
+    elif recon["iterations"] is not None:
+        ending = f"The image is that after {iterations}, as asked, and may not have converged."
+    elif METHODS[record["spec"]["modality"]][recon["method"]].stop == "change":
+        ending = f"The method stopped by its own rule after {iterations}."
+    else:
+        ending = f"The image converged in {iterations}."
+    relative = " Its unit is relative, as there was no normalisation scan." * is_relative
+    return f"{ending} {found}{relative}"
+
+
+def _settings_section(record: Record) -> Section:
+    """List the main keys of [recon], all that the user set, and what the run chose by itself."""
+    recon, chosen = record["spec"]["recon"], record["settings"]
+    stated = [key[6:] for key in record.get("stated", ()) if key.startswith("recon.")]
+    usual = _ALWAYS_SHOWN if chosen.get("subsets") else ("method", "filter", "cutoff")
+    rows = []
+    for key in dict.fromkeys([*usual, *stated, *chosen]):
+        value = chosen.get(key, recon.get(key))
+        is_idle = key == "strength" and (recon["prior"] == "none" or recon["beta"] is not None)
+        if value is not None and not is_idle:
+            source = "default" if value == recon.get(key) else "found by the run"
+            source = "set" if key in stated and value == recon.get(key) else source
+            meaning = f": {_MEANINGS[key]}" if key in _MEANINGS else ""
+            rows.append((key, _shown(value), source + meaning))
+    text = "These are keys of [recon]. The scan.toml beside this page has every setting."
+    return Section("Settings", text, table=[("Key", "Value", "From"), *rows])
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _time_of(stage: Record, is_given: bool) -> str:
+    text = "cached" if stage["cached"] else f"{stage['seconds']:.1f} s"
+    return f"given, {text}" if is_given else text
+
+
+def _given_section(record: Record) -> Section:
+    rows = [("Stage", "File", "Saved from")]
+    for stage, origin in record["given"].items():
+        saved = ", ".join(f"{name} {value}" for name, value in origin.items())
+        rows.append((stage, record["spec"]["given"][stage], saved or "not recorded"))
+    text = (
+        "These stages were given as files, which may have been edited. They were not computed, so "
+        "the settings that only they read have no effect."
+    )
+    return Section("Given stages", text, table=rows)
