@@ -1,9 +1,8 @@
 """Compares two runs: their settings, the stage at which they part, and each later array."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,7 +11,7 @@ import xarray as xr
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE
-from sinoflow.flows.records import PastRun, flattened
+from sinoflow.flows.records import PastRun, flattened, pooled_warnings
 from sinoflow.flows.saving import ResultLike, past_run, stage_of
 from sinoflow.flows.scans import flow_of, printable
 from sinoflow.pipeline.errors import InputError, SinoflowError
@@ -74,24 +73,20 @@ def compare(
     parts_at = next((name for name, state in stages.items() if state != "same"), None)
     one, other = ({"sinoflow": run.record["version"]} | run.record["versions"] for run in runs)
     found = Comparison(_settings(runs), _differing(one, other, known=True), parts_at, stages)
-    pictures: dict[str, Callable[[], Section]] = {}
-    viewers: list[Section] = []
+    pictures = {}
     for stage in (name for name, state in stages.items() if state == "differs"):
-        for name, first, second, grid in _compare_stage(found, runs, stage, store):
-            label = f"{stage}: {name}"
-            if not (path and found.arrays[label].largest):
-                continue
-            note = found.arrays[label].note
-            if label == "export: image" and grid:
-                pictures.pop("reconstruct: image", None)
-                viewers.append(_viewer(runs[0], first, second, grid).section("Images", note))
-            else:
-                pictures[label] = partial(difference_section, label, note, first, second)
+        for name, first, second in _compare_stage(found, runs, stage, store):
+            if found.arrays[label := f"{stage}: {name}"].largest:
+                pictures[label] = found.arrays[label].note, first, second
     if path:
-        sections = [_runs_section(runs), *viewers, *tables_of(found)]
-        sections += [draw() for draw in reversed(pictures.values())]
+        sections = [_runs_section(runs), *tables_of(found)]
+        if pictures.pop("export: image", None):
+            pictures.pop("reconstruct: image", None)
+            sections.insert(1, _images_section(runs, store))
+        sections += [difference_section(label, *pictures[label]) for label in reversed(pictures)]
+        warnings = found.warnings + pooled_warnings({"A": runs[0].record, "B": runs[1].record})
         make_folder(path.parent)
-        write_whole(path, page("Two runs compared", sections, found.warnings))
+        write_whole(path, page("Two runs compared", sections, warnings))
     return found
 
 
@@ -159,8 +154,8 @@ def _differing(first: dict[str, Any], second: dict[str, Any], known: bool) -> di
 
 def _compare_stage(
     found: Comparison, runs: tuple[PastRun, PastRun], stage: str, store: str | Path
-) -> Iterator[tuple[str, xr.DataArray, xr.DataArray, Grid | None]]:
-    """Add the stage's arrays to the comparison, and yield those on the same axes, with any grid."""
+) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
+    """Add the stage's arrays to the comparison, and yield those that lie on the same axes."""
     opened = []
     for label, run in zip("AB", runs, strict=True):
         try:
@@ -182,7 +177,7 @@ def _compare_stage(
             found.arrays[f"{stage}: {name}"] = Difference(note=note)
         else:
             found.arrays[f"{stage}: {name}"] = difference_of(first[name], laid, note)
-            yield name, first[name], laid, first_grid
+            yield name, first[name], laid
 
 
 def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
@@ -197,13 +192,17 @@ def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
     raise InputError("It is gone from the store. Name its store with --store, or repeat the run.")
 
 
-def _viewer(run: PastRun, a: xr.DataArray, b: xr.DataArray, grid: Grid) -> Viewer:
-    def volume(image: xr.DataArray) -> Volume:
-        return Volume(image.shape, lambda box: image[box].compute(scheduler="threads").to_numpy())
+def _images_section(runs: tuple[PastRun, PastRun], store: str | Path) -> Section:
+    def opened(run: PastRun) -> tuple[Volume, Grid, str]:
+        arrays, grid = _open(run, "export", store)
+        assert grid
+        image = arrays["image"]
+        volume = Volume(image.shape, lambda box: image[box].compute(scheduler="threads").to_numpy())
+        return volume, grid, image.attrs["units"]
 
-    images = {"A": volume(a), "B": volume(b)}
-    water = run.record["spec"].get("output", {}).get("water_per_mm")
-    return Viewer(images, grid, a.attrs["units"], water, side_by_side=True, measuring=True)
+    water_per_mm = runs[0].record["spec"].get("output", {}).get("water_per_mm")
+    images = {"A": opened(runs[0]), "B": opened(runs[1])}
+    return Viewer.comparing(images, water_per_mm).section("Images")
 
 
 def _runs_section(runs: tuple[PastRun, PastRun]) -> Section:

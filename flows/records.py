@@ -39,6 +39,7 @@ class _Record(BaseModel):
     inputs: dict[str, str] | None = None
     versions: dict[str, str] = {}
     assumed: list[str] = []
+    warnings: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,15 @@ def flattened(tables: Mapping[str, Any], above: str = "") -> Iterator[tuple[str,
             yield from flattened(value, f"{above}{name}.")
         elif value is not None:
             yield f"{above}{name}", value
+
+
+def pooled_warnings(records: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return the warnings of several named runs. One that not all of them have names its runs."""
+    names: dict[str, list[str]] = {}
+    for name, record in records.items():
+        for text in record["warnings"]:
+            names.setdefault(text, []).append(name)
+    return [f"{', '.join(own)}: " * (len(own) < len(records)) + text for text, own in names.items()]
 
 
 def _has_data(path: Path) -> bool:

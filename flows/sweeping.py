@@ -16,12 +16,12 @@ from sinoflow.flows.engine.launching import launch
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE, plan
 from sinoflow.flows.reconstruction import Run, checked_delivery, log_written
+from sinoflow.flows.records import pooled_warnings
 from sinoflow.flows.running import run_as_flow
 from sinoflow.flows.scans import Scan, load, name_of, run_name
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import open_our_nifti
-from sinoflow.pipeline.formats.volume import Voxels, resampled
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
@@ -50,9 +50,9 @@ def sweep_values(scan: str, vary: str, out: str, settings: Sequence[str], choice
         tell(f"{key} = {value}")
         named = replace(loaded, label=f"{loaded.name}, {key}={value}")
         runs[value] = run_as_flow(named, (), in_flow(), folder, progress=True, **choices)
-    warnings = dict.fromkeys(text for r in runs.values() for text in r.record["warnings"])
+    warnings = pooled_warnings({f"{key} = {value}": own.record for value, own in runs.items()})
     sections = [_side_by_side(key, runs), _table(key, runs)]
-    write_whole(written, page(f"{loaded.name}: {key}", sections, list(warnings)))
+    write_whole(written, page(f"{loaded.name}: {key}", sections, warnings))
     log_written(written)
     return written
 
@@ -85,20 +85,12 @@ def _values(listed: str) -> list[str]:
 
 
 def _side_by_side(key: str, runs: dict[str, Run]) -> Section:
-    """Return a viewer of all images, on the first one's grid."""
-    first, images = next(iter(runs.values())), {}
-    grid, unit = (
-        Grid(**first.artifacts["export"].attrs["grid"]),
-        first.artifacts["export"].attrs["unit"],
-    )
+    images = {}
     for value, result in runs.items():
         attrs, name = result.artifacts["export"].attrs, f"{key.rpartition('.')[2]} = {value}"
-        image: Voxels = open_our_nifti(result.image)
-        if (own := Grid(**attrs["grid"])) != grid:
-            image, name = resampled(image, own, grid), f"{name}, resampled"
-        images[name + f", in {attrs['unit']}" * (attrs["unit"] != unit)] = image
-    water = first.record["spec"]["output"]["water_per_mm"]
-    return Viewer(images, grid, unit, water, side_by_side=True, measuring=True).section("Images")
+        images[name] = open_our_nifti(result.image), Grid(**attrs["grid"]), attrs["unit"]
+    water_per_mm = result.record["spec"]["output"]["water_per_mm"]
+    return Viewer.comparing(images, water_per_mm).section("Images")
 
 
 def _table(key: str, runs: dict[str, Run]) -> Section:
@@ -109,4 +101,4 @@ def _table(key: str, runs: dict[str, Run]) -> Section:
         rows.append(
             (value, folder, f"{record['passes']:.3g}", f"{record['seconds']:.1f} s", computed)
         )
-    return Section("Runs", table=rows)
+    return Section("Runs", "Each folder has that run's own report.html.", table=rows)

@@ -89,6 +89,12 @@ def from_columns(columns: Array) -> Array:
     return image
 
 
+def are_alike(one: Grid, other: Grid) -> bool:
+    """Return whether two grids are the same, but for NIfTI's rounding."""
+    margin_mm = 1e-4 * min(one.voxel_mm)
+    return one.size == other.size and np.allclose(one.affine, other.affine, 1e-6, margin_mm)
+
+
 def overlap_matrix(source: Grid, target: Grid, axis: int) -> Array:
     """Return the share of each target voxel (row) that each source voxel (column) fills."""
     old, new = (

@@ -81,7 +81,9 @@ class Viewing:
         header, *rows = (row.locator("th, td").all_text_contents() for row in self._rows())
         columns = zip(header[1:], list(zip(*rows, strict=True))[1:], strict=True)
         return {
-            name: [float(found[0]) if (found := re.match(NUMBER, c)) else None for c in cells]
+            name.partition(" (")[0]: [
+                float(found[0]) if (found := re.search(NUMBER, cell)) else None for cell in cells
+            ]
             for name, cells in columns
         }
 

@@ -1,10 +1,11 @@
-"""`sinoflow look` shows a few CT slices in seconds, and the middle one at several offsets."""
+"""`sinoflow look` shows a few CT slices in seconds, and one of them at several offsets."""
 
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.scans import load
@@ -12,9 +13,12 @@ from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.checks.axis import about_offset, found_offset
 from sinoflow.pipeline.ct.look import slices_of
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.memory import Cap
+from sinoflow.pipeline.report.figures import drawn, new_plot
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.viewer.section import Viewer
@@ -61,11 +65,16 @@ def look(
         line = f"channel_offset = {recommended:.2f}"
         found = f"The data fit {recommended:.2f} best. Under [geometry] in the spec, write:"
         trials = np.append(trials, recommended)
-    across = {
-        f"offset {trial:.2f}" + ", recommended" * int(trial == recommended): middle.image(trial)
-        for trial in np.unique(trials.round(2) + 0.0)
-    }
     along = {f"z = {own.grid.centre_mm[2]:.4g} mm": own.image(offset) for own in slices}
+    richest, (where, _) = max(
+        zip(slices, along.items(), strict=True), key=lambda own: _detail(own[1][1])
+    )
+    across = {}
+    for trial in np.unique(trials.round(2) + 0.0).tolist():
+        marks = ", recommended" * (trial == recommended) + ", the spec's" * (
+            trial == round(offset, 2)
+        )
+        across[f"offset {trial:.2f}{marks}"] = richest.image(trial)
     share = len(across) / (len(across) + len(along))
     viewer = partial(
         Viewer,
@@ -75,9 +84,14 @@ def look(
         side_by_side=True,
     )
     sections = [
-        Section("The offset", found, code=line),
+        Section(
+            "The offset",
+            found,
+            code=line,
+            plots=[_fit_plot(mismatch, framing, trials)] if line else [],
+        ),
         viewer(across, page_share=share).section(
-            "The middle slice at several offsets", "A wrong one doubles edges, or draws arcs."
+            f"The slice at {where}, at several offsets", "A wrong one doubles edges, or draws arcs."
         ),
         viewer(along, page_share=1 - share).section(f"Slices at an offset of {offset:.2f}"),
     ]
@@ -87,6 +101,21 @@ def look(
     for text in *(f"warning: {warning}" for warning in warnings), found, line, f"wrote {path}":
         if text:
             tell(text)
+
+
+def _detail(image: Array) -> float:
+    """Return how much edge a (1, y, x) slice has, by which a wrong offset would show."""
+    return float(np.square(ndimage.gaussian_gradient_magnitude(image[0], 2)).sum())
+
+
+def _fit_plot(mismatch: ConjugateMismatch, framing: Framing, trials: Array) -> str:
+    offsets = np.linspace(trials.min() - 1, trials.max() + 1, 33)
+    mismatches = np.array([mismatch(framing.kept_offset(offset)) for offset in offsets])
+    axes = new_plot(
+        "Rays that were measured twice", "offset (channels)", "mismatch (times the least)"
+    )
+    axes.plot(offsets, mismatches / np.nanmin(mismatches).clip(1e-30), ".-")
+    return drawn(axes)
 
 
 def _parsed(text: str) -> Array:

@@ -1,23 +1,30 @@
 """A run's report: what its record says, round the sections that the export stage stored."""
 
 import json
+import os
+import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from sinoflow.flows.records import RECORD
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import CORRECTED, Section
-from sinoflow.pipeline.solve.methods import METHODS
+from sinoflow.pipeline.solve.methods import METHODS, Method
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.exporting import read_sections
 
 Record = Mapping[str, Any]
 _ALWAYS_SHOWN = "method", "prior", "strength", "statistics", "subsets"
+_AUTO = {
+    "ct": "penalised weighted least squares, solved by OS-LALM",
+    "pet": "penalised maximum likelihood, solved by SVRG",
+}
 _MEANINGS = {
     "strength": "above 1 for less noise, below 1 for more sharpness",
     "beta": "the prior's weight",
     "delta": "the step at which the prior sees an edge",
-    "unexplained": "the share of the data that the image does not explain",
+    "kernel": "the code that projects, which does not change the image",
     "gamma": "how far the prior spares edges",
 }
 
@@ -31,12 +38,7 @@ def report_of(title: str, record: Record, export: Artifact) -> bytes:
         image,
         *([_settings_section(record)] if record.get("settings") else []),
         *(section for section in stored if section.title == CORRECTED),
-        Section(
-            "To repeat this run",
-            "Type this in the folder of this page. Add --set recon.strength=2, or any other key, "
-            "to change a setting.",
-            code=f"sinoflow run {RECORD} --out again",
-        ),
+        _repeating_section(record),
         *(section for section in stored if section.title != CORRECTED),
         Section("Stages", table=[("Stage", "Time"), *rows]),
     ]
@@ -60,11 +62,11 @@ def verdict_of(record: Record, is_relative: bool) -> str:
     iterations = f"{done} iteration{'s' * (done != 1)}"
     if any("not converged" in text for text in warnings):
         ending = f"The image has not converged after {iterations}."
-    elif not record["settings"].get("subsets"):
+    elif _method_of(record).solver is None:
         ending = "The image is a filtered back-projection."
     elif recon["iterations"] is not None:
         ending = f"The image is that after {iterations}, as asked, and may not have converged."
-    elif METHODS[record["spec"]["modality"]][recon["method"]].stop == "change":
+    elif _method_of(record).stop == "change":
         ending = f"The method stopped by its own rule after {iterations}."
     else:
         ending = f"The image converged in {iterations}."
@@ -72,19 +74,37 @@ def verdict_of(record: Record, is_relative: bool) -> str:
     return f"{ending} {found}{relative}"
 
 
+def _method_of(record: Record) -> Method:
+    return METHODS[record["spec"]["modality"]][record["spec"]["recon"]["method"]]
+
+
+def _repeating_section(record: Record) -> Section:
+    store = record["store"]
+    with suppress(ValueError):  # no relative path leads to another drive
+        store = os.path.relpath(store, record.get("out"))
+    words = "sinoflow", "run", RECORD, "--out", "again", f"--store={store}"
+    text = "Type this in the folder of this page. To change a setting, add --set TABLE.KEY=VALUE."
+    return Section("To repeat this run", text, code=shlex.join(words))
+
+
 def _settings_section(record: Record) -> Section:
     """List the main keys of [recon], all that the user set, and what the run chose by itself."""
     recon, chosen = record["spec"]["recon"], record["settings"]
     stated = [key[6:] for key in record.get("stated", ()) if key.startswith("recon.")]
-    usual = _ALWAYS_SHOWN if chosen.get("subsets") else ("method", "filter", "cutoff")
+    usual = _ALWAYS_SHOWN if _method_of(record).solver else ("method", "filter", "cutoff")
     rows = []
     for key in dict.fromkeys([*usual, *stated, *chosen]):
         value = chosen.get(key, recon.get(key))
         is_idle = key == "strength" and (recon["prior"] == "none" or recon["beta"] is not None)
-        if value is not None and not is_idle:
+        if value is not None and key != "unexplained" and not is_idle:
             source = "default" if value == recon.get(key) else "found by the run"
             source = "set" if key in stated and value == recon.get(key) else source
             meaning = f": {_MEANINGS[key]}" if key in _MEANINGS else ""
+            meaning = (
+                f": {_AUTO[record['spec']['modality']]}"
+                if (key, value) == ("method", "auto")
+                else meaning
+            )
             rows.append((key, _shown(value), source + meaning))
     text = "These are keys of [recon]. The scan.toml beside this page has every setting."
     return Section("Settings", text, table=[("Key", "Value", "From"), *rows])

@@ -10,7 +10,10 @@ from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
 from sinoflow.pipeline.grid import Array
 
 WIDE_GAP_DEG = 8
-_SHADED = "Edges along the missing directions will be blurred or shaded."
+_SHADED = (
+    "Edges along the missing directions will be blurred or shaded. Check the angles in [geometry]; "
+    "if they are right, only more views cure it."
+)
 
 
 def are_radians(geometry: Geometry) -> bool:
@@ -64,7 +67,8 @@ def _about_helix_gap(turned_deg: Array, z_mm: Array) -> list[str]:
         return []
     return [
         f"The helix has a gap of {gaps_deg.max():.0f}°, with the source at z = "
-        f"{z_mm[gaps_deg.argmax()]:.4g} mm. The slices there may be streaked, most of all by FBP."
+        f"{z_mm[gaps_deg.argmax()]:.4g} mm. The slices there may be streaked, most of all by FBP. "
+        "Use recon.method = 'auto', or scan that part again."
     ]
 
 
@@ -94,13 +98,14 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
             f"{2 * geometry.field_radius_mm:.4g} mm across. "
             "What lies outside is estimated, so values may be off by "
             "a few percent, most near the rim. "
-            "If air should be there, check data.flat."
+            "If air should be there, check data.flat. Otherwise only a wider field cures it."
         )
     lacking = int((~sampled_slices(geometry, layout.output)).sum())
     if lacking:
         notes.append(
             f"{lacking} of the image's {layout.output.size[2]} slices "
             "lie at or beyond the scan's ends "
-            "and were not seen from every direction. Do not trust their values."
+            "and were not seen from every direction. Do not trust their values. Leave them out "
+            "with image.size and image.centre_mm, or scan further along z."
         )
     return notes

@@ -118,7 +118,7 @@ def exporting_bytes(grid: Grid, output: Output) -> float:
     slices = min(8 + 80 * ("ome-zarr" in output.formats), 3 * z)
     blocks_bytes = min(20 * x * y * z, 80 << 20) + 4 * slices * x * y
     page_bytes = min(9 * x * y * z, MOST_PAGE_BYTES)
-    return FIGURES_BYTES + max(blocks_bytes + page_bytes, 4 * page_bytes)
+    return FIGURES_BYTES + max(blocks_bytes + 4 * page_bytes, 5 * page_bytes)
 
 
 def _slice_bytes(layout: Layout) -> int:

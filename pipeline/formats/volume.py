@@ -47,12 +47,14 @@ def converted(image: Voxels, formula: Callable[[Array], Array]) -> Volume:
 
 
 def resampled(image: Voxels, source: Grid, target: Grid) -> Volume:
-    """Return the image on another grid, by volume of overlap, from just the slices it needs."""
+    """Return the image on another grid, by volume of overlap. Where it has no voxels it is NaN."""
 
     def read(box: Box) -> Array:
         part = target.part(2, box[0].start, box[0].stop)
         needed = np.flatnonzero(overlap_matrix(source, part, 2).any(axis=0))
         first, stop = (int(needed[0]), int(needed[-1]) + 1) if needed.size else (0, 1)
-        return resample(image[first:stop], source.part(2, first, stop), part)[:, box[1], box[2]]
+        values = resample(image[first:stop], source.part(2, first, stop), part)
+        x, y, z = (overlap_matrix(source, part, axis).sum(axis=1) > 0.999 for axis in range(3))
+        return np.where(z[:, None, None] & y[:, None] & x, values, np.nan)[:, box[1], box[2]]
 
     return Volume(target.shape, read)

@@ -51,7 +51,10 @@ def _about_map(
             "place in the report."
         ]
     if is_dicom and not (used or scan.data.mu_frame):
-        return [f"patient.position: {source} does not say how the patient lay, so it is HFS."]
+        return [
+            f"patient.position: {source} does not say how the patient lay, so it is HFS. Set it "
+            "if not."
+        ]
     if used not in (None, "HFS") and not (own or is_dicom or scan.data.mu_frame):
         return [
             f"data.mu_frame: the patient lay {used}, and {source} is taken to be in the "

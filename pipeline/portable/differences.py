@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sinoflow.pipeline.grid import Grid, resample
+from sinoflow.pipeline.grid import Grid, are_alike, resample
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def laid_over(
     notes = [] if a.attrs["units"] == b.attrs["units"] else [f"B is in {b.attrs['units']}"]
     own, other = grids
     if a.dims == ("z", "y", "x") and own and other:
-        if _are_alike(own, other):
+        if are_alike(own, other):
             return a.copy(data=b.data), "; ".join(notes)
         covered = resample(np.ones(b.shape, np.float32), other, own) > 0.999
         if not covered.any():
@@ -55,12 +55,6 @@ def difference_of(a: xr.DataArray, b: xr.DataArray, note: str = "") -> Differenc
     square, largest, mean, level = map(float, dask.compute(*lazy, scheduler="threads"))
     relative = (square / level) ** 0.5 if level else None
     return Difference(a.attrs["units"], square**0.5, largest, mean, relative, note)
-
-
-def _are_alike(one: Grid, other: Grid) -> bool:
-    """Return whether two grids are the same, but for NIfTI's rounding."""
-    margin_mm = 1e-4 * min(one.voxel_mm)
-    return one.size == other.size and np.allclose(one.affine, other.affine, 1e-6, margin_mm)
 
 
 def _sizes(array: xr.DataArray) -> str:

@@ -96,7 +96,8 @@ def lut(
     if layout != own:
         job.warnings.append(
             f"given.lut: {source} grows the grid for another object or another recon.extend. "
-            "What lies outside it makes the image's rim and end slices too bright."
+            "What lies outside it makes the image's rim and end slices too bright. Remove "
+            "given.lut."
         )
     job.out.attrs["layout"] = plain
     job.out.write(ct_arrays.SUPPORT, support.astype(np.uint8))

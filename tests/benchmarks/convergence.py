@@ -14,6 +14,7 @@ from sinoflow.pipeline import Geometry, Grid
 from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS, solid
 from sinoflow.pipeline.solve import stopping
+from sinoflow.pipeline.solve.methods import method_of
 from tests.scans import counts_of, rms
 
 LONG, FLAT = 120, 3e4
@@ -75,8 +76,11 @@ def measure(name):
     prepared.solve(watch)
     apart_hu = [1000 * rms(image - seen[-1][1]) / level for _, image in seen]
     near = next(n for n in range(LONG) if max(apart_hu[n:]) < 1)
-    is_done = [stopping.remaining("distance", changes[: n + 1]) < 5e-4 for n in range(100)]
-    stop = is_done.index(True) if any(is_done) else 99
+    method = method_of(prepared.recon, "ct")
+    left = [
+        stopping.remaining(method.stop, changes[: n + 1]) for n in range(method.most_iterations)
+    ]
+    stop = next((n for n, own in enumerate(left) if own < method.tolerance), len(left) - 1)
     print(
         f"| {name} | {seen[near][0]:.0f} | {seen[stop][0]:.0f} | {apart_hu[stop]:.1f} | "
         f"{apart_hu[LONG * 5 // 6]:.2f} |",

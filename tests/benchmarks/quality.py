@@ -113,7 +113,7 @@ def main():
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--most-s", type=float, default=360, help="for each peer")
     options = parser.parse_args()
-    figure = new_figure(4 * len(options.cases), 3.6)
+    figure = new_figure(4 * len(options.cases), 4.2)
     panels = figure.subplots(1, len(options.cases), squeeze=False)[0]
     for axes, case in zip(panels, options.cases, strict=True):
         workload, factor, *peers = case.split(":")
@@ -134,7 +134,7 @@ def main():
             )
         title = workload + f", {coarser} times as coarse" * (coarser > 1)
         axes.set(title=title, xlabel="wall time (s)", ylabel="relative rms error in the object")
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     figure.savefig(options.plot, dpi=90)
 
 

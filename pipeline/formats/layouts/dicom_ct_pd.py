@@ -74,7 +74,9 @@ def describe(path: Path) -> Found | None:
         facts["geometry.source_shift_mm"] = fact("phi_shift_rad", shifts_mm * (1, 1, z_sign))
     notes = [*stated.warnings, *[NO_FLAT] * (not is_logged)]
     if not position:
-        notes.append("The files do not say how the patient lay, so patient.position is HFS.")
+        notes.append(
+            "The files do not say how the patient lay, so patient.position is HFS. Set it if not."
+        )
     return Found("DICOM-CT-PD", facts | dict(stated.by_key), notes=notes)
 
 

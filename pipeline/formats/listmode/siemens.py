@@ -110,7 +110,10 @@ def facts_of(source: Source) -> Facts:
         facts["data.energy_window_kev"] = Fact(window_kev, header.origin("the energy window"))
     words = header.file(_DATA).stat().st_size // 4
     if words < (claimed := header.count("total listmode word counts", 0, least=0)):
-        warnings.append(f"The file has {words:,} of the {claimed:,} words that its header lists.")
+        warnings.append(
+            f"The file has {words:,} of the {claimed:,} words that its header lists. If it was "
+            "cut short by mistake, copy it again."
+        )
     unused = header.nonzero("gantry tilt angle (degrees)")
     unused += ["times of flight"] * (header.count("number of TOF time bins", 1) > 1)
     unused += ["a moving bed"] * ("contin" in header.text("horizontal bed translation", "").lower())

@@ -5,6 +5,8 @@ const RISE_PER_SCALE = 2 * Math.log(9); // of a logistic edge, from 10% to 90%
 
 const distanceMm = ([a, b]) => Math.hypot(b[0] - a[0], b[1] - a[1]);
 
+const sampleMm = (cuts, ends) => Math.max(...finestCut(cuts, ends).stepMm);
+
 // Returns the statistics of the voxels in a circle, which runs from its centre to its rim.
 function regionStatistics(cuts, ends) {
   const radius = distanceMm(ends), centre = ends[0];
@@ -42,9 +44,10 @@ function profileOf(cuts, ends) {
 }
 
 // Returns the distance in mm in which an edge rises from 10% to 90%, or NaN if there is no edge.
+// A width under one sample cannot be measured, and is given as that sample's size.
 // A logistic step is fitted to all voxels in a band round the line, so that noise counts little.
 function edgeWidthMm(cuts, ends) {
-  const cut = finestCut(cuts, ends), length = distanceMm(ends), voxelMm = Math.max(...cut.stepMm);
+  const cut = finestCut(cuts, ends), length = distanceMm(ends), voxelMm = sampleMm(cuts, ends);
   const band = BAND_VOXELS * voxelMm;
   const low = [0, 1].map(n => Math.min(ends[0][n], ends[1][n]) - band);
   const high = [0, 1].map(n => Math.max(ends[0][n], ends[1][n]) + band);
@@ -52,7 +55,7 @@ function edgeWidthMm(cuts, ends) {
     .map(([place, value]) => [...alongAndBeside(ends, place), value])
     .filter(([along, beside]) => along >= 0 && along <= length && Math.abs(beside) <= band);
   if (points.length < 12) return NaN;
-  const narrowest = Math.log(voxelMm / 40), widest = Math.log(length / RISE_PER_SCALE);
+  const narrowest = Math.log(voxelMm / 10), widest = Math.log(length / RISE_PER_SCALE);
   // The fit's centre, the logarithm of its scale, and the edge's slant to the line's normal.
   let best = {fit: [length / 2, widest, 0], share: 0};
   const attempt = fit => {
@@ -72,7 +75,8 @@ function edgeWidthMm(cuts, ends) {
   }
   const [centre, logScale, slant] = best.fit;
   const isEdge = best.share > 0.5 && logScale < widest && centre > 0 && centre < length;
-  return isEdge ? RISE_PER_SCALE * Math.exp(logScale) / Math.hypot(1, slant) : NaN;
+  const widthMm = RISE_PER_SCALE * Math.exp(logScale) / Math.hypot(1, slant);
+  return isEdge ? Math.max(widthMm, voxelMm) : NaN;
 }
 
 // Returns the share of the values' variance that a step of this form explains.

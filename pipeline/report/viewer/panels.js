@@ -11,6 +11,7 @@ const PALETTES = {
   marks: ["rgba(0,0,0,0)", "rgba(255,40,40,0.3)"],
 };
 const MAP_TOP_PER_MM = 0.02; // about twice water's attenuation at 511 keV
+const OVER_MAP_ALPHA = 0.7;
 const SERIES_COLOURS = cssColours(Bokeh.Palettes.Category10.Category10_10);
 const colourOf = n => SERIES_COLOURS[n % SERIES_COLOURS.length];
 // Bokeh paints at the next frame. Its own promise of that is lost if two changes come close.
@@ -77,7 +78,7 @@ class Panel {
     this.marks = new ImageLayer(this.figure, PALETTES.marks);
     this.lines = new Bokeh.ColumnDataSource({data: {xs: [], ys: [], colour: []}});
     this.figure.multi_line(field("xs"), field("ys"), {
-      line_color: field("colour"), line_width: 1.5, source: this.lines,
+      line_color: field("colour"), line_width: 2, source: this.lines,
     });
     this.surface = element("div", {className: "surface", tabIndex: 0});
     this.holder = holder;
@@ -125,7 +126,12 @@ class Panel {
       const [x, y] = region[0];
       add("#2ee62e", ...turns.map(t => [x + radius * Math.cos(t), y + radius * Math.sin(t)]));
     }
-    if (line) add("#ff9500", ...line);
+    if (line) { // with a bar across each end, so that a short one is seen
+      const [a, b] = line, share = tick / 2 / distanceMm(line);
+      const [du, dv] = [(a[1] - b[1]) * share, (b[0] - a[0]) * share];
+      add("#ff9500", a, b);
+      for (const [x, y] of line) add("#ff9500", [x - du, y - dv], [x + du, y + dv]);
+    }
     const along = n => paths.map(path => path.places.map(place => place[n]));
     this.lines.data = {xs: along(0), ys: along(1), colour: paths.map(path => path.colour)};
   }
@@ -146,7 +152,10 @@ async function drawPlot(holder, labels, series, isJoined) {
       });
     }
   }
-  if (!isJoined) for (const range of [figure.x_range, figure.y_range]) range.range_padding = 0.3;
+  if (!isJoined) { // from zero, so that a small difference looks small
+    figure.x_range.setv({start: 0, end: 1.15 * Math.max(...series.flatMap(own => own.x))});
+    figure.y_range.setv({start: 0, end: 1.15 * Math.max(...series.flatMap(own => own.y)) || 1});
+  }
   holder.drawing = Bokeh.Plotting.show(figure, holder);
   await holder.drawing;
 }

@@ -42,15 +42,15 @@ def pieces_of(grid: Grid, home: Sequence[int], most_voxels: int) -> list[Piece]:
     """
     if math.prod(grid.size) <= most_voxels:
         return [Piece((0, 0, 0), (1, 1, 1), grid.size)]
-    claimed = min(_voxels(_planes(grid, home, max(grid.size))), DETAIL_SHARE * most_voxels)
+    claimed = min(voxels_in(_planes(grid, home, max(grid.size))), DETAIL_SHARE * most_voxels)
     steps = [1, 1, 1]
-    while _voxels([overview := _overview(grid, home, steps)]) > most_voxels - claimed:
+    while voxels_in([overview := _overview(grid, home, steps)]) > most_voxels - claimed:
         spacings_mm = np.where(np.greater(overview.count, 1), steps, np.inf) * grid.voxel_mm
         finest = int(spacings_mm.argmin())
         for axis in (2,) if finest == 2 else (0, 1):
             steps[axis] += 1
     side = max(grid.size)
-    while _voxels([overview, *_planes(grid, home, side)]) > most_voxels:
+    while voxels_in([overview, *_planes(grid, home, side)]) > most_voxels:
         side -= 1
     return [overview, *_planes(grid, home, side)]
 
@@ -66,7 +66,8 @@ def read_pieces(image: Voxels, pieces: Sequence[Piece]) -> list[Array]:
     return found
 
 
-def _voxels(pieces: Sequence[Piece]) -> int:
+def voxels_in(pieces: Sequence[Piece]) -> int:
+    """Return the number of the pieces' voxels."""
     return sum(math.prod(piece.count) for piece in pieces)
 
 

@@ -4,20 +4,29 @@ import base64
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from typing import TypedDict
 
 import numpy as np
 
-from sinoflow.pipeline.formats.volume import Voxels
-from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.formats.volume import Voxels, resampled
+from sinoflow.pipeline.grid import Array, Grid, are_alike
 from sinoflow.pipeline.report.figures import thumbnail_base64, window
 from sinoflow.pipeline.report.section import Section
-from sinoflow.pipeline.report.viewer.pieces import Piece, pieces_of, read_pieces
+from sinoflow.pipeline.report.viewer.pieces import Piece, pieces_of, read_pieces, voxels_in
 
-# Of all values in a page. In base64, with the scripts and the plots, that stays under 25 MB.
-MOST_BYTES = 15_900_000
+MOST_LETTERS = 21_500_000  # of all packed values; with the scripts and plots a page is under 25 MB
+MOST_VALUES = 16_000_000  # of all images, so that a phone has the memory for them
 # The leading bytes of a float32 that are kept. Three hold a value to 1 part in 65,000.
 IMAGE_BYTES, MAP_BYTES, MARK_BYTES = 3, 2, 1
-MARKED = 2.0  # a float32 that one byte holds
+MARKED = 2.0  # for a marked voxel, as one byte cannot hold 1.0
+
+
+class Packed(TypedDict):
+    """An image's name, the bytes that are kept of each value, and each piece as text."""
+
+    name: str
+    bytes: int
+    pieces: list[str]
 
 
 @dataclass(frozen=True)
@@ -43,21 +52,37 @@ class Viewer:
     measuring: bool = False  # whether it opens with a region and a line, for noise and sharpness
     page_share: float = 1.0  # of the page's room
 
+    @classmethod
+    def comparing(
+        cls, images: Mapping[str, tuple[Voxels, Grid, str]], water_per_mm: float | None
+    ) -> "Viewer":
+        """Return the viewer of several results, each given with its grid and its unit.
+
+        All go onto the finest grid, since larger voxels would average their noise away.
+        """
+        _, grid, unit = min(images.values(), key=lambda own: own[1].voxel_mm3)
+        named = {}
+        for name, (image, own, own_unit) in images.items():
+            if not are_alike(own, grid):
+                name, image = f"{name}, resampled", resampled(image, own, grid)
+            named[name + f", in {own_unit}" * (own_unit != unit)] = image
+        return cls(named, grid, unit, water_per_mm, side_by_side=True, measuring=True)
+
     def section(self, title: str, text: str = "") -> Section:
         """Return the viewer as a section, with a still picture for where no script runs."""
-        grid, images = self.grid, list[dict[str, object]]()
+        grid, room = self.grid, self.page_share * MOST_LETTERS
         home = [int(at) for at in self.home or np.floor_divide(grid.size, 2)]
-        voxel_bytes = IMAGE_BYTES * len(self.images)
-        voxel_bytes += MAP_BYTES * bool(self.map) + MARK_BYTES * bool(self.marks)
-        pieces = pieces_of(grid, home, int(self.page_share * MOST_BYTES) // voxel_bytes)
-        planes, (overview, *details) = [], pieces
-        for name, image in self.images.items():
-            values = read_pieces(image, pieces)
-            if not images:
-                still = values[0][(home[2] - overview.start[2]) // overview.step[2]].copy()
-                levels = _levels(values[0])
-            planes.append(values[1][0] if details else values[0][home[2]].copy())
-            images.append(_packed(name, values, IMAGE_BYTES))
+        planes = [image[home[2] : home[2] + 1][0] for image in self.images.values()]
+        # These slices tell how well the images deflate. If they mislead, fewer voxels are kept.
+        letters = _letters([_packed("", planes, IMAGE_BYTES)]) / planes[0].size
+        most_voxels = min(0.9 * room / letters, self.page_share * MOST_VALUES / len(self.images))
+        while True:
+            pieces = pieces_of(grid, home, int(most_voxels))
+            images, levels = self._images(pieces)
+            layers = self._layers([piece.grid_in(grid) for piece in pieces])
+            if (letters := _letters([*images, *layers.values()])) <= room:
+                break
+            most_voxels = 0.95 * voxels_in(pieces) * room / letters
         contents = {
             "grid": asdict(grid),
             "unit": self.unit,
@@ -67,19 +92,30 @@ class Viewer:
             "images": images,
             "sideBySide": self.side_by_side,
             **levels,
-            **self._layers([piece.grid_in(grid) for piece in pieces]),
+            **layers,
         }
         if self.measuring:
             from sinoflow.pipeline.report.viewer.spots import spots_in
 
-            plane_grid = details[0].grid_in(grid) if details else grid
-            contents |= spots_in(np.mean(planes, axis=0), plane_grid, levels["level"])
+            finest = pieces[1] if len(pieces) > 1 else pieces[0]
+            within = np.ix_(finest.indices(1), finest.indices(0))
+            mean = np.mean([plane[within] for plane in planes], axis=0)
+            contents |= spots_in(mean, finest.grid_in(grid), levels["typical"])
         text = f"{text} {_about_reduction(grid, pieces)}".strip()
-        picture = thumbnail_base64(still, 400, grid.voxel_mm[:2])
+        picture = thumbnail_base64(planes[0], 400, grid.voxel_mm[:2])
         return Section(title, text, picture, viewer=contents)
 
-    def _layers(self, grids: list[Grid]) -> dict[str, object]:
-        layers: dict[str, object] = {}
+    def _images(self, pieces: list[Piece]) -> tuple[list[Packed], dict[str, float]]:
+        """Return the packed images, and the levels of the first."""
+        images, levels = [], dict[str, float]()
+        for name, image in self.images.items():
+            values = read_pieces(image, pieces)
+            levels = levels or _levels(values[0])
+            images.append(_packed(name, values, IMAGE_BYTES))
+        return images, levels
+
+    def _layers(self, grids: list[Grid]) -> dict[str, Packed]:
+        layers = {}
         if self.map:
             layers["map"] = _packed(self.map.name, list(map(self.map.on, grids)), MAP_BYTES)
         if self.marks:
@@ -95,11 +131,11 @@ def _levels(values: Array) -> dict[str, float]:
     sample = np.nan_to_num(values.reshape(-1)[:: values.size // 500_009 + 1])
     top = window(sample)[1]
     bright = sample[sample > top / 5]
-    level = float(np.median(bright)) if bright.size else top
-    return {"top": top, "level": level, "largest": max(float(np.nan_to_num(values).max()), level)}
+    typical = float(np.median(bright)) if bright.size else top
+    return {"top": top, "typical": typical, "largest": float(np.nanmax(values, initial=typical))}
 
 
-def _packed(name: str, pieces: Sequence[Array], kept_bytes: int) -> dict[str, object]:
+def _packed(name: str, pieces: Sequence[Array], kept_bytes: int) -> Packed:
     """Return float32 values, rounded to their leading bytes, deflated and in base64.
 
     In each piece all first bytes come first, and so on, since they deflate best that way.
@@ -108,22 +144,22 @@ def _packed(name: str, pieces: Sequence[Array], kept_bytes: int) -> dict[str, ob
     for values in pieces:
         bits = np.array(values, np.float32).reshape(-1).view(np.uint32)
         bits += np.uint32(1 << (31 - 8 * kept_bytes))
-        parts = ((bits >> 24 - 8 * n).astype(np.uint8).tobytes() for n in range(kept_bytes))
-        texts.append(base64.b64encode(zlib.compress(b"".join(parts), 1)).decode())
+        leading = bits.astype("<u4", copy=False).view(np.uint8).reshape(-1, 4).T[::-1][:kept_bytes]
+        texts.append(base64.b64encode(zlib.compress(leading.tobytes(), 1)).decode())
     return {"name": name, "bytes": kept_bytes, "pieces": texts}
+
+
+def _letters(images: Sequence[Packed]) -> int:
+    return sum(len(text) for image in images for text in image["pieces"])
 
 
 def _about_reduction(grid: Grid, pieces: Sequence[Piece]) -> str:
     if len(pieces) == 1:
         return ""
-    steps = ", ".join(
-        f"1 in {step} along {name}"
-        for name, step in zip("xyz", pieces[0].step, strict=True)
-        if step > 1
-    )
+    steps = " × ".join(map(str, pieces[0].step))
     side = max(max(piece.count) for piece in pieces[1:])
     part = f", in a square of {side} voxels" * (side < max(grid.size))
     return (
-        f"The image is reduced to fit this page: of its voxels, {steps} is kept, with its own "
+        f"The image is reduced to fit this page: one voxel of each {steps} is kept, with its own "
         f"value. The planes that are shown first keep every voxel{part}, so judge sharpness there."
     )

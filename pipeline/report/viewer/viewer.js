@@ -46,7 +46,7 @@ class Viewer {
     const {controls, contents} = this, overview = contents.pieces[0];
     controls.preset.append(...Object.keys(this.presets).map(name => new Option(name)));
     controls.preset.value = "Usual";
-    if (contents.water && Math.abs(contents.level / contents.water - 1) > 0.3) {
+    if (contents.water && Math.abs(contents.typical / contents.water - 1) > 0.3) {
       controls.unit.value = "1/mm"; // HU mean little unless the object is like water
     }
     AXIS_NAMES.forEach((name, axis) => {
@@ -152,7 +152,13 @@ class Viewer {
   }
 
   placeText(axis, mm) {
-    return `${AXIS_NAMES[axis]} = ${Number(mm.toPrecision(6)) + 0} mm`.replace(/\S+e-1\d/, "0");
+    return `${AXIS_NAMES[axis]} = ${Number(mm.toFixed(6))} mm`;
+  }
+
+  // Returns where the plane across an axis lies, unless the image has just that one.
+  planeText(across, before) {
+    const where = this.placeText(across, placeMm(this.grid, across, this.cursor[across]));
+    return this.grid.size[2] > 1 ? before + where : "";
   }
 
   async draw() {
@@ -170,14 +176,15 @@ class Viewer {
       const isPlain = panel.minus === null, hasMap = isPlain && controls.map?.checked;
       const [region, line] = [this.shapes.region, this.shapes.line]
         .map(shape => shape?.across === across && shape.ends);
-      const window = isPlain ? this.window : [-this.reach, this.reach];
+      const window = isPlain ? this.window : [-this.reach, this.reach], cuts = this.cutsIn(panel);
       panel.map.show(hasMap ? this.cuts(this.map, across) : [], [0, MAP_TOP_PER_MM]);
-      panel.image.show(this.cutsIn(panel), window, hasMap ? 0.7 : 1);
-      panel.marks.show(controls.marks?.checked ? this.cuts(this.marks, across).slice(0, 1) : [], [0, 2]);
+      panel.image.show(cuts, window, hasMap ? OVER_MAP_ALPHA : 1);
+      panel.marks.show(controls.marks?.checked ? this.cuts(this.marks, across).slice(0, 1) : [], [0, 1]);
       panel.lookAt(inPlane(this.centreMm), this.spanMm / 2 ** controls.zoom.value);
       panel.annotate(inPlane(cursorMm), region, line);
-      const where = this.grid.size[2] > 1 ? `, ${this.placeText(across, cursorMm[across])}` : "";
-      panel.holder.previousSibling.textContent = panel.surface.title = this.nameOf(panel) + where;
+      const isReduced = cuts.at(-1).stepMm.some((mm, n) => mm > inPlane(this.grid.voxel_mm)[n]);
+      const caption = this.nameOf(panel) + this.planeText(across, ", ") + (isReduced ? ", reduced" : "");
+      panel.holder.previousSibling.textContent = panel.surface.ariaLabel = caption;
     }
     this.showControls(cursorMm, differences.length > 0);
     this.readOut(...(this.pointer ?? [2, cursorMm.slice(0, 2)]));
@@ -201,7 +208,7 @@ class Viewer {
       controls[name].value = (this.cursor[axis] - overview.start[axis]) / overview.step[axis];
       controls[name].previousElementSibling.textContent = this.placeText(axis, cursorMm[axis]);
     });
-    const bars = [colourBar(this.palette, unit.text(low, 4), unit.text(high, 4))];
+    const bars = [colourBar(this.palette, unit.text(low, 4), unit.text(high, 4), controls.map?.checked)];
     if (hasDifferences) {
       const ends = [-this.reach, this.reach].map(end => unit.ofSteps.text(end, 3));
       bars.push(colourBar(PALETTES.difference, ...ends));
@@ -235,20 +242,27 @@ class Viewer {
   // Fills the table and the plots of the region and of the line.
   async measure() {
     const {unit} = this, {region, line} = this.shapes, plots = [];
+    const cutsFor = (shape, number = 0) => this.cuts(this.images[number], shape.across);
     const found = this.shown.map(number => {
-      const of = (shape, measure) => shape && measure(this.cuts(this.images[number], shape.across), shape.ends);
+      const of = (shape, measure) => shape && measure(cutsFor(shape, number), shape.ends);
       const edgeMm = of(line, edgeWidthMm) ?? NaN;
       return {number, edgeMm, profile: of(line, profileOf), ...of(region, regionStatistics)};
     });
     const columns = [["Image", own => `${own.number + 1}. ${this.images[own.number].name}`]];
+    const places = [];
     if (region) {
-      columns.push(["Mean", own => unit.text(own.mean)]);
-      columns.push(["Noise", own => unit.ofSteps.text(own.noise, 3)], ["Voxels", own => own.voxels]);
+      columns.push([`Mean (${unit.name})`, own => unit.number(own.mean)]);
+      columns.push([`Noise (${unit.name})`, own => unit.ofSteps.number(own.noise, 3)]);
+      const voxels = found[0]?.voxels ?? 0;
+      places.push(`The region has ${voxels} voxels${this.planeText(region.across, " at ")}.`);
     }
     if (line) {
-      const text = ({edgeMm}) => edgeMm ? `${Number(edgeMm.toPrecision(3))} mm` : "no edge";
-      columns.push(["Edge width", text]);
+      const least = sampleMm(cutsFor(line), line.ends), mm = value => Number(value.toPrecision(2));
+      const text = ({edgeMm}) => edgeMm > least ? mm(edgeMm) : edgeMm ? `≤ ${mm(least)}` : "no edge";
+      columns.push(["Edge width (mm)", text]);
+      places.push(`The line has a sample every ${mm(least)} mm${this.planeText(line.across, " at ")}.`);
     }
+    this.part("places").textContent = places.join(" ");
     const rows = found.map(own => {
       const row = element("tr", {}, ...columns.map(([, text]) => element("td", {}, text(own))));
       row.firstChild.style.borderLeft = `6px solid ${colourOf(own.number)}`;

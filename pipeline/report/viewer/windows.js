@@ -34,26 +34,28 @@ class Unit {
   }
 
   text(stored, digits = 5) {
-    return Number.isNaN(stored) ? "none" : `${this.number(stored, digits)} ${this.name}`;
+    const after = this.name.replace("1/", "/");
+    return Number.isNaN(stored) ? "none" : `${this.number(stored, digits)} ${after}`;
   }
 }
 
 // Returns each preset's lowest and highest stored value, by its name.
-function presetsFor({top, level, largest, water}) {
+function presetsFor({top, typical, largest, water}) {
   const presets = {"Usual": [0, top], "Up to the largest value": [0, largest]};
   presets["Faint values"] = [0, top / 5];
-  presets["The object, ±25%"] = [0.75 * level, 1.25 * level];
-  presets["The object, ±5%"] = [0.95 * level, 1.05 * level];
+  presets["The object, ±25%"] = [0.75 * typical, 1.25 * typical];
+  presets["The object, ±5%"] = [0.95 * typical, 1.05 * typical];
   for (const [name, [middle, width]] of water ? Object.entries(HU_WINDOWS) : []) {
     presets[name] = [-0.5, 0.5].map(side => Unit.hounsfield(water).stored(middle + side * width));
   }
   return presets;
 }
 
-// Returns a bar of a palette's colours between its two ends.
-function colourBar(palette, low, high) {
+// Returns a bar of a palette's colours between its two ends. Over a map, it is as they look on water.
+function colourBar(palette, low, high, isOverMap = false) {
   const stops = palette.filter((_, n) => n % 16 === 0).concat(palette.at(-1));
   const bar = element("span", {className: "bar"});
-  bar.style.background = `linear-gradient(to right, ${stops.join()})`;
+  const water = `rgb(123 123 123 / ${isOverMap ? 1 - OVER_MAP_ALPHA : 0})`;
+  bar.style.background = `linear-gradient(${water} 0 0), linear-gradient(to right, ${stops.join()})`;
   return element("span", {className: "scale"}, low, bar, high);
 }

@@ -79,7 +79,7 @@ def _emission_ratio(noise_share: float) -> float:
     The relative difference's threshold is fixed by the level, so its weight follows the noise. The
     numbers are fitted to the least error, by `tests/benchmarks/defaults.py`, up to a share of 22.
     """
-    return float(1 + 1.3 * noise_share * min(noise_share, 22) ** 0.6)
+    return float(0.6 + 1.3 * noise_share * min(noise_share, 22) ** 0.6)
 
 
 def _gamma(problem: Problem, recon: Recon) -> float:

@@ -73,7 +73,22 @@ def test_a_ct_report_judges_the_run_shows_its_image_and_repeats_it(scan, browser
         command = shlex.split(view.page.locator("pre").inner_text())
     monkeypatch.chdir("out")
     assert dispatch(command[1:]) == 0
+    assert not Path("sinoflow-store").exists()
     assert np.array_equal(rig.image_in("again"), rig.image_in("."))
+
+
+def test_a_run_that_stopped_short_says_so_first_and_in_a_comparison(scan):
+    early = "--set", "recon.start=zero", "--set", "recon.iterations=1"
+    assert (
+        dispatch(["run", "helix", "--out", "a"])
+        == dispatch(["run", "helix", "--out", "b", *early])
+        == 0
+    )
+    assert dispatch(["compare", "a", "b"]) == 0
+    verdict = 'class="verdict">The image has not converged after 1 iteration.'
+    assert verdict in Path("b/report.html").read_text(encoding="utf-8")
+    compared = Path("a-vs-b/compare.html").read_text(encoding="utf-8")
+    assert 'class="warning">B: After 1 iterations' in compared
 
 
 def test_a_pet_report_shows_the_activity_over_its_map_beside_ss_alone(tmp_path, browser):
@@ -102,7 +117,7 @@ def test_a_sweep_and_a_comparison_show_noise_against_sharpness(scan, browser):
         with viewing(browser, path) as view:
             found = view.measures()
             assert found["Noise"][0] > 1.5 * found["Noise"][1]
-            assert found["Edge width"][0] < found["Edge width"][1]
+            assert found["Edge width"][0] <= found["Edge width"][1]
             assert len(view.plotted("trade")[1]) == 2
             view.choose("unit", "1/mm")
             place_mm, values = view.point(0, 0.4, 0.45)
@@ -118,5 +133,5 @@ def test_look_marks_the_offset_that_it_recommends_and_gives_its_line(scan, brows
         offset = re.fullmatch(r"channel_offset = (\S+)", line)[1]
         assert float(offset) == pytest.approx(0, abs=0.15)
         assert line in "".join(capsys.readouterr()).splitlines()
-        assert {f"offset {offset}, recommended", "offset 4.00"} < set(view.captions)
+        assert {f"offset {offset}, recommended", "offset 4.00, the spec's"} < set(view.captions)
         assert len(Viewing(view.page, 1).captions) == 3

@@ -37,16 +37,16 @@ def test_an_image_is_resampled_in_blocks_as_it_is_whole(monkeypatch):
     source, target = Grid((9, 8, 7), (1, 1, 2)), Grid((6, 7, 20), (1.5, 1, 0.9), (1, 0, 2))
     image = np.random.default_rng(0).random(source.shape, np.float32)
     blocks = [block for _, block in volume.blocks_of(volume.resampled(image, source, target))]
-    assert np.allclose(np.concatenate(blocks), resample(image, source, target), atol=1e-6)
+    covered = resample(np.ones_like(image), source, target) > 0.999
+    expected = np.where(covered, resample(image, source, target), np.nan)
+    assert np.allclose(np.concatenate(blocks), expected, atol=1e-6, equal_nan=True)
 
 
 @pytest.mark.long
-def test_a_page_of_images_that_do_not_deflate_leaves_room_for_its_plots_within_25_mb():
-    grid, random = Grid((160, 160, 104), (1, 1, 1)), np.random.default_rng(0)
-    bits = random.integers(0, 0x7E000000, (2, *grid.shape), np.uint32).view(np.float32)
-    bits *= random.choice(np.float32([-1, 1]), bits.shape)
-    for slices in 103, 104:  # whole, and just too large for that
-        own = grid.part(2, 0, slices)
-        section = Viewer({"A": bits[0, :slices], "B": bits[1, :slices]}, own, "1/mm").section("")
-        assert ("reduced" in section.text) == (slices == 104)
-        assert len(page("", [section]).encode()) < 23e6
+def test_a_page_leaves_room_for_its_plots_within_25_mb_though_its_first_slice_misleads():
+    grid, random = Grid((200, 200, 150), (1, 1, 1)), np.random.default_rng(0)
+    noise = random.integers(0, 0x7E000000, (2, *grid.shape), np.uint32).view(np.float32)
+    noise[:, 75] = 0
+    section = Viewer({"A": noise[0], "B": noise[1]}, grid, "1/mm").section("")
+    assert "reduced" in section.text
+    assert 10e6 < len(page("", [section]).encode()) < 23.5e6

@@ -118,7 +118,7 @@ def test_a_region_and_a_profile_hold_the_images_own_values(show):
         view.drag(0, (13 / 48, 0.475), (22 / 48, 0.475))  # 9 mm round 0, -8
         inside = hu(A[5][np.hypot(GRID.axis_mm(0), GRID.axis_mm(1)[:, None] + 8) < 9.1])
         found = view.measures()
-        assert found["Voxels"] == [inside.size]
+        assert view.root.get_by_text(f"has {inside.size} voxels at z = 41.5 mm").is_visible()
         assert found["Mean"] + found["Noise"] == pytest.approx(
             [inside.mean(), inside.std(ddof=1)], abs=0.06
         )
@@ -147,6 +147,21 @@ def test_noise_is_plotted_against_the_width_of_an_edge_that_it_finds(show):
         widths_mm, noises = np.reshape(points, (2, 2)).T
         assert widths_mm == pytest.approx([0.8, 2], rel=0.08)
         assert noises == pytest.approx([20, 5], rel=0.15)
+
+
+def test_a_coarse_image_keeps_its_noise_and_an_edge_under_a_voxel_is_said_to_be(browser, tmp_path):
+    fine, coarse = Grid((200, 200, 1), (1, 1, 1)), Grid((100, 100, 1), (2, 2, 1))
+    images = {}
+    for name, grid in ("coarse", coarse), ("fine", fine):
+        noise = np.random.default_rng(2).normal(0, 0.02, grid.shape)
+        images[name] = 0.02 * ((grid.axis_mm(0) < 60) + noise), grid, "1/mm"
+    section = Viewer.comparing(images, 0.02).section("")
+    (path := tmp_path / "page.html").write_text(page("", [section]), encoding="utf-8")
+    with viewing(browser, path) as view:
+        assert view.captions == ["coarse, resampled", "fine"]
+        assert view.root.get_by_role("cell", name="≤ 1").count() == 2
+        view.choose("tool", "measure a region"), view.drag(0, (0.4, 0.5), (0.6, 0.5))
+        assert view.measures()["Noise"] == pytest.approx([20, 20], rel=0.06)
 
 
 def test_activity_lies_over_its_map_and_marks_tint_it(show):
@@ -178,6 +193,7 @@ def test_a_reduced_image_says_so_and_keeps_true_values_at_true_places(show):
                 place_mm, values = view.point(panel, 0.35 + right / 24, 0.52)
                 assert values["A"] == pytest.approx(hu(A[voxel_at(place_mm)]), abs=0.07)
                 seen |= {place_mm[0]} if z is None and panel == 0 else set()
+        assert view.captions[0].endswith(", reduced")
         assert len(seen) == 6  # every voxel of the first planes
 
 
