@@ -24,14 +24,10 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-function frameWidth(holder) {
-  return Math.floor(holder.clientWidth) - BORDER.left - BORDER.right;
-}
-
-function newFigure(width, height, labels, options = {}) {
+function newFigure(labels, options) {
   const borders = Object.entries(BORDER).map(([side, pixels]) => [`min_border_${side}`, pixels]);
   const figure = Bokeh.Plotting.figure({
-    frame_width: width, frame_height: height, x_axis_label: labels[0], y_axis_label: labels[1],
+    x_axis_label: labels[0], y_axis_label: labels[1],
     tools: [], toolbar_location: null, ...Object.fromEntries(borders), ...options,
   });
   for (const axis of [...figure.xaxes, ...figure.yaxes]) {
@@ -65,11 +61,12 @@ class ImageLayer {
 class Panel {
   constructor(holder, across, palette, tallness) {
     const labels = IN_PLANE[across].map(axis => `${AXIS_NAMES[axis]} (mm)`);
-    const width = frameWidth(holder);
+    const width = Math.floor(holder.clientWidth) - BORDER.left - BORDER.right;
     this.across = across;
     this.size = [width, Math.round(width * tallness)];
     this.ranges = [0, 1].map(() => new Bokeh.Range1d({start: 0, end: 1}));
-    this.figure = newFigure(...this.size, labels, {
+    this.figure = newFigure(labels, {
+      frame_width: this.size[0], frame_height: this.size[1],
       x_range: this.ranges[0], y_range: this.ranges[1], background_fill_color: "#2a2f38",
     });
     for (const grid of [...this.figure.xgrids, ...this.figure.ygrids]) grid.visible = false;
@@ -141,7 +138,11 @@ class Panel {
 async function drawPlot(holder, labels, series, isJoined) {
   (await holder.drawing)?.remove();
   holder.replaceChildren();
-  const figure = newFigure(frameWidth(holder), 220, labels);
+  // Lone points are plotted from zero, so that a small difference looks small.
+  const fromZero = name =>
+    new Bokeh.Range1d({start: 0, end: 1.15 * Math.max(...series.flatMap(own => own[name])) || 1});
+  const ranges = isJoined ? {} : {x_range: fromZero("x"), y_range: fromZero("y")};
+  const figure = newFigure(labels, {width: Math.floor(holder.clientWidth), height: 280, ...ranges});
   for (const {x, y, number} of series) {
     const color = colourOf(number);
     if (isJoined) figure.line(x, y, {line_color: color, line_width: 1.5});
@@ -151,10 +152,6 @@ async function drawPlot(holder, labels, series, isJoined) {
         text_align: "center", text_baseline: "middle", text_color: "white", text_font_size: "13px",
       });
     }
-  }
-  if (!isJoined) { // from zero, so that a small difference looks small
-    figure.x_range.setv({start: 0, end: 1.15 * Math.max(...series.flatMap(own => own.x))});
-    figure.y_range.setv({start: 0, end: 1.15 * Math.max(...series.flatMap(own => own.y)) || 1});
   }
   holder.drawing = Bokeh.Plotting.show(figure, holder);
   await holder.drawing;

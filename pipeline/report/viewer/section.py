@@ -83,7 +83,7 @@ class Viewer:
             if (letters := _letters([*images, *layers.values()])) <= room:
                 break
             most_voxels = 0.95 * voxels_in(pieces) * room / letters
-        contents = {
+        contents: dict[str, object] = {
             "grid": asdict(grid),
             "unit": self.unit,
             "water": self.water_per_mm if self.unit == "1/mm" else None,
