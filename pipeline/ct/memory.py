@@ -32,7 +32,7 @@ IMAGES |= dict.fromkeys(("auto", "pwls", "os-lalm"), (13, 7))
 USUAL_IMAGES = 13, 10
 #: These hold the whole scan in one process.
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
-FIGURES_BYTES, MOST_PAGE_BYTES = 30 << 20, 25_000_000
+FIGURES_BYTES, MOST_PAGE_BYTES = 30 << 20, 23_000_000
 CALIBRATING_FRAMES, FRAMES_A_CORE = 80, 36
 SAMPLED_FRAMES = 50  # more, of the rows from which the noise is estimated
 
@@ -118,7 +118,7 @@ def exporting_bytes(grid: Grid, output: Output) -> float:
     slices = min(8 + 80 * ("ome-zarr" in output.formats), 3 * z)
     blocks_bytes = min(20 * x * y * z, 80 << 20) + 4 * slices * x * y
     page_bytes = min(9 * x * y * z, MOST_PAGE_BYTES)
-    return FIGURES_BYTES + max(blocks_bytes + 4 * page_bytes, 5 * page_bytes)
+    return FIGURES_BYTES + max(blocks_bytes, 5 * page_bytes)
 
 
 def _slice_bytes(layout: Layout) -> int:

@@ -112,7 +112,7 @@ def test_a_pause_reaches_the_decay_the_report_dicom_and_a_saved_stage(scan, tmp_
     result = reconstruct(scan, *settings, until=None, out=tmp_path / "out")
     assert over_truth(result) == pytest.approx(1, abs=0.02)
     assert re.search(r"pause with no event, of 3(\.00\d)? s from 0\.99", warnings_of(result))
-    assert "pause" in section(result, "What was corrected").table[1][1]
+    assert "pause" in section(result, "What was corrected").table[-1][1]
     item = pydicom.dcmread(tmp_path / "out" / "image-dicom" / "slice-00001.dcm")
     assert item.ActualFrameDuration == pytest.approx(5000, abs=3)
     counted_s = np.append(np.linspace(0, 1, 1000), np.linspace(4, 8, 4000))

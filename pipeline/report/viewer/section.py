@@ -15,7 +15,7 @@ from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.viewer.pieces import Piece, pieces_of, read_pieces, voxels_in
 
 MOST_LETTERS = 21_500_000  # of all packed values; with the scripts and plots a page is under 25 MB
-MOST_VALUES = 16_000_000  # of all images, so that a phone has the memory for them
+MOST_VALUES = 16_000_000  # of two images or more, so that a phone has the memory for them
 # The leading bytes of a float32 that are kept. Three hold a value to 1 part in 65,000.
 IMAGE_BYTES, MAP_BYTES, MARK_BYTES = 3, 2, 1
 MARKED = 2.0  # for a marked voxel, as one byte cannot hold 1.0
@@ -74,8 +74,11 @@ class Viewer:
         home = [int(at) for at in self.home or np.floor_divide(grid.size, 2)]
         planes = [image[home[2] : home[2] + 1][0] for image in self.images.values()]
         # These slices tell how well the images deflate. If they mislead, fewer voxels are kept.
-        letters = _letters([_packed("", planes, IMAGE_BYTES)]) / planes[0].size
-        most_voxels = min(0.9 * room / letters, self.page_share * MOST_VALUES / len(self.images))
+        letters = (
+            _letters([_packed("", [np.array(own, np.float32) for own in planes], IMAGE_BYTES)])
+            / planes[0].size
+        )
+        most_voxels = min(0.9 * room / letters, self.page_share * MOST_VALUES / max(len(planes), 2))
         while True:
             pieces = pieces_of(grid, home, int(most_voxels))
             images, levels = self._images(pieces)
@@ -102,7 +105,7 @@ class Viewer:
             mean = np.mean([plane[within] for plane in planes], axis=0)
             contents |= spots_in(mean, finest.grid_in(grid), levels["typical"])
         text = f"{text} {_about_reduction(grid, pieces)}".strip()
-        picture = thumbnail_base64(planes[0], 400, grid.voxel_mm[:2])
+        picture = thumbnail_base64(planes[0], 600, grid.voxel_mm[:2])
         return Section(title, text, picture, viewer=contents)
 
     def _images(self, pieces: list[Piece]) -> tuple[list[Packed], dict[str, float]]:
@@ -112,12 +115,17 @@ class Viewer:
             values = read_pieces(image, pieces)
             levels = levels or _levels(values[0])
             images.append(_packed(name, values, IMAGE_BYTES))
+            del values  # before the next image is read
         return images, levels
 
     def _layers(self, grids: list[Grid]) -> dict[str, Packed]:
         layers = {}
         if self.map:
-            layers["map"] = _packed(self.map.name, list(map(self.map.on, grids)), MAP_BYTES)
+            layers["map"] = _packed(
+                self.map.name,
+                [np.array(self.map.on(grid), np.float32) for grid in grids],
+                MAP_BYTES,
+            )
         if self.marks:
             masks = [np.broadcast_to(self.marks.on(grid), grid.shape) for grid in grids]
             if any(mask.any() for mask in masks):
@@ -136,16 +144,17 @@ def _levels(values: Array) -> dict[str, float]:
 
 
 def _packed(name: str, pieces: Sequence[Array], kept_bytes: int) -> Packed:
-    """Return float32 values, rounded to their leading bytes, deflated and in base64.
+    """Round float32 values in place to their leading bytes, and return those deflated, in base64.
 
     In each piece all first bytes come first, and so on, since they deflate best that way.
     """
     texts = []
     for values in pieces:
-        bits = np.array(values, np.float32).reshape(-1).view(np.uint32)
+        bits, deflater = values.reshape(-1).view(np.uint32), zlib.compressobj(1)
         bits += np.uint32(1 << (31 - 8 * kept_bytes))
         leading = bits.astype("<u4", copy=False).view(np.uint8).reshape(-1, 4).T[::-1][:kept_bytes]
-        texts.append(base64.b64encode(zlib.compress(leading.tobytes(), 1)).decode())
+        parts = [*(deflater.compress(own.tobytes()) for own in leading), deflater.flush()]
+        texts.append(base64.b64encode(b"".join(parts)).decode())
     return {"name": name, "bytes": kept_bytes, "pieces": texts}
 
 
