@@ -13,7 +13,7 @@ from tests.flows.test_pet import image_of, reconstruct
 pytestmark = pytest.mark.long
 
 
-def test_the_air_round_a_measured_head_has_no_hot_voxels(shared_data, tmp_path):
+def test_the_air_round_a_measured_object_has_no_hot_voxels(shared_data, tmp_path):
     """The scan has no map, so its scatter is in the air as lone counts."""
     shutil.copytree(shared_data / "pet-mmr", tmp_path / "scan", copy_function=shutil.copyfile)
     (tmp_path / "scan").chmod(0o755)
