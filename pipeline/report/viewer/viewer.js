@@ -137,7 +137,12 @@ class Viewer {
     board.style.minHeight = "";
   }
 
+  get isProjected() {
+    return Boolean(this.controls.projection?.checked);
+  }
+
   cuts(volume, across) {
+    if (this.isProjected) return volume.projections[across] ??= projectionOf(this.contents, volume, across);
     return cutsOf(this.contents, volume, across, this.cursor[across]);
   }
 
@@ -157,6 +162,7 @@ class Viewer {
 
   // Returns where the plane across an axis lies, unless the image has just that one.
   planeText(across, before) {
+    if (this.isProjected) return `${before}the maximum along ${AXIS_NAMES[across]}`;
     const where = this.placeText(across, placeMm(this.grid, across, this.cursor[across]));
     return this.grid.size[2] > 1 ? before + where : "";
   }
@@ -225,7 +231,8 @@ class Viewer {
     const cut = finestCut(this.cuts(this.images[0], across), [place]), cell = cut.cellAt(place);
     if (!cell) return this.part("readout").replaceChildren("Outside the image");
     const voxelMm = cut.placeOf(cell).toSpliced(across, 0, placeMm(this.grid, across, this.cursor[across]));
-    const where = voxelMm.slice(0, this.grid.size[2] > 1 ? 3 : 2).map((mm, a) => this.placeText(a, mm));
+    const where = voxelMm.slice(0, this.grid.size[2] > 1 ? 3 : 2)
+      .flatMap((mm, axis) => this.isProjected && axis === across ? [] : this.placeText(axis, mm));
     const pictures = this.panels.filter(panel => panel.across === this.panels[0].across);
     const values = pictures.map(({number, minus}) => {
       const value = valueIn(this.cutsIn({number, minus, across}));

@@ -31,7 +31,7 @@ async function unpack(text, keptBytes) {
 
 async function unpackVolume(packed) {
   const pieces = await Promise.all(packed.pieces.map(text => unpack(text, packed.bytes)));
-  return {name: packed.name, pieces};
+  return {name: packed.name, pieces, projections: []};
 }
 
 // One piece's part of a plane. `first` and `stepMm` give its voxels' centres, as [right, up].
@@ -94,6 +94,20 @@ function cutsOf(contents, volume, across, index) {
     return [new Cut(first, stepMm, [columns, rows], values)];
   });
   return axes.every((axis, n) => cuts.at(-1).count[n] === grid.size[axis]) ? cuts.slice(-1) : cuts;
+}
+
+// Returns the largest values along an axis, of the overview's planes, as one cut in a list.
+function projectionOf(contents, volume, across) {
+  const {start, step, count} = contents.pieces[0];
+  const overview = {...contents, pieces: contents.pieces.slice(0, 1)};
+  const plane = n => cutsOf(overview, volume, across, start[across] + n * step[across])[0];
+  const largest = plane(0);
+  for (let n = 1; n < count[across]; n++) {
+    plane(n).values.forEach((value, at) => {
+      if (value > largest.values[at] || Number.isNaN(largest.values[at])) largest.values[at] = value;
+    });
+  }
+  return [largest];
 }
 
 // Returns the finest cut that holds all the places, or else the overview's.

@@ -80,6 +80,16 @@ def test_a_click_the_sliders_the_wheel_and_the_keys_move_the_linked_planes(show)
         assert view.captions[0] == "A, z = 41.5 mm"
 
 
+def test_a_maximum_projection_holds_the_largest_value_along_each_axis(show):
+    with show() as view:
+        view.set("projection", True)
+        assert view.captions[1] == "A, the maximum along y"
+        for panel, place_mm, largest in (0, [0, 2], A[:, 14, 6]), (1, [0, 47.5], A[7, :, 6]):
+            found_mm, values = view.point(panel, 13 / 48, 0.725 if panel == 0 else 0.6875)
+            assert found_mm == place_mm
+            assert values["A"] == pytest.approx(hu(largest.max()), abs=0.07)
+
+
 def test_zoom_and_pan_hold_in_every_picture(show):
     with show(side_by_side=True) as view:
         view.set("zoom", 1)  # 24 mm wide, round the cursor at 12, -6
