@@ -76,7 +76,8 @@ def compare(
     pictures = {}
     for stage in (name for name, state in stages.items() if state == "differs"):
         for name, first, second in _compare_stage(found, runs, stage, store):
-            if found.arrays[label := f"{stage}: {name}"].largest:
+            label = f"{stage}: {name}"
+            if path and found.arrays[label].largest:
                 pictures[label] = found.arrays[label].note, first, second
     if path:
         sections = [_runs_section(runs), *tables_of(found)]

@@ -15,3 +15,11 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs the measured scans in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from tests.flows.service.browser import chromium
+
+    with chromium() as opened:
+        yield opened

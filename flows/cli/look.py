@@ -12,7 +12,7 @@ from sinoflow.flows.scans import load
 from sinoflow.flows.terminal import tell
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.checks.axis import about_offset, found_offset
-from sinoflow.pipeline.ct.look import slices_of
+from sinoflow.pipeline.ct.look import Slice, slices_of
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch
 from sinoflow.pipeline.errors import InputError
@@ -65,16 +65,13 @@ def look(
         line = f"channel_offset = {recommended:.2f}"
         found = f"The data fit {recommended:.2f} best. Under [geometry] in the spec, write:"
         trials = np.append(trials, recommended)
-    along = {f"z = {own.grid.centre_mm[2]:.4g} mm": own.image(offset) for own in slices}
-    richest, (where, _) = max(
-        zip(slices, along.items(), strict=True), key=lambda own: _detail(own[1][1])
-    )
-    across = {}
-    for trial in np.unique(trials.round(2) + 0.0).tolist():
-        marks = ", recommended" * (trial == recommended) + ", the spec's" * (
-            trial == round(offset, 2)
-        )
-        across[f"offset {trial:.2f}{marks}"] = richest.image(trial)
+    images = [own.image(offset) for own in slices]
+    along = dict(zip(map(_where, slices), images, strict=True))
+    richest = slices[np.argmax([_detail(image) for image in images])]
+    across = {
+        _caption(trial, recommended, offset): richest.image(trial)
+        for trial in np.unique(trials.round(2) + 0.0).tolist()
+    }
     share = len(across) / (len(across) + len(along))
     viewer = partial(
         Viewer,
@@ -91,7 +88,8 @@ def look(
             plots=[_fit_plot(mismatch, framing, trials)] if line else [],
         ),
         viewer(across, page_share=share).section(
-            f"The slice at {where}, at several offsets", "A wrong one doubles edges, or draws arcs."
+            f"The slice at {_where(richest)}, at several offsets",
+            "A wrong one doubles edges, or draws arcs.",
         ),
         viewer(along, page_share=1 - share).section(f"Slices at an offset of {offset:.2f}"),
     ]
@@ -101,6 +99,15 @@ def look(
     for text in *(f"warning: {warning}" for warning in warnings), found, line, f"wrote {path}":
         if text:
             tell(text)
+
+
+def _where(own: Slice) -> str:
+    return f"z = {own.grid.centre_mm[2]:.4g} mm"
+
+
+def _caption(trial: float, recommended: float | None, given: float) -> str:
+    marks = {", recommended": recommended, ", the spec's": round(given, 2)}
+    return f"offset {trial:.2f}" + "".join(mark for mark in marks if marks[mark] == trial)
 
 
 def _detail(image: Array) -> float:

@@ -45,11 +45,11 @@ def report_of(title: str, record: Record, export: Artifact) -> bytes:
     if "run" in record:  # that of release 0.1.0 has none
         origin = [("Scan", "Release", "Run"), (record["scan"], record["version"], record["run"])]
         sections.append(Section("Origin", table=origin))
-    verdict = verdict_of(record, export.attrs.get("unit") == "relative")
+    verdict = _verdict_of(record, export.attrs.get("unit") == "relative")
     return page(title, sections, record["warnings"], verdict).encode(errors="replace")
 
 
-def verdict_of(record: Record, is_relative: bool) -> str:
+def _verdict_of(record: Record, is_relative: bool) -> str:
     """Return how the run ended, and whether its checks found anything."""
     count, warnings = len(record["warnings"]), record["warnings"]
     found = "No check found a fault."
@@ -92,20 +92,24 @@ def _settings_section(record: Record) -> Section:
     recon, chosen = record["spec"]["recon"], record["settings"]
     stated = [key[6:] for key in record.get("stated", ()) if key.startswith("recon.")]
     usual = _ALWAYS_SHOWN if _method_of(record).solver else ("method", "filter", "cutoff")
+    meanings = dict(_MEANINGS)
+    if recon["method"] == "auto":
+        meanings["method"] = _AUTO[record["spec"]["modality"]]
+    hidden = {"unexplained"}  # a finding, which the run keeps among its settings
+    if recon["prior"] == "none" or recon["beta"] is not None:
+        hidden.add("strength")
     rows = []
     for key in dict.fromkeys([*usual, *stated, *chosen]):
         value = chosen.get(key, recon.get(key))
-        is_idle = key == "strength" and (recon["prior"] == "none" or recon["beta"] is not None)
-        if value is not None and key != "unexplained" and not is_idle:
-            source = "default" if value == recon.get(key) else "found by the run"
-            source = "set" if key in stated and value == recon.get(key) else source
-            meaning = f": {_MEANINGS[key]}" if key in _MEANINGS else ""
-            meaning = (
-                f": {_AUTO[record['spec']['modality']]}"
-                if (key, value) == ("method", "auto")
-                else meaning
-            )
-            rows.append((key, _shown(value), source + meaning))
+        if value is None or key in hidden:
+            continue
+        if value != recon.get(key):
+            source = "found by the run"
+        else:
+            source = "set" if key in stated else "default"
+        rows.append(
+            (key, _shown(value), f"{source}: {meanings[key]}" if key in meanings else source)
+        )
     text = "These are keys of [recon]. The scan.toml beside this page has every setting."
     return Section("Settings", text, table=[("Key", "Value", "From"), *rows])
 

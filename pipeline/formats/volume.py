@@ -54,7 +54,8 @@ def resampled(image: Voxels, source: Grid, target: Grid) -> Volume:
         needed = np.flatnonzero(overlap_matrix(source, part, 2).any(axis=0))
         first, stop = (int(needed[0]), int(needed[-1]) + 1) if needed.size else (0, 1)
         values = resample(image[first:stop], source.part(2, first, stop), part)
-        x, y, z = (overlap_matrix(source, part, axis).sum(axis=1) > 0.999 for axis in range(3))
-        return np.where(z[:, None, None] & y[:, None] & x, values, np.nan)[:, box[1], box[2]]
+        x, y, z = (overlap_matrix(source, part, n).sum(1, np.float32) for n in range(3))
+        is_covered = z[:, None, None] * y[:, None] * x > 0.999
+        return np.where(is_covered, values, np.nan)[:, box[1], box[2]]
 
     return Volume(target.shape, read)

@@ -7,7 +7,7 @@ all in a virtual machine, whose host takes back what is freed.
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -59,13 +59,19 @@ def release() -> None:
         _spare.clear()
 
 
+def aligned_bytes(size: int, allocate: Callable[..., Array] = np.empty) -> Array:
+    """Return bytes that start on a cache line, as a vector that lies across two costs double."""
+    spare = allocate(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size]
+
+
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
     """Return an array that is not filled, in recycled memory if there is some of its size."""
     count, block_bytes = math.prod(shape), max(_users, default=0)
     size = count * np.dtype(dtype).itemsize
     is_recycled = block_bytes / 2 < size <= block_bytes if block_bytes > 0 else size >= LEAST_BYTES
     if not (_users and is_recycled):
-        return _aligned(size).view(dtype).reshape(shape)
+        return aligned_bytes(size).view(dtype).reshape(shape)
     memory = _taken(max(size, block_bytes))
     lease = np.frombuffer(memory.data, dtype, count)  # every view keeps this one alive
     weakref.finalize(lease, _keep, memory).atexit = False
@@ -103,13 +109,7 @@ def in_place_of(array: Array) -> Array:
 def _taken(size: int) -> Array:
     with _lock:
         fits = [n for n, own in enumerate(_spare) if size <= len(own) <= LOOSEST_FIT * size]
-        return _spare.pop(fits[-1]) if fits else _aligned(size)
-
-
-def _aligned(size: int) -> Array:
-    """Return bytes that start on a cache line, as a vector that lies across two costs double."""
-    spare = np.empty(size + 64, np.uint8)
-    return spare[-spare.ctypes.data % 64 :][:size]
+        return _spare.pop(fits[-1]) if fits else aligned_bytes(size)
 
 
 def _keep(memory: Array) -> None:

@@ -19,6 +19,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.buffers import aligned_bytes
 from sinoflow.pipeline.jit.compiling import INLINED
 from sinoflow.pipeline.jit.compiling import bare_kernel as bare_kernel
 from sinoflow.pipeline.jit.compiling import inline as inline
@@ -43,11 +44,8 @@ FLOATS, INTS = ir.VectorType(FLOAT, LANES), ir.VectorType(INT, LANES)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """Return float32 zeros that start on a cache line, as a store across two costs double."""
-    size = math.prod(shape)
-    spare = np.zeros(size + 16, np.float32)
-    skip = -spare.ctypes.data % 64 // 4
-    return spare[skip : skip + size].reshape(shape)
+    """Return float32 zeros that start on a cache line."""
+    return aligned_bytes(4 * math.prod(shape), np.zeros).view(np.float32).reshape(shape)
 
 
 def round_up(count: int, multiple: int = LANES) -> int:

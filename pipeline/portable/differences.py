@@ -6,7 +6,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from sinoflow.pipeline.grid import Grid, are_alike, resample
+from sinoflow.pipeline.formats.volume import resampled
+from sinoflow.pipeline.grid import Grid, are_alike
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,9 @@ def laid_over(
     if a.dims == ("z", "y", "x") and own and other:
         if are_alike(own, other):
             return a.copy(data=b.data), "; ".join(notes)
-        covered = resample(np.ones(b.shape, np.float32), other, own) > 0.999
-        if not covered.any():
+        values = resampled(b.to_numpy(), other, own)[:]
+        if np.isnan(values).all():
             return None, "the grids do not overlap"
-        values = np.where(covered, resample(b.to_numpy(), other, own), np.nan)
         return a.copy(data=values), "; ".join([*notes, "B is resampled onto A's grid"])
     if a.shape != b.shape:
         return None, f"the sizes differ: {_sizes(a)} and {_sizes(b)}"

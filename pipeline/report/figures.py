@@ -42,18 +42,18 @@ def grid_in_words(grid: Grid) -> str:
     return f"{' × '.join(map(str, grid.size))} voxels of {sides} mm"
 
 
-def window(image: Array) -> tuple[float, float]:
-    """Return a grey scale's range, from zero to above nearly all of the image's values."""
+def window_top(image: Array) -> float:
+    """Return the top of a grey scale that starts at zero: above nearly all the image's values."""
     sample = image.reshape(-1)[:: max(image.size // SAMPLE_VOXELS, 1)]
     bright = sample[sample > 0.05 * np.percentile(sample, 99.99)]
-    return 0.0, float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
+    return float(1.05 * np.percentile(bright, 99)) if bright.size else 1.0
 
 
 def thumbnail_base64(plane: Array, side: int, pixel_mm: tuple[float, float] = (1, 1)) -> str:
     """Return a (y, x) slice as a small grey PNG. It takes far less time than a figure."""
     from PIL import Image
 
-    grey = np.clip(np.nan_to_num(plane[::-1]) / window(plane)[1], 0, 1)
+    grey = np.clip(np.nan_to_num(plane[::-1]) / window_top(plane), 0, 1)
     lengths_mm, buffer = np.multiply(plane.shape[::-1], pixel_mm), io.BytesIO()
     width, height = np.maximum(side * lengths_mm // lengths_mm.max(), 1).astype(int).tolist()
     Image.fromarray((255 * grey).astype(np.uint8)).resize((width, height)).save(buffer, "PNG")

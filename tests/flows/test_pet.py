@@ -134,6 +134,7 @@ def test_the_report_shows_the_scanner_the_data_and_ss_alone(lump, tmp_path):
         section.title for section in read_sections(result.artifacts["export"]) if section.plots
     }
     assert {"Scanner", "Sinograms", "Sensitivity"} <= pictured
+    assert read_sections(result.artifacts["export"])[0].viewer["images"][1]["name"] == "SS alone"
     assert image_of(result, "ss_alone").values.sum() == pytest.approx(
         image_of(result).values.sum(), rel=0.03
     )

@@ -76,6 +76,7 @@ def test_the_cylinder_is_flat_at_its_true_activity_and_the_sphere_is_cold(scan):
     assert np.isfinite(image_of(result).values).all()
     assert result.artifacts["export"].attrs["unit"] == "Bq/mL"
     assert all("dead" in warning for warning in result.record["warnings"])
+    assert read_sections(result.artifacts["export"])[0].viewer["map"]["name"] == "Attenuation map"
     pictured = {s.title for s in read_sections(result.artifacts["export"]) if s.plots}
     assert {
         "Efficiencies",

@@ -208,16 +208,21 @@ class CtModel:
     def _plans(self) -> list[_Plan]:
         return [self._plan(subset) for subset in range(self.subsets)]
 
+    @cached_property
+    def _reaches_mm(self) -> list[float]:
+        """Return `reach_mm` of each grid, which is the same for all subsets."""
+        gap_mm = knot_gap_mm(self.geometry, self.space.grid)
+        return [reach_mm(self.geometry, own, self.radius_mm, gap_mm) for own in self.space.grids]
+
     def _plan(self, subset: int) -> _Plan:
         geometry, views, pieces = self.geometry, self._views(subset), self.space.pieces
         gap_mm = knot_gap_mm(geometry, self.space.grid)
-        reaches_mm = [reach_mm(geometry, own, self.radius_mm, gap_mm) for own in self.space.grids]
         projectors: list[_Projector] = []
         overlaps = []
         for n, piece in enumerate(pieces):
             seen, rows = views, (0, geometry.rows)
             if len(pieces) > 1:
-                radius_mm = reaches_mm[n // len(self.space.slabs)]
+                radius_mm = self._reaches_mm[n // len(self.space.slabs)]
                 seen, rows = rays_through(geometry, views, piece, radius_mm)
             part = geometry.select(seen).cropped(rows, (0, geometry.channels))
             made = partial(SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sinoflow.pipeline.formats.volume import Voxels, resampled
 from sinoflow.pipeline.grid import Array, Grid, are_alike
-from sinoflow.pipeline.report.figures import thumbnail_base64, window
+from sinoflow.pipeline.report.figures import thumbnail_base64, window_top
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.viewer.pieces import Piece, pieces_of, read_pieces, voxels_in
 
@@ -137,7 +137,7 @@ class Viewer:
 def _levels(values: Array) -> dict[str, float]:
     """Return the top of the usual window, the object's typical value, and the largest."""
     sample = np.nan_to_num(values.reshape(-1)[:: values.size // 500_009 + 1])
-    top = window(sample)[1]
+    top = window_top(sample)
     bright = sample[sample > top / 5]
     typical = float(np.median(bright)) if bright.size else top
     return {"top": top, "typical": typical, "largest": float(np.nanmax(values, initial=typical))}

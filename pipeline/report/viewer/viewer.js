@@ -24,6 +24,10 @@ class Viewer {
     return this.root.querySelector(`.${name}`);
   }
 
+  get cursorMm() {
+    return this.cursor.map((index, axis) => placeMm(this.grid, axis, index));
+  }
+
   get unit() {
     const isHu = this.controls.unit?.value === "HU";
     return isHu ? Unit.hounsfield(this.contents.water) : new Unit(this.contents.unit);
@@ -87,8 +91,7 @@ class Viewer {
 
   centreOnCursor() {
     const isWhole = Number(this.controls.zoom.value) === 0;
-    const cursorMm = this.cursor.map((index, axis) => placeMm(this.grid, axis, index));
-    this.centreMm = isWhole ? [...this.grid.centre_mm] : cursorMm;
+    this.centreMm = isWhole ? [...this.grid.centre_mm] : this.cursorMm;
   }
 
   // Draws again, once for all the changes that come while a drawing is under way.
@@ -163,7 +166,7 @@ class Viewer {
   // Returns where the plane across an axis lies, unless the image has just that one.
   planeText(across, before) {
     if (this.isProjected) return `${before}the maximum along ${AXIS_NAMES[across]}`;
-    const where = this.placeText(across, placeMm(this.grid, across, this.cursor[across]));
+    const where = this.placeText(across, this.cursorMm[across]);
     return this.grid.size[2] > 1 ? before + where : "";
   }
 
@@ -176,7 +179,7 @@ class Viewer {
       });
       this.reach = Math.max(...reaches) || this.contents.top / 1000;
     }
-    const cursorMm = this.cursor.map((index, axis) => placeMm(this.grid, axis, index));
+    const {cursorMm} = this;
     for (const panel of this.panels) {
       const {across} = panel, inPlane = values => IN_PLANE[across].map(axis => values[axis]);
       const isPlain = panel.minus === null, hasMap = isPlain && controls.map?.checked;
@@ -230,7 +233,7 @@ class Viewer {
     };
     const cut = finestCut(this.cuts(this.images[0], across), [place]), cell = cut.cellAt(place);
     if (!cell) return this.part("readout").replaceChildren("Outside the image");
-    const voxelMm = cut.placeOf(cell).toSpliced(across, 0, placeMm(this.grid, across, this.cursor[across]));
+    const voxelMm = cut.placeOf(cell).toSpliced(across, 0, this.cursorMm[across]);
     const where = voxelMm.slice(0, this.grid.size[2] > 1 ? 3 : 2)
       .flatMap((mm, axis) => this.isProjected && axis === across ? [] : this.placeText(axis, mm));
     const pictures = this.panels.filter(panel => panel.across === this.panels[0].across);

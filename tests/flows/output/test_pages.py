@@ -13,19 +13,12 @@ from sinoflow.flows.cli.main import dispatch
 from sinoflow.pipeline.position import to_patient
 from sinoflow.pipeline.report import figures
 from tests.flows import rig
-from tests.flows.service.browser import chromium
 from tests.flows.test_pet import LUMP, simulate
 from tests.pipeline.pet.scanners import INSERT, RING
 from tests.viewing import Viewing, viewing
 
 pytestmark = pytest.mark.long
 NAME = "<img src=x onerror=alert(1)> $$x$$"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as opened:
-        yield opened
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,6 @@ from scipy.special import expit
 from sinoflow.pipeline import Grid
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.viewer.section import Layer, Viewer
-from tests.flows.service.browser import chromium
 from tests.viewing import viewing
 
 pytestmark = pytest.mark.long
@@ -17,12 +16,6 @@ pytestmark = pytest.mark.long
 GRID = Grid((24, 20, 10), (2, 2, 3), (11, -7, 40))
 A, B = np.random.default_rng(0).normal(0.02, 0.003, (2, *GRID.shape)).astype(np.float32)
 NAME = "</script><img src=x onerror=alert(1)> $$\\frac{$$ & \"'"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as opened:
-        yield opened
 
 
 @pytest.fixture
