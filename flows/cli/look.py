@@ -102,7 +102,7 @@ def look(
 
 
 def _where(own: Slice) -> str:
-    return f"z = {own.grid.centre_mm[2]:.4g} mm"
+    return f"z = {own.grid.centre_mm[2]:.7g} mm"
 
 
 def _caption(trial: float, recommended: float | None, given: float) -> str:
