@@ -85,6 +85,17 @@ CORRECTIONS = (
     *(FRAME_OF, LEVELS, FRAME_OUTPUT, STATED_OUTPUT),
 )
 
+ENERGIES = StoredArray("energy_kev", ("energy",), "float64", "keV", "The spectra's energies.")
+PLACES = StoredArray(
+    "across_mm", ("place",), "float64", "mm", "Places along the detector, from the central ray."
+)
+SHARES = StoredArray(
+    "shares", ("place", "energy"), "float64", "1", "Each energy's share of the signal in air."
+)
+WATER_FLAT = StoredArray(
+    "log_flat", ("place",), "float64", "1", "The logarithm of any water scan's flat field."
+)
+
 SUPPORT = StoredArray(
     "support",
     ("y", "x"),
@@ -104,6 +115,7 @@ BY_STAGE = {
         *(LINE_INTEGRALS, COUNTS, SCATTER, BLANK, OUTPUT, OUTLINE_ACROSS, OUTLINE_ALONG),
         *(ANGLES, SOURCE_Z, SOURCE_SHIFTS, *CORRECTIONS),
     ),
+    "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),
     "lut": (SUPPORT,),
     "start": (IMAGE, OUTER),
     "reconstruct": (IMAGE, OUTER),

@@ -47,6 +47,21 @@ CT_SCATTER = StoredArray(
     "scatter", _VIEWS, "float32", "photons", "Optional. The known scatter, as a source of noise."
 )
 
+ENERGIES = StoredArray("energy_kev", ("energy",), "float64", "keV", "The spectra's energies.")
+PLACES = StoredArray(
+    "across_mm",
+    ("place",),
+    "float64",
+    "mm",
+    "Rising places along the detector, from its middle ray.",
+)
+SHARES = StoredArray(
+    "shares", ("place", "energy"), "float64", "1", "The signal in air; each place's sum is free."
+)
+WATER_FLAT = StoredArray(
+    "log_flat", ("place",), "float64", "1", "Optional. The water scan's flat, to check each scan's."
+)
+
 SUPPORT = StoredArray("support", _IMAGE[1:], "bool", "1", "Where the image may hold something.")
 START = StoredArray("image", _IMAGE, "float32", "1/mm", "The first image, on the working grid.")
 OUTER = StoredArray(
@@ -113,6 +128,7 @@ SENSITIVITY = StoredArray(
 CT_BY_STAGE = {
     "ingest": (RAW_COUNTS, FLAT, OWN_FLATS, DARK, RAW_LINE_INTEGRALS, RAW_SCATTER, MEASURED),
     "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED),
+    "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),
     "lut": (SUPPORT,),
     "start": (START, OUTER),
     "reconstruct": (CT_IMAGE,),

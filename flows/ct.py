@@ -1,4 +1,4 @@
-"""The CT flow runs the stages ingest, calibrate, lut, start, reconstruct and export."""
+"""The CT flow runs the stages ingest, calibrate, spectrum, lut, start, reconstruct and export."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns, open_given
-from sinoflow.pipeline.ct.facts import crop_facts, scanner_facts
+from sinoflow.pipeline.ct.facts import channel_facts, crop_facts, scanner_facts
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
@@ -19,8 +19,14 @@ from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.raw import beam_of
 from sinoflow.pipeline.ct.reconstruct import resolved_recon
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
+from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.ct.spectral.checks import check_scan
+from sinoflow.pipeline.ct.spectral.settings import about_spectrum, with_water
+from sinoflow.pipeline.ct.spectral.tube import Tube
 from sinoflow.pipeline.ct.unused import unused_settings
+from sinoflow.pipeline.ct.water_scan import WaterScan
 from sinoflow.pipeline.ct.workloads import time_projectors
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import Cap
@@ -36,13 +42,14 @@ from sinoflow.tasks.ct.export import export
 from sinoflow.tasks.ct.ingest import ingest
 from sinoflow.tasks.ct.lut import lut
 from sinoflow.tasks.ct.reconstruct import reconstruct
+from sinoflow.tasks.ct.spectrum import spectrum
 from sinoflow.tasks.ct.start import start
 from sinoflow.tasks.stage import Step
 
 if TYPE_CHECKING:
     from sinoflow.pipeline.portable.given import GivenFile
 
-StageName = Literal["ingest", "calibrate", "lut", "start", "reconstruct", "export"]
+StageName = Literal["ingest", "calibrate", "spectrum", "lut", "start", "reconstruct", "export"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,16 @@ class _Checked:
     image: Image  # the grid as a table. Its size stays open if the offset is to be found.
     recon: CtRecon
     file: "GivenFile | None"  # what is given in place of the raw frames
+    beam: "_Beam | None"
+
+
+@dataclass(frozen=True)
+class _Beam:
+    """All that follows from [spectrum]. With given spectra there is no tube and no water scan."""
+
+    materials: Materials
+    tube: Tube | None
+    water: WaterScan | None
 
 
 @flow(name="ct", run_name=run_name)
@@ -76,12 +93,21 @@ def reconstruct_ct(scan: CtScan) -> Step:
     raw = raw or ingest.step(frames.data.of_frames, frames.is_reordered, has_stacks)
     data = given("calibrate", geometry, framing, frames.detector)
     listed = tuple(key for key in ("angles_deg", "z_mm") if getattr(scan.geometry, key) is not None)
-    data = data or calibrate.step(raw, geometry, scan.calibrate, framing, beam_of(frames), listed)
+    data = data or calibrate.step(
+        raw, geometry, scan.calibrate, framing, beam_of(frames), listed, bool(found.beam)
+    )
+    spectra, materials = None, None
+    if found.beam:
+        spectra = replace(given, describe_scanner=partial(channel_facts, geometry))("spectrum")
+        spectra = spectra or spectrum.step(found.beam.tube, found.beam.water)
+        materials = found.beam.materials
     grids = given("lut", data, found.image, recon.extend)
     grids = grids or lut.step(data, found.image, recon.extend)
-    first = given("start", grids) or start.step(data, grids, _for_start(recon))
-    final = reconstruct.step(data, grids, first, recon)
-    return export.step(data, grids, first, final, scan.output, scan.patient.lying)
+    first = given("start", grids) or start.step(data, grids, _for_start(recon), spectra, materials)
+    final = reconstruct.step(data, grids, first, recon, spectra, materials)
+    return export.step(
+        data, grids, first, final, scan.output, scan.patient.lying, spectra, materials
+    )
 
 
 def resolved(scan: CtScan, artifacts: Mapping[str, Artifact] | None = None) -> CtScan:
@@ -109,14 +135,18 @@ def needs(scan: CtScan) -> Needs:
                 "and data.bin as they were when it was made."
             )
     layout = expected_layout(frames, found.geometry, framing, found.grid, found.recon.extend)
-    return needs_of(frames, found.geometry, layout, found.recon, scan.output)
+    materials, water = (found.beam.materials, found.beam.water) if found.beam else (None, None)
+    fitting_bytes = water.needed_bytes() if water else 0
+    return needs_of(
+        frames, found.geometry, layout, found.recon, scan.output, materials, fitting_bytes
+    )
 
 
 def warnings(scan: CtScan) -> list[str]:
     """Name the settings that the method has no use for, and the files' facts that go unused."""
     found = _checked(scan)
     unused = unused_settings(scan.recon, found.recon, scan.calibrate)
-    return unused + about_facts(scan, found.frames.facts)
+    return unused + about_facts(scan, found.frames.facts) + about_spectrum(scan)
 
 
 def simulate(spec: CtSimulation, out: Path, progress: Progress, cap: Cap) -> Path:
@@ -143,14 +173,27 @@ def _checked(scan: CtScan) -> _Checked:
         scan = with_facts(scan, frames.facts)
         frames = replace(frames, data=scan.data)
     tilt_deg = scan.geometry.detector_tilt_deg
-    frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
+    frames, geometry, framing = frames.framed(whole := frames.geometry(scan.geometry), tilt_deg)
     grid = scan.image.grid(geometry.field_grid())
     check_overlap(geometry, grid)
     image = Image.of(grid)
     if framing.find_offset and not scan.image.size:
         image = image.model_copy(update={"size": None})
-    recon = resolved_recon(scan.recon, geometry, has_scatter, noisy)
-    return _Checked(scan, frames, geometry, framing, grid, image, recon, file)
+    recon = resolved_recon(scan.recon, geometry, has_scatter, noisy, scan.spectrum)
+    beam = _beam_of(scan, whole, geometry)
+    return _Checked(with_water(scan), frames, geometry, framing, grid, image, recon, file, beam)
+
+
+def _beam_of(scan: CtScan, whole: Geometry, geometry: Geometry) -> _Beam | None:
+    if not (table := scan.spectrum):
+        if scan.given.spectrum:
+            raise InputError("given.spectrum: add a [spectrum] table, for the object's materials.")
+        return None
+    check_scan(geometry.channels)
+    if scan.given.spectrum:
+        return _Beam(Materials.of(table), None, None)
+    tube = Tube.of(table, whole, scan.data.flip_channels)
+    return _Beam(Materials.of(table), tube, WaterScan.open(table, whole))
 
 
 def _for_start(recon: CtRecon) -> CtRecon:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from sinoflow.flows.stand_ins import StandIns, open_given
 from sinoflow.pipeline.ct.facts import stated_facts
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.spectral.settings import with_water
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.grid import Grid
@@ -27,6 +28,7 @@ from sinoflow.tasks.stage import Step
 
 def wire(scan: CtScan | PetScan) -> Step:
     """Return the step that writes the given image in each format."""
+    scan = with_water(scan) if isinstance(scan, CtScan) else scan
     facts = stated_facts(scan) if isinstance(scan, CtScan) else scanner_facts(scan.scanner)
     given = StandIns(scan.given, scan.modality, "sinoflow.tasks.given", lambda: facts)
     image, position = Image.of(_grid(scan)), _patient(scan).lying
@@ -39,6 +41,7 @@ def resolved(
     scan: CtScan | PetScan, artifacts: Mapping[str, Artifact] | None = None
 ) -> CtScan | PetScan:
     """Return the spec with the image's grid and the patient's position filled in."""
+    scan = with_water(scan) if isinstance(scan, CtScan) else scan
     return scan.model_copy(update={"image": Image.of(_grid(scan)), "patient": _patient(scan)})
 
 

@@ -195,7 +195,7 @@ def _deliver(
     with ExitStack() as held:
         files: dict[str, Path | bytes] = {}
         if export:
-            files |= held.enter_context(results.images_of(export, scan.spec.output, record))
+            files |= held.enter_context(results.images_of(export, record))
             files[results.REPORT] = report_of(scan.title, record, export)
             name = complete_spec.free_name(delivery, scan.origin)
             files[name] = complete_spec.text_of(record, scan.spec, delivery.out)

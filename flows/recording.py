@@ -48,7 +48,12 @@ def record_of(
         "passes": solved.get("passes", 0),
         "costs": solved.get("costs", []),
         "settings": solved.get("settings", {}),
-        "findings": artifacts["calibrate"].attrs["findings"] if "calibrate" in artifacts else {},
+        "findings": {
+            name: value
+            for stage in ("calibrate", "spectrum")
+            if stage in artifacts
+            for name, value in artifacts[stage].attrs["findings"].items()
+        },
         "store": str(work.store.root),
         "out": out and os.path.abspath(out),
         "stages": [asdict(status.outcome) for status in work.statuses.values() if status.outcome],
@@ -70,12 +75,20 @@ def warnings_of(scan: Scan, steps: list[Step]) -> list[str]:
     return found + (_changes(scan, scan.repeats, steps) if scan.repeats and steps else [])
 
 
-def _read_by(scan: Scan, steps: Iterable[Step]) -> dict[str, Source]:
+def _read_by(scan: Scan, steps: list[Step]) -> dict[str, Source]:
     """Return those of the spec's files that the steps read, by their dotted keys."""
     read = {source for step in steps for source in step.sources.values()}
     is_wired = not scan.spec.given.has_image  # the wiring itself reads CT's lists
-    lists = ("geometry.",) if "calibrate" in scan.spec.given.files else _CT_LISTS
-    return {
+    lists: tuple[str, ...] = ("geometry.",) if "calibrate" in scan.spec.given.files else _CT_LISTS
+    fitted = {k: s for step in steps if step.name == "spectrum" for k, s in step.sources.items()}
+    of_water = {
+        f"spectrum.water_scan.{key.removeprefix('water.')}": source
+        for key, source in fitted.items()
+        if key.startswith("water.")
+    }
+    lists += ("spectrum.water_scan",) * bool(of_water)
+    lists += ("spectrum.bowtie_mm",) * ("spectrum" not in scan.spec.given.files)
+    return of_water | {
         key: source
         for key, source in sources_in(scan.spec)
         if source in read or (is_wired and key.startswith(lists))

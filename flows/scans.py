@@ -237,13 +237,8 @@ def simulate(
 
 
 def _simulated_names(modality: str, simulation: Any) -> list[str]:
-    if modality == "ct":
-        from sinoflow.pipeline.ct.simulate.files import NAMES
-
-        return list(NAMES)
-    from sinoflow.pipeline.pet.simulate.files import names_of
-
-    return names_of(simulation)
+    files = import_module(f"sinoflow.pipeline.{modality}.simulate.files")
+    return list(files.names_of(simulation))
 
 
 def write_spec(data: Path, out: Path | None = None) -> tuple[Path, "Found"]:

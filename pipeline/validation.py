@@ -14,6 +14,7 @@ from sinoflow.pipeline.table import Table
 Checked = TypeVar("Checked", bound=Table)
 Tables = dict[str, Any]
 _WORD_KEYS = {"modality", "beam", "detector", "method", "prior", "statistics", "start", "filter"}
+_BY_MATERIAL = {"filters_mm", "scintillator_mm"}  # their keys are formulas, where case matters
 
 
 def checked(kind: type[Checked], tables: Tables, origin: Path) -> Checked:
@@ -76,7 +77,8 @@ def case_folded(value: Any, origin: Path | str) -> Any:
         if name in folded:
             raise InputError(f"{origin}: '{key}' is given twice, in different letter case.")
         word = name in _WORD_KEYS and isinstance(item, str)
-        folded[name] = item.lower() if word else case_folded(item, origin)
+        item = item if name in _BY_MATERIAL else case_folded(item, origin)
+        folded[name] = item.lower() if word else item
     return folded
 
 

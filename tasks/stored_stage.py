@@ -32,7 +32,7 @@ class StoredStage:
         if self.name in ("reconstruct", "export"):
             is_ct = self.artifact.attrs.get("unit", "1/mm") == "1/mm"
         else:
-            is_ct = self.name in ("calibrate", "start")
+            is_ct = self.name in ("calibrate", "spectrum", "start")
             is_ct |= ct_arrays.VIEWS in self.artifact or ct_arrays.SUPPORT in self.artifact
         return "ct" if is_ct else "pet"
 

@@ -150,8 +150,8 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         "repeat a paper's experiment, and write a page with its numbers beside ours",
         "studies:study",
         [
-            option("name", "patchwork, helical-bias-noise, resolution-noise, incomplete, insert "
-                   "or normalisation", metavar="NAME"),
+            option("name", "patchwork, helical-bias-noise, resolution-noise, incomplete, metal, "
+                   "insert or normalisation", metavar="NAME"),
             option("--full", "at the paper's size", action="store_const", const="full",
                    default="quick", dest="size"),
             option("--tiny", "only show that it runs", action="store_const", const="tiny",

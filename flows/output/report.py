@@ -25,6 +25,8 @@ _MEANINGS = {
     "beta": "the prior's weight",
     "delta": "the step at which the prior sees an edge",
     "kernel": "the code that projects, which does not change the image",
+    "model_kev": "the rays' mean energy, at which the solver works and beta and delta hold",
+    "metal_patches": "boxes in which metal was found",
     "gamma": "how far the prior spares edges",
 }
 

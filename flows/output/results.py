@@ -50,9 +50,7 @@ def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -
 
 
 @contextmanager
-def images_of(
-    export: Artifact, output: Output, record: Mapping[str, Any]
-) -> Iterator[dict[str, Path]]:
+def images_of(export: Artifact, record: Mapping[str, Any]) -> Iterator[dict[str, Path]]:
     """Yield a run's image files by name.
 
     Scans with the same data share an artifact. If another one computed it, the files are written
@@ -63,5 +61,5 @@ def images_of(
         yield {name: export.files / name for name in export.file_names if name != SECTIONS}
         return
     with Store(Path(record["store"])).scratch_files(export.key) as folder:
-        rewrite_images(export, folder, output, origin)
+        rewrite_images(export, folder, Output(**record["spec"]["output"]), origin)
         yield {name: folder / name for name in files_in(folder)}

@@ -22,6 +22,7 @@ STUDIES = (
     "helical-bias-noise",
     "resolution-noise",
     "incomplete",
+    "metal",
     "insert",
     "normalisation",
 )

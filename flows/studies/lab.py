@@ -183,7 +183,7 @@ def at(x: float, curve: Curve) -> float:
 
 
 def shape(
-    kind: str, size_mm: Sequence[float], centre_mm: Sequence[float] = (0, 0, 0), **more: float
+    kind: str, size_mm: Sequence[float], centre_mm: Sequence[float] = (0, 0, 0), **more: float | str
 ) -> dict[str, object]:
     """Return one entry of a simulation's [[shapes]]."""
     return {"shape": kind, "size_mm": list(size_mm), "centre_mm": list(centre_mm), **more}

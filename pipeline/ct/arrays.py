@@ -12,6 +12,7 @@ from sinoflow.pipeline.arguments import check_kind, shaped
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.batches import in_batches
 from sinoflow.pipeline.ct.calibrated import calibrated
+from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
@@ -19,28 +20,35 @@ from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_lay
 from sinoflow.pipeline.ct.memory import solving_demand
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
-from sinoflow.pipeline.ct.preprocess.ingest import Frames
-from sinoflow.pipeline.ct.preprocess.raw import RawScan, beam_of
+from sinoflow.pipeline.ct.preprocess.raw import raw_scan_of
 from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.reconstruct import (
-    fbp_image,
+    first_image,
+    in_model_units,
     problem_of,
     resolved_recon,
-    with_scaled_tolerance,
 )
 from sinoflow.pipeline.ct.sinogram import Reader, Sinogram
+from sinoflow.pipeline.ct.spectral import checks as spectral
+from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.ct.spectral.model import Polychromatic
+from sinoflow.pipeline.ct.spectral.settings import about_tube
+from sinoflow.pipeline.ct.spectral.tube import Tube
 from sinoflow.pipeline.ct.unused import unused_settings
+from sinoflow.pipeline.ct.water_scan import WaterScan, spectra_of
 from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
 from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_columns
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import base_bytes, check_memory
+from sinoflow.pipeline.progress import silent
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.problem import Potential, Problem
 from sinoflow.pipeline.solve.result import Result, Settings
-from sinoflow.pipeline.spec.ct import Calibration, CtRecon, Tilt
+from sinoflow.pipeline.spec.ct import TWO_CORRECTIONS, Calibration, CtRecon, Tilt
+from sinoflow.pipeline.spec.spectrum import Spectrum
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import checked_arguments
 
@@ -52,7 +60,11 @@ class _Detector(Table):
     detector_tilt_deg: Tilt = 0.0
 
 
-_SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields}
+class _Beam(Table):
+    spectrum: Spectrum | None = None
+
+
+_SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields, *_Beam.model_fields}
 
 
 class Projector:
@@ -123,6 +135,8 @@ class CalibratedScan:
     warnings: tuple[str, ...]
     calibration: Calibration
     findings: dict[str, float]
+    spectrum: Spectrum | None = None
+    beam: Polychromatic | None = None
 
     @classmethod
     def of(
@@ -130,7 +144,8 @@ class CalibratedScan:
     ) -> "CalibratedScan":
         """Calibrate (view, row, channel) counts, or line integrals if `flat` is None.
 
-        The keywords are the keys of [data] and [calibrate], and `detector_tilt_deg`.
+        The keywords are the keys of [data] and [calibrate], `detector_tilt_deg`, and `spectrum`,
+        which is a dict of the keys of [spectrum].
         """
         check_kind(geometry, Geometry, "geometry")
         check_kind(grid, Grid, "grid")
@@ -140,46 +155,57 @@ class CalibratedScan:
 
         calibration = checked_arguments(Calibration, of_table(Calibration), "calibrate")
         tilt_deg = checked_arguments(_Detector, of_table(_Detector), "geometry").detector_tilt_deg
+        stated = keys.pop("spectrum", None)
+        table = checked_arguments(_Beam, {"spectrum": stated}, "reconstruct_ct").spectrum
+        if table and calibration.hardening:
+            raise InvalidValue(TWO_CORRECTIONS)
         frames = frames_of(geometry, data, keys | {"flat": flat})
         check_scan(geometry, "data")
-        frames, geometry, framing = frames.framed(geometry, tilt_deg)
+        frames, geometry, framing = frames.framed(whole := geometry, tilt_deg)
         check_overlap(geometry, grid)
         try:
-            raw, findings, warnings = _raw(frames)
-            found = calibrated(raw, geometry, framing, calibration, ("angles_deg", "z_mm"))
+            raw, findings, warnings = raw_scan_of(frames)
+            listed, beam = ("angles_deg", "z_mm"), None
+            found = calibrated(raw, geometry, framing, calibration, listed, silent, bool(table))
+            if table:
+                spectral.check_scan(geometry.channels, found.findings)
+                materials, tube = (
+                    Materials.of(table),
+                    Tube.of(table, whole, frames.data.flip_channels),
+                )
+                spectra, fitted, doubts = spectra_of(tube, WaterScan.open(table, whole))
+                beam = Polychromatic.of(spectra, materials, found.sinogram())
+                findings |= fitted
+                warnings += about_tube(table) + doubts
+                warnings += spectral.about_beam(spectra, found.sinogram(), found.outline)
         except InputError as error:
             raise InvalidValue(str(error)) from error
-        has_scatter = bool(frames.data.scatter)
-        sinogram = Sinogram(
-            found.geometry,
-            _in_memory(found.views, ["line_integrals", "counts"] + ["scatter"] * has_scatter),
-            found.blank,
-            has_scatter,
-            found.noise_variance,
-            found.findings["typical_photons"],
-            found.log_scale,
-            found.output,
-        )
+        sinogram = found.sinogram()
+        names = ["line_integrals", "counts"] + ["scatter"] * sinogram.has_scatter
+        sinogram = replace(sinogram, read=_in_memory(found.views, names))
         warnings, findings = warnings + found.warnings, findings | found.findings
-        return cls(sinogram, found.outline, grid, tuple(warnings), calibration, findings)
+        return cls(
+            sinogram, found.outline, grid, tuple(warnings), calibration, findings, table, beam
+        )
 
     def prepare(self, **settings: object) -> "PreparedScan":
         """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
         sinogram, given = self.sinogram, checked_arguments(CtRecon, settings, "recon")
         noisy = self.calibration.electronic_noise > 0
-        recon = resolved_recon(given, sinogram.geometry, sinogram.has_scatter, noisy)
+        recon = resolved_recon(given, sinogram.geometry, sinogram.has_scatter, noisy, self.spectrum)
         layout = plan_layout(sinogram.geometry, self.outline, self.grid, recon.extend)
-        demand = solving_demand(sinogram.geometry, layout, recon)
+        materials = self.beam.basis.materials if self.beam else None
+        demand = solving_demand(sinogram.geometry, layout, recon, materials)
         check_memory(
             int(base_bytes() + demand.whole_bytes),
             "The grid, once it is extended to hold the object,",
             "Use larger voxels, and check that all lengths are in mm.",
         )
         space = Space(Cluster(), layout.grid, recon.slabs or demand.slabs_in_memory, layout.outer)
-        fbp = fbp_image(sinogram, layout, space, recon)
+        fbp, passes = first_image(sinogram, layout, space, recon, self.beam)
         unused = unused_settings(given, recon, self.calibration)
         return PreparedScan(
-            self, with_scaled_tolerance(recon, sinogram), layout, space, fbp, unused
+            self, in_model_units(recon, sinogram, self.beam), layout, space, fbp, unused, passes
         )
 
 
@@ -197,25 +223,6 @@ def _in_memory(corrected: CorrectedViews, names: list[str]) -> Reader:
     return lambda names, views, rows: [arrays[name][views, :, rows] for name in names]
 
 
-def _raw(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
-    """Return the raw scan, with the findings and the warnings of its flats and darks."""
-
-    def views_of(name: str) -> Callable[[Array, slice], Array]:
-        stack = frames.fields.get(name, frames.views)
-        return lambda some, rows: frames.arranged(stack.select(some).read(0, len(some)))[:, rows]
-
-    binned = math.prod(frames.data.bin)
-    raw = RawScan(views_of("views"), frames.shape[0], binned=binned, beam=beam_of(frames))
-    if not frames.data.counts:
-        return raw, {}, []
-    flat, dark, findings, warnings = frames.flat_and_dark()
-    own_flats = views_of("flat") if frames.has_own_flats else None
-    raw = replace(raw, flat=flat, dark=dark, own_flats=own_flats)
-    if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
-        return replace(raw, scatter=views_of("scatter")), findings, warnings
-    return replace(raw, scatter=frames.field("scatter").frame), findings, warnings
-
-
 @dataclass(frozen=True)
 class PreparedScan:
     """A scan that is ready for a solver: it has its settings, its grids and its FBP image."""
@@ -226,10 +233,13 @@ class PreparedScan:
     space: Space
     fbp: Blocks
     warnings: list[str]  # about the settings
+    fbp_passes: float = 0.5
 
     def problem(self) -> Problem:
         """Return the data term and all else that a solver needs."""
-        return problem_of(self.scan.sinogram, self.layout, self.fbp, self.space, self.recon)
+        return problem_of(
+            self.scan.sinogram, self.layout, self.fbp, self.space, self.recon, self.scan.beam
+        )
 
     def cropped(self, image: Blocks) -> Array:
         """Return a solver's image as a (z, y, x) array on the grid that was asked for."""
@@ -255,9 +265,16 @@ class PreparedScan:
             result = solve(problem, self.recon, watch=watch)
             share = unexplained_share(problem, self.recon, result)
             warnings += result.warnings + about_fit(share, self.recon, *known)
+            if beam := self.scan.beam:
+                result.image = beam.at_wanted_energy(result.image)
+                result.settings |= beam.settings(problem)
         image = self.cropped(without_unseen(known[0], self.space, result.image))
         warnings += about_image(image, *known)
-        passes, findings = result.passes + 0.5, dict(self.scan.findings)
+        if self.scan.beam:
+            warnings += spectral.about_metal(self.scan.beam.basis.materials, float(image.max()))
+        elif may_be_cupped(*known, self.scan.calibration.hardening):
+            warnings += about_cupping(image[len(image) // 2])
+        passes, findings = result.passes + self.fbp_passes, dict(self.scan.findings)
         return Reconstruction(image, result.costs, passes, result.settings, warnings, findings)
 
 
@@ -274,7 +291,8 @@ def reconstruct_ct(
 
     The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or
     "auto". Otherwise they are line integrals. The keywords are the keys of [recon], [calibrate] and
-    [data], and `detector_tilt_deg`. `potential` makes a prior of your own from the edge threshold.
+    [data], `detector_tilt_deg`, and `spectrum` as a dict of that table's keys. `potential` makes a
+    prior of your own from the edge threshold.
     """
     known = _SCAN_KEYS | set(CtRecon.model_fields)
     for name in recon:

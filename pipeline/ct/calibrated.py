@@ -10,8 +10,9 @@ from sinoflow.pipeline.ct.batches import in_batches
 from sinoflow.pipeline.ct.checks import axis
 from sinoflow.pipeline.ct.checks.diagnosis import diagnosis_of
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.hardening import fitted_hardening
 from sinoflow.pipeline.ct.layout import Outline
-from sinoflow.pipeline.ct.preprocess.calibrate import calibrate
+from sinoflow.pipeline.ct.preprocess.calibrate import calibrate, with_hardening
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.corrector import Corrector
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -22,6 +23,8 @@ from sinoflow.pipeline.ct.preprocess.offset import (
     row_bands,
 )
 from sinoflow.pipeline.ct.preprocess.raw import RawScan
+from sinoflow.pipeline.ct.preprocess.starvation import Starvation
+from sinoflow.pipeline.ct.sinogram import Sinogram
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.ct import Calibration
@@ -42,6 +45,15 @@ class Calibrated:
     log_scale: float
     findings: dict[str, float]
     warnings: list[str]
+
+    def sinogram(self) -> Sinogram:
+        """Return the scan as a sinogram, whose rays are corrected whenever they are read."""
+        has_scatter = bool(
+            callable(scatter := self.views.corrector.reader.raw.scatter) or np.any(scatter)
+        )
+        photons = self.findings["typical_photons"]
+        noise = has_scatter, self.noise_variance, photons, self.log_scale, self.output
+        return Sinogram(self.geometry, self.views.read, self.blank, *noise)
 
 
 @dataclass(frozen=True)
@@ -67,11 +79,13 @@ def calibrated(
     settings: Calibration,
     listed: Collection[str] = (),
     progress: Progress = silent,
+    is_polychromatic: bool = False,
 ) -> Calibrated:
     """Find the views' corrections. `listed` names the keys of [geometry] that are lists.
 
     A lean, lone stripes and an opaque rod on the axis are known only once the offset is. A scan
-    with any of them is read again.
+    with any of them is read again. In a scan that `is_polychromatic`, hardening is no fault, and
+    the starved rays give the electronic noise.
     """
     stated = None if framing.find_offset else float(framing.axis_channels(geometry, 1)[0])
     surveyed = calibrate(raw, settings, progress, geometry, stated)
@@ -102,12 +116,17 @@ def calibrated(
         leaning = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
         corrector = surveyed.with_lone_stripes(leaning.axis_channels(best, len(corrector.blank)))
         seen = seen if corrector is surveyed.corrector else examine(corrector, framing)
+    corrector = _with_beam(corrector, seen, best, settings, is_polychromatic)
+    if corrector.settings.hardening != seen.views.corrector.settings.hardening:
+        seen = examine(corrector, framing)
     offset, notes = axis.about_offset(seen.mismatch, seen.best, framing)
     notes += axis.about_lean(lean_deg, shift, framing)
     about_path, unexplained = advice.about_angles(geometry, is_measured), 0.0
     if not advice.are_radians(geometry):
         tested = seen.mismatch.geometry.with_offset(best.channel_offset)
-        found = diagnosis_of(replace(seen.mismatch, geometry=tested), geometry, framing, listed)
+        found = diagnosis_of(
+            replace(seen.mismatch, geometry=tested), geometry, framing, listed, is_polychromatic
+        )
         unexplained = found.unexplained
         if found.is_of_path:  # what was concluded from the stated path no longer holds
             notes, about_path = [], about_path * found.may_be_stated
@@ -129,6 +148,36 @@ def calibrated(
         findings,
         [*corrector.warnings, *about_path, *notes],
     )
+
+
+def _with_beam(
+    corrector: Corrector,
+    seen: _Examined,
+    geometry: Geometry,
+    settings: Calibration,
+    is_polychromatic: bool,
+) -> Corrector:
+    """Return the corrector with the polynomial of "auto", or with what the starved rays show."""
+    if is_polychromatic:
+        starved = Starvation.of(seen.views, seen.outline.by_channel.max(axis=1))
+        variance = corrector.noise_variance or starved.electronic_variance
+        return replace(
+            corrector,
+            noise_variance=variance,
+            findings=corrector.findings | {"electronic_photons": variance**0.5},
+            warnings=(*corrector.warnings, *starved.warnings),
+        )
+    if settings.hardening != "auto":
+        return corrector
+    fit = fitted_hardening(geometry, seen.views.read, seen.outline)
+    found = {f"hardening_c{n}": value for n, value in enumerate(fit.coefficients, 1)}
+    corrector = replace(
+        corrector,
+        settings=settings.model_copy(update={"hardening": fit.coefficients}),
+        findings=corrector.findings | found,
+        warnings=(*corrector.warnings, *fit.warnings),
+    )
+    return with_hardening(corrector) if found else corrector
 
 
 def _examined(views: CorrectedViews, is_measured: Array, progress: Progress) -> _Examined:

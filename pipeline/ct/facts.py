@@ -14,6 +14,11 @@ def scanner_facts(geometry: Geometry) -> dict[str, object]:
     return {name: getattr(geometry, name) for name in names}
 
 
+def channel_facts(geometry: Geometry) -> dict[str, object]:
+    """Return those of the facts that decide which spectrum a place on the detector sees."""
+    return {name: getattr(geometry, name) for name in _SHARED if name != "beam"}
+
+
 def crop_facts(
     rows: Sequence[int] | None, channels: Sequence[int] | None, merged: Sequence[int]
 ) -> dict[str, object]:

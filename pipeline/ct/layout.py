@@ -187,7 +187,7 @@ def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str)
     more "fine" voxels, or "none". Slices are added too, unless it is "none".
     """
     smoothed, threshold = outline.smoothed()
-    reach_mm, truncated = _object_radius_mm(geometry, smoothed, threshold)
+    reach_mm, truncated = object_radius_mm(geometry, smoothed, threshold)
     radius_mm = geometry.field_radius_mm
     if truncated:
         inscribed_mm = min(output.size[axis] * output.voxel_mm[axis] / 2 for axis in (0, 1))
@@ -230,7 +230,7 @@ def _grown(grid: Grid, axis: int, low_mm: float, high_mm: float) -> Grid:
     )
 
 
-def _object_radius_mm(geometry: Geometry, smoothed: Array, threshold: float) -> tuple[float, bool]:
+def object_radius_mm(geometry: Geometry, smoothed: Array, threshold: float) -> tuple[float, bool]:
     """Return how far the object reaches from the axis, and whether that is beyond the field."""
     ends = np.array([-0.5, geometry.channels - 0.5])
     # The object always passes the short side of an offset detector, so that side does not count.

@@ -16,6 +16,8 @@ from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
 from sinoflow.pipeline.ct.preprocess.survey import SAMPLE_PIXELS, SEGMENTS, SURVEY_PIXELS
 from sinoflow.pipeline.ct.projector.taps import SIDE
+from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.ct.spectral.corrected import runs_of
 from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -69,7 +71,32 @@ def calibrating_cores(cluster: Cluster, geometry: Geometry) -> int:
     return next((n for n in counts if calibrating_bytes(geometry, n) <= spare_bytes), 1)
 
 
-def fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
+def fbp_demand(
+    geometry: Geometry, layout: Layout, recon: CtRecon, materials: Materials | None = None
+) -> Demand:
+    """Return what `start` needs. With several materials it also projects the image's parts."""
+    plain, parts = (
+        _plain_fbp_demand(geometry, layout, recon),
+        len(materials.all) if materials else 0,
+    )
+    if parts < 2:
+        return plain
+    used = layout.used(geometry)
+    rays, runs = math.prod(used.shape), runs_of(used)
+    copies = 3 * parts + (16 if materials and materials.metal else 6)  # of a run's rays
+
+    def task_bytes(thickness: int) -> float:
+        assert plain.task_bytes
+        crossing = _rays_through(used, layout, thickness) / runs
+        projecting = (3 * thickness + 24) * plain.slice_bytes + 4 * copies * crossing
+        return max(plain.task_bytes(thickness), projecting)
+
+    more_bytes = 2 * plain.slices * plain.slice_bytes + 4 * rays * (3 + copies / runs)
+    whole_bytes = plain.whole_bytes + more_bytes
+    return Demand(plain.slices, plain.slice_bytes, whole_bytes, plain.task_bytes and task_bytes)
+
+
+def _plain_fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
     """Return what FBP needs: two slabs, a batch of rays, and on a helix the slab's views."""
     slices, slice_bytes = layout.grid.size[2], _slice_bytes(layout)
 
@@ -88,7 +115,9 @@ def fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
     return Demand(slices, slice_bytes, whole_bytes, task_bytes)
 
 
-def solving_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand:
+def solving_demand(
+    geometry: Geometry, layout: Layout, recon: CtRecon, materials: Materials | None = None
+) -> Demand:
     """Return what `reconstruct` needs. An analytic method only copies its image there."""
     slices, slice_bytes = layout.grid.size[2], _slice_bytes(layout)
     image_bytes = 4 * sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
@@ -99,12 +128,17 @@ def solving_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Demand
     held += subsets * (recon.method == "mlem") + 2 * bool(np.any(recon.resolution_fwhm_mm))
     at_once += 3 * bool(np.any(recon.resolution_fwhm_mm) or recon.prior == "median-root")
     rays = math.prod(used.shape) * (2 if recon.missing == "estimate" else 1)
-    whole_bytes = held * image_bytes + 4 * rays * (3 + 7 / subsets)
+    # Each part of a polychromatic image has its projection, its slope and its share of h′.
+    parts, has_metal = (len(materials.all), bool(materials.metal)) if materials else (0, False)
+    held, at_once, of_subset = held + parts + bool(parts), at_once + parts, 7 + 4 * parts
+    whole_bytes = held * image_bytes + 4 * rays * (3 + has_metal + of_subset / subsets)
 
     def task_bytes(thickness: int) -> float:
         crossing = _rays_through(used, layout, thickness) / subsets
         beside = rays * min(thickness / min(slices, layout.output.size[2]), 1) / subsets
-        return (at_once * thickness + 24) * slice_bytes + 4 * (3 * crossing + 8 * beside)
+        return (at_once * thickness + 24) * slice_bytes + 4 * (
+            (3 + parts) * crossing + (of_subset + 1) * beside
+        )
 
     is_whole = recon.method in IN_MEMORY_METHODS
     blur_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3)[2]

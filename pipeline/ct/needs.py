@@ -9,6 +9,7 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.needs import LARGER_VOXELS, Needs
 from sinoflow.pipeline.solve.methods import method_of
@@ -17,7 +18,7 @@ from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.spec.output import Output
 
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
-SPILLING_SLOWER = 1.8
+SPILLING_SLOWER, FITTING_S = 1.8, 4
 #: The images in a method's checkpoint, as float32 and if those that may be are rounded.
 STATE_IMAGES = {"auto": (4, 2.5), "pwls": (4, 2.5), "os-lalm": (3, 2), "svrg": (3, 2.5)}
 STATE_IMAGES |= {"os-momentum": (2, 2), "pcg": (3, 3), "admm": (5, 5)}
@@ -69,19 +70,35 @@ def _voxels(layout: Layout) -> int:
 
 
 def needs_of(
-    frames: Frames, geometry: Geometry, layout: Layout, recon: CtRecon, output: Output
+    frames: Frames,
+    geometry: Geometry,
+    layout: Layout,
+    recon: CtRecon,
+    output: Output,
+    materials: Materials | None = None,
+    fitting_bytes: float = 0,
 ) -> Needs:
-    """Return the needs of a run on these frames, whose views have this geometry."""
-    own_bytes = max(
+    """Return the needs of a run on these frames, whose views have this geometry.
+
+    `fitting_bytes` is what a water scan needs, which may be fitted while the frames are read.
+    """
+    own_bytes = fitting_bytes + max(
         memory.ingesting_bytes(frames),
         memory.calibrating_bytes(geometry),
         memory.exporting_bytes(layout.output, output),
     )
-    demands = [d(geometry, layout, recon) for d in (memory.fbp_demand, memory.solving_demand)]
+    demands = [
+        d(geometry, layout, recon, materials) for d in (memory.fbp_demand, memory.solving_demand)
+    ]
     seconds, (disk_bytes, spilled_bytes) = (
         _seconds(geometry, layout, recon),
         _disk(frames, layout.used(geometry), layout, recon, output),
     )
+    if materials:  # each material is projected, and the corrected rays of `start` may wait on disk
+        seconds = FITTING_S + seconds * (0.4 + 0.7 * len(materials.bulk) + bool(materials.metal))
+        spilled_bytes += (12 if materials.metal else 4) * math.prod(
+            layout.used(geometry).shape
+        ) + 4 * _voxels(layout)
     cure = LARGER_VOXELS
     if recon.method in memory.IN_MEMORY_METHODS:
         cure = f"Or use another method, as '{recon.method}' holds the whole scan in memory."

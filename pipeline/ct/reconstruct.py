@@ -1,11 +1,13 @@
 """This module turns a calibrated CT scan into an FBP image and a problem for the solvers."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from sinoflow.pipeline.ct.analytic.coverage import Coverage
+from sinoflow.pipeline.ct.analytic.coverage import is_limited_arc
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_slices
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
@@ -16,6 +18,11 @@ from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.projector.scaled import ScaledModel
 from sinoflow.pipeline.ct.projector.views import view_groups
 from sinoflow.pipeline.ct.sinogram import Sinogram
+from sinoflow.pipeline.ct.spectral.corrected import corrected_fbp
+from sinoflow.pipeline.ct.spectral.metal import beside_metal, distrusting_metal
+from sinoflow.pipeline.ct.spectral.model import Polychromatic
+from sinoflow.pipeline.ct.spectral.parts import Parts
+from sinoflow.pipeline.ct.spectral.term import PolychromaticTerm
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks
@@ -27,8 +34,11 @@ from sinoflow.pipeline.solve.methods import filled, method_of, subset_count
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.projector_term import ProjectorTerm
+from sinoflow.pipeline.solve.solver import LinearSolver
 from sinoflow.pipeline.solve.statistics import Emission, LeastSquares, Statistics, Transmission
 from sinoflow.pipeline.spec.ct import CtRecon
+from sinoflow.pipeline.spec.spectrum import Spectrum
 
 # Rays that graze the object count many photons, but voxels model them worst. Trusted in full, they
 # ring at its edge and slow the solver.
@@ -41,7 +51,13 @@ ONE_GRID_METHODS = ("icd", "abcd")
 PATIENT_PEAK = 4.0  # the line integral across a body, for which Keesing set his tolerance
 
 
-def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy: bool) -> CtRecon:
+def resolved_recon(
+    recon: CtRecon,
+    geometry: Geometry,
+    has_scatter: bool,
+    noisy: bool,
+    spectrum: Spectrum | None = None,
+) -> CtRecon:
     """Return [recon] with the defaults that follow from the method and the geometry filled in.
 
     Settings that cannot work together are refused. `noisy` says whether the spec gives an
@@ -53,6 +69,8 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
         and "poisson" in method_of(recon, "ct").statistics
     ):
         recon = recon.model_copy(update={"statistics": "poisson"})
+    if spectrum:
+        recon = _for_spectrum(recon, spectrum)
     recon = filled(recon, "ct")
     name, analytic = recon.method, method_of(recon, "ct").solver is None
     if name.endswith("180") and not (geometry.is_helical and geometry.rows == 1):
@@ -71,7 +89,7 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
         raise InputError(
             "recon.missing: estimating the missing rays is derived for method 'am' only."
         )
-    if recon.statistics == "shifted-poisson" and not noisy:
+    if recon.statistics == "shifted-poisson" and not (noisy or spectrum):
         raise InputError(
             "recon.statistics: shifted Poisson needs calibrate.electronic_noise, in counts."
         )
@@ -91,6 +109,22 @@ def resolved_recon(recon: CtRecon, geometry: Geometry, has_scatter: bool, noisy:
     return recon.model_copy(update=chosen)
 
 
+def _for_spectrum(recon: CtRecon, spectrum: Spectrum) -> CtRecon:
+    """Refuse a method that needs one energy. With metal, choose the statistics that allow for it."""
+    usual = filled(recon, "ct")
+    method = method_of(usual, "ct")
+    if method.is_em or (method.solver and issubclass(method.solver, LinearSolver)):
+        key = "prior" if usual.method != recon.method else "method"
+        raise InputError(
+            f"recon.{key}: '{getattr(recon, key)}' needs a linear model of one energy, and cannot be "
+            "used with [spectrum]. Use 'auto', 'mltr', 'convex' or 'fbp', or in place of the "
+            "spectrum calibrate.hardening."
+        )
+    if spectrum.metal and recon.statistics is None and method.solver:
+        return recon.model_copy(update={"statistics": "wls"})
+    return recon
+
+
 def _directions(geometry: Geometry) -> int:
     """Return the number of different angles from which one slice is seen."""
     turned_deg = np.ptp(np.unwrap(geometry.angles_deg, period=360))
@@ -98,8 +132,14 @@ def _directions(geometry: Geometry) -> int:
     return int(min(view_groups(geometry).max() + 1, geometry.views / turns + 1))
 
 
-def with_scaled_tolerance(recon: CtRecon, sinogram: Sinogram) -> CtRecon:
-    """Make a default tolerance in 1/mm follow line integrals that are in a unit of their own."""
+def in_model_units(recon: CtRecon, sinogram: Sinogram, beam: Polychromatic | None) -> CtRecon:
+    """Convert the settings in 1/mm that would mean something else to the solver.
+
+    A default tolerance follows line integrals in a unit of their own, and `metal_above` the energy.
+    """
+    if beam and recon.metal_above:
+        own = float(np.interp(recon.metal_above, *beam.basis.conversion[::-1]))
+        recon = recon.model_copy(update={"metal_above": own})
     method = method_of(recon, "ct")
     if method.stop != "keesing" or recon.tolerance != method.tolerance or sinogram.log_scale == 1:
         return recon
@@ -135,13 +175,38 @@ def fbp_image(
     return pointwise(np.multiply, image, space.planes(*layout.supports()))
 
 
+def first_image(
+    sinogram: Sinogram,
+    layout: Layout,
+    space: Space,
+    recon: CtRecon,
+    beam: Polychromatic | None,
+    progress: Progress = silent,
+    scratch: Callable[[], Path] | None = None,
+) -> tuple[Blocks, float]:
+    """Return the FBP image, with the corrections of any beam, and the passes that it took."""
+    plain = partial(fbp_image, layout=layout, space=space, recon=recon, progress=progress)
+    if beam is None:
+        return plain(sinogram), 0.5
+    image, passes = corrected_fbp(sinogram, layout, space, beam, plain, scratch)
+    return beam.at_wanted_energy(image), passes
+
+
 def problem_of(
-    sinogram: Sinogram, layout: Layout, pilot: Blocks, space: Space, recon: CtRecon
+    sinogram: Sinogram,
+    layout: Layout,
+    pilot: Blocks,
+    space: Space,
+    recon: CtRecon,
+    beam: Polychromatic | None = None,
 ) -> Problem:
     """Return the data term and all else that a solver needs.
 
-    `recon` has its defaults filled in, and `pilot` is the FBP image.
+    `recon` has its defaults filled in, and `pilot` is the FBP image. With a `beam`, the problem's
+    images are at that model's own energy.
     """
+    if beam:
+        sinogram, pilot = beam.rays_of(sinogram), beam.at_own_energy(pilot)
     sinogram = sinogram.within(layout).of_used_views()
     geometry = sinogram.geometry
     if recon.missing == "estimate":
@@ -163,12 +228,12 @@ def problem_of(
         else None
     )
     supports = [*layout.supports(), None]
-    statistics = _statistics(sinogram, model, recon)
-    # Least squares has the scale in its weights, so its solvers keep the projector itself.
-    is_scaled = sinogram.log_scale != 1 and recon.statistics != "wls"
-    system = ScaledModel(model, sinogram.log_scale) if is_scaled else model
+    term, judged = _term(sinogram, model, recon, pilot, beam), _judged_columns(geometry, layout)
+    patches = term.parts.metal_patches if isinstance(term, PolychromaticTerm) else ()
+    if beam and patches:
+        judged = judged & beside_metal(beam.basis, space, pilot)
     return Problem(
-        LinearTerm(system, statistics, CURVATURE_DIRECTIONS / _directions(model.geometry)),
+        term,
         "ct",
         support=supports[0],
         outer_support=supports[1],
@@ -177,14 +242,34 @@ def problem_of(
         fbp=invert,
         fill_end_slices=ends,
         judged_slices=_judged_slices(geometry, layout),
-        judged_columns=_judged_columns(geometry, layout),
-        is_incomplete=layout.truncated or _is_limited_arc(geometry),
+        judged_columns=judged,
+        is_incomplete=layout.truncated or is_limited_arc(geometry),
         cautions=[_caution(geometry, grid) for grid in space.grids] if layout.truncated else None,
+        metal_patches=patches,
     )
 
 
-def _is_limited_arc(geometry: Geometry) -> bool:
-    return not geometry.is_helical and Coverage(geometry).arc_rad < 0.95 * np.pi
+def _term(
+    sinogram: Sinogram, model: CtModel, recon: CtRecon, pilot: Blocks, beam: Polychromatic | None
+) -> ProjectorTerm:
+    statistics = _statistics(sinogram, model, recon)
+    share = CURVATURE_DIRECTIONS / _directions(model.geometry)
+    # Least squares has the scale in its weights, so its solvers keep the projector itself.
+    scale = 1 if recon.statistics == "wls" else sinogram.log_scale
+    if beam is None:
+        return LinearTerm(model if scale == 1 else ScaledModel(model, scale), statistics, share)
+    parts = Parts.of(beam.basis, model.space, pilot)
+    if parts.metal_patches and isinstance(statistics, LeastSquares) and recon.model_error:
+        statistics = distrusting_metal(statistics, sinogram, model, parts, pilot, recon.model_error)
+    return PolychromaticTerm(
+        model,
+        statistics,
+        share,
+        parts=parts,
+        response=beam.response,
+        parts_model=model,
+        scale=scale,
+    )
 
 
 def _caution(geometry: Geometry, grid: Grid) -> Array:
@@ -244,10 +329,13 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
 
     def weighted(views: Array, rows: slice) -> list[Array]:
         """Return the line integrals, and the inverse variance of each (Thibault et al. 2006)."""
-        line_integrals, counts, *scatter = read(["line_integrals", *names], views, rows)
-        counts = np.fmax(counts, 0)
-        if has_background:
-            counts *= ratio(counts, counts + sum(scatter, variance))
+        if sinogram.has_weights:
+            line_integrals, counts = read(["line_integrals", "weights"], views, rows)
+        else:
+            line_integrals, counts, *scatter = read(["line_integrals", *names], views, rows)
+            counts = np.fmax(counts, 0)
+            if has_background:
+                counts *= ratio(counts, counts + sum(scatter, variance))
         return [line_integrals, counts / (1 + counts * least_variance) * (scale**2 * feather[rows])]
 
     def counted(views: Array, rows: slice) -> list[Array]:

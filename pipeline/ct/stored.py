@@ -139,6 +139,11 @@ def write_outline(out: Draft, outline: Outline) -> None:
     out.write(ct_arrays.OUTLINE_ALONG, outline.by_row)
 
 
+def outline_in(calibrated: Artifact) -> Outline:
+    """Return the outline of a `calibrate` artifact."""
+    return Outline(*map(calibrated.read, (ct_arrays.OUTLINE_ACROSS, ct_arrays.OUTLINE_ALONG)))
+
+
 def write_geometry(out: Draft, geometry: Geometry) -> None:
     """Store the geometry: its lists as arrays, and the rest as an attribute."""
     plain = geometry.to_plain()

@@ -29,6 +29,7 @@ _FINDINGS = {
     "lone_stripes": ("Pixels in lone stripes", "{:,.0f}", 0),
     "nonlinear_pixels": ("Of those, nonlinear", "{:,.0f}", 0),
     "noise_blur": ("Variance that the detector's blur hides", "{:.3g} times", 1),
+    "electronic_photons": ("Electronic noise", "{:.2g} photons", 0),
     "unexplained": ("Line integrals that no image explains", "{:.1%}", 0),
 }
 _ALWAYS = "bad_pixels", "drift", "stripes"
@@ -53,6 +54,10 @@ def corrected_section(findings: Mapping[str, float]) -> Section:
         ),
         ("Photons for each count", f"{findings['photons_per_count']:.3g}"),
     ]
+    if fitted := [
+        f"{value:.5g}" for key, value in sorted(findings.items()) if "hardening_c" in key
+    ]:
+        rows.append(("Hardening, as fitted", f"[{', '.join(fitted)}]"))
     return Section(CORRECTED, table=[("What", "Value"), *rows])
 
 

@@ -32,6 +32,7 @@ class MeteredModel(WrappedModel):
     """A system model that reports each projection to a meter."""
 
     meter: Meter
+    is_counted: bool = True  # otherwise its projections are only timed
 
     def forward(self, image: Blocks, subset: int, patch: Patch | None = None) -> Blocks:
         """Return the model's forward projection."""
@@ -46,4 +47,4 @@ class MeteredModel(WrappedModel):
     def _passes(self, patch: Patch | None) -> float:
         columns = sum(grid.size[0] * grid.size[1] for grid in self.space.grids)
         share = patch.shape[0] * patch.shape[1] / columns if patch else 1
-        return share / self.subsets / 2
+        return self.is_counted * share / self.subsets / 2

@@ -7,8 +7,9 @@ from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import Method, filled, method_of
 from sinoflow.pipeline.solve.priors.choice import make_prior
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.projector_term import ProjectorTerm
 from sinoflow.pipeline.solve.result import Settings
-from sinoflow.pipeline.solve.solver import LinearSolver, Solver
+from sinoflow.pipeline.solve.solver import LinearSolver, ProjectorSolver, Solver
 from sinoflow.pipeline.solve.start import emission_pilot
 from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.recon import Recon
@@ -58,7 +59,9 @@ def _check_term(problem: Problem, recon: Recon, method: Method) -> None:
     """Refuse a method that is not derived for the problem's data term."""
     assert method.solver
     name = type(problem.term).__name__
-    if issubclass(method.solver, LinearSolver) and not isinstance(problem.term, LinearTerm):
+    is_linear = issubclass(method.solver, LinearSolver) or recon.method == "negml"
+    needed = LinearTerm if is_linear else ProjectorTerm
+    if issubclass(method.solver, ProjectorSolver) and not isinstance(problem.term, needed):
         raise InputError(
             f"recon.method: '{recon.method}' needs a linear projector, and the data term {name} "
             "has none. Use 'auto'."

@@ -70,6 +70,8 @@ class Problem:
     potential: Callable[[float], Potential] | None = None
     """It makes a potential from the edge threshold, in place of the one that `recon` names."""
     prior: Prior | None = None
+    metal_patches: tuple[Patch, ...] = ()
+    """Where the data term has found metal. The patchwork methods update these more often."""
 
     @property
     def space(self) -> Space:

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import ClassVar
 
 from sinoflow.pipeline.parallel.blocks import Blocks, Division
-from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.model import SystemModel
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.projector_term import ProjectorTerm
 from sinoflow.pipeline.solve.statistics import Statistics
 from sinoflow.pipeline.spec.recon import Recon
 
@@ -86,21 +86,29 @@ class Solver:
         return pointwise(lambda a, b, length: a + length * (b - a), old, new, self.step_length)
 
 
-class LinearSolver(Solver):
-    """A solver that needs the linear projector itself. The driver refuses it any other term."""
+class ProjectorSolver(Solver):
+    """A solver that needs the projector itself. The driver refuses it a term without one."""
 
     def division_of(self, name: str) -> Division:
         """Return how an array of the state is divided. A `projection` is that of all the data."""
         return self.model.division(0) if name == "projection" else super().division_of(name)
 
     @property
+    def term(self) -> ProjectorTerm:
+        """The problem's data term."""
+        assert isinstance(self.problem.term, ProjectorTerm)
+        return self.problem.term
+
+    @property
     def model(self) -> SystemModel:
         """The system model, A."""
-        assert isinstance(self.problem.term, LinearTerm)
-        return self.problem.term.model
+        return self.term.model
 
     @property
     def statistics(self) -> Statistics:
         """The misfit of a projection, h."""
-        assert isinstance(self.problem.term, LinearTerm)
-        return self.problem.term.statistics
+        return self.term.statistics
+
+
+class LinearSolver(ProjectorSolver):
+    """A solver whose derivation needs the data to be linear in the image, as in a `LinearTerm`."""

@@ -13,7 +13,8 @@ from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.patient import Patient
 from sinoflow.pipeline.spec.recon import Recon
-from sinoflow.pipeline.spec.shapes import Shape
+from sinoflow.pipeline.spec.shapes import CtShape
+from sinoflow.pipeline.spec.spectrum import Spectrum
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
 
@@ -23,14 +24,25 @@ def _kind(value: object) -> str:
     return "<number>"
 
 
+def _is_word(value: object) -> str:
+    return "<auto>" if isinstance(value, str) else "<number>"
+
+
 _File = Annotated[Source, Tag("<file>")]
 _Auto = Annotated[Literal["auto"], Tag("<auto>")]
 Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | _File, Discriminator(_kind)]
 Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind)]
 PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
+Polynomial = Annotated[
+    Annotated[tuple[float, ...], Tag("<number>")] | _Auto, Discriminator(_is_word)
+]
 Tilt = Annotated[float, Field(ge=-20, le=20)]
 Span = tuple[Annotated[int, Field(ge=0)], Count]
 _ONE_KIND = "give either counts (with flat) or line_integrals."
+TWO_CORRECTIONS = (
+    "calibrate.hardening: [spectrum] models the hardening too, so it would be corrected twice. "
+    "Keep one of them."
+)
 
 
 class CtData(Table):
@@ -164,8 +176,8 @@ class Calibration(Table):
     """Take the source's level in each view from the air beside the object."""
     rings: bool = True
     """Remove the stripes that the flat field leaves."""
-    hardening: tuple[float, ...] = ()
-    """c1, c2, ...: a line integral p becomes c1 p + c2 p² + ..."""
+    hardening: Polynomial = ()
+    """c1, c2, ...: a line integral p becomes c1 p + c2 p² + ... "auto" fits them to the part."""
     photons_per_count: Positive | None = None
     """The detector's inverse gain. Without it, it is estimated from the noise."""
     electronic_noise: NonNegative = 0.0
@@ -206,12 +218,15 @@ class CtScan(Table):
     output: Output = Output()
     given: CtGiven = CtGiven()
     patient: Patient = Patient()
+    spectrum: Spectrum | None = None
 
     @model_validator(mode="after")
     def _has_data(self) -> Self:
         stand_in = self.given.ingest or self.given.calibrate or self.given.has_image
         if not (self.data.counts or self.data.line_integrals or stand_in):
             raise ValueError(f"data: {_ONE_KIND}")
+        if self.spectrum and self.calibrate.hardening:
+            raise ValueError(TWO_CORRECTIONS)
         return self
 
 
@@ -229,17 +244,29 @@ class Exposure(Table):
     crosstalk: Annotated[float, Field(ge=0, le=1 / 3)] = 0.0
     """The share of a channel's photons that each of its two neighbours counts."""
     noise: bool = True
+    electronic_noise: NonNegative = 0.0
+    """Its standard deviation, in photons."""
     seed: Annotated[int, Field(ge=0)] = 0
 
 
 class CtSimulation(Table):
-    """A CT scan of analytic shapes. [image], [recon] and [output] go into its scan.toml."""
+    """A CT scan of analytic shapes. Its other tables go into its scan.toml."""
 
     format: Literal[1]
     modality: Literal["ct"]
     simulation: Exposure
-    shapes: Annotated[tuple[Shape, ...], Field(min_length=1)]
+    shapes: Annotated[tuple[CtShape, ...], Field(min_length=1)]
     geometry: CtGeometry
     image: Image = Image()
     recon: CtRecon = CtRecon()
     output: Output = Output()
+    spectrum: Spectrum | None = None
+
+    @model_validator(mode="after")
+    def _materials_need_a_spectrum(self) -> Self:
+        for number, shape in enumerate(self.shapes):
+            if (shape.material or shape.replaces) and not self.spectrum:
+                raise ValueError(f"shapes.{number}: a material needs a [spectrum]. Add that table.")
+            if shape.density != 1 and not shape.material:
+                raise ValueError(f"shapes.{number}: density is that of a material. Name one.")
+        return self

@@ -27,6 +27,7 @@ class CtGiven(Given):
     """Files that take the place of CT's stages, each as `sinoflow store save` writes it."""
 
     calibrate: Source | None = None
+    spectrum: Source | None = None
     start: Source | None = None
 
 

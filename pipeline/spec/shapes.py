@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from pydantic import ValidationError
+from pydantic import ValidationError, model_validator
 
 from sinoflow.pipeline.errors import InvalidValue
+from sinoflow.pipeline.spec.spectrum import MaterialName
 from sinoflow.pipeline.table import Positive, Table, Triple
 from sinoflow.pipeline.validation import checked_arguments, explained, plain
 
@@ -30,6 +31,22 @@ class Shape(Table):
             super().__init__(**plain(values))
         except ValidationError as error:
             raise InvalidValue(f"Shape: {explained(error)}") from error
+
+
+class CtShape(Shape):
+    """A uniform solid of a simulated CT scan. With [spectrum] it may be made of a material."""
+
+    material: MaterialName | None = None
+    """It is added to `mu_per_mm`, which counts as water of that attenuation at `energy_kev`."""
+    density: float = 1.0
+    """Of `material`, relative to its usual one."""
+    replaces: MaterialName | None = None
+    """The material in which the shape lies, and which is taken away there."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_plain_shape(cls, shape: object) -> object:
+        return shape.model_dump(exclude_unset=True) if type(shape) is Shape else shape
 
 
 class _Phantom(Table):

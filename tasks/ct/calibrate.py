@@ -31,6 +31,7 @@ def calibrate(
     framing: Framing,
     beam: Beam | None = None,
     listed: tuple[str, ...] = (),
+    is_polychromatic: bool = False,
 ) -> None:
     """Store the corrections that make the views right and upright, with that result's `geometry`.
 
@@ -38,7 +39,7 @@ def calibrate(
     """
     raw = replace(raw_scan_of(ingested), binned=math.prod(framing.bin), beam=beam or Beam())
     with using_cores(calibrating_cores(job.cluster, geometry)):
-        found = calibrated(raw, geometry, framing, settings, listed, job.progress)
+        found = calibrated(raw, geometry, framing, settings, listed, job.progress, is_polychromatic)
     write_corrections(job.out, found.views, ingested)
     write_outline(job.out, found.outline)
     job.out.write(ct_arrays.BLANK, found.blank)

@@ -5,14 +5,19 @@ from functools import partial
 import numpy as np
 
 from sinoflow.data_specs import ct_arrays
+from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_image
 from sinoflow.pipeline.ct.checks.unseen import partly_seen
 from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.ct.spectral.checks import about_metal
+from sinoflow.pipeline.ct.spectral.stored import spectra_in
 from sinoflow.pipeline.ct.stored import geometry_in
 from sinoflow.pipeline.formats.volume import Box, Volume, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.report.ct import corrected_section, image_section, solver_sections
+from sinoflow.pipeline.report.spectrum import spectrum_section
 from sinoflow.pipeline.report.viewer.section import Layer, Viewer
 from sinoflow.pipeline.solve.methods import METHODS
 from sinoflow.pipeline.spec.output import Output
@@ -36,7 +41,7 @@ def cropped(artifact: Artifact, output: Grid) -> Volume:
     return Volume(output.shape, read)
 
 
-@task(name="export", version=4)
+@task(name="export", version=5)
 def export(
     job: Job,
     calibrated: Artifact,
@@ -45,6 +50,8 @@ def export(
     final: Artifact,
     output: Output,
     position: Position = "HFS",
+    spectrum: Artifact | None = None,
+    materials: Materials | None = None,
 ) -> None:
     """Store the image on the grid that was asked for, in each format, and the report."""
     layout = Layout.from_plain(lut.attrs["layout"])
@@ -56,12 +63,23 @@ def export(
         images["given start" if "given" in first.attrs else "FBP"] = cropped(first, layout.output)
     extremes = np.array([(block.min(), block.max()) for _, block in blocks_of(image)])
     job.warnings += about_image(extremes, geometry, layout, findings)
+    if materials:
+        job.warnings += about_metal(materials, float(extremes.max()))
+    elif may_be_cupped(
+        geometry, layout, findings, calibrated.attrs.get("corrections", {}).get("hardening")
+    ):
+        job.warnings += about_cupping(image[image.shape[0] // 2 : image.shape[0] // 2 + 1][0])
     marks = Layer("Mark what was not fully seen", partial(partly_seen, geometry, layout))
     viewer = Viewer(images, layout.output, ct_arrays.IMAGE.unit, output.water_per_mm, marks=marks)
     change_unit = "1/mm" if METHODS["ct"][method].stop == "keesing" else "share of the level"
     sections = [
         image_section(viewer),
         corrected_section(findings),
+        *(
+            [spectrum_section(spectra_in(spectrum), materials, spectrum.attrs["findings"])]
+            if spectrum and materials
+            else []
+        ),
         *solver_sections(layout, final.attrs, change_unit),
     ]
     job.progress(2, 3)

@@ -8,6 +8,8 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.given_frames import views_in
+from sinoflow.pipeline.ct.spectral.stored import write_spectra
+from sinoflow.pipeline.ct.spectral.tube import Spectra
 from sinoflow.pipeline.ct.stored import chunks_of_frames
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.portable.given import Facts
@@ -16,6 +18,7 @@ from sinoflow.pipeline.portable.labels import (
     numbered,
 )
 from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.spectrum import LEAST_KEV, MOST_KEV
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.keys import key_of
 from sinoflow.tasks.ct.given_calibrate import calibrate
@@ -24,7 +27,7 @@ from sinoflow.tasks.given import accept
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
-__all__ = ["calibrate", "ingest", "lut", "start"]
+__all__ = ["calibrate", "ingest", "lut", "spectrum", "start"]
 _DETECTOR = "detector, crop or binning"
 
 
@@ -73,6 +76,33 @@ def ingest(
     target = job.out.create(ct_arrays.RAW_SCATTER, shape, np.float32, chunks)
     for place, values in file.array(saved_arrays.RAW_SCATTER, coordinates, _DETECTOR).blocks():
         target[place] = values
+
+
+@task(name="spectrum", version=1, is_given=True)
+def spectrum(job: Job, source: Source, scanner: Facts) -> None:
+    """Store the given spectra."""
+    file = accept(job, source, "ct", "spectrum", scanner)
+    shares = file.unchecked(saved_arrays.SHARES).read().astype(float)
+    coordinates = numbered(place=shares.shape[0], energy=shares.shape[1])
+    energies_kev, across_mm = (
+        file.array(own, coordinates, "spectrum").read().astype(float)
+        for own in (saved_arrays.ENERGIES, saved_arrays.PLACES)
+    )
+    if not LEAST_KEV / 2 < energies_kev.min() <= energies_kev.max() <= MOST_KEV:
+        raise file.refusal(f"has energies outside {LEAST_KEV} to {MOST_KEV} keV. Give them in keV.")
+    if shares.min() < 0 or not shares.any(axis=1).all() or (np.diff(across_mm) <= 0).any():
+        raise file.refusal("needs rising places, each with some shares above 0 and none below.")
+    flat = file.optional(saved_arrays.WATER_FLAT, coordinates, "spectrum")
+    spectra = Spectra(
+        energies_kev,
+        across_mm,
+        shares / shares.sum(axis=1, keepdims=True),
+        file.attr("is_integrating", bool, True),
+        flat and flat.read().astype(float),
+        file.attr("seen_mm", tuple[float, float], None),
+    )
+    write_spectra(job.out, spectra)
+    job.out.attrs["findings"] = file.attr("findings", dict[str, float], {})
 
 
 @task(name="lut", version=1, is_given=True)

@@ -4,8 +4,8 @@ import numpy as np
 
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
-from sinoflow.pipeline.ct.stored import geometry_in
+from sinoflow.pipeline.ct.layout import Layout, plan_layout
+from sinoflow.pipeline.ct.stored import geometry_in, outline_in
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.stage import Job
@@ -26,8 +26,5 @@ def lut(job: Job, calibrated: Artifact, image: Image, extend: str) -> None:
 
 def planned_layout(calibrated: Artifact, image: Image, extend: str) -> Layout:
     """Return the layout that holds the calibrated scan's object."""
-    geometry = geometry_in(calibrated)
-    outline = Outline(
-        calibrated.read(ct_arrays.OUTLINE_ACROSS), calibrated.read(ct_arrays.OUTLINE_ALONG)
-    )
+    geometry, outline = geometry_in(calibrated), outline_in(calibrated)
     return plan_layout(geometry, outline, image.grid(geometry.field_grid()), extend)

@@ -8,10 +8,13 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.memory import solving_demand
 from sinoflow.pipeline.ct.projector.views import kernel_name
 from sinoflow.pipeline.ct.reconstruct import (
+    in_model_units,
     problem_of,
-    with_scaled_tolerance,
 )
-from sinoflow.pipeline.ct.stored import sinogram_of
+from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.ct.spectral.checks import about_beam
+from sinoflow.pipeline.ct.spectral.stored import beam_of, spectra_in
+from sinoflow.pipeline.ct.stored import outline_in, sinogram_of
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.ct import CtRecon
@@ -24,11 +27,20 @@ from sinoflow.tasks.task import task
 
 @task(name="reconstruct", version=5)
 def reconstruct(
-    job: Job, calibrated: Artifact, lut: Artifact, first: Artifact, recon: CtRecon
+    job: Job,
+    calibrated: Artifact,
+    lut: Artifact,
+    first: Artifact,
+    recon: CtRecon,
+    spectrum: Artifact | None = None,
+    materials: Materials | None = None,
 ) -> None:
     """Store the solver's image, or for an analytic method the `first` one as it is."""
     layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)
-    space = space_for(job, layout, solving_demand(sinogram.geometry, layout, recon), recon.slabs)
+    demand = solving_demand(sinogram.geometry, layout, recon, materials)
+    space = space_for(job, layout, demand, recon.slabs)
+    if spectrum:
+        job.warnings += about_beam(spectra_in(spectrum), sinogram, outline_in(calibrated))
     image = read_slabs(first, space)
     job.out.attrs |= {
         "grid": asdict(layout.grid),
@@ -37,9 +49,12 @@ def reconstruct(
         "settings": {"method": recon.method},
     }
     if method_of(recon, "ct").solver:
-        recon = with_scaled_tolerance(recon, sinogram)
-        problem = problem_of(sinogram, layout, image, space, recon)
-        checkpoints = checkpoints_for(job, reconstruct.stage, recon, calibrated, lut, first)
+        beam = beam_of(spectrum, materials, sinogram)
+        recon = in_model_units(recon, sinogram, beam)
+        problem = problem_of(sinogram, layout, image, space, recon, beam)
+        del image
+        inputs = calibrated, lut, first, *([spectrum, materials] if beam else [])
+        checkpoints = checkpoints_for(job, reconstruct.stage, recon, *inputs)
         result = solve(problem, recon, None, job.progress, checkpoints, job.watch)
         share = unexplained_share(problem, recon, result)
         notes = about_fit(share, recon, sinogram.geometry, layout, calibrated.attrs["findings"])
@@ -47,6 +62,9 @@ def reconstruct(
         job.out.attrs |= result.summary() | {"passes": result.passes + first.attrs["passes"]}
         job.out.attrs["settings"] |= {"unexplained": share}
         image = result.image
+        if beam:
+            job.out.attrs["settings"] |= beam.settings(problem)
+            image = beam.at_wanted_energy(image)
     job.out.attrs["settings"] |= {
         "kernel": kernel_name(sinogram.geometry, space.pieces[0].size[2], recon.kernel),
         "slabs": len(space.slabs),

@@ -8,7 +8,7 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.ct.batches import gathered
-from sinoflow.pipeline.ct.facts import crop_facts, scanner_facts
+from sinoflow.pipeline.ct.facts import channel_facts, crop_facts, scanner_facts
 from sinoflow.pipeline.ct.labels import view_coordinates
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.stored import geometry_in, sinogram_of
@@ -110,6 +110,21 @@ def calibrate(stored: StoredStage) -> Saved:
     }
 
 
+def spectrum(stored: StoredStage) -> Saved:
+    """Return the spectra, with the channels of the scanner that last used them."""
+    artifact, arrays = stored.artifact, {}
+    for array in saved_arrays.CT_BY_STAGE["spectrum"]:
+        if array.name in artifact:
+            arrays |= labelled(array, artifact.read(array.name), {})
+    user = stored.descendant("start") or stored.descendant("reconstruct")
+    calibrated = user and StoredStage(user).ancestor("calibrate")
+    scanner = (
+        channel_facts(geometry_in(calibrated)) if calibrated else artifact.attrs.get("scanner")
+    )
+    attrs = {name: artifact.attrs[name] for name in ("is_integrating", "seen_mm", "findings")}
+    return arrays, attrs | {"scanner": scanner}
+
+
 def lut(stored: StoredStage) -> Saved:
     """Return the support, with the layout as an attribute."""
     plain = stored.artifact.attrs["layout"]
@@ -150,6 +165,7 @@ def final_image(stored: StoredStage) -> Saved:
 FORMS = {
     "ingest": ingest,
     "calibrate": calibrate,
+    "spectrum": spectrum,
     "lut": lut,
     "start": start,
     "reconstruct": final_image,

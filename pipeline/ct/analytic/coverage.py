@@ -114,3 +114,8 @@ class Coverage:
 
 def _smooth_step(share: Array) -> Array:
     return np.asarray(np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2)
+
+
+def is_limited_arc(geometry: Geometry) -> bool:
+    """Return whether a circular scan's views span clearly less than 180°."""
+    return not geometry.is_helical and Coverage(geometry).arc_rad < 0.95 * np.pi

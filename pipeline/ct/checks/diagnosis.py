@@ -21,6 +21,10 @@ CLEARLY_BETTER = 0.5  # of the unexplained share, that a cure may leave
 SUSPECT, POOR_FIT = 0.012, 0.02  # unexplained shares: to look for a cause, and to warn without one
 POOR_CONE_FIT = 0.05  # a cone's few middle rows are not quite one slice
 DENSE = 4.0  # a line integral
+_HARDENING = (
+    "The data show strong beam hardening or scatter, which shades the image. For a part of one "
+    "material, `--set calibrate.hardening=auto` lessens it. For others, give [spectrum]."
+)
 _ROUGH = "The number is rough, as it rests on no ray that was measured twice."
 
 
@@ -35,11 +39,16 @@ class Diagnosis:
 
 
 def diagnosis_of(
-    mismatch: ConjugateMismatch, whole: Geometry, framing: Framing, listed: Collection[str]
+    mismatch: ConjugateMismatch,
+    whole: Geometry,
+    framing: Framing,
+    listed: Collection[str],
+    is_polychromatic: bool = False,
 ) -> Diagnosis:
     """Test the mismatch's geometry, which has the offset that fits best if any does.
 
-    `whole` has all the views, and `listed` is as for `causes_of`.
+    `whole` has all the views, and `listed` is as for `causes_of`. Hardening draws no warning in a
+    scan that `is_polychromatic`, as its model expects it.
     """
     geometry, trial = mismatch.geometry, Trial.of(mismatch)
     if trial is None:
@@ -69,6 +78,7 @@ def diagnosis_of(
     best = min([*of_path, *_about_data(trial, geometry)], default=(share, ""))
     if best[0] < CLEARLY_BETTER * share:
         is_of_path = best in of_path
+        is_poor &= not (is_polychromatic and best[1] == _HARDENING)
         return Diagnosis(share, [best[1]] * (is_of_path or is_poor), is_of_path)
     tested = ", ".join(cause.name for cause in causes)
     left = (
@@ -97,11 +107,7 @@ def _about_data(trial: Trial, geometry: Geometry) -> list[tuple[float, str]]:
         np.array([-0.2, 0, 0.2, 0.5, 1, 2, 4, 8]) / peak,
     )
     if bend > 0:
-        text = (
-            "The data show strong beam hardening or scatter, which shades the image. "
-            f"`--set 'calibrate.hardening=[1, {bend:.2g}]'` lessens it."
-        )
-        found.append((cost, text))
+        found.append((cost, _HARDENING))
     if trial.is_truncated:
         untruncated = replace(trial, is_truncated=False)
         level = float(np.percentile(data[:, [0, -1]], 25))

@@ -8,9 +8,9 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.solve.elementwise import weighted_squares
-from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.pointwise import partial_sums, totals
 from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.projector_term import ProjectorTerm
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import LeastSquares
 from sinoflow.pipeline.spec.ct import CtRecon
@@ -27,7 +27,7 @@ def unexplained_share(problem: Problem, recon: CtRecon, result: Result) -> float
     integrals. It is None without least squares, without an FBP start, after few iterations, and
     with a strong prior. Those runs have the calibration's trial, as all do.
     """
-    statistics = problem.term.statistics if isinstance(problem.term, LinearTerm) else None
+    statistics = problem.term.statistics if isinstance(problem.term, ProjectorTerm) else None
     fitted = recon.start in ("auto", "fbp") and result.iterations >= 3 and recon.strength <= 2
     if not isinstance(statistics, LeastSquares) or not fitted or recon.beta:
         return None

@@ -72,6 +72,8 @@ def calibrate(
 
     `geometry` has the frames' angles, and `axis` is the channel onto which the axis projects.
     """
+    if settings.hardening == "auto":  # it is fitted later, to the corrected views
+        settings = settings.model_copy(update={"hardening": ()})
     corrector = _for_frames(raw, settings, geometry, progress)
     is_used = corrector.frame_of >= 0
     angles_deg = np.linspace(0, 180, raw.views) if geometry is None else geometry.angles_deg
@@ -115,7 +117,7 @@ def calibrate(
     shadow = ndimage.median_filter(line_integrals - (0 if stripes is None else stripes), (1, 1, 2))
     is_empty = shadow.max() - np.median(shadow).clip(None, 0) < max(8 / np.sqrt(photons), 1e-6)
     corrector = replace(corrector, findings=corrector.findings | {"is_empty": float(is_empty)})
-    return Surveyed(_with_hardening(corrector) if settings.hardening else corrector, survey)
+    return Surveyed(with_hardening(corrector) if settings.hardening else corrector, survey)
 
 
 def _for_frames(
@@ -212,7 +214,7 @@ def _with_photons(corrector: Corrector, noise: Noise) -> Corrector:
     )
 
 
-def _with_hardening(corrector: Corrector) -> Corrector:
+def with_hardening(corrector: Corrector) -> Corrector:
     """Check the hardening polynomial, and keep the counts' level if it also changes the unit."""
     peak = corrector.findings["peak"]
     if peak <= 0:

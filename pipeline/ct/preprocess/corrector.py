@@ -182,6 +182,7 @@ class Corrector:
 
 def linearised(settings: Calibration, line_integrals: Array) -> Array:
     """Return c1 p + c2 p² + ..., which corrects the line integrals p for beam hardening."""
+    assert settings.hardening != "auto"
     return np.asarray(np.polyval([*settings.hardening[::-1], 0], line_integrals))
 
 

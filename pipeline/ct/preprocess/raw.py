@@ -1,5 +1,6 @@
 """A scan as it was measured, and what its spec says of the source and of the views to use."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -105,3 +106,22 @@ def _listed(
             f"positive. {cure}"
         )
     return values
+
+
+def raw_scan_of(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
+    """Return frames as a raw scan, with the findings and the warnings of its flats and darks."""
+
+    def views_of(name: str) -> Callable[[Array, slice], Array]:
+        stack = frames.fields.get(name, frames.views)
+        return lambda some, rows: frames.arranged(stack.select(some).read(0, len(some)))[:, rows]
+
+    binned = math.prod(frames.data.bin)
+    raw = RawScan(views_of("views"), frames.shape[0], binned=binned, beam=beam_of(frames))
+    if not frames.data.counts:
+        return raw, {}, []
+    flat, dark, findings, warnings = frames.flat_and_dark()
+    own_flats = views_of("flat") if frames.has_own_flats else None
+    raw = replace(raw, flat=flat, dark=dark, own_flats=own_flats)
+    if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:
+        return replace(raw, scatter=views_of("scatter")), findings, warnings
+    return replace(raw, scatter=frames.field("scatter").frame), findings, warnings

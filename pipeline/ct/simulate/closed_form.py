@@ -4,6 +4,7 @@ It works out its own rays from the scan's numbers, and shares no code with the p
 """
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -14,7 +15,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import kernel
 from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.parallel.memory import check_memory
-from sinoflow.pipeline.spec.shapes import Shapes, checked_shapes
+from sinoflow.pipeline.spec.shapes import Shape, Shapes, checked_shapes
 from sinoflow.pipeline.table import Count, Table
 from sinoflow.pipeline.validation import checked_arguments
 
@@ -39,12 +40,34 @@ def line_integrals(
     rays = checked_arguments(_Sampling, {"rays": rays}, "line_integrals").rays
     needed_bytes = math.prod(geometry.shape[1:]) * (4 * geometry.views + 8 * rays**2)
     check_memory(needed_bytes, "line_integrals", "Ask for fewer views, pixels or rays.")
-    table = np.array(
-        [
-            [_KINDS[s.shape], *s.centre_mm, *s.size_mm, np.radians(s.rotation_deg), s.mu_per_mm]
-            for s in checked_shapes(shapes, "line_integrals")
-        ]
-    ).reshape(-1, 9)
+    table = shape_table(checked_shapes(shapes, "line_integrals"))
+    out = np.empty(geometry.shape, np.float32)
+
+    def project(first: int, last: int) -> None:
+        for view in range(first, last):
+            fine = fine_rays(geometry, view, rays, table).T
+            parts = [fine[i::rays, j::rays] for i in range(rays) for j in range(rays)]
+            if transmitted:  # relative to each pixel's brightest ray, so that nothing underflows
+                least = reduce(np.minimum, parts)
+                out[view] = least - np.log(sum(np.exp(least - part) for part in parts) / rays**2)
+            else:
+                out[view] = sum(parts) / rays**2
+
+    spread_range(project, geometry.views)
+    return out
+
+
+def shape_table(shapes: Sequence[Shape]) -> Array:
+    """Return the shapes as rows of numbers, for `fine_rays`."""
+    rows = [
+        [_KINDS[s.shape], *s.centre_mm, *s.size_mm, np.radians(s.rotation_deg), s.mu_per_mm]
+        for s in shapes
+    ]
+    return np.array(rows).reshape(-1, 9)
+
+
+def fine_rays(geometry: Geometry, view: int, rays: int, table: Array) -> Array:
+    """Return one view's line integrals as (channel, row), with so many rays along a pixel's side."""
 
     def spots_mm(count: int, offset: float, pitch_mm: float) -> Array:
         return ((np.arange(count * rays) + 0.5) / rays - count / 2 + offset) * pitch_mm
@@ -56,29 +79,15 @@ def line_integrals(
     pixels_mm: Array = along_mm + 1j * (far_mm - near_mm)
     if geometry.detector == "curved" and geometry.beam != "parallel":
         pixels_mm = 1j * (far_mm * np.exp(-1j * along_mm / far_mm) - near_mm)
-    out = np.empty(geometry.shape, np.float32)
-
-    def project(first: int, last: int) -> None:
-        for view in range(first, last):
-            turn = np.exp(1j * np.radians(geometry.angles_deg[view]))
-            sideways_mm, inward_mm, lift_mm = geometry.source_shift_mm[view]
-            starts_mm = np.full(len(along_mm), sideways_mm + 1j * (inward_mm - near_mm))
-            if geometry.beam == "parallel":
-                starts_mm = pixels_mm - 1j
-            ends_z_mm = geometry.z_mm[view] + up_mm
-            starts_z_mm = ends_z_mm
-            if geometry.beam == "cone":
-                starts_z_mm = np.full(len(up_mm), geometry.z_mm[view] + lift_mm)
-            fine = _chords(starts_mm * turn, pixels_mm * turn, starts_z_mm, ends_z_mm, table).T
-            parts = [fine[i::rays, j::rays] for i in range(rays) for j in range(rays)]
-            if transmitted:  # relative to each pixel's brightest ray, so that nothing underflows
-                least = reduce(np.minimum, parts)
-                out[view] = least - np.log(sum(np.exp(least - part) for part in parts) / rays**2)
-            else:
-                out[view] = sum(parts) / rays**2
-
-    spread_range(project, geometry.views)
-    return out
+    turn = np.exp(1j * np.radians(geometry.angles_deg[view]))
+    sideways_mm, inward_mm, lift_mm = geometry.source_shift_mm[view]
+    starts_mm = np.full(len(along_mm), sideways_mm + 1j * (inward_mm - near_mm))
+    if geometry.beam == "parallel":
+        starts_mm = pixels_mm - 1j
+    starts_z_mm = ends_z_mm = geometry.z_mm[view] + up_mm
+    if geometry.beam == "cone":
+        starts_z_mm = np.full(len(up_mm), geometry.z_mm[view] + lift_mm)
+    return np.asarray(_chords(starts_mm * turn, pixels_mm * turn, starts_z_mm, ends_z_mm, table))
 
 
 @kernel

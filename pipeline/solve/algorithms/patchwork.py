@@ -4,22 +4,21 @@ import math
 import operator
 from functools import cached_property
 
-import numpy as np
-
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cores import ranges
 from sinoflow.pipeline.solve.elementwise import Operand, maximum, ratio, where
 from sinoflow.pipeline.solve.model import Patch
+from sinoflow.pipeline.solve.patches import dense_patches
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
-from sinoflow.pipeline.solve.solver import LinearSolver, State
+from sinoflow.pipeline.solve.projector_term import Trace
+from sinoflow.pipeline.solve.solver import ProjectorSolver, State
 
 GENTLE_STEPS = 5
-METAL_MARGIN = 2  # voxels
 MOST_METAL_PATCHES = 16
 
 
-class Patchwork(LinearSolver):
+class Patchwork(ProjectorSolver):
     """Updates one patch after another. With α = 1 it is MLTR (eq. 15, 16) or NEGML (eq. 20).
 
     The projection is kept up to date by adding that of each change. A step costs two forward and
@@ -47,23 +46,19 @@ class Patchwork(LinearSolver):
         patches += self._metal() * (self.recon.metal_updates - 1)
         return patches if len(patches) > 1 else [None]
 
-    def _metal(self) -> list[Patch | None]:
-        from scipy import ndimage
-
-        if self.recon.metal_above is None or self.problem.pilot is None:
-            return []
-        densest = np.max(each(np.max, self.problem.space.level(self.problem.pilot), 2).fetch(), 0)
-        near = ndimage.binary_dilation(densest > self.recon.metal_above, iterations=METAL_MARGIN)
-        boxes = ndimage.find_objects(ndimage.label(near)[0])
-        boxes.sort(key=lambda box: -densest[box].sum())
-        return [Patch(y.start, y.stop, x.start, x.stop) for y, x in boxes[:MOST_METAL_PATCHES]]
+    def _metal(self) -> list[Patch]:
+        problem, threshold = self.problem, self.recon.metal_above
+        if threshold is None or problem.pilot is None:
+            return list(problem.metal_patches)
+        return dense_patches(problem.space, problem.pilot, threshold)[:MOST_METAL_PATCHES]
 
     def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
         """For each patch, x ← [x − α (Aᵀh′ + ∇R / M) / (Aᵀ(h″ Aα) + α D_R / M)]₊ (eq. 7)."""
         problem, model, statistics = self.problem, self.model, self.statistics
         space, image = problem.space, state.image
-        projection = state.arrays.get("projection") or model.forward(image, subset)
-        misfit = statistics.misfit(projection, subset)
+        term, kept = self.term, state.arrays.get("projection")
+        trace = Trace(kept) if kept else term.trace(image, subset)
+        misfit = statistics.misfit(trace.projection, subset)
         # Far from the solution, full steps would leave the patches' borders in the image.
         gentle = count < GENTLE_STEPS and self.recon.start != "fbp" and len(self.patches) > 1
         whole_lengths = gentle and model.forward(self.alpha(image, problem.mask), subset)
@@ -71,8 +66,9 @@ class Patchwork(LinearSolver):
             old = space.cut(image, patch)
             alpha = self.alpha(old, space.cut(problem.mask, patch))
             lengths = whole_lengths or model.forward(alpha, subset, patch)
-            weighted = pointwise(operator.mul, lengths, statistics.curvature(projection, subset))
-            gradient = model.back(statistics.derivative(projection, subset), subset, patch)
+            weighted = pointwise(operator.mul, lengths, term.ray_curvature(trace, subset))
+            derivative = statistics.derivative(trace.projection, subset)
+            gradient = term.back(derivative, trace, old, subset, patch)
             terms = gradient, model.back(weighted, subset, patch)
             of_prior = *problem.prior_derivatives(image, patch), 1 / problem.subsets
             new = pointwise(_update, old, alpha, *terms, *of_prior, self.lower_bound)
@@ -81,10 +77,9 @@ class Patchwork(LinearSolver):
             new = self.shortened(old, new)
             image = space.paste(image, patch, new)
             if len(self.patches) > 1:
-                change = model.forward(pointwise(operator.sub, new, old), subset, patch)
-                projection = pointwise(operator.add, projection, change)
-        if problem.subsets == 1 and len(self.patches) > 1:
-            return State({"image": image, "projection": projection}), misfit
+                trace = term.retrace(trace, old, new, subset, patch)
+        if problem.subsets == 1 and len(self.patches) > 1 and not trace.paths:
+            return State({"image": image, "projection": trace.projection}), misfit
         return State({"image": image}), misfit
 
 

@@ -1,0 +1,1 @@
+"""This package models a tube's spectrum, and objects whose materials harden it differently."""

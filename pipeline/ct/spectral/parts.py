@@ -1,0 +1,173 @@
+"""Projects the parts of an image that `basis.py` defines, and projects back by the chain rule.
+
+The bulk materials' parts cover the whole image. The metal's part is projected only within its
+patches, so it costs in proportion to their size (Van Slambrouck and Nuyts 2012).
+"""
+
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sinoflow.pipeline.ct.spectral.basis import Basis
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.compiling import bare_kernel, inline
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.cores import spread_range
+from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
+from sinoflow.pipeline.solve.patches import dense_patches, disjoint, overlap
+from sinoflow.pipeline.solve.pointwise import CHUNK, add, pointwise
+
+MOST_PATCHES = 4  # on each grid, as every one has a whole subset's rays to add up
+ZERO, HALF, ONE = np.float32([0, 0.5, 1])
+_Index = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of an image after the first, which is the image itself.
+
+    Where a method takes a patch, its images hold only that patch's columns.
+    """
+
+    bulk_ramps: Array  # as `Basis.ramps`
+    metal_ramp: Array | None = None
+    metal_patches: tuple[Patch, ...] = ()  # they do not overlap
+
+    @classmethod
+    def of(cls, basis: Basis, space: Space, image: Blocks) -> "Parts":
+        """Return the parts, with patches wherever a rough image shows the basis' metal."""
+        ramps = basis.ramps.astype(np.float32)
+        if not basis.materials.metal:
+            return cls(ramps)
+        grids = (
+            dense_patches(space, image, basis.knots_per_mm[-1, 0], bool(n))
+            for n in range(len(space.grids))
+        )
+        patches = tuple(patch for own in grids for patch in disjoint(own, MOST_PATCHES))
+        return cls(ramps[:-1], ramps[-1] if patches else None, patches)
+
+    def forward(
+        self,
+        model: SystemModel,
+        image: Blocks,
+        subset: int,
+        patch: Patch | None = None,
+        less: Blocks | None = None,
+    ) -> list[Blocks]:
+        """Return each part's projection, or how it differs from that of the image `less`.
+
+        The metal's is left out if there is none within the patch.
+        """
+
+        def part(ramp: Array, own: Blocks, other: Blocks | None, index: _Index | None) -> Blocks:
+            values = each(_part, own, ramp, index)
+            if other is None:
+                return values
+            return pointwise(operator.sub, values, each(_part, other, ramp, index))
+
+        paths = [model.forward(part(r, image, less, None), subset, patch) for r in self.bulk_ramps]
+        metal = []
+        for own, index in self._metal_in(patch):
+            assert self.metal_ramp is not None
+            slabs = (b and (b if patch else model.space.level(b, own.outer)) for b in (image, less))
+            metal.append(model.forward(part(self.metal_ramp, *slabs, index), subset, own))  # type: ignore[call-arg, arg-type]
+        return [*paths, add(metal)] if metal else paths
+
+    def chained(
+        self,
+        model: SystemModel,
+        first: Blocks,
+        data: Sequence[Blocks],
+        image: Blocks,
+        subset: int,
+        patch: Patch | None = None,
+    ) -> Blocks:
+        """Return first + Σ T_k′(x) Aᵀ data_k, for data that belong to each later part."""
+        space, count = model.space, len(self.bulk_ramps)
+        bulk = [model.back(own, subset, patch) for own in data[:count]]
+        metal = [
+            (p, index, model.back(data[count], subset, p)) for p, index in self._metal_in(patch)
+        ]
+        if not bulk and not metal:
+            return first
+        slabs = []
+        for outer in [patch.outer] if patch else range(len(space.grids)):
+            whole = [b if patch else space.level(b, bool(outer)) for b in (image, first, *bulk)]
+            here = [(index, values) for own, index, values in metal if own.outer == outer]
+            ramps = self.bulk_ramps, self.metal_ramp, [index for index, _ in here]
+            slabs += each(_chained, *whole[:2], *ramps, *whole[2:], *(v for _, v in here)).parts
+        return Blocks(space.cluster, tuple(slabs))
+
+    def _metal_in(self, patch: Patch | None) -> Iterator[tuple[Patch, _Index]]:
+        """Yield each patch of metal as far as it lies within a patch, with its index in that."""
+        y0, x0 = (patch.y0, patch.x0) if patch else (0, 0)
+        for whole in self.metal_patches:
+            if own := overlap(whole, patch) if patch else whole:
+                yield own, (slice(own.y0 - y0, own.y1 - y0), slice(own.x0 - x0, own.x1 - x0))
+
+
+def _part(slab: Array, ramp: Array, index: _Index | None) -> Array:
+    slab = np.ascontiguousarray(slab[index] if index else slab)
+    part = empty(slab.shape)
+    _on_all_cores(_write_part, ramp, slab, part)
+    return part
+
+
+def _chained(
+    slab: Array,
+    first: Array,
+    bulk_ramps: Array,
+    metal_ramp: Array,
+    indices: list[_Index],
+    *gradients: Array,
+) -> Array:
+    total = empty(slab.shape) if len(bulk_ramps) else first.copy()
+    for ramp, gradient in zip(bulk_ramps, gradients, strict=False):
+        _on_all_cores(_write_chained, ramp, slab, first, gradient, total)
+        first = total
+    for index, gradient in zip(indices, gradients[len(bulk_ramps) :], strict=True):
+        own = np.ascontiguousarray(total[index])
+        _on_all_cores(_write_chained, metal_ramp, slab[index], own, gradient, own)
+        total[index] = own
+    return total
+
+
+def _on_all_cores(kernel: object, ramp: Array, *arrays: Array) -> None:
+    """Call kernel(ramp, *pieces) for flat pieces of some arrays. It writes into the last."""
+    assert callable(kernel)
+    if any(own.shape != arrays[0].shape for own in arrays):
+        raise ValueError(f"every array must have the shape {arrays[0].shape}")
+    flat = [np.ascontiguousarray(own).reshape(-1) for own in arrays]
+
+    def work(first: int, stop: int) -> None:
+        kernel(ramp, *(own[first * CHUNK : stop * CHUNK] for own in flat))
+
+    spread_range(work, -(-arrays[0].size // CHUNK))
+
+
+@inline
+def _corner(x: float, ramp: Array, n: int) -> tuple[float, float]:
+    """Return what one rounded corner of a ramp adds to T(x), and to T′(x)."""
+    knot, slope, width = ramp[0, n], ramp[1, n], ramp[2, n]
+    share = min(max((x - knot) * (HALF / width) + HALF, ZERO), ONE)
+    return slope * (share * share * width + max(x - knot - width, ZERO)), slope * share
+
+
+@bare_kernel
+def _write_part(ramp: Array, image: Array, part: Array) -> None:
+    """Write T(x)."""
+    for n in range(len(image)):
+        x = image[n]
+        part[n] = _corner(x, ramp, 0)[0] + _corner(x, ramp, 1)[0] + _corner(x, ramp, 2)[0]
+
+
+@bare_kernel
+def _write_chained(ramp: Array, image: Array, first: Array, gradient: Array, total: Array) -> None:
+    """Write first + T′(x) · gradient."""
+    for n in range(len(image)):
+        x = image[n]
+        slope = _corner(x, ramp, 0)[1] + _corner(x, ramp, 1)[1] + _corner(x, ramp, 2)[1]
+        total[n] = first[n] + gradient[n] * slope
