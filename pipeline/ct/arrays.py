@@ -273,7 +273,7 @@ class PreparedScan:
         if self.scan.beam:
             warnings += spectral.about_metal(self.scan.beam.basis.materials, float(image.max()))
         elif may_be_cupped(*known, self.scan.calibration.hardening):
-            warnings += about_cupping(image[len(image) // 2])
+            warnings += about_cupping(image[len(image) // 2], self.scan.sinogram.blank)
         passes, findings = result.passes + self.fbp_passes, dict(self.scan.findings)
         return Reconstruction(image, result.costs, passes, result.settings, warnings, findings)
 

@@ -1,6 +1,6 @@
 """Fits the polynomial that makes a part of one material flat (Kachelrieß and others 2006).
 
-FBP is linear, so the image of c1 p + c2 p² + c3 p³ is that sum of three images. One coarse slice of
+FBP is linear, so the image of c1 p + c2 p² + ... is that sum of images. One coarse slice of
 each is made. The sum is fitted to be level within the part, and 0 in the air about it.
 """
 
@@ -21,6 +21,8 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.solve.model import Space
 
+DEGREE = 4
+AIR_WEIGHT = 0.1  # scatter lifts the air, and no polynomial should bend the part to undo that
 MOST_VOXELS = 320  # across the slice
 SMOOTHING, MARGIN = 1.0, 4  # voxels: against noise, and kept from every edge
 FEWEST_VOXELS = 200
@@ -52,16 +54,18 @@ def fitted_hardening(geometry: Geometry, read: Reader, outline: Outline) -> Hard
     if is_limited_arc(geometry):
         return Hardening(fault="the views span less than 180°")
     grid, peak = _slice_for(geometry, outline, radius_mm), float(outline.by_channel.max())
-    space = Space(Cluster(cores()), grid)
+    space, darkest = Space(Cluster(cores()), grid), [0.0]
 
     def image_of(power: int) -> Array:
         def powers(views: Array, rows: slice) -> Array:
-            return (read(["line_integrals"], views, rows)[0] / peak) ** power
+            values: Array = read(["line_integrals"], views, rows)[0] / peak
+            darkest.append(float(values.max()))
+            return values**power
 
         plane = space.join(fbp(geometry, powers, space, Filtering("shepp-logan")))[0]
         return np.asarray(ndimage.gaussian_filter(plane.astype(float), SMOOTHING))
 
-    images = np.stack([image_of(power) for power in (1, 2, 3)], axis=-1)
+    images = np.stack([image_of(power) for power in range(1, DEGREE + 1)], axis=-1)
     in_field = radii_mm(grid) < geometry.field_radius_mm - MARGIN * grid.voxel_mm[0]
     part = part_in(images[..., 0] * in_field)
     inside = ndimage.binary_erosion(part, iterations=MARGIN)
@@ -70,7 +74,8 @@ def fitted_hardening(geometry: Geometry, read: Reader, outline: Outline) -> Hard
         return Hardening(fault="the part's walls are too thin to show their level")
     # What is no air, such as a holder of foam, and what is not the part's material are left out.
     air &= abs(images[..., 0]) < 0.25 * np.median(images[inside, 0])
-    for degree in 3, 2:
+    # A high degree would run wild on the rays of other slices that are darker than this one's.
+    for degree in range(DEGREE if max(darkest) > 0.85 else 2, 1, -1):
         weights, uneven = _flattening(images[..., :degree], inside, air)
         slopes = np.polyval(np.polyder([*weights[::-1], 0]), np.linspace(0, 1.2, 25))
         if uneven <= MOST_UNEVEN and slopes.min() > 0.3 * slopes[0] > 0:
@@ -105,9 +110,9 @@ def _middle_of_best(values: Array) -> int:
 
 def _flattening(images: Array, inside: Array, air: Array) -> tuple[Array, float]:
     """Return the weights of (y, x, power) images, and how uneven their sum leaves the part."""
-    is_used = inside | air
+    is_used, scales = inside | air, np.where(inside, 1, AIR_WEIGHT)
     for _ in range(4):
-        weights = np.linalg.lstsq(images[is_used], inside[is_used])[0]
+        weights = np.linalg.lstsq((images * scales[..., None])[is_used], inside[is_used])[0]
         residuals = images @ weights - inside
         is_used = (inside | air) & (abs(residuals) < 5 * np.median(abs(residuals[inside])) + 0.005)
     # Noise is unlike from one voxel to another nearby, so it drops out of their product.

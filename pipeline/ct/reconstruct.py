@@ -110,15 +110,15 @@ def resolved_recon(
 
 
 def _for_spectrum(recon: CtRecon, spectrum: Spectrum) -> CtRecon:
-    """Refuse a method that needs one energy. With metal, choose the statistics that allow for it."""
+    """Refuse a method that needs one energy. With metal, choose statistics that allow for it."""
     usual = filled(recon, "ct")
     method = method_of(usual, "ct")
     if method.is_em or (method.solver and issubclass(method.solver, LinearSolver)):
         key = "prior" if usual.method != recon.method else "method"
         raise InputError(
-            f"recon.{key}: '{getattr(recon, key)}' needs a linear model of one energy, and cannot be "
-            "used with [spectrum]. Use 'auto', 'mltr', 'convex' or 'fbp', or in place of the "
-            "spectrum calibrate.hardening."
+            f"recon.{key}: '{getattr(recon, key)}' needs a linear model of one energy, and "
+            "cannot be used with [spectrum]. Use 'auto', 'mltr', 'convex' or 'fbp', or in place of "
+            "the spectrum calibrate.hardening."
         )
     if spectrum.metal and recon.statistics is None and method.solver:
         return recon.model_copy(update={"statistics": "wls"})

@@ -175,15 +175,16 @@ def _about_fit(findings: dict[str, float], tube: Tube) -> list[str]:
     like = (
         f"about {stretch * tube.kvp:.0f} kVp" if tube.kvp else f"{stretch:.2g} times the energies"
     )
+    added = f"{abs(added_mm):.0f} mm {'more' if added_mm > 0 else 'less'} aluminium"
+    of_shape = f"{_NO_CYLINDER}: {shape:.1%} of its line integrals is something else."
+    of_curve = f"{unfit}: with any filter it misses {misfit:.1%} of the line integrals."
+    of_filter = f"{unfit}, unless the beam's middle has {added} than spectrum.filters_mm gives."
     faults = (
-        (shape, SHAPE_MISFITS, f"{_NO_CYLINDER}: {shape:.1%} of its line integrals is something "
-         f"else. {_CYLINDER_CURE}"),
+        (shape, SHAPE_MISFITS, f"{of_shape} {_CYLINDER_CURE}"),
         (max(stretch, 1 / stretch), STRETCHES, f"{unfit}, which hardens like {like}. {cure}"),
-        (misfit, SPECTRUM_MISFITS, f"{unfit}: with any filter it misses {misfit:.1%} of the line "
-         f"integrals. {cure} Scatter does this too."),
-        (abs(added_mm), ADDED_AL_MM, f"{unfit}, unless the beam's middle has {abs(added_mm):.0f} mm "
-         f"{'more' if added_mm > 0 else 'less'} aluminium than spectrum.filters_mm gives. {cure}"),
-    )  # fmt: skip
+        (misfit, SPECTRUM_MISFITS, f"{of_curve} {cure} Scatter does this too."),
+        (abs(added_mm), ADDED_AL_MM, f"{of_filter} {cure}"),
+    )
     for value, (_, refused), text in faults:
         if value > refused:
             raise InputError(text)

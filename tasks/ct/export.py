@@ -68,7 +68,8 @@ def export(
     elif may_be_cupped(
         geometry, layout, findings, calibrated.attrs.get("corrections", {}).get("hardening")
     ):
-        job.warnings += about_cupping(image[image.shape[0] // 2 : image.shape[0] // 2 + 1][0])
+        middle = image[image.shape[0] // 2 : image.shape[0] // 2 + 1][0]
+        job.warnings += about_cupping(middle, calibrated.read(ct_arrays.BLANK))
     marks = Layer("Mark what was not fully seen", partial(partly_seen, geometry, layout))
     viewer = Viewer(images, layout.output, ct_arrays.IMAGE.unit, output.water_per_mm, marks=marks)
     change_unit = "1/mm" if METHODS["ct"][method].stop == "keesing" else "share of the level"

@@ -98,7 +98,7 @@ def spectrum(job: Job, source: Source, scanner: Facts) -> None:
         across_mm,
         shares / shares.sum(axis=1, keepdims=True),
         file.attr("is_integrating", bool, True),
-        flat and flat.read().astype(float),
+        flat.read().astype(float) if flat else None,
         file.attr("seen_mm", tuple[float, float], None),
     )
     write_spectra(job.out, spectra)

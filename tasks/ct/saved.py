@@ -112,7 +112,8 @@ def calibrate(stored: StoredStage) -> Saved:
 
 def spectrum(stored: StoredStage) -> Saved:
     """Return the spectra, with the channels of the scanner that last used them."""
-    artifact, arrays = stored.artifact, {}
+    artifact = stored.artifact
+    arrays: Arrays = {}
     for array in saved_arrays.CT_BY_STAGE["spectrum"]:
         if array.name in artifact:
             arrays |= labelled(array, artifact.read(array.name), {})

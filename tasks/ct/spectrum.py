@@ -9,7 +9,7 @@ from sinoflow.tasks.task import task
 
 @task(name="spectrum", version=1)
 def spectrum(job: Job, tube: Tube, water: WaterScan | None) -> None:
-    """Store the spectra, as stated or as fitted to a water scan. Scans of one scanner share them."""
+    """Store the spectra, as stated or as fitted to a water scan. A scanner's scans share them."""
     spectra, findings, warnings = spectra_of(tube, water, job.progress)
     write_spectra(job.out, spectra)
     job.out.attrs["findings"] = findings

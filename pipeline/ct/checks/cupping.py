@@ -1,4 +1,4 @@
-"""This check warns of an image that falls steadily from the object's surface to its core."""
+"""This check warns of an image that changes steadily from the object's surface to its core."""
 
 from collections.abc import Mapping
 
@@ -13,6 +13,7 @@ MOST_VOXELS = 256  # across the slice that is looked at
 MARGIN = 3  # of its voxels, kept from every edge
 SHELLS, FEWEST_VOXELS = 5, 100  # the shells have equal numbers of voxels, and at least this many
 LEAST_CUPPING = 0.02
+BOWTIE_DROP = 0.7  # a flat field that falls below this share of its peak shows a bowtie
 STEP_SHARES = 0.04, 0.7  # of the whole fall, from one shell to the next. More is a skin.
 
 
@@ -25,7 +26,10 @@ def part_in(plane: Array) -> Array:
 
 
 def cupping_of(plane: Array) -> float:
-    """Return by what share a (y, x) slice's core lies below its rim, or 0 if not steadily."""
+    """Return by what share a (y, x) slice's core lies below its rim, or 0 if not steadily.
+
+    It is negative where the core lies above the rim.
+    """
     from scipy import ndimage
 
     step = -(-max(plane.shape) // MOST_VOXELS)
@@ -40,7 +44,8 @@ def cupping_of(plane: Array) -> float:
     shells = np.array_split(plane[inside][np.argsort(depths, kind="stable")], SHELLS)
     levels = np.array([np.median(shell) for shell in shells], float)
     falls, whole = -np.diff(levels), levels[0] - levels[-1]
-    is_steady = (falls > STEP_SHARES[0] * whole).all() and (falls < STEP_SHARES[1] * whole).all()
+    shares = falls / (whole or np.inf)
+    is_steady = STEP_SHARES[0] < shares.min() and shares.max() < STEP_SHARES[1]
     return float(whole / levels[0]) if is_steady else 0.0
 
 
@@ -52,12 +57,24 @@ def may_be_cupped(
     return is_whole and not hardening and not findings.get("doubts")
 
 
-def about_cupping(plane: Array) -> list[str]:
-    """Warn of cupping in a slice of a scan that nothing has corrected for it."""
-    if (cupping := cupping_of(plane)) < LEAST_CUPPING:
+def about_cupping(plane: Array, blank: Array) -> list[str]:
+    """Warn of cupping in a slice of a scan that nothing has corrected for it.
+
+    A bowtie, which the (channel, row) `blank` shows, hardens the rim's rays more than the core's.
+    It can turn the cupping upside down.
+    """
+    cupping, lit = cupping_of(plane), blank[blank > 0]
+    has_bowtie = lit.size and np.percentile(lit, 10) < BOWTIE_DROP * np.percentile(lit, 90)
+    if (abs(cupping) if has_bowtie else cupping) < LEAST_CUPPING:
         return []
+    cure = "Give [spectrum], with the tube's kvp and a water_scan."
+    if not has_bowtie:
+        cure = (
+            "For a part of one material, `--set calibrate.hardening=auto` cures it. For bodies and "
+            "mixed objects, give [spectrum] with the tube's kvp and a water_scan."
+        )
     return [
-        f"The image is cupped: the object's core reads {cupping:.0%} below its rim, as beam "
-        "hardening makes it. For a part of one material, `--set calibrate.hardening=auto` cures "
-        "it. For bodies and mixed objects, give [spectrum] with the tube's kvp and a water_scan."
+        f"The image shows cupping: the object's core reads {abs(cupping):.0%} "
+        f"{'below' if cupping > 0 else 'above'} its rim, as beam hardening makes it"
+        f"{' behind a bowtie' * bool(has_bowtie)}. {cure}"
     ]

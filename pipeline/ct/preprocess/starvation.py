@@ -39,6 +39,6 @@ class Starvation:
     def warnings(self) -> list[str]:
         """A warning if something is opaque from most directions."""
         return [
-            f"In {self.opaque_share:.0%} of the views no photon passes the densest part. So its own "
-            "value is not measured, and may be far off. A higher voltage or dose cures it."
+            f"In {self.opaque_share:.0%} of the views no photon passes the densest part. So its "
+            "own value is not measured, and may be far off. A higher voltage or dose cures it."
         ] * (self.opaque_share > 0.5)

@@ -67,7 +67,7 @@ def shape_table(shapes: Sequence[Shape]) -> Array:
 
 
 def fine_rays(geometry: Geometry, view: int, rays: int, table: Array) -> Array:
-    """Return one view's line integrals as (channel, row), with so many rays along a pixel's side."""
+    """Return one view's line integrals as (channel, row), for so many rays a pixel's side."""
 
     def spots_mm(count: int, offset: float, pitch_mm: float) -> Array:
         return ((np.arange(count * rays) + 0.5) / rays - count / 2 + offset) * pitch_mm

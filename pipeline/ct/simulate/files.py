@@ -61,7 +61,7 @@ def write_simulated_scan(
         max(chunk_bytes + core_bytes, 8 * slice_bytes), "The simulation", "Or ask for fewer pixels."
     )
     most_cores = min(cores(), (cap.spare_bytes - chunk_bytes) // core_bytes)
-    exposed = spec.spectrum and Exposed.of(spec.shapes, spec.spectrum, geometry)
+    exposed = Exposed.of(spec.shapes, spec.spectrum, geometry) if spec.spectrum else None
     out.mkdir(parents=True, exist_ok=True)
     is_whole = exposure.noise and exposure.flat < 1e9 and not (exposed or exposure.electronic_noise)
     dtype, random = np.uint32 if is_whole else np.float32, np.random.default_rng(exposure.seed)

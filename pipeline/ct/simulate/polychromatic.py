@@ -35,9 +35,9 @@ class Exposed:
     def of(cls, shapes: Sequence[CtShape], spectrum: Spectrum, geometry: Geometry) -> "Exposed":
         """Return the phantom in the beam that a [spectrum] states."""
         tube, water = Tube.of(spectrum, geometry), material_named("water")
-        densities = defaultdict(list)
+        densities: dict[Material, list[Shape]] = defaultdict(list)
         for number, shape in enumerate(shapes):
-            amounts = [(water, shape.mu_per_mm / water.mu_per_mm(spectrum.energy_kev))]
+            amounts = [(water, shape.mu_per_mm / float(water.mu_per_mm(spectrum.energy_kev)))]
             for key, amount in ("material", shape.density), ("replaces", -1.0):
                 if name := getattr(shape, key):
                     amounts.append((material_named(name, f"shapes.{number}.{key}"), amount))
@@ -72,8 +72,10 @@ class Exposed:
     def moments(self, geometry: Geometry, rays: int) -> Array:
         """Return the signal's mean and its variance, as (2, view, row, channel)."""
         tables = [shape_table(shapes) for shapes in self.densities.values()]
-        mu_per_mm = np.float32([own.mu_per_mm(self.energies_kev) for own in self.densities])
-        weights = np.float32(self.photons[:, :, None] * self.signals[:, None] ** [1, 2])
+        mu_per_mm = np.array(
+            [own.mu_per_mm(self.energies_kev) for own in self.densities], np.float32
+        )
+        weights = (self.photons[:, :, None] * self.signals[:, None] ** [1, 2]).astype(np.float32)
         out = np.empty((2, *geometry.shape), np.float32)
         step = max(BLOCK_VALUES // (geometry.rows * rays**2 * len(self.energies_kev)), 1)
 

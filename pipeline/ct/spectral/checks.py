@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sinoflow.pipeline.ct.checks.cupping import BOWTIE_DROP
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.sinogram import Sinogram
 from sinoflow.pipeline.ct.spectral.basis import Basis, Materials
 from sinoflow.pipeline.ct.spectral.materials import material_named
 from sinoflow.pipeline.ct.spectral.tube import Spectra
-from sinoflow.pipeline.ct.spectral.water import BOWTIE_DROP, log_flat
+from sinoflow.pipeline.ct.spectral.water import log_flat
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.jit.simd import LANES
 
@@ -51,15 +52,15 @@ def about_beam(spectra: Spectra, sinogram: Sinogram, outline: Outline) -> list[s
     if change > OTHER_FLAT and np.ptp(spectra.log_flat) > 1e-6:
         return [
             f"spectrum.water_scan: its flat field differs in shape from this scan's by "
-            f"{np.expm1(change):.0%}, so it was taken with another bowtie or voltage, and the image "
-            "may be shaded. Give a water scan that was set up alike."
+            f"{np.expm1(change):.0%}, so it was taken with another bowtie or voltage, and the "
+            "image may be shaded. Give a water scan that was set up alike."
         ]
     is_seen = (spectra.seen_mm[0] <= places_mm) & (places_mm <= spectra.seen_mm[1])
     if not is_seen.any() or own[is_seen].min() - own.min() > UNSEEN_DROP:
         return [
             "spectrum.water_scan: its cylinder covers fewer channels than this object, and the "
-            "bowtie beyond them is estimated from the flat field. So the object's rim may be some HU "
-            "off. Scan a wider cylinder, or place it further off the axis."
+            "bowtie beyond them is estimated from the flat field. So the object's rim may be some "
+            "HU off. Scan a wider cylinder, or place it further off the axis."
         ]
     return []
 
@@ -68,7 +69,7 @@ def about_metal(materials: Materials, densest_per_mm: float) -> list[str]:
     """Warn if the image's greatest value shows a material that the model lacks."""
     last, energy_kev = materials.all[-1], materials.energy_kev
     known_per_mm = max(
-        DENSER * last.mu_per_mm(energy_kev), Basis(materials, energy_kev).metal_per_mm
+        DENSER * float(last.mu_per_mm(energy_kev)), Basis(materials, energy_kev).metal_per_mm
     )
     if densest_per_mm <= known_per_mm:
         return []

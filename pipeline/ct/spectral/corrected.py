@@ -94,7 +94,7 @@ def _on_disk(subsets: Iterator[Blocks], folder: Path) -> Iterator[Blocks]:
 def _read_linearised(
     read: Reader, response: Response, names: Sequence[str], views: Array, rows: slice
 ) -> list[Array]:
-    return [response.linearised(*read(names, views, rows))]
+    return [response.linearised(read(names, views, rows)[0])]
 
 
 def _linearised(response: Response, measured: Array, *paths: Array) -> Array:

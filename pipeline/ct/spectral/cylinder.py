@@ -64,7 +64,7 @@ class Rays:
             *np.broadcast_arrays(values, across_mm, starts_mm * turns, directions, z_mm, stretches)
         )
 
-    def __getitem__(self, index: Array) -> "Rays":
+    def __getitem__(self, index: Array | tuple[Array, ...]) -> "Rays":
         return Rays(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def miss_mm(self, centre_mm: complex, lean: complex = 0) -> Array:

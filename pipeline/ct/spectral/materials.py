@@ -56,7 +56,7 @@ class Material:
 
 @cache
 def material_named(text: str, key: str = "material") -> Material:
-    """Return the material of a name, or of a name or formula with its g/cm³. `key` is for errors."""
+    """Return the material of a name, or of one or a formula with its g/cm³. `key` is for errors."""
     name, g_per_cm3 = " ".join(text.split()), None
     if found := _WITH_DENSITY.fullmatch(name):
         with suppress(ValueError):

@@ -15,8 +15,8 @@ from sinoflow.pipeline.solve.patches import column_maxima
 from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.statistics import LeastSquares
 
-# The model's error in a ray through metal: this share of the metal's line integral, as the alloy and
-# the spectrum's top are not known exactly, and this share of the change across the pixel, as no
+# The model's error in a ray through metal: this share of the metal's line integral, as the alloy
+# and the spectrum's top are not known exactly, and this share of the change across the pixel, as no
 # voxels follow the metal's edge. Both were chosen on rods of titanium and iron in water.
 PATH_ERROR, EDGE_ERROR = 0.03, 0.2
 LEAST_METAL = 0.1  # the line integral of metal from which a ray counts as passing through it

@@ -15,13 +15,14 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.jit.compiling import bare_kernel, inline
 from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.cluster import Part
 from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 from sinoflow.pipeline.solve.patches import dense_patches, disjoint, overlap
 from sinoflow.pipeline.solve.pointwise import CHUNK, add, pointwise
 
 MOST_PATCHES = 4  # on each grid, as every one has a whole subset's rays to add up
-ZERO, HALF, ONE = np.float32([0, 0.5, 1])
+ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _Index = tuple[slice, slice]
 
 
@@ -62,19 +63,17 @@ class Parts:
         The metal's is left out if there is none within the patch.
         """
 
-        def part(ramp: Array, own: Blocks, other: Blocks | None, index: _Index | None) -> Blocks:
-            values = each(_part, own, ramp, index)
-            if other is None:
-                return values
-            return pointwise(operator.sub, values, each(_part, other, ramp, index))
+        def projected(ramp: Array, own: Patch | None, index: _Index | None) -> Blocks:
+            images = [image, less] if less else [image]
+            if own and not patch:
+                images = [model.space.level(whole, own.outer) for whole in images]
+            new, *old = (each(_part, values, ramp, index) for values in images)
+            return model.forward(pointwise(operator.sub, new, *old) if old else new, subset, own)
 
-        paths = [model.forward(part(r, image, less, None), subset, patch) for r in self.bulk_ramps]
-        metal = []
-        for own, index in self._metal_in(patch):
-            assert self.metal_ramp is not None
-            slabs = (b and (b if patch else model.space.level(b, own.outer)) for b in (image, less))
-            metal.append(model.forward(part(self.metal_ramp, *slabs, index), subset, own))  # type: ignore[call-arg, arg-type]
-        return [*paths, add(metal)] if metal else paths
+        paths = [projected(ramp, patch, None) for ramp in self.bulk_ramps]
+        if self.metal_ramp is not None and (metal := list(self._metal_in(patch))):
+            paths.append(add(projected(self.metal_ramp, *own) for own in metal))
+        return paths
 
     def chained(
         self,
@@ -93,7 +92,7 @@ class Parts:
         ]
         if not bulk and not metal:
             return first
-        slabs = []
+        slabs: list[Part] = []
         for outer in [patch.outer] if patch else range(len(space.grids)):
             whole = [b if patch else space.level(b, bool(outer)) for b in (image, first, *bulk)]
             here = [(index, values) for own, index, values in metal if own.outer == outer]

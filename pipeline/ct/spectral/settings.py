@@ -28,8 +28,8 @@ def about_spectrum(scan: CtScan) -> list[str]:
     stated, true = with_water(scan).output.water_per_mm, water_per_mm(scan.spectrum)
     if not math.isclose(stated, true, rel_tol=0.002):
         warnings.append(
-            f"output.water_per_mm: at {scan.spectrum.energy_kev:g} keV water has {true:.5g}/mm, not "
-            f"{stated:.5g}, so it reads {1000 * (true / stated - 1):+.0f} HU. Remove the key."
+            f"output.water_per_mm: at {scan.spectrum.energy_kev:g} keV water has {true:.5g}/mm, "
+            f"not {stated:.5g}, so it reads {1000 * (true / stated - 1):+.0f} HU. Remove the key."
         )
     return warnings
 

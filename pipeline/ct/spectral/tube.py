@@ -89,8 +89,8 @@ class Tube:
             photons *= -np.expm1(-_attenuation(self.absorbers, energies_kev))
         if not photons.max() > 0:
             raise InputError(
-                "spectrum.filters_mm: no photon passes the filters and is detected. Check that they "
-                "and scintillator_mm are in mm."
+                "spectrum.filters_mm: no photon passes the filters and is detected. Check that "
+                "they and scintillator_mm are in mm."
             )
         is_kept = photons > 1e-9 * photons.max()
         return energies_kev[is_kept], photons[is_kept]
@@ -115,7 +115,7 @@ class Tube:
         """Return the spectra at enough places to follow the bowtie."""
         if self.bowtie_mm is None:
             return self.spectra(np.zeros(1))
-        return self.spectra(np.linspace(*self.bowtie_mm[0, [0, -1]], 513))
+        return self.spectra(np.linspace(self.bowtie_mm[0, 0], self.bowtie_mm[0, -1], 513))
 
 
 def _layers(thicknesses_mm: Mapping[str, float], key: str) -> Layers:

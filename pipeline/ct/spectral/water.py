@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sinoflow.pipeline.ct.checks.cupping import BOWTIE_DROP
 from sinoflow.pipeline.ct.sinogram import Sinogram
 from sinoflow.pipeline.ct.spectral.cylinder import Rays, rough_cylinder
 from sinoflow.pipeline.ct.spectral.materials import material_named
@@ -25,7 +26,6 @@ MODEL_ERROR = 2e-4  # a misfit of this rms is worth one standard deviation of an
 #: Standard deviations of the guesses: the lean, the wall in mm, and the logarithm of the stretch.
 LEAN_SPREAD, WALL_SPREAD_MM, STRETCH_SPREAD = 0.05, 10.0, 0.05
 KNOT_SPREAD_MM, BOWTIE_SPREAD = 6.0, 0.3  # from knot to knot, and of the flat's share
-BOWTIE_DROP = 0.7  # a flat field that falls below this share of its peak shows a bowtie
 _X, _Y, _RADIUS, _LEAN_X, _LEAN_Y, _WALL, _STRETCH, _FLAT = range(8)
 _FILTERS = slice(_FLAT, None)
 
@@ -144,7 +144,7 @@ class _Model:
         """The thickness in mm that each unknown adds at each place. The first follows the flat."""
         from scipy.interpolate import BSpline
 
-        knots = np.pad(np.linspace(*self.places_mm[[0, -1]], KNOTS - 2), 3, "edge")
+        knots = np.pad(np.linspace(self.places_mm[0], self.places_mm[-1], KNOTS - 2), 3, "edge")
         filter_per_mm = self._stated.shares.mean(axis=0) @ self._mu_per_mm(0)[2]
         splines = BSpline.design_matrix(self.places_mm, knots, 3).toarray()
         return np.column_stack([-self.log_flat / filter_per_mm, splines])

@@ -1,0 +1,112 @@
+"""What a spectrum costs, and how right it is: python -m tests.benchmarks.spectrum [PART ...]
+
+The parts are cost, xcist and edges. `xcist` needs ../shared.
+"""
+
+import dataclasses
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from sinoflow import flows
+from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.projector.model import CtModel
+from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS
+from sinoflow.pipeline.ct.spectral.basis import Basis, Materials
+from sinoflow.pipeline.ct.spectral.parts import Parts
+from sinoflow.pipeline.ct.spectral.response import Response
+from sinoflow.pipeline.ct.spectral.term import PolychromaticTerm
+from sinoflow.pipeline.ct.spectral.tube import Tube
+from sinoflow.pipeline.ct.workloads import WORKLOADS
+from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.jit.buffers import recycling
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.linear_term import LinearTerm
+from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.pointwise import pointwise
+from sinoflow.pipeline.solve.statistics import LeastSquares
+from sinoflow.pipeline.spec.spectrum import Spectrum
+from tests.benchmarks import defaults, quality
+from tests.rods import XCIST, judged
+from tests.scans import rms
+
+SUBSETS, TIMED, REPEATS = 12, 3, 3
+
+
+def cost():
+    """The time of a gradient, and of a change of it, over that for one energy. No prior is in it."""
+    for name, (geometry, grid) in WORKLOADS.items():
+        space = Space(Cluster(), grid)
+        model = CtModel(geometry, space, SUBSETS, geometry.field_radius_mm)
+        image = np.full(grid.shape, 0.02, np.float32)
+        side = grid.size[0] // 20
+        for start in 5 * side, 13 * side:
+            image[:, start : start + side, 9 * side : 10 * side] = 0.5
+        image = space.split(image)
+        data = [model.forward(image, n) for n in range(TIMED)]
+        statistics = LeastSquares(data, [pointwise(np.ones_like, own) for own in data])
+        terms = [LinearTerm(model, statistics)]
+        for metal in None, "iron":
+            spectrum = Spectrum(kvp=120, metal=metal, bowtie_mm=(30, 2, 30))
+            spectra = Tube.of(spectrum, geometry).stated_spectra()
+            basis = Basis(Materials.of(spectrum), 75)
+            response = Response.of(spectra.energies_kev, spectra.of_channels(geometry), basis)
+            more = {"parts": Parts.of(basis, space, image), "response": response}
+            terms.append(PolychromaticTerm(model, statistics, parts_model=model, **more))
+        seconds = np.full((len(terms), 2), np.inf)
+        with recycling():
+            for _ in range(REPEATS):
+                for own, term in zip(seconds, terms, strict=True):
+                    for kind, step in enumerate([term.gradient, term.gradient_change]):
+                        began = time.perf_counter()
+                        for subset in range(TIMED):
+                            step(image, subset, *[data[subset]] * kind)
+                        own[kind] = min(own[kind], time.perf_counter() - began)
+        ratios = " | ".join(f"{a:.2f}, {b:.2f}" for a, b in seconds[1:] / seconds[0])
+        print(f"| `{name}` | {ratios} |", flush=True)
+
+
+def xcist():
+    """Given only the voltage, the water scan and the metal's name; and given none of them."""
+    with tempfile.TemporaryDirectory() as store:
+        for name in "bone", "helix", "titanium", "iron":
+            beam = ["spectrum.kvp=120", f"spectrum.water_scan={XCIST / 'water'}"]
+            for settings in [], beam + [f"spectrum.metal={name}"] * (name in ("titanium", "iron")):
+                done = flows.run(XCIST / name, store=store, settings=settings)
+                grid = Grid(**done.artifacts["export"].attrs["grid"])
+                rods = json.loads((XCIST / name / "truth.json").read_text())["rods"]
+                found = judged(read_nifti(done.image)[0], grid, rods)
+                print(name, bool(settings), f"{done.record['passes']:.0f} passes", found)
+
+
+def edges():
+    """The error in the body, by FBP and `auto`, and by `auto` with a spectrum of one energy."""
+    helix, tall = WORKLOADS["helical"]
+    helix = helix.binned(4, 4).select(slice(None, None, 4))
+    helix = dataclasses.replace(helix, z_mm=helix.z_mm - helix.z_mm.mean())
+    tall = Grid(np.floor_divide(tall.size, 4), np.multiply(tall.voxel_mm, 4))
+    cases = {name: (defaults.SCANS["cone"], defaults.GRID, PHANTOMS[name]) for name in PHANTOMS}
+    cases["flat faces in thick slices"] = helix, tall, quality.shapes_for(tall)
+    with tempfile.TemporaryDirectory() as folder:
+        (table := Path(folder) / "line.txt").write_text("70 1\n")
+        for name, (geometry, grid, shapes) in cases.items():
+            mean = 1e5 * np.exp(-line_integrals(geometry, shapes, 6, True))
+            counts, truth = (
+                np.random.default_rng(0).poisson(mean),
+                voxelise(shapes, grid, "mu_per_mm"),
+            )
+            line = {"table": str(table), "materials": ["water"]}
+            errors = [
+                rms((reconstruct_ct(geometry, grid, counts, 1e5, **keys).image - truth)[truth > 0])
+                for keys in ({"method": "fbp"}, {}, {"spectrum": line})
+            ]
+            print(f"| {name} | " + " | ".join(f"{e / defaults.HU:.0f}" for e in errors) + " |")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("cost", "xcist", "edges"):
+        globals()[part]()
