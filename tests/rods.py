@@ -111,7 +111,7 @@ class Judged(NamedTuple):
 
 
 def judged(image, grid, rods):
-    """Judge a (z, y, x) image of rods. The first is the body, and a later one replaces an earlier."""
+    """Judge a (z, y, x) image. The first rod is the body, and a later one replaces an earlier."""
     x_mm, y_mm = np.meshgrid(grid.axis_mm(0), grid.axis_mm(1))
 
     def within(own, margin_mm):

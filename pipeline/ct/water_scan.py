@@ -175,13 +175,15 @@ def _about_fit(findings: dict[str, float], tube: Tube) -> list[str]:
     like = (
         f"about {stretch * tube.kvp:.0f} kVp" if tube.kvp else f"{stretch:.2g} times the energies"
     )
+    thin = " A thin detector softens it too: give spectrum.scintillator_mm."
+    thin *= stretch < 1 and not tube.absorbers
     added = f"{abs(added_mm):.0f} mm {'more' if added_mm > 0 else 'less'} aluminium"
     of_shape = f"{_NO_CYLINDER}: {shape:.1%} of its line integrals is something else."
     of_curve = f"{unfit}: with any filter it misses {misfit:.1%} of the line integrals."
     of_filter = f"{unfit}, unless the beam's middle has {added} than spectrum.filters_mm gives."
     faults = (
         (shape, SHAPE_MISFITS, f"{of_shape} {_CYLINDER_CURE}"),
-        (max(stretch, 1 / stretch), STRETCHES, f"{unfit}, which hardens like {like}. {cure}"),
+        (max(stretch, 1 / stretch), STRETCHES, f"{unfit}, which hardens like {like}. {cure}{thin}"),
         (misfit, SPECTRUM_MISFITS, f"{of_curve} {cure} Scatter does this too."),
         (abs(added_mm), ADDED_AL_MM, f"{of_filter} {cure}"),
     )

@@ -32,8 +32,11 @@ def dense_patches(
     return [Patch(y.start, y.stop, x.start, x.stop, outer) for y, x in boxes]
 
 
-def disjoint(patches: list[Patch], most: int) -> list[Patch]:
-    """Return at most so many patches that cover these of one grid, and do not overlap."""
+def disjoint(patches: list[Patch], most: int, free_columns: float = 0) -> list[Patch]:
+    """Return at most so many patches that cover these of one grid, and do not overlap.
+
+    Two are merged in any case if that adds no more than `free_columns`.
+    """
     if len(patches) > MOST_MERGED:
         patches = [*patches[:MOST_MERGED], _around(*patches[MOST_MERGED:])]
 
@@ -44,7 +47,7 @@ def disjoint(patches: list[Patch], most: int) -> list[Patch]:
 
     while len(patches) > 1:
         pair = min(combinations(patches, 2), key=added_columns)
-        if len(patches) <= most and not overlap(*pair):
+        if len(patches) <= most and added_columns(pair) > free_columns:
             break
         patches = [_around(*pair), *(own for own in patches if own not in pair)]
     return patches

@@ -14,6 +14,7 @@ import numpy as np
 
 from sinoflow import flows
 from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.layout import radii_mm
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.simulate.phantoms import PHANTOMS
 from sinoflow.pipeline.ct.spectral.basis import Basis, Materials
@@ -25,49 +26,66 @@ from sinoflow.pipeline.ct.workloads import WORKLOADS
 from sinoflow.pipeline.formats.nifti import read_nifti
 from sinoflow.pipeline.jit.buffers import recycling
 from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.pointwise import pointwise
+from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.statistics import LeastSquares
+from sinoflow.pipeline.spec.ct import CtRecon
 from sinoflow.pipeline.spec.spectrum import Spectrum
 from tests.benchmarks import defaults, quality
 from tests.rods import XCIST, judged
 from tests.scans import rms
 
-SUBSETS, TIMED, REPEATS = 12, 3, 3
+SUBSETS, ITERATIONS, REPEATS = 12, 7, 2
 
 
 def cost():
-    """The time of a gradient, and of a change of it, over that for one energy. No prior is in it."""
+    """A pass of `auto`, and one of exact gradients with no prior, over the same for one energy.
+
+    Each is for water and bone, and then for iron too. The helix is a third of the workload's.
+    """
     for name, (geometry, grid) in WORKLOADS.items():
+        if geometry.is_helical:
+            geometry, grid = geometry.select(slice(geometry.views // 3)), grid.part(2, 0, 80)
+            grid = dataclasses.replace(grid, centre_mm=(0, 0, geometry.z_mm.mean()))
         space = Space(Cluster(), grid)
-        model = CtModel(geometry, space, SUBSETS, geometry.field_radius_mm)
-        image = np.full(grid.shape, 0.02, np.float32)
-        side = grid.size[0] // 20
+        image, side = np.full(grid.shape, 0.02, np.float32), grid.size[0] // 20
+        image *= radii_mm(grid) < 8 * side * grid.voxel_mm[0]
         for start in 5 * side, 13 * side:
             image[:, start : start + side, 9 * side : 10 * side] = 0.5
-        image = space.split(image)
-        data = [model.forward(image, n) for n in range(TIMED)]
-        statistics = LeastSquares(data, [pointwise(np.ones_like, own) for own in data])
-        terms = [LinearTerm(model, statistics)]
-        for metal in None, "iron":
-            spectrum = Spectrum(kvp=120, metal=metal, bowtie_mm=(30, 2, 30))
-            spectra = Tube.of(spectrum, geometry).stated_spectra()
-            basis = Basis(Materials.of(spectrum), 75)
-            response = Response.of(spectra.energies_kev, spectra.of_channels(geometry), basis)
-            more = {"parts": Parts.of(basis, space, image), "response": response}
-            terms.append(PolychromaticTerm(model, statistics, parts_model=model, **more))
-        seconds = np.full((len(terms), 2), np.inf)
-        with recycling():
-            for _ in range(REPEATS):
-                for own, term in zip(seconds, terms, strict=True):
-                    for kind, step in enumerate([term.gradient, term.gradient_change]):
-                        began = time.perf_counter()
-                        for subset in range(TIMED):
-                            step(image, subset, *[data[subset]] * kind)
-                        own[kind] = min(own[kind], time.perf_counter() - began)
-        ratios = " | ".join(f"{a:.2f}, {b:.2f}" for a, b in seconds[1:] / seconds[0])
+        model = CtModel(geometry, space, SUBSETS, geometry.field_radius_mm)
+        image, seconds = space.split(image), np.full((3, 2), np.inf)
+        for number in [0, 1, 2] * REPEATS:
+            term = _term(model, image, [None, {}, {"metal": "iron"}][number])
+            seconds[number] = np.minimum(seconds[number], _seconds(term, image))
+        ratios = " | ".join(f"{ratio:.2f}" for ratio in (seconds[1:] / seconds[0]).T.ravel())
         print(f"| `{name}` | {ratios} |", flush=True)
+
+
+def _term(model, image, keys):
+    term = LinearTerm(model, None, 1 / SUBSETS)
+    if keys is not None:
+        spectrum = Spectrum(kvp=120, bowtie_mm=(30, 2, 30), **keys)
+        spectra = Tube.of(spectrum, model.geometry).stated_spectra()
+        basis = Basis(Materials.of(spectrum), 75)
+        response = Response.of(spectra.energies_kev, spectra.of_channels(model.geometry), basis)
+        more = {"parts": Parts.of(basis, model.space, image), "response": response}
+        term = PolychromaticTerm(model, None, 1 / SUBSETS, parts_model=model, **more)
+    data = [term.trace(image, n).projection for n in range(SUBSETS)]
+    weights = [pointwise(lambda values: values * 0 + 1e3, own) for own in data]
+    return dataclasses.replace(term, statistics=LeastSquares(data, weights))
+
+
+def _seconds(term, image):
+    problem = Problem(term, "ct", pilot=image)
+    result = solve(problem, CtRecon(iterations=ITERATIONS))
+    with recycling():
+        began = time.perf_counter()
+        for subset in range(SUBSETS):
+            term.gradient(image, subset)
+        return result.seconds / result.passes, time.perf_counter() - began
 
 
 def xcist():

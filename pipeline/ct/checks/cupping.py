@@ -14,7 +14,7 @@ MARGIN = 3  # of its voxels, kept from every edge
 SHELLS, FEWEST_VOXELS = 5, 100  # the shells have equal numbers of voxels, and at least this many
 LEAST_CUPPING = 0.02
 BOWTIE_DROP = 0.7  # a flat field that falls below this share of its peak shows a bowtie
-STEP_SHARES = 0.04, 0.7  # of the whole fall, from one shell to the next. More is a skin.
+STEP_SHARES = 0.08, 0.7  # of the whole fall, from one shell to the next. More is a skin.
 
 
 def part_in(plane: Array) -> Array:
@@ -43,6 +43,9 @@ def cupping_of(plane: Array) -> float:
     depths = ndimage.distance_transform_edt(ndimage.binary_fill_holes(part))[inside]
     shells = np.array_split(plane[inside][np.argsort(depths, kind="stable")], SHELLS)
     levels = np.array([np.median(shell) for shell in shells], float)
+    levels = np.append(
+        levels[:-2], levels[-2:].mean()
+    )  # the core is flat, and dense parts shade it
     falls, whole = -np.diff(levels), levels[0] - levels[-1]
     shares = falls / (whole or np.inf)
     is_steady = STEP_SHARES[0] < shares.min() and shares.max() < STEP_SHARES[1]

@@ -15,6 +15,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.jit.simd import LANES
 
 OTHER_FLAT = 0.1  # the change in the flat field's shape that shows another filter
+EVEN_KEV = 3  # spectra that differ by more have a bowtie, even if they came with no flat
 UNSEEN_DROP = 0.35  # the change in the flat's logarithm over which the bowtie may be extrapolated
 DENSER = 2.0  # times the last material: the image then holds something else
 USUAL_METALS = "titanium", "iron", "silver", "gold"
@@ -49,7 +50,8 @@ def about_beam(spectra: Spectra, sinogram: Sinogram, outline: Outline) -> list[s
             "Give spectrum.water_scan, or spectrum.bowtie_mm."
         ] * bool(is_even and np.exp(-np.ptp(own)) < BOWTIE_DROP)
     change = np.ptp(own - np.interp(places_mm, spectra.across_mm, spectra.log_flat))
-    if change > OTHER_FLAT and np.ptp(spectra.log_flat) > 1e-6:
+    is_unknown = np.ptp(spectra.log_flat) < 1e-6 and np.ptp(spectra.mean_kev) > EVEN_KEV
+    if change > OTHER_FLAT and not is_unknown:
         return [
             f"spectrum.water_scan: its flat field differs in shape from this scan's by "
             f"{np.expm1(change):.0%}, so it was taken with another bowtie or voltage, and the "

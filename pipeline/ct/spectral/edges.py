@@ -34,16 +34,17 @@ def _deficit(
     first: float, before: float, own: float, after: float, last: float, share: float
 ) -> float:
     """Return the deficit of the middle one of five pixels in a line."""
-    sign = 1 if after > before else -1
-    rise_in, rise_out = sign * (own - before), sign * (after - own)
+    if after < before:
+        first, before, after, last = last, after, before, first
+    rise_in, rise_out = own - before, after - own
     if rise_in <= 0 or rise_out <= 0:
         return 0.0
-    below = max(rise_in - max(sign * (before - first), 0), 0)
-    above = max(rise_out - max(sign * (last - after), 0), 0)
+    below = max(rise_in - max(before - first, 0), 0)
+    above = max(rise_out - max(last - after, 0), 0)
     slope = (rise_in + rise_out - below - above) / 2
     of_ramp = slope * slope / 24 / (1 + slope * slope / 120)  # ln(sinh(s / 2) / (s / 2))
-    if below * above < 0.01:
-        return of_ramp + share * below * above / 2 / (1 + abs(above - below) / 6)
+    if min(below, above) < 1e-3 or below + above < 0.1:  # which spares the exponentials
+        return of_ramp + share * below * above / 2
     bright_share = -math.expm1(-above) / (math.exp(below) - math.exp(-above))
     return of_ramp + share * (above - bright_share * (above + below))
 

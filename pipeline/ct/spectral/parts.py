@@ -12,7 +12,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.spectral.basis import Basis
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.jit.buffers import empty, in_place_of
 from sinoflow.pipeline.jit.compiling import bare_kernel, inline
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.parallel.cluster import Part
@@ -21,7 +21,8 @@ from sinoflow.pipeline.solve.model import Patch, Space, SystemModel
 from sinoflow.pipeline.solve.patches import dense_patches, disjoint, overlap
 from sinoflow.pipeline.solve.pointwise import CHUNK, add, pointwise
 
-MOST_PATCHES = 4  # on each grid, as every one has a whole subset's rays to add up
+# Each patch has a whole subset's rays to add up, which costs as much as this share of the columns.
+PATCH_COST, MOST_PATCHES = 0.1, 4
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _Index = tuple[slice, slice]
 
@@ -43,11 +44,12 @@ class Parts:
         ramps = basis.ramps.astype(np.float32)
         if not basis.materials.metal:
             return cls(ramps)
+        cheap = PATCH_COST * space.grid.size[0] * space.grid.size[1]
         grids = (
             dense_patches(space, image, basis.knots_per_mm[-1, 0], bool(n))
             for n in range(len(space.grids))
         )
-        patches = tuple(patch for own in grids for patch in disjoint(own, MOST_PATCHES))
+        patches = tuple(patch for own in grids for patch in disjoint(own, MOST_PATCHES, cheap))
         return cls(ramps[:-1], ramps[-1] if patches else None, patches)
 
     def forward(
@@ -84,7 +86,10 @@ class Parts:
         subset: int,
         patch: Patch | None = None,
     ) -> Blocks:
-        """Return first + Σ T_k′(x) Aᵀ data_k, for data that belong to each later part."""
+        """Return first + Σ T_k′(x) Aᵀ data_k, for data that belong to each later part.
+
+        It may overwrite `first`, as fresh memory for the sum would cost a third of a projection.
+        """
         space, count = model.space, len(self.bulk_ramps)
         bulk = [model.back(own, subset, patch) for own in data[:count]]
         metal = [
@@ -96,7 +101,8 @@ class Parts:
         for outer in [patch.outer] if patch else range(len(space.grids)):
             whole = [b if patch else space.level(b, bool(outer)) for b in (image, first, *bulk)]
             here = [(index, values) for own, index, values in metal if own.outer == outer]
-            ramps = self.bulk_ramps, self.metal_ramp, [index for index, _ in here]
+            indices = [index for index, _ in here]
+            ramps = space.cluster.is_lazy, self.bulk_ramps, self.metal_ramp, indices
             slabs += each(_chained, *whole[:2], *ramps, *whole[2:], *(v for _, v in here)).parts
         return Blocks(space.cluster, tuple(slabs))
 
@@ -118,18 +124,20 @@ def _part(slab: Array, ramp: Array, index: _Index | None) -> Array:
 def _chained(
     slab: Array,
     first: Array,
+    is_lazy: bool,
     bulk_ramps: Array,
     metal_ramp: Array,
     indices: list[_Index],
     *gradients: Array,
 ) -> Array:
-    total = empty(slab.shape) if len(bulk_ramps) else first.copy()
+    total = in_place_of(first) if is_lazy else first  # a lazy cluster may run a task again
+    if total is not first:
+        total[...] = first
     for ramp, gradient in zip(bulk_ramps, gradients, strict=False):
-        _on_all_cores(_write_chained, ramp, slab, first, gradient, total)
-        first = total
+        _on_all_cores(_add_chained, ramp, slab, gradient, total)
     for index, gradient in zip(indices, gradients[len(bulk_ramps) :], strict=True):
         own = np.ascontiguousarray(total[index])
-        _on_all_cores(_write_chained, metal_ramp, slab[index], own, gradient, own)
+        _on_all_cores(_add_chained, metal_ramp, slab[index], gradient, own)
         total[index] = own
     return total
 
@@ -139,6 +147,7 @@ def _on_all_cores(kernel: object, ramp: Array, *arrays: Array) -> None:
     assert callable(kernel)
     if any(own.shape != arrays[0].shape for own in arrays):
         raise ValueError(f"every array must have the shape {arrays[0].shape}")
+    assert arrays[-1].flags.c_contiguous
     flat = [np.ascontiguousarray(own).reshape(-1) for own in arrays]
 
     def work(first: int, stop: int) -> None:
@@ -164,9 +173,9 @@ def _write_part(ramp: Array, image: Array, part: Array) -> None:
 
 
 @bare_kernel
-def _write_chained(ramp: Array, image: Array, first: Array, gradient: Array, total: Array) -> None:
-    """Write first + T′(x) · gradient."""
+def _add_chained(ramp: Array, image: Array, gradient: Array, total: Array) -> None:
+    """Add T′(x) · gradient to the total."""
     for n in range(len(image)):
         x = image[n]
         slope = _corner(x, ramp, 0)[1] + _corner(x, ramp, 1)[1] + _corner(x, ramp, 2)[1]
-        total[n] = first[n] + gradient[n] * slope
+        total[n] += gradient[n] * slope

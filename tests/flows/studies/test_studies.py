@@ -36,6 +36,12 @@ def check_incomplete(truncated, interior, costs, ends):
     assert max(ends[1:]) < 0.04 and ends[0] > 0.07
 
 
+def check_metal(squares_hu, bone_per_cent):
+    fbp, cheap, mix, full = squares_hu
+    assert fbp > 60 and cheap > 1.5 * mix and mix > 2 * full and full < 5
+    assert max(bone_per_cent[:3]) < -2.5 and abs(bone_per_cent[3]) < 1
+
+
 def check_insert(line_mm, point_mm, layers_mm, unevenness, contrasts):
     for near_alone, near_joint, far_alone, far_joint in line_mm, point_mm:
         assert near_joint < 0.8 * near_alone and far_joint < 0.92 * far_alone
