@@ -103,7 +103,8 @@ def keys_of(path, node, definitions):
     for key, inner in node.get("properties", {}).items():
         yield f"{path}.{key}"
         yield from keys_of(f"{path}.{key}", inner, definitions)
-    for inner in *node.get("anyOf", ()), *([node["items"]] if "items" in node else ()):
+    branches = *node.get("anyOf", ()), *node.get("oneOf", ())
+    for inner in *branches, *([node["items"]] if "items" in node else ()):
         yield from keys_of(path, inner, definitions)
 
 
