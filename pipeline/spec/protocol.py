@@ -26,6 +26,10 @@ _RIVALS = {
     "geometry.angle_step_deg": ("angles_deg",),
     "geometry.z_mm": ("feed_mm_per_turn", "first_z_mm"),
     "geometry.feed_mm_per_turn": ("z_mm",),
+    "spectrum.kvp": ("table",),
+    "spectrum.table": ("kvp",),
+    "spectrum.filters_mm": ("filters_mm",),  # a list of filters is replaced, and not added to
+    "spectrum.scintillator_mm": ("scintillator_mm",),
     "normalisation.activity": ("shapes",),
     "normalisation.shapes": ("activity",),
     "scanner.preset": ("arrays", "table"),

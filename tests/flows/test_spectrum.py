@@ -11,6 +11,7 @@ from distributed import LocalCluster
 
 from sinoflow import flows
 from sinoflow.flows.cli.main import dispatch
+from sinoflow.flows.scans import load
 from sinoflow.pipeline import Geometry, Grid, InputError, reconstruct_ct
 from sinoflow.pipeline.formats.nifti import read_nifti
 from sinoflow.pipeline.parallel import slabbing, spilling
@@ -363,3 +364,11 @@ def test_a_simulated_slab_of_bone_has_its_closed_form(tmp_path):
 def test_a_simulated_shape_must_lie_in_what_it_replaces(tmp_path):
     with pytest.raises(InputError, match="more water is taken away than there is"):
         simulated(tmp_path, [BODY[0], rod("bone", (125, 0), (20, 20))])
+
+
+def test_a_protocol_replaces_the_filters_and_finds_its_own_water_scan(water, body, tmp_path):
+    shutil.copytree(Path(water.partition("=")[2]).parent, tmp_path / "water")
+    text = '[spectrum]\nfilters_mm = {Sn = 0.4}\nwater_scan = "water"\n'
+    (tmp_path / "protocol.toml").write_text(text)
+    spectrum = load(body.with_name("scan.toml"), protocol=tmp_path / "protocol.toml").spec.spectrum
+    assert spectrum.filters_mm == {"Sn": 0.4} and spectrum.water_scan.path == tmp_path / "water"
