@@ -139,7 +139,8 @@ def _settings(runs: tuple[PastRun, PastRun]) -> dict[str, tuple[Any, Any]]:
     found = _differing(specs[0], specs[1], known=False)
     first, second = (run.record["inputs"] or {} for run in runs)
     for key in (key for key in first if key in second):
-        paths = [str(spec[key]) for spec in specs]
+        # The files of a water scan have no key of their own, but lie below that of its spec.
+        paths = [str(spec.get(key) or spec[".".join(key.split(".")[:2])]) for spec in specs]
         if first[key] != second[key]:
             found[key] = paths[0], f"{paths[1]} (with other content)"
         elif Source(paths[0]).inner == Source(paths[1]).inner:

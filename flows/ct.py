@@ -145,7 +145,7 @@ def needs(scan: CtScan) -> Needs:
 def warnings(scan: CtScan) -> list[str]:
     """Name the settings that the method has no use for, and the files' facts that go unused."""
     found = _checked(scan)
-    unused = unused_settings(scan.recon, found.recon, scan.calibrate)
+    unused = unused_settings(scan.recon, found.recon, scan.calibrate, bool(scan.spectrum))
     return unused + about_facts(scan, found.frames.facts) + about_spectrum(scan)
 
 
@@ -190,7 +190,20 @@ def _beam_of(scan: CtScan, whole: Geometry, geometry: Geometry) -> _Beam | None:
             raise InputError("given.spectrum: add a [spectrum] table, for the object's materials.")
         return None
     check_scan(geometry.channels)
+    if scan.given.calibrate and open_given(scan.given, "ct", "calibrate").attr(
+        "hardening", list[float], []
+    ):
+        raise InputError(
+            f"given.calibrate: {scan.given.calibrate} is already corrected for hardening, which "
+            "[spectrum] would do again. Save it from a run without calibrate.hardening."
+        )
     if scan.given.spectrum:
+        file = open_given(scan.given, "ct", "spectrum")
+        if table.kvp and (kvp := file.attr("kvp", float, table.kvp)) != table.kvp:
+            raise file.refusal(
+                f"is for {kvp:g} kVp, and spectrum.kvp is {table.kvp:g}. Give the spectra of this "
+                "voltage."
+            )
         return _Beam(Materials.of(table), None, None)
     tube = Tube.of(table, whole, scan.data.flip_channels)
     return _Beam(Materials.of(table), tube, WaterScan.open(table, whole))

@@ -176,7 +176,7 @@ class CalibratedScan:
                 spectra, fitted, doubts = spectra_of(tube, WaterScan.open(table, whole))
                 beam = Polychromatic.of(spectra, materials, found.sinogram())
                 findings |= fitted
-                warnings += about_tube(table) + doubts
+                warnings += about_tube(table) + doubts + spectral.about_energy(beam.basis)
                 warnings += spectral.about_beam(spectra, found.sinogram(), found.outline)
         except InputError as error:
             raise InvalidValue(str(error)) from error
@@ -203,7 +203,7 @@ class CalibratedScan:
         )
         space = Space(Cluster(), layout.grid, recon.slabs or demand.slabs_in_memory, layout.outer)
         fbp, passes = first_image(sinogram, layout, space, recon, self.beam)
-        unused = unused_settings(given, recon, self.calibration)
+        unused = unused_settings(given, recon, self.calibration, bool(self.beam))
         return PreparedScan(
             self, in_model_units(recon, sinogram, self.beam), layout, space, fbp, unused, passes
         )

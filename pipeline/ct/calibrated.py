@@ -174,7 +174,7 @@ def _with_beam(
     corrector = replace(
         corrector,
         settings=settings.model_copy(update={"hardening": fit.coefficients}),
-        findings=corrector.findings | found,
+        findings=corrector.findings | found | {"hardening_degree": float(len(found))},
         warnings=(*corrector.warnings, *fit.warnings),
     )
     return with_hardening(corrector) if found else corrector

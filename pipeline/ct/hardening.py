@@ -54,7 +54,7 @@ def fitted_hardening(geometry: Geometry, read: Reader, outline: Outline) -> Hard
     if is_limited_arc(geometry):
         return Hardening(fault="the views span less than 180°")
     grid, peak = _slice_for(geometry, outline, radius_mm), float(outline.by_channel.max())
-    space, darkest = Space(Cluster(cores()), grid), [0.0]
+    space, darkest = Space(Cluster(cores()), grid), [0.0]  # FBP alone knows the slice's rays
 
     def image_of(power: int) -> Array:
         def powers(views: Array, rows: slice) -> Array:

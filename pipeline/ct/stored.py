@@ -139,6 +139,11 @@ def write_outline(out: Draft, outline: Outline) -> None:
     out.write(ct_arrays.OUTLINE_ALONG, outline.by_row)
 
 
+def hardening_in(calibrated: Artifact) -> list[float]:
+    """Return the polynomial by which a `calibrate` artifact's line integrals were corrected."""
+    return list(calibrated.attrs.get("corrections", calibrated.attrs).get("hardening", ()))
+
+
 def outline_in(calibrated: Artifact) -> Outline:
     """Return the outline of a `calibrate` artifact."""
     return Outline(*map(calibrated.read, (ct_arrays.OUTLINE_ACROSS, ct_arrays.OUTLINE_ALONG)))

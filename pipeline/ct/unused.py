@@ -12,7 +12,9 @@ _SOLVER_KEYS = (
 )
 
 
-def unused_settings(given: CtRecon, recon: CtRecon, calibration: Calibration) -> list[str]:
+def unused_settings(
+    given: CtRecon, recon: CtRecon, calibration: Calibration, has_spectrum: bool = False
+) -> list[str]:
     """Return warnings that name the keys of `given` that cannot change the image.
 
     `recon` is the same table with its defaults filled in. A key at its default is passed over,
@@ -28,7 +30,7 @@ def unused_settings(given: CtRecon, recon: CtRecon, calibration: Calibration) ->
     is_weighted = (
         method_of(recon, "ct").weighted_prior is not None and recon.statistics != "poisson"
     )
-    if calibration.electronic_noise and not is_weighted:
+    if calibration.electronic_noise and not (is_weighted or has_spectrum):
         cause = "only the solvers' 'wls' and 'shifted-poisson' statistics model it"
         causes["calibrate.electronic_noise"] = cause
     warnings = []

@@ -175,8 +175,8 @@ def _about_fit(findings: dict[str, float], tube: Tube) -> list[str]:
     like = (
         f"about {stretch * tube.kvp:.0f} kVp" if tube.kvp else f"{stretch:.2g} times the energies"
     )
-    thin = " A thin detector softens it too: give spectrum.scintillator_mm."
-    thin *= stretch < 1 and not tube.absorbers
+    may_be_thin = stretch < 1 and not tube.absorbers
+    thin = " A thin detector softens it too: give spectrum.scintillator_mm." if may_be_thin else ""
     added = f"{abs(added_mm):.0f} mm {'more' if added_mm > 0 else 'less'} aluminium"
     of_shape = f"{_NO_CYLINDER}: {shape:.1%} of its line integrals is something else."
     of_curve = f"{unfit}: with any filter it misses {misfit:.1%} of the line integrals."

@@ -12,7 +12,7 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.checks import about_metal
 from sinoflow.pipeline.ct.spectral.stored import spectra_in
-from sinoflow.pipeline.ct.stored import geometry_in
+from sinoflow.pipeline.ct.stored import geometry_in, hardening_in
 from sinoflow.pipeline.formats.volume import Box, Volume, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position
@@ -65,9 +65,7 @@ def export(
     job.warnings += about_image(extremes, geometry, layout, findings)
     if materials:
         job.warnings += about_metal(materials, float(extremes.max()))
-    elif may_be_cupped(
-        geometry, layout, findings, calibrated.attrs.get("corrections", {}).get("hardening")
-    ):
+    elif may_be_cupped(geometry, layout, findings, hardening_in(calibrated)):
         middle = image[image.shape[0] // 2 : image.shape[0] // 2 + 1][0]
         job.warnings += about_cupping(middle, calibrated.read(ct_arrays.BLANK))
     marks = Layer("Mark what was not fully seen", partial(partly_seen, geometry, layout))

@@ -103,6 +103,7 @@ def spectrum(job: Job, source: Source, scanner: Facts) -> None:
     )
     write_spectra(job.out, spectra)
     job.out.attrs["findings"] = file.attr("findings", dict[str, float], {})
+    job.out.attrs["kvp"] = file.attr("kvp", float, None)
 
 
 @task(name="lut", version=1, is_given=True)

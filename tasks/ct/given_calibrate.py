@@ -58,6 +58,7 @@ def calibrate(
     job.out.write(ct_arrays.OUTPUT, views.output_by_view)
     job.out.write(ct_arrays.BLANK, views.blank_photons.T)
     write_geometry(job.out, geometry)
+    job.out.attrs["hardening"] = file.attr("hardening", list[float], [])
     findings = _plain_findings(views.blank_photons, views.log_scale * outline.by_channel.clip(0))
     findings |= file.attr("findings", dict[str, float], {})
     job.out.attrs |= {

@@ -12,7 +12,7 @@ from sinoflow.pipeline.ct.reconstruct import (
     problem_of,
 )
 from sinoflow.pipeline.ct.spectral.basis import Materials
-from sinoflow.pipeline.ct.spectral.checks import about_beam
+from sinoflow.pipeline.ct.spectral.checks import about_beam, about_energy
 from sinoflow.pipeline.ct.spectral.stored import beam_of, spectra_in
 from sinoflow.pipeline.ct.stored import outline_in, sinogram_of
 from sinoflow.pipeline.solve.driver import solve
@@ -39,8 +39,10 @@ def reconstruct(
     layout, sinogram = Layout.from_plain(lut.attrs["layout"]), sinogram_of(calibrated)
     demand = solving_demand(sinogram.geometry, layout, recon, materials)
     space = space_for(job, layout, demand, recon.slabs)
-    if spectrum:
+    beam = beam_of(spectrum, materials, sinogram)
+    if spectrum and beam:
         job.warnings += about_beam(spectra_in(spectrum), sinogram, outline_in(calibrated))
+        job.warnings += about_energy(beam.basis)
     image = read_slabs(first, space)
     job.out.attrs |= {
         "grid": asdict(layout.grid),
@@ -49,7 +51,6 @@ def reconstruct(
         "settings": {"method": recon.method},
     }
     if method_of(recon, "ct").solver:
-        beam = beam_of(spectrum, materials, sinogram)
         recon = in_model_units(recon, sinogram, beam)
         problem = problem_of(sinogram, layout, image, space, recon, beam)
         del image

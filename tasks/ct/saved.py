@@ -11,7 +11,7 @@ from sinoflow.pipeline.ct.batches import gathered
 from sinoflow.pipeline.ct.facts import channel_facts, crop_facts, scanner_facts
 from sinoflow.pipeline.ct.labels import view_coordinates
 from sinoflow.pipeline.ct.layout import Layout
-from sinoflow.pipeline.ct.stored import geometry_in, sinogram_of
+from sinoflow.pipeline.ct.stored import geometry_in, hardening_in, sinogram_of
 from sinoflow.pipeline.formats.nifti import open_our_nifti
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.labels import (
@@ -106,6 +106,7 @@ def calibrate(stored: StoredStage) -> Saved:
         "findings": artifact.attrs["findings"],
         "noise_variance": sinogram.noise_variance,
         "log_scale": sinogram.log_scale,
+        "hardening": hardening_in(artifact) or None,
         "digests": digests,
     }
 
@@ -123,7 +124,7 @@ def spectrum(stored: StoredStage) -> Saved:
         channel_facts(geometry_in(calibrated)) if calibrated else artifact.attrs.get("scanner")
     )
     attrs = {name: artifact.attrs[name] for name in ("is_integrating", "seen_mm", "findings")}
-    return arrays, attrs | {"scanner": scanner}
+    return arrays, attrs | {"scanner": scanner, "kvp": artifact.attrs["kvp"]}
 
 
 def lut(stored: StoredStage) -> Saved:

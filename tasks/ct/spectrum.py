@@ -12,5 +12,5 @@ def spectrum(job: Job, tube: Tube, water: WaterScan | None) -> None:
     """Store the spectra, as stated or as fitted to a water scan. A scanner's scans share them."""
     spectra, findings, warnings = spectra_of(tube, water, job.progress)
     write_spectra(job.out, spectra)
-    job.out.attrs["findings"] = findings
+    job.out.attrs |= {"findings": findings, "kvp": tube.kvp}
     job.warnings += warnings

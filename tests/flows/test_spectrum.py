@@ -147,6 +147,8 @@ def test_metal_is_found_by_itself_and_a_missing_name_is_asked_for(run, water, ir
     assert image_of(named)[about_rod].sum() == pytest.approx(truth[about_rod].sum(), rel=0.03)
     assert named.record["settings"]["metal_patches"] > 0
     assert [text for text in unnamed.record["warnings"] if "--set spectrum.metal=" in text]
+    misnamed = run(iron, water, "spectrum.metal=tungsten", "recon.method=fbp")
+    assert [text for text in misnamed.record["warnings"] if "it is another one" in text]
 
 
 def test_opaque_metal_gives_the_electronic_noise_and_a_warning(tmp_path, run, water):
@@ -169,6 +171,8 @@ def test_hounsfield_units_follow_the_energy(run, water, body, tmp_path):
         assert abs(hu[45:60, 60:80].mean()) < 3 and hu[59:64, 100:105].mean() == pytest.approx(
             bone_hu, rel=0.02
         )
+    far = run(body, water, "spectrum.energy_kev=200", "recon.method=fbp")
+    assert [text for text in far.record["warnings"] if "200 keV is far from the rays' mean" in text]
     stale = run(body, water, "output.water_per_mm=0.02", "recon.method=fbp")
     assert [text for text in stale.record["warnings"] if "so it reads -36 HU" in text]
 
@@ -191,6 +195,7 @@ def test_scans_share_the_fit_and_a_repeat_sees_a_changed_water_scan(
     assert "The water cylinder" in (tmp_path / "out/report.html").read_text()
     for again in "run.json", "scan.toml":
         assert all(own["cached"] for own in run(tmp_path / "out" / again).record["stages"])
+    assert flows.compare(first, other).settings["spectrum.metal"] == (None, "iron")
     np.save(copied / "counts.npy", np.load(copied / "counts.npy") * 1.0001)
     warnings = run(tmp_path / "out/run.json").record["warnings"]
     assert [text for text in warnings if text.startswith("spectrum.water_scan.data.counts")]
@@ -206,6 +211,21 @@ def test_a_saved_spectrum_takes_the_place_of_the_water_scan(run, water, body, tm
     )
     with pytest.raises(InputError, match="another scanner"):
         run(body, f"given.spectrum={tmp_path / 'tube.zarr'}", "geometry.source_to_axis_mm=500")
+    with pytest.raises(InputError, match=r"is for 120 kVp, and spectrum\.kvp is 80"):
+        run(body, f"given.spectrum={tmp_path / 'tube.zarr'}", "spectrum.kvp=80")
+
+
+def test_given_rays_are_not_corrected_twice(run, body, tmp_path):
+    (plain := body.with_name("plain.toml")).write_text(
+        body.read_text().replace("[spectrum]\nkvp = 120", "")
+    )
+    flows.save(
+        "calibrate",
+        tmp_path / "rays.zarr",
+        result=run(plain, "calibrate.hardening=[1, 0.02]", until="calibrate"),
+    )
+    with pytest.raises(InputError, match="already corrected for hardening"):
+        run(body, f"given.calibrate={tmp_path / 'rays.zarr'}")
 
 
 def test_arrays_give_what_the_flow_gives(run, water, iron):

@@ -57,7 +57,8 @@ def may_be_cupped(
 ) -> bool:
     """Return whether cupping would be due to hardening for which nothing has corrected."""
     is_whole = not layout.truncated and not is_limited_arc(geometry)
-    return is_whole and not hardening and not findings.get("doubts")
+    was_tried = bool(hardening) or "hardening_degree" in findings  # "auto" says why it failed
+    return is_whole and not was_tried and not findings.get("doubts")
 
 
 def about_cupping(plane: Array, blank: Array) -> list[str]:
@@ -73,8 +74,8 @@ def about_cupping(plane: Array, blank: Array) -> list[str]:
     cure = "Give [spectrum], with the tube's kvp and a water_scan."
     if not has_bowtie:
         cure = (
-            "For a part of one material, `--set calibrate.hardening=auto` cures it. For bodies and "
-            "mixed objects, give [spectrum] with the tube's kvp and a water_scan."
+            "If the part is known to be uniform, `--set calibrate.hardening=auto` makes it flat. "
+            "For other objects, give [spectrum] with the tube's kvp and a water_scan."
         )
     return [
         f"The image shows cupping: the object's core reads {abs(cupping):.0%} "

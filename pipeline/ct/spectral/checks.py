@@ -18,6 +18,7 @@ OTHER_FLAT = 0.1  # the change in the flat field's shape that shows another filt
 EVEN_KEV = 3  # spectra that differ by more have a bowtie, even if they came with no flat
 UNSEEN_DROP = 0.35  # the change in the flat's logarithm over which the bowtie may be extrapolated
 DENSER = 2.0  # times the last material: the image then holds something else
+FAR_ENERGY = 1.6  # times the rays' mean energy, or that much below it
 USUAL_METALS = "titanium", "iron", "silver", "gold"
 LARGEST_PEAK = 50
 
@@ -67,20 +68,40 @@ def about_beam(spectra: Spectra, sinogram: Sinogram, outline: Outline) -> list[s
     return []
 
 
-def about_metal(materials: Materials, densest_per_mm: float) -> list[str]:
-    """Warn if the image's greatest value shows a material that the model lacks."""
-    last, energy_kev = materials.all[-1], materials.energy_kev
-    known_per_mm = max(
-        DENSER * float(last.mu_per_mm(energy_kev)), Basis(materials, energy_kev).metal_per_mm
-    )
-    if densest_per_mm <= known_per_mm:
+def about_energy(basis: Basis) -> list[str]:
+    """Warn of an energy so far from the rays' that the image rests on the materials' names."""
+    wanted_kev, at_kev = basis.materials.energy_kev, basis.at_kev
+    if max(wanted_kev / at_kev, at_kev / wanted_kev) < FAR_ENERGY:
         return []
-    misses = {
-        n: abs(np.log(material_named(n).mu_per_mm(energy_kev) / densest_per_mm))
-        for n in USUAL_METALS
-    }
     return [
-        f"spectrum.metal: the image reaches {densest_per_mm:.2g}/mm, far above {last.name}, so it "
-        "holds a metal that the model lacks, which leaves streaks and dark bands. Name it, as in "
-        f"`--set spectrum.metal={min(misses, key=misses.__getitem__)}`."
+        f"spectrum.energy_kev: {wanted_kev:g} keV is far from the rays' mean of {at_kev:g} keV. So "
+        "whatever is not one of spectrum.materials, such as fat or a plastic, may read 10 to 40% "
+        f"off. `--set spectrum.energy_kev={at_kev:g}` avoids that."
     ]
+
+
+def about_metal(materials: Materials, densest_per_mm: float) -> list[str]:
+    """Warn if the image's greatest value shows a metal that the model lacks, or another one."""
+    basis, last = Basis(materials, materials.energy_kev), materials.all[-1]
+    last_per_mm = float(last.mu_per_mm(basis.at_kev))
+    reaches = f"spectrum.metal: the image reaches {densest_per_mm:.2g}/mm"
+    if densest_per_mm > max(DENSER * last_per_mm, basis.metal_per_mm):
+        misses = {
+            name: abs(np.log(material_named(name).mu_per_mm(basis.at_kev) / densest_per_mm))
+            for name in USUAL_METALS
+        }
+        return [
+            f"{reaches}, far above {last.name}, so it holds a metal that the model lacks, which "
+            "leaves streaks and dark bands. Name it, as in "
+            f"`--set spectrum.metal={min(misses, key=misses.__getitem__)}`."
+        ]
+    if (
+        materials.metal
+        and DENSER * basis.knots_per_mm[-1, 0] < densest_per_mm < last_per_mm / DENSER
+    ):
+        return [
+            f"{reaches}, far below the {last_per_mm:.2g}/mm of {last.name}. Unless the metal is "
+            "thinner than two voxels, or opaque, it is another one, and its value is wrong. Check "
+            "the name."
+        ]
+    return []

@@ -38,5 +38,5 @@ def about_tube(spectrum: Spectrum) -> list[str]:
     """Warn if nothing says how the tube is filtered."""
     return [
         "spectrum.filters_mm: 2.5 mm of aluminium are assumed. With another filter the values may "
-        "be several per cent off. Give the filters, or spectrum.water_scan."
+        "be several per cent off. Give the filters ({Al = 0} for none), or spectrum.water_scan."
     ] * bool(spectrum.kvp and not (spectrum.filters_mm or spectrum.water_scan))

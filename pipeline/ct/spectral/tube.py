@@ -8,15 +8,15 @@ import numpy as np
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.ingest import per_view
 from sinoflow.pipeline.ct.spectral.materials import Material, material_named
+from sinoflow.pipeline.ct.spectral.table import read_spectrum
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.formats.tables import read_table
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.spec.spectrum import LEAST_KEV, MOST_KEV, Spectrum
+from sinoflow.pipeline.spec.spectrum import Spectrum
 
 USUAL_FILTERS_MM = {"Al": 2.5}  # the least that a medical tube may have
 ANODE_ANGLE_DEG = 10
-BINS = 120  # of a tube's spectrum. A longer table is merged into at most twice as many.
+BINS = 120  # of a tube's spectrum
 Layers = tuple[tuple[Material, float], ...]  # each with its thickness in mm
 
 
@@ -66,7 +66,7 @@ class Tube:
             spectrum.detector == "integrating",
         )
         if spectrum.table:
-            _read_spectrum(spectrum.table)
+            read_spectrum(spectrum.table)
         bowtie = material_named(spectrum.bowtie, "spectrum.bowtie")
         if spectrum.bowtie_mm is None:
             return tube
@@ -83,7 +83,7 @@ class Tube:
 
         The bowtie is left out, and their unit is arbitrary.
         """
-        energies_kev, photons = _read_spectrum(self.table) if self.table else _emitted(self.kvp)
+        energies_kev, photons = read_spectrum(self.table) if self.table else _emitted(self.kvp)
         photons = photons * np.exp(-_attenuation(self.filters, energies_kev))
         if self.absorbers:
             photons *= -np.expm1(-_attenuation(self.absorbers, energies_kev))
@@ -135,37 +135,3 @@ def _emitted(kvp: float | None) -> tuple[Array, Array]:
     assert kvp
     energies_kev, photons = Spek(kvp=kvp, th=ANODE_ANGLE_DEG, dk=kvp / BINS).get_spectrum()
     return np.asarray(energies_kev), np.asarray(photons)
-
-
-def _read_spectrum(source: Source) -> tuple[Array, Array]:
-    """Return the energies in keV of a table's rows that have photons, and those photons."""
-
-    def refusal(fault: str) -> InputError:
-        return InputError(
-            f"spectrum.table: {source} {fault}. Give a row for each energy, with its keV and its "
-            "photons."
-        )
-
-    try:
-        table = read_table(source.named_files()[0])
-        if table.values.shape[1] != 2:
-            raise refusal(f"has {table.values.shape[1]} columns")
-        is_swapped = bool(table.names) and bool({"kev", "energy"} & set(table.names[1].split("_")))
-        is_swapped = is_swapped and not {"kev", "energy", "e"} & set(table.names[0].split("_"))
-        energies_kev, photons = table.column(int(is_swapped)), table.column(1 - is_swapped)
-    except InputError as error:
-        text = str(error)
-        raise InputError("spectrum.table: " + text.removeprefix("spectrum.table: ")) from error
-    steps_kev = np.diff(energies_kev)
-    if not ((steps_kev >= 0).all() or (steps_kev <= 0).all()):
-        raise refusal("has energies that neither rise nor fall from row to row")
-    if photons.min() < 0 or not photons.max() > 0:
-        raise refusal("has negative weights, or none above 0")
-    top_kev = energies_kev[photons > 0].max()
-    if not 5 <= top_kev <= MOST_KEV:
-        raise refusal(f"ends at {top_kev:g}, and the model is for 5 to {MOST_KEV} keV")
-    is_used = (photons > 0) & (energies_kev >= LEAST_KEV)
-    energies_kev, photons = energies_kev[is_used], photons[is_used]
-    bins = np.unique(np.floor(energies_kev / top_kev * 2 * BINS), return_inverse=True)[1]
-    merged = np.bincount(bins, photons)
-    return np.bincount(bins, photons * energies_kev) / merged, merged

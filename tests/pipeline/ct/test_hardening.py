@@ -91,6 +91,7 @@ def test_auto_says_why_it_corrects_nothing(shapes, cause):
     assert [
         text for text in about_hardening(result) if "corrected nothing" in text and cause in text
     ]
+    assert not any("hardening=auto" in text for text in result.warnings)
     assert "hardening_c1" not in result.findings
 
 

@@ -124,9 +124,30 @@ def test_the_detector_and_a_lopsided_bowtie_shape_each_channels_spectrum(tmp_pat
         ("40 1 0\n60 2 0\n", "has 3 columns"),
         ("1 40\n9 50\n2 60\n", "neither rise nor fall"),
         ("40 1\n60 -2\n", "negative weights"),
+        ("".join(f"{n * n} 1\n" for n in range(1, 13)), "uneven steps"),
     ],
 )
 def test_a_table_that_is_no_spectrum_is_refused(tmp_path, text, fault):
     (tmp_path / "tube.txt").write_text(text)
     with pytest.raises(InputError, match=f"^spectrum.table: .*tube.txt.* {fault}"):
         Tube.of(Spectrum(table=Source(str(tmp_path / "tube.txt"))), FAN)
+
+
+@pytest.mark.parametrize(
+    ("header", "weights"),
+    [
+        ("keV,photons per keV", lambda kev, widths: 1 + 0 * kev),
+        ("Energy,Photons (per bin)", lambda kev, widths: widths),
+        ("keV,energy fluence / keV", lambda kev, widths: kev),
+    ],
+)
+def test_a_header_says_what_uneven_rows_count(tmp_path, header, weights):
+    """The spectrum is even from 20 to 100 keV."""
+    edges = np.geomspace(20, 100, 41)
+    kev, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    rows = np.column_stack([kev, weights(kev, widths)])
+    np.savetxt(tmp_path / "tube.csv", rows, "%.5f", ",", header=header, comments="")
+    energies_kev, photons = Tube.of(
+        Spectrum(table=Source(str(tmp_path / "tube.csv"))), FAN
+    ).photons()
+    assert np.average(energies_kev, weights=photons) == pytest.approx(60, abs=0.1)
