@@ -11,6 +11,7 @@ from sinoflow.pipeline.spec.spectrum import LEAST_KEV, MOST_KEV
 MOST_BINS = 240  # a longer table is merged
 MOST_LINES = 10  # a table of more rows is taken to sample a continuous spectrum
 UNEVEN = 1.5  # the ratio of its widest step to its narrowest
+_WEIGHTS = {"photons", "fluence", "weight", "weights", "counts", "intensity"}
 _FORM = "Give two columns and a row for each energy, with its keV and its photons."
 
 
@@ -30,13 +31,18 @@ def read_spectrum(source: Source) -> tuple[Array, Array]:
 
 
 def _columns(source: Source) -> tuple[Array, Array]:
-    """Return every row's keV and photons. A header may swap them, or give the weights' unit."""
+    """Return every row's keV and photons. A header may name them, or give the weights' unit."""
     table = read_table(source.named_files()[0])
-    if table.values.shape[1] != 2:
-        raise InputError(f"{source} has {table.values.shape[1]} columns. {_FORM}")
-    words = [set(name.split("_")) for name in table.names] or [set(), set()]
-    first = int(bool({"kev", "energy"} & words[1]) and not {"kev", "energy", "e"} & words[0])
-    energies_kev, weights, unit = table.column(first), table.column(1 - first), words[1 - first]
+    words = [set(name.split("_")) for name in table.names] or [set()] * table.values.shape[1]
+    named = [n for n, own in enumerate(words) if own & _WEIGHTS]
+    energies = [n for n, own in enumerate(words) if own & {"kev", "energy"} and n not in named]
+    if len(named) == len(energies) == 1:
+        first, second = energies[0], named[0]
+    elif len(words) == 2:
+        first, second = (1, 0) if energies == [1] else (0, 1)
+    else:
+        raise InputError(f"{source} has {len(words)} columns. {_FORM}")
+    energies_kev, weights, unit = table.column(first), table.column(second), words[second]
     steps_kev = np.diff(energies_kev)
     if not ((steps_kev >= 0).all() or (steps_kev <= 0).all()):
         raise InputError(f"{source} has energies that neither rise nor fall. {_FORM}")

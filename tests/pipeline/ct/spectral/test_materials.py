@@ -151,3 +151,9 @@ def test_a_header_says_what_uneven_rows_count(tmp_path, header, weights):
         Spectrum(table=Source(str(tmp_path / "tube.csv"))), FAN
     ).photons()
     assert np.average(energies_kev, weights=photons) == pytest.approx(60, abs=0.1)
+
+
+def test_named_columns_may_stand_in_any_order_and_among_others(tmp_path):
+    (tmp_path / "tube.csv").write_text("row,Photons,note,Energy (keV)\n1,3,a,40\n2,1,b,100\n")
+    tube = Tube.of(Spectrum(table=Source(str(tmp_path / "tube.csv"))), FAN)
+    assert np.array_equal(tube.photons(), [[40, 100], [3, 1]])
