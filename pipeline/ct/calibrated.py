@@ -52,8 +52,9 @@ class Calibrated:
             callable(scatter := self.views.corrector.reader.raw.scatter) or np.any(scatter)
         )
         photons = self.findings["typical_photons"]
+        is_opaque = bool(self.findings.get("is_opaque"))
         noise = has_scatter, self.noise_variance, photons, self.log_scale, self.output
-        return Sinogram(self.geometry, self.views.read, self.blank, *noise)
+        return Sinogram(self.geometry, self.views.read, self.blank, *noise, is_opaque)
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,8 @@ def _with_beam(
         return replace(
             corrector,
             noise_variance=variance,
-            findings=corrector.findings | {"electronic_photons": variance**0.5},
+            findings=corrector.findings
+            | {"electronic_photons": variance**0.5, "is_opaque": float(starved.is_opaque)},
             warnings=(*corrector.warnings, *starved.warnings),
         )
     if settings.hardening != "auto":

@@ -34,6 +34,7 @@ class Sinogram:
     typical_photons: float = np.inf  # behind the object
     log_scale: float = 1.0
     output: Array | None = None  # the source's at each view, by default 1; 0 for one left out
+    is_opaque: bool = False  # whether no photon passes some part, from most directions
     has_weights: bool = False  # whether `read` also gives the "weights" and "steepness" of each ray
 
     def line_integrals(self, views: Array, rows: slice) -> Array:

@@ -179,6 +179,7 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
         calibrated.attrs["findings"]["typical_photons"],
         calibrated.attrs.get("log_scale", 1.0),
         calibrated.read(ct_arrays.OUTPUT) if ct_arrays.OUTPUT in calibrated else None,
+        bool(calibrated.attrs["findings"].get("is_opaque")),
     )
 
 

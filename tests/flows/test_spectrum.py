@@ -162,6 +162,14 @@ def test_opaque_metal_gives_the_electronic_noise_and_a_warning(tmp_path, run, wa
     assert judge(done, scan, shapes).worst_square_hu < 20
 
 
+@pytest.mark.long
+def test_opaque_iron_converges_as_soon(tmp_path, run):
+    scan = simulated(tmp_path, shapes := with_metal("iron", 8), 80).with_name("scan.toml")
+    done = run(scan, "spectrum.metal=iron")
+    assert done.record["findings"]["is_opaque"] and done.record["passes"] <= 30
+    assert judge(done, scan, shapes).worst_square_hu < 20
+
+
 def test_hounsfield_units_follow_the_energy(run, water, body, tmp_path):
     for kev, bone_hu in (50, 2590), (100, 1086):  # from NIST's tables
         done = run(

@@ -36,9 +36,14 @@ class Starvation:
         return cls(variance, float(np.mean(is_opaque)))
 
     @property
+    def is_opaque(self) -> bool:
+        """Whether something is opaque from most directions."""
+        return self.opaque_share > 0.5
+
+    @property
     def warnings(self) -> list[str]:
-        """A warning if something is opaque from most directions."""
+        """A warning if something is opaque."""
         return [
             f"In {self.opaque_share:.0%} of the views no photon passes the densest part. So its "
             "own value is not measured, and may be far off. A higher voltage or dose cures it."
-        ] * (self.opaque_share > 0.5)
+        ] * self.is_opaque

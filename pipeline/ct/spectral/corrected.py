@@ -17,7 +17,7 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.projector.model import CtModel, DataBlock
 from sinoflow.pipeline.ct.sinogram import Reader, Sinogram
-from sinoflow.pipeline.ct.spectral.metal import EDGE_ERROR, LEAST_METAL
+from sinoflow.pipeline.ct.spectral.metal import EDGE_ERROR, LEAST_METAL, with_solid_metal
 from sinoflow.pipeline.ct.spectral.model import Polychromatic
 from sinoflow.pipeline.ct.spectral.parts import Parts
 from sinoflow.pipeline.ct.spectral.response import Response
@@ -51,6 +51,8 @@ def corrected_fbp(
         parts = Parts.of(beam.basis, space, image)
         if done >= (METAL_ROUNDS if parts.metal_patches else ROUNDS * bool(len(parts.bulk_ramps))):
             return image, 0.5 + done
+        if parts.metal_patches and sinogram.is_opaque and not done:
+            image = with_solid_metal(beam.basis, space, image)
         blocks = _linear_blocks(used, model, beam.response, parts, image)
         if space.cluster.is_lazy:
             assert scratch

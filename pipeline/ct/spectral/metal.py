@@ -1,7 +1,9 @@
-"""How far the rays through metal are trusted, and where an image with metal must converge."""
+"""How far the rays through metal are trusted, and what else an image with metal needs."""
 
 from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from sinoflow.pipeline.ct.projector.model import CtModel
 from sinoflow.pipeline.ct.sinogram import Sinogram
@@ -9,7 +11,7 @@ from sinoflow.pipeline.ct.spectral.basis import Basis
 from sinoflow.pipeline.ct.spectral.parts import Parts
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.elementwise import minimum, square
+from sinoflow.pipeline.solve.elementwise import minimum, square, where
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.patches import column_maxima
 from sinoflow.pipeline.solve.pointwise import pointwise
@@ -46,6 +48,19 @@ def _distrusted(weights: Array, metal: Array, steepness: Array, factor: float) -
         1 + weights * factor**2 * (square(PATH_ERROR * metal) + square(of_edge))
     )
     return lowered
+
+
+def with_solid_metal(basis: Basis, space: Space, image: Blocks) -> Blocks:
+    """Return the image with the metal's known value wherever it is over half of what FBP shows.
+
+    No ray tells the value of opaque metal, and FBP puts it far too low.
+    """
+    start, _, solid = basis.knots_per_mm[-1].tolist()
+    maxima = np.concatenate(
+        [column_maxima(space, image, bool(n)).ravel() for n in range(len(space.grids))]
+    )
+    half = max(float(np.percentile(maxima[maxima > start], 90)) / 2, start)
+    return pointwise(lambda values: where(values > half, solid, minimum(values, start)), image)
 
 
 def beside_metal(basis: Basis, space: Space, image: Blocks) -> Array:
