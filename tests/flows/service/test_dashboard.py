@@ -94,7 +94,8 @@ def test_the_form_offers_the_stages_and_explains_the_settings(service, board, fi
     for help_text in "above 1 for less noise", "The solver.", "Stop after this stage.":
         page.get_by_text(help_text).wait_for()
     page.get_by_role("textbox", name="scan", exact=True).fill("b/scan1")
-    assert board.choose("redo", "reconstruct") == ["none", *rig.STAGES]
+    stages = [*rig.STAGES[:2], "spectrum", *rig.STAGES[2:]]
+    assert board.choose("redo", "reconstruct") == ["none", *stages]
     page.get_by_role("spinbutton", name="iterations").fill("2")
     run = service.api.await_state(board.submit(), "Completed")
     service.api.await_stages(run, cached=4)
