@@ -180,19 +180,19 @@ def _checked(scan: CtScan) -> _Checked:
     if framing.find_offset and not scan.image.size:
         image = image.model_copy(update={"size": None})
     recon = resolved_recon(scan.recon, geometry, has_scatter, noisy, scan.spectrum)
-    beam = _beam_of(scan, whole, geometry)
+    beam = _beam_of(scan, whole, geometry, file)
     return _Checked(with_water(scan), frames, geometry, framing, grid, image, recon, file, beam)
 
 
-def _beam_of(scan: CtScan, whole: Geometry, geometry: Geometry) -> _Beam | None:
+def _beam_of(
+    scan: CtScan, whole: Geometry, geometry: Geometry, given_frames: "GivenFile | None"
+) -> _Beam | None:
     if not (table := scan.spectrum):
         if scan.given.spectrum:
             raise InputError("given.spectrum: add a [spectrum] table, for the object's materials.")
         return None
     check_scan(geometry.channels)
-    if scan.given.calibrate and open_given(scan.given, "ct", "calibrate").attr(
-        "hardening", list[float], []
-    ):
+    if given_frames and scan.given.calibrate and given_frames.attr("hardening", list[float], []):
         raise InputError(
             f"given.calibrate: {scan.given.calibrate} is already corrected for hardening, which "
             "[spectrum] would do again. Save it from a run without calibrate.hardening."

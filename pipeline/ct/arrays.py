@@ -167,6 +167,7 @@ class CalibratedScan:
             raw, findings, warnings = raw_scan_of(frames)
             listed, beam = ("angles_deg", "z_mm"), None
             found = calibrated(raw, geometry, framing, calibration, listed, silent, bool(table))
+            sinogram = found.sinogram()
             if table:
                 spectral.check_scan(geometry.channels, found.findings)
                 materials, tube = (
@@ -174,13 +175,12 @@ class CalibratedScan:
                     Tube.of(table, whole, frames.data.flip_channels),
                 )
                 spectra, fitted, doubts = spectra_of(tube, WaterScan.open(table, whole))
-                beam = Polychromatic.of(spectra, materials, found.sinogram())
+                beam = Polychromatic.of(spectra, materials, sinogram)
                 findings |= fitted
                 warnings += about_tube(table) + doubts + spectral.about_energy(beam.basis)
-                warnings += spectral.about_beam(spectra, found.sinogram(), found.outline)
+                warnings += spectral.about_beam(spectra, sinogram, found.outline)
         except InputError as error:
             raise InvalidValue(str(error)) from error
-        sinogram = found.sinogram()
         names = ["line_integrals", "counts"] + ["scatter"] * sinogram.has_scatter
         sinogram = replace(sinogram, read=_in_memory(found.views, names))
         warnings, findings = warnings + found.warnings, findings | found.findings

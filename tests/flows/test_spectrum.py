@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomlkit
-from distributed import LocalCluster
 
 from sinoflow import flows
 from sinoflow.flows.cli.main import dispatch
@@ -356,14 +355,12 @@ def test_slabs_on_disk_give_the_same_image(region, tmp_path, monkeypatch, method
 @pytest.mark.long
 def test_a_cluster_gives_the_same_image(region, tmp_path):
     free = flows.run(region, store=tmp_path / "free", settings=SHORT)
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as own:
+    with rig.dask_workers(2) as client:
         spread = flows.run(
             region,
             store=tmp_path / "store",
             settings=[*SHORT, "recon.slabs=2"],
-            scheduler=own.scheduler_address,
+            scheduler=client.scheduler.address,
         )
     assert worst_slice_hu(image_of(spread), image_of(free)) < 0.1
 

@@ -59,7 +59,7 @@ def corrected_fbp(
             blocks = _on_disk(blocks, scratch() / f"rays-{done}")
         places = (block for own in model.blocks for block in own)
         kept = list(zip(places, (part for own in blocks for part in own.parts), strict=True))
-        rays = _KeptRays(first, layout.views, layout.rows, kept)
+        rays = _KeptRays(first, layout.views, layout.rows, used.geometry.channels, kept)
         image, done = fbp(replace(sinogram, read=rays.read)), done + 1
         del kept, rays
 
@@ -133,11 +133,13 @@ class _KeptRays:
     others: Reader
     views: tuple[int, int]
     rows: tuple[int, int]
+    channels: int
     blocks: list[tuple[DataBlock, Array | Path]]
 
     def read(self, names: Sequence[str], views: Array, rows: slice) -> list[Array]:
-        (result,) = self.others(names, views, rows)
         first, stop = rows.start - self.rows[0], rows.stop - self.rows[0]
+        result = np.empty((len(views), self.channels, stop - first), np.float32)
+        is_kept = np.zeros((len(views), 1, stop - first), bool)
         for block, kept in self.blocks:
             low, high = max(first, block.rows.start), min(stop, block.rows.stop)
             _, here, there = np.intersect1d(views - self.views[0], block.views, True, True)
@@ -145,4 +147,7 @@ class _KeptRays:
                 values = np.load(kept, "r") if isinstance(kept, Path) else kept
                 band = slice(low - block.rows.start, high - block.rows.start)
                 result[here, :, low - first : high - first] = values[there, :, band]
+                is_kept[here, :, low - first : high - first] = True
+        if not is_kept.all():
+            np.copyto(result, self.others(names, views, rows)[0], where=~is_kept)
         return [result]

@@ -21,6 +21,7 @@ KNOTS = 24  # of the thickness, along the detector
 EDGE_CHANNELS = 2.5  # rays nearer than this to the cylinder's edge are blurred, and left out
 MOST_RAYS = 30_000
 MOST_STRETCH = 2.5
+NO_WALL_MM = 1e-3  # the first fit keeps the wall thinner than this
 WALL_SHARES = 0, 0.05  # of the radius, from which the fit of the wall starts
 MODEL_ERROR = 2e-4  # a misfit of this rms is worth one standard deviation of any of the guesses
 #: Standard deviations of the guesses: the lean, the wall in mm, and the logarithm of the stretch.
@@ -40,25 +41,25 @@ def fit_water(sinogram: Sinogram, tube: Tube) -> tuple[Spectra, dict[str, float]
     places_mm = rays.across_mm[0]
     model = _Model(tube, places_mm, log_flat(sinogram, places_mm))
     unknowns = model.guesses[0].copy()
-    unknowns[[_X, _Y, _RADIUS, _WALL]] = rough[0].real, rough[0].imag, rough[1], 0.02 * rough[1]
+    unknowns[[_X, _Y, _RADIUS, _WALL]] = rough[0].real, rough[0].imag, rough[1], NO_WALL_MM
     low, high = np.full(len(unknowns), -np.inf), np.full(len(unknowns), np.inf)
     low[[_RADIUS, _WALL, _STRETCH]] = 0.5 * rough[1], 0, -np.log(MOST_STRETCH)
     high[[_RADIUS, _WALL, _STRETCH]] = 2 * rough[1], 0.2 * rough[1], np.log(MOST_STRETCH)
     pitch_mm = (places_mm[1] - places_mm[0]) / sinogram.geometry.magnification
-    is_used = np.isfinite(rays.line_integrals)
+    is_measured = np.isfinite(rays.line_integrals)
 
     def is_within(margin_mm: float) -> Array:
+        """Tell which rays were measured, and pass this far inside the present cylinder."""
         inner_mm = unknowns[_RADIUS] - max(margin_mm, EDGE_CHANNELS * pitch_mm)
-        return np.asarray(abs(_miss_mm(rays, unknowns)) < inner_mm)
+        return np.asarray(is_measured & (abs(_miss_mm(rays, unknowns)) < inner_mm))
 
-    def refined(first: Array, is_chosen: Array, count: int, wall_mm: float) -> tuple[float, Array]:
+    def refined(first: Array, is_chosen: Array, count: int, most: Array) -> tuple[float, Array]:
         chosen = np.random.default_rng(0).permutation(np.argwhere(is_chosen))[:count]
-        high[_WALL] = wall_mm
         found = least_squares(
             model.residuals,
-            first.clip(low, high),
+            first.clip(low, most),
             model.jacobian,
-            (low, high),
+            (low, most),
             x_scale="jac",
             ftol=1e-4,
             max_nfev=60,
@@ -66,22 +67,28 @@ def fit_water(sinogram: Sinogram, tube: Tube) -> tuple[Spectra, dict[str, float]
         )
         return found.cost, found.x
 
-    is_measured, thickest_mm = is_used.copy(), high[_WALL]
-    if (is_used & is_within(0.15 * rough[1])).sum() < 10 * len(unknowns):
+    def misfits_within() -> Array | None:
+        if not (is_inside := is_within(0)).any():
+            return None
+        misfits = np.full(is_inside.shape, np.nan)
+        misfits[is_inside] = model.misfits(unknowns, rays[is_inside])[0]
+        return misfits
+
+    is_deep, without_wall = is_within(0.15 * rough[1]), high.copy()
+    if is_deep.sum() < 10 * len(unknowns):
         return None
-    unknowns = refined(unknowns, is_used & is_within(0.15 * rough[1]), MOST_RAYS // 10, 1e-3)[1]
+    without_wall[_WALL] = NO_WALL_MM
+    unknowns = refined(unknowns, is_deep, MOST_RAYS // 10, without_wall)[1]
     # The wall's inner edge has to be near its place before the fit can find it.
     trials = [unknowns + share * rough[1] * np.eye(len(unknowns))[_WALL] for share in WALL_SHARES]
-    fits = (refined(own, is_used & is_within(0), MOST_RAYS // 5, thickest_mm) for own in trials)
+    fits = (refined(own, is_within(0), MOST_RAYS // 5, high) for own in trials)
     unknowns = min(fits, key=lambda fit: fit[0])[1]
-    for is_last in False, True:
-        residuals, is_inside = np.full(is_used.shape, np.nan), is_measured & is_within(0)
-        if not is_inside.any():
-            return None
-        residuals[is_inside] = model.misfits(unknowns, rays[is_inside])[0]
-        if not is_last:  # bubbles and holders are left out
-            is_used = abs(residuals) < 6 * np.nanmedian(abs(residuals)) + 1e-3
-            unknowns = refined(unknowns, is_used, MOST_RAYS, thickest_mm)[1]
+    if (residuals := misfits_within()) is None:
+        return None
+    is_sound = abs(residuals) < 6 * np.nanmedian(abs(residuals)) + 1e-3  # no bubble, no holder
+    unknowns = refined(unknowns, is_sound, MOST_RAYS, high)[1]
+    if (residuals := misfits_within()) is None:
+        return None
     findings = _findings(rays, residuals, unknowns, pitch_mm)
     added_mm = model.thicknesses_mm(unknowns, np.zeros(1))
     findings |= {
@@ -223,7 +230,7 @@ def _findings(rays: Rays, residuals: Array, unknowns: Array, pitch_mm: float) ->
     the rest is the shape's. Noise is unlike from one view to the next, so it counts for neither.
     """
     is_known, radius_mm = np.isfinite(residuals), float(unknowns[_RADIUS])
-    miss_mm, known = _miss_mm(rays, unknowns), rays[np.isfinite(residuals)]
+    miss_mm, known = _miss_mm(rays, unknowns), rays[is_known]
     paths = known.chords_mm(miss_mm[is_known], radius_mm) / radius_mm - 1
     places = known.across_mm / abs(known.across_mm).max()
     smooth = np.polynomial.legendre.legvander2d(paths, places, (2, 6))
