@@ -6,20 +6,21 @@ from pathlib import Path
 from typing import Literal
 
 from sinoflow.flows.engine.flow import flow
+from sinoflow.flows.pet_terms import foreign_steps
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns
-from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.pet.budget import SIMULATING_BYTES, estimate_needs
+from sinoflow.pipeline.pet.checks.settings import check_settings
 from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
-from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
-from sinoflow.pipeline.pet.projector.choice import ProjectorSettings, field_support
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.simulate.files import write_simulation
 from sinoflow.pipeline.pet.stated import stated_by_files
 from sinoflow.pipeline.pet.workload import time_projectors
@@ -57,8 +58,12 @@ def reconstruct_pet(stated: PetScan) -> Step:
     """
     scan = resolved(stated)
     data, recon, spec = scan.data, scan.recon, scan.scanner
-    scanner, binning, settings = build_scanner(spec), _binning(scan), _projector_settings(scan)
-    _check(scan, scanner)
+    scanner, binning, settings = (
+        build_scanner(spec),
+        Binning.of(scan.data),
+        _projector_settings(scan),
+    )
+    check_settings(scan, scanner)
     energy = Energy(
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
@@ -67,7 +72,8 @@ def reconstruct_pet(stated: PetScan) -> Step:
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
-    counts = given("ingest", data.time_window_s, spec, binning, aligned)
+    foreign = foreign_steps(scan, binning, aligned)
+    counts = given("ingest", data.time_window_s, spec, binning, aligned) or foreign.get("ingest")
     counts = counts or ingest.step(
         data.events, data.time_window_s, spec, binning, aligned, bool(data.duration_s)
     )
@@ -79,17 +85,21 @@ def reconstruct_pet(stated: PetScan) -> Step:
     scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
     if survival and (scattered or not recon.scatter):
         mu = None  # no correction is left that needs it
-    if not survival and (scanner.insert or (mu and recon.attenuation)):
+    if "attenuation" in foreign:
+        survival = foreign["attenuation"]
+    elif not survival and (scanner.insert or (mu and recon.attenuation)):
         survival = attenuation.step(spec, binning, mu if recon.attenuation else None, aligned)
-    estimated_randoms = efficiency = None
-    if recon.randoms:
+    estimated_randoms, efficiency = foreign.get("randoms"), foreign.get("normalise")
+    if recon.randoms and "randoms" not in foreign:
         method = "singles" if recon.randoms is True else recon.randoms
         estimated_randoms = given("randoms", spec, binning, aligned) or randoms.step(
             counts, spec, binning, method, aligned
         )
-    if recon.normalisation and (scan.normalisation or scan.given.normalise):
+    is_normalised = recon.normalisation and (scan.normalisation or scan.given.normalise)
+    if is_normalised and "normalise" not in foreign:
         shared = spec, binning, settings, energy, aligned
         efficiency = given("normalise", *shared) or normalise.step(scan.normalisation, *shared)
+
     model = {
         "spec": spec,
         "binning": binning,
@@ -101,7 +111,9 @@ def reconstruct_pet(stated: PetScan) -> Step:
         "normalise": efficiency,
         "aligned": aligned,
     }
-    if mu and recon.scatter and not scattered:
+    if "scatter" in foreign:
+        scattered = foreign["scatter"]
+    elif mu and recon.scatter and not scattered:
         scattered = scatter.step(
             mu, energy, "auto" if recon.scatter is True else recon.scatter, **model
         )
@@ -144,7 +156,7 @@ def needs(scan: PetScan) -> Needs:
     scan = resolved(scan)
     scanner = build_scanner(scan.scanner)
     return estimate_needs(
-        scan, scanner, build_lines(scanner, _binning(scan)), _projector_settings(scan)
+        scan, scanner, build_lines(scanner, Binning.of(scan.data)), _projector_settings(scan)
     )
 
 
@@ -174,48 +186,5 @@ def bench(cluster: Cluster) -> dict[str, float]:
     return time_projectors(cluster)
 
 
-def _binning(scan: PetScan) -> Binning:
-    most = scan.data.max_ring_difference
-    if isinstance(most, dict):
-        limits = most.get("II"), most.get("IS"), most.get("SS")
-    else:
-        limits = most, most, most
-    return Binning(scan.data.field_radius_mm, limits, scan.data.span)
-
-
 def _projector_settings(scan: PetScan) -> ProjectorSettings:
     return ProjectorSettings(scan.recon.model, scan.recon.kernel, scan.recon.rays)
-
-
-def _check(scan: PetScan, scanner: Scanner) -> None:
-    """Raise an InputError for settings that do not suit the scanner."""
-    recon, grid = scan.recon, scan.image.grid(scanner.field())
-    if scan.is_aligned and not scanner.insert:
-        key = "alignment" if scan.alignment else "given.align"
-        raise InputError(f"{key}: the scanner has no insert to align. Remove it.")
-    for kind in *(recon.types or ()), *(kind for lead in recon.first for kind in lead.types):
-        if kind not in scanner.types:
-            raise InputError(
-                f"recon.types: {kind} needs an insert, and the scanner has none. Use ['SS']."
-            )
-    if (recon.subsets or 1) > view_count(scanner):
-        raise InputError(
-            f"recon.subsets: the scanner has {view_count(scanner)} views. Give no more subsets."
-        )
-    has_map = BodyFile.of(scan.data) or scan.given.mumap
-    if isinstance(recon.scatter, str) and not (has_map or scan.given.scatter):
-        raise InputError(
-            "recon.scatter: scatter needs an attenuation map. Give data.mu_map or data.ct."
-        )
-    pitch_mm = min(min(detector.crystal_mm[:2]) for detector in scanner.detectors)
-    if min(grid.voxel_mm) < pitch_mm / 100:
-        raise InputError(
-            f"image.voxel_mm: {min(grid.voxel_mm):g} mm is under a hundredth of the crystals' "
-            f"pitch, {pitch_mm:g} mm. Check that all lengths are in mm."
-        )
-    low_mm, high_mm = scanner.z_range_mm
-    along = grid.low_edge_mm(2) < high_mm and 2 * grid.centre_mm[2] - grid.low_edge_mm(2) > low_mm
-    if not (along and field_support(scanner, grid, scan.data.field_radius_mm).any()):
-        raise InputError(
-            "image: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
-        )

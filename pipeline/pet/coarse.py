@@ -5,6 +5,7 @@ iteration at full size. A type's *balance* is its efficiency relative to SS, whi
 there is no normalisation scan. The scatter's *scale* is k of Keesing 2009, eq. 6.13.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -204,8 +205,8 @@ def coarse_reconstruction(
     leading = {"SS": data["SS"]} if rebalance else data
     image = _osem(leading, uniform, 2)
     if mu is None:
-        if rebalance and "IS" in data:
-            _rebalance(data, data["IS"].trues(image), 0.0, 0.0)
+        for kind in filter(_is_with_scanner, data) if rebalance else ():
+            _rebalance(data, kind, data[kind].trues(image), 0.0, 0.0)
         return CoarseResult(Map(image, grid), {kind: d.balance for kind, d in data.items()})
 
     model = ScatterModel(scanner, mu, energy or Energy())
@@ -226,7 +227,8 @@ def coarse_reconstruction(
                 else _osem(leading, np.float32(inside) * image.mean(), 2)
             )
         tables = model(Map(image * first.exposure, grid), list(data))
-        for kind in sorted(data, reverse=True):  # SS is first, since the others use its scale.
+        # SS is first, since the others use its scale. Those with one end in it set the balances.
+        for kind in sorted(data, key=lambda kind: -kind.count("S")):
             coarse = data[kind]
             coarse.set_scatter(tables[kind])
             trues, usual = (
@@ -236,8 +238,8 @@ def coarse_reconstruction(
             scale = None if scaling == "ml" else coarse.tail_scale(tails[kind], scaling == "tails")
             methods[kind] = "ml" if scale is None else "tails"
             if rebalance and usual is not None:
-                if kind == "IS":
-                    _rebalance(data, trues, scale or 0.0, usual if scale is None else 0.0)
+                if _is_with_scanner(kind):
+                    _rebalance(data, kind, trues, scale or 0.0, usual if scale is None else 0.0)
                 if scale is None:  # two free scales would trade against each other
                     scale, methods[kind] = usual * coarse.balance, "as SS"
             elif scale is None and done:  # before that, the image still holds the scatter
@@ -282,14 +284,21 @@ def _ss_sees_all(data: dict[str, _MergedRings], uniform: Array) -> bool:
     return bool(counts[is_hidden].sum() <= HIDDEN_SHARE * counts.sum())
 
 
-def _rebalance(data: dict[str, _MergedRings], trues: Array, fixed: float, following: float) -> None:
-    """Set the balance at which the model of IS has as many counts as its data.
+def _is_with_scanner(kind: str) -> bool:
+    """Return whether a type joins a further array and the scanner's own, as IS does."""
+    return kind.count("S") == 1
+
+
+def _rebalance(
+    data: dict[str, _MergedRings], kind: str, trues: Array, fixed: float, following: float
+) -> None:
+    """Set the balance at which the model of a type such as IS has as many counts as its data.
 
     The scatter is taken at the scale `fixed` + balance × `following`. II has two of the insert's
     crystals, so it takes the square. Its own counts would mislead: they depend on the activity next
     to the crystals, which a coarse image blurs. With few counts the balance stays 1.
     """
-    coarse = data["IS"]
+    coarse = data[kind]
     net, known, scatter = (
         float(values.sum(where=trues > 0, dtype=float))
         for values in (coarse.counts - coarse.randoms, trues, coarse.scatter)
@@ -297,8 +306,9 @@ def _rebalance(data: dict[str, _MergedRings], trues: Array, fixed: float, follow
     is_known = min(net, known) > FEWEST_BALANCE_COUNTS
     balance = (net - fixed * scatter) / (known + following * scatter) if is_known else 0
     coarse.balance = balance if balance > 0 else 1.0
-    if "II" in data:
-        data["II"].balance = coarse.balance**2
+    for other in (other for other in data if "S" not in other):
+        ends = (data[f"{end}S"].balance for end in other if f"{end}S" in data)
+        data[other].balance = math.prod(ends)
 
 
 def _osem(data: dict[str, _MergedRings], image: Array, iterations: int) -> Array:

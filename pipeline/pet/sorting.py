@@ -40,6 +40,10 @@ class Tally(TypedDict):
     """The time in which the kept events were counted, or 0 if their times do not tell."""
     intervals_s: list[list[float]]
     """The start and the stop of each stretch of that time, after the scan's first event."""
+    first_s: float
+    """The time of the scan's first event, on its file's clock."""
+    is_swapped: bool
+    """Whether the file flags its prompts as delayed, and its delayeds as prompt."""
     corrected: list[str]
     """A sentence on each fault of the file that was mended."""
 
@@ -164,6 +168,8 @@ def sort_events(
         "start_s": float(intervals_s[0, 0]) if len(intervals_s) else 0.0,
         "duration_s": float(duration_s),
         "intervals_s": intervals_s.tolist(),
+        "first_s": float(timeline.counted.span_ms[0]) / 1000 if timeline.has_times else 0.0,
+        "is_swapped": bool(flags),
         "corrected": [*flags, *faults, *pauses],
     }
     is_answered = has_duration and not window_s
@@ -238,6 +244,19 @@ def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...
             plane[swapped][tuple((each.rings + rings[ends]).T[::order])] = each.plane_of
         layout[2 - sum(ends)] = start, each.planes
     return (places.astype(np.uint32), row_of, plane, layout), starts
+
+
+class BinFinder:
+    """Finds the bins of events, in the flat sinograms of all types laid end to end."""
+
+    def __init__(self, scanner: Scanner, lines: dict[str, Lines]) -> None:
+        self._tables, self.starts = _tables(scanner, lines)
+
+    def __call__(self, chunk: Events) -> Array:
+        """Return each event's bin, or a negative number. `check_crystals` must have passed it."""
+        codes = np.empty(len(chunk), np.int64)
+        _locate(chunk.arrays, np.array([-np.inf, np.inf]), self._tables, codes)
+        return codes >> 2
 
 
 def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> None:

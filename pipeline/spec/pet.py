@@ -9,12 +9,12 @@ from sinoflow.pipeline.spec.given import PetGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.patient import Patient
-from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.pet_scanner import Kind, ScannerSpec
+from sinoflow.pipeline.spec.pet_sinograms import GivenSinograms
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
-Kind = Literal["II", "IS", "SS"]
 Kinds = Annotated[tuple[Kind, ...], Field(min_length=1)]
 Whole = Annotated[int, Field(ge=0)]
 Share = Annotated[float, Field(gt=0, le=1)]
@@ -71,7 +71,7 @@ class Energy(Table):
         return window
 
 
-class PetData(Acquisition, Energy):
+class PetData(GivenSinograms, Acquisition, Energy):
     """The [data] table."""
 
     max_ring_difference: Whole | dict[Kind, Whole] | None = None
@@ -151,6 +151,10 @@ class PetRecon(Recon):
     """For each line of the general kernel."""
     extend: Literal["coarse", "fine", "none"] = "coarse"
     """How the grid grows where the activity leaves it. The output is cropped back."""
+    filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp"
+    """FBP's filter."""
+    cutoff: Annotated[float, Field(gt=0, le=1)] = 1
+    """Where that filter ends, as a share of the sinogram's Nyquist frequency."""
     compare: bool = True
     """Also reconstruct SS alone, for the report."""
 
@@ -172,7 +176,9 @@ class PetScan(Table):
 
     @model_validator(mode="after")
     def _has_events(self) -> Self:
-        if not (self.data.events or self.given.ingest or self.given.has_image):
+        if not (
+            self.data.events or self.data.sinogram or self.given.ingest or self.given.has_image
+        ):
             raise ValueError("data.events: this key is missing. Add it.")
         return self
 

@@ -12,6 +12,8 @@ from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
 
 LSO_PER_MM = 0.087
 
+Kind = Literal["II", "IS", "SS"]
+
 
 class BlockArray(Table):
     """Flat blocks of crystals on a circle or an arc about z."""

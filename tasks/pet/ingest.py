@@ -19,7 +19,7 @@ from sinoflow.tasks.task import task
 MANY_DROPPED = 0.3
 
 
-@task(name="ingest", version=4)
+@task(name="ingest", version=5)
 def ingest(
     job: Job,
     events: Source,

@@ -10,6 +10,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.export import PetFacts
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.pet.analytic.fbp import filtered_back_projection
 from sinoflow.pipeline.pet.checks.evidence import Evidence
 from sinoflow.pipeline.pet.checks.field import (
     about_cropped_activity,
@@ -48,7 +49,7 @@ from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import read_map, sinogram, write_map
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.linear_term import LinearTerm
-from sinoflow.pipeline.solve.methods import subset_count
+from sinoflow.pipeline.solve.methods import method_of, subset_count
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.solve.statistics import Emission
@@ -174,6 +175,8 @@ class _LoadedScan:
     def solve(self, kinds: Sequence[str], watched: bool) -> Result:
         """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""
         recon = self.recon.model_copy(update={"types": tuple(kinds), "compare": True})
+        if not method_of(recon, "pet").solver:
+            return self._filtered(kinds)
         start, passes, updates, warnings = None, 0.0, 0, []
         for index, lead in enumerate(recon.first):
             settings = recon.model_copy(update={"iterations": lead.iterations})
@@ -185,6 +188,15 @@ class _LoadedScan:
         result = self._run(kinds, recon, start, "main", watched)
         warnings += result.warnings + about_few_updates(updates + result.updates)
         return replace(result, passes=passes + result.passes, warnings=warnings)
+
+    def _filtered(self, kinds: Sequence[str]) -> Result:
+        """Return the filtered back-projection on each of the model's grids."""
+        used, space = {kind: self.data_models[kind] for kind in kinds}, self.model.space
+        found = [
+            filtered_back_projection(used, g, self.recon, self.job.progress) for g in space.grids
+        ]
+        images = (image * own for (image, _), own in zip(found, self.supports, strict=True))
+        return Result(space.split(*images), settings={"method": "fbp"}, warnings=found[0][1])
 
     def _run(
         self,

@@ -14,6 +14,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.spec.pet import PetData
 
 BLOCK_LINES = 1 << 22
 MOST_PAIRS = 100_000_000
@@ -28,6 +29,16 @@ class Binning:
     max_ring_difference: tuple[int | None, int | None, int | None] = (None, None, None)
     """The limits for II, IS and SS, in pitches of the coarser end. None keeps all."""
     span: int = 1
+
+    @classmethod
+    def of(cls, data: PetData) -> "Binning":
+        """Return the binning that a scan's [data] table asks for."""
+        most = data.max_ring_difference
+        if isinstance(most, dict):
+            limits = most.get("II"), most.get("IS"), most.get("SS")
+        else:
+            limits = most, most, most
+        return cls(data.field_radius_mm, limits, data.span)
 
 
 @dataclass(frozen=True, eq=False)

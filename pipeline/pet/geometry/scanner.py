@@ -49,6 +49,12 @@ class Scanner:
         """The types of coincidence that the scanner can record."""
         return list(TYPES) if self.insert else ["SS"]
 
+    def type_of(self, crystal_a: Array, crystal_b: Array) -> Array:
+        """Return the type of each coincidence, as an index into `types`."""
+        return np.asarray(
+            len(self.types) - 1 - self.places[crystal_a, 0] - self.places[crystal_b, 0]
+        )
+
     @property
     def crystals(self) -> int:
         """The number of crystals in all arrays."""

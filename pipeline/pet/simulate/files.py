@@ -9,7 +9,7 @@ import numpy as np
 from sinoflow.pipeline.formats.events import Events, write_events
 from sinoflow.pipeline.formats.nifti import write_nifti
 from sinoflow.pipeline.pet.corrections.maps import shapes_grid
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
@@ -32,17 +32,17 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
     simulator = Simulator(spec.scanner, settings)
     grid = spec.image.grid(scanner.field())
     out.mkdir(parents=True, exist_ok=True)
-    counts = np.zeros(3 * len(LABELS), np.int64)
+    counts = np.zeros(len(scanner.types) * len(LABELS), np.int64)
 
     def counted() -> Iterator[Events]:
         for events, labels in simulator.scan(spec.shapes, settings.duration_s, 0, progress):
-            kind = 2 - scanner.places[events.crystal_a, 0] - scanner.places[events.crystal_b, 0]
+            kind = scanner.type_of(events.crystal_a, events.crystal_b)
             counts[:] += np.bincount(kind * len(LABELS) + labels, minlength=len(counts))
             yield events
 
     write_events(out / "events.h5", counted())
     write_nifti(out / "truth.nii", voxelise(spec.shapes, grid, "bq_per_ml"), grid, "Bq/mL")
-    by_type = dict(zip(TYPES, counts.reshape(3, -1).tolist(), strict=True))
+    by_type = dict(zip(scanner.types, counts.reshape(-1, len(LABELS)).tolist(), strict=True))
     truth = {
         "counts": {kind: dict(zip(LABELS, by_type[kind], strict=True)) for kind in scanner.types},
         "efficiencies": simulator.efficiencies.round(5).tolist(),

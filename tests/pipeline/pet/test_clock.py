@@ -293,7 +293,8 @@ def test_swapped_flags_are_swapped_back(randoms):
         sort_events([events(*pairs, None, f)], SCANNER, LINES, "e.h5") for f in (flags, ~flags)
     )
     assert right.warnings == [] and "prompts and delayeds are swapped" in wrong.warnings[0]
-    assert wrong.tally | {"corrected": []} == right.tally
+    assert wrong.tally["is_swapped"]
+    assert wrong.tally | {"corrected": [], "is_swapped": False} == right.tally
     np.testing.assert_array_equal(wrong.prompts["SS"], right.prompts["SS"])
     np.testing.assert_array_equal(wrong.fan_sums, right.fan_sums)
     assert wrong.delayeds.keys() == right.delayeds.keys()
