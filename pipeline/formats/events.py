@@ -26,7 +26,7 @@ def read_events(
     `crystals` is the scanner of the spec. Formats that locate their crystals are matched to it, so
     it should always be given; without it they are numbered as `read_crystal_table` numbers them.
     """
-    modules = _modules(source)
+    modules = readers_of(source)
     if all(module is gate for module in modules.values()):
         # A run's prompts and delayeds may lie in two files, and share one clock.
         runs = gate.runs_in(source, list(modules))
@@ -44,7 +44,7 @@ def read_events(
 
 def facts_of(source: Source) -> Facts:
     """Return what a scan's files state besides their events, and a warning if they differ."""
-    modules = _modules(source)
+    modules = readers_of(source)
     if all(module is gate for module in modules.values()):
         with reading(source, "list mode"):
             return gate.facts_of(source)
@@ -72,7 +72,7 @@ def _difference(path: Path, facts: Facts, other_path: Path, other: Facts) -> str
     )
 
 
-def _modules(source: Source) -> dict[Path, ModuleType]:
+def readers_of(source: Source) -> dict[Path, ModuleType]:
     """Return the reader of each of a source's files."""
     if source.path.is_dir():
         raise InputError(f"{source} is a folder. Name the list-mode file in it, or a pattern.")

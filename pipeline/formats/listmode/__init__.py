@@ -2,7 +2,8 @@
 
 Each has `matches(path)`, `facts_of(source)` and `read(source, chunk_events, crystals)`. One whose
 files describe the scanner adds `own_crystals(path)`, and one that spans several files adds
-`companions(path)`.
+`companions(path)`. One with gating tags adds `signals(source)`, and one with a gate for each event
+`has_gates(source)` and `gates(source)`.
 """
 
 from importlib import import_module

@@ -12,6 +12,7 @@ from sinoflow.pipeline.formats.headers import plain_name
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, whole_numbers
 from sinoflow.pipeline.grid import Array
 
+_MOST_GATES = 2**15
 _MS_PER = {"ms": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "ns": 1e-6, "ps": 1e-9}
 # Without case and marks, so that isDelayed, is_delayed and "Is delayed" are one name.
 _PATTERNS = {
@@ -20,6 +21,7 @@ _PATTERNS = {
     "time": rf"time(stamp)?({'|'.join(_MS_PER)})",
     "delayed": r"(is)?delay(ed)?(flag)?",
     "prompt": r"(is)?prompt(flag)?",
+    "gate": r"gate(id|index|number)?",
 }
 _HARMLESS = r"tof.*|energy.*|label|index|id|event(id)?|unnamed\d*|"  # no sinogram depends on these
 
@@ -96,3 +98,15 @@ class Columns:
         return checked_events(
             self.source, found["a"], found["b"], time_ms, found.get("delayed", delayed)
         )
+
+    def gates(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return a chunk's times in ms, and its gates. All negative ones become −1."""
+        name = self.used["gate"]
+        if "time" not in self.used:
+            raise InputError(
+                f"{self.source} has the column {name} but no times, so the gates' durations are "
+                "unknown. Add the column time_ms."
+            )
+        is_none = values[name] < 0
+        gates = whole_numbers(self.source, name, np.where(is_none, 0, values[name]), _MOST_GATES)
+        return self.events(values).time_ms, np.where(is_none, -1, gates.astype(np.int32))

@@ -12,6 +12,7 @@ from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.listmode.chunk import Events
 from sinoflow.pipeline.formats.listmode.columns import Columns, names_crystals
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Array
 
 if TYPE_CHECKING:
     import h5py
@@ -37,6 +38,7 @@ def _columns(source: Source, file: "h5py.File") -> tuple[str, Columns]:
     group = (source.inner or "").rstrip("/")
     members = dict(file.get(group or "/", {}).items())
     used = Columns.among(source, members).used
+    used.pop("gate", None)  # a single number of that name labels the file, and is no column
     shape = hdf5.dataset(file, f"{group}/{used['a']}").shape
     alike = [name for name, item in members.items() if getattr(item, "shape", None) == shape]
     return group, Columns.among(source, dict.fromkeys([*used.values(), *alike]))
@@ -50,6 +52,21 @@ def facts_of(source: Source) -> Facts:
 
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
+    return (columns.events(values) for columns, values in _chunks(source, chunk_events))
+
+
+def has_gates(source: Source) -> bool:
+    """Return whether the file gives each event's gate."""
+    with hdf5.open_file(source.path) as file:
+        return "gate" in _columns(source, file)[1].used
+
+
+def gates(source: Source) -> Iterator[tuple[Array, Array]]:
+    """Yield the events' times in ms and their gates, a chunk at a time."""
+    return (columns.gates(values) for columns, values in _chunks(source, 2**21))
+
+
+def _chunks(source: Source, chunk_events: int) -> Iterator[tuple[Columns, dict[str, Array]]]:
     with hdf5.open_file(source.path) as file:
         group, columns = _columns(source, file)
         items = {name: hdf5.dataset(file, f"{group}/{name}") for name in columns.used.values()}
@@ -64,7 +81,7 @@ def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
             columns.check_unit(hdf5.unit_of(items[columns.used["time"]]))
         for start in range(0, count, chunk_events):
             part = slice(start, start + chunk_events)
-            yield columns.events({name: item[part].ravel() for name, item in items.items()})
+            yield columns, {name: item[part].ravel() for name, item in items.items()}
 
 
 def write_events(path: Path, events: Events | Iterable[Events]) -> None:

@@ -23,6 +23,7 @@ from sinoflow.pipeline.formats.listmode.numbering import (
     renumbering,
 )
 from sinoflow.pipeline.formats.nuclides import decay_of
+from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
@@ -35,6 +36,7 @@ _RELEASES = {
     "3147f1625f": "0.7.0", "1a0d24bdc1": "0.7.2", "a4f2077529": "0.9.1", "9783b302ea": "0.10.0",
     "5a76b764ea": "0.11.1", "d154c83dce": "0.12.0",
 }  # fmt: skip
+_SIGNALS = {"RESP_TRACE": "respiratory", "RESP_TRIGGER": "respiratory", "ECG_TRIGGER": "cardiac"}
 
 
 def matches(path: Path) -> bool:
@@ -164,6 +166,39 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
                 waiting, count = [], 0
         if waiting:
             yield checked_events(source, *map(np.concatenate, zip(*waiting, strict=True)))
+
+
+def signals(source: Source) -> dict[str, Signal]:
+    """Return the breathing and the heart's beats. A curve of the breathing wins over triggers."""
+    with source.path.open("rb") as stream:
+        reader = _reader(source.path, stream)
+        listed = getattr(reader.read_header().exam, "external_signals", None) or []
+        blocks: dict[int, list[petsird.ExternalSignalTimeBlock]] = {own.id: [] for own in listed}
+        for case in reader.read_time_blocks() if listed else ():
+            if case.tag == "ExternalSignalTimeBlock" and case.value.signal_id in blocks:
+                blocks[case.value.signal_id].append(case.value)
+    found = {}
+    for kind, name in _SIGNALS.items():
+        origin = f"the {name} signal's blocks in {source.path.name}"
+        for own in (own for own in listed if own.type.name == kind and name not in found):
+            if kind == "RESP_TRACE":
+                signal = _trace(blocks[own.id], origin)
+            else:
+                time_ms = np.array([block.time_interval.start for block in blocks[own.id]])
+                signal = Signal("triggers", time_ms / 1000, np.zeros(0), origin)
+            if len(signal.time_s):
+                found[name] = signal
+    return found
+
+
+def _trace(blocks: "list[petsird.ExternalSignalTimeBlock]", origin: str) -> Signal:
+    """Return a curve. A block's samples share its interval evenly, each at its part's middle."""
+    times_ms, values = [np.zeros(0)], [np.zeros(0)]
+    for block in blocks:
+        interval, count = block.time_interval, len(block.signal_values)
+        times_ms.append(np.linspace(interval.start, interval.stop, 2 * count + 1)[1::2])
+        values.append(np.array(block.signal_values, float))
+    return Signal("amplitude", np.concatenate(times_ms) / 1000, np.concatenate(values), origin)
 
 
 def _lists(

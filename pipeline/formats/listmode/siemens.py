@@ -16,7 +16,9 @@ from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.headers import Header, header_of, headers_with
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
 from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE, CrystalTable
+from sinoflow.pipeline.formats.listmode.petlink_tags import is_gating, signals_of
 from sinoflow.pipeline.formats.nuclides import decay_of
+from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.position import position_named
@@ -160,11 +162,9 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         )
     places, rings = _places(header, ring), _rings(header, ring) * ring.per_ring
     bins = places.shape[1] * rings.shape[1] * header.count("number of TOF time bins", 1)
-    path, now_ms = header.file(_DATA), 0.0
-    for words in records(path, "<u4", chunk_events, header.count("data offset in bytes", 0, 0)):
-        is_mark, is_event = words >> 29 == 4, words >> 31 == 0
-        times_ms = clock_ms(is_mark, words[is_mark] & (2**29 - 1), now_ms)
-        now_ms, words = times_ms[-1], words[is_event]
+    path = header.file(_DATA)
+    for chunk, times_ms in _timed_words(header, chunk_events):
+        words = chunk[is_event := chunk >> 31 == 0]
         address = words & (2**30 - 1)
         plane, line = np.divmod(address, places.shape[1])
         a, b = places.take(line, axis=1)
@@ -172,6 +172,26 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
             raise InputError(f"{path} has events outside the crystals of {header.path.name}.")
         ring_a, ring_b = rings.take(plane, axis=1, mode="wrap")
         yield checked_events(path, ring_a + a, ring_b + b, times_ms[is_event], words >> 30 == 0)
+
+
+def signals(source: Source) -> dict[str, Signal]:
+    """Return the breathing and the heart's beats, where the file has tags of them."""
+    header, parts = header_for(source.path), [(np.zeros(0, np.uint32), np.zeros(0))]
+    for words, times_ms in _timed_words(header, 2**21):
+        is_tag = is_gating(words)
+        parts.append((words[is_tag], times_ms[is_tag] / 1000))
+    tags, time_s = map(np.concatenate, zip(*parts, strict=True))
+    return signals_of(tags, time_s, header.file(_DATA).name)
+
+
+def _timed_words(header: Header, chunk_words: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the file's words by chunks, with the time in ms of the last mark before each."""
+    now_ms, skipped = 0.0, header.count("data offset in bytes", 0, 0)
+    for words in records(header.file(_DATA), "<u4", chunk_words, skipped):
+        is_mark = words >> 29 == 4
+        times_ms = clock_ms(is_mark, words[is_mark] & (2**29 - 1), now_ms)
+        now_ms = times_ms[-1]
+        yield words, times_ms
 
 
 def _places(header: Header, ring: Ring) -> Array:

@@ -10,6 +10,7 @@ from sinoflow.pipeline.formats.listmode.chunk import Events
 from sinoflow.pipeline.formats.listmode.columns import Columns
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.tables import NumberTable, table_chunks
+from sinoflow.pipeline.grid import Array
 
 _COLUMNS = ("crystal_a", "crystal_b", "time_ms", "delayed")
 
@@ -33,6 +34,20 @@ def facts_of(source: Source) -> Facts:
 
 def read(source: Source, chunk_events: int, _: object) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
+    return (columns.events(values) for columns, values in _chunks(source, chunk_events))
+
+
+def has_gates(source: Source) -> bool:
+    """Return whether the file gives each event's gate."""
+    return "gate" in Columns.among(source, next(_tables(source.path, 1)).names).used
+
+
+def gates(source: Source) -> Iterator[tuple[Array, Array]]:
+    """Yield the events' times in ms and their gates, a chunk at a time."""
+    return (columns.gates(values) for columns, values in _chunks(source, 2**16))
+
+
+def _chunks(source: Source, chunk_events: int) -> Iterator[tuple[Columns, dict[str, Array]]]:
     for table in _tables(source.path, min(chunk_events, 2**16)):
         columns = Columns.among(source, table.names)
-        yield columns.events({n: table.column(table.names.index(n)) for n in columns.used.values()})
+        yield columns, {n: table.column(table.names.index(n)) for n in columns.used.values()}
