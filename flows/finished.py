@@ -63,11 +63,11 @@ def _patient(scan: CtScan | PetScan) -> Patient:
     """Return the spec's patient, or else the one of the saved image or of the scan's own files."""
     saved = position_named(_file(scan).attr("position", str, ""))
     if position := scan.patient.position or saved:
-        return Patient(position=position)
+        return scan.patient.model_copy(update={"position": position})
     facts = Facts()
     if isinstance(scan, PetScan):
         facts = stated_by_files(scan)
     elif scan.data.counts or scan.data.line_integrals:
         with suppress(InputError):
             facts = Frames.open(scan.data).facts
-    return Patient(position=with_facts(scan, facts).patient.position)
+    return with_facts(scan, facts).patient

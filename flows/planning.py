@@ -158,11 +158,11 @@ def _pending(
         _check_disk(scan, store, fit.disk_bytes)
     steps: list[Step] = last.lineage()
     if until := until or scan.until:
-        steps = _named(steps, until, "--until").lineage()
+        steps = [source for step in _named(steps, until, "--until") for source in step.lineage()]
     # Given files come as early as they can, so that a bad value in one costs no other stage's time.
     early = [source for step in steps if step.stage.is_given for source in step.lineage()]
     steps = list({step.key: step for step in (*early, *steps)}.values())
-    again = {_named(steps, redo, "--redo").key} if redo else set()
+    again = {step.key for step in _named(steps, redo, "--redo")} if redo else set()
     for step in steps:
         if any(source.key in again for source in step.inputs):
             again.add(step.key)
@@ -174,11 +174,12 @@ def _pending(
     return steps, again, disk
 
 
-def _named(steps: list[Step], name: str, flag: str) -> Step:
-    named = {step.name: step for step in steps}
-    if name not in named:
-        raise InputError(f"{flag}: this run has no stage '{name}'. {suggestion(name, named)}")
-    return named[name]
+def _named(steps: list[Step], name: str, flag: str) -> list[Step]:
+    """Return the step of that name, or that stage of every bed."""
+    if not (named := [step for step in steps if name in (step.name, step.stage.name)]):
+        hint = suggestion(name, dict.fromkeys(step.stage.name for step in steps))
+        raise InputError(f"{flag}: this run has no stage '{name}'. {hint}")
+    return named
 
 
 def _reusable_bytes(store: Store) -> int:

@@ -66,7 +66,7 @@ def warnings_of(scan: Scan, steps: list[Step]) -> list[str]:
     about_settings = getattr(scan.flow, "warnings", None)
     found = [*scan.notes, *(about_settings(scan.spec) if about_settings else ())]
     if scan.spec.given.files and any(step.name == "export" for step in steps):
-        used = {step.name for step in steps if step.stage.is_given}
+        used = {step.stage.name for step in steps if step.stage.is_given}
         found += [
             f"given.{name}: no effect, because that stage is turned off, or a later one is given."
             for name in scan.spec.given.files
@@ -97,7 +97,9 @@ def _read_by(scan: Scan, steps: list[Step]) -> dict[str, Source]:
 
 def _versions(steps: Iterable[Step]) -> dict[str, str]:
     stages = {
-        f"stage {step.name}": str(step.stage.version) for step in steps if not step.stage.is_given
+        f"stage {step.stage.name}": str(step.stage.version)
+        for step in steps
+        if not step.stage.is_given
     }
     return {name: installed(name) for name in LIBRARIES} | stages
 

@@ -16,7 +16,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.assumptions import unanswered
 from sinoflow.pipeline.formats.source import Source, sources_in
 from sinoflow.pipeline.progress import Progress, silent
-from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, read_tables
+from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, put, read_tables
 from sinoflow.pipeline.spec.protocol import Protocol
 from sinoflow.pipeline.validation import Tables, checked
 
@@ -49,7 +49,7 @@ class Scan:
     def until(self) -> str | None:
         """The stage after which the run that this one repeats stopped, if that was early."""
         stages = list(self.repeats.keys) if self.repeats else []
-        return stages[-1] if stages and "export" not in stages else None
+        return stages[-1].partition("-bed")[0] if stages and "export" not in stages else None
 
     @property
     def title(self) -> str:
@@ -175,8 +175,8 @@ def _recorded(past: PastRun, path: Path, only_stated: bool) -> tuple[Tables, lis
     """Return a past run's spec with its files where they are now, and notes on the unsure ones."""
     tables, notes = past.tables(only_stated), [*past.record["assumed"]]
     for key, source in sources_in(spec_of(tables, path)):
-        (found, note), (table, name) = past.found_again(key, source), key.split(".")
-        tables[table][name] = str(found)
+        found, note = past.found_again(key, source)
+        put(tables, key, str(found))
         notes += [note] if note else []
     return tables, notes
 

@@ -69,7 +69,7 @@ def execute(
                 job = Job(draft, store, cluster, progress, scratch, show, watch, afresh, origin)
                 step.stage.work(job, *args)
                 draft.attrs |= {
-                    "stage": step.name,
+                    "stage": step.stage.name,
                     "version": step.stage.version,
                     "origin": origin and asdict(origin),
                     "parameters": step.stage.parameters,
@@ -97,7 +97,7 @@ def _arguments(step: Step, store: Store) -> object:
     """Return the arguments as the key saw them. Raise if the raw files have changed since."""
     with remembering(store.folder("digests")):
         arguments = describe(step.args)
-    if key_of(step.name, step.stage.version, arguments) != step.key:
+    if key_of(step.stage.name, step.stage.version, arguments) != step.key:
         raise SinoflowError(
             f"The raw files changed while {step.name} read them. Run again when they are whole."
         )

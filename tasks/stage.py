@@ -1,8 +1,8 @@
 """Stages, and steps. A step is a stage with its arguments, whose key is known before it runs."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -44,6 +44,12 @@ class Stage:
     version: int
     work: Callable[..., None]
     is_given: bool = False  # it takes a user's file in place of computing
+    bed: int = 0  # counted from 1, where a run has this stage for each of several beds
+
+    @property
+    def label(self) -> str:
+        """The name that tells the stage from all others of its run, such as ingest-bed2."""
+        return f"{self.name}-bed{self.bed}" if self.bed else self.name
 
     @property
     def parameters(self) -> list[str]:
@@ -80,13 +86,13 @@ class Step:
 
     @property
     def name(self) -> str:
-        """The stage's name."""
-        return self.stage.name
+        """The stage's name, with its bed if it has one."""
+        return self.stage.label
 
     @cached_property
     def key(self) -> str:
         """The hash of the stage's name, version and arguments, under which its artifact lies."""
-        return key_of(self.name, self.stage.version, self.args)
+        return key_of(self.stage.name, self.stage.version, self.args)
 
     @property
     def inputs(self) -> list["Step"]:
@@ -103,6 +109,13 @@ class Step:
         """Return this step and all that it needs, each once, inputs first."""
         steps = {step.key: step for source in self.inputs for step in source.lineage()}
         return [*steps.values(), self]
+
+    def of_bed(self, bed: int, shared: Collection[str]) -> "Step":
+        """Return the same step and its inputs as those of one bed, but for the `shared` stages."""
+        if self.stage.name in shared:
+            return self
+        args = (arg.of_bed(bed, shared) if isinstance(arg, Step) else arg for arg in self.args)
+        return Step(replace(self.stage, bed=bed), tuple(args))
 
 
 def _holds_step(value: object) -> bool:

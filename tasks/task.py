@@ -55,15 +55,15 @@ def task_of(stage: Stage) -> "Task[[Work], Any]":
     def run_stage(work: Work) -> "State[Any]":
         return _attempt(stage, work)
 
-    run_stage.__module__, run_stage.__qualname__ = stage.work.__module__, stage.name  # its task key
-    _names.add(stage.name)
+    run_stage.__module__, run_stage.__qualname__ = stage.work.__module__, stage.label  # its key
+    _names.add(stage.label)
     for logger in "prefect.task_runs", "prefect.flow_runs":
         logging.getLogger(logger).addFilter(_plainly)
     return prefect.task(
-        name=stage.name,
+        name=stage.label,
         version=str(stage.version),
         description=stage.work.__doc__,
-        task_run_name=stage.name,
+        task_run_name=stage.label,
         cache_policy=NO_CACHE,  # the store decides: Prefect's cache would outlive an artifact
         persist_result=False,
         retries=MOST_UNKNOWN_FAULTS,
@@ -84,7 +84,7 @@ def _attempt(stage: Stage, work: Work) -> "State[Any]":
     from prefect.context import TaskRunContext
     from prefect.states import Cancelled, Completed
 
-    status, context = work.status_of(stage.name), TaskRunContext.get()
+    status, context = work.status_of(stage.label), TaskRunContext.get()
     status.task_run_id = context.task_run.id if context else None
     try:
         outcome = work.attempt(status)
@@ -95,7 +95,7 @@ def _attempt(stage: Stage, work: Work) -> "State[Any]":
         get_run_logger().warning("%s", warning)
     if outcome.cached:
         return Completed(
-            name="Cached", message=f"Found {stage.name} as {outcome.key}.", data=artifact
+            name="Cached", message=f"Found {stage.label} as {outcome.key}.", data=artifact
         )
     return Completed(message=_summary(status, artifact.attrs.get("costs")), data=artifact)
 

@@ -13,7 +13,7 @@ from sinoflow.flows.output.delivery import Delivery
 from sinoflow.flows.records import RECORD, PastRun
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source, sources_in
-from sinoflow.pipeline.spec.load import SPEC_NAME
+from sinoflow.pipeline.spec.load import SPEC_NAME, put
 from sinoflow.pipeline.table import Table
 
 OTHER_NAME = "scan-complete.toml"
@@ -38,8 +38,7 @@ def text_of(record: Mapping[str, Any], spec: Table, out: Path) -> bytes:
     """Return the spec of a run's record as TOML, for a file in the folder `out`."""
     tables = PastRun(record, out).tables()
     for key, source in sources_in(spec):
-        table, name = key.split(".")
-        tables[table][name] = _relative(source, out)
+        put(tables, key, _relative(source, out))
     document = tomlkit.item(_without_none(tables))
     for name, table in document.items():
         for key in table if isinstance(table, dict) else ():

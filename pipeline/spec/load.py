@@ -64,6 +64,14 @@ def overridden(tables: Tables, settings: Sequence[str]) -> Tables:
     return tables
 
 
+def put(tables: Tables, dotted: str, value: object) -> None:
+    """Set a dotted key, in tables that exist."""
+    *parents, key = dotted.split(".")
+    for name in parents:
+        tables = tables[name]
+    tables[key] = value
+
+
 def _spelt(table: Tables, key: str) -> str:
     """Return the key in the letter case that the table already has it in."""
     return next((known for known in table if known.lower() == key.lower()), key)

@@ -8,8 +8,9 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.spec.given import PetGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
-from sinoflow.pipeline.spec.patient import Patient
+from sinoflow.pipeline.spec.patient import NuclideName, PetPatient
 from sinoflow.pipeline.spec.pet_scanner import Kind, ScannerSpec
+from sinoflow.pipeline.spec.pet_series import DeadTime, Gates, Series
 from sinoflow.pipeline.spec.pet_sinograms import GivenSinograms
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
@@ -33,6 +34,8 @@ class Acquisition(Table):
     """With it, activity is that at the file's first event. Without, the mean over the scan."""
     positron_fraction: Share = 1
     """The share of decays that give a photon pair."""
+    singles: Source | None = None
+    """For [dead_time]: a table of times, and of each block's singles a second."""
     mu_map: Source | None = None
     """Attenuation in 1/mm at 511 keV, without the insert."""
     ct: Source | None = None
@@ -71,7 +74,7 @@ class Energy(Table):
         return window
 
 
-class PetData(GivenSinograms, Acquisition, Energy):
+class PetData(Series, GivenSinograms, Acquisition, Energy):
     """The [data] table."""
 
     max_ring_difference: Whole | dict[Kind, Whole] | None = None
@@ -93,12 +96,31 @@ class PetData(GivenSinograms, Acquisition, Energy):
             raise ValueError("give an odd span, such as 1, 3 or 11.")
         return span
 
+    @model_validator(mode="after")
+    def _series_has_times(self) -> Self:
+        for key in "frames_s", "gates", "beds_mm":
+            if getattr(self, key) and self.sinogram:
+                raise ValueError(f"{key} needs events, and a sinogram has no times. Remove one.")
+            if getattr(self, key) and self.duration_s and (key != "beds_mm" or self.beds_s):
+                raise ValueError(f"{key} takes its durations from the events. Remove duration_s.")
+        for key in "frames_s", "beds_s":
+            if getattr(self, key) and self.time_window_s:
+                raise ValueError(f"{key} chooses the times already. Remove time_window_s.")
+        return self
+
+    @property
+    def series(self) -> tuple[tuple[float, float], ...] | Gates | None:
+        """What cuts the scan into several images, if anything does."""
+        return self.frames_s or self.gates
+
 
 class NormalisationScan(Acquisition):
     """The [normalisation] table: a scan of a known source."""
 
     events: Source
     """The list-mode file."""
+    nuclide: NuclideName | None = None
+    """The source's, such as "Ge-68". It gives half_life_s and positron_fraction."""
     activity: Source | None = None
     """The source as an image in Bq/mL."""
     shapes: tuple[Shape, ...] = ()
@@ -151,6 +173,16 @@ class PetRecon(Recon):
     """For each line of the general kernel."""
     extend: Literal["coarse", "fine", "none"] = "coarse"
     """How the grid grows where the activity leaves it. The output is cropped back."""
+    positron_range: bool | None = None
+    """Whether the model blurs as positrons do in water. By default, if patient.nuclide is set."""
+    acolinearity: bool | None = None
+    """Whether it blurs as photons do that are not quite opposite. By default, as the last key."""
+    post_filter_mm: NonNegative = 0
+    """The FWHM of a Gaussian that smooths the finished image."""
+    guide: Source | None = None
+    """For the prior "bowsher": a CT or MR image, which lies as the map does. By default data.ct."""
+    guide_neighbours: Annotated[int, Field(ge=1, le=26)] = 6
+    """How many of a voxel's 26 neighbours that prior takes: those most like it in the guide."""
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp"
     """FBP's filter."""
     cutoff: Annotated[float, Field(gt=0, le=1)] = 1
@@ -172,7 +204,8 @@ class PetScan(Table):
     recon: PetRecon = PetRecon()
     output: Output = Output()
     given: PetGiven = PetGiven()
-    patient: Patient = Patient()
+    patient: PetPatient = PetPatient()
+    dead_time: DeadTime | None = None
 
     @model_validator(mode="after")
     def _has_events(self) -> Self:
@@ -203,6 +236,15 @@ class Simulation(Energy):
     dead_crystals: tuple[Whole, ...] = ()
     dead_blocks: tuple[tuple[Whole, Whole, Whole], ...] = ()
     """Each is [array, block around, block along z]."""
+    nuclide: NuclideName | None = None
+    """It gives the half-life, the branching ratio, and the positrons' range in water."""
+    acolinearity: bool = False
+    """Whether the two photons are 0.5° FWHM from opposite."""
+    swing_mm: Triple = (0, 0, 0)
+    """The shapes swing as a sine, over this distance from end to end."""
+    swing_period_s: Positive = 4
+    beds_mm: Annotated[tuple[float, ...], Field(min_length=2, max_length=100)] | None = None
+    """Bed positions, as in a scan's [data]. Each is scanned for duration_s, one after the other."""
 
 
 class SimulatedNormalisation(Table):
@@ -221,6 +263,8 @@ class PetSimulation(Table):
     shapes: Annotated[tuple[Shape, ...], Field(min_length=1)]
     simulation: Simulation = Simulation()
     normalisation: SimulatedNormalisation | None = None
+    dead_time: DeadTime | None = None
+    """The blocks lose photons as it says, and it is copied into the scan.toml that is written."""
     image: Image = Image()
     data: dict[str, Any] = Field(default_factory=dict)
     """Further keys for the [data] table of the scan.toml that is written."""

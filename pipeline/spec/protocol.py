@@ -22,6 +22,8 @@ _RIVALS = {
     "data.axes": ("transpose",),
     "data.mu_map": ("ct",),
     "data.ct": ("mu_map",),
+    "data.gates": ("gates", "frames_s"),
+    "data.frames_s": ("gates",),
     "geometry.angles_deg": ("angle_step_deg", "first_angle_deg"),
     "geometry.angle_step_deg": ("angles_deg",),
     "geometry.z_mm": ("feed_mm_per_turn", "first_z_mm"),
