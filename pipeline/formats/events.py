@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from types import ModuleType
 
-from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.limits import reading
-from sinoflow.pipeline.formats.listmode import format_of, gate
+from sinoflow.pipeline.formats.listmode import gate, readers_of
 from sinoflow.pipeline.formats.listmode.chunk import Events
 from sinoflow.pipeline.formats.listmode.native import write_events
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable
@@ -70,22 +68,6 @@ def _difference(path: Path, facts: Facts, other_path: Path, other: Facts) -> str
         f"{path.name} and {other_path.name} differ in {', '.join(keys)}, yet their events are "
         "added as one scan like the first. Reconstruct each by itself."
     )
-
-
-def readers_of(source: Source) -> dict[Path, ModuleType]:
-    """Return the reader of each of a source's files."""
-    if source.path.is_dir():
-        raise InputError(f"{source} is a folder. Name the list-mode file in it, or a pattern.")
-    modules = {}
-    for path in source.named_files():
-        with reading(path, "list mode"):
-            if not (module := format_of(path)):
-                raise InputError(
-                    f"{path} is not list mode in HDF5, PETSIRD, GATE, SAFIR, CASToR, Siemens or "
-                    "CSV form. If it has a header file, name that."
-                )
-        modules[path] = module
-    return modules
 
 
 @dataclass(frozen=True, eq=False)

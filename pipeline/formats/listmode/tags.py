@@ -8,8 +8,8 @@ from types import ModuleType
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import readers_of
 from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.listmode import readers_of
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -76,7 +76,7 @@ def _gates(source: Source, chunks: Callable[[], Iterator[tuple[Array, Array]]]) 
     misplaced = events = 0
     for time_ms, gates in chunks():
         placed = values[np.searchsorted(starts_ms, time_ms, "right") - 1]
-        misplaced, events = misplaced + np.count_nonzero(placed != gates), events + len(gates)
+        misplaced, events = misplaced + int((placed != gates).sum()), events + len(gates)
     if misplaced > MISPLACED * events:
         raise InputError(
             f"{source}: {misplaced / events:.0%} of the events share their time with another gate, "
