@@ -9,7 +9,7 @@ class StoredArray:
     """An array's name, axes, type, unit and meaning. Users' stores hold the first four."""
 
     name: str
-    """`{T}` stands for a type of PET coincidence: SS, IS or II."""
+    """`{T}` stands for a type of PET coincidence, such as SS, IS or II."""
     axes: tuple[str, ...]
     dtypes: str | tuple[str, ...] | None
     """NumPy's name for the type, or several of which the data decide. None is any type."""
@@ -20,10 +20,10 @@ class StoredArray:
     def of(self, kind: str) -> "StoredArray":
         """Return the array of one type of coincidence.
 
-        The axes of II and IS begin with the type, as xarray allows an axis only one length in a
+        The axes of all but SS begin with the type, as xarray allows an axis only one length in a
         group. That is not needed where each type has a group of its own.
         """
-        prefix = f"{kind}_" if kind in ("II", "IS") and "/" not in self.name else ""
+        prefix = f"{kind}_" if kind not in ("SS", "T") and "/" not in self.name else ""
         axes = tuple(prefix + axis for axis in self.axes)
         return replace(self, name=self.name.format(T=kind), axes=axes)
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.corrections.efficiency import ANGLE_KNOTS
+from sinoflow.pipeline.pet.corrections.efficiency import ANGLE_KNOTS, angle_rows
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.portable.labels import Coordinates, coordinate, numbered
@@ -52,7 +52,7 @@ def crystal_coordinates(nominal: Scanner) -> Coordinates:
     """Return each crystal's place, and the axes of the factor for the angle of incidence."""
     places = zip(("array", "ring", "column"), nominal.places.T, strict=True)
     positions_mm = zip("xyz", nominal.table().positions_mm.T, strict=True)
-    return numbered(crystal=nominal.crystals, detector=2) | {
+    return numbered(crystal=nominal.crystals, detector=angle_rows(len(nominal.detectors))) | {
         **{name: coordinate("crystal", values) for name, values in places},
         **{f"{axis}_mm": coordinate("crystal", values, "mm") for axis, values in positions_mm},
         "incidence": coordinate("incidence", np.linspace(0, 180, ANGLE_KNOTS), "degrees"),

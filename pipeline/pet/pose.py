@@ -16,7 +16,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 from sinoflow.pipeline.pet.projector.apertures import measure_apertures
 from sinoflow.pipeline.pet.sorting import check_crystals
 from sinoflow.pipeline.spec.pet_scanner import Pose
@@ -103,15 +103,15 @@ def _rotation(x: Array) -> Rotation:
 
 def _collect(chunks: Iterable[Events], scanner: Scanner, name: object) -> dict[str, Array]:
     """Return each type's prompts as (event, 2) crystal numbers, with the insert's crystal first."""
-    kept, seen = {kind: np.zeros((0, 2), int) for kind in TYPES}, 0
+    kept, seen = {kind: np.zeros((0, 2), int) for kind in scanner.types}, 0
     for chunk in chunks:
         check_crystals(chunk, scanner.crystals, name, seen)
         seen += len(chunk)
         pairs = np.stack([chunk.crystal_a, chunk.crystal_b], axis=1)[~chunk.delayed]
         arrays, _, columns = np.moveaxis(scanner.places[pairs], -1, 0)
         pairs = np.where(arrays[:, :1] < arrays[:, 1:], pairs[:, ::-1], pairs)
-        for kind, ends in TYPES.items():
-            own = (arrays.sum(axis=1) == sum(ends)) & (
+        for kind in scanner.types:
+            own = (arrays.sum(axis=1) == sum(arrays_of(kind))) & (
                 (kind == "IS") | (columns[:, 0] != columns[:, 1])
             )
             kept[kind] = np.concatenate([kept[kind], pairs[own]])[:MOST_EVENTS]
@@ -124,7 +124,7 @@ def _collect(chunks: Iterable[Events], scanner: Scanner, name: object) -> dict[s
 
 def _rays(scanner: Scanner, kind: str, crystals: Array) -> Array:
     """Return each event's two mean points of interaction in mm, as (event, 2, 3)."""
-    a, b = (scanner.detectors[index] for index in TYPES[kind])
+    a, b = (scanner.detectors[index] for index in arrays_of(kind))
     rings, columns = scanner.places[crystals, 1], scanner.places[crystals, 2]
     pairs, pair_of = np.unique(columns, axis=0, return_inverse=True)
     none = np.zeros(1, int)

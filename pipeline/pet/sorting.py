@@ -13,13 +13,14 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import bare_kernel
 from sinoflow.pipeline.pet.clock.timeline import Timeline
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 from sinoflow.pipeline.pet.swapped import are_swapped
 from sinoflow.pipeline.progress import Progress, silent
 
 REASONS = ("outside the time window", "outside the field", "beyond the ring difference")
 FASTEST_PER_S = 2000  # coincidences for each crystal; clinical scanners stay under 200
 _TIME, _FIELD, _RINGS = range(3)
+_TYPE_BITS = 9  # enough for the types of as many arrays as have letters
 #: A chunk of events for the kernels: crystal_a, crystal_b, time_ms and delayed.
 EventArrays = tuple[Array, Array, Array, Array]
 
@@ -160,7 +161,7 @@ def sort_events(
         "events": int(counts.outcomes.sum()),
         "kept": {
             kind: {"prompts": int(counts.kept[0, n]), "delayeds": int(counts.kept[1, n])}
-            for n, kind in enumerate(TYPES)
+            for n, kind in enumerate(scanner.types)
             if kind in lines
         },
         "dropped": dict(zip(REASONS, counts.dropped.tolist(), strict=True)),
@@ -199,7 +200,8 @@ def _sort(
     tables, starts = _tables(scanner, lines)
     prompts, delayeds = _Histogram(starts[-1]), None
     fan_sums = np.zeros((2, scanner.crystals), np.int64)
-    outcomes, work, seen = np.zeros((2, 6), np.int64), np.empty((2, 0), np.int64), 0
+    outcomes = np.zeros((2, len(REASONS) + len(scanner.types)), np.int64)
+    work, seen = np.empty((2, 0), np.int64), 0
     for chunk in chunks:
         check_crystals(chunk, scanner.crystals, name, seen)
         work = work if work.shape[1] == len(chunk) else np.empty((2, len(chunk)), np.int64)
@@ -232,17 +234,17 @@ def _tables(scanner: Scanner, lines: dict[str, Lines]) -> tuple[tuple[Array, ...
     )
     row_of = np.full((columns[-1], columns[-1]), -1, np.int32)
     plane = np.full((2, rings[-1], rings[-1]), -1, np.int32)
-    layout = np.zeros((3, 2), np.int64)
+    layout = np.zeros((*scanner.type_table.shape, 3), np.int64)
     starts = np.cumsum(
         [0, *(each.views * each.radial_bins * each.planes for each in lines.values())]
     )
     for each, start in zip(lines.values(), starts, strict=False):
-        ends = list(TYPES[each.kind])
+        ends = list(arrays_of(each.kind))
         rows = np.flatnonzero(each.has_pair(np.arange(each.views)))
         for swapped, order in enumerate((1, -1)):  # an event may name its crystals either way round
             row_of[tuple((each.pairs + columns[ends]).T[::order])] = 2 * rows + swapped
             plane[swapped][tuple((each.rings + rings[ends]).T[::order])] = each.plane_of
-        layout[2 - sum(ends)] = start, each.planes
+        layout[ends, ends[::-1]] = start, each.planes, scanner.types.index(each.kind)
     return (places.astype(np.uint32), row_of, plane, layout), starts
 
 
@@ -256,7 +258,7 @@ class BinFinder:
         """Return each event's bin, or a negative number. `check_crystals` must have passed it."""
         codes = np.empty(len(chunk), np.int64)
         _locate(chunk.arrays, np.array([-np.inf, np.inf]), self._tables, codes)
-        return codes >> 2
+        return codes >> _TYPE_BITS
 
 
 def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> None:
@@ -294,7 +296,7 @@ def _check_window(
 
 @bare_kernel
 def _locate(events: EventArrays, window_ms: Array, tables: tuple[Array, ...], codes: Array) -> None:
-    """Fill `codes` with 4 × bin + type for each event, or with −1 − the reason for dropping it.
+    """Fill `codes` with each event's bin above its type's bits, or −1 − the reason to drop it.
 
     No branch and no written address depends on a look-up, so that the cache misses of many events
     overlap.
@@ -302,9 +304,10 @@ def _locate(events: EventArrays, window_ms: Array, tables: tuple[Array, ...], co
     (crystal_a, crystal_b, time_ms, _), (places, row_of, plane, layout) = events, tables
     for event in range(len(codes)):
         a, b = np.uint32(crystal_a[event]), np.uint32(crystal_b[event])
-        row, kind = row_of[places[a, 2], places[b, 2]], np.uint32(2 - places[a, 0] - places[b, 0])
+        row, i, j = row_of[places[a, 2], places[b, 2]], places[a, 0], places[b, 0]
         offset = plane[np.uint32(row & 1), places[a, 1], places[b, 1]]
-        code = 4 * (layout[kind, 0] + (row >> 1) * layout[kind, 1] + offset) + kind
+        at = layout[i, j, 0] + (row >> 1) * layout[i, j, 1] + offset
+        code = (at << _TYPE_BITS) + layout[i, j, 2]
         far, steep = np.int64(row) >> 63, np.int64(offset) >> 63  # all ones if negative
         code = code & ~steep | (-1 - _RINGS) & steep
         code = code & ~far | (-1 - _FIELD) & far
@@ -319,16 +322,17 @@ def _partition(
 
     Return where the former end and the latter start. The events are added to `fan_sums` and to
     `tally`, which has a row for prompts and one for delayeds. Its columns are the three reasons in
-    reverse and then the three types.
+    reverse and then the types.
     """
     crystal_a, crystal_b, _, delayed = events
     front, back = 0, len(bins)
     for event in range(len(codes)):
         code, is_delayed = codes[event], np.int64(delayed[event])
         good = 1 + (code >> 63)
-        bins[np.uint64(front)] = bins[np.uint64(back - 1)] = code >> 2
+        bins[np.uint64(front)] = bins[np.uint64(back - 1)] = code >> _TYPE_BITS
         front, back = front + good * (1 - is_delayed), back - good * is_delayed
-        tally[np.uint64(is_delayed), np.uint64(3 + min(code, code & 3))] += 1
+        outcome = 3 + min(code, code & (1 << _TYPE_BITS) - 1)
+        tally[np.uint64(is_delayed), np.uint64(outcome)] += 1
         fan_sums[np.uint64(is_delayed), np.uint32(crystal_a[event])] += good
         fan_sums[np.uint64(is_delayed), np.uint32(crystal_b[event])] += good
     return int(front), int(back)

@@ -35,8 +35,8 @@ def layout(scanner: Scanner, grid: Grid) -> list[str]:
 
     front, side = new_plot("From the front"), new_plot("From the side")
     signs = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
-    for detector, colour in zip(scanner.detectors, ("C0", "C2"), strict=False):
-        blocks = detector.blocks
+    for index, detector in enumerate(scanner.detectors):
+        blocks, colour = detector.blocks, f"C{index + bool(index)}"
         halves = np.stack(
             [
                 box_vectors(blocks, ACROSS) * blocks[:, [HALF_WIDTH]],
@@ -68,10 +68,11 @@ def sinograms(overviews: list[tuple[Lines, Array]]) -> list[str]:
     """Return each type's (view, radial bin) counts."""
     plots = []
     for lines, counts in overviews:
-        if lines.kind == "IS":  # These lines form fans, which no parallel-beam sinogram holds.
+        if lines.a is not lines.b:  # These lines form fans, which no parallel-beam sinogram holds.
             picture = np.zeros((len(lines.a.columns), len(lines.b.columns)))
             picture[tuple(lines.pairs.T)] = counts[lines.has_pair(np.arange(lines.views))]
-            axes = new_plot(lines.kind, "scanner crystal (number)", "insert crystal (number)")
+            labels = (f"{end.name} crystal (number)" for end in (lines.b, lines.a))
+            axes = new_plot(lines.kind, *labels)
         else:
             spare = lines.radial_bins - np.diff(lines.view_starts)
             picture = np.stack([np.roll(row, n // 2) for row, n in zip(counts, spare, strict=True)])

@@ -16,7 +16,7 @@ def with_facts(spec: Spec, facts: Facts) -> Spec:
         own = getattr(table, key)
         if fact.kind == "limit":
             value = _capped(own, fact.value)
-        elif fact.kind == "default" and own is None:
+        elif fact.kind == "default" and (own is None or key not in table.model_fields_set):
             value = tuple(fact.value) if isinstance(fact.value, list) else fact.value
         else:
             continue

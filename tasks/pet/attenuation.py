@@ -5,7 +5,7 @@ import numpy as np
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
-from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES, Binning, build_lines
+from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES, BLOCK_PAIRS, Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import create_sinogram, read_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -22,8 +22,13 @@ def attenuation(
     binning: Binning,
     mumap: Artifact | None,
     aligned: Artifact | None = None,
+    fitted: Artifact | None = None,
 ) -> None:
-    """Store each type's sinogram of survival, through the insert and any mapped body."""
+    """Store each type's sinogram of survival, through the further arrays and any mapped body.
+
+    `fitted` is a normalisation that has fitted the attenuation of those arrays.
+    """
+    scales = fitted.attrs["attenuation_scales"] if fitted else None
     scanner, mu = (
         build_scanner(posed(spec, aligned)),
         read_map(mumap, pet_arrays.BODY_MU) if mumap else None,
@@ -37,14 +42,13 @@ def attenuation(
         target[start:stop] = block
 
     for kind, lines in build_lines(scanner, binning).items():
-        factors = Attenuation.of(lines, scanner, mu)
+        factors = Attenuation.of(lines, scanner, mu, scales)
         target = create_sinogram(
             job.out,
             pet_arrays.SURVIVAL.of(kind),
             (lines.views, lines.radial_bins, lines.planes),
             np.float32,
         )
-        blocks = ranges(
-            lines.views, max(cores(), len(lines.pairs) * len(lines.rings) // BLOCK_LINES)
-        )
+        parts = len(lines.pairs) * len(lines.rings) // BLOCK_LINES, len(lines.pairs) // BLOCK_PAIRS
+        blocks = ranges(lines.views, max(cores(), *parts))
         spread(write, [(factors, target, *block) for block in blocks])

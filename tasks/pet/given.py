@@ -7,6 +7,7 @@ import numpy as np
 
 from sinoflow.data_specs import pet_arrays, saved_arrays
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.pet.corrections.attenuation import scale_names
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
 from sinoflow.pipeline.pet.corrections.maps import Map, check_unit
 from sinoflow.pipeline.pet.geometry.facts import nominal_scanner
@@ -122,6 +123,13 @@ def normalise(
         copier.copy(saved_arrays.LINE_FACTOR, pet_arrays.DIRECT_FACTORS)
     job.out.attrs["counts_per_crystal"] = file.attr("counts_per_crystal", NonNegative, None)
     job.out.attrs["corrected"] = file.attr("corrected", list[str], [])
+    if scales := file.attr("attenuation_scales", dict[str, NonNegative] | None, None):
+        job.out.attrs["attenuation_scales"] = scales
+    if set(scales or ()) != set(scale_names(copier.scanner) if spec.fit_attenuation else ()):
+        raise file.refusal(
+            f"was made {'with' if scales else 'without'} a fit of the arrays' attenuation, and "
+            "holds only so. Give the scanner.fit_attenuation and the housing that it was made with."
+        )
     masked = write_components(job, efficiency, copier.scanner, binning)
     if masked and not any(masked in text for text in job.warnings):
         job.warnings.append(

@@ -1,6 +1,7 @@
 """The `mumap` stage of PET: it makes the map of attenuation at 511 keV."""
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.pet.corrections.housing import measured_housing
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, insert_map, read_body
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.stored import write_map
@@ -22,7 +23,10 @@ def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None 
 
 
 def write_maps(job: Job, mu: Map, scanner: Scanner) -> None:
-    """Store the body's map, and make the insert's beside it."""
+    """Store the body's map, and make that of all further arrays beside it."""
     write_map(job.out, pet_arrays.BODY_MU, mu)
     if scanner.insert:
-        write_map(job.out, pet_arrays.INSERT_MU, Map(insert_map(scanner.insert, mu.grid), mu.grid))
+        maps = [insert_map(detector, mu.grid) for detector in scanner.detectors[1:]]
+        if housing := measured_housing(scanner):
+            maps.append(housing.on(mu.grid))
+        write_map(job.out, pet_arrays.INSERT_MU, Map(sum(maps[1:], maps[0]), mu.grid))

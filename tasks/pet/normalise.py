@@ -29,7 +29,9 @@ def normalise(
 ) -> None:
     """Store the components of the efficiency, which also make the image's unit Bq/mL."""
     scanner = build_scanner(posed(spec, aligned))
-    found = normalising.normalise(scan, scanner, binning, settings, energy, job.progress)
+    found = normalising.normalise(
+        scan, scanner, binning, settings, energy, job.progress, spec.fit_attenuation
+    )
     for kind, ratios in found.direct.items():
         array = pet_arrays.DIRECT_FACTORS.of(kind)
         create_sinogram(job.out, array, ratios.shape, np.float32)[...] = ratios
@@ -39,6 +41,8 @@ def normalise(
         "costs": found.fit.costs,
         "corrected": found.corrected,
     }
+    if found.attenuation_scales:
+        job.out.attrs["attenuation_scales"] = found.attenuation_scales
     job.warnings += found.warnings
     if masked := write_components(job, found.fit.efficiency, scanner, binning):
         job.warnings.append(f"{scan.events} shows {masked}. They are masked.")

@@ -3,7 +3,7 @@
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.lines import view_count
-from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 from sinoflow.pipeline.pet.projector.choice import field_support
 from sinoflow.pipeline.spec.pet import PetScan
 
@@ -14,11 +14,31 @@ def check_settings(scan: PetScan, scanner: Scanner) -> None:
     if scan.is_aligned and not scanner.insert:
         key = "alignment" if scan.alignment else "given.align"
         raise InputError(f"{key}: the scanner has no insert to align. Remove it.")
-    for kind in *(recon.types or ()), *(kind for lead in recon.first for kind in lead.types):
-        if kind not in scanner.types:
+    if scan.is_aligned and len(scanner.detectors) > 2:
+        raise InputError(
+            f"{'alignment' if scan.alignment else 'given.align'}: it finds the pose of one insert, "
+            f"and the scanner has {len(scanner.detectors) - 1} further arrays. Remove it, and give "
+            "each array its pose."
+        )
+    limits = scan.data.max_ring_difference
+    named = {
+        "recon.types": [*(recon.types or ()), *(k for lead in recon.first for k in lead.types)],
+        "data.max_ring_difference": set(limits if isinstance(limits, dict) else ()) - {"II", "IS"},
+    }
+    for key, kinds in named.items():
+        for kind in (kind for kind in kinds if kind not in scanner.types):
+            need = "a further array" if scanner.insert else "an insert"
             raise InputError(
-                f"recon.types: {kind} needs an insert, and the scanner has none. Use ['SS']."
+                f"{key}: {kind} needs {need}, and the scanner has none. Use {scanner.types}."
             )
+    is_normalised = recon.normalisation and (scan.normalisation or scan.given.normalise)
+    if scan.scanner.fit_attenuation and not is_normalised:
+        raise InputError(
+            "scanner.fit_attenuation: the fit needs the scan of a known source. Give "
+            "[normalisation] and leave recon.normalisation on, or remove the key."
+        )
+    if recon.method == "fbp":
+        _check_fbp(scan, scanner)
     if (recon.subsets or 1) > view_count(scanner):
         raise InputError(
             f"recon.subsets: the scanner has {view_count(scanner)} views. Give no more subsets."
@@ -40,3 +60,16 @@ def check_settings(scan: PetScan, scanner: Scanner) -> None:
         raise InputError(
             "image: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
         )
+
+
+def _check_fbp(scan: PetScan, scanner: Scanner) -> None:
+    """Raise an InputError for what filtered back-projection cannot use."""
+    used = {index for kind in scan.recon.types or scanner.types for index in arrays_of(kind)}
+    if not all(scanner.detectors[index].has_rings for index in used):
+        raise InputError(
+            "recon.method: 'fbp' needs crystals in rings. Set scanner.split = true if parts of the "
+            "table repeat along z, or use method 'auto'."
+        )
+    for key in "first", "resolution_fwhm_mm":
+        if getattr(scan.recon, key):
+            raise InputError(f"recon.{key}: 'fbp' does not iterate, and cannot use it. Remove it.")

@@ -1,13 +1,14 @@
-"""The share of each line's photon pairs that the body and the insert let through.
+"""The share of each line's photon pairs that the body and the arrays let through.
 
 The body's factor is Keesing's eq. 6.4, from the mean integral over the line's rays. LSO is too
-dense for that (§6.4), so the insert's boxes are traced ray by ray and the survivals are averaged.
+dense for that (§6.4), so each further array's boxes are traced ray by ray, and averaged.
 The blocks around a detecting crystal are left out: the geometric model has counted them. An add-on
 array outside the scanner's own lies in the shadow of those crystals, which are then traced too.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from sinoflow.pipeline.jit.simd import (
     sqrt,
     store,
 )
+from sinoflow.pipeline.pet.corrections.housing import measured_housing
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.boxes import (
     ACROSS,
@@ -43,8 +45,21 @@ from sinoflow.pipeline.pet.projector.apertures import SPREAD, X, Y, measure_aper
 from sinoflow.pipeline.pet.projector.choice import Projection, approximate_projector
 from sinoflow.pipeline.pet.projector.factorised import Factorised
 from sinoflow.pipeline.pet.projector.general import ray_samples
+from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS
 
 RAYS = 32
+#: Factors on the attenuation of an array's crystals or housing, by names such as "I crystals".
+Scales = Mapping[str, float]
+SCALE_STEP = 0.05  # of a finite difference
+
+
+def scale_names(scanner: Scanner) -> list[str]:
+    """Return the names of the further arrays' materials, whose attenuation can be fitted."""
+    names = []
+    for letter, array in zip(ARRAY_LETTERS[1:], scanner.detectors[1:], strict=False):
+        has_housing = len(array.plates) or (letter == "I" and scanner.insert_map)
+        names += [f"{letter} crystals", *[f"{letter} housing"] * bool(has_housing)]
+    return names
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,36 +71,57 @@ class Attenuation:
     obstacles: dict[str, Detector]
     """The arrays that these lines may cross, by their letter in a type's name."""
     body: Projection | None
+    housing: Projection | None = None
+    """The insert's measured map, without its crystals."""
+    scales: Scales = field(default_factory=dict)
 
     @classmethod
-    def of(cls, lines: Lines, scanner: Scanner, mu: Map | None) -> "Attenuation":
-        """Return the attenuation by the scanner's insert, if any, and by the map `mu` in 1/mm."""
-        body = None
-        if mu is not None and (mu := mu.within(scanner)).values.any():
-            body = Projection.of(approximate_projector(lines, mu.grid, mu.outline), mu.values)
+    def of(
+        cls, lines: Lines, scanner: Scanner, mu: Map | None, scales: Scales | None = None
+    ) -> "Attenuation":
+        """Return the attenuation by the scanner's further arrays, and by the map `mu` in 1/mm."""
+        body, housing = (_projection(lines, scanner, m) for m in (mu, measured_housing(scanner)))
         known = body.projector.ends if body and isinstance(body.projector, Factorised) else None
-        obstacles = {"I": scanner.insert} if scanner.insert else {}
+        obstacles = dict(zip(ARRAY_LETTERS[1:], scanner.detectors[1:], strict=False))
         if lines.kind != "SS" and scanner.has_outer_array:
             obstacles["S"] = scanner.detectors[0]
-        return cls(lines, measure_apertures(lines) if known is None else known, obstacles, body)
+        if known is None:  # only boxes to trace need the apertures
+            known = measure_apertures(lines) if obstacles else np.empty((0, 2, 6))
+        return cls(lines, known, obstacles, body, housing, scales or {})
 
     def __call__(self, pairs: Array) -> Array:
         """Return the share of photon pairs that survive, as (pair, plane)."""
-        lines = self.lines
-        factors = np.ones((len(pairs), lines.planes), np.float32)
+        factors = np.ones((len(pairs), self.lines.planes), np.float32)
         if self.obstacles:
-            first, *more = (self._through(letter, pairs) for letter in self.obstacles)
-            factors = lines.averaged(first * more[0] if more else first)
-        if self.body and (rows := np.flatnonzero(self.body.projector.crosses(pairs))).size:
-            depth = self.body(pairs[rows])
-            if isinstance(self.body.projector, Factorised):
+            first, *more = (self._through(letter, pairs, self.scales) for letter in self.obstacles)
+            factors = self.lines.averaged(math.prod(more, start=first))
+        for matter, scale in (self.body, 1.0), (self.housing, self.scales.get("I housing", 1.0)):
+            if matter:
+                factors *= np.exp(-np.float32(scale) * self._integrals(matter, pairs))
+        return factors
+
+    def slope(self, name: str, pairs: Array) -> Array:
+        """Return the derivative of the survival's logarithm by one scale, as (pair, plane)."""
+        if name == "I housing" and self.housing:
+            return -self._integrals(self.housing, pairs)
+        raised = {**self.scales, name: self.scales.get(name, 1.0) + SCALE_STEP}
+        low, high = (self._through(name[0], pairs, scales) for scales in (self.scales, raised))
+        return self.lines.averaged(np.log((high + 1e-30) / (low + 1e-30)) / SCALE_STEP)
+
+    def _integrals(self, matter: Projection, pairs: Array) -> Array:
+        """Return ∫μ dl through a map, as (pair, plane)."""
+        lines, rows = self.lines, np.flatnonzero(matter.projector.crosses(pairs))
+        integrals = np.zeros((len(pairs), lines.planes), np.float32)
+        if rows.size:
+            depth = matter(pairs[rows])
+            if isinstance(matter.projector, Factorised):
                 steps_mm = np.diff(self.ends[pairs[rows], :, :2], axis=1).astype(np.float32)
                 rise_mm = np.diff(lines.rings_z_mm).T.astype(np.float32)
                 depth *= lines.averaged(np.sqrt(1 + rise_mm**2 / (steps_mm**2).sum(axis=2)))
-            factors[rows] *= np.exp(-depth)
-        return factors
+            integrals[rows] = depth
+        return integrals
 
-    def _through(self, letter: str, pairs: Array) -> Array:
+    def _through(self, letter: str, pairs: Array, scales: Scales) -> Array:
         """Return the share of photon pairs that survive one array, as (pair, ring pair)."""
         lines, columns, array = self.lines, self.lines.pairs[pairs], self.obstacles[letter]
         count = len(lines.rings)
@@ -99,10 +135,10 @@ class Attenuation:
             )
             if lines.kind[end] == letter:
                 own[:, end] = detector.block_of[columns[:, end]]
-        boxes = np.concatenate([array.blocks, array.plates])
-        mu = np.repeat(
-            [array.mu_per_mm, array.plate_mu_per_mm], [len(array.blocks), len(array.plates)]
-        )
+        boxes = np.concatenate([array.slabs.boxes, array.plates])
+        crystals, housing = (scales.get(f"{letter} {part}", 1) for part in ("crystals", "housing"))
+        mu = np.full(len(boxes), housing * array.plate_mu_per_mm, float)
+        mu[: len(array.slabs.boxes)] = crystals * array.slabs.mu_per_mm
         margin_mm = array.tilt_offset_mm + (0 if array.has_rings else array.crystal_mm[1])
         geometry = boxes, mu, array.spans_mm, *array.neighbours, margin_mm
         out = np.empty((len(pairs), along_mm.shape[1]), np.float32)
@@ -117,6 +153,13 @@ class Attenuation:
             out,
         )
         return out[:, :count]
+
+
+def _projection(lines: Lines, scanner: Scanner, mu: Map | None) -> Projection | None:
+    """Return the projection of a map, or None if no line can meet any matter in it."""
+    if mu is None or not (mu := mu.within(scanner)).values.any():
+        return None
+    return Projection.of(approximate_projector(lines, mu.grid, mu.outline), mu.values)
 
 
 @inline

@@ -4,6 +4,7 @@ A line's mean is c ε ε η (γ h + k s) + r: the type's scale, two crystal effi
 factor, the geometric factor γ of the two angles of incidence on the known source's projection h,
 the simulated scatter s with a scale k for each type, and the randoms. The unknowns are the
 logarithms of c, ε, η and γ, and the root of k. Weak priors settle what the data leave open.
+The attenuation of further arrays can be among them, as changes of its scales in the exponent of γ.
 """
 
 from collections import defaultdict
@@ -19,13 +20,19 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES
 from sinoflow.pipeline.parallel.cores import spread
 from sinoflow.pipeline.pet.corrections.components_kernel import likelihood_sums
-from sinoflow.pipeline.pet.corrections.efficiency import ANGLE_KNOTS, Efficiency, angle_weights
+from sinoflow.pipeline.pet.corrections.efficiency import (
+    ANGLE_KNOTS,
+    Efficiency,
+    angle_rows,
+    angle_weights,
+)
 from sinoflow.pipeline.pet.corrections.randoms import SURELY_DEAD, Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.scanner import TYPES
+from sinoflow.pipeline.pet.geometry.scanner import arrays_of
 from sinoflow.pipeline.progress import Progress, silent
 
 PRIOR_SPREAD = {"angles": 0.3, "scale": 1e3, "scatter": 0.15, "crystals": 1.0, "planes": 0.1}
+MATERIAL_SPREAD = 0.5  # the same for a scale of attenuation
 ANGLE_STEP = 0.02  # the prior's spread between neighbouring knots, which carries γ to unlit angles
 ROOT_STEP = 0.02  # the same between the types' √k, for a type whose source leaves no tails
 DEAD_BELOW = 0.05  # of the expected counts
@@ -45,6 +52,8 @@ class SourceBlock(NamedTuple):
     counts: Array
     trues: Array
     scatter: Array
+    slopes: Array | None = None
+    """The derivative of ln h by each scale of attenuation that is fitted, as (pair, scale)."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,8 @@ class Fit:
     scatter_scales: dict[str, float]
     costs: list[float]
     """The negative log-posterior at each evaluation."""
+    scale_changes: Array
+    """What to add to each scale of attenuation that the blocks have slopes for."""
 
 
 class _Sums(NamedTuple):
@@ -75,7 +86,9 @@ class _Likelihood:
     copies, so that only one copy of them is held.
     """
 
-    def __init__(self, blocks: list[SourceBlock], crystals: int, singles: Singles | None) -> None:
+    def __init__(
+        self, blocks: list[SourceBlock], crystals: int, singles: Singles | None, arrays: int
+    ) -> None:
         self.blocks, self.singles = blocks, singles
         self.lines = {block.lines.kind: block.lines for block in blocks}
         self.flat = []
@@ -86,8 +99,13 @@ class _Likelihood:
             self.flat.append([_lane_padded(block.trues), _lane_padded(block.scatter)])
             trues, scatter = (values[:-LANES].reshape(shape) for values in self.flat[-1])
             blocks[n] = block._replace(trues=trues, scatter=scatter)
-        self.angles = [angle_weights(block.lines, block.pairs) for block in blocks]
-        sizes = {("angles", ""): 2 * ANGLE_KNOTS}
+        # γ of a block's pairs is the exponential of its `angles` times the unknowns of that name.
+        self.angles = [angle_weights(b.lines, b.pairs, angle_rows(arrays)) for b in blocks]
+        self.knots = knots = angle_rows(arrays) * ANGLE_KNOTS
+        for n, block in enumerate(blocks):
+            if block.slopes is not None:
+                self.angles[n] = np.hstack([self.angles[n], block.slopes])
+        sizes = {("angles", ""): self.angles[0].shape[1]}
         sizes |= {(name, kind): 1 for kind in self.lines for name in ("scale", "scatter")}
         self.shared = sum(sizes.values())
         sizes |= {("crystals", ""): crystals}
@@ -101,7 +119,8 @@ class _Likelihood:
                 PRIOR_SPREAD[name] ** -2,
                 name == "scatter",
             )
-        steps = np.diff(np.eye(self.shared)[: 2 * ANGLE_KNOTS].reshape(2, ANGLE_KNOTS, -1), axis=1)
+        self.prior_precision[knots : sizes["angles", ""]] = MATERIAL_SPREAD**-2
+        steps = np.diff(np.eye(self.shared)[:knots].reshape(-1, ANGLE_KNOTS, self.shared), axis=1)
         self.smoothness = np.einsum("aki,akj->ij", steps, steps) / ANGLE_STEP**2
         roots = [self.at["scatter", kind].start for kind in self.lines]
         self.smoothness[np.ix_(roots, roots)] += (
@@ -232,13 +251,14 @@ def fit_components(
     optimiser: str = "lbfgs",
     iterations: int = 100,
     progress: Progress = silent,
+    arrays: int = 2,
 ) -> Fit:
     """Return the components that best explain the scan (Keesing 2009, eq. 6.10).
 
     `dead_crystals` is a (crystal,) mask of those already known to be dead. `optimiser` is "lbfgs"
-    or "steepest".
+    or "steepest", and `arrays` is the number of the scanner's arrays.
     """
-    likelihood = _Likelihood(blocks, len(dead_crystals), singles)
+    likelihood = _Likelihood(blocks, len(dead_crystals), singles, arrays)
     likelihood.alive[likelihood.at["crystals", ""]] = ~dead_crystals
     first, sums = likelihood.first_guess()
     whitening, costs = _Whitening(likelihood, sums), list[float]()
@@ -255,16 +275,17 @@ def fit_components(
     search = _lbfgs if optimiser == "lbfgs" else _steepest
     x = first + whitening.step(search(cost, np.zeros(len(first)), iterations))
     # γ trades against c and k. Its mean over the lit angles is set to 1.
-    angles = likelihood.values(x, "angles").reshape(2, ANGLE_KNOTS)
-    lit = sums.expected[likelihood.at["angles", ""]].reshape(angles.shape) + 1e-30
+    angles = likelihood.values(x, "angles")[: likelihood.knots].reshape(-1, ANGLE_KNOTS)
+    lit = sums.expected[: likelihood.knots].reshape(angles.shape) + 1e-30
     level, planes, scales = np.average(angles, axis=1, weights=lit), {}, {}
     for kind, lines in likelihood.lines.items():
-        gain = level[list(TYPES[kind])].prod()
+        gain = level[list(arrays_of(kind))].prod()
         planes[kind] = np.zeros((len(lines.a.rings_mm), len(lines.b.rings_mm)))
         planes[kind][tuple(lines.rings.T)] = gain * likelihood.planes(x, kind)
         scales[kind] = float(likelihood.scatter_scale(x, kind) / gain)
     angles /= level[:, None]
-    return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs)
+    changes = x[likelihood.at["angles", ""]][likelihood.knots :]
+    return Fit(Efficiency(likelihood.values(x, "crystals"), planes, angles), scales, costs, changes)
 
 
 def _lane_padded(values: Array) -> Array:

@@ -9,7 +9,7 @@ from sinoflow.pipeline.pet.corrections.randoms import SURELY_DEAD
 from sinoflow.pipeline.pet.geometry.boxes import DEPTH, box_vectors
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 
 ANGLE_KNOTS = 37  # every 5°, from square on the front face to square on the back
 
@@ -41,23 +41,29 @@ class Efficiency:
         """Return each pair's factor for its angles of incidence. It applies to trues only."""
         if self.angles is None:
             return np.ones(len(pairs), np.float32)
-        return np.exp(angle_weights(lines, pairs) @ np.log(self.angles).ravel()).astype(np.float32)
+        weights = angle_weights(lines, pairs, len(self.angles))
+        return np.exp(weights @ np.log(self.angles).ravel()).astype(np.float32)
 
 
-def angle_weights(lines: Lines, pairs: Array) -> Array:
+def angle_rows(arrays: int) -> int:
+    """Return the rows of the factor for the angle of incidence. A lone array leaves one unused."""
+    return max(arrays, 2)
+
+
+def angle_weights(lines: Lines, pairs: Array, rows: int) -> Array:
     """Return the weights that interpolate each pair's two angles, as (pair, array × angle)."""
     one, other = lines.a.columns[lines.pairs[pairs, 0]], lines.b.columns[lines.pairs[pairs, 1]]
     direction = one[:, :3] - other[:, :3]
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    weights = np.zeros((len(pairs), 2, ANGLE_KNOTS))
+    weights = np.zeros((len(pairs), rows, ANGLE_KNOTS))
     for array, cosines in zip(
-        TYPES[lines.kind],
+        arrays_of(lines.kind),
         (direction * box_vectors(one, DEPTH), -direction * box_vectors(other, DEPTH)),
         strict=True,
     ):
         knot = np.arccos(cosines.sum(axis=1).clip(-1, 1)) / np.pi * (ANGLE_KNOTS - 1)
         weights[:, array] += np.maximum(1 - abs(knot[:, None] - np.arange(ANGLE_KNOTS)), 0)
-    return weights.reshape(len(pairs), 2 * ANGLE_KNOTS)
+    return weights.reshape(len(pairs), rows * ANGLE_KNOTS)
 
 
 def find_dead_crystals(scanner: Scanner, fan_sums: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import product, repeat
 
 import numpy as np
 from scipy import ndimage
@@ -159,7 +159,7 @@ def check_unit(source: Source, mu: Array) -> list[str]:
 
 def place(volume: Volume, scanner: Scanner) -> Map:
     """Return the volume resampled onto a grid about the scanner's axis. Totals are kept."""
-    upright = _upright(volume)
+    upright = upright_map(volume)
     x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
     radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
     grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]))
@@ -184,7 +184,7 @@ def _grid_about_axis(scanner: Scanner, radius_mm: float) -> Grid:
     return grid.part(2, -extra, grid.size[2] + extra)
 
 
-def _upright(volume: Volume) -> Map:
+def upright_map(volume: Volume) -> Map:
     """Return the volume with its axes along x, y and z, at its own resolution."""
     steps, shape = volume.affine[:3, :3], np.array(volume.values.shape[::-1])
     axis_of = abs(steps / np.linalg.norm(steps, axis=0)).argmax(axis=1)  # the file's, for x, y, z
@@ -206,13 +206,14 @@ def _upright(volume: Volume) -> Map:
 
 
 def insert_map(insert: Detector, grid: Grid) -> Array:
-    """Return the insert's crystals and housing as a (z, y, x) image in 1/mm (§6.4).
+    """Return an array's crystals and housing as a (z, y, x) image in 1/mm (§6.4).
 
-    It is only for display: the model traces the boxes themselves.
+    The model does not project this image, but traces the boxes themselves.
     """
     image = np.zeros(grid.shape, np.float32)
-    for boxes, mu in (insert.blocks, insert.mu_per_mm), (insert.plates, insert.plate_mu_per_mm):
-        for box, (low_mm, high_mm) in product(boxes, insert.spans_mm):
+    plates = zip(insert.plates, repeat(insert.plate_mu_per_mm))
+    for box, mu in *zip(insert.slabs.boxes, insert.slabs.mu_per_mm, strict=True), *plates:
+        for low_mm, high_mm in insert.spans_mm:
             axes = np.stack([box_vectors(box, axis) for axis in (ACROSS, ALONG, DEPTH)])
             half_mm = np.array([box[HALF_WIDTH], (high_mm - low_mm) / 2, box[HALF_DEPTH]])
             counts = np.ceil(6 * half_mm / min(grid.voxel_mm)).astype(int)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.detector import Detector
 
-COLUMN_NODES = (48, 16)  # in the scanner, in the insert
+COLUMN_NODES = (48, 16)  # in the first array, and in each further one
 RING_NODES = 5
 
 
@@ -43,19 +43,19 @@ class Nodes:
         )
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def choose_nodes(detector: Detector, array: int) -> Nodes:
-    """Return nodes spread over each layer. `array` is 0 for the scanner and 1 for the insert."""
-    count = len(detector.columns)
+    """Return nodes spread over each layer. `array` is the array's index in the scanner."""
+    count, nodes = len(detector.columns), COLUMN_NODES[array > 0]
     between, shares = np.empty((count, 2), np.int64), np.empty((count, 2), np.float32)
     chosen: list[int] = []
     for layer in np.unique(detector.layer_of):
         columns = np.flatnonzero(detector.layer_of == layer)
         places_mm = detector.columns[columns, :3] - detector.centre_mm
         if detector.has_rings:
-            picks, near, share = _along_arcs(places_mm, COLUMN_NODES[array])
+            picks, near, share = _along_arcs(places_mm, nodes)
         else:
-            picks, near, share = _over_surface(places_mm, COLUMN_NODES[array] * RING_NODES)
+            picks, near, share = _over_surface(places_mm, nodes * RING_NODES)
         between[columns], shares[columns] = len(chosen) + near, np.stack([1 - share, share], axis=1)
         chosen += columns[picks].tolist()
     rings = np.unique(np.linspace(0, len(detector.rings_mm) - 1, RING_NODES).round().astype(int))

@@ -8,7 +8,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
-from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
+from sinoflow.pipeline.pet.corrections.attenuation import Attenuation, Scales, scale_names
 from sinoflow.pipeline.pet.corrections.components import Fit, SourceBlock, fit_components
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
@@ -32,6 +32,8 @@ from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
 
 TAIL_STRIDE = 4  # lines that miss the source only set the scatter's scale, so 1 in 4 is enough
 FEWEST_DIRECT_COUNTS = 25
+MOST_ROUNDS, SETTLED_SCALE = 4, 0.05  # of the fit of the arrays' attenuation, and its last step
+PLAUSIBLE_CRYSTALS = 0.5, 2.0  # scales of their attenuation
 LIT = 0.05  # of the mean line through the source; direct normalisation leaves fainter ones alone
 
 
@@ -47,6 +49,8 @@ class Normalisation:
     warnings: list[str]
     corrected: list[str]
     """A sentence on each fault of the scan's file that was mended."""
+    attenuation_scales: dict[str, float]
+    """The fitted factors on the attenuation of further arrays, if those were asked for."""
 
 
 def normalise(
@@ -56,8 +60,13 @@ def normalise(
     settings: ProjectorSettings,
     energy: Energy,
     progress: Progress = silent,
+    fit_attenuation: bool = False,
 ) -> Normalisation:
-    """Read and sort the scan of a known source, and return the normalisation that fits it."""
+    """Read and sort the scan of a known source, and return the normalisation that fits it.
+
+    With `fit_attenuation`, that of the further arrays is fitted too (§7.2). The survival's
+    logarithm is nearly linear in its scales, so a few rounds of linearising find them.
+    """
     lines = build_lines(scanner, replace(binning, span=1))
     activity, mu, warnings = known_source(scan, scanner)
     events, window_s = EventFiles(scan.events, scanner.table()), scan.time_window_s
@@ -87,19 +96,32 @@ def normalise(
     tables = {}
     if scan.scatter and (mu.values.any() or scanner.insert):
         tables = ScatterModel(scanner, mu, energy)(decays, list(lines))
-    blocks = []
-    for kind, each in lines.items():
-        blocks += _project_source(
-            scanner, each, settings, decays, mu, data.prompts.pop(kind), tables.get(kind), progress
-        )
-    fit = fit_components(
-        blocks,
-        find_dead_crystals(scanner, data.fan_sums[0]),
-        singles,
-        scan.optimiser,
-        scan.iterations,
-        progress,
-    )
+    dead = find_dead_crystals(scanner, data.fan_sums[0])
+    scales = dict.fromkeys(scale_names(scanner) if fit_attenuation else (), 1.0)
+
+    def fitted(names: list[str]) -> tuple[list[SourceBlock], Fit]:
+        """Return the fit, with the scales of these names free. The last one has none."""
+        blocks = []
+        for kind, each in lines.items():
+            prompts = data.prompts[kind] if names else data.prompts.pop(kind)
+            known = decays, mu, scales, names, prompts, tables.get(kind)
+            blocks += _project_source(scanner, each, settings, *known, progress)
+        search = scan.optimiser, scan.iterations, progress
+        return blocks, fit_components(blocks, dead, singles, *search, len(scanner.detectors))
+
+    for _ in range(MOST_ROUNDS if scales else 0):
+        changes = fitted(list(scales))[1].scale_changes
+        for name, change in zip(scales, changes.tolist(), strict=True):
+            scales[name] = max(scales[name] + change, 0.0)
+        if abs(changes).max() < SETTLED_SCALE:
+            break
+    warnings += [
+        f"scanner.fit_attenuation: {scan.events} gives the {name} {scale:.2g} times the "
+        "attenuation that is described. Check the array's place, its sizes and its mu_per_mm."
+        for name, scale in scales.items()
+        if name.endswith("crystals") and not PLAUSIBLE_CRYSTALS[0] < scale < PLAUSIBLE_CRYSTALS[1]
+    ]
+    blocks, fit = fitted([])
     median_counts = float(np.median(data.fan_sums[0]))
     if median_counts < 100:
         warnings.append(
@@ -117,7 +139,7 @@ def normalise(
                     f"{scan.events} has {mean:.2g} counts for each {kind} line, too few for direct "
                     "normalisation, which adds noise and bias. Use method = 'components'."
                 )
-    return Normalisation(fit, direct, median_counts, warnings, data.tally["corrected"])
+    return Normalisation(fit, direct, median_counts, warnings, data.tally["corrected"], scales)
 
 
 def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:
@@ -145,16 +167,21 @@ def _project_source(
     settings: ProjectorSettings,
     decays: Map,
     mu: Map,
+    scales: Scales,
+    free: list[str],
     prompts: Array,
     table: Array | None,
     progress: Progress,
 ) -> list[SourceBlock]:
-    """Return one type's counts, with the source's projection h (eq. 6.8) and its scatter."""
+    """Return one type's counts, with the source's projection h (eq. 6.8) and its scatter.
+
+    The blocks have slopes for those of the `scales` that are named in `free`.
+    """
     source = decays.within(scanner)
     projector = build_projector(lines, source.grid, source.outline, settings)
     projection, attenuation = (
         Projection.of(projector, source.values),
-        Attenuation.of(lines, scanner, mu),
+        Attenuation.of(lines, scanner, mu, scales),
     )
 
     def block(views: Array) -> SourceBlock:
@@ -167,11 +194,17 @@ def _project_source(
         trues[lit] *= projector.factors(pairs[lit]) * attenuation(pairs[lit])
         keep = lit | ((pairs % TAIL_STRIDE == 0) & (table is not None))
         pairs, trues, counts = pairs[keep], trues[keep], prompts[views][lines.has_pair(views)][keep]
+        slopes = None
+        if free:  # a pair's slope is the mean over its planes, by their counts
+            shares = trues / np.maximum(trues.sum(axis=1, keepdims=True), 1e-30)
+            slopes = np.stack([(attenuation.slope(n, pairs) * shares).sum(1) for n in free], 1)
         if table is None:  # where the model expects nothing, a stray count outweighs all others
             lit = trues > 1e-3 * trues.max(initial=0)
-            return SourceBlock(lines, pairs, counts * lit, trues * lit, np.zeros_like(trues))
+            return SourceBlock(
+                lines, pairs, counts * lit, trues * lit, np.zeros_like(trues), slopes
+            )
         return SourceBlock(
-            lines, pairs, counts, trues, scatter_on_lines(scanner, lines, table, pairs)
+            lines, pairs, counts, trues, scatter_on_lines(scanner, lines, table, pairs), slopes
         )
 
     return spread(block, [(views,) for views in lines.view_blocks(parts=cores())])
@@ -187,7 +220,7 @@ def _direct_factors(
         sum(np.count_nonzero(b.trues) for b in blocks), 1
     )
     total = lit_lines = 0.0
-    for _, pairs, counts, trues, scatter in blocks:
+    for _, pairs, counts, trues, scatter, _ in blocks:
         mean = (
             trues * fit.efficiency.of_pairs(lines, pairs)[:, None]
             + fit.scatter_scales[lines.kind] * scatter

@@ -1,4 +1,4 @@
-"""Single-scatter simulation (Keesing eq. 6.13 to 6.16), in the body and in the insert.
+"""Single-scatter simulation (Keesing eq. 6.13 to 6.16), in the body and in further arrays.
 
 Scatter is smooth, so it is worked out between a few crystals of each array, the nodes, and
 interpolated. The result is in counts for ideal crystals, so its scale should come out a
@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import bare_kernel, inline
 from sinoflow.pipeline.parallel.cores import spread, spread_range
+from sinoflow.pipeline.pet.corrections.housing import measured_housing
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.corrections.nodes import Nodes, choose_nodes
 from sinoflow.pipeline.pet.geometry.boxes import (
@@ -28,7 +29,7 @@ from sinoflow.pipeline.pet.geometry.boxes import (
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 from sinoflow.pipeline.pet.projector.general import ray_samples
 from sinoflow.pipeline.spec.pet import Energy
 
@@ -52,13 +53,16 @@ class ScatterModel:
         ]
         points, weights, spacing_mm = _body_points(mu)
         self.body_points = len(points)
-        blocks = np.full(len(points), -1)
-        if scanner.insert:
-            inside, blocks_inside, weight = _insert_points(scanner.insert)
-            points, blocks = np.concatenate([points, inside]), np.append(blocks, blocks_inside)
-            weights = np.append(weights, np.full(len(inside), weight))
+        homes = np.full((len(points), 2), -1)  # each point's array and block
+        for array, detector in enumerate(scanner.detectors[1:], 1):
+            inside, blocks, shares = _insert_points(detector)
+            points, weights = np.concatenate([points, inside]), np.append(weights, shares)
+            homes = np.concatenate([homes, np.stack([np.full_like(blocks, array), blocks], 1)])
         self.points, self.weights = points, weights.astype(np.float32)
-        self.paths = [self._paths(nodes, mu, blocks, 0.6 * spacing_mm) for nodes in self.nodes]
+        maps = [mu, *filter(None, [measured_housing(scanner)])]
+        self.paths = [
+            self._paths(array, maps, homes, 0.6 * spacing_mm) for array in range(len(self.nodes))
+        ]
 
     def __call__(self, activity: Map, kinds: list[str]) -> dict[str, Array]:
         """Return each type's scatter between nodes in counts, from a map of decays per mm³.
@@ -69,7 +73,7 @@ class ScatterModel:
             paths[..., _EMISSION] = self._integrals(nodes, activity)
         tables = {}
         for kind in kinds:
-            one, other = TYPES[kind]
+            one, other = arrays_of(kind)
             table = np.zeros((len(self.paths[one]), len(self.paths[other])), np.float32)
             ends = self.paths[one], self.paths[other], one == other
             shared = *ends, self.weights, self.body_points, self.cross_sections, table
@@ -87,40 +91,48 @@ class ScatterModel:
         spread_range(_integrate, len(out), nodes.centres_mm, self.points, values, box, out)
         return out
 
-    def _paths(self, nodes: Nodes, mu: Map, blocks: Array, nearest_mm: float) -> Array:
-        """Return the path from each scatter point to each node, as (node, point, field)."""
-        detector, insert = nodes.detector, self.scanner.insert
+    def _depths(self, nodes: Nodes, boxes: Array, spans: Array, mu: Array, skip: Array) -> Array:
+        """Return the mean μ of boxes on the way from each point to each node, as (node, point).
+
+        `skip` is a (node, box) mask of those that are left out.
+        """
+        out = np.zeros((len(skip), len(self.points)))
+        for value in np.unique(mu):
+            share, left_out = np.empty_like(out), skip | (mu != value)
+            spread_range(
+                _shares, len(out), nodes.centres_mm, self.points, boxes, spans, left_out, share
+            )
+            out += value * share
+        return out
+
+    def _paths(self, array: int, maps: list[Map], homes: Array, nearest_mm: float) -> Array:
+        """Return the path from each scatter point to each node of an array: (node, point, field).
+
+        `maps` hold the light matter, and `homes` each point's array and block.
+        """
+        nodes, detector = self.nodes[array], self.scanner.detectors[array]
         direction = nodes.centres_mm[:, None] - self.points
         distance_mm = np.maximum(np.linalg.norm(direction, axis=2), 1e-6)
         direction /= distance_mm[..., None]
         columns = np.tile(nodes.columns, len(nodes.rings))
         cosine = np.einsum("npk,nk->np", direction, box_vectors(detector.columns[columns], DEPTH))
-        layer = np.searchsorted(np.unique(detector.layer_of), detector.layer_of[columns])[:, None]
-        layers_before = np.where(cosine > 0, layer, len(np.unique(detector.layer_of)) - 1 - layer)
+        _, firsts, ranks = np.unique(detector.layer_of, return_index=True, return_inverse=True)
+        layers = (detector.column_mu_per_mm * 2 * detector.columns[:, HALF_DEPTH])[firsts]
+        layer, through = ranks[columns, None], np.append(0, np.cumsum(layers))
+        before = np.where(cosine > 0, through[layer], through[-1] - through[layer + 1])
         cosine = np.maximum(abs(cosine), 0.1)
-        thickness = detector.mu_per_mm * detector.crystal_mm[2] / cosine
+        thickness = layers[layer] / cosine
         area_mm2 = detector.crystal_mm[0] * detector.crystal_mm[1] * cosine * -np.expm1(-thickness)
-        light_depth, lso_depth = self._integrals(nodes, mu), np.zeros_like(cosine)
-        if insert:
-            own = detector.block_of[columns] if detector is insert else np.full(len(columns), -1)
-            for boxes, skipped, mu_per_mm, depth in (
-                (insert.blocks, own, insert.mu_per_mm, lso_depth),
-                (insert.plates, np.full(len(own), -1), insert.plate_mu_per_mm, light_depth),
-            ):
-                share = np.empty_like(depth)
-                spread_range(
-                    _shares,
-                    len(own),
-                    nodes.centres_mm,
-                    self.points,
-                    boxes,
-                    insert.spans_mm,
-                    skipped,
-                    share,
-                )
-                depth += mu_per_mm * distance_mm * share
-            area_mm2[(own[:, None] == blocks) & (blocks >= 0)] = 0  # that is one detection, not two
-        lso_depth += layers_before * thickness
+        light_depth, lso_depth = sum(self._integrals(nodes, mu) for mu in maps), before / cosine
+        own = detector.block_of[columns, None]
+        for other in self.scanner.detectors[1:]:
+            (boxes, block_of, mu), plates = other.slabs, other.plates
+            skip = (own == block_of) & (other is detector)
+            lso_depth += distance_mm * self._depths(nodes, boxes, other.spans_mm, mu, skip)
+            mu = np.full(len(plates), other.plate_mu_per_mm)
+            skip = np.zeros((len(own), len(plates)), bool)
+            light_depth += distance_mm * self._depths(nodes, plates, other.spans_mm, mu, skip)
+        area_mm2[(homes[:, 0] == array) & (homes[:, 1] == own)] = 0  # one detection, and not two
         response = (
             area_mm2 * np.exp(-light_depth - lso_depth) / np.maximum(distance_mm, nearest_mm) ** 2
         )
@@ -135,7 +147,7 @@ def scatter_on_lines(
 
     `rings_z_mm` gives other pairs of z to interpolate at, in place of those of the rings.
     """
-    one, other = (choose_nodes(scanner.detectors[index], index) for index in TYPES[lines.kind])
+    one, other = (choose_nodes(scanner.detectors[index], index) for index in arrays_of(lines.kind))
     z_a, z_b = (lines.rings_z_mm if rings_z_mm is None else rings_z_mm).T
     axial = one.ring_weights(z_a)[:, :, None] * other.ring_weights(z_b)[:, None, :]
     column_a, column_b = lines.pairs[pairs].T
@@ -199,12 +211,13 @@ def _body_points(mu: Map) -> tuple[Array, Array, float]:
     return points, np.full(BODY_POINTS, mass.sum() * mu.grid.voxel_mm3 / BODY_POINTS), spacing_mm
 
 
-def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
-    """Return scatter points in the insert's crystals, their blocks, and the μ × volume of each."""
+def _insert_points(insert: Detector) -> tuple[Array, Array, Array]:
+    """Return scatter points in an array's crystals, their blocks, and the μ × volume of each."""
     u, v, w = (ray_samples(INSERT_POINTS, 3) + 0.5).T
-    block, u = np.divmod(u * len(insert.blocks), 1)
+    slabs = insert.slabs
+    slab, u = np.divmod(u * len(slabs.boxes), 1)
     ring, v = np.divmod(v * len(insert.rings_mm), 1)
-    boxes, height_mm = insert.blocks[block.astype(int)], insert.crystal_mm[1]
+    boxes, height_mm = slabs.boxes[slab.astype(int)], insert.crystal_mm[1]
     offsets_mm = {
         ACROSS: (2 * u - 1) * boxes[:, HALF_WIDTH],
         ALONG: insert.rings_mm[ring.astype(int)] + (v - 0.5) * height_mm,
@@ -213,8 +226,9 @@ def _insert_points(insert: Detector) -> tuple[Array, Array, float]:
     points = box_vectors(boxes, CENTRE) + sum(
         box_vectors(boxes, n) * mm[:, None] for n, mm in offsets_mm.items()
     )
-    volume_mm3 = insert.numbers.size * math.prod(insert.crystal_mm)
-    return points, block.astype(int), insert.mu_per_mm * volume_mm3 / INSERT_POINTS
+    volumes_mm3 = 4 * boxes[:, HALF_WIDTH] * boxes[:, HALF_DEPTH] * height_mm * len(insert.rings_mm)
+    weights = slabs.mu_per_mm[slab.astype(int)] * volumes_mm3 * len(slabs.boxes) / INSERT_POINTS
+    return points, slabs.block_of[slab.astype(int)], weights
 
 
 @bare_kernel
@@ -268,7 +282,7 @@ def _shares(
         for n in range(len(points)):
             p, q, share = (points[n, 0], points[n, 1], points[n, 2]), nodes[node], 0.0
             for box in range(len(boxes)):
-                if box != skipped[node]:
+                if not skipped[node, box]:
                     share += path_in_material(
                         boxes, box, spans, p, (q[0] - p[0], q[1] - p[1], q[2] - p[2]), 1.0
                     )

@@ -2,9 +2,10 @@
 
 All PET code uses these terms, also for the axes of arrays:
 
-- An *array* is one set of crystals, held by a `Detector`: the scanner's own, or the insert's.
+- An *array* is one set of crystals, held by a `Detector`: the scanner's own (S), the insert's
+  (I), or a further one (J, K, ...).
 - A *type* of coincidence says which arrays detected the two photons: insert–insert (II),
-  insert–scanner (IS) or scanner–scanner (SS). Variables call it `kind`.
+  insert–scanner (IS) or scanner–scanner (SS), and likewise JS, JI, JJ. Variables call it `kind`.
 - A *column* is the row of crystals along an array's axis that share one place around the array and
   one depth layer. A *ring* is one place along that axis. A column and a ring name a crystal.
 - A *pair* is two columns that face each other, so it is an LOR as seen along z. Its two *ends* are

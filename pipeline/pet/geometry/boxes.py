@@ -14,12 +14,15 @@ Vector3 = tuple[float, float, float]
 
 
 def make_boxes(
-    centre_mm: Array, across: Array, along: Array, depth: Array, width_mm: float, depth_mm: float
+    centre_mm: Array, across: Array, along: Array, depth: Array, width_mm: float, depth_mm: Array
 ) -> Array:
-    """Return (box, 14) rows from centres and unit vectors that broadcast to (..., 3)."""
+    """Return (box, 14) rows from centres and unit vectors that broadcast to (..., 3).
+
+    The depths broadcast to (..., 1).
+    """
     vectors = np.broadcast_arrays(centre_mm, across, along, depth)
-    halves = np.broadcast_to([width_mm / 2, depth_mm / 2], (*vectors[0].shape[:-1], 2))
-    return np.concatenate([*vectors, halves], axis=-1).reshape(-1, 14)
+    halves = np.broadcast_arrays(width_mm / 2, depth_mm / 2, vectors[0][..., :1])[:2]
+    return np.concatenate([*vectors, *halves], axis=-1).reshape(-1, 14)
 
 
 def box_vectors(boxes: Array, which: int) -> Array:

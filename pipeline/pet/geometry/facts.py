@@ -16,7 +16,7 @@ def scanner_facts(spec: ScannerSpec) -> dict[str, object]:
     """Return the number of crystals, and lists with one entry for each array."""
     scanner = nominal_scanner(spec)
     detectors, positions_mm = scanner.detectors, scanner.table().positions_mm
-    return {
+    facts: dict[str, object] = {
         "crystals": scanner.crystals,
         "rings": [len(d.rings_mm) for d in detectors],
         "crystal_mm": [list(d.crystal_mm) for d in detectors],
@@ -26,3 +26,8 @@ def scanner_facts(spec: ScannerSpec) -> dict[str, object]:
         "first_crystal_mm": [positions_mm[d.numbers.min()].tolist() for d in detectors],
         "last_crystal_mm": [positions_mm[d.numbers.max()].tolist() for d in detectors],
     }
+    if not all(d.has_equal_layers for d in detectors):
+        firsts = [(d, np.unique(d.layer_of, return_index=True)[1]) for d in detectors]
+        facts["layers_mm"] = [(2 * d.columns[at, HALF_DEPTH]).tolist() for d, at in firsts]
+        facts["layer_mu_per_mm"] = [d.column_mu_per_mm[at].tolist() for d, at in firsts]
+    return facts

@@ -7,33 +7,64 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.crystals import CrystalTable, read_crystal_table
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.boxes import make_boxes
-from sinoflow.pipeline.pet.geometry.detector import Detector
-from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.pet.geometry.detector import Detector, array_name
+from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS, ScannerSpec
 
 SAME_MM = 0.02  # tables round their positions
 
 
 def detectors_from_table(spec: ScannerSpec) -> list[Detector]:
-    """Return the scanner's array, and the insert's if there is one, from the spec's table."""
+    """Return the arrays of the spec's table, in the order of their labels."""
     assert spec.table is not None
     table = read_crystal_table(spec.table)
     array_of = np.zeros(len(table), int) if table.array is None else table.array
-    if len(labels := np.unique(array_of)) > 2:
-        raise InputError(f"{spec.table} has {len(labels)} arrays. Give a scanner and one insert.")
+    if spec.split:
+        array_of = _split(table.positions_mm, array_of)
+    if len(labels := np.unique(array_of)) > len(ARRAY_LETTERS):
+        cure = "Remove scanner.split" if spec.split else "Give modules that are alike one label"
+        raise InputError(
+            f"{spec.table} has {len(labels)} arrays, and the limit is {len(ARRAY_LETTERS)}. {cure}."
+        )
     return [
-        _detector(spec, table, np.flatnonzero(array_of == label), name)
-        for label, name in zip(labels, ("scanner", "insert"), strict=False)
+        _detector(spec, table, np.flatnonzero(array_of == label), index, len(labels))
+        for index, label in enumerate(labels)
     ]
 
 
-def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str) -> Detector:
-    """Return the array that the given crystals form, with their orientations inferred."""
-    size_mm = _size_mm(spec, table, numbers)
+def _split(positions_mm: Array, array_of: Array) -> Array:
+    """Return a label for each crystal, shared by an array's columns that have the same rings.
+
+    The labels rise with the array, and then with the first crystal that has them.
+    """
+    x, y, z = (_levels(values) for values in positions_mm.T)
+    column_of = np.unique(np.stack([array_of, x, y], 1), axis=0, return_inverse=True)[1].ravel()
+    order = np.lexsort((z, column_of))
+    columns = np.split(order, np.flatnonzero(np.diff(column_of[order])) + 1)
+    labels: dict[tuple[int, bytes], int] = {}
+    label_of = np.empty(len(z), int)
+    for own in sorted(columns, key=lambda own: (array_of[own[0]], own.min())):
+        label_of[own] = labels.setdefault((array_of[own[0]], z[own].tobytes()), len(labels))
+    return label_of
+
+
+def _levels(values_mm: Array) -> Array:
+    """Return the rank of each value, which those share that differ by rounding alone."""
+    known_mm = np.unique(values_mm)
+    return np.searchsorted(known_mm[1:][np.diff(known_mm) > SAME_MM], values_mm, "right")
+
+
+def _detector(
+    spec: ScannerSpec, table: CrystalTable, numbers: Array, index: int, arrays: int
+) -> Detector:
+    """Return one of so many arrays from its crystals, with their orientations inferred."""
+    name = array_name(index)
+    layers = np.zeros(len(numbers), int) if table.layer is None else table.layer[numbers]
+    width_mm, height_mm, depths_mm = _sizes_mm(spec, table, numbers, layers)
     positions_mm = table.positions_mm[numbers].astype(float)
     if len(numbers) < 3:
         raise InputError(f"{spec.table}: the {name} has {len(numbers)} crystals. List them all.")
     apart_mm, nearest = KDTree(positions_mm).query(positions_mm, [2])
-    if apart_mm.min() < 0.9 * min(size_mm):
+    if apart_mm.min() < 0.9 * min(width_mm, height_mm, depths_mm.min()):
         one = apart_mm.argmin()
         raise InputError(
             f"{spec.table}: crystals {numbers[one]} and {numbers[nearest[one, 0]]} overlap, "
@@ -43,12 +74,15 @@ def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str)
     has_rings = order is not None
     order = np.arange(len(numbers))[None] if order is None else order
     centres_mm = positions_mm[order].mean(axis=0)
-    layer_of = (
-        np.zeros(len(centres_mm), int) if table.layer is None else table.layer[numbers][order[0]]
-    )
+    layer_of, depths_mm = layers[order[0]], depths_mm[order[0], None]
     middle_mm = (positions_mm.min(axis=0) + positions_mm.max(axis=0)) / 2
-    if name == "insert":  # an arc's own middle is not its centre of curvature
-        middle_mm[:2] = _circle_centre(centres_mm[:, :2], middle_mm[:2])
+    # An arc's own middle is not its centre of curvature, nor is a panel's the scanner's axis.
+    front_mm = centres_mm[layer_of == layer_of.min(), :2]
+    if arrays > 1 and _circle_centre(front_mm, middle_mm[:2]) is None:
+        middle_mm[:2] = 0
+    elif index or arrays > 2:
+        centre_mm = _circle_centre(centres_mm[:, :2], middle_mm[:2])
+        middle_mm[:2] = 0 if centre_mm is None else centre_mm
     depth = np.empty_like(centres_mm)
     for layer in np.unique(layer_of):
         depth[layer_of == layer] = _normals(centres_mm[layer_of == layer], middle_mm)
@@ -56,8 +90,8 @@ def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str)
     across[np.linalg.norm(across, axis=1) < 1e-6] = 1, 0, 0
     across /= np.linalg.norm(across, axis=1, keepdims=True)
     if spec.positions == "front":
-        centres_mm = centres_mm + depth * size_mm[2] / 2
-    columns = make_boxes(centres_mm, across, np.cross(depth, across), depth, *size_mm[::2])
+        centres_mm = centres_mm + depth * depths_mm / 2
+    columns = make_boxes(centres_mm, across, np.cross(depth, across), depth, width_mm, depths_mm)
     rings_mm = positions_mm[order, 2].mean(axis=1)
     return Detector(
         name=name,
@@ -66,29 +100,49 @@ def _detector(spec: ScannerSpec, table: CrystalTable, numbers: Array, name: str)
         block_of=np.arange(len(columns)),
         rings_mm=rings_mm - rings_mm.mean(),
         numbers=numbers[order],
-        crystal_mm=size_mm,
+        crystal_mm=(width_mm, height_mm, float(depths_mm.max())),
         centre_mm=middle_mm,
-        mu_per_mm=spec.mu_per_mm,
+        column_mu_per_mm=_mu_per_mm(spec, table, layer_of),
         layer_of=layer_of,
         plates=np.zeros((0, 14)),
         has_rings=has_rings,
     )
 
 
-def _size_mm(spec: ScannerSpec, table: CrystalTable, numbers: Array) -> tuple[float, float, float]:
-    """Return the crystals' one size, from the table or else from the spec."""
-    if table.size_mm is not None:
-        sizes_mm = table.size_mm[numbers]
-        if np.ptp(sizes_mm, axis=0).max() > SAME_MM:
+def _sizes_mm(
+    spec: ScannerSpec, table: CrystalTable, numbers: Array, layers: Array
+) -> tuple[float, float, Array]:
+    """Return the crystals' one width and height and the depth of each, by the table or the spec."""
+    if table.size_mm is None:
+        if spec.crystal_mm is None:
             raise InputError(
-                f"{spec.table}: crystals differ in size. Give one size for each array."
+                f"{spec.table} gives no crystal size. Set scanner.crystal_mm = [around, z, depth]."
             )
-        return float(sizes_mm[0, 0]), float(sizes_mm[0, 1]), float(sizes_mm[0, 2])
-    if spec.crystal_mm is None:
+        return *spec.crystal_mm[:2], np.full(len(numbers), float(spec.crystal_mm[2]))
+    sizes_mm = table.size_mm[numbers].astype(float)
+    _, firsts, ranks = np.unique(layers, return_index=True, return_inverse=True)
+    depths_mm = sizes_mm[firsts[ranks], 2]
+    if max(*np.ptp(sizes_mm[:, :2], axis=0), *abs(sizes_mm[:, 2] - depths_mm)) > SAME_MM:
         raise InputError(
-            f"{spec.table} gives no crystal size. Set scanner.crystal_mm = [around, z, depth]."
+            f"{spec.table}: crystals differ in size. Give one width and one height for each "
+            "array, and one depth for each layer, in the columns 'array' and 'layer'."
         )
-    return spec.crystal_mm
+    if np.ptp(depths_mm) <= SAME_MM:
+        depths_mm[:] = sizes_mm[0, 2]
+    return float(sizes_mm[0, 0]), float(sizes_mm[0, 1]), depths_mm
+
+
+def _mu_per_mm(spec: ScannerSpec, table: CrystalTable, layer_of: Array) -> Array:
+    """Return the attenuation of each column, given its layer's label in the table."""
+    if not isinstance(spec.mu_per_mm, tuple):
+        return np.full(len(layer_of), float(spec.mu_per_mm))
+    labels = np.unique(0 if table.layer is None else table.layer)
+    if len(spec.mu_per_mm) != len(labels):
+        raise InputError(
+            f"scanner.mu_per_mm has {len(spec.mu_per_mm)} values, and {spec.table} has "
+            f"{len(labels)} layers. Give one number, or one for each label in the column 'layer'."
+        )
+    return np.array(spec.mu_per_mm, float)[np.searchsorted(labels, layer_of)]
 
 
 def _rings(positions_mm: Array) -> Array | None:
@@ -117,8 +171,8 @@ def _normals(centres_mm: Array, middle_mm: Array) -> Array:
     return normals * np.where((normals * (centres_mm - middle_mm)).sum(axis=1) < 0, -1, 1)[:, None]
 
 
-def _circle_centre(points_mm: Array, middle_mm: Array) -> Array:
-    """Return the least-squares centre of an arc, or the scanner's axis for a flat panel."""
+def _circle_centre(points_mm: Array, middle_mm: Array) -> Array | None:
+    """Return the least-squares centre of an arc, or None for a flat panel."""
     system = np.column_stack([2 * (points_mm - middle_mm), np.ones(len(points_mm))])
     fit, _, rank, _ = np.linalg.lstsq(system, ((points_mm - middle_mm) ** 2).sum(axis=1), 1e-4)
-    return middle_mm + fit[:2] if rank == 3 else np.zeros(2)
+    return middle_mm + fit[:2] if rank == 3 else None

@@ -13,10 +13,10 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.detector import Detector
-from sinoflow.pipeline.pet.geometry.scanner import TYPES, Scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of, types_of
 from sinoflow.pipeline.spec.pet import PetData
 
-BLOCK_LINES = 1 << 22
+BLOCK_LINES, BLOCK_PAIRS = 1 << 22, 1 << 18
 MOST_PAIRS = 100_000_000
 SHORTEST_PITCHES = 8  # closer crystals see each other under angles that eq. 5.7 cannot describe
 
@@ -26,19 +26,31 @@ class Binning:
     """The settings that decide which lines are kept, and which ring pairs share a plane."""
 
     field_radius_mm: float | None = None
-    max_ring_difference: tuple[int | None, int | None, int | None] = (None, None, None)
-    """The limits for II, IS and SS, in pitches of the coarser end. None keeps all."""
+    max_ring_difference: tuple[int | None, ...] = (None, None, None)
+    """The limits in pitches of the coarser end, in the order of `types_of` and so ending with those
+    for II, IS and SS. None keeps all."""
     span: int = 1
 
     @classmethod
     def of(cls, data: PetData) -> "Binning":
         """Return the binning that a scan's [data] table asks for."""
         most = data.max_ring_difference
-        if isinstance(most, dict):
-            limits = most.get("II"), most.get("IS"), most.get("SS")
-        else:
-            limits = most, most, most
+        if not isinstance(most, dict):
+            return cls(data.field_radius_mm, (most, most, most), data.span)
+        kinds = types_of(1 + max(arrays_of(kind)[0] for kind in (*most, "II")))
+        limits = tuple(most.get(kind, most.get(_counterpart(kind))) for kind in kinds)
         return cls(data.field_radius_mm, limits, data.span)
+
+    def limit(self, kind: str) -> int | None:
+        """Return a type's largest ring difference, or None if it has no limit."""
+        kinds = types_of(max(arrays_of(kind)[0] + 1, 2))
+        limits = dict(zip(kinds[::-1], self.max_ring_difference[::-1], strict=False))
+        return limits.get(kind, limits[_counterpart(kind)])
+
+
+def _counterpart(kind: str) -> str:
+    """Return the type that this one would be if all further arrays were one insert."""
+    return "".join(end if end == "S" else "I" for end in kind)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +116,10 @@ class Lines:
         The views are cut into at least `parts` groups, and groups without a pair are left out.
         """
         views = np.arange(subset, self.views, subsets)
-        count = max(parts, -(-len(views) * self.radial_bins * len(self.rings) // BLOCK_LINES))
+        bins = len(views) * self.radial_bins
+        count = max(parts, -(-bins * len(self.rings) // BLOCK_LINES))
+        if not (self.a.has_rings and self.b.has_rings):  # a pair needs more room than a line
+            count = max(count, -(-bins // BLOCK_PAIRS))
         return [block for block in np.array_split(views, count) if len(self.pairs_in(block))]
 
     def summed(self, values: Array) -> Array:
@@ -138,13 +153,12 @@ def build_lines(scanner: Scanner, binning: Binning) -> dict[str, Lines]:
     """Return the lines of every type that has any."""
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
     found = {}
-    for kind, max_difference in zip(TYPES, binning.max_ring_difference, strict=True):
-        if kind in scanner.types:
-            a, b = (scanner.detectors[index] for index in TYPES[kind])
-            pairs, view_starts = _pairs(a, b, scanner.detectors[0], radius_mm)
-            rings, label = _ring_pairs(a, b, max_difference, binning.span)
-            if len(pairs) and len(rings):
-                found[kind] = Lines(kind, a, b, pairs, view_starts, rings, label).merged(label)
+    for kind in scanner.types:
+        a, b = (scanner.detectors[index] for index in arrays_of(kind))
+        pairs, view_starts = _pairs(a, b, scanner.detectors[0], radius_mm)
+        rings, label = _ring_pairs(a, b, binning.limit(kind), binning.span)
+        if len(pairs) and len(rings):
+            found[kind] = Lines(kind, a, b, pairs, view_starts, rings, label).merged(label)
     if not found:
         raise InputError("scanner: no two crystals face each other across the field. Check it.")
     return found
@@ -169,12 +183,30 @@ def _pairs(a: Detector, b: Detector, main: Detector, radius_mm: float) -> tuple[
     if count > MOST_PAIRS:
         raise InputError(
             f"scanner: its crystals form {count:,} pairs that do not repeat from ring to ring, "
-            f"and the limit is {MOST_PAIRS:,}. Give every ring the same x and y."
+            f"and the limit is {MOST_PAIRS:,}. Give every ring the same x and y, or set "
+            "scanner.split = true if only parts of the scanner repeat along z."
         )
-    if a is b:
-        one, other = np.triu_indices(len(a.columns), 1)
-    else:
-        one, other = np.indices((len(a.columns), len(b.columns))).reshape(2, -1)
+    views, rows = _views(main), np.arange(len(a.columns))
+    groups = np.array_split(rows, 1 + len(rows) * len(b.columns) // BLOCK_PAIRS)
+    parts = [_crossing(a, b, some, main, radius_mm) for some in groups]
+    pairs, half_views, offsets_mm = (np.concatenate(field) for field in zip(*parts, strict=True))
+    del parts
+    by_view = np.argsort(half_views, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(half_views, minlength=2 * views)))
+    for own in np.split(by_view, starts[1:-1]):
+        own[:] = own[np.argsort(offsets_mm[own], kind="stable")]
+    return pairs[by_view], starts[::2]
+
+
+def _crossing(
+    a: Detector, b: Detector, rows: Array, main: Detector, radius_mm: float
+) -> tuple[Array, Array, Array]:
+    """Return the pairs through the field that begin in the columns `rows` of `a`.
+
+    With them come twice their view, plus 1 if they run backward, and their offsets in mm.
+    """
+    row, other = np.nonzero(np.arange(len(b.columns)) > (rows[:, None] + 1) * (a is b) - 1)
+    one = rows[row]
     start, stop = ((d.columns[:, :2] - main.centre_mm[:2]) @ np.array([1, 1j]) for d in (a, b))
     start, step = start[one], stop[other] - start[one]
     keep = abs(step) >= SHORTEST_PITCHES * a.crystal_mm[0]
@@ -191,8 +223,7 @@ def _pairs(a: Detector, b: Detector, main: Detector, radius_mm: float) -> tuple[
     if a is b:
         pairs[backward == 1] = pairs[backward == 1, ::-1]
         backward[:] = 0
-    order = np.lexsort((offset_mm.round(6), backward, view))
-    return pairs[order], np.searchsorted(view[order], np.arange(views + 1))
+    return pairs, (2 * view + backward).astype(np.min_scalar_type(2 * views)), offset_mm.round(6)
 
 
 def _ring_pairs(

@@ -1,13 +1,15 @@
-"""A PET scanner: its own array of crystals, and perhaps an insert."""
+"""A PET scanner: its own array of crystals, and any further ones, such as an insert."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.crystals import CrystalTable
 from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.geometry.boxes import (
     ACROSS,
@@ -17,20 +19,33 @@ from sinoflow.pipeline.pet.geometry.boxes import (
     HALF_WIDTH,
     box_vectors,
 )
-from sinoflow.pipeline.pet.geometry.detector import Detector, place_blocks
+from sinoflow.pipeline.pet.geometry.detector import Detector, array_name, place_blocks
 from sinoflow.pipeline.pet.geometry.from_table import detectors_from_table
-from sinoflow.pipeline.spec.pet_scanner import BlockArray, ScannerSpec
+from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS, BlockArray, Pose, ScannerSpec
 
-#: The arrays at the two ends of each type of coincidence. The insert's end comes first.
-TYPES = {"II": (1, 1), "IS": (1, 0), "SS": (0, 0)}
 TOUCHING_MM = 0.01
+
+
+def arrays_of(kind: str) -> tuple[int, int]:
+    """Return the arrays at the two ends of a type of coincidence. The later one comes first."""
+    return ARRAY_LETTERS.index(kind[0]), ARRAY_LETTERS.index(kind[1])
+
+
+def types_of(arrays: int) -> list[str]:
+    """Return the types of coincidence of so many arrays, as in JJ, JI, JS, II, IS, SS."""
+    letters = ARRAY_LETTERS[:arrays]
+    return [a + b for n, a in enumerate(letters) for b in letters[: n + 1]][::-1]
 
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
-    """A scanner's arrays: first its own, and then the insert if it has one."""
+    """A scanner's arrays: first its own, which sets the axis, then the insert and any others."""
 
     detectors: tuple[Detector, ...]
+    insert_map: Source | None = None
+    """The file with the insert's measured attenuation."""
+    pose: Pose = Pose()  # noqa: RUF009  # it is frozen
+    """What has moved the insert from where that file shows it."""
 
     @property
     def insert(self) -> Detector | None:
@@ -39,21 +54,27 @@ class Scanner:
 
     @property
     def has_outer_array(self) -> bool:
-        """Whether crystals of the second array lie farther from the axis than the bore."""
-        main, columns = self.detectors[0], self.detectors[-1].columns
-        radii_mm = np.linalg.norm((box_vectors(columns, CENTRE) - main.centre_mm)[:, :2], axis=1)
-        return bool(self.insert and radii_mm.max() > main.bore_mm)
+        """Whether crystals of a further array lie farther from the axis than the bore."""
+        main, *others = self.detectors
+        offsets_mm = ((box_vectors(d.columns, CENTRE) - main.centre_mm)[:, :2] for d in others)
+        return any(np.linalg.norm(own, axis=1).max() > main.bore_mm for own in offsets_mm)
 
     @property
     def types(self) -> list[str]:
         """The types of coincidence that the scanner can record."""
-        return list(TYPES) if self.insert else ["SS"]
+        return types_of(len(self.detectors))
+
+    @cached_property
+    def type_table(self) -> Array:
+        """The index into `types` for each two arrays, in either order, as (array, array)."""
+        table = np.empty((len(self.detectors),) * 2, np.int64)
+        for index, (a, b) in enumerate(map(arrays_of, self.types)):
+            table[a, b] = table[b, a] = index
+        return table
 
     def type_of(self, crystal_a: Array, crystal_b: Array) -> Array:
         """Return the type of each coincidence, as an index into `types`."""
-        return np.asarray(
-            len(self.types) - 1 - self.places[crystal_a, 0] - self.places[crystal_b, 0]
-        )
+        return np.asarray(self.type_table[self.places[crystal_a, 0], self.places[crystal_b, 0]])
 
     @property
     def crystals(self) -> int:
@@ -75,7 +96,7 @@ class Scanner:
         layer, around = np.empty((2, self.crystals), np.int32)
         for d in self.detectors:
             positions_mm[d.numbers], sizes_mm[d.numbers] = d.centres_mm(), d.crystal_mm
-            layer[d.numbers] = d.layer_of
+            sizes_mm[d.numbers, 2], layer[d.numbers] = 2 * d.columns[:, HALF_DEPTH], d.layer_of
             for number in np.unique(d.layer_of):
                 columns = np.flatnonzero(d.layer_of == number)
                 around[d.numbers[:, columns]] = np.arange(len(columns))
@@ -109,7 +130,7 @@ class Scanner:
         return Grid((side, side, slices), (voxel_mm, voxel_mm, slice_mm), centre_mm)
 
     def field(self, radius_mm: float | None = None) -> Grid:
-        """Return the default grid, with voxels of half a crystal or of the insert's finer pitch."""
+        """Return the default grid, with voxels of half a crystal or of a further array's pitch."""
         main = self.detectors[0]
         voxel_mm, slice_mm = (
             min([main.crystal_mm[axis] / 2, *(d.crystal_mm[axis] for d in self.detectors[1:])])
@@ -125,12 +146,17 @@ def build_scanner(spec: ScannerSpec) -> Scanner:
     detectors = detectors_from_table(spec) if spec.table else []
     for index, array in enumerate(spec.block_arrays):
         first_number = sum(detector.numbers.size for detector in detectors)
-        detectors.append(place_blocks(array, ("scanner", "insert")[index], first_number))
-        _check_array(array, detectors[-1], f"scanner.arrays[{index}]")
-    if len(detectors) == 2:
+        detector = place_blocks(array, array_name(index), first_number)
+        _check_array(array, detector, f"scanner.arrays[{index}]")
+        detectors.append(detector if array.pose == Pose() else detector.moved(array.pose))
+    if len(detectors) > 1:
         detectors[1] = detectors[1].moved(spec.pose)
-        _check_apart(*detectors)
-    return Scanner(tuple(detectors))
+    elif spec.insert_map or spec.fit_attenuation:
+        key = "insert_map" if spec.insert_map else "fit_attenuation"
+        raise InputError(f"scanner.{key}: the scanner has no insert. Remove the key.")
+    for one, other in combinations(detectors, 2):
+        _check_apart(one, other)
+    return Scanner(tuple(detectors), spec.insert_map, spec.pose)
 
 
 def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
@@ -140,6 +166,12 @@ def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
         raise InputError(
             f"{field}: blocks overlap along z: each is {length_mm:g} mm long, and "
             f"block_pitch_z_mm is {array.step_z_mm:g}. Make it at least {length_mm:g}."
+        )
+    width_mm = array.crystals[0] * array.crystal_mm[0]
+    if array.step_mm < width_mm - TOUCHING_MM:
+        raise InputError(
+            f"{field}: a panel's blocks overlap: each is {width_mm:g} mm wide, and block_pitch_mm "
+            f"is {array.step_mm:g}. Make it at least {width_mm:g}."
         )
     overlap_mm = _overlaps_mm(detector.blocks, detector.blocks)
     np.fill_diagonal(overlap_mm, 0)
@@ -152,7 +184,7 @@ def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
 
 
 def _check_apart(main: Detector, insert: Detector) -> None:
-    """Raise an InputError if a block of the insert overlaps one of the scanner."""
+    """Raise an InputError if a block of a later array overlaps one of an earlier array."""
     (low, high), (insert_low, insert_high) = (
         d.middle_z_mm + d.spans_mm.ravel()[[0, -1]] for d in (main, insert)
     )
@@ -163,7 +195,7 @@ def _check_apart(main: Detector, insert: Detector) -> None:
         one, other = np.unravel_index(overlap_mm.argmax(), overlap_mm.shape)
         raise InputError(
             f"scanner: block {one} of '{main.name}' and block {other} of '{insert.name}' overlap. "
-            "Check the insert's radius_mm, centre_mm and pose."
+            "Check the latter's radius_mm, centre_mm and pose."
         )
 
 

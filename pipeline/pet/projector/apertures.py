@@ -38,10 +38,10 @@ SINES, LONGEST_MM = 65, 64
 def end_models(lines: Lines, model: str) -> tuple[int, int]:
     """Return the aperture model of each end: SUB_VOLUME, FRONT_FACE or ALL_FACES.
 
-    The sub-face model takes the scanner's front faces, and the insert's sides too (§5.2).
+    The sub-face model takes the scanner's front faces, and other arrays' sides too (§5.2).
     """
     one, other = (
-        SUB_VOLUME if model == "sub-volume" else ALL_FACES if end == "I" else FRONT_FACE
+        SUB_VOLUME if model == "sub-volume" else FRONT_FACE if end == "S" else ALL_FACES
         for end in lines.kind
     )
     return one, other
@@ -99,7 +99,8 @@ def aperture(
     as seen looking at the far crystal. `shares` takes each strip's share of the stopped photons.
     `same` says that both crystals are in one array.
     """
-    columns, block_of, blocks, starts, near, _, mu = geometry
+    columns, block_of, slabs, starts, near, _, mean_mu, densities, slab_densities = geometry
+    mu = mean_mu * densities[column]
     x, y, z = columns[column, 0], columns[column, 1], columns[column, 2]
     length = math.hypot(far[0] - x, far[1] - y)
     step = (far[0] - x) / length, (far[1] - y) / length, 0.0
@@ -121,13 +122,14 @@ def aperture(
         point = x + offset * left[0], y + offset * left[1], z
         enter, leave = clip_to_box(columns, column, point, step, -length, length)
         if model == SUB_VOLUME:
-            shield = 0.0
+            shield = absorbing = 0.0
             for n in range(starts[block_of[column]], starts[block_of[column] + 1]):
-                low, high = clip_to_box(blocks, near[n], point, step, leave, reach)
+                low, high = clip_to_box(slabs, near[n], point, step, leave, reach)
                 shield += max(high - low, 0.0)
+                absorbing += max(high - low, 0.0) * slab_densities[near[n]]
             chord = min(max(leave - enter, 1e-6), length)
             stopped = -math.expm1(-mu * chord)
-            share *= math.exp(-mu * shield) * stopped
+            share *= math.exp(-mean_mu * absorbing) * stopped
             depth = 1 / mu - chord * (1 - stopped) / stopped
             variance = chord * chord / 12 / (1 + (mu * chord) ** 2 / 20)
             along += share * (min(leave, length) - depth)

@@ -137,10 +137,10 @@ def _survival(
     reach: float,
 ) -> float:
     """Return exp(−μ L) for the length L of crystal that lies before a sub-volume."""
-    _, block_of, blocks, starts, near, spans, mu = geometry
+    _, block_of, slabs, starts, near, spans, mu, _, densities = geometry
     path = 0.0
     for n in range(starts[block_of[column]], starts[block_of[column] + 1]):
-        path += path_in_material(blocks, near[n], spans, point, step, reach)
+        path += densities[near[n]] * path_in_material(slabs, near[n], spans, point, step, reach)
     return math.exp(-mu * length * path)
 
 
@@ -267,4 +267,5 @@ def _project(
             elif job == _FACTORS:
                 # The two depths are independent, and a product of means needs fewer rays.
                 mean = sum_a * sum_b / len(samples) ** 2 * weights / sum_ab
-                data[pair, n] = a[6] * volume_a * b[6] * volume_b * mean / (2 * math.pi)
+                mu_a, mu_b = a[6] * a[7][one], b[6] * b[7][other]
+                data[pair, n] = mu_a * volume_a * mu_b * volume_b * mean / (2 * math.pi)

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.pet.geometry.boxes import HALF_DEPTH
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.spec.pet import Simulation
 from sinoflow.pipeline.spec.pet_scanner import BlockArray, Pose, ScannerSpec
@@ -54,18 +55,22 @@ def source_activities_bq(rows: Array) -> Array:
 def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, int]]]:
     """Return the scanner's boxes, and each box's (array, block around, block along z)."""
     rows: list[tuple[Array, list[int], tuple[int, int, int]]] = []
+    if spec.insert_map:
+        raise InputError(
+            "scanner.insert_map: photons are traced through boxes, and not through a map. "
+            "Describe the housing by housing_mm."
+        )
     first = 0
     for index, array in enumerate(spec.block_arrays):
-        rows += _blocks(array, spec.pose if index else Pose(), first, index)
-        first += int(np.prod([*array.blocks, *array.crystals, array.layers]))
+        rows += _blocks(array, spec.pose if index == 1 else Pose(), first, index)
+        first += int(np.prod([*array.blocks, *array.crystals, len(array.depths_mm)]))
     if spec.table:  # only here do the positions come from the scanner's description
         for index, d in enumerate(build_scanner(spec).detectors):
             for (ring, column), centre_mm in zip(
                 np.ndindex(d.numbers.shape), d.centres_mm().reshape(-1, 3), strict=True
             ):
-                box = np.r_[
-                    centre_mm, d.columns[column, 3:12], np.array(d.crystal_mm) / 2, d.mu_per_mm
-                ]
+                half_mm = d.crystal_mm[0] / 2, d.crystal_mm[1] / 2, d.columns[column, HALF_DEPTH]
+                box = np.r_[centre_mm, d.columns[column, 3:12], half_mm, d.column_mu_per_mm[column]]
                 rows.append(
                     (box, [int(d.numbers[ring, column]), 1, 1, 1, 0, 0, 0], (index, column, ring))
                 )
@@ -76,39 +81,40 @@ def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, in
 def _blocks(
     array: BlockArray, pose: Pose, first: int, index: int
 ) -> list[tuple[Array, list[int], tuple[int, int, int]]]:
-    """Return the row, the numbering and the label of each block and housing plate of one array."""
+    """Return the row, the numbering and the label of each block and housing plate of one array.
+
+    Layers that differ in depth or material are each a box of their own.
+    """
     width, length = np.multiply(array.crystals, array.crystal_mm[:2])
     per_ring, rings = np.multiply(array.blocks, array.crystals)
     depth, (front, back) = array.crystal_mm[2], array.housing_mm if index else (0, 0)
+    layers = list(zip(array.depths_mm, array.layer_mu_per_mm, strict=True))
+    together = len(layers) if len(set(layers)) == 1 else 1
     slabs = [
-        (0, depth, array.mu_per_mm),
-        (-front, front, array.housing_mu_per_mm),
-        (depth, back, array.housing_mu_per_mm),
+        (sum(array.depths_mm[:n]), depth if together > 1 else thick, mu, n)
+        for n, (thick, mu) in list(enumerate(layers))[::together]
     ]
-    tilt = Rotation.from_euler("xyz", pose.rotation_deg, degrees=True)
-    rows = []
+    slabs += [
+        (-front, front, array.housing_mu_per_mm, -1),
+        (depth, back, array.housing_mu_per_mm, -1),
+    ]
+    tilt, own_tilt = (Rotation.from_euler("xyz", p.rotation_deg, True) for p in (pose, array.pose))
+    if array.pose != Pose():
+        tilt = tilt * own_tilt
+    per_side, rows = array.blocks[0] // array.sides, []
     for around, along in product(*map(range, array.blocks)):
-        turn = tilt * Rotation.from_euler(
-            "z", array.first_angle_deg + around * array.step_deg, degrees=True
-        )
+        angle_deg = array.first_angle_deg + around // per_side * array.step_deg
+        turn = tilt * Rotation.from_euler("z", angle_deg, degrees=True)
         axes = turn.apply([[0, 1, 0], [0, 0, 1], [1, 0, 0]]).ravel()
+        y = (around % per_side - (per_side - 1) / 2) * array.step_mm
         z = (along - (array.blocks[1] - 1) / 2) * array.step_z_mm
         number = first + along * array.crystals[1] * per_ring + around * array.crystals[0]
-        for slab, (start, thick, mu) in enumerate(slabs):
+        for start, thick, mu, layer in slabs:
             if thick:
-                centre = (
-                    turn.apply([array.radius_mm + start + thick / 2, 0, z])
-                    + array.centre_mm
-                    + pose.shift_mm
-                )
-                numbering = [
-                    -1 if slab else number,
-                    *array.crystals,
-                    array.layers,
-                    1,
-                    per_ring,
-                    per_ring * rings,
-                ]
+                centre = turn.apply([array.radius_mm + start + thick / 2, y, z]) + array.centre_mm
+                centre = centre + pose.shift_mm + array.pose.shift_mm
+                crystal = -1 if layer < 0 else number + layer * per_ring * rings
+                numbering = [crystal, *array.crystals, together, 1, per_ring, per_ring * rings]
                 box = np.r_[centre, axes, width / 2, length / 2, thick / 2, mu]
                 rows.append((box, numbering, (index, around, along)))
     return rows
@@ -153,6 +159,7 @@ def draw_efficiencies(
             raise InputError(
                 f"simulation.dead_blocks: there is no block {list(block)}. Count from 0."
             )
-        first, *layout = numbering[labels.index(block)]
-        efficiencies[first + np.indices(layout[:3]).reshape(3, -1).T @ layout[3:]] = 0
+        for first, *layout in numbering[[label == block for label in labels]]:
+            if first >= 0:
+                efficiencies[first + np.indices(layout[:3]).reshape(3, -1).T @ layout[3:]] = 0
     return efficiencies
