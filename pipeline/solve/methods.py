@@ -120,6 +120,7 @@ METHODS: dict[Modality, dict[str, Method]] = {
         "negml": replace(
             _EM, solver=Patchwork, weighted_prior="quadratic", nonnegative=(False, True)
         ),
+        "fbp": replace(_ANALYTIC, nonnegative=(False,)),
     },
 }
 
