@@ -11,14 +11,13 @@ from sinoflow.pipeline.jit.simd import bare_kernel
 from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.analytic.rebinning import rebin
 from sinoflow.pipeline.pet.analytic.sampling import Sampling, interpolation
-from sinoflow.pipeline.pet.analytic.segments import chords_of, pool
+from sinoflow.pipeline.pet.analytic.segments import LEAST_SEEN, chords_of, pool
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.progress import Progress, silent
-from sinoflow.pipeline.ramp import ramp_response
+from sinoflow.pipeline.solve.ramp import ramp_response
 from sinoflow.pipeline.spec.pet import PetRecon
 
 FINER = 4  # filtered samples for each radial bin, so that interpolating them blurs nothing
-LEAST_SEEN = 0.5  # of the samples of the best slice: a slice with fewer is not reconstructed
 
 
 def filtered_back_projection(
@@ -58,8 +57,8 @@ def _onto_slices(
     inside = (z_mm > low_mm - 1e-6) & (z_mm < high_mm + 1e-6)
     if not inside.any():
         raise InputError(
-            f"recon.method: 'fbp' has lines of {named} in all directions only from z = {low_mm:.4g} "
-            f"to {high_mm:.4g} mm, and [image] lies elsewhere. Use method 'auto'."
+            f"recon.method: 'fbp' has lines of {named} in all directions only from z = "
+            f"{low_mm:.4g} to {high_mm:.4g} mm, and [image] lies elsewhere. Use method 'auto'."
         )
     axial = np.zeros((grid.size[2], sampling.slices), np.float32)
     for index, row in zip(np.flatnonzero(is_seen), np.eye(len(seen_mm)), strict=True):

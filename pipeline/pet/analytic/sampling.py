@@ -133,9 +133,9 @@ def _about_gaps(gaps_deg: Array, offsets_mm: Array, radius_mm: float, named: str
     """Return a warning of the widest gap at each offset. Refuse a wide one near the axis."""
     if (central_deg := gaps_deg[offsets_mm < radius_mm / 4].max()) > WIDEST_GAP_DEG:
         raise InputError(
-            f"recon.method: 'fbp' needs lines in all directions, and near the axis those of {named} "
-            f"miss {min(central_deg, 180):.0f}° of 180°, as with two panels or a part of a ring. "
-            "Use method 'auto', or more recon.types."
+            f"recon.method: 'fbp' needs lines in all directions, and near the axis those of "
+            f"{named} miss {min(central_deg, 180):.0f}° of 180°, as with two panels or a part of a "
+            "ring. Use method 'auto', or more recon.types."
         )
     is_wide = (gaps_deg > WIDE_GAP_DEG) & (offsets_mm < 0.95 * radius_mm)
     if not is_wide.any():

@@ -23,6 +23,7 @@ from sinoflow.pipeline.progress import Progress
 
 DIFFERENCES = 3  # of the rings, in one segment
 FAINT = 1e-3  # of the usual sensitivity: a sample with less would only bring noise
+LEAST_SEEN = 0.5  # of a slice's samples, for it to be reconstructed from its own
 LEAST_MEASURED = 0.25  # of an oblique sinogram's samples, for it to be used
 
 
@@ -51,6 +52,8 @@ class Pooled:
     """The cells that hold lines. The two arrays below give their mean places."""
     angle_rad: Array
     offset_mm: Array
+    bins: int
+    """The number of cells in a view."""
 
     def measured(self) -> Array:
         """Return the share of each slice's samples that some segment has measured."""
@@ -61,7 +64,7 @@ class Pooled:
         """Yield the direct sinograms, and then ever more oblique ones, all without holes.
 
         A hole, as from a dead block or a gap along z, takes the value of the same line with the
-        nearest slope that has one. What is then left is interpolated along z.
+        nearest slope that has one. What is then left is interpolated.
         """
         middle = len(self.net) // 2
         direct, own = self._ratio([middle])
@@ -71,9 +74,7 @@ class Pooled:
                 break
             values, sensitivity = self._ratio([middle - n, middle + n])
             direct, known = np.where(known, direct, values), known | (sensitivity > 0)
-        for cell in np.flatnonzero(~known.all(axis=0) & known.any(axis=0)):
-            at = np.flatnonzero(known[:, cell])
-            direct[:, cell] = np.interp(np.arange(len(direct)), at, direct[at, cell])
+        self._interpolate(direct, known)
         sides = [direct, direct]
         # Its lines serve both half turns, where an oblique segment has other lines for each.
         yield Segment(0.0, direct, direct, np.maximum(own.mean(axis=1), FAINT * own.mean() + 1e-30))
@@ -86,8 +87,29 @@ class Pooled:
                 slope = (self.slopes[middle + n] - self.slopes[middle - n]) / 2
                 yield Segment(float(slope), sides[0], sides[1], weights)
 
+    def _interpolate(self, samples: Array, known: Array) -> None:
+        """Fill the (slice, sample) holes along z, or along φ where that would reach too far."""
+        for cell in np.flatnonzero(~known.all(axis=0) & known.any(axis=0)):
+            at = np.flatnonzero(known[:, cell])
+            samples[:, cell] = np.interp(np.arange(len(samples)), at, samples[at, cell])
+        is_far = ~known
+        is_far[1:-1] &= ~(known[:-2] & known[2:])
+        # Each radial bin goes on for another half turn in its mirror image.
+        radial = self.cells % self.bins
+        turn_rad = self.angle_rad + np.pi * (radial < self.bins // 2)
+        distance = abs(radial - self.bins // 2)
+        slices = np.flatnonzero(is_far.any(axis=1) & (known.mean(axis=1) >= LEAST_SEEN))
+        for ring in (np.flatnonzero(distance == n) for n in np.unique(distance)):
+            period = 2 * np.pi if distance[ring[0]] else np.pi
+            for z in slices:
+                holes, given = ring[is_far[z, ring]], ring[known[z, ring]]
+                if len(holes) and len(given):
+                    samples[z, holes] = np.interp(
+                        turn_rad[holes], turn_rad[given], samples[z, given], period=period
+                    )
+
     def _ratio(self, segments: list[int]) -> tuple[Array, Array]:
-        """Return the samples of some segments together and their sensitivity, as (slice, sample)."""
+        """Return some segments' pooled samples and their sensitivity, as (slice, sample)."""
         net, sensitivity = (
             sums[segments].sum(axis=0)[:, self.cells] for sums in (self.net, self.sensitivity)
         )
@@ -137,7 +159,7 @@ def pool(
     cells = np.flatnonzero(by_cell[0] > FAINT * np.median(by_cell[0, by_cell[0] > 0]))
     slopes = by_segment[1] / np.maximum(by_segment[0], 1e-300)
     angle_rad, offset_mm = by_cell[1:, cells] / by_cell[0, cells]
-    return Pooled(sums[0], sums[1], slopes, cells, angle_rad, offset_mm)
+    return Pooled(sums[0], sums[1], slopes, cells, angle_rad, offset_mm, sampling.bins)
 
 
 def _planes_z_mm(lines: Lines) -> Array:

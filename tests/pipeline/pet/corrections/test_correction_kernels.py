@@ -145,7 +145,7 @@ def test_components_come_back_to_the_counting_limit(optimiser):
         ratio = found.crystals[own] / truth[own]
         assert ratio.std() / ratio.mean() < 1.3 * np.sqrt(np.mean(1 / fan_sums_of(counts)[own]))
     assert list(fit.scatter_scales.values()) == pytest.approx([1.5] * 3, rel=0.03)
-    for lines, pairs, _, trues, _ in blocks:
+    for lines, pairs, _, trues, *_ in blocks:
         fitted = found.of_lines(lines, pairs) * (
             found.of_pairs(lines, pairs)[:, None] * trues + 1.5
         )
