@@ -37,7 +37,7 @@ def rebin(segments: Iterable[Segment], interpolation: csr_array, sampling: Sampl
     for slope, rising, falling, own in segments:
         shifts = slope * along_mm / sampling.slice_mm
         used = holds if slope else np.ones_like(holds)
-        for z in np.flatnonzero(own):
+        for z in np.flatnonzero(own).tolist():
             first, second = (
                 (interpolation @ side[z]).reshape(views, bins) for side in (rising, falling)
             )
