@@ -34,6 +34,20 @@ FANS = StoredArray(
     "The fan sums: each crystal's prompts, and its delayeds.",
 )
 ALIVE = StoredArray("alive", ("crystal",), "bool", "", "False for a crystal that counted nothing.")
+LINE_WEIGHTS = StoredArray(
+    "{T}_weights",
+    _SINOGRAM,
+    "float32",
+    "",
+    "From another program's file: it multiplies a line's efficiency, and is 0 if that lacks it.",
+)
+MULTIPLICATIVE = StoredArray(
+    "{T}_multiplicative",
+    _SINOGRAM,
+    "float32",
+    "",
+    "From such a file: it turns a line integral in mm into counts, in place of our efficiency.",
+)
 
 PAIRS = StoredArray(
     "{T}_pairs", ("pair", "end"), "int32", "", "The two columns of crystals of each line."
@@ -146,11 +160,28 @@ PROFILE = StoredArray(
 
 BY_STAGE = {
     "align": (POSE, POSE_ERRORS),
-    "ingest": (PROMPTS, DELAYEDS, OVERVIEW, DELAYED_PLANES, FANS, ALIVE),
+    "ingest": (
+        PROMPTS,
+        DELAYEDS,
+        OVERVIEW,
+        DELAYED_PLANES,
+        FANS,
+        ALIVE,
+        LINE_WEIGHTS,
+        MULTIPLICATIVE,
+    ),
     "lut": (PAIRS, ENDS, *TUBES, *TAPS),
     "mumap": (BODY_MU, INSERT_MU),
     "attenuation": (SURVIVAL,),
-    "normalise": (CRYSTAL_FACTORS, EFFICIENCY, ANGLE_FACTORS, PLANE_FACTORS, DIRECT_FACTORS),
+    "normalise": (
+        CRYSTAL_FACTORS,
+        EFFICIENCY,
+        ANGLE_FACTORS,
+        PLANE_FACTORS,
+        DIRECT_FACTORS,
+        LINE_WEIGHTS,
+        MULTIPLICATIVE,
+    ),
     "randoms": (SINGLES_RATES, WINDOWS, GIVEN_RANDOMS),
     "scatter": (SCATTER, GIVEN_SCATTER, COARSE_IMAGE),
     "reconstruct": (IMAGE, SS_ALONE, SENSITIVITY, PROFILE),

@@ -75,6 +75,16 @@ ROTATION = StoredArray("rotation", ("axis",), "float64", "degrees", "Its turn ab
 PROMPTS = StoredArray("{T}/prompts", _SINOGRAM, None, "counts", "The prompt coincidences.")
 DELAYEDS = StoredArray("{T}/delayeds", _SINOGRAM, None, "counts", "Optional. The delayed ones.")
 ALIVE = StoredArray("alive", ("crystal",), "bool", "1", "Optional. False masks a crystal.")
+LINE_WEIGHTS = StoredArray(
+    "{T}/coverage", _SINOGRAM, "float32", "1", "Optional. The share of a line that was measured."
+)
+MULTIPLICATIVE = StoredArray(
+    "{T}/multiplicative",
+    _SINOGRAM,
+    "float32",
+    "1",
+    "Optional. Without a normalisation, the prompts are line integrals in mm times this.",
+)
 DELAYED_FANS = StoredArray(
     "delayed_fans",
     ("crystal",),
@@ -136,7 +146,7 @@ CT_BY_STAGE = {
 }
 PET_BY_STAGE = {
     "align": (SHIFT, ROTATION),
-    "ingest": (PROMPTS, DELAYEDS, ALIVE, DELAYED_FANS),
+    "ingest": (PROMPTS, DELAYEDS, ALIVE, DELAYED_FANS, LINE_WEIGHTS, MULTIPLICATIVE),
     "mumap": (BODY_MU,),
     "attenuation": (SURVIVAL,),
     "normalise": (CRYSTAL_EFFICIENCY, ANGLE_FACTOR, PLANE_FACTOR, LINE_FACTOR),

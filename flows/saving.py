@@ -1,5 +1,6 @@
-"""Opens a stored stage in xarray, or saves it as one zarr that `[given]` takes."""
+"""Opens a stored stage in xarray, or saves it as one zarr that `[given]` takes, or as Interfile."""
 
+import warnings
 from pathlib import Path
 from typing import TypeAlias
 
@@ -38,10 +39,24 @@ def save(
     result: ResultLike | None = None,
     store: str | Path = DEFAULT_STORE,
 ) -> Path:
-    """Write the tree of `open_stage` as one zarr, and return its path. It replaces no file."""
-    path = Path(out).expanduser()
-    write_tree(open_stage(stage, result=result, store=store), path)
-    return path
+    """Write the tree of `open_stage` as one zarr, and return its path. It replaces no file.
+
+    With the ending .hs, a PET stage's sinograms are written as Interfile.
+    """
+    paths, left_out = write_stage(stored_stage(stage, result, store), Path(out).expanduser())
+    for text in left_out:
+        warnings.warn(text, stacklevel=2)
+    return paths[0]
+
+
+def write_stage(stored: StoredStage, path: Path) -> tuple[list[Path], list[str]]:
+    """Write a stage in the format of the path's ending. Return the files, and any warnings."""
+    if path.suffix.lower() == ".hs":
+        from sinoflow.tasks.pet.saved_interfile import save_interfile
+
+        return save_interfile(stored, path)
+    write_tree(tree_from(stored), path)
+    return [path], []
 
 
 def past_run(result: ResultLike) -> PastRun:

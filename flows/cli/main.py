@@ -189,9 +189,9 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         [KEY, out("write a picture, the arrays and the files here"), RESULT, STORE, JSON],
     ),
     "store save": (
-        "write a stage as one zarr, which xarray opens and [given] takes",
+        "write a stage as one zarr, which xarray opens and [given] takes, or PET's as Interfile",
         "cli.store_commands:save",
-        [KEY, out("as in scatter.zarr", required=True, metavar="FILE"), RESULT, STORE],
+        [KEY, out("as in scatter.zarr or a.hs", required=True, metavar="FILE"), RESULT, STORE],
     ),
     "store verify": (
         "read every byte, and report what is damaged",

@@ -74,14 +74,17 @@ def show(key: str, out: Path | None, result: Path | None, store: Path, json: boo
 
 
 def save(key: str, out: Path, result: Path | None, store: Path) -> None:
-    """Write a stage as one zarr, and say whose it is."""
+    """Write a stage as one zarr or as Interfile, and say whose it is."""
     from sinoflow.flows import saving
 
     stored = saving.stored_stage(key, result, store)
-    saving.write_tree(saving.tree_from(stored), out.expanduser())
+    paths, warnings = saving.write_stage(stored, out.expanduser())
+    for text in warnings:
+        tell(f"warning: {text}")
+    written = ", ".join([str(out), *(path.name for path in paths[1:])])
     origin = stored.artifact.attrs.get("origin")
     whose = Origin(**origin) if origin else "sinoflow 0.1.0"
-    tell(f"Wrote {out}: {stored.name} {stored.artifact.key}, from {whose}.")
+    tell(f"Wrote {written}: {stored.name} {stored.artifact.key}, from {whose}.")
 
 
 def _picture(stored: "StoredStage") -> bytes | None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sinoflow.pipeline.formats import metaimage
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, is_zarr, meanings_of
+from sinoflow.pipeline.formats.interfile import reading as interfile
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.listmode import format_of
 from sinoflow.pipeline.formats.source import Source
@@ -47,6 +48,9 @@ def _companions(file: Path) -> list[Path]:
         other = other.upper() if pair[2].isupper() else other
         if (path := file.with_name(pair[1] + other + (pair[3] or ""))).is_file():
             return [path]
+    with reading(file, "a sinogram"):
+        if (header := interfile.header_at(file)) and interfile.is_sinogram(header):
+            return [header.path, header.file(interfile.DATA)]
     with reading(file, "list mode"):
         companions = getattr(format_of(file), "companions", None)
         return companions(file) if companions else []

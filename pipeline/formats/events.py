@@ -15,6 +15,8 @@ from sinoflow.pipeline.formats.source import Source
 
 __all__ = ["EventFiles", "Events", "facts_of", "read_events", "write_events"]
 
+_START = "patient.scanned_at"  # the files of one scan start one after the other
+
 
 def read_events(
     source: Source, chunk_events: int = 2**21, crystals: CrystalTable | None = None
@@ -62,7 +64,7 @@ def _difference(path: Path, facts: Facts, other_path: Path, other: Facts) -> str
         {key: fact.value for key, fact in own.by_key.items()} | {"the bed's position": own.bed_mm}
         for own in (facts, other)
     )
-    if not (keys := [key for key in one | two if one.get(key) != two.get(key)]):
+    if not (keys := [key for key in one | two if one.get(key) != two.get(key) and key != _START]):
         return None
     return (
         f"{path.name} and {other_path.name} differ in {', '.join(keys)}, yet their events are "

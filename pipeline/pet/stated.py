@@ -5,17 +5,24 @@ from contextlib import suppress
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import facts_of
 from sinoflow.pipeline.formats.facts import Fact, Facts
+from sinoflow.pipeline.formats.interfile.facts import facts_of as sinogram_facts
+from sinoflow.pipeline.formats.interfile.reading import open_sinogram
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.volumes import position_of
+from sinoflow.pipeline.pet.foreign.carried import carried_by
+from sinoflow.pipeline.pet.foreign.choice import about_terms
 from sinoflow.pipeline.spec.pet import PetScan
 
 _POSITION = "patient.position"
+_CORRECTING = "data.half_life_s", "data.positron_fraction", "data.energy_window_kev"
 
 
 def stated_by_files(scan: PetScan) -> Facts:
     """Return the facts. A file that cannot be read gives none: the stage that needs it says why."""
-    events = _of_events(scan.data.events)
+    events = _of_sinogram(scan) if scan.data.sinogram else _of_events(scan.data.events)
     facts, warnings = dict(events.by_key), list(events.warnings)
+    with suppress(InputError):
+        warnings += carried_by(scan).warnings
     if not scan.scanner.table:
         facts.pop("scanner.positions", None)
     if scan.normalisation:
@@ -37,6 +44,17 @@ def stated_by_files(scan: PetScan) -> Facts:
 def _of_events(source: Source | None) -> Facts:
     with suppress(InputError):
         return facts_of(source) if source else Facts()
+    return Facts()
+
+
+def _of_sinogram(scan: PetScan) -> Facts:
+    """Return a sinogram's facts, but for those that only the corrections that it replaces need."""
+    assert scan.data.sinogram
+    with suppress(InputError):
+        own = sinogram_facts(open_sinogram(scan.data.sinogram))
+        idle = _CORRECTING if scan.data.multiplicative else ()
+        by_key = {key: fact for key, fact in own.by_key.items() if key not in idle}
+        return Facts(by_key, (*own.warnings, *about_terms(scan)), own.bed_mm)
     return Facts()
 
 

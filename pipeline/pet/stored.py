@@ -23,10 +23,14 @@ from sinoflow.pipeline.store.artifact import Artifact, Draft, Fillable, Name
 
 
 def create_sinogram(
-    out: Draft, array: StoredArray, shape: tuple[int, ...], dtype: DTypeLike
+    out: Draft,
+    array: StoredArray,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    packs: bool | None = None,
 ) -> Fillable:
     """Return an empty sinogram with one chunk for each view, so a subset reads only its own."""
-    return out.create(array, shape, dtype, (1, *shape[1:]))
+    return out.create(array, shape, dtype, (1, *shape[1:]), packs)
 
 
 def sinogram(artifact: Artifact | None, array: StoredArray) -> Sinogram | None:
@@ -89,7 +93,7 @@ def read_singles(randoms: Artifact | None, kinds: list[str]) -> Singles | None:
 
 def read_efficiency(artifact: Artifact | None, kinds: list[str], alive: Array) -> Efficiency:
     """Return the stored components, or ideal ones. Crystals that are not `alive` count nothing."""
-    if artifact is None:
+    if artifact is None or pet_arrays.CRYSTAL_FACTORS not in artifact:
         return Efficiency(alive.astype(float))
     planes = {kind: artifact.read(pet_arrays.PLANE_FACTORS.of(kind)) for kind in kinds}
     crystals = artifact.read(pet_arrays.CRYSTAL_FACTORS) * alive

@@ -10,7 +10,6 @@ from sinoflow.data_specs import pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.facts import nominal_scanner
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
@@ -23,6 +22,7 @@ from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.table import NonNegative, Positive
 from sinoflow.tasks.given import accept
 from sinoflow.tasks.pet.align import posed
+from sinoflow.tasks.pet.sums import Sums
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -94,61 +94,38 @@ def ingest(
             "or sort the events again."
         )
     copier = Copier(job, file, build_scanner(posed(spec, aligned)), binning)
-    has_delayeds, lines = copier.has(saved_arrays.DELAYEDS), copier.lines
-    fans = np.zeros((2, copier.scanner.crystals))
-    overviews = {kind: np.zeros((own.views, own.radial_bins)) for kind, own in lines.items()}
-    planes = {kind: np.zeros(own.planes) for kind, own in lines.items()}
-    for own, views, counts in copier.copying(saved_arrays.PROMPTS, pet_arrays.PROMPTS):
-        overviews[own.kind][views[0] : views[-1] + 1][own.has_pair(views)] = counts.sum(1, float)
-        _add_fans(fans[0], own, views, counts)
-    if has_delayeds:
-        for own, views, counts in copier.copying(saved_arrays.DELAYEDS, pet_arrays.DELAYEDS):
-            planes[own.kind] += counts.sum(0, float)
-            _add_fans(fans[1], own, views, counts)
-    crystals = crystal_coordinates(nominal_scanner(spec))
+    sums = Sums(copier.scanner, copier.lines)
+    for block in copier.copying(saved_arrays.PROMPTS, pet_arrays.PROMPTS):
+        sums.add_prompts(*block)
+    if copier.has(saved_arrays.DELAYEDS):
+        for block in copier.copying(saved_arrays.DELAYEDS, pet_arrays.DELAYEDS):
+            sums.add_delayeds(*block)
+    for saved, array in (
+        (saved_arrays.LINE_WEIGHTS, pet_arrays.LINE_WEIGHTS),
+        (saved_arrays.MULTIPLICATIVE, pet_arrays.MULTIPLICATIVE),
+    ):
+        if copier.has(saved):
+            copier.copy(saved, array)
+    crystals, fans = crystal_coordinates(nominal_scanner(spec)), sums.fans
     if saved_arrays.DELAYED_FANS in file:
         exact = file.array(saved_arrays.DELAYED_FANS, crystals, "scanner").within(0).read()
         fans[1] = exact if abs(exact.sum() - fans[1].sum()) < 0.5 else fans[1]
-    alive = ~find_dead_crystals(copier.scanner, fans[0])
+    alive = sums.alive()
     if saved_arrays.ALIVE in file:
         alive &= file.array(saved_arrays.ALIVE, crystals, "scanner").read()
-    job.out.write(pet_arrays.FANS, fans.round().astype(np.int64))
-    job.out.write(pet_arrays.ALIVE, alive)
-    kept = {}
-    for kind in lines:
-        job.out.write(pet_arrays.OVERVIEW.of(kind), overviews[kind].round().astype(np.uint32))
-        if has_delayeds:
-            job.out.write(pet_arrays.DELAYED_PLANES.of(kind), planes[kind].round().astype(np.int64))
-        kept[kind] = {
-            "prompts": round(overviews[kind].sum()),
-            "delayeds": round(planes[kind].sum()),
-        }
     dropped = file.attr("dropped", dict[str, int], {})
     intervals_s = file.attr("intervals_s", list[tuple[NonNegative, Positive]], [])
     if (np.diff(np.ravel(intervals_s)) <= 0).any():
         raise file.refusal("has a bad attribute 'intervals_s': its times must rise. Mend it.")
+    sums.write(job.out, alive, dropped)
     job.out.attrs |= {
-        "events": sum(sum(tally.values()) for tally in (dropped, *kept.values())),
-        "kept": kept,
-        "dropped": dropped,
         "start_s": file.attr("start_s", NonNegative, 0.0),
         "duration_s": file.attr("duration_s", NonNegative, 0.0),
         "intervals_s": intervals_s,
         "net_outside": file.attr("net_outside", int, 0),
         "corrected": file.attr("corrected", list[str], []),
         "window_s": own_window_s,
-        "has_delayeds": has_delayeds,
-        "silent": int((~alive).sum()),
     }
-
-
-def _add_fans(fans: Array, lines: Lines, views: Array, counts: Array) -> None:
-    """Add (pair, plane) counts to the sums of their crystals. A plane's ring pairs share evenly."""
-    pairs, planes = lines.pairs[lines.pairs_in(views)], lines.plane_of
-    for end, detector in enumerate((lines.a, lines.b)):
-        shares = np.zeros((lines.planes, len(detector.rings_mm)))
-        np.add.at(shares, (planes, lines.rings[:, end]), 1 / np.diff(lines.plane_starts)[planes])
-        np.add.at(fans, detector.numbers.T[pairs[:, end]], counts @ shares)
 
 
 @task(name="attenuation", version=1, is_given=True)

@@ -5,7 +5,7 @@ from functools import partial
 
 from sinoflow.data_specs import pet_arrays
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Sinogram, Timing
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.stored import (
@@ -35,8 +35,28 @@ class ModelInputs:
 
     @property
     def unit(self) -> str:
-        """The image's unit. Only a normalisation scan makes it absolute."""
-        return "Bq/mL" if self.normalise else "relative"
+        """The image's unit. Only a normalisation scan or a file's calibration makes it absolute."""
+        return str(self.normalise.attrs.get("unit", "Bq/mL")) if self.normalise else "relative"
+
+    @property
+    def included(self) -> list[str]:
+        """The corrections that another program's multiplicative factors hold, by name."""
+        return list(self.normalise.attrs.get("includes", ())) if self.normalise else []
+
+    @property
+    def holds_exposure(self) -> bool:
+        """Whether given factors stand for the duration and the decay too."""
+        if self.normalise:
+            return "duration" in self.included
+        return pet_arrays.MULTIPLICATIVE.of("SS") in self.ingest
+
+    @property
+    def applied_decay(self) -> Decay:
+        """The decay that the image is corrected for. Factors that hold the duration decide it."""
+        if not self.holds_exposure:
+            return self.decay
+        own = self.normalise.attrs["decay"] if self.normalise else {}
+        return Decay(self.decay.duration_s, **own)
 
     @property
     def lost_share(self) -> float:
@@ -47,12 +67,20 @@ class ModelInputs:
 
     def check_duration(self) -> list[str]:
         """Refuse Bq/mL without a duration, and return a warning if only the decay needs one."""
+        if self.holds_exposure:
+            is_unused = self.decay.half_life_s and not self.applied_decay.half_life_s
+            return [
+                "data.half_life_s: the image is not corrected for decay. As in STIR, a sinogram's "
+                "duration and decay belong in data.multiplicative."
+            ] * bool(is_unused)
         if self.decay.duration_s or self.ingest.attrs["duration_s"]:
             return []
         cause = "data.events: the events have no times (time_ms), or all have one time"
         if "given" in self.ingest.attrs:
             cause = "given.ingest has no duration"
-        if self.normalise:
+        elif "read_from" in self.ingest.attrs:
+            cause = f"{self.ingest.attrs['read_from']} states no duration"
+        if self.unit == "Bq/mL":
             raise InputError(f"{cause}, so Bq/mL is unknown. Set data.duration_s.")
         if self.decay.half_life_s:
             return [f"{cause}, so the decay is taken over 1 s. Set data.duration_s."]
@@ -86,7 +114,7 @@ class ModelInputs:
         scanner, ingest = build_scanner(self.spec), self.ingest
         lines = build_lines(scanner, self.binning)
         efficiency = read_efficiency(self.normalise, list(lines), ingest.read(pet_arrays.ALIVE))
-        exposure = self.decay.exposure(Timing.of(ingest.attrs))
+        exposure = 1.0 if self.holds_exposure else self.decay.exposure(Timing.of(ingest.attrs))
         method = self.randoms.attrs["method"] if self.randoms else "none"
         singles = read_singles(self.randoms, list(lines))
         holder = {"delayeds": ingest, "given": self.randoms}.get(method)
@@ -101,6 +129,16 @@ class ModelInputs:
                 attenuation=sinogram(self.attenuation, pet_arrays.SURVIVAL.of(kind)),
                 randoms=singles or sinogram(holder, randoms.of(kind)),
                 direct=sinogram(self.normalise, pet_arrays.DIRECT_FACTORS.of(kind)),
+                weights=self._weights(kind),
+                multiplicative=self._multiplicative(kind),
             )
             for kind, own_lines in lines.items()
         }
+
+    def _multiplicative(self, kind: str) -> Sinogram | None:
+        return sinogram(self.normalise or self.ingest, pet_arrays.MULTIPLICATIVE.of(kind))
+
+    def _weights(self, kind: str) -> tuple[Sinogram, ...]:
+        """Return the lines' weights. Multiplicative factors are already 0 on missing lines."""
+        holders = () if self._multiplicative(kind) else (self.ingest, self.normalise)
+        return tuple(filter(None, (sinogram(a, pet_arrays.LINE_WEIGHTS.of(kind)) for a in holders)))

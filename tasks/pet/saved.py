@@ -14,6 +14,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import read_nifti
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.scatter import scatter_on_lines
 from sinoflow.pipeline.pet.geometry.facts import nominal_scanner, scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
@@ -33,18 +34,20 @@ from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.keys import key_of, source_digest
 from sinoflow.pipeline.store.upkeep import arrays_in
 from sinoflow.tasks.pet.align import posed
+from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.saved import Saved
 from sinoflow.tasks.stored_stage import StoredStage
 
 
 @dataclass(frozen=True)
-class _Setup:
+class Setup:
     """The scanner and the lines that a stored stage was made for."""
 
     stored: StoredStage
 
     @cached_property
     def spec(self) -> ScannerSpec:
+        """The scanner as it was described."""
         parameter = "spec" if self.stored.argument("spec") else "nominal"
         table = dict(self.stored.argument(parameter))
         if "table" in table:
@@ -64,19 +67,33 @@ class _Setup:
 
     @cached_property
     def posed(self) -> ScannerSpec:
+        """The same with the pose that was found."""
         return posed(self.spec, self.stored.input("aligned"))
 
     @cached_property
     def scanner(self) -> Scanner:
+        """The scanner in that pose."""
         return build_scanner(self.posed)
 
     @cached_property
     def binning(self) -> Binning:
+        """The settings that chose the lines."""
         return TypeAdapter(Binning).validate_python(self.stored.argument("binning"))
 
     @cached_property
     def lines(self) -> dict[str, Lines]:
+        """Each type's lines."""
         return build_lines(self.scanner, self.binning)
+
+    def model_inputs(self) -> ModelInputs:
+        """Return what the stored `scatter` or `reconstruct` made its model of the prompts from."""
+        stored, stages = self.stored, ("attenuation", "randoms", "normalise")
+        counts, tables = stored.input("ingest"), stored.input("lut")
+        assert counts and tables
+        decay = Decay(**stored.argument("decay"))
+        return ModelInputs(
+            self.posed, self.binning, decay, counts, tables, *map(stored.input, stages)
+        )
 
     def saved(self, arrays: Arrays, *kept: str, **more: object) -> Saved:
         """Return the arrays with the scanner's facts, the `kept` attributes and `more`."""
@@ -85,6 +102,7 @@ class _Setup:
         return arrays, {"scanner": scanner} | {name: attrs.get(name) for name in kept} | more
 
     def sinogram(self, saved: StoredArray, lines: Lines, read: Reader) -> Arrays:
+        """Return one type's sinogram, from a function that reads a range of its views."""
         shape = lines.views, lines.radial_bins, lines.planes
         values = lazily(read, shape, str(saved.dtypes or read(0, 1).dtype))
         return labelled(saved.of(lines.kind), values, sinogram_coordinates(self.scanner, lines))
@@ -122,14 +140,16 @@ def align(stored: StoredStage) -> Saved:
     arrays |= labelled(saved_arrays.ROTATION, rotation, AXES)
     errors = stored.artifact.read(pet_arrays.POSE_ERRORS)
     known = errors.tolist() if np.isfinite(errors).all() else None
-    return _Setup(stored).saved(arrays, "sources", errors=known)
+    return Setup(stored).saved(arrays, "sources", errors=known)
 
 
 def ingest(stored: StoredStage) -> Saved:
     """Return the prompts and the delayeds."""
-    setup, artifact = _Setup(stored), stored.artifact
+    setup, artifact = Setup(stored), stored.artifact
     arrays = setup.copied(artifact, pet_arrays.PROMPTS, saved_arrays.PROMPTS)
     arrays |= setup.copied(artifact, pet_arrays.DELAYEDS, saved_arrays.DELAYEDS)
+    arrays |= setup.copied(artifact, pet_arrays.LINE_WEIGHTS, saved_arrays.LINE_WEIGHTS)
+    arrays |= setup.copied(artifact, pet_arrays.MULTIPLICATIVE, saved_arrays.MULTIPLICATIVE)
     crystals = crystal_coordinates(nominal_scanner(setup.spec))
     arrays |= labelled(saved_arrays.ALIVE, artifact.read(pet_arrays.ALIVE), crystals)
     if setup.binning.span > 1 and artifact.attrs["has_delayeds"]:
@@ -141,7 +161,7 @@ def ingest(stored: StoredStage) -> Saved:
 
 def lut(stored: StoredStage) -> Saved:
     """Return the projectors' tables as they are stored, each type's in its group."""
-    setup, artifact, digests = _Setup(stored), stored.artifact, {}
+    setup, artifact, digests = Setup(stored), stored.artifact, {}
     arrays: Arrays = {}
     for name, about in arrays_in(artifact).items():
         kind, _, table = name.partition("_")
@@ -158,18 +178,23 @@ def lut(stored: StoredStage) -> Saved:
 
 def mumap(stored: StoredStage) -> Saved:
     """Return the body's map. The insert's follows from the scanner."""
-    return _Setup(stored).saved(_image(stored, pet_arrays.BODY_MU, saved_arrays.BODY_MU), "grid")
+    return Setup(stored).saved(_image(stored, pet_arrays.BODY_MU, saved_arrays.BODY_MU), "grid")
 
 
 def attenuation(stored: StoredStage) -> Saved:
     """Return each line's survival."""
-    setup = _Setup(stored)
+    setup = Setup(stored)
     return setup.saved(setup.copied(stored.artifact, pet_arrays.SURVIVAL, saved_arrays.SURVIVAL))
 
 
 def normalise(stored: StoredStage) -> Saved:
     """Return the components of the efficiency, with the conditions for which they hold."""
-    setup, artifact = _Setup(stored), stored.artifact
+    setup, artifact = Setup(stored), stored.artifact
+    if "read_from" in artifact.attrs:
+        raise InputError(
+            f"This normalise holds the factors of {artifact.attrs['read_from']}, which have no "
+            "components. Save it as Interfile, with --out FILE.hs."
+        )
     crystals = crystal_coordinates(nominal_scanner(setup.spec))
     factors = artifact.read(pet_arrays.CRYSTAL_FACTORS)
     arrays = labelled(saved_arrays.CRYSTAL_EFFICIENCY, factors, crystals)
@@ -204,7 +229,7 @@ def conditions_of(
 
 def randoms(stored: StoredStage) -> Saved:
     """Return the mean randoms as sinograms, however they were estimated."""
-    setup, artifact, saved = _Setup(stored), stored.artifact, saved_arrays.RANDOMS
+    setup, artifact, saved = Setup(stored), stored.artifact, saved_arrays.RANDOMS
     singles = read_singles(artifact, list(setup.lines))
 
     def of_views(lines: Lines, views: Array) -> Array:
@@ -221,9 +246,19 @@ def randoms(stored: StoredStage) -> Saved:
 
 def scatter(stored: StoredStage) -> Saved:
     """Return the mean scatter as sinograms that can be laid beside the prompts."""
-    setup, artifact = _Setup(stored), stored.artifact
-    if "given" in artifact.attrs:
+    setup, artifact = Setup(stored), stored.artifact
+    if "given" in artifact.attrs or "read_from" in artifact.attrs:
         arrays = setup.copied(artifact, pet_arrays.GIVEN_SCATTER, saved_arrays.SCATTER)
+    elif any("read_from" in source.attrs for source in stored.ancestors()):
+        models = {
+            kind: replace(model, scatter=artifact.read(pet_arrays.SCATTER.of(kind)))
+            for kind, model in setup.model_inputs().read_data_models().items()
+        }
+
+        def modelled(lines: Lines, views: Array) -> Array:
+            return np.asarray(models[lines.kind].block(views, crossing_only=False).scatter)
+
+        arrays = setup.computed(saved_arrays.SCATTER, modelled)
     else:
         counts, normalised = stored.input("ingest"), stored.input("normalise")
         assert counts
@@ -247,7 +282,7 @@ def reconstruct(stored: StoredStage) -> Saved:
     arrays = _image(stored, pet_arrays.IMAGE, saved_arrays.PET_IMAGE)
     arrays |= _image(stored, pet_arrays.SS_ALONE, saved_arrays.SS_ALONE)
     arrays |= _image(stored, pet_arrays.SENSITIVITY, saved_arrays.SENSITIVITY)
-    return _Setup(stored).saved(arrays, "grid", "acquisition")
+    return Setup(stored).saved(arrays, "grid", "acquisition")
 
 
 def export(stored: StoredStage) -> Saved:
@@ -255,7 +290,7 @@ def export(stored: StoredStage) -> Saved:
     attrs, values = stored.artifact.attrs, read_nifti(stored.artifact.files / "image.nii")[0]
     declared = saved_arrays.PET_IMAGE.in_unit(attrs["unit"])
     arrays = labelled(declared, values, grid_coordinates(Grid(**attrs["grid"])))
-    return _Setup(stored).saved(arrays, "grid", "acquisition")
+    return Setup(stored).saved(arrays, "grid", "acquisition")
 
 
 FORMS = {

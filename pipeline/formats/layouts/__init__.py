@@ -20,6 +20,7 @@ LAYOUTS = (
     "exchange",
     "nexus",
     "list_mode",
+    "interfile",
     "other_pet",
     "dicom_ct_pd",
     "plain",

@@ -61,10 +61,12 @@ def _siemens(path: Path) -> Found:
 
 
 def _castor(path: Path) -> Found:
-    facts_of(Source(str(path)))  # it refuses a histogram, which may come with no scanner
+    facts_of(Source(str(path)))  # it refuses data of other kinds, which may come with no scanner
     castor.own_crystals(path)
-    table = Fact(str(castor.scanner_file(path)), "Scanner name")
-    return _found("CASToR", path, {"scanner.table": table}, _OWN_FRAME)
+    facts = {"scanner.table": Fact(str(castor.scanner_file(path)), "Scanner name")}
+    if factors := castor.normalisation_beside(path):
+        facts["data.multiplicative"] = Fact(str(factors), "the one normalisation file beside it")
+    return _found("CASToR", path, facts, _OWN_FRAME)
 
 
 def _safir(path: Path) -> Found:
@@ -112,6 +114,8 @@ def _is_list_mode(path: Path, is_named: bool) -> bool:
             if re.search("(?i)crystal", stream.read(2000)):
                 return names_crystals(next(table_chunks(path, 1)).names)
         return False
+    if module is castor and not is_named:
+        return not castor.is_normalisation(path)
     if module is gate and not is_named:
         return bool(gate.collections_in(path)) and not gate.holds_delayeds(path, among_others=True)
     return module is not None

@@ -1,14 +1,13 @@
 """PET files that sinoflow cannot read. They are refused by name, and never taken for CT."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.dicom.frames import frames_in
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, head_of, is_dicom, is_zarr, visible
-from sinoflow.pipeline.formats.headers import MAX_HEADER_BYTES, read_header
+from sinoflow.pipeline.formats.interfile.reading import header_at
 from sinoflow.pipeline.formats.listmode import gate
 
 _LIST_MODE = "Give the scan's list mode, in a format that docs/formats.md lists."
@@ -53,22 +52,7 @@ def _kind_of(file: Path) -> str | None:
         return f"GE's PET raw data (RDF), which is not read. {_TABLE}" if is_ge else None
     if head.startswith((b"PK", b"\x93NUMPY")) and b"crystal_a" in head:
         return f"PET events in a NumPy file. {_TABLE}"
-    return _interfile_kind(file)
-
-
-def _interfile_kind(file: Path) -> str | None:
-    """Return the kind of an Interfile header, or of the binary that one beside it names."""
-    suffix = file.suffix
-    for path in file, file.with_name(f"{file.name}.hdr"), file.with_suffix(f".h{suffix[1:]}"):
-        if not path.is_file() or path.stat().st_size > MAX_HEADER_BYTES:
-            continue
-        with suppress(InputError):
-            header = read_header(path)
-            if "interfile" in header.entries and (
-                path == file or header.file("name of data file") == file
-            ):
-                is_image = header.text("PET data type", "").lower() == "image"
-                is_spect = "direction of rotation" in header
-                what = "SPECT data" if is_spect else "an image" if is_image else "a PET sinogram"
-                return f"{what} in Interfile, and PET is reconstructed from events. {_LIST_MODE}"
+    if header := header_at(file):
+        what = "SPECT data" if "direction of rotation" in header else "an image"
+        return f"{what} in Interfile. Name a PET scan's sinogram or its list mode."
     return None

@@ -1,4 +1,4 @@
-"""CASToR list mode: a .cdh header, and records with the time first and two crystals last."""
+"""CASToR's data: a .cdh header, and records that each end in two crystals."""
 
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
@@ -7,7 +7,8 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Fact, Facts
-from sinoflow.pipeline.formats.headers import Header, header_of, read_header
+from sinoflow.pipeline.formats.headers import Header, header_of, headers_with, read_header
+from sinoflow.pipeline.formats.listmode.castor_records import DATA, DataFile, data_file, mode_of
 from sinoflow.pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, records
 from sinoflow.pipeline.formats.listmode.numbering import (
@@ -21,18 +22,8 @@ from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
-_DATA = "Data filename"
 _RINGS, _AXIAL = "Maximum ring difference", "Maximum axial difference mm"
 _ANGLE = "min angle difference"
-# Each adds one real number to a record.
-_FLAGS = (
-    "Attenuation correction flag",
-    "Scatter correction flag",
-    "Random correction flag",
-    "Normalization correction flag",
-    "TOF information flag",
-    "Per event TOF resolution flag",
-)
 
 
 def matches(path: Path) -> bool:
@@ -44,7 +35,7 @@ def scanner_file(path: Path) -> Path | None:
     """Return the scanner's description, if it lies beside the header under the scanner's name."""
     if path.suffix.lower() in SUFFIXES:
         return path
-    name = PureWindowsPath(header_of(path, ".cdh", _DATA).text("Scanner name", "")).name
+    name = PureWindowsPath(header_of(path, ".cdh", DATA).text("Scanner name", "")).name
     files = (path.parent / (name + suffix) for suffix in SUFFIXES)
     return next((file for file in files if file.is_file()), None)
 
@@ -53,11 +44,28 @@ def companions(path: Path) -> list[Path]:
     """Return the header, the records and the scanner's files that belong together."""
     files = []
     if path.suffix.lower() not in SUFFIXES:
-        header = header_of(path, ".cdh", _DATA)
-        files = [header.path, header.file(_DATA)]
+        header = header_of(path, ".cdh", DATA)
+        files = [header.path, header.file(DATA)]
     if scanner := scanner_file(path):
         files += [file for file in (scanner, scanner.with_suffix(".lut")) if file.is_file()]
     return files
+
+
+def is_normalisation(path: Path) -> bool:
+    """Return whether a header is that of a normalisation file."""
+    return mode_of(read_header(path)) == "normalisation"
+
+
+def normalisation_beside(path: Path) -> Path | None:
+    """Return the normalisation file beside list mode, if there is just one for its scanner."""
+    header = header_of(path, ".cdh", DATA)
+    found = [
+        other.path
+        for other in headers_with(path.parent, ".cdh", DATA)
+        if mode_of(other) == "normalisation"
+        and other.text("Scanner name", "") == header.text("Scanner name", "")
+    ]
+    return found[0] if len(found) == 1 and mode_of(header) == "list" else None
 
 
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
@@ -69,47 +77,40 @@ def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
 
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
-    header = header_of(source.path, ".cdh", _DATA)
-    path, size = header.file(_DATA), _record_bytes(header)
-    numbers = renumbering(source, own_crystals(header.path), crystals)
-    offsets = [0, size - 8, size - 4]
-    layout = np.dtype({"names": ["ms", "a", "b"], "formats": ["<u4"] * 3, "offsets": offsets})
-    for part in records(path, layout, chunk_events):
+    file = data_file(source.path)
+    if file.mode != "list":
+        raise InputError(f"{file.header.path} holds PET {file.mode} data. Give PET list mode.")
+    return (events for events, _ in with_records(file, chunk_events, crystals))
+
+
+def with_records(
+    file: DataFile, chunk_events: int, crystals: CrystalTable | None, scanner: Path | None = None
+) -> Iterator[tuple[Events, Array]]:
+    """Yield the records of a file of any mode, each chunk after its lines as prompts.
+
+    `scanner` is the file beside which the scanner's description lies, if not this one.
+    """
+    path, header = file.header.file(DATA), file.header
+    numbers = renumbering(header.path, own_crystals(scanner or header.path), crystals)
+    for part in records(path, file.dtype, chunk_events):
         a, b = (looked_up(path, numbers, part[end]) for end in "ab")
-        yield checked_events(path, a, b, part["ms"], np.zeros(len(part), bool))
-
-
-def _record_bytes(header: Header) -> int:
-    kind = header.text("Data type", "PET").upper(), header.text("Data mode").lower()
-    if kind[0] not in ("PET", "0") or kind[1] not in ("list", "list-mode", "listmode", "0"):
-        raise InputError(f"{header.path} holds {' '.join(kind)} data. Give PET list mode.")
-    if header.count("Maximum number of lines per event", 1) > 1:
-        raise InputError(f"{header.path} has several lines an event. Export it uncompressed.")
-    events = header.count("Number of events")
-    reals = sum(header.count(flag, 0, least=0, most=1) for flag in _FLAGS)
-    reals += 2 * header.text("POI capability", "").count("1")  # each end's, along each axis
-    # The kind (true, scattered or random) takes a byte. All kinds are prompts.
-    fixed = 12 + header.count("Coincidence kind flag", 0, least=0, most=1)
-    size = header.file(_DATA).stat().st_size
-    for real_bytes in 4, 8:  # as CASToR was compiled
-        if size == events * (fixed + reals * real_bytes):
-            return fixed + reals * real_bytes
-    raise InputError(
-        f"{header.file(_DATA)} has {size:,} bytes, but {events:,} events with the flags of "
-        f"{header.path.name} need {events * (fixed + 4 * reals):,}. Copy both files again."
-    )
+        time_ms = np.zeros(len(part)) if file.mode == "normalisation" else part["ms"]
+        yield checked_events(path, a, b, time_ms, np.zeros(len(part), bool)), part
 
 
 def facts_of(source: Source) -> Facts:
     """Return the nuclide, the limits on the lines that were kept, and what is not used."""
-    header = header_of(source.path, ".cdh", _DATA)
-    record_bytes = _record_bytes(header)
+    file = data_file(source.path)
+    header = file.header
+    if file.mode == "normalisation":
+        raise InputError(
+            f"{header.path} is a normalisation file, with no counts. Name it as "
+            "data.multiplicative, beside the scan's data.events."
+        )
     decay = decay_of(header.text("Isotope", ""), header.origin("Isotope"))
-    unused = [flag.removesuffix(" flag") for flag in header.nonzero(*_FLAGS)]
-    unused += ["Calibration factor"] * (header.number("Calibration factor", 1) != 1)
-    warning = f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use."
-    about_duration = _about_duration(header, record_bytes)
-    warnings = (*decay.warnings, *([warning] if unused else []), *about_duration)
+    timed = [f"{header.path.name} has times of flight, which sinoflow does not use."]
+    about_duration = _about_duration(header, file.dtype.itemsize) if file.mode == "list" else []
+    warnings = (*decay.warnings, *timed * file.has_tof, *about_duration)
     bed_mm = header.number("Horizontal bed relative position (mm)", 0)
     return Facts({**decay.by_key, **_limits(header)}, warnings, bed_mm)
 
@@ -118,7 +119,7 @@ def _about_duration(header: Header, record_bytes: int) -> list[str]:
     """Return a warning if the first and the last event do not span the header's duration."""
     stated_s, events = header.number("Duration (s)", 0), header.count("Number of events")
     first_ms, last_ms = (
-        int(np.fromfile(header.file(_DATA), "<u4", 1, offset=n * record_bytes)[0])
+        int(np.fromfile(header.file(DATA), "<u4", 1, offset=n * record_bytes)[0])
         for n in (0, events - 1)
     )
     span_s = (last_ms - first_ms) / 1000

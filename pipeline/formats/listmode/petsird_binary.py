@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
+from datetime import datetime
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.codes import position_coded
+from sinoflow.pipeline.formats.exam import injection_facts
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.folders import Stamp, head_of, stamp_of
 from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
@@ -44,7 +46,8 @@ def matches(path: Path) -> bool:
     return head_of(path, 5) == b"yardl"
 
 
-def _reader(path: Path, stream: BinaryIO) -> "petsird.BinaryPETSIRDReader":
+def reader_of(path: Path, stream: BinaryIO) -> "petsird.BinaryPETSIRDReader":
+    """Return the library's reader, or raise InputError if the file is of another version."""
     import petsird
 
     try:
@@ -76,11 +79,11 @@ def _way_forward(path: Path) -> str:
 
 def _header(path: Path) -> "petsird.Header":
     with path.open("rb") as stream:
-        return _reader(path, stream).read_header()
+        return reader_of(path, stream).read_header()
 
 
 def facts_of(source: Source) -> Facts:
-    """Return the energy window, the patient's position and the nuclide, and what is not used."""
+    """Return the energy window, the patient and the injection, and what is not used."""
     return _facts(stamp_of(source.path))
 
 
@@ -102,9 +105,16 @@ def _facts(stamp: Stamp) -> Facts:
     tracers = getattr(header.exam, "radiopharmaceuticals", [])
     nuclide = tracers[0].radionuclide_code_sequence.code_meaning if tracers else ""
     decay = decay_of(nuclide, f"the exam in {name}")
+    facts |= injection_facts(
+        name,
+        nuclide,
+        getattr(getattr(header.exam, "patient", None), "patients_weight", 0),
+        tracers[0].radionuclide_total_dose if tracers else 0,
+        _moment(tracers[0].radiopharmaceutical_start_date_time) if tracers else None,
+        _moment(getattr(header.exam, "start_of_acquisition", None)),
+    )
     alignment = scanner.gantry_alignment
     has = {
-        "efficiencies": bool(scanner.detection_efficiencies.detection_bin_efficiencies),
         "times of flight": any(len(b.edges) > 2 for row in scanner.tof_bin_edges for b in row),
         "a gantry alignment": bool(alignment and not np.allclose(alignment.matrix, np.eye(3, 4))),
     }
@@ -113,12 +123,18 @@ def _facts(stamp: Stamp) -> Facts:
     return Facts(facts | dict(decay.by_key), decay.warnings + warnings)
 
 
+def _moment(stamp: "petsird.DateTime | None") -> datetime | None:
+    """Return a time in UTC, without its zone."""
+    return stamp.to_datetime().replace(tzinfo=None) if stamp else None
+
+
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
     """Return the crystals in a file's header, and the number of each of its elements."""
-    return _crystals(path, _header(path).scanner)
+    return crystals_in(path, _header(path).scanner)
 
 
-def _crystals(path: Path, scanner: "petsird.ScannerInformation") -> tuple[CrystalTable, Array]:
+def crystals_in(path: Path, scanner: "petsird.ScannerInformation") -> tuple[CrystalTable, Array]:
+    """Return the crystals of a header's scanner, and the number of each of its elements."""
     parts = [_placed(path, modules) for modules in scanner.scanner_geometry.replicated_modules]
     positions_mm, size_mm, layer = (np.concatenate(column) for column in zip(*parts, strict=True))
     array = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part[0]) for part in parts])
@@ -148,9 +164,9 @@ def _placed(path: Path, modules: "petsird.ReplicatedDetectorModule") -> tuple[Ar
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
     with source.path.open("rb") as stream:
-        reader = _reader(source.path, stream)
+        reader = reader_of(source.path, stream)
         scanner = reader.read_header().scanner
-        own = _crystals(source.path, scanner)
+        own = crystals_in(source.path, scanner)
         starts = np.flatnonzero(np.diff(np.asarray(own[0].array))) + 1
         numbers = np.split(renumbering(source, own, crystals), starts)
         energies = [edges.number_of_bins() for edges in scanner.event_energy_bin_edges]
@@ -171,7 +187,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
 def signals(source: Source) -> dict[str, Signal]:
     """Return the breathing and the heart's beats. A curve of the breathing wins over triggers."""
     with source.path.open("rb") as stream:
-        reader = _reader(source.path, stream)
+        reader = reader_of(source.path, stream)
         listed = getattr(reader.read_header().exam, "external_signals", None) or []
         blocks: dict[int, list[petsird.ExternalSignalTimeBlock]] = {own.id: [] for own in listed}
         for case in reader.read_time_blocks() if listed else ():

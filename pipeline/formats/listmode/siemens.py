@@ -12,23 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.exam import exam_of
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.headers import Header, header_of, headers_with
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
 from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE, CrystalTable
 from sinoflow.pipeline.formats.listmode.petlink_tags import is_gating, signals_of
-from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.position import position_named
 
 _DATA = "name of data file"
 _FIELD = "transaxial FOV diameter (cm)"
-_DECAY = {
-    "data.half_life_s": "isotope gamma halflife (sec)",
-    "data.positron_fraction": "isotope branching factor",
-}
 DEPTH_MM = 20  # of the crystals, which the header does not give
 _BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and along z
 
@@ -96,20 +91,10 @@ def scanner_array(header: Header) -> dict[str, object]:
 
 
 def facts_of(source: Source) -> Facts:
-    """Return the nuclide, the patient's position, the energy window and the sinogram's limits."""
+    """Return the exam and the sinogram's limits, and what is not used."""
     header = header_for(source.path)
-    decay = decay_of(header.text("isotope name", ""), header.origin("isotope name"))
-    facts = dict(decay.by_key)
-    for key, name in _DECAY.items():
-        if header.number(name, 0):
-            facts[key] = header.fact(name)
-    warnings = [] if "data.half_life_s" in facts else list(decay.warnings)
-    if position := position_named(header.text("patient orientation", "")):
-        facts["patient.position"] = Fact(position, header.origin("patient orientation"), "default")
-    levels = [f"energy window {end} level (keV) [1]" for end in ("lower", "upper")]
-    if all(level in header for level in levels):
-        window_kev = [header.positive(level) for level in levels]
-        facts["data.energy_window_kev"] = Fact(window_kev, header.origin("the energy window"))
+    exam = exam_of(header)
+    warnings = list(exam.warnings)
     words = header.file(_DATA).stat().st_size // 4
     if words < (claimed := header.count("total listmode word counts", 0, least=0)):
         warnings.append(
@@ -121,8 +106,7 @@ def facts_of(source: Source) -> Facts:
     unused += ["a moving bed"] * ("contin" in header.text("horizontal bed translation", "").lower())
     if unused:
         warnings.append(f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use.")
-    bed_mm = header.number("start horizontal bed position (mm)", 0)
-    return Facts(facts | _limits(header), tuple(warnings), bed_mm)
+    return Facts({**exam.by_key, **_limits(header)}, tuple(warnings), exam.bed_mm)
 
 
 def _limits(header: Header) -> dict[str, Fact]:

@@ -16,7 +16,9 @@ from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.corrections.scatter import scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.projector.apertures import X, Y
 from sinoflow.pipeline.pet.projector.choice import Projector
+from sinoflow.pipeline.pet.projector.factorised import Factorised
 
 #: A function that returns some views as (view, radial bin, plane), from memory or from the store.
 Sinogram = Callable[[Array], Array]
@@ -106,6 +108,10 @@ class DataModel:
     """The type's efficiency relative to SS, where that was fitted to the scan itself."""
     outer: Projector | None = None
     """The projector of a coarse grid around the first one."""
+    weights: tuple[Sinogram, ...] = ()
+    """Factors from another program's files, which multiply each line's efficiency."""
+    multiplicative: Sinogram | None = None
+    """What turns a line integral in mm into counts, in place of the geometric sensitivity."""
 
     @property
     def lines(self) -> Lines:
@@ -122,6 +128,19 @@ class DataModel:
         """Whether the model has randoms or scatter."""
         return self.randoms is not None or self.scatter is not None
 
+    def path_ratios(self, pairs: Array) -> Array:
+        """Return a line integral in mm over the projector's value, as (pair, ring pair).
+
+        The factorised kernel measures a line's length as it is seen along z.
+        """
+        lines = self.lines
+        if not isinstance(self.projector, Factorised):
+            return np.ones((len(pairs), len(lines.rings)), np.float32)
+        ends_mm = self.projector.ends[pairs][:, :, [X, Y]]
+        across_mm = np.linalg.norm(ends_mm[:, 1] - ends_mm[:, 0], axis=1).astype(np.float32)
+        rise_mm = np.diff(lines.rings_z_mm)[:, 0].astype(np.float32)
+        return np.asarray(np.sqrt(1 + np.square(rise_mm / across_mm[:, None])))
+
     def block(self, views: Array, crossing_only: bool = True) -> DataBlock:
         """Return some views' data and model. `crossing_only` omits pairs that miss the image."""
         lines = self.lines
@@ -137,6 +156,15 @@ class DataModel:
         direct = rows(self.direct) if self.direct else None
         efficiency = self.efficiency.of_lines(lines, pairs, direct)
         factors = self.projector.factors(pairs)
+        for weights in self.weights:
+            efficiency *= rows(weights).take(lines.plane_of, axis=1)
+        if self.multiplicative:
+            # As an efficiency relative to the ideal crystals', it serves our scatter too.
+            ideal = lines.summed(factors / self.path_ratios(pairs))
+            real = np.divide(
+                rows(self.multiplicative), ideal, np.zeros_like(ideal), where=ideal > 0
+            )
+            efficiency *= real.take(lines.plane_of, axis=1)
         factors *= efficiency
         factors = lines.summed(factors)
         factors *= self.efficiency.of_pairs(lines, pairs)[:, None] * np.float32(

@@ -1,5 +1,6 @@
 """Each PET format is read as its makers mean it, and none is taken for CT."""
 
+from datetime import datetime
 from importlib.metadata import version
 
 import h5py
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from petsird.helpers import generator
 from pydicom.sr.codedict import codes
 
+from sinoflow.flows.scans import load, write_spec
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.crystals import CrystalTable, read_crystal_table
@@ -85,7 +87,6 @@ def test_castor_with_kinds_and_its_other_spellings(tmp_path, at):
     data = found.tables["data"]
     assert data["half_life_s"] == pytest.approx(67.71 * 60, rel=1e-3)
     assert (data["positron_fraction"], data["max_ring_difference"]) == (0.889, 1)
-    assert "Attenuation correction" in str(found.notes)
 
 
 def test_an_hscan_need_not_give_its_crystals_sizes(tmp_path, at):
@@ -97,10 +98,11 @@ def test_an_hscan_need_not_give_its_crystals_sizes(tmp_path, at):
     assert describe(tmp_path).unknown["scanner.crystal_mm"].startswith("[38.268, 4, depth]")
 
 
-def save_petsird(path, blocks=()):
+def save_petsird(path, blocks=(), **exam):
     with pytest.MonkeyPatch.context() as patch:  # the example's efficiencies take half a minute
         patch.setattr(generator, "fill_detection_efficiencies", lambda *_: None)
         header = generator.get_header()
+    vars(header.exam).update(exam)
     gantry = header.exam.patient_orientation.patient_gantry_relationship_code_sequence
     gantry.code_value = codes.SCT.FeetFirst.value
     with petsird.BinaryPETSIRDWriter(str(path)) as writer:
@@ -115,7 +117,7 @@ def test_petsirds_exam_and_a_moving_bed(tmp_path, at):
     ]
     save_petsird(tmp_path / "a.petsird", map(petsird.TimeBlock.BedMovementTimeBlock, moves))
     found = describe(tmp_path)
-    assert found.tables["patient"] == {"position": "FFS"}
+    assert found.tables["patient"] == {"position": "FFS", "weight_kg": 65}
     assert "times of flight" in str(found.notes)
     with pytest.raises(InputError, match="the bed moves"):
         rows(at("a.petsird"))
@@ -147,7 +149,27 @@ def test_the_mmrs_header_gives_its_nuclide_limits_and_position(shared_data):
     tables = describe(shared_data / "pet-mmr").tables
     keys = "half_life_s", "positron_fraction", "field_radius_mm", "max_ring_difference"
     assert [tables["data"][key] for key in keys] == [6586.2, 0.97, 298, 60]
-    assert tables["patient"] == {"position": "HFS"}
+    assert tables["patient"] == {
+        "position": "HFS",
+        "nuclide": "F-18",
+        "injected_mbq": 46.5,
+        "injected_at": datetime(2017, 3, 27, 16, 7),
+        "scanned_at": datetime(2017, 3, 27, 17, 0, 35),
+    }
+
+
+def test_petsirds_injection_reaches_the_spec_that_init_writes(tmp_path):
+    tracer = petsird.DICOMRadiopharmaceuticalInformation(
+        radionuclide_total_dose=250.5,
+        radiopharmaceutical_start_date_time=petsird.DateTime.parse("2026-03-02T09:30:00"),
+        radionuclide_code_sequence=petsird.DICOMBasicCodeSequence(code_meaning="^68^Gallium"),
+    )
+    start = petsird.DateTime.parse("2026-03-02T10:31:05")
+    save_petsird(tmp_path / "a.petsird", radiopharmaceuticals=[tracer], start_of_acquisition=start)
+    patient = load(write_spec(tmp_path / "a.petsird", tmp_path)[0]).spec.patient
+    assert (patient.nuclide, patient.injected_mbq) == ("Ga-68", 250.5)
+    assert patient.injected_at == datetime(2026, 3, 2, 9, 30)
+    assert patient.scanned_at == datetime(2026, 3, 2, 10, 31, 5)
 
 
 def test_siemens_limits_cap_a_spec(tmp_path, at):
@@ -177,19 +199,19 @@ def test_a_tables_flag_is_used_or_named(tmp_path, at, suffix, name, flags):
     assert ["not read: kind." in note for note in found.notes] == [True] * (flags is None)
 
 
-INTERFILE = "!INTERFILE :=\nname of data file := a.s\n!PET data type := Emission\n"
+INTERFILE = "!INTERFILE :=\nname of data file := a.s\n!PET data type := Image\n"
 
 
 @pytest.mark.parametrize(
     ("files", "named", "message"),
     [
-        ({"a.hs": INTERFILE, "a.s": "\0" * 64}, "a.hs", "PET sinogram in Interfile"),
-        ({"a.hs": INTERFILE, "a.s": "\0" * 64}, "a.s", "PET sinogram in Interfile"),
-        ({"a.s.hdr": INTERFILE, "a.s": "\0" * 64}, ".", "PET sinogram in Interfile"),
+        ({"a.hs": INTERFILE, "a.s": "\0" * 64}, "a.hs", "an image in Interfile"),
+        ({"a.hs": INTERFILE, "a.s": "\0" * 64}, "a.s", "an image in Interfile"),
+        ({"a.s.hdr": INTERFILE, "a.s": "\0" * 64}, ".", "an image in Interfile"),
         ({"runCoincidences.dat": "0 1 2\n"}, ".", "GATE's text"),
         ({"a.S": "MATRIX72v\0\0"}, "a.S", "ECAT 7"),
         ({"a.ptd": "\0\1"}, ".", "Siemens PET raw data"),
-        ({"a.cdh": "Data filename: a.cdh\nData mode: histogram\n"}, ".", "PET histogram data"),
+        ({"a.cdh": "Data filename: a.cdh\nData mode: 0\nData type: CT\n"}, ".", "CT 0 data"),
     ],
 )
 def test_pet_files_that_cannot_be_read_get_no_ct_spec(tmp_path, files, named, message):
