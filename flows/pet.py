@@ -1,15 +1,17 @@
 """The PET flow: how its stages are wired, and what can be checked before any of them runs."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.pet_terms import foreign_steps
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns
+from sinoflow.pipeline.formats.dicom.exam import Tracer
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.parallel.needs import Needs
@@ -19,10 +21,21 @@ from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
-from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
+from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans
+from sinoflow.pipeline.pet.series.beds import field_of_beds
+from sinoflow.pipeline.pet.series.settings import (
+    check_output,
+    check_series,
+    guide_of,
+    of_beds,
+    physics_of,
+    with_frames,
+)
 from sinoflow.pipeline.pet.simulate.files import write_simulation
 from sinoflow.pipeline.pet.stated import stated_by_files
+from sinoflow.pipeline.pet.tracer import about_nuclide, tracer_of, with_nuclides
 from sinoflow.pipeline.pet.workload import time_projectors
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.methods import filled, subset_count
@@ -33,8 +46,12 @@ from sinoflow.pipeline.spec.stated import about_facts, with_facts
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import align, posed
 from sinoflow.tasks.pet.attenuation import attenuation
+from sinoflow.tasks.pet.dead_time import dead_time
 from sinoflow.tasks.pet.export import export
+from sinoflow.tasks.pet.frame_scatter import frame_scatter
+from sinoflow.tasks.pet.frames import frames
 from sinoflow.tasks.pet.ingest import ingest
+from sinoflow.tasks.pet.join_beds import join_beds
 from sinoflow.tasks.pet.lut import lut
 from sinoflow.tasks.pet.mumap import mumap
 from sinoflow.tasks.pet.normalise import normalise
@@ -44,9 +61,20 @@ from sinoflow.tasks.pet.scatter import scatter
 from sinoflow.tasks.stage import Step
 
 StageName = Literal[
-    "align", "ingest", "lut", "mumap", "attenuation", "randoms", "normalise", "scatter",
-    "reconstruct", "export"
+    "align", "ingest", "frames", "dead_time", "lut", "mumap", "attenuation", "randoms", "normalise",
+    "scatter", "frame_scatter", "reconstruct", "export"
 ]  # fmt: skip
+
+
+class _Steps(NamedTuple):
+    """The steps whose results go into the report."""
+
+    reconstruct: Step
+    ingest: Step
+    mumap: Step | None
+    normalise: Step | None
+    scatter: Step | None
+    aligned: Step | None
 
 
 @flow(name="pet", run_name=run_name)
@@ -57,38 +85,53 @@ def reconstruct_pet(stated: PetScan) -> Step:
     The last step is returned. `@reconstruction` gives the flow the arguments of `flows.run`.
     """
     scan = resolved(stated)
-    data, recon, spec = scan.data, scan.recon, scan.scanner
-    scanner, binning, settings = (
-        build_scanner(spec),
-        Binning.of(scan.data),
-        _projector_settings(scan),
+    scanner = build_scanner(scan.scanner)
+    check_output(scan, scanner)
+    if scan.data.beds_mm:
+        steps = _all_beds(scan, scanner)
+    else:  # A default grid reaches as far as the crystals do, so it has to wait for the pose.
+        steps = _one_bed(scan, scanner, stated.image if scan.is_aligned else scan.image)
+    tracer, has_dicom = tracer_of(scan)[0], "dicom" in scan.output.formats
+    return export.step(
+        **steps._asdict(),
+        output=scan.output,
+        spec=scan.scanner,
+        binning=Binning.of(scan.data),
+        position=scan.patient.lying,
+        tracer=tracer if tracer != Tracer() else None,
+        ct=BodyFile.of(scan.data, scan.patient.position) if has_dicom else None,
     )
+
+
+def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
+    """Wire the stages that make the image, or the frames, of one bed position."""
+    data, recon, spec = scan.data, scan.recon, scan.scanner
+    binning, settings = Binning.of(data), _projector_settings(scan)
     check_settings(scan, scanner)
     energy = Energy(
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body = BodyFile.of(data, scan.patient.position)
+    body, guide = BodyFile.of(data, scan.patient.position), guide_of(scan)
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
     foreign = foreign_steps(scan, binning, aligned)
+    check_series(scan, scanner, foreign)
     counts = given("ingest", data.time_window_s, spec, binning, aligned) or foreign.get("ingest")
     counts = counts or ingest.step(
         data.events, data.time_window_s, spec, binning, aligned, bool(data.duration_s)
     )
-    # A default grid reaches as far as the crystals do, so it has to wait for the pose.
-    for_lut = spec, binning, stated.image if aligned else scan.image, settings, aligned
+    split = live = None
+    if data.series:
+        split = frames.step(
+            data.events, data.series, data.time_window_s, counts, spec, binning, aligned
+        )
+    if scan.dead_time:
+        read = data.events, data.singles, data.duration_s, counts, split
+        live = dead_time.step(scan.dead_time, *read, spec, binning, aligned)
+    for_lut = spec, binning, image, settings, aligned
     tables = given("lut", *for_lut, lut.stage.version) or lut.step(*for_lut)
-    mu = given("mumap", spec, aligned) or (mumap.step(body, spec, aligned) if body else None)
-    survival = given("attenuation", spec, binning, aligned) if recon.attenuation else None
-    scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
-    if survival and (scattered or not recon.scatter):
-        mu = None  # no correction is left that needs it
-    if "attenuation" in foreign:
-        survival = foreign["attenuation"]
-    elif not survival and (scanner.insert or (mu and recon.attenuation)):
-        survival = attenuation.step(spec, binning, mu if recon.attenuation else None, aligned)
     estimated_randoms, efficiency = foreign.get("randoms"), foreign.get("normalise")
     if recon.randoms and "randoms" not in foreign:
         method = "singles" if recon.randoms is True else recon.randoms
@@ -99,6 +142,18 @@ def reconstruct_pet(stated: PetScan) -> Step:
     if is_normalised and "normalise" not in foreign:
         shared = spec, binning, settings, energy, aligned
         efficiency = given("normalise", *shared) or normalise.step(scan.normalisation, *shared)
+    mu = given("mumap", spec, aligned) or (mumap.step(body, spec, aligned) if body else None)
+    survival = given("attenuation", spec, binning, aligned) if recon.attenuation else None
+    scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
+    if survival and (scattered or not recon.scatter):
+        mu = None  # no correction is left that needs it
+    if "attenuation" in foreign:
+        survival = foreign["attenuation"]
+    elif not survival and (scanner.insert or (mu and recon.attenuation)):
+        fitted = efficiency if spec.fit_attenuation and "normalise" not in foreign else None
+        survival = attenuation.step(
+            spec, binning, mu if recon.attenuation else None, aligned, fitted
+        )
 
     model = {
         "spec": spec,
@@ -110,26 +165,39 @@ def reconstruct_pet(stated: PetScan) -> Step:
         "randoms": estimated_randoms,
         "normalise": efficiency,
         "aligned": aligned,
+        "dead_time": live,
     }
+    each_scatter = None
     if "scatter" in foreign:
         scattered = foreign["scatter"]
     elif mu and recon.scatter and not scattered:
         scattered = scatter.step(
             mu, energy, "auto" if recon.scatter is True else recon.scatter, **model
         )
-    image = reconstruct.step(recon, mu, scattered, **model)
-    return export.step(
-        output=scan.output,
-        spec=spec,
-        aligned=aligned,
-        reconstruct=image,
-        ingest=counts,
-        mumap=mu,
-        normalise=efficiency,
-        scatter=scattered,
-        binning=binning,
-        position=scan.patient.lying,
+        each_scatter = split and frame_scatter.step(split, scattered, mu, energy, **model)
+    blurs = {"physics": physics_of(scan), "guide": guide, "body": guide and body}
+    solved = reconstruct.step(
+        recon, mu, scattered, **model, **blurs, frames=split, frame_scatter=each_scatter
     )
+    return _Steps(solved, counts, mu, efficiency, scattered, aligned)
+
+
+def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
+    """Wire each bed's stages, and the one that joins their images. The report is of the first."""
+    data, stages, used = scan.data, list[Step | None](), []
+    for number, (own, sees_image) in enumerate(bed_scans(scan, scanner), 1):
+        steps = _one_bed(own, scanner, own.image)
+        steps = _Steps._make(step and step.of_bed(number, OF_ALL_BEDS) for step in steps)
+        stages += [
+            steps.ingest,
+            *((steps.reconstruct, steps.mumap) if sees_image else (None, None)),
+        ]
+        used += [steps] * sees_image
+    where = scan.image.grid(scanner.field()), data.beds_mm, data.bed_starts_s
+    joined = join_beds.step(
+        data.events, *where, data.half_life_s, scan.recon.post_filter_mm, *stages
+    )
+    return used[0]._replace(reconstruct=joined)
 
 
 def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> PetScan:
@@ -137,15 +205,18 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
 
     With an alignment scan the pose is that of the `align` artifact, and nominal until there is one.
     """
-    scan = with_facts(scan, stated_by_files(scan))
+    scan = _with_files(scan)
     spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.is_aligned else scan.scanner
-    spec = posed(spec, (artifacts or {}).get("align"))
+    nominal, spec = spec, posed(spec, (artifacts or {}).get("align"))
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
     defaults: dict[str, object] = {
         "types": recon.types or tuple(scanner.types),
         "subsets": subset_count(recon, "pet", view_count(scanner)),
     }
-    image = Image.of(scan.image.grid(scanner.field(scan.data.field_radius_mm)))
+    field = scanner.field(scan.data.field_radius_mm)
+    if beds_mm := scan.data.beds_mm:  # their grids are needed before the pose is known
+        field = field_of_beds(build_scanner(nominal).field(scan.data.field_radius_mm), beds_mm)
+    image = Image.of(scan.image.grid(field))
     return scan.model_copy(
         update={"scanner": spec, "image": image, "recon": recon.model_copy(update=defaults)}
     )
@@ -155,14 +226,28 @@ def needs(scan: PetScan) -> Needs:
     """Return roughly the time, the memory and the disk that a run needs."""
     scan = resolved(scan)
     scanner = build_scanner(scan.scanner)
-    return estimate_needs(
-        scan, scanner, build_lines(scanner, Binning.of(scan.data)), _projector_settings(scan)
+    lines = build_lines(scanner, Binning.of(scan.data))
+
+    def of_one_bed(own: PetScan) -> Needs:
+        whole = estimate_needs(own, scanner, lines, _projector_settings(own))
+        voxels = math.prod(own.image.grid(scanner.field()).size)
+        return with_frames(whole, own, sum(each.size for each in lines.values()), voxels)
+
+    if not scan.data.beds_mm:
+        return of_one_bed(scan)
+    return of_beds(
+        [of_one_bed(own) for own, sees in bed_scans(scan, scanner) if sees], scan, scanner
     )
 
 
 def warnings(scan: PetScan) -> list[str]:
     """Name the files' facts that go unused, and a duration that its time window cannot hold."""
-    found = about_facts(scan, stated_by_files(scan))
+    facts = stated_by_files(scan)
+    half_life = facts.by_key.get("data.half_life_s")
+    found = about_facts(with_nuclides(scan), facts) + about_nuclide(
+        scan, half_life.value if half_life else None
+    )
+    found += tracer_of(_with_files(scan))[1]
     for name, own in ("data", scan.data), ("normalisation", scan.normalisation):
         window_s = own.time_window_s if own else None
         if own and window_s and (own.duration_s or 0) > 1.001 * (window_s[1] - window_s[0]):
@@ -184,6 +269,10 @@ def simulate(
 def bench(cluster: Cluster) -> dict[str, float]:
     """Return the projectors' timings on the benchmark's workload."""
     return time_projectors(cluster)
+
+
+def _with_files(scan: PetScan) -> PetScan:
+    return with_facts(with_nuclides(scan), stated_by_files(scan))
 
 
 def _projector_settings(scan: PetScan) -> ProjectorSettings:

@@ -162,8 +162,7 @@ def checked_delivery(scan: Scan, out: Path, store: Store, until: str | None = No
     spec, names = scan.spec, [RECORD]
     delivery = Delivery(out, "run", partial(unrecorded.of_run, out, store.root), inputs_of(spec))
     if (until or scan.until) in (None, "export"):
-        slices = spec.image.size and spec.image.size[2]
-        names = results.expected_names(out, spec.output, spec.modality == "ct", slices)
+        names = results.expected_names(out, spec)
         names.append(complete_spec.free_name(delivery, scan.origin))
     with remembering(store.root / "digests"):
         delivery.check(names)
@@ -175,7 +174,7 @@ def _log(warnings: list[str], artifacts: dict[str, Artifact], folder: Path | Non
     from prefect import get_run_logger
 
     logged = {text for artifact in artifacts.values() for text in artifact.attrs["warnings"]}
-    for warning in (text for text in warnings if text not in logged):
+    for warning in (text for text in warnings if not text.endswith(tuple(logged))):
         get_run_logger().warning("%s", warning)
     if folder:
         log_written(folder)

@@ -27,7 +27,7 @@ def record_of(
     """Return what run.json holds."""
     solved = artifacts["reconstruct"].attrs if "reconstruct" in artifacts else {}
     steps = [status.step for status in work.statuses.values()]
-    stored = [text for artifact in artifacts.values() for text in artifact.attrs["warnings"]]
+    stored = _stored_warnings(steps, artifacts)
     stated = scan.spec.model_dump(mode="json", exclude_unset=True)
     assumed = scan.repeats.record["assumed"] if scan.repeats else scan.notes
     assert work.origin
@@ -59,6 +59,18 @@ def record_of(
         "stages": [asdict(status.outcome) for status in work.statuses.values() if status.outcome],
         "seconds": seconds,
     }
+
+
+def _stored_warnings(steps: list[Step], artifacts: Mapping[str, Artifact]) -> list[str]:
+    """Return the stages' warnings. Those of only some beds say which."""
+    beds: dict[str, list[int]] = {}
+    for step in steps:
+        for text in artifacts[step.name].attrs["warnings"]:
+            beds.setdefault(text, []).append(step.stage.bed)
+    return [
+        f"Bed{'s' * (len(own) > 1)} {', '.join(map(str, own))}: {text}" if all(own) else text
+        for text, own in beds.items()
+    ]
 
 
 def warnings_of(scan: Scan, steps: list[Step]) -> list[str]:

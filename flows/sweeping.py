@@ -88,6 +88,7 @@ def _side_by_side(key: str, runs: dict[str, Run]) -> Section:
     images = {}
     for value, result in runs.items():
         attrs, name = result.artifacts["export"].attrs, f"{key.rpartition('.')[2]} = {value}"
+        name += ", mean of the frames" * bool(attrs.get("exam", {}).get("frames"))
         images[name] = open_our_nifti(result.image), Grid(**attrs["grid"]), attrs["unit"]
     water_per_mm = result.record["spec"]["output"]["water_per_mm"]
     return Viewer.comparing(images, water_per_mm).section("Images")

@@ -11,7 +11,7 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import suggestion
-from sinoflow.pipeline.formats.dicom.export import PetFacts
+from sinoflow.pipeline.formats.dicom.exam import PetFacts
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.given import Facts, GivenFile

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sinoflow.flows.output.delivery import top_of
 from sinoflow.flows.records import RECORD
@@ -15,10 +15,14 @@ from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.own_files import files_in
 from sinoflow.pipeline.store.store import Store
-from sinoflow.tasks.exporting import SECTIONS, rewrite_images
+from sinoflow.tasks.exporting import CURVES, SECTIONS, SUV, rewrite_images
+
+if TYPE_CHECKING:
+    from sinoflow.pipeline.spec.ct import CtScan
+    from sinoflow.pipeline.spec.pet import PetScan
 
 REPORT = "report.html"
-_SINGLE = "image.nii", "image-hu.nii", NAMES["tiff"], REPORT
+_SINGLE = "image.nii", "image-hu.nii", SUV, CURVES, NAMES["tiff"], REPORT
 # The results that are folders, and the names that our writers give to the files in them.
 _FOLDERS = {
     NAMES["dicom"]: re.compile(r"slice-(?P<slice>\d{5,})\.dcm"),
@@ -40,9 +44,18 @@ def present_results(out: Path, slices: int | None = None) -> list[str]:
     return names
 
 
-def expected_names(out: Path, output: Output, is_ct: bool, slices: int | None) -> list[str]:
+def expected_names(out: Path, spec: "CtScan | PetScan") -> list[str]:
     """Return the names that a whole run will write, as far as they are known before it starts."""
-    tops = ["image.nii", REPORT, *["image-hu.nii"] * (is_ct and output.hu)]
+    output, slices, tops = (
+        spec.output,
+        spec.image.size and spec.image.size[2],
+        ["image.nii", REPORT],
+    )
+    if spec.modality == "ct":
+        tops += ["image-hu.nii"] * output.hu
+    else:
+        tops += [SUV] * bool(spec.patient.injected_mbq) + [CURVES] * bool(spec.data.series)
+        slices = None if spec.data.series else slices
     tops += [NAMES[name] for name in output.formats]
     firsts = {NAMES["dicom"]: "/slice-00001.dcm", NAMES["ome-zarr"]: "/zarr.json"}
     present = [name for name in present_results(out, slices) if top_of(name) in tops]

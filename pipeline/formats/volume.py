@@ -28,6 +28,11 @@ class Volume:
 Voxels = Array | Volume
 
 
+def frames_of(image: Voxels | list[Voxels]) -> list[Voxels]:
+    """Return the frames of a series, or a single image as its only frame."""
+    return image if isinstance(image, list) else [image]
+
+
 def blocks_of(image: Voxels) -> Iterator[tuple[int, Array]]:
     """Yield the first slice's number and the float32 values of each block of whole slices."""
     depth = max(BLOCK_VOXELS // (image.shape[1] * image.shape[2]), 1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.dicom.frames import Frame
 from sinoflow.pipeline.formats.dicom.series import read_series, slices_in
 from sinoflow.pipeline.formats.folders import is_dicom
 from sinoflow.pipeline.formats.limits import reading
@@ -34,10 +35,16 @@ class Volume:
 
 def position_of(source: Source) -> tuple[Position | None, bool]:
     """Return the position that an image states, and whether it is DICOM, from its headers alone."""
+    with reading(source, "an image"):
+        first = first_slice(source)
+        return (first.position, True) if first else (position_in(source.named_files()[0]), False)
+
+
+def first_slice(source: Source) -> Frame | None:
+    """Return the header of a DICOM series' first slice, or None if the source is no DICOM."""
     files = source.named_files()
     with reading(source, "an image"):
-        first = next(slices_in(filter(is_dicom, files)), None)
-        return (first.position, True) if first else (position_in(files[0]), False)
+        return next(slices_in(filter(is_dicom, files)), None)
 
 
 def read_volume(source: Source) -> Volume:

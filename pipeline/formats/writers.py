@@ -1,15 +1,17 @@
 """Copies of the image in the formats that viewers open."""
 
 import math
+from itertools import chain
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from sinoflow.pipeline.formats.dicom.export import PetFacts, write_dicom
+from sinoflow.pipeline.formats.dicom.exam import Exam, PetFacts
+from sinoflow.pipeline.formats.dicom.export import write_dicom
 from sinoflow.pipeline.formats.ome_zarr import write_ome_zarr
 from sinoflow.pipeline.formats.origin import Origin
-from sinoflow.pipeline.formats.volume import Box, Volume, Voxels, slices_of
+from sinoflow.pipeline.formats.volume import Box, Volume, Voxels, frames_of, slices_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position, in_patient, to_patient
 
@@ -25,7 +27,7 @@ CLASSIC_TIFF_BYTES = 2**32 - 2**25  # its offsets have 32 bits, and the pages' t
 def write_image(
     format: Format,
     folder: Path,
-    image_zyx: Voxels,
+    image_zyx: Voxels | list[Voxels],
     grid: Grid,
     unit: str,
     modality: Literal["ct", "pet"],
@@ -33,23 +35,28 @@ def write_image(
     facts: PetFacts | None = None,
     origin: Origin | None = None,
     position: Position = "HFS",
+    exam: Exam | None = None,
 ) -> Path:
-    """Write an image whose values are in `unit`: "1/mm", "HU", "Bq/mL" or "relative".
+    """Write an image, or a list of frames, whose values are in `unit`.
 
+    That is "1/mm", "HU", "Bq/mL" or "relative".
     DICOM has no CT in 1/mm, so there it is converted to HU with `water_per_mm`. Viewers of these
     formats go by the order of the voxels, so that is turned from the scanner's to the patient's.
     """
-    if image_zyx.shape != grid.shape:
-        raise ValueError(f"an image of {image_zyx.shape} does not fit a grid of {grid.shape}")
+    for frame in frames_of(image_zyx):
+        if frame.shape != grid.shape:
+            raise ValueError(f"an image of {frame.shape} does not fit a grid of {grid.shape}")
     path = folder / NAMES[format]
     folder.mkdir(parents=True, exist_ok=True)
-    image_zyx, grid = _in_patient(image_zyx, grid, position)
+    turned = [_in_patient(frame, grid, position) for frame in frames_of(image_zyx)]
+    frames: list[Voxels] = [frame for frame, _ in turned]
+    image, grid = frames if isinstance(image_zyx, list) else frames[0], turned[0][1]
     if format == "dicom":
-        write_dicom(path, image_zyx, grid, unit, modality, water_per_mm, facts, origin, position)
+        write_dicom(path, frames, grid, unit, modality, water_per_mm, facts, origin, position, exam)
     elif format == "tiff":
-        _write_tiff(path, image_zyx, grid, unit, origin)
+        _write_tiff(path, frames, grid, unit, origin)
     else:
-        write_ome_zarr(path, image_zyx, grid, unit, origin)
+        write_ome_zarr(path, image, grid, unit, origin)
     return path
 
 
@@ -69,15 +76,21 @@ def _in_patient(image_zyx: Voxels, grid: Grid, position: Position) -> tuple[Volu
 
 
 def _write_tiff(
-    path: Path, image_zyx: Voxels, grid: Grid, unit: str, origin: Origin | None
+    path: Path, frames: list[Voxels], grid: Grid, unit: str, origin: Origin | None
 ) -> None:
     """Write an ImageJ stack. Its `xorigin` is the voxel index at which x is 0, and so on."""
     import tifffile
 
-    if 4 * math.prod(grid.size) > CLASSIC_TIFF_BYTES:
-        _write_big_tiff(path, image_zyx, grid, unit, origin)
+    shape = (len(frames), *grid.shape) if len(frames) > 1 else grid.shape
+    if 4 * len(frames) * math.prod(grid.size) > CLASSIC_TIFF_BYTES:
+        _write_big_tiff(path, frames, grid, unit, origin)
         return
-    metadata = {"axes": "ZYX", "unit": "mm", "spacing": grid.voxel_mm[2], "vunit": unit}
+    metadata = {
+        "axes": "TZYX"[-len(shape) :],
+        "unit": "mm",
+        "spacing": grid.voxel_mm[2],
+        "vunit": unit,
+    }
     for axis, name in enumerate("xyz"):
         metadata[f"{name}origin"] = float(-grid.axis_mm(axis)[0] / grid.voxel_mm[axis])
     if origin:
@@ -85,8 +98,8 @@ def _write_tiff(
     per_mm = 1 / grid.voxel_mm[0], 1 / grid.voxel_mm[1]
     tifffile.imwrite(
         path,
-        slices_of(image_zyx),
-        shape=grid.shape,
+        chain.from_iterable(map(slices_of, frames)),
+        shape=shape,
         dtype=np.float32,
         imagej=True,
         resolution=per_mm,
@@ -95,23 +108,26 @@ def _write_tiff(
 
 
 def _write_big_tiff(
-    path: Path, image_zyx: Voxels, grid: Grid, unit: str, origin: Origin | None
+    path: Path, frames: list[Voxels], grid: Grid, unit: str, origin: Origin | None
 ) -> None:
     """Write an OME BigTIFF. An ImageJ stack of that size would list only its first slice."""
     import tifffile
 
-    slices = grid.size[2]
-    metadata: dict[str, object] = {"axes": "ZYX", "Channel": {"Name": unit}}
+    shape = (len(frames), *grid.shape) if len(frames) > 1 else grid.shape
+    slices = len(frames) * grid.size[2]
+    metadata: dict[str, object] = {"axes": "TZYX"[-len(shape) :], "Channel": {"Name": unit}}
     planes: dict[str, object] = {}
     for axis, name in enumerate("XYZ"):
         metadata |= {f"PhysicalSize{name}": grid.voxel_mm[axis], f"PhysicalSize{name}Unit": "mm"}
         places_mm = grid.axis_mm(axis).tolist()
-        planes[f"Position{name}"] = places_mm if name == "Z" else places_mm[:1] * slices
+        planes[f"Position{name}"] = (
+            places_mm * len(frames) if name == "Z" else places_mm[:1] * slices
+        )
         planes[f"Position{name}Unit"] = ["mm"] * slices
     tifffile.imwrite(
         path,
-        slices_of(image_zyx),
-        shape=image_zyx.shape,
+        chain.from_iterable(map(slices_of, frames)),
+        shape=shape,
         dtype=np.float32,
         bigtiff=True,
         ome=True,

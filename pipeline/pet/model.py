@@ -1,19 +1,38 @@
 """The PET system model for the solvers, with all chosen types together (Keesing 2009, eq. 6.2)."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.simd import aligned_zeros
 from sinoflow.pipeline.parallel.blocks import Blocks, Division, each, make
 from sinoflow.pipeline.parallel.cluster import Cluster, Part
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
-from sinoflow.pipeline.pet.projector.choice import Projector, padded
+from sinoflow.pipeline.pet.projector.choice import padded
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch, Space
 from sinoflow.pipeline.solve.pointwise import add, total
+
+
+class BlockProjector(Protocol):
+    """What the model needs of a projector. `pairs` is that field of a `LineBlock`."""
+
+    @property
+    def grid(self) -> Grid:
+        """The image's grid."""
+
+    @property
+    def padding(self) -> tuple[int, int]:
+        """The number of empty slices below the image, and the number of slices in all."""
+
+    def forward(self, image: Array, pairs: Part, patch: Patch, /) -> Array:
+        """Return the line integrals of a patch's padded (y, x, z) image."""
+
+    def back(self, values: Array, pairs: Part, patch: Patch, image: Array, /) -> None:
+        """Add the back projection of values to a patch's padded (y, x, z) image."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +67,9 @@ class PetModel:
     def of(
         cls,
         cluster: Cluster,
-        projectors: dict[str, Projector],
+        projectors: Mapping[str, BlockProjector],
         line_blocks: list[list[LineBlock]],
-        outer: dict[str, Projector] | None = None,
+        outer: Mapping[str, BlockProjector] | None = None,
     ) -> "PetModel":
         """Return the model on a cluster. `outer` projects a coarse grid around the first one."""
         levels = [projectors, outer] if outer else [projectors]
@@ -206,25 +225,23 @@ def _load(data_model: DataModel, views: Array) -> tuple[Array, Array, Array, Arr
 
 
 def _forward(
-    image: Array, patch: Patch, projector: Projector, pairs: Array, factors: Array
+    image: Array, patch: Patch, projector: BlockProjector, pairs: Part, factors: Array
 ) -> Array:
     return projector.forward(image, pairs, patch) * factors
 
 
-def _back(patch: Patch, *lines: Projector | Array) -> Array:
+def _back(patch: Patch, *lines: Part) -> Array:
     """Return the back projection of several line blocks onto the patch, as (y, x, z).
 
     `lines` holds each block's projector, pairs, factors and values, one block after the other.
     """
     images: dict[tuple[int, int], Array] = {}
-    projectors = [item for item in lines if isinstance(item, Projector)]
-    arrays = [item for item in lines if not isinstance(item, Projector)]
-    for n, projector in enumerate(projectors):
-        pairs, factors, values = arrays[3 * n : 3 * n + 3]
+    for first in range(0, len(lines), 4):
+        projector, pairs, factors, values = lines[first : first + 4]
         if projector.padding not in images:
             images[projector.padding] = aligned_zeros((*patch.shape, projector.padding[1]))
         projector.back(values * factors, pairs, patch, images[projector.padding])
-    slices = projectors[0].grid.size[2]
+    slices = lines[0].grid.size[2]
     parts = [image[..., below : below + slices] for (below, _), image in images.items()]
     return sum(parts[1:], parts[0])
 

@@ -6,15 +6,18 @@ import numpy as np
 from scipy import ndimage
 
 from sinoflow.data_specs import pet_arrays
+from sinoflow.pipeline.formats.volume import Voxels
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.checks.coverage import unmapped_voxels
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.pose import PARAMETERS, PoseFit
+from sinoflow.pipeline.pet.series.stored import frames_in
 from sinoflow.pipeline.pet.stored import read_map
 from sinoflow.pipeline.report import pet_figures as figures
 from sinoflow.pipeline.report.figures import cost_section, grid_in_words
+from sinoflow.pipeline.report.pet_series import times_of
 from sinoflow.pipeline.report.section import CORRECTED, Section
 from sinoflow.pipeline.report.viewer.section import Layer, Viewer
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -22,8 +25,9 @@ from sinoflow.pipeline.store.artifact import Artifact
 
 _SCALED_BY = {"tails": "tail fit", "ml": "maximum likelihood", "as SS": "as SS"}
 _TYPES = (
-    "A coincidence is SS if both photons were caught by the scanner's ring, II if both were caught "
-    "by the insert, and IS if one was caught by each."
+    "A coincidence is SS if both photons were caught by the scanner's ring, II if both were "
+    "caught by the insert, and IS if one was caught by each. Further arrays take the letters J, "
+    "K and so on."
 )
 FEW_SOURCES = 0.002  # an image whose sources fill less than this share of it opens at the hottest
 
@@ -76,9 +80,17 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
 def _image_section(scanner: Scanner, image: Map, unit: str, inputs: ReportInputs) -> Section:
     """Return the viewer, with the image from SS alone and the attenuation map if they exist."""
     result, text = inputs.reconstruct, f"{grid_in_words(image.grid)}."
-    has_insert, under, marks = len(scanner.detectors) > 1, None, None
-    images = {" + ".join(result.attrs["types"]) if has_insert else "image": image.values}
+    has_insert, under, marks, series = len(scanner.detectors) > 1, None, None, None
+    images: dict[str, Voxels] = {
+        " + ".join(result.attrs["types"]) if has_insert else "image": image.values
+    }
     text += f" {_TYPES}" * has_insert
+    if frames := result.attrs.get("frames"):
+        word = "gate" if result.attrs["is_gated"] else "frame"
+        titles = (f"{word} {n}: {own['name']}" for n, own in enumerate(frames, 1))
+        images = dict(zip(titles, frames_in(result), strict=True))
+        series = times_of(frames, result.attrs["is_gated"])
+        text += " The curve is that of the chosen point, or of a region that you draw."
     if pet_arrays.SS_ALONE in result:
         images["SS alone"] = read_map(result, pet_arrays.SS_ALONE).values
         text += " SS alone is what the same settings give without the insert's coincidences."
@@ -97,7 +109,9 @@ def _image_section(scanner: Scanner, image: Map, unit: str, inputs: ReportInputs
                 f" Marked in red are {np.count_nonzero(marked):,} voxels that hold activity "
                 "outside the map. Their attenuation is not corrected, so they read too low."
             )
-    viewer = Viewer(images, image.grid, unit, home=_home(image.values), map=under, marks=marks)
+    viewer = Viewer(
+        images, image.grid, unit, home=_home(image.values), map=under, marks=marks, series=series
+    )
     return viewer.section("Image", text)
 
 
@@ -116,6 +130,12 @@ def _corrected_section(inputs: ReportInputs) -> Section:
     applied["decay"] = facts["half_life_s"]
     rows = [
         [name.capitalize(), "corrected" if on else "not corrected"] for name, on in applied.items()
+    ]
+    if (lost := facts.get("lost_share")) is not None:
+        rows.append(["Dead time", f"corrected: it cost {lost:.1%} of the coincidences"])
+    rows += [
+        ["The model", text[0].upper() + text[1:]]
+        for text in inputs.reconstruct.attrs.get("blurs", ())
     ]
     stages = {
         "The events": inputs.ingest,
@@ -162,7 +182,7 @@ def _counts_section(inputs: ReportInputs) -> Section:
     duration_s = inputs.reconstruct.attrs["acquisition"]["duration_s"]
     text = f"{tally['events']:,} events; "
     text += f"{duration_s:.4g} s used." if duration_s else "they have no times."
-    if duration_s != tally["duration_s"] > 0:
+    if duration_s != tally["duration_s"] > 0 and "beds" not in inputs.reconstruct.attrs:
         text += f" That is data.duration_s; their times give {tally['duration_s']:.4g} s."
     text += f" Dropped: {dropped or 'none'}."
     text += (
@@ -214,4 +234,7 @@ def _efficiency_section(scanner: Scanner, inputs: ReportInputs) -> Section:
         if sinograms
         else "."
     )
+    if scales := attrs.get("attenuation_scales"):
+        fitted = ", ".join(f"{name} {scale:.2f}" for name, scale in scales.items())
+        text += f" Fitted attenuation, relative to that described: {fitted}."
     return Section("Efficiencies", text, plots=figures.efficiencies(scanner, values))

@@ -69,6 +69,10 @@ class Problem:
     """For each grid, a (y, x) factor of 1 or more on the curvature, which shortens the steps."""
     potential: Callable[[float], Potential] | None = None
     """It makes a potential from the edge threshold, in place of the one that `recon` names."""
+    guides: list[Array] | None = None
+    """For Bowsher's prior: an anatomical (z, y, x) image on each grid."""
+    guide_neighbours: int = 6
+    """How many of its neighbours each voxel chooses by it."""
     prior: Prior | None = None
     metal_patches: tuple[Patch, ...] = ()
     """Where the data term has found metal. The patchwork methods update these more often."""

@@ -1,9 +1,10 @@
 """The `scatter` stage of PET: it simulates single scatter and scales it to the data."""
 
-from sinoflow.data_specs import pet_arrays
+from sinoflow.data_specs import pet_arrays, pet_series_arrays
 from sinoflow.pipeline.pet.coarse import Scaling, coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.geometry.lines import Binning
+from sinoflow.pipeline.pet.series.stored import with_live_shares
 from sinoflow.pipeline.pet.stored import (
     read_map,
     write_map,
@@ -34,13 +35,16 @@ def scatter(
     randoms: Artifact | None,
     normalise: Artifact | None,
     aligned: Artifact | None = None,
+    dead_time: Artifact | None = None,
 ) -> None:
     """Store each type's scatter, and the coarse image that it was simulated from."""
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
     inputs.check_duration()
-    data_models, mu = inputs.read_data_models(), read_map(mumap, pet_arrays.BODY_MU)
+    live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
+    data_models = with_live_shares(inputs.read_data_models(), live)
+    mu = read_map(mumap, pet_arrays.BODY_MU)
     found = coarse_reconstruction(
         data_models, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress
     )

@@ -1,21 +1,10 @@
 """This module holds the ramp filter of FBP, and the extrapolation of truncated views."""
 
-from collections.abc import Callable
-from typing import Literal
-
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores
-
-Window = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
-_WINDOWS: dict[str, Callable[[Array], Array]] = {  # of the frequency, as a share of the cutoff
-    "ramp": np.ones_like,
-    "shepp-logan": lambda f: np.sinc(f / 2),
-    "cosine": lambda f: np.cos(np.pi * f / 2),
-    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
-    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
-}
+from sinoflow.pipeline.solve.ramp import Window, ramp_response
 
 
 def ramp_filtered(
@@ -27,16 +16,11 @@ def ramp_filtered(
     pitch. The kernel is sampled in space (Kak and Slaney 1988, ch. 3), so it leaves no constant
     offset.
     """
-    from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+    from scipy.fft import irfft, next_fast_len, rfft
 
     count = views.shape[-1]
     size = next_fast_len(2 * count, True)
-    apart = np.minimum(np.arange(size), size - np.arange(size))
-    taps = -(apart % 2) / (np.pi * np.maximum(apart, 1)) ** 2
-    taps[0] = 1 / 4
-    taps /= np.sinc(np.minimum(apart * arc_rad / np.pi, 0.9)) ** 2
-    share = rfftfreq(size) * 2 / cutoff
-    response = rfft(taps).real / pitch_mm * _WINDOWS[window](share) * (share <= 1)
+    response = ramp_response(size, pitch_mm, window, cutoff, arc_rad)
     spectrum = rfft(np.asarray(views, np.float32), size, workers=cores())
     spectrum *= response.astype(np.float32)
     return np.asarray(irfft(spectrum, size, overwrite_x=True, workers=cores())[..., :count])

@@ -1,10 +1,11 @@
 """One clock for all the files of a scan, and the words for what was wrong with theirs."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sinoflow.pipeline.pet.clock.unwrapping import CONTEXT, Unwrapper, are_of_ot
 LEAST_CHUNK = 8 * CONTEXT
 OVERLAP = 0.1  # of the shorter file: what disorder at the cut between two files can explain
 NAMED_PAUSES = 5
+Found = TypeVar("Found")
 
 
 @dataclass
@@ -186,6 +188,17 @@ class Timeline:
             f"it has {len(pauses_s):,} pauses with no event, of {lengths_s.sum():.4g} s in all. "
             f"That time is not counted. The longest are {places}."
         ]
+
+
+def on_one_clock(
+    chunks: Iterable[Events], read: Callable[[Iterator[Events]], Found]
+) -> tuple[Found, Timeline]:
+    """Return read(the events with their final times), which may take a second reading."""
+    timeline: Timeline | None = Timeline()
+    while timeline:
+        last, found = timeline, read(timeline.follow(chunks))
+        timeline = last.revised(needs_times=True)
+    return found, last
 
 
 def _times(count: int) -> str:

@@ -1,13 +1,18 @@
 """A simulated scan as list mode: coincidences in order of time, with randoms and delayeds."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import Events
+from sinoflow.pipeline.formats.nuclides import NUCLIDES
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.dead_time import BlindBlocks
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.positrons import sigmas_mm
 from sinoflow.pipeline.pet.simulate.photons import trace_pairs
 from sinoflow.pipeline.pet.simulate.world import (
     SHAPE_MU,
@@ -19,49 +24,85 @@ from sinoflow.pipeline.pet.simulate.world import (
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.pet import Simulation
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.pet_series import DeadTime
 from sinoflow.pipeline.spec.shapes import Shape
 
 LABELS = ("unscattered", "object_scatter", "hardware_scatter", "random", "delayed")
 RANDOM, DELAYED = 3, 4
 SLICE_DECAYS = 1_000_000
 MOST_DECAYS = 1e12
+SLICES_A_SWING, LEAST_RATED_SLICES = 96, 16  # within a slice nothing moves, and the rates hold
 
 
 class Simulator:
     """One scanner, with efficiencies that stay the same from scan to scan."""
 
-    def __init__(self, scanner: ScannerSpec, settings: Simulation) -> None:
+    def __init__(
+        self, scanner: ScannerSpec, settings: Simulation, dead_time: DeadTime | None = None
+    ) -> None:
         self.settings = settings
         self.hardware, labels = build_hardware(scanner)
         self.efficiencies = draw_efficiencies(self.hardware, labels, settings)
+        self.blocks = dead_time and BlindBlocks.of(dead_time, build_scanner(scanner))
+        self.singles: dict[tuple[int, int], Array] = {}
+        """With dead time, by run and slice: its middle in s, and each block's singles a second."""
 
     def scan(
-        self, shapes: Sequence[Shape], duration_s: float, run: int = 0, progress: Progress = silent
+        self,
+        shapes: Sequence[Shape],
+        duration_s: float,
+        run: int = 0,
+        progress: Progress = silent,
+        start_s: float = 0,
+        bed_mm: float = 0,
+        is_still: bool = False,
     ) -> Iterator[tuple[Events, Array]]:
         """Yield chunks of events in order of time, each with its events' indices in LABELS.
 
-        The random numbers depend on the seed and `run` alone, and not on the number of cores.
+        The random numbers depend on the seed and `run` alone, and not on the number of cores. The
+        shapes have their activity at the time 0, and their z = `bed_mm` at the scanner's z = 0.
         """
-        rows = shape_rows(shapes)
+        rows, settings = shape_rows(shapes), self.settings
         decays = source_activities_bq(rows).sum() * duration_s
         if not 1 <= decays <= MOST_DECAYS:
             raise InputError(
                 f"shapes: bq_per_ml and duration_s give {decays:.3g} decays. Aim for 1e6 to 1e9."
             )
-        count = int(decays // SLICE_DECAYS) + 1
+        count, swings = int(decays // SLICE_DECAYS) + 1, any(settings.swing_mm) and not is_still
+        if swings:
+            count = max(count, math.ceil(SLICES_A_SWING * duration_s / settings.swing_period_s))
+        if self.blocks:
+            count = max(count, LEAST_RATED_SLICES)
+        length_s = duration_s / count
+
+        def timed_slice(index: int) -> tuple[Events, Array]:
+            moved, first_s = rows.copy(), start_s + index * length_s
+            swing = self.swing(first_s + length_s / 2) if swings else 0
+            moved[:, 1:4] += swing * np.array(settings.swing_mm) - (0, 0, bed_mm)
+            return self._slice(moved, first_s, length_s, run, index)
+
         for first in range(0, count, 2 * cores()):
             progress(first, count, "tracing photons")
-            slices = range(first, min(first + 2 * cores(), count))
-            yield from spread(self._slice, [(rows, duration_s / count, run, n) for n in slices])
+            yield from spread(
+                timed_slice, [(n,) for n in range(first, min(first + 2 * cores(), count))]
+            )
 
-    def _slice(self, shapes: Array, length_s: float, run: int, index: int) -> tuple[Events, Array]:
+    def swing(self, time_s: float | Array) -> Array:
+        """Return where the shapes are in their swing, from −½ to ½."""
+        return np.asarray(np.sin(2 * np.pi * time_s / self.settings.swing_period_s) / 2)
+
+    def _slice(
+        self, shapes: Array, start_s: float, length_s: float, run: int, index: int
+    ) -> tuple[Events, Array]:
         """Return the events and labels of one time slice of the scan."""
-        settings = self.settings
+        settings, nuclide = self.settings, NUCLIDES.get(self.settings.nuclide or "")
         random = np.random.default_rng([settings.seed, 1 + run, index])
-        rate = np.log(2) / settings.half_life_s if settings.half_life_s else 1e-30
+        half_life_s = settings.half_life_s or (nuclide and nuclide.half_life_s)
+        rate = np.log(2) / half_life_s if half_life_s else 1e-30
         decayed = -np.expm1(-rate * length_s)
-        live_s = np.exp(-rate * index * length_s) * decayed / rate
-        decays = random.poisson(source_activities_bq(shapes) * live_s)
+        live_s = np.exp(-rate * start_s) * decayed / rate
+        pairs_s = live_s * (nuclide.positron_fraction if nuclide else 1)
+        decays = random.poisson(source_activities_bq(shapes) * pairs_s)
         low, high = np.array(settings.energy_window_kev) / 511
         physics = (
             settings.scatter,
@@ -70,19 +111,37 @@ class Simulator:
             settings.energy_resolution / 2.3548,
             self.efficiencies,
         )
+        blurs = (
+            sigmas_mm(nuclide.name) if nuclide else np.empty(0),
+            np.radians(0.5) / 2.3548 * settings.acolinearity,
+        )
         state = random.integers(2**63, size=1).astype(np.uint64)
-        singles, found = (
+        halves, found = (
             np.zeros(len(self.efficiencies), np.int64),
             np.empty((decays.sum(), 3), np.int32),
         )
         count = trace_pairs(
-            decays, shapes, _body(shapes), tuple(self.hardware), physics, state, singles, found
+            decays,
+            shapes,
+            _body(shapes),
+            tuple(self.hardware),
+            physics,
+            blurs,
+            state,
+            halves,
+            found,
         )
-        parts = [found[:count]]
+        parts, singles = [found[:count]], 2.0 * halves
+        if blocks := self.blocks:
+            load = blocks.summed(singles) / length_s * blocks.tau_s
+            live = (np.exp(-load) if blocks.paralysable else 1 / (1 + load))[blocks.block_of]
+            singles *= live
+            parts = [parts[0][random.random(count) < live[parts[0][:, :2]].prod(axis=1)]]
+            self.singles[run, index] = np.append(
+                start_s + length_s / 2, blocks.summed(singles) / length_s
+            )
         # Of N singles in a time T, N² w / 2T pairs fall within a window of full width w.
-        mean_randoms = (
-            (2.0 * singles.sum()) ** 2 * settings.coincidence_window_ns * 1e-9 / (2 * length_s)
-        )
+        mean_randoms = singles.sum() ** 2 * settings.coincidence_window_ns * 1e-9 / (2 * length_s)
         if mean_randoms > 20 * SLICE_DECAYS:
             raise InputError("shapes: randoms would swamp the scan. Lower bq_per_ml.")
         for label in (RANDOM, DELAYED) if mean_randoms else ():
@@ -92,7 +151,7 @@ class Simulator:
             parts.append(np.column_stack([pairs, np.full(len(pairs), label)]).astype(np.int32))
         events = np.concatenate(parts)
         a, b, labels = np.ascontiguousarray(events[random.permutation(len(events))].T)
-        time_s = index * length_s - np.log1p(-decayed * np.sort(random.random(len(a)))) / rate
+        time_s = start_s - np.log1p(-decayed * np.sort(random.random(len(a)))) / rate
         return Events(a, b, 1000 * time_s, labels == DELAYED), labels.astype(np.uint8)
 
 

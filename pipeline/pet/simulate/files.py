@@ -8,39 +8,63 @@ import numpy as np
 
 from sinoflow.pipeline.formats.events import Events, write_events
 from sinoflow.pipeline.formats.nifti import write_nifti
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.maps import shapes_grid
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.series.beds import field_of_beds
 from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
+from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.load import SIMULATED, write_tables
 from sinoflow.pipeline.spec.pet import PetSimulation
 from sinoflow.pipeline.table import Table
 
+SIGNAL_STEP_S = 0.02
+NORMALISATION_RUN = 1  # of the random numbers. The first bed has 0, and further beds follow.
+
 
 def names_of(spec: PetSimulation) -> list[str]:
     """Return the names of the files that `write_simulation` will write."""
-    names = ["scan.toml", "events.h5", "truth.nii", "truth.json"]
-    attenuates = any(shape.mu_per_mm for shape in spec.shapes)
-    return names + ["mu.nii"] * attenuates + ["norm.h5"] * bool(spec.normalisation)
+    names = ["scan.toml", *_events_names(spec), "truth.nii", "truth.json"]
+    names += ["mu.nii"] * any(shape.mu_per_mm for shape in spec.shapes)
+    names += ["breathing.csv"] * any(spec.simulation.swing_mm) + ["singles.csv"] * bool(
+        spec.dead_time
+    )
+    if spec.normalisation:
+        names += ["norm.h5", *["norm-singles.csv"] * bool(spec.dead_time)]
+    return names
+
+
+def _events_names(spec: PetSimulation) -> list[str]:
+    beds = range(1, len(spec.simulation.beds_mm or ()) + 1)
+    return [f"bed-{number}.h5" for number in beds] or ["events.h5"]
 
 
 def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
     """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
     scanner, settings = build_scanner(spec.scanner), spec.simulation
-    simulator = Simulator(spec.scanner, settings)
-    grid = spec.image.grid(scanner.field())
+    simulator, beds_mm = (
+        Simulator(spec.scanner, settings, spec.dead_time),
+        settings.beds_mm or (0.0,),
+    )
+    grid = spec.image.grid(field_of_beds(scanner.field(), beds_mm))
     out.mkdir(parents=True, exist_ok=True)
     counts = np.zeros(len(scanner.types) * len(LABELS), np.int64)
+    runs = [0, *range(NORMALISATION_RUN + 1, NORMALISATION_RUN + len(beds_mm))]
 
-    def counted() -> Iterator[Events]:
-        for events, labels in simulator.scan(spec.shapes, settings.duration_s, 0, progress):
+    def counted(bed: int) -> Iterator[Events]:
+        where = bed * settings.duration_s, beds_mm[bed]
+        for events, labels in simulator.scan(
+            spec.shapes, settings.duration_s, runs[bed], progress, *where
+        ):
             kind = scanner.type_of(events.crystal_a, events.crystal_b)
             counts[:] += np.bincount(kind * len(LABELS) + labels, minlength=len(counts))
             yield events
 
-    write_events(out / "events.h5", counted())
+    for bed, name in enumerate(_events_names(spec)):
+        write_events(out / name, counted(bed))
     write_nifti(out / "truth.nii", voxelise(spec.shapes, grid, "bq_per_ml"), grid, "Bq/mL")
     by_type = dict(zip(scanner.types, counts.reshape(-1, len(LABELS)).tolist(), strict=True))
     truth = {
@@ -48,27 +72,59 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
         "efficiencies": simulator.efficiencies.round(5).tolist(),
     }
     (out / "truth.json").write_text(json.dumps(truth))
+
     decay = {"half_life_s": settings.half_life_s} if settings.half_life_s else {}
+    nuclide = {"nuclide": settings.nuclide} if settings.nuclide else {}
     energy = settings.model_dump(mode="json", include={"energy_window_kev", "energy_resolution"})
     data: dict[str, object] = {"events": "events.h5", **energy, **decay}
+    if settings.beds_mm:
+        data |= {"events": "bed-*.h5", "beds_mm": list(beds_mm)}
     if any(shape.mu_per_mm for shape in spec.shapes):
-        around = shapes_grid(spec.shapes, scanner)
+        around = field_of_beds(shapes_grid(spec.shapes, scanner), beds_mm)
         write_nifti(out / "mu.nii", voxelise(spec.shapes, around, "mu_per_mm"), around, "1/mm")
         data["mu_map"] = "mu.nii"
+    if any(settings.swing_mm):
+        time_s = np.arange(0, len(beds_mm) * settings.duration_s + SIGNAL_STEP_S, SIGNAL_STEP_S)
+        swing_mm = simulator.swing(time_s) * np.linalg.norm(settings.swing_mm)
+        _write_table(out / "breathing.csv", ["swing_mm"], np.stack([time_s, swing_mm], axis=1))
+    data |= _write_singles(simulator, runs, out / "singles.csv")
     scan: dict[str, object] = {"format": 1, "modality": "pet", "data": data | spec.data}
     if known := spec.normalisation:
-        chunks = simulator.scan(known.shapes, known.duration_s, 1, progress)
+        chunks = simulator.scan(
+            known.shapes, known.duration_s, NORMALISATION_RUN, progress, is_still=True
+        )
         write_events(out / "norm.h5", (events for events, _ in chunks))
         scan["normalisation"] = {
             "events": "norm.h5",
             **decay,
+            **nuclide,
+            **_write_singles(simulator, [NORMALISATION_RUN], out / "norm-singles.csv"),
             "scatter": settings.scatter,
             "shapes": [_given(shape) for shape in known.shapes],
         }
     scan["scanner"], scan["image"] = _given(spec.scanner), _given(Image.of(grid))
-    scan["recon"] = {**({} if settings.scatter else {"scatter": False}), **_given(spec.recon)}
+    if spec.dead_time:
+        scan["dead_time"] = _given(spec.dead_time)
+    if nuclide:
+        scan["patient"] = nuclide
+    recon: dict[str, object] = {} if settings.scatter else {"scatter": False}
+    if settings.acolinearity != bool(nuclide) and method_of(spec.recon, "pet").solver:
+        recon["acolinearity"] = settings.acolinearity
+    scan["recon"] = recon | _given(spec.recon)
     write_tables(scan, out / "scan.toml", SIMULATED)
     return out / "scan.toml"
+
+
+def _write_singles(simulator: Simulator, runs: list[int], path: Path) -> dict[str, str]:
+    """Write the singles of some runs, if there is dead time, and return the key that names them."""
+    if not (rows := [row for (run, _), row in sorted(simulator.singles.items()) if run in runs]):
+        return {}
+    _write_table(path, [f"block_{n}" for n in range(len(rows[0]) - 1)], np.array(rows))
+    return {"singles": path.name}
+
+
+def _write_table(path: Path, names: list[str], rows: Array) -> None:
+    np.savetxt(path, rows, "%.9g", ",", header=",".join(["time_s", *names]), comments="")
 
 
 def _given(table: Table) -> dict[str, object]:

@@ -39,6 +39,12 @@ def _uniform(state: Array) -> float:
 
 
 @inline
+def _normal(state: Array) -> float:
+    """Return a standard normal number (Box and Muller 1958)."""
+    return math.sqrt(-2 * math.log(_uniform(state))) * math.cos(2 * math.pi * _uniform(state))
+
+
+@inline
 def _moved(point: Point, direction: Point, distance: float) -> Point:
     return (
         point[0] + distance * direction[0],
@@ -212,7 +218,7 @@ def _report(
     if deposit == 0 or hardware[1][block, 0] < 0:
         return -1
     if scatter:
-        noise = math.sqrt(-2 * math.log(_uniform(state))) * math.cos(2 * math.pi * _uniform(state))
+        noise = _normal(state)
         if not low <= deposit + sigma * math.sqrt(deposit) * noise <= high:
             return -1
     box, layout = hardware[0][block], hardware[1][block]
@@ -297,6 +303,7 @@ def trace_pairs(
     body: Array,
     hardware: tuple[Array, ...],
     physics: Physics,
+    blurs: tuple[Array, float],
     state: Array,
     singles: Array,
     found: Array,
@@ -304,9 +311,10 @@ def trace_pairs(
     """Follow the given number of decays in each shape, and return the number of coincidences.
 
     `found` takes (crystal, crystal, label) for each coincidence. `singles` counts the first photon
-    of each decay only, which gives half of all singles.
+    of each decay only, which gives half of all singles. `blurs` holds the σ in mm of equally likely
+    groups of positrons, and the σ of the angle by which the photons are not opposite.
     """
-    count = 0
+    count, (ranges_mm, acolinearity_rad) = 0, blurs
     for index in range(len(shapes)):
         s = shapes[index]
         for _ in range(decays[index]):
@@ -318,20 +326,19 @@ def trace_pairs(
             total, positive = _value(shapes, SHAPE_BQ, point)
             if _uniform(state) * positive > total:
                 continue
+            if len(ranges_mm):
+                flight = _normal(state), _normal(state), _normal(state)
+                point = _moved(point, flight, ranges_mm[int(_uniform(state) * len(ranges_mm))])
             direction = _deflected((0.0, 0.0, 1.0), 2 * _uniform(state) - 1, state)
             one, label = _follow(point, direction, shapes, body, hardware, physics, state)
             if one < 0:
                 continue
             singles[one] += 1
-            other, second = _follow(
-                point,
-                (-direction[0], -direction[1], -direction[2]),
-                shapes,
-                body,
-                hardware,
-                physics,
-                state,
-            )
+            opposite = -direction[0], -direction[1], -direction[2]
+            if acolinearity_rad:
+                angle = acolinearity_rad * math.sqrt(-2 * math.log(_uniform(state)))
+                opposite = _deflected(opposite, math.cos(angle), state)
+            other, second = _follow(point, opposite, shapes, body, hardware, physics, state)
             if other >= 0:
                 label = IN_OBJECT if IN_OBJECT in (label, second) else max(label, second)
                 found[count, 0], found[count, 1], found[count, 2] = one, other, label

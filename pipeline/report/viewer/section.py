@@ -51,6 +51,9 @@ class Viewer:
     side_by_side: bool = False  # whether it opens with all images, and not the first in 3 planes
     measuring: bool = False  # whether it opens with a region and a line, for noise and sharpness
     page_share: float = 1.0  # of the page's room
+    series: tuple[str, Sequence[float]] | None = (
+        None  # if they are frames: an axis, and their places
+    )
 
     @classmethod
     def comparing(
@@ -97,6 +100,8 @@ class Viewer:
             **levels,
             **layers,
         }
+        if self.series:
+            contents["series"] = dict(zip(("label", "places"), self.series, strict=True))
         if self.measuring:
             from sinoflow.pipeline.report.viewer.spots import spots_in
 
@@ -105,18 +110,20 @@ class Viewer:
             mean = np.mean([plane[within] for plane in planes], axis=0)
             contents |= spots_in(mean, finest.grid_in(grid), levels["typical"])
         text = f"{text} {_about_reduction(grid, pieces)}".strip()
-        picture = thumbnail_base64(planes[0], 600, grid.voxel_mm[:2])
+        picture = thumbnail_base64(
+            np.mean(planes, axis=0) if self.series else planes[0], 600, grid.voxel_mm[:2]
+        )
         return Section(title, text, picture, viewer=contents)
 
     def _images(self, pieces: list[Piece]) -> tuple[list[Packed], dict[str, float]]:
-        """Return the packed images, and the levels of the first."""
-        images, levels = [], dict[str, float]()
+        """Return the packed images, and the levels of the first, or of a series' brightest."""
+        images, levels = [], list[dict[str, float]]()
         for name, image in self.images.items():
             values = read_pieces(image, pieces)
-            levels = levels or _levels(values[0])
+            levels += [_levels(values[0])] if self.series or not levels else []
             images.append(_packed(name, values, IMAGE_BYTES))
             del values  # before the next image is read
-        return images, levels
+        return images, max(levels, key=lambda own: own["typical"])
 
     def _layers(self, grids: list[Grid]) -> dict[str, Packed]:
         layers = {}

@@ -3,6 +3,7 @@
 const NARROWEST_PANEL = 330, WIDEST_PANEL = 760; // in pixels
 const CLICK_PIXELS = 4; // a drag that is shorter is a click
 const MOST_ZOOM_DOUBLINGS = 6;
+const FRAME_MS = 250; // how long each frame of a series is shown while it plays
 
 class Viewer {
   constructor(root, contents, images, map, marks) {
@@ -35,6 +36,7 @@ class Viewer {
 
   // The numbers of the images that are ticked, and of the one that is subtracted from them.
   get shown() {
+    if (this.contents.series) return [Number(this.controls.frame.value)];
     return this.images.map((_, n) => n).filter(n => this.controls[`image${n}`]?.checked ?? true);
   }
 
@@ -80,6 +82,13 @@ class Viewer {
       controls.zoom.value = 0;
       this.centreOnCursor();
       this.schedule();
+    });
+    controls.play?.addEventListener("click", () => {
+      this.player = this.player ? clearInterval(this.player) : setInterval(() => {
+        controls.frame.value = (this.shown[0] + 1) % this.images.length;
+        this.schedule();
+      }, FRAME_MS);
+      controls.play.textContent = this.player ? "Pause" : "Play";
     });
     controls.clear.addEventListener("click", () => {
       this.shapes = {};
@@ -180,6 +189,11 @@ class Viewer {
       this.reach = Math.max(...reaches) || this.contents.top / 1000;
     }
     const {cursorMm} = this;
+    if (this.contents.series) {
+      for (const panel of this.panels) [panel.number] = this.shown;
+      controls.frame.previousElementSibling.textContent = this.images[this.shown[0]].name;
+      await this.drawCurve();
+    }
     for (const panel of this.panels) {
       const {across} = panel, inPlane = values => IN_PLANE[across].map(axis => values[axis]);
       const isPlain = panel.minus === null, hasMap = isPlain && controls.map?.checked;
@@ -199,6 +213,23 @@ class Viewer {
     this.readOut(...(this.pointer ?? [2, cursorMm.slice(0, 2)]));
     await this.measure();
     await nextFrame();
+  }
+
+  // Plots each frame's mean in the region, or else its value at the cursor.
+  async drawCurve() {
+    const {region} = this.shapes, {label, places} = this.contents.series, {cursorMm} = this;
+    const state = JSON.stringify([region, this.cursor, this.width]);
+    if (state === this.curveState) return;
+    this.curveState = state;
+    const across = region?.across ?? 2, place = cursorMm.slice(0, 2);
+    this.curve = this.images.map(image => {
+      const cuts = cutsOf(this.contents, image, across, this.cursor[across]), cut = finestCut(cuts, [place]);
+      return region ? regionStatistics(cuts, region.ends).mean : cut.valueOf(cut.cellAt(place) ?? [0, 0]);
+    });
+    const point = cursorMm.map((mm, axis) => this.placeText(axis, mm)).join(", ");
+    this.part("curve figcaption").textContent = region ? "Mean in the region" : `At ${point}`;
+    const series = [{number: 0, x: places, y: this.curve}];
+    await drawPlot(this.part("curve .holder"), [label, `value (${this.unit.name})`], series, true);
   }
 
   showControls(cursorMm, hasDifferences) {

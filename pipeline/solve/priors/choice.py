@@ -9,11 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.solve.elementwise import sqrt
 from sinoflow.pipeline.solve.pointwise import pointwise
 from sinoflow.pipeline.solve.priors import potentials
+from sinoflow.pipeline.solve.priors.bowsher import Bowsher
 from sinoflow.pipeline.solve.priors.detail import drowned_stretch
 from sinoflow.pipeline.solve.priors.median import MedianRoot
 from sinoflow.pipeline.solve.priors.penalty import Penalty, neighbourhood
@@ -42,13 +44,15 @@ HALF_GAMMA_NOISE = 4.0  # the noise over the body's level at which γ is halved
 
 def prior_names() -> list[str]:
     """Return the words that `recon.prior` may be."""
-    return ["none", "median-root", *POTENTIALS]
+    return ["none", "median-root", "bowsher", *POTENTIALS]
 
 
 def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]:
     """Return the prior that `recon` names, and the `beta`, `delta` and `gamma` that it got."""
     assert recon.prior and recon.neighbours
     space, name, level, probe = problem.space, recon.prior, problem.body.level, problem.probe
+    is_guided = name == "bowsher"
+    name = "relative-difference" if is_guided else name
     keeps_edges = name not in ("quadratic", "median-root")
     ratio = EDGE_RATIO if keeps_edges else SMOOTH_RATIO
     if problem.term.as_emission() and name in ("quadratic", "relative-difference"):
@@ -70,7 +74,17 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     if name == "relative-difference" and not problem.potential:
         used["gamma"] = _gamma(problem, recon)
         potential = potentials.RelativeDifference(delta, used["gamma"])
+    if is_guided:
+        return _guided(problem, beta, delta, used["gamma"]), used
     return Penalty(space, potential, beta, kappa, recon.neighbours), used
+
+
+def _guided(problem: Problem, beta: float, level: float, gamma: float) -> Prior:
+    if not problem.guides:
+        raise InputError("recon.prior: 'bowsher' is for PET with a guide. Use another prior.")
+    supports = [plane[..., 0] for plane in problem.mask.fetch()]
+    chosen = problem.guide_neighbours
+    return Bowsher.of(problem.space, problem.guides, supports, chosen, beta, level, gamma)
 
 
 def _emission_ratio(noise_share: float) -> float:

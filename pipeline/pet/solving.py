@@ -1,0 +1,219 @@
+"""From a scan's data models to its image: for a whole scan, or for one of its frames."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.blocks import Blocks, each
+from sinoflow.pipeline.parallel.cluster import Cluster
+from sinoflow.pipeline.pet.analytic.fbp import filtered_back_projection
+from sinoflow.pipeline.pet.blurring import Physics
+from sinoflow.pipeline.pet.checks.fit import about_few_updates, about_lost_voxels, model_profiles
+from sinoflow.pipeline.pet.checks.sparse import (
+    SPARSE,
+    subsets_borne,
+    unbiasing_scale,
+    with_fewer_subsets,
+)
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, share_of_lines
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.layout import Layout
+from sinoflow.pipeline.pet.model import (
+    PetModel,
+    load_model,
+    net_counts,
+    positive_start,
+    sensitivity_images,
+)
+from sinoflow.pipeline.pet.series.counted import CountedEmission, is_worth_counting, load_counted
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
+from sinoflow.pipeline.solve.checkpoint import Checkpoints
+from sinoflow.pipeline.solve.driver import solve
+from sinoflow.pipeline.solve.linear_term import LinearTerm
+from sinoflow.pipeline.solve.methods import method_of, subset_count
+from sinoflow.pipeline.solve.problem import Problem
+from sinoflow.pipeline.solve.result import Result, Summary, Watch
+from sinoflow.pipeline.solve.solver import ProjectorSolver
+from sinoflow.pipeline.solve.statistics import Emission
+from sinoflow.pipeline.spec.pet import PetRecon
+
+
+@dataclass
+class Solution:
+    """An image before it is filtered and cropped. Each list has an array for each grid."""
+
+    images: list[Array]
+    sensitivities: list[Array]
+    profiles: dict[str, Array]
+    """Each type's `model_profiles`."""
+    summary: Summary
+    warnings: list[str]
+    corrected: list[str]
+    """A sentence on each thing that was done about too few counts."""
+    scale: float = 1.0
+    """The factor that took the bias out of a sparse image."""
+    alone: Array | None = None
+    """The image from SS alone, on the first grid."""
+    comparison_passes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Running:
+    """Where a solver runs, and who hears of it."""
+
+    cluster: Cluster
+    checkpoints: Callable[[PetRecon, object], Checkpoints]
+    """Gives those of some settings. The second argument keeps different runs of them apart."""
+    progress: Progress = silent
+    watch: Watch | None = None
+
+
+@dataclass(frozen=True)
+class Solving:
+    """All that the images of one scan share."""
+
+    recon: PetRecon
+    layout: Layout
+    supports: list[Array]
+    radius_mm: float
+    coarse_image: Map
+    physics: Physics = field(default_factory=Physics)
+    guides: list[Array] | None = None
+
+    def kinds_in(self, data_models: Mapping[str, DataModel]) -> list[str]:
+        """Return the types that make the image."""
+        return [kind for kind in data_models if kind in (self.recon.types or data_models)]
+
+    def fewest_prompts(
+        self, data_models: Mapping[str, DataModel], counts: Mapping[str, int]
+    ) -> int:
+        """Return the prompts of the image's types, or of those of `recon.first` if fewer."""
+        choices = self.kinds_in(data_models), *(lead.types for lead in self.recon.first)
+        return min(sum(counts.get(kind, 0) for kind in chosen) for chosen in choices)
+
+    def finished(self, image: Array) -> Map:
+        """Return the output's voxels of an image on the first grid, after the post-filter."""
+        return self.layout.cropped(
+            post_filtered(Map(image, self.layout.grid), self.recon.post_filter_mm)
+        )
+
+    def __call__(
+        self,
+        data_models: dict[str, DataModel],
+        counts: Mapping[str, int],
+        running: Running,
+        is_frame: bool = False,
+    ) -> Solution:
+        """Return the image of data models on the layout, with these prompts of each type.
+
+        A frame needs a cluster in this process, and gets no image from SS alone.
+        """
+        recon, kinds = self.recon, self.kinds_in(data_models)
+        prompts = self.fewest_prompts(data_models, counts)
+        first, solver = data_models[kinds[0]], method_of(recon, "pet").solver
+        subsets, corrected = subset_count(recon, "pet", first.lines.views), []
+        if (borne := subsets_borne(prompts, self.coarse_image)) < subsets and solver:
+            recon, warning = with_fewer_subsets(recon, subsets, borne, prompts)
+            subsets, corrected = borne, [warning]
+        is_counted = is_frame and bool(solver and not issubclass(solver, ProjectorSolver))
+        is_counted = is_counted and is_worth_counting(data_models, sum(counts.values()))
+        load = load_counted if is_counted else load_model
+        model = load(running.cluster, data_models, subsets, running.progress)
+        scan = _LoadedScan(replace(self, recon=recon), running, data_models, model, is_counted)
+        result = scan.solve(kinds, running.watch)
+        images = [model.space.join(result.image, n > 0) for n in range(len(self.supports))]
+        warnings = about_lost_voxels(images)
+        images = [np.nan_to_num(image, copy=False, posinf=0, neginf=0) for image in images]
+        pairs = zip(sensitivity_images(model.only(kinds)), self.supports, strict=True)
+        sensitivities, scale = [own * support for own, support in pairs], 1.0
+        if borne < SPARSE and first.has_background and solver:
+            trues = sum(
+                (x * s).sum(dtype=float) for x, s in zip(images, sensitivities, strict=True)
+            )
+            scale, said = unbiasing_scale(trues, net_counts(model.only(kinds)))
+            images, corrected = [np.float32(scale) * image for image in images], corrected + said
+        profiles = {
+            kind: model_profiles(data_models[kind], images, self.radius_mm) for kind in kinds
+        }
+        warnings += corrected + result.warnings
+        found = Solution(
+            images, sensitivities, profiles, result.summary(), warnings, corrected, scale
+        )
+        if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"] and not is_frame:
+            alone = scan.solve(["SS"], None)
+            found.alone = np.float32(scale) * model.space.join(alone.image)
+            found.comparison_passes = alone.passes * share_of_lines(data_models, ["SS"], kinds)
+            found.warnings += [f"The report's image from SS alone: {t}" for t in alone.warnings]
+        return found
+
+
+def post_filtered(image: Map, fwhm_mm: float) -> Array:
+    """Return the values after a Gaussian filter, which keeps their sum."""
+    if not fwhm_mm:
+        return image.values
+    sigmas = fwhm_mm / FWHM_PER_SIGMA / np.array(image.grid.voxel_mm[::-1])
+    return np.asarray(ndimage.gaussian_filter(image.values, sigmas, mode="reflect"))
+
+
+@dataclass(frozen=True)
+class _LoadedScan:
+    """A scan's data in memory, from which any choice of its types can be reconstructed."""
+
+    solving: Solving
+    running: Running
+    data_models: dict[str, DataModel]
+    model: PetModel
+    is_counted: bool
+
+    def solve(self, kinds: Sequence[str], watch: Watch | None) -> Result:
+        """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""
+        unfiltered = {"types": tuple(kinds), "compare": True, "post_filter_mm": 0}
+        recon = self.solving.recon.model_copy(update=unfiltered)
+        if not method_of(recon, "pet").solver:
+            return self._filtered(kinds)
+        start, passes, updates, warnings = None, 0.0, 0, []
+        for index, lead in enumerate(recon.first):
+            settings = recon.model_copy(update={"iterations": lead.iterations})
+            result = self._run(lead.types, settings, start, index, None)
+            start = each(positive_start, result.image)
+            passes += result.passes * share_of_lines(self.data_models, lead.types, kinds)
+            updates += result.updates
+            warnings += result.warnings
+        result = self._run(kinds, recon, start, "main", watch)
+        warnings += result.warnings + about_few_updates(updates + result.updates)
+        return replace(result, passes=passes + result.passes, warnings=warnings)
+
+    def _filtered(self, kinds: Sequence[str]) -> Result:
+        """Return the filtered back-projection on each of the model's grids."""
+        used, space = {kind: self.data_models[kind] for kind in kinds}, self.model.space
+        recon, progress = self.solving.recon, self.running.progress
+        found = [filtered_back_projection(used, grid, recon, progress) for grid in space.grids]
+        images = (image * own for (image, _), own in zip(found, self.solving.supports, strict=True))
+        return Result(space.split(*images), settings={"method": "fbp"}, warnings=found[0][1])
+
+    def _run(
+        self,
+        kinds: Sequence[str],
+        recon: PetRecon,
+        start: Blocks | None,
+        role: object,
+        watch: Watch | None,
+    ) -> Result:
+        """Run the solver on some types. `role` keeps the checkpoints of different runs apart."""
+        model, first = self.model.only(kinds), next(iter(self.data_models.values()))
+        background = model.data("background") if first.has_background else None
+        main, *further = first.scanner.detectors
+        finest = main if set(kinds) == {"SS"} else min(further[::-1], key=lambda d: d.crystal_mm[0])
+        side_mm, slice_mm, _ = np.array(finest.crystal_mm) / 2
+        data = (CountedEmission if self.is_counted else Emission)(model.data("counts"), background)
+        lines = {kind: own.lines for kind, own in self.data_models.items() if kind in kinds}
+        term = LinearTerm(self.solving.physics.blurred(model, lines), data)
+        inner, outer = [*self.solving.supports, None][:2]
+        problem = Problem(term, "pet", inner, outer, sample_mm=(side_mm, side_mm, slice_mm))
+        problem.guides, problem.guide_neighbours = self.solving.guides, recon.guide_neighbours
+        checkpoints = self.running.checkpoints(recon, role)
+        return solve(problem, recon, start, self.running.progress, checkpoints, watch)
