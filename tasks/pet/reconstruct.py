@@ -79,6 +79,7 @@ def reconstruct(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
     job.warnings += inputs.check_duration() + inputs.about_given_background(scatter)
+    job.warnings += _about_files_dead_time(inputs, bool(dead_time), bool(frames))
     live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
     data_models, coarse_image = _with_scatter_and_balance(
         job,
@@ -116,8 +117,8 @@ def reconstruct(
         (scatter, inputs) if later == (None, NO_BLUR, *[None] * 4) else (scatter, inputs, later)
     )
     checkpoints = partial(_checkpoints, job.store, reconstruct.stage.version, job.redo, origin)
-    mapped = bool(mumap or (attenuation and "given" in attenuation.attrs))
-    facts = partial(_facts, first, recon, decay, mapped, bool(normalise))
+    mapped = bool(mumap or (attenuation and {"given", "read_from"} & set(attenuation.attrs)))
+    facts = partial(_facts, first, inputs, scatter, mapped and recon.attenuation)
     if frames:
         stored = StoredFrames(frames, build_lines(scanner, binning))
         whole = decay.exposure(Timing.of(ingest.attrs))
@@ -161,6 +162,18 @@ def reconstruct(
     is_sound = not doubts and found.scale > 0.9  # spots on randoms lie outside the body too
     review_placement(job, evidence, coarse_image, used, inputs, mumap, is_sound)
     job.warnings += doubts
+
+
+def _about_files_dead_time(inputs: ModelInputs, has_own: bool, has_frames: bool) -> list[str]:
+    """Refuse to correct dead time twice, and warn if frames share that of the whole scan."""
+    if "dead time" not in inputs.included:
+        return []
+    if has_own:
+        raise InputError("dead_time: the file's own factors hold the dead time. Remove that table.")
+    return [
+        "The file's dead time is its mean over the whole scan, and all frames share it. For each "
+        "frame's own, give [normalisation] and [dead_time], or run each with data.time_window_s."
+    ] * has_frames
 
 
 def _checkpoints(
@@ -235,19 +248,19 @@ def _scatter_of(scatter: Artifact, kind: str) -> Array | Sinogram:
 
 def _facts(
     data_model: DataModel,
-    recon: PetRecon,
-    decay: Decay,
-    mapped: bool,
-    normalised: bool,
+    inputs: ModelInputs,
+    scatter: Artifact | None,
+    is_mapped: bool,
     timing: Timing,
     lost_share: float | None,
 ) -> PetFacts:
     """Return what DICOM files record of the acquisition and its corrections."""
+    decay, background = inputs.applied_decay, scatter.attrs.get("includes", ()) if scatter else ()
     return PetFacts(
-        attenuation=mapped and recon.attenuation,
+        attenuation=is_mapped or "attenuation" in inputs.included,
         scatter=data_model.scatter is not None,
-        randoms=data_model.randoms is not None,
-        normalisation=normalised,
+        randoms=data_model.randoms is not None or "randoms" in background,
+        normalisation=bool(inputs.normalise),
         start_s=timing.start_s,
         duration_s=decay.duration_s or timing.duration_s,
         half_life_s=decay.half_life_s,
