@@ -244,12 +244,13 @@ def to_stir(folder, span):
         "modality": "pet",
         "scanner": {"arrays": [ring | {"block_pitch_z_mm": 7 * RING_MM, "first_angle_deg": 3}]},
         "shapes": shapes,
-        "simulation": {"duration_s": 30, "half_life_s": 120, "scatter": True}
+        "simulation": {"duration_s": 400, "half_life_s": 1200, "scatter": True}
         | {"coincidence_window_ns": 30, "efficiency_spread": 0.1},
-        "normalisation": {"shapes": [source], "duration_s": 15},
+        "normalisation": {"shapes": [source], "duration_s": 40},
     }
-    (folder / "simulation.toml").write_text(tomlkit.dumps(spec))
-    scan = simulate(folder / "simulation.toml", folder / "data")
+    if not (scan := folder.parent / "simulated" / "scan.toml").exists():
+        (folder / "simulation.toml").write_text(tomlkit.dumps(spec))
+        simulate(folder / "simulation.toml", scan.parent)
     ours, run = our_mlem(folder, scan, shape, f"data.span={span}", "data.field_radius_mm=73")
     save("reconstruct", folder / "scan.hs", result=run)
     theirs = stirs_mlem(folder, shape, "scan.hs", "scan_normalisation.hs", "scan_additive.hs")

@@ -5,11 +5,11 @@ from dataclasses import replace
 from sinoflow.pipeline.formats.exam import exam_of
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.interfile.reading import SinogramFile, corrections_in
-from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE
 
 #: The entries by which a header of ours says what it holds, and for which field and image.
 OWN_CONTENT, OWN_FIELD = "sinoflow content", "sinoflow field radius (mm)"
 OWN_UNIT = "sinoflow image unit"
+WIDEST_FIELD = 0.92  # of the bore: clinical sinograms end within it, and lines beyond it graze
 
 
 def facts_of(file: SinogramFile) -> Facts:
@@ -23,7 +23,10 @@ def facts_of(file: SinogramFile) -> Facts:
         facts["data.max_ring_difference"] = Fact(layout.most_difference, origin, "limit")
     if OWN_FIELD in header:
         facts["data.field_radius_mm"] = replace(header.fact(OWN_FIELD), kind="limit")
-    elif layout.field_radius_mm < FIELD_SHARE * cylinder.radius_mm:
+    elif layout.field_radius_mm > (widest_mm := WIDEST_FIELD * cylinder.radius_mm):
+        origin = header.origin("the ring's diameter")
+        facts["data.field_radius_mm"] = Fact(round(widest_mm, 1), origin, "default")
+    else:
         origin = header.origin("the tangential positions")
         facts["data.field_radius_mm"] = Fact(round(layout.field_radius_mm, 1), origin, "limit")
     warnings = list(exam.warnings)
