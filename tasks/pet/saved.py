@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
-from sinoflow.data_specs import pet_arrays, saved_arrays
+from sinoflow.data_specs import pet_arrays, pet_series_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import read_nifti
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.pet.corrections.data_model import Decay
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
 from sinoflow.pipeline.pet.corrections.scatter import scatter_on_lines
 from sinoflow.pipeline.pet.geometry.facts import nominal_scanner, scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
@@ -26,6 +26,7 @@ from sinoflow.pipeline.pet.labels import (
     sinogram_coordinates,
 )
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
+from sinoflow.pipeline.pet.series.stored import with_live_shares
 from sinoflow.pipeline.pet.stored import read_efficiency, read_singles, sinogram
 from sinoflow.pipeline.portable.labels import Arrays, Reader, grid_coordinates, labelled, lazily
 from sinoflow.pipeline.spec.pet import Energy
@@ -94,6 +95,18 @@ class Setup:
         return ModelInputs(
             self.posed, self.binning, decay, counts, tables, *map(stored.input, stages)
         )
+
+    def data_models(self, scatter: Artifact | None) -> dict[str, DataModel]:
+        """Return each type's whole model, with the dead time and with that scatter."""
+        dead_time = self.stored.input("dead_time")
+        live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
+        models = with_live_shares(self.model_inputs().read_data_models(), live)
+        for kind in models if scatter else ():
+            assert scatter
+            given = sinogram(scatter, pet_arrays.GIVEN_SCATTER.of(kind))
+            own = given or scatter.read(pet_arrays.SCATTER.of(kind))
+            models[kind] = replace(models[kind], scatter=own)
+        return models
 
     def saved(self, arrays: Arrays, *kept: str, **more: object) -> Saved:
         """Return the arrays with the scanner's facts, the `kept` attributes and `more`."""
@@ -249,11 +262,8 @@ def scatter(stored: StoredStage) -> Saved:
     setup, artifact = Setup(stored), stored.artifact
     if "given" in artifact.attrs or "read_from" in artifact.attrs:
         arrays = setup.copied(artifact, pet_arrays.GIVEN_SCATTER, saved_arrays.SCATTER)
-    elif any("read_from" in source.attrs for source in stored.ancestors()):
-        models = {
-            kind: replace(model, scatter=artifact.read(pet_arrays.SCATTER.of(kind)))
-            for kind, model in setup.model_inputs().read_data_models().items()
-        }
+    elif stored.argument("dead_time") or any("read_from" in a.attrs for a in stored.ancestors()):
+        models = setup.data_models(artifact)
 
         def modelled(lines: Lines, views: Array) -> Array:
             return np.asarray(models[lines.kind].block(views, crossing_only=False).scatter)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sinoflow.data_specs import pet_arrays, saved_arrays
+from sinoflow.data_specs import saved_arrays
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.interfile.facts import OWN_CONTENT, OWN_FIELD, OWN_UNIT
 from sinoflow.pipeline.formats.interfile.scanners import OWN_ARRAY
@@ -16,7 +16,6 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
 from sinoflow.pipeline.pet.foreign.matching import fitted
 from sinoflow.pipeline.pet.foreign.rebinning import Rebinning
-from sinoflow.pipeline.pet.stored import sinogram
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 from sinoflow.tasks.pet.saved import FORMS, Setup
 from sinoflow.tasks.stored_stage import StoredStage
@@ -83,7 +82,13 @@ def _solved(stored: StoredStage) -> StoredStage:
             f"The terms of this {stored.name} are those of a reconstruction, and the store holds "
             "none. Run the scan to its end."
         )
-    return replace(stored, artifact=found)
+    solved = replace(stored, artifact=found)
+    if solved.argument("frames") or "lut" not in found.attrs.get("parameters", ["lut"]):
+        raise InputError(
+            "That run has several frames, gates or beds, and a header holds one sinogram. Run one "
+            "bed by itself, or one frame with data.time_window_s."
+        )
+    return solved
 
 
 def _copied(setup: Setup) -> _Sinograms:
@@ -109,15 +114,11 @@ def _copied(setup: Setup) -> _Sinograms:
 
 def _modelled(setup: Setup, is_efficiency: bool) -> _Sinograms:
     """Return a reconstruction's prompts and terms, or just each line's efficiency."""
-    inputs, scatter = setup.model_inputs(), setup.stored.input("scatter")
-    model = inputs.read_data_models()["SS"]
+    inputs, model = setup.model_inputs(), setup.data_models(setup.stored.input("scatter"))["SS"]
     entries = _timing(inputs.ingest, inputs.applied_decay)
     if is_efficiency:
         model = replace(model, attenuation=None)
         return _Sinograms(["efficiency"], lambda view: _terms(model, view)[1:2], entries)
-    if scatter:
-        given = sinogram(scatter, pet_arrays.GIVEN_SCATTER.of("SS"))
-        model = replace(model, scatter=given or scatter.read(pet_arrays.SCATTER.of("SS")))
     names = "prompts", "multiplicative", "normalisation", "additive"
     count = 3 + model.has_background
     return _Sinograms(

@@ -203,8 +203,9 @@ def test_our_saved_terms_give_our_image_again(tmp_path, span):
         normalisation={"shapes": [source], "duration_s": 2},
     )
     scan = pet.simulate(spec, tmp_path / "data")
+    dead_time = "dead_time.tau_ns=1500", "dead_time.coincidence_window_ns=50"
     settings = *SOLVING, *GRID, "recon.iterations=2", "recon.extend=none", 'recon.types=["SS"]'
-    first = run(tmp_path, scan, f"data.span={span}", *settings)
+    first = run(tmp_path, scan, f"data.span={span}", *settings, *dead_time * (span > 1))
     (folder := tmp_path / "saved").mkdir()
     with pytest.warns(match="types II and IS") if span == 1 else nullcontext():
         save("export", folder / "a.hs", result=first)
@@ -230,3 +231,7 @@ def test_our_saved_terms_give_our_image_again(tmp_path, span):
     )
     with pytest.raises(InputError, match=r"Save it as \.zarr"):
         save("mumap", tmp_path / "mu.hs", result=first)
+    if span > 1:
+        frames = run(tmp_path, scan, "data.frames_s=[[0, 2], [2, 4]]", *settings)
+        with pytest.raises(InputError, match="several frames"):
+            save("export", tmp_path / "frames.hs", result=frames)

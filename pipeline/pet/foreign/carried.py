@@ -68,12 +68,7 @@ def _of_petsird(scan: PetScan, events: Source) -> Carried:
     if has_normalisation(scan):
         text = f"{name} has {' and '.join(terms)}, but the spec's normalisation is used instead."
         return Carried("PETSIRD", warnings=(text,))
-    is_mixed = "dead time" in terms and scan.data.frames_s
-    text = (
-        f"The dead time in {name} is averaged over the scan, so each frame gets the same. For a "
-        "frame's own, run it with data.time_window_s."
-    )
-    return Carried("PETSIRD", ("normalisation",), warnings=(text,) * bool(is_mixed))
+    return Carried("PETSIRD", ("normalisation",))
 
 
 def _of_castor(scan: PetScan, events: Source) -> Carried:
