@@ -10,7 +10,7 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.simd import bare_kernel
 from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.analytic.rebinning import rebin
-from sinoflow.pipeline.pet.analytic.sampling import Sampling, interpolation
+from sinoflow.pipeline.pet.analytic.sampling import Sampling, interpolation, is_enclosed
 from sinoflow.pipeline.pet.analytic.segments import LEAST_SEEN, chords_of, pool
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.progress import Progress, silent
@@ -27,6 +27,7 @@ def filtered_back_projection(
 
     The image is linear in the prompts, and holds the mean over each voxel.
     """
+    data_models, doubts = _crossing_all(data_models)
     models, named = list(data_models.values()), " + ".join(data_models)
     chords = [chords_of(own) for own in models]
     radius_mm = max(float(abs(own.offset_mm).max()) for own in chords)
@@ -39,7 +40,29 @@ def filtered_back_projection(
     axial, said = _onto_slices(sampling, measured, grid, named)
     progress(0, 0, "back-projecting")
     centre_mm = models[0].scanner.detectors[0].centre_mm
-    return _back_projected(sinograms, axial, sampling, grid, centre_mm, recon), warnings + said
+    image = _back_projected(sinograms, axial, sampling, grid, centre_mm, recon)
+    return image, doubts + warnings + said
+
+
+def _crossing_all(data_models: dict[str, DataModel]) -> tuple[dict[str, DataModel], list[str]]:
+    """Return the types whose lines cross the whole field, if there are any, and a warning."""
+    short = [
+        kind
+        for kind, own in data_models.items()
+        if is_enclosed(own.lines.a, own.scanner) or is_enclosed(own.lines.b, own.scanner)
+    ]
+    if not short:
+        return data_models, []
+    cause = f"The lines of {', '.join(short)} end inside the field"
+    if whole := {kind: own for kind, own in data_models.items() if kind not in short}:
+        return whole, [
+            f"{cause}, so FBP leaves them out. Set recon.types = {list(whole)}, or use method "
+            "'auto', which takes them all."
+        ]
+    return data_models, [
+        f"{cause}, so FBP is right only if no activity lies behind their crystals. If some does, "
+        "use method 'auto'."
+    ]
 
 
 def _onto_slices(

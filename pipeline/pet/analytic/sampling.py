@@ -12,12 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.checks.field import WIDEST_GAP_DEG
+from sinoflow.pipeline.pet.geometry.boxes import DEPTH, HALF_DEPTH, box_vectors
+from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
 
 WIDE_GAP_DEG = 12  # wider ones leave streaks
 LEVER = 0.5  # of the field's radius: a step of angle counts as the arc at this distance
@@ -87,10 +90,29 @@ class Sampling:
         return self.first_z_mm + np.arange(self.slices) * self.slice_mm
 
     def cells(self, chords: Chords) -> Array:
-        """Return the cell of each chord as view × bins + bin, or −1 if it passes outside."""
+        """Return the cell of each chord as view × bins + bin, or −1 if it does not cross."""
         view = (chords.angle_rad / np.pi * self.views + 0.25).astype(int).clip(0, self.views - 1)
         at = np.rint(chords.offset_mm / self.step_mm).astype(int) + self.bins // 2
-        return np.where((at >= 0) & (at < self.bins), view * self.bins + at, -1)
+        crosses = (at >= 0) & (at < self.bins) & (chords.nearest > 0) & (chords.nearest < 1)
+        return np.where(crosses, view * self.bins + at, -1)
+
+
+def is_enclosed(detector: Detector, scanner: Scanner) -> bool:
+    """Return whether an array lies mostly inside the others, where activity can be behind it."""
+
+    def faces_mm(array: Detector, side: int) -> Array:
+        outward_mm = box_vectors(array.columns, DEPTH) * array.columns[:, [HALF_DEPTH]]
+        return (array.columns[:, :3] + side * outward_mm)[:, :2]
+
+    others = [faces_mm(other, -1) for other in scanner.detectors if other is not detector]
+    if not others:
+        return False
+    try:
+        walls = ConvexHull(np.concatenate(others)).equations
+    except QhullError:  # one flat panel encloses nothing
+        return False
+    outside_mm = (faces_mm(detector, 1) @ walls[:, :2].T + walls[:, 2]).max(axis=1)
+    return bool(np.median(outside_mm) < -detector.crystal_mm[2])
 
 
 def interpolation(

@@ -1,7 +1,7 @@
 """Activity that the lines do not see in full: beyond the field or the grid, or at few angles."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,7 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.checks.evidence import FEWEST_COUNTS, Evidence
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.detector import Detector
-from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.lines import BLOCK_PAIRS, Lines
 
 MUCH_OUTSIDE = 0.08  # of the activity
 MUCH_AT_RIM = 0.5  # of the object's level
@@ -119,16 +119,20 @@ def _directions_rad() -> Array:
 
 def _seen(lines: Lines, places: Array, pitch_mm: float) -> Array:
     """Return whether a line of each direction passes near each x + iy, as (direction, place)."""
-    start, stop = (
-        d.columns[lines.pairs[:, end], :2] @ np.array([1, 1j])
-        for end, d in enumerate((lines.a, lines.b))
-    )
-    angle_rad = np.angle(stop - start) % np.pi
-    direction = np.minimum(angle_rad / np.pi * ANGLES, ANGLES - 1).astype(int)
-    offset_mm = (start * np.exp(-1j * angle_rad)).imag
-    reach_mm = max(abs(offset_mm).max(), abs(places).max()) + pitch_mm
+
+    def chords() -> Iterator[tuple[Array, Array]]:
+        for pairs in np.array_split(lines.pairs, 1 + len(lines.pairs) // BLOCK_PAIRS):
+            ends = enumerate((lines.a, lines.b))
+            start, stop = ((d.columns[:, :2] @ np.array([1, 1j]))[pairs[:, n]] for n, d in ends)
+            angle_rad = np.angle(stop - start) % np.pi
+            direction = np.minimum(angle_rad / np.pi * ANGLES, ANGLES - 1).astype(int)
+            yield direction, (start * np.exp(-1j * angle_rad)).imag
+
+    reach_mm = max(*(abs(offset_mm).max() for _, offset_mm in chords()), abs(places).max())
+    reach_mm += pitch_mm
     has_line = np.zeros((ANGLES, int(2 * reach_mm / pitch_mm) + 1), bool)
-    has_line[direction, ((offset_mm + reach_mm) / pitch_mm).astype(int)] = True
+    for direction, offset_mm in chords():
+        has_line[direction, ((offset_mm + reach_mm) / pitch_mm).astype(int)] = True
     has_line = ndimage.maximum_filter1d(has_line, 3)
     wanted_mm = (places * np.exp(-1j * _directions_rad())[:, None]).imag
     return np.take_along_axis(has_line, ((wanted_mm + reach_mm) / pitch_mm).astype(int), axis=1)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth
 from scipy.optimize import OptimizeResult, minimize
+from scipy.sparse import csr_array, hstack
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import LANES
@@ -104,7 +105,7 @@ class _Likelihood:
         self.knots = knots = angle_rows(arrays) * ANGLE_KNOTS
         for n, block in enumerate(blocks):
             if block.slopes is not None:
-                self.angles[n] = np.hstack([self.angles[n], block.slopes])
+                self.angles[n] = hstack([self.angles[n], csr_array(block.slopes)], "csr")
         sizes = {("angles", ""): self.angles[0].shape[1]}
         sizes |= {(name, kind): 1 for kind in self.lines for name in ("scale", "scatter")}
         self.shared = sum(sizes.values())
@@ -168,9 +169,7 @@ class _Likelihood:
         rates, windows = np.zeros(len(crystals)), np.zeros(len(lines.rings))
         if self.singles:
             rates, windows = self.singles.rates, self.singles.windows[kind]
-        geometric = np.exp(np.einsum("pk,k->p", self.angles[n], x[at["angles", ""]])).astype(
-            np.float32
-        )
+        geometric = np.exp(self.angles[n] @ x[at["angles", ""]]).astype(np.float32)
         model = crystals, _lane_padded(self.planes(x, kind)), geometric, scale, rates, windows
         out = tuple(
             np.zeros((2, size)) for size in (len(crystals), len(windows), len(pairs), len(pairs))
@@ -180,12 +179,12 @@ class _Likelihood:
         signal, root = trues + scale * scatter, x[at["scatter", kind]]
         sums, information = np.zeros((2, len(x))), np.zeros((self.shared, self.shared))
         sums[:, at["crystals", ""]], sums[:, at["planes", kind]] = out[:2]
-        sums[:, at["angles", ""]] = np.einsum("sp,pk->sk", trues, self.angles[n])
+        sums[:, at["angles", ""]] = trues @ self.angles[n]
         sums[:, at["scale", kind]] = signal.sum(axis=1, keepdims=True)
         sums[:, at["scatter", kind]] = 2 * root * scatter.sum(axis=1, keepdims=True)
         if inform:
             jacobian = np.zeros((len(pairs), self.shared))
-            jacobian[:, at["angles", ""]] = trues[0, :, None] * self.angles[n]
+            jacobian[:, at["angles", ""]] = trues[0, :, None] * self.angles[n].toarray()
             jacobian[:, at["scale", kind]] = signal[0, :, None]
             jacobian[:, at["scatter", kind]] = 2 * root * scatter[0, :, None]
             randoms = self.singles.randoms(lines, pairs).sum(axis=1) if self.singles else 0

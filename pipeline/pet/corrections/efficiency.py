@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.randoms import SURELY_DEAD
@@ -50,20 +51,24 @@ def angle_rows(arrays: int) -> int:
     return max(arrays, 2)
 
 
-def angle_weights(lines: Lines, pairs: Array, rows: int) -> Array:
+def angle_weights(lines: Lines, pairs: Array, rows: int) -> csr_array:
     """Return the weights that interpolate each pair's two angles, as (pair, array × angle)."""
     one, other = lines.a.columns[lines.pairs[pairs, 0]], lines.b.columns[lines.pairs[pairs, 1]]
     direction = one[:, :3] - other[:, :3]
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    weights = np.zeros((len(pairs), rows, ANGLE_KNOTS))
+    knots, weights = [], []
     for array, cosines in zip(
         arrays_of(lines.kind),
         (direction * box_vectors(one, DEPTH), -direction * box_vectors(other, DEPTH)),
         strict=True,
     ):
         knot = np.arccos(cosines.sum(axis=1).clip(-1, 1)) / np.pi * (ANGLE_KNOTS - 1)
-        weights[:, array] += np.maximum(1 - abs(knot[:, None] - np.arange(ANGLE_KNOTS)), 0)
-    return weights.reshape(len(pairs), rows * ANGLE_KNOTS)
+        low = np.minimum(knot.astype(np.int32), ANGLE_KNOTS - 2)
+        knots += [array * ANGLE_KNOTS + low, array * ANGLE_KNOTS + low + 1]
+        weights += [low + 1 - knot, knot - low]
+    starts = np.arange(0, 4 * len(pairs) + 1, 4, dtype=np.int32)
+    entries = np.stack(weights, 1).ravel(), np.stack(knots, 1).ravel(), starts
+    return csr_array(entries, (len(pairs), rows * ANGLE_KNOTS))
 
 
 def find_dead_crystals(scanner: Scanner, fan_sums: Array) -> Array:
