@@ -25,25 +25,45 @@ STUDIES = (
     "metal",
     "insert",
     "normalisation",
+    "nema",
 )
 
 
-def study(name: str, out: Path | None, store: Path, workers: int | None, size: str) -> None:
-    """Write study.html and study.json."""
+def study(
+    name: str,
+    out: Path | None,
+    store: Path,
+    workers: int | None,
+    size: str,
+    scanner: Path | None = None,
+) -> None:
+    """Write study.html and study.json. `scanner` is a spec whose scanner `nema` measures."""
     if name not in STUDIES:
         raise InputError(f"There is no study '{name}'. {suggestion(name, STUDIES)}")
+    if scanner and name != "nema":
+        raise InputError(f"--scanner: the study '{name}' has its paper's scanner. Remove the flag.")
     out = out or Path(f"{name}-study")
     for result in "study.html", "study.json":
         check_free(out / result)
     named = {"name": name, "out": str(out), "store": str(store), "workers": workers, "size": size}
-    launch(repeat_study, None, lambda: None, **named)
+    launch(
+        repeat_study,
+        None,
+        lambda: None,
+        **named,
+        scanner=str(scanner.absolute()) if scanner else None,
+    )
 
 
 @flow(name="study", run_name=lambda parameters: parameters["name"])
-def repeat_study(name: str, out: str, store: str, workers: int | None, size: str) -> None:
+def repeat_study(
+    name: str, out: str, store: str, workers: int | None, size: str, scanner: str | None = None
+) -> None:
     """Repeat a paper's experiment. Each of its reconstructions is a subflow."""
     module, began = import_module(f"{__name__}.{name.replace('-', '_')}"), time.perf_counter()
-    lab = Lab(size, make_folder(Path(out)), Path(store), workers)
+    lab = Lab(
+        size, make_folder(Path(out)), Path(store), workers, Path(scanner) if scanner else None
+    )
     module.study(lab)
     rows = [("Claim", "Paper", "Ours"), *((c.text, c.paper, c.ours) for c in lab.claims)]
     summary = Section("The paper and we", f"Simulated data, at the {size} size.", table=rows)

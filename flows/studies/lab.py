@@ -69,6 +69,8 @@ class Lab:
     out: Path
     store: Path
     workers: int | None = None
+    scanner: Path | None = None
+    """The user's own spec, whose scanner the study measures."""
     claims: list[Claim] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
 
@@ -124,7 +126,7 @@ class Lab:
         count = min(cores, len(calls))
         if count == 1:
             return [part(self, *call) for call in calls]
-        lab = Lab(self.size, self.out, self.store, cores // count)
+        lab = Lab(self.size, self.out, self.store, cores // count, self.scanner)
         return in_processes(part, [(lab, *call) for call in calls], count)
 
     def claim(self, text: str, paper: str, form: str, *values: float) -> None:

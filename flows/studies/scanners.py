@@ -58,3 +58,19 @@ def insert_radius_mm(size: str) -> float:
     """Return the radius of the insert that `with_insert` gives at this size."""
     _, _, (_, radius_mm) = _PET_SIZES[size]
     return float(radius_mm)
+
+
+#: The `[scanner]` of the NEMA study at each size: one for mice, and two for people.
+NEMA_SCANNERS: dict[str, dict[str, object]] = {
+    "tiny": {
+        "arrays": [
+            {"blocks": [15, 1], "crystals": [8, 26], "crystal_mm": [2, 2.2, 10], "radius_mm": 39}
+        ]
+    },
+    "quick": {
+        "arrays": [
+            {"blocks": [40, 3], "crystals": [8, 8], "crystal_mm": [6.3, 6.3, 25], "radius_mm": 325}
+        ]
+    },
+    "full": {"preset": "biograph40"},
+}

@@ -152,20 +152,22 @@ def fwhm_mm(
     peak = np.unravel_index(around.argmax(), image.shape)
     lines = image[peak[0], peak[1], :], image[peak[0], :, peak[2]], image[:, peak[1], peak[2]]
     triples = zip(lines, peak[::-1], grid.voxel_mm, strict=True)
-    return tuple(_width(line.astype(float), int(at)) * side_mm for line, at, side_mm in triples)
+    return tuple(peak_width(line, int(at)) * side_mm for line, at, side_mm in triples)
 
 
-def _width(line: Array, at: int) -> float:
+def peak_width(line: Array, at: int, share: float = 0.5) -> float:
+    """Return the width in samples of the peak at an index, at a share of its height, or NaN."""
+    line = line.astype(float)
     if not 0 < at < len(line) - 1:
         return float("nan")
     before, top, after = line[at - 1 : at + 2]
     bend = 2 * top - before - after
-    half, width = (top + ((after - before) ** 2 / (8 * bend) if bend > 0 else 0)) / 2, 0.0
+    level, width = share * (top + ((after - before) ** 2 / (8 * bend) if bend > 0 else 0)), 0.0
     for side in line[at:], line[at::-1]:
-        n = int(np.argmax(side < half))
+        n = int(np.argmax(side < level))
         if n == 0:
             return float("nan")
-        width += n - (half - side[n]) / (side[n - 1] - side[n])
+        width += n - (level - side[n]) / (side[n - 1] - side[n])
     return float(width)
 
 

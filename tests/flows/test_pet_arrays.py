@@ -136,7 +136,7 @@ def test_a_table_of_shifted_modules_is_split_for_the_fast_kernel(tmp_path):
     result = reconstruct(scan, *described, "scanner.split=true")
     assert set(result.artifacts["lut"].attrs["kernels"].values()) == {"factorised"}
     check_lump(result, 0.03)
-    with pytest.raises(InputError, match="'fbp' needs crystals in rings. Set scanner.split"):
+    with pytest.raises(InputError, match=r"'fbp' needs crystals in rings\. Set scanner\.split"):
         reconstruct(scan, *described, "recon.method=fbp")
 
 

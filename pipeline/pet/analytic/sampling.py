@@ -26,6 +26,10 @@ WIDE_GAP_DEG = 12  # wider ones leave streaks
 LEVER = 0.5  # of the field's radius: a step of angle counts as the arc at this distance
 
 
+class MissingAngles(InputError):
+    """The lines leave out so many directions that FBP has no image."""
+
+
 class Chords(NamedTuple):
     """The pairs of one type as seen along z. Each array is (pair,)."""
 
@@ -154,7 +158,7 @@ def interpolation(
 def _about_gaps(gaps_deg: Array, offsets_mm: Array, radius_mm: float, named: str) -> list[str]:
     """Return a warning of the widest gap at each offset. Refuse a wide one near the axis."""
     if (central_deg := gaps_deg[offsets_mm < radius_mm / 4].max()) > WIDEST_GAP_DEG:
-        raise InputError(
+        raise MissingAngles(
             f"recon.method: 'fbp' needs lines in all directions, and near the axis those of "
             f"{named} miss {min(central_deg, 180):.0f}° of 180°, as with two panels or a part of a "
             "ring. Use method 'auto', or more recon.types."

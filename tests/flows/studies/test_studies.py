@@ -3,7 +3,8 @@ import json
 import pytest
 
 from sinoflow.flows.cli.main import dispatch
-from sinoflow.flows.studies import STUDIES
+from sinoflow.flows.studies import STUDIES, study
+from sinoflow.pipeline.errors import InputError
 
 # Each check takes the numbers of its study's claims, in their order, at the tiny size.
 
@@ -55,6 +56,33 @@ def check_normalisation(fewest_counts, most_counts, efficiencies, evaluations):
     assert most_counts[1] < 0.95 * most_counts[0]
     assert efficiencies[0] < 0.036
     assert evaluations[0] < 0.6 * evaluations[1]
+
+
+def check_nema(near, far, near_off_middle, far_off_middle, recovery, uniformity, spill_over):
+    for central, outer in (near, far), (near_off_middle, far_off_middle):
+        assert all(1 < fwhm_mm < 2.2 for fwhm_mm in central[:3])  # the crystals are 2 by 2.2 mm
+        assert outer[0] > 1.3 * central[0] and outer[0] > 1.2 * outer[1]  # parallax is radial
+        assert all(1.5 < outer[3 + axis] / outer[axis] < 3.5 for axis in range(3))
+    assert recovery[0] < 0.7 and min(recovery[2:]) > 0.9
+    assert uniformity[0] < 0.18 and max(spill_over) < 0.1
+
+
+@pytest.mark.long
+def test_nema_takes_a_builders_own_scanner_even_if_fbp_cannot(tmp_path):
+    spec = tmp_path / "heads.toml"
+    spec.write_text(
+        "[data]\nevents = 'not yet.h5'\nfield_radius_mm = 11\n[[scanner.arrays]]\nblocks = [2, 1]\n"
+        "crystals = [16, 8]\ncrystal_mm = [2, 2, 10]\nradius_mm = 20\nfirst_angle_deg = 90\n"
+    )
+    study("nema", tmp_path / "out", tmp_path / "store", 1, "tiny", spec)
+    *points, quality = json.loads((tmp_path / "out/study.json").read_text())["claims"]
+    assert len(points) == 2 and all("by OSEM" in claim["text"] for claim in points)
+    across_mm, toward_heads_mm = points[0]["values"][:2]
+    assert toward_heads_mm > 1.3 * across_mm
+    assert "not measured" in quality["ours"] and quality["values"] == [16, 22]
+    spec.write_text("[data]\n")
+    with pytest.raises(InputError, match=r"heads\.toml: scanner: this key is missing"):
+        study("nema", tmp_path / "other", tmp_path / "store", 1, "tiny", spec)
 
 
 @pytest.mark.long
