@@ -105,7 +105,7 @@ def _resolution(lab: Lab, subject: _Subject) -> None:
     offsets_mm = offsets_mm[:: lab.pick(max(len(offsets_mm) - 1, 1), 1, 1)]
     has_rings = all(detector.has_rings for detector in subject.scanner.detectors)
     recon: dict[str, object] = {"method": "fbp" if has_rings else "osem"}
-    widths, notes = {}, {}
+    widths, notes = {}, dict[str, None]()
     for z_mm in 0, share * subject.length_mm:
         for x_mm in offsets_mm:
             scan = _point_scan(lab, subject, np.add(subject.centre_mm, (x_mm, 0, z_mm)).tolist())
@@ -182,13 +182,16 @@ def _body(lab: Lab, subject: _Subject) -> None:
     """Measure NU 2's contrast recovery, background variability and residual error in the lung."""
     shapes, length_mm = nema.body_phantom(subject.centre_mm, 5300), min(subject.length_mm, 84)
     done = _phantom_image(lab, subject, shapes, lab.pick(0.5, 4, 60), (310, 240, length_mm))
-    found, each = nema.body_quality(done.image, done.grid, subject.centre_mm), "{:.0%}, " * 6
-    named = f"for spheres of {', '.join(map(str, nema.SPHERES_MM))} mm"
-    lab.claim(
-        f"NU 2: contrast recovery {named}", "ideally 100%", each[:-2], *found.contrast_recovery
+    found, each = (
+        nema.body_quality(done.image, done.grid, subject.centre_mm),
+        ", ".join(["{:.0%}"] * 6),
     )
-    variability = each[:-2].replace(".0", ".1"), *found.background_variability
-    lab.claim(f"NU 2: background variability {named}", "ideally 0", *variability)
+    named = f"for spheres of {', '.join(map(str, nema.SPHERES_MM))} mm"
+    lab.claim(f"NU 2: contrast recovery {named}", "ideally 100%", each, *found.contrast_recovery)
+    form = ", ".join(["{:.1%}"] * 6)
+    lab.claim(
+        f"NU 2: background variability {named}", "ideally 0", form, *found.background_variability
+    )
     lab.claim("NU 2: residual error in the lung", "ideally 0", "{:.1%}", found.lung_residual)
     shown = {"The spheres' plane": done.image / np.median(done.image)}
     lab.pictures("Image quality", _about(done), shown, done.grid, (0, nema.RATIO))

@@ -37,6 +37,4 @@ def lut(
             job.warnings.append(
                 f"The crystals of {kind} do not lie in upright rings, so its lines take the "
                 "general kernel, which is much slower."
-                + " If parts of the table repeat along z, set scanner.split = true."
-                * (not (lines.a.has_rings and lines.b.has_rings))
             )

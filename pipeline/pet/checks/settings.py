@@ -2,10 +2,12 @@
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
+from sinoflow.pipeline.pet.geometry.from_table import can_split
 from sinoflow.pipeline.pet.geometry.lines import view_count
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
 from sinoflow.pipeline.pet.projector.choice import field_support
 from sinoflow.pipeline.spec.pet import PetScan
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 
 def check_settings(scan: PetScan, scanner: Scanner) -> None:
@@ -60,6 +62,17 @@ def check_settings(scan: PetScan, scanner: Scanner) -> None:
         raise InputError(
             "image: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
         )
+
+
+def about_slow_kernel(spec: ScannerSpec) -> list[str]:
+    """Return a warning if a table takes the general kernel, but need not."""
+    if not can_split(spec):
+        return []
+    return [
+        f"scanner.split: the crystals of {spec.table} form no rings, but parts of them repeat "
+        "along z. `--set scanner.split=true` makes each part an array, for the much faster "
+        "factorised kernel."
+    ]
 
 
 def _check_fbp(scan: PetScan, scanner: Scanner) -> None:

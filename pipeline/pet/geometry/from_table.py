@@ -1,5 +1,7 @@
 """Detectors from a table of crystal positions."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -29,6 +31,16 @@ def detectors_from_table(spec: ScannerSpec) -> list[Detector]:
         _detector(spec, table, np.flatnonzero(array_of == label), index, len(labels))
         for index, label in enumerate(labels)
     ]
+
+
+def can_split(spec: ScannerSpec) -> bool:
+    """Return whether `split` would turn a table without rings into a few arrays with rings."""
+    if not spec.table or spec.split or all(d.has_rings for d in detectors_from_table(spec)):
+        return False
+    with suppress(InputError):
+        arrays = detectors_from_table(spec.model_copy(update={"split": True}))
+        return all(detector.has_rings for detector in arrays)
+    return False
 
 
 def _split(positions_mm: Array, array_of: Array) -> Array:

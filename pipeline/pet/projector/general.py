@@ -13,18 +13,24 @@ import numpy as np
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.simd import bare_kernel, inline
 from sinoflow.pipeline.pet.geometry.boxes import (
+    ACROSS,
+    ALONG,
+    DEPTH,
     HALF_DEPTH,
     HALF_WIDTH,
     Vector3,
     clip_to_slab,
+    component,
     path_in_material,
     point_in,
+    relative,
 )
 from sinoflow.pipeline.pet.geometry.detector import CrystalGeometry
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.solve.model import Patch
 
 _FACTORS, _FORWARD, _BACK = range(3)
+FEW_SHIELDS = 8  # so many are quicker to trace than to sort out
 
 
 def ray_samples(count: int, dimensions: int, depths: tuple[int, ...] = ()) -> Array:
@@ -114,7 +120,9 @@ class General:
             along_mm,
             heights_mm,
         )
-        _project(job, image, box, data, *ends, 0.5 if lines.a is lines.b else 1.0, self._samples)
+        most = max(np.diff(d.neighbours[0]).max() for d in (lines.a, lines.b))
+        reach, shields = 0.5 if lines.a is lines.b else 1.0, np.empty((2, most), np.int64)
+        _project(job, image, box, data, *ends, reach, self._samples, shields)
 
 
 @inline
@@ -127,20 +135,62 @@ def _sub_volume(columns: Array, column: int, along: float, sample: Array) -> Vec
     return point_in(columns, column, across, along, depth)
 
 
-@bare_kernel
-def _survival(
+@inline
+def _extent(boxes: Array, n: int, half_length: float, unit: Vector3) -> float:
+    """Return how far a box reaches from its centre along a unit vector, in mm."""
+    return (
+        abs(component(boxes, n, ACROSS, unit)) * boxes[n, HALF_WIDTH]
+        + abs(component(boxes, n, ALONG, unit)) * half_length
+        + abs(component(boxes, n, DEPTH, unit)) * boxes[n, HALF_DEPTH]
+    )
+
+
+@inline
+def _find_shields(
     geometry: CrystalGeometry,
     column: int,
+    centre: Vector3,
+    across: tuple[Vector3, Vector3],
+    widths: tuple[float, float],
+    shields: Array,
+) -> int:
+    """Fill `shields` with the slabs near a crystal that a line's rays can meet, and count them.
+
+    The rays stay within `widths` mm of the crystal's `centre` along the two unit vectors `across`.
+    In a table each crystal is a slab, so this leaves a few of many hundreds.
+    """
+    _, block_of, slabs, starts, near, spans, _, _, _ = geometry
+    half_length, count = max(-spans[0, 0], spans[-1, 1]), 0
+    first, last = starts[block_of[column]], starts[block_of[column] + 1]
+    for n in range(first, last):
+        x, y, z = relative(slabs, near[n], centre)
+        for axis in range(2 if last - first > FEW_SHIELDS else 0):
+            unit = across[axis]
+            apart = abs(x * unit[0] + y * unit[1] + z * unit[2]) - widths[axis]
+            if apart > _extent(slabs, near[n], half_length, unit) + 1e-6:
+                break
+        else:
+            shields[count] = near[n]
+            count += 1
+    return count
+
+
+@inline
+def _survival(
+    geometry: CrystalGeometry,
+    shields: Array,
+    count: int,
     point: Vector3,
     step: Vector3,
     length: float,
     reach: float,
 ) -> float:
-    """Return exp(−μ L) for the length L of crystal that lies before a sub-volume."""
-    _, block_of, slabs, starts, near, spans, mu, _, densities = geometry
+    """Return exp(−μ L) for the length L of the first `count` shields before a sub-volume."""
+    _, _, slabs, _, _, spans, mu, _, densities = geometry
     path = 0.0
-    for n in range(starts[block_of[column]], starts[block_of[column] + 1]):
-        path += densities[near[n]] * path_in_material(slabs, near[n], spans, point, step, reach)
+    for n in range(count):
+        slab = shields[n]
+        path += densities[slab] * path_in_material(slabs, slab, spans, point, step, reach)
     return math.exp(-mu * length * path)
 
 
@@ -218,11 +268,13 @@ def _project(
     heights: tuple[float, float],
     reach: float,
     samples: Array,
+    shields: Array,
 ) -> None:
     """Compute the factors, the forward projection or the back projection, as `job` says.
 
     `data` is (pair, ring pair), and `image` is (y, x, z). `box` holds the image's low corner and
-    its voxel's size in mm. A crystal is shielded over the share `reach` of the ray.
+    its voxel's size in mm. A crystal is shielded over the share `reach` of the ray. `shields` is
+    room for the neighbours of each end.
     """
     for pair in range(len(pairs)):
         one, other = pairs[pair, 0], pairs[pair, 1]
@@ -242,6 +294,21 @@ def _project(
             )
             if (job != _FACTORS and enter >= leave) or (job == _BACK and data[pair, n] == 0):
                 continue
+            x, y, z = q[0] - p[0], q[1] - p[1], q[2] - p[2]
+            flat, whole = math.hypot(x, y), math.sqrt(x * x + y * y + z * z)
+            left = -y / flat, x / flat, 0.0
+            up = -z / whole * left[1], z / whole * left[0], flat / whole
+            widths = (
+                max(
+                    _extent(a[0], one, heights[0] / 2, up), _extent(b[0], other, heights[1] / 2, up)
+                ),
+                max(
+                    _extent(a[0], one, heights[0] / 2, left),
+                    _extent(b[0], other, heights[1] / 2, left),
+                ),
+            )
+            at_a = _find_shields(a, one, p, (up, left), widths, shields[0])
+            at_b = _find_shields(b, other, q, (up, left), widths, shields[1])
             sum_a = sum_b = sum_ab = weights = total = 0.0
             for sweep in range(2 if job == _BACK else 1):  # the first finds the sum of the weights
                 for ray in range(len(samples)):
@@ -253,8 +320,9 @@ def _project(
                     )
                     step = q[0] - p[0], q[1] - p[1], q[2] - p[2]
                     length = math.sqrt(step[0] ** 2 + step[1] ** 2 + step[2] ** 2)
-                    near = _survival(a, one, p, step, length, reach)
-                    far = _survival(b, other, q, (-step[0], -step[1], -step[2]), length, reach)
+                    near = _survival(a, shields[0], at_a, p, step, length, reach)
+                    back = -step[0], -step[1], -step[2]
+                    far = _survival(b, shields[1], at_b, q, back, length, reach)
                     weight = near * far / length**2
                     if sweep == 0:
                         sum_a, sum_b, sum_ab = sum_a + near, sum_b + far, sum_ab + near * far
