@@ -16,9 +16,9 @@ from sinoflow.pipeline.spec.pet import PetScan
 PASS_S, PREPARE_S, NORMALISE_S = 90e-9, 120e-9, 200e-9  # the seconds for each line
 NEIGHBOUR_S, RAY_S, RAY_STEP_S = 13.5e-9, 130e-9, 3.5e-9  # of the general kernel, one way
 ROUGH_RAYS = 4  # of `approximate_projector`
-#: Without rings each line is a pair of its own. These are the bytes of such a pair, while the image
-#: is made and while the normalisation is.
-PAIR_BYTES, NORMALISING_PAIR_BYTES = 60, 130
+#: Without rings each line is a pair of its own. These are the working bytes of such a pair, without
+#: and with a normalisation or a simulation of the scatter.
+PAIR_BYTES, CORRECTED_PAIR_BYTES = 55, 85
 CORRECTING_BYTES, SIMULATING_BYTES = 3e8, 2e8  # beside the sinograms, images and tables
 USUAL_ITERATIONS = {"mlem": 30, "fbp": 0}
 
@@ -45,8 +45,8 @@ def estimate_needs(
         USUAL_ITERATIONS.get(recon.method, 8) if recon.iterations is None else recon.iterations
     )
     alone_s = pass_s.get("SS", 0) if recon.compare and len(pass_s) > 1 else 0
-    fits = bool(scan.normalisation and not scan.given.normalise)
-    fits *= 1 + 3 * scan.scanner.fit_attenuation
+    fits = 4 if scan.scanner.fit_attenuation else 1
+    fits *= bool(scan.normalisation and not scan.given.normalise)
     seconds = passes * (sum(pass_s.values()) + alone_s) + total * (PREPARE_S + NORMALISE_S * fits)
     seconds += sum(_preparing_s(scan, scanner, each, settings, fits) for each in general.values())
     subsets, given = recon.subsets or 1, scan.given
@@ -54,7 +54,7 @@ def estimate_needs(
         len(each.pairs) * (8 if kind in general else 12 * across) for kind, each in lines.items()
     )
     lone_pairs = sum(len(each.pairs) for each in general.values() if _is_ringless(each))
-    working = lone_pairs * (NORMALISING_PAIR_BYTES if fits else PAIR_BYTES)
+    working = lone_pairs * (CORRECTED_PAIR_BYTES if fits or _scatters(scan) else PAIR_BYTES)
     memory = 4 * total * (3 + 3 / subsets) + 4 * voxels * (12 + 2 * subsets) + tables + working
     rebinning = _rebinning_bytes(scan, scanner, lines) if recon.method == "fbp" else 0
     disk = (
@@ -74,6 +74,10 @@ def estimate_needs(
     return replace(needs, client_bytes=client + CORRECTING_BYTES)
 
 
+def _scatters(scan: PetScan) -> bool:
+    return bool(scan.recon.scatter and (scan.data.mu_map or scan.data.ct))
+
+
 def _is_ringless(lines: Lines) -> bool:
     return not (lines.a.has_rings and lines.b.has_rings)
 
@@ -90,12 +94,11 @@ def _preparing_s(
 ) -> float:
     """Return the general kernel's time outside the solver, with so many fits of a normalisation."""
     has_map = bool(scan.data.mu_map or scan.data.ct)
-    scatters = has_map and bool(scan.recon.scatter)
     across = scanner.field(scan.data.field_radius_mm).size[0] / 2  # that of a body
     seconds = (2 + fits) * _tracing_s(lines, settings.rays, 0)  # the lines' factors
     seconds += fits * _tracing_s(lines, settings.rays, across)
     if _is_ringless(lines):  # the maps and the coarse images take this kernel too
-        projections = has_map + fits + (20 if scatters else 5)
+        projections = has_map + fits + (20 if _scatters(scan) else 5)
         seconds += projections * _tracing_s(lines, ROUGH_RAYS, across)
     return seconds
 

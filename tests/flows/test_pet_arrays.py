@@ -1,17 +1,21 @@
 """Scanners as builders make them, from Monte Carlo events to the image."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from sinoflow import flows
+from sinoflow.flows import pet
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.nifti import write_nifti
 from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.pet.checks.settings import about_slow_kernel
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.quality.measures import sphere
 from sinoflow.pipeline.quality.phantom import voxelise
+from sinoflow.pipeline.spec.pet import PetScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from tests.flows import test_pet_quantitative as quantitative
 from tests.flows.test_pet import OSEM, check_lump, image_of, reconstruct, simulate
@@ -140,6 +144,22 @@ def test_a_table_of_shifted_modules_is_split_for_the_fast_kernel(tmp_path):
         reconstruct(scan, *described, "recon.method=fbp")
 
 
+def test_the_estimate_for_a_table_without_rings_counts_no_tubes(tmp_path):
+    """A ClearPET that is one module long. Tubes for its 1.5 million pairs would take 1.8 GB."""
+    module = {"blocks": [10, 1], "crystals": [8, 8], "crystal_mm": [2.3, 2.3, 20], "layers": 2}
+    arrays = [
+        module | {"radius_mm": 67.5, "first_angle_deg": 18 * n, "centre_mm": [0, 0, 9.2 * n]}
+        for n in (0, 1)
+    ]
+    table = build_scanner(ScannerSpec(arrays=arrays)).table()
+    path = write_table(tmp_path / "crystals.csv", table.positions_mm, layer=table.layer)
+    spec = ScannerSpec(table=path, crystal_mm=(2, 2, 10))
+    needs = pet.needs(PetScan(data={"events": "none.h5"}, scanner=spec))
+    assert 3e8 < needs.whole_bytes < 7e8 and needs.disk_bytes < 1e8
+    assert "scanner.split=true" in about_slow_kernel(spec)[0]
+    assert not about_slow_kernel(spec.model_copy(update={"split": True}))
+
+
 @pytest.fixture(scope="module")
 def housed(tmp_path_factory):
     """The scanner's description has lost the steel plates around the insert's crystals."""
@@ -169,9 +189,8 @@ def test_a_measured_map_gives_the_attenuation_of_the_inserts_housing(housed):
         for z in (-6, 6)
     ]
     grid = Grid((160, 90, 50), (0.5, 0.5, 0.5), (0, -18, 0))
-    for name, scale in ("insert", 1), ("per-cm", 10):
-        image = scale * voxelise(shapes, grid, "mu_per_mm")
-        write_nifti(housed.with_name(f"{name}.nii"), image, grid, "1/mm")
+    image = voxelise(shapes, grid, "mu_per_mm")
+    write_nifti(housed.with_name("insert.nii"), image, grid, "1/mm")
     pose = "scanner.pose={shift_mm=[3, -2, 1], rotation_deg=[0, 0, 20]}"
     true, bare, mapped = (
         1 - survival(reconstruct(scan, pose, *more, until="attenuation"))
@@ -181,15 +200,18 @@ def test_a_measured_map_gives_the_attenuation_of_the_inserts_housing(housed):
             [housed, f"scanner.insert_map={housed.with_name('insert.nii')}"],
         )
     )
-    print(
-        mapped.sum() / true.sum(),
-        bare.sum() / true.sum(),
-        abs(mapped - true).sum() / abs(bare - true).sum(),
-    )
     assert mapped.sum() == pytest.approx(true.sum(), rel=0.03)
     assert abs(mapped - true).sum() < 0.2 * abs(bare - true).sum()
-    with pytest.raises(InputError, match=r"insert_map: .*per-cm.nii is empty or in the wrong unit"):
-        reconstruct(housed, f"scanner.insert_map={housed.with_name('per-cm.nii')}")
+    for words, values, y_mm in (
+        ("is empty or in the wrong unit", 10 * image, -18),
+        ("misses the insert", image, 60),
+        ("shows no crystals where", image, -13),
+    ):
+        write_nifti(
+            housed.with_name("bad.nii"), values, replace(grid, centre_mm=(0, y_mm, 0)), "1/mm"
+        )
+        with pytest.raises(InputError, match=f"insert_map: .*bad.nii {words}"):
+            reconstruct(housed, f"scanner.insert_map={housed.with_name('bad.nii')}")
 
 
 def test_the_inserts_attenuation_is_fitted_to_the_normalisation_scan(housed, tmp_path):
@@ -198,7 +220,7 @@ def test_the_inserts_attenuation_is_fitted_to_the_normalisation_scan(housed, tmp
     guess.write_text(housed.with_name("true.toml").read_text().replace("0.066", "0.0226"))
     fitted = reconstruct(guess, "scanner.fit_attenuation=true")
     errors = [abs(survival(result) - true).sum() for result in (fitted, reconstruct(guess))]
-    print(fitted.artifacts["normalise"].attrs["attenuation_scales"], errors)
+    print(f"the fit leaves {errors[0] / errors[1]:.0%} of the error")
     assert errors[0] < 0.25 * errors[1]
     check_lump(fitted, 0.02)
     given = f"given.normalise={flows.save('normalise', tmp_path / 'n.zarr', result=fitted)}"

@@ -18,7 +18,7 @@ from sinoflow.pipeline.pet.geometry.scanner import Scanner
 
 DENSEST_PER_MM = 0.3  # tungsten has 0.26
 SOLID = 0.9  # the share of a voxel from which it counts as crystal alone
-LEAST_LEVEL = 0.5  # of the map's highest values: crystals below it are not where they should be
+LEAST_LEVEL = 0.2  # of the crystals' attenuation; a CT that saturates still gives so much
 FAINT_PER_MM = 5e-4  # a scan's noise in air would add up over the field
 
 
@@ -48,14 +48,13 @@ def measured_housing(scanner: Scanner) -> Map | None:
             f"{np.round(mu.grid.centre_mm, 1).tolist()} mm. Give it in the scanner's frame."
         )
     inside = share >= SOLID * np.percentile(share[share > 0], 90)
-    level = np.median(mu.values[inside] / share[inside])
-    housing = np.where(share < SOLID, np.maximum(mu.values - level * share, 0), 0)
-    dense = housing > max(LEAST_LEVEL * level, 0.9 * insert.mu_per_mm)
-    if np.count_nonzero(dense) > share.sum() / 4 and level < LEAST_LEVEL * high:
+    lowest, level = np.percentile(mu.values[inside] / share[inside], [20, 50])
+    if lowest < LEAST_LEVEL * insert.mu_per_mm:
         raise InputError(
-            f"scanner.insert_map: {source} shows the insert's crystals elsewhere than [scanner] "
-            "describes them. Give the map in the scanner's frame, for the insert without its pose."
+            f"scanner.insert_map: {source} shows no crystals where [scanner] describes them. Give "
+            "a map of the whole insert in the scanner's frame, without the insert's pose."
         )
+    housing = np.where(share < SOLID, np.maximum(mu.values - level * share, 0), 0)
     voxel_mm = np.maximum(mu.grid.voxel_mm, min(insert.crystal_mm[:2]) / 2)
     size = np.ceil(np.multiply(mu.grid.size, mu.grid.voxel_mm) / voxel_mm - 1e-6)
     grid = Grid(tuple(size), tuple(voxel_mm), mu.grid.centre_mm)
