@@ -193,7 +193,9 @@ def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
             *((steps.reconstruct, steps.mumap) if sees_image else (None, None)),
         ]
         used += [steps] * sees_image
-    where = scan.image.grid(scanner.field()), data.beds_mm, data.bed_starts_s
+    # The beds of one file are each corrected to its first event already.
+    starts_s = (0.0,) * len(data.beds_s) if data.beds_s else data.bed_starts_s
+    where = scan.image.grid(scanner.field()), data.beds_mm, starts_s
     joined = join_beds.step(
         data.events, *where, data.half_life_s, scan.recon.post_filter_mm, *stages
     )

@@ -7,6 +7,7 @@ type has a width of its own: that at the middle of the field.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.model import PetModel
 from sinoflow.pipeline.pet.positrons import sigmas_mm
-from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA, Blur, BlurredModel
+from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA, Blur, BlurredModel, radius_voxels
 from sinoflow.pipeline.solve.model import Patch, Space, SystemModel, WrappedModel
 from sinoflow.pipeline.solve.pointwise import add
 
@@ -94,24 +95,32 @@ def mixture(space: Space, sigmas_mm: Sequence[float]) -> Blur:
 
 
 def _smooth(columns: Array, voxel_mm: tuple[float, ...], sigmas_mm: tuple[float, ...]) -> Array:
-    """Return the mean of the blurred (y, x, z) images.
-
-    The kernels are the discrete Gaussians of Lindeberg (1990). Unlike a sampled Gaussian, they have
-    the right variance even if that is far below a voxel's.
-    """
+    """Return the mean of the blurred (y, x, z) images."""
     total = np.zeros(columns.shape, np.float32)
     for sigma_mm in sigmas_mm:
         image = np.ascontiguousarray(columns, np.float32)
         for axis, side_mm in enumerate((voxel_mm[1], voxel_mm[0], voxel_mm[2])):
-            reach = math.ceil(3.5 * sigma_mm / side_mm)
-            taps = ive(np.arange(-reach, reach + 1), (sigma_mm / side_mm) ** 2)
+            taps = _taps(sigma_mm / side_mm)
             size, step = image.shape[axis], math.prod(image.shape[axis + 1 :])
-            mirrored = np.pad(np.arange(size), reach, "symmetric")
+            mirrored = np.pad(np.arange(size), len(taps) // 2, "symmetric")
             source, image = image.reshape(-1, size * step), np.zeros(image.shape, np.float32)
-            weights = (taps / taps.sum()).astype(np.float32)
-            _filter(source, mirrored, weights, step, image.reshape(source.shape))
+            _filter(source, mirrored, taps, step, image.reshape(source.shape))
         total += image
     return total / np.float32(len(sigmas_mm))
+
+
+@cache
+def _taps(sigma_voxels: float) -> Array:
+    """Return the discrete Gaussian of Lindeberg (1990), as far as a `Blur` reaches.
+
+    Unlike a sampled Gaussian, it has the right variance even if that is far below a voxel's.
+    """
+    reach, scale = radius_voxels(sigma_voxels), sigma_voxels**2
+    places = np.arange(-reach, reach + 1)
+    for _ in range(4):  # what is cut off held some of the variance
+        taps = ive(places, scale) / ive(places, scale).sum()
+        scale *= sigma_voxels**2 / (taps @ places**2)
+    return np.asarray(taps, np.float32)
 
 
 @bare_kernel

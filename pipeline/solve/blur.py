@@ -25,13 +25,13 @@ class Blur:
         """Return the blurred image. With a patch, the blocks are those of the patch's grid."""
         levels = [patch.outer] if patch else range(len(self.space.grids))
         sigmas = tuple(self._sigma_voxels(level) for level in levels for _ in self.space.slabs)
-        near = borders(self.space, image, _radius_voxels(sigmas[0][2]))
+        near = borders(self.space, image, radius_voxels(sigmas[0][2]))
         return each(_smooth, image, *near, Blocks(self.space.cluster, sigmas))
 
     def reach_of(self, patch: Patch) -> tuple[Patch, Margins]:
         """Return the patch with all that its blur reaches, and what that adds on each side."""
         width, height, _ = self.space.grids[patch.outer].size
-        dy, dx, _ = map(_radius_voxels, self._sigma_voxels(patch.outer))
+        dy, dx, _ = map(radius_voxels, self._sigma_voxels(patch.outer))
         y0, y1 = max(patch.y0 - dy, 0), min(patch.y1 + dy, height)
         x0, x1 = max(patch.x0 - dx, 0), min(patch.x1 + dx, width)
         margins = (patch.y0 - y0, y1 - patch.y1), (patch.x0 - x0, x1 - patch.x1), (0, 0)
@@ -66,10 +66,11 @@ class BlurredModel(WrappedModel):
 
 def reach_in_slices(fwhm_mm: float, slice_mm: float) -> int:
     """Return how many slices a blur of this width along z takes from the next slab."""
-    return _radius_voxels(fwhm_mm / FWHM_PER_SIGMA / slice_mm)
+    return radius_voxels(fwhm_mm / FWHM_PER_SIGMA / slice_mm)
 
 
-def _radius_voxels(sigma_voxels: float) -> int:
+def radius_voxels(sigma_voxels: float) -> int:
+    """Return how far a Gaussian's kernel reaches."""
     return math.ceil(3.5 * sigma_voxels)
 
 
@@ -79,7 +80,7 @@ def _smooth(
     from scipy.ndimage import gaussian_filter
 
     joined, own = with_borders(slab, below, above)
-    radius = [_radius_voxels(each_sigma) for each_sigma in sigma]
+    radius = [radius_voxels(each_sigma) for each_sigma in sigma]
     smooth = gaussian_filter(joined, sigma, mode="reflect", radius=radius)
     return np.ascontiguousarray(smooth[:, :, own])
 
