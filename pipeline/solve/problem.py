@@ -71,7 +71,7 @@ class Problem:
     """It makes a potential from the edge threshold, in place of the one that `recon` names."""
     guides: list[Array] | None = None
     """For Bowsher's prior: an anatomical (z, y, x) image on each grid."""
-    guide_neighbours: int = 6
+    guide_neighbours: int = 9
     """How many of its neighbours each voxel chooses by it."""
     prior: Prior | None = None
     metal_patches: tuple[Patch, ...] = ()

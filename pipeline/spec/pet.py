@@ -181,7 +181,7 @@ class PetRecon(Recon):
     """The FWHM of a Gaussian that smooths the finished image."""
     guide: Source | None = None
     """For the prior "bowsher": a CT or MR image, which lies as the map does. By default data.ct."""
-    guide_neighbours: Annotated[int, Field(ge=1, le=26)] = 6
+    guide_neighbours: Annotated[int, Field(ge=1, le=26)] = 9
     """How many of a voxel's 26 neighbours that prior takes: those most like it in the guide."""
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp"
     """FBP's filter."""

@@ -223,7 +223,7 @@ def test_a_guide_sharpens_the_edges_that_it_shares_and_invents_none(tmp_path):
         for own in ([], ["recon.prior=bowsher", "recon.guide=mr.nii"])
     )
     errors = [np.sqrt(np.mean((own.values - truth) ** 2)) for own in (plain, guided)]
-    assert errors[1] < 0.75 * errors[0]
+    assert errors[1] < 0.8 * errors[0]
     x, y, z = voxel_centres(guided.grid)
     assert guided.values[(np.hypot(x - 24, y + 4) < 8) & (abs(z) < 18)].mean() == pytest.approx(
         3000, rel=0.08

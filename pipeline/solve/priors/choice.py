@@ -39,6 +39,7 @@ EDGE_RATIO, EDGE_THRESHOLD = 5.0, 0.15
 # In CT that ratio grows by these shares of the stretch that noise drowns, and of its square.
 DROWNED_RATIOS = 0.25, 0.065
 SMOOTH_RATIO = 0.5  # for priors that smooth edges too
+GUIDED_RATIO = 3.0  # Bowsher's prior spares the guide's edges, so it can be that much stronger
 HALF_GAMMA_NOISE = 4.0  # the noise over the body's level at which γ is halved
 
 
@@ -60,7 +61,7 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     elif problem.modality == "ct" and keeps_edges and recon.beta is None:
         excess = drowned_stretch(problem) - 1
         ratio *= 1 + DROWNED_RATIOS[0] * excess + DROWNED_RATIOS[1] * excess**2
-    beta = recon.strength * ratio * probe.curvature
+    beta = recon.strength * ratio * probe.curvature * (GUIDED_RATIO if is_guided else 1)
     if name != "median-root":
         beta /= _curvature_for_waves(space.grid, recon.neighbours, probe.cycles_per_mm)
     beta = beta if recon.beta is None else recon.beta
