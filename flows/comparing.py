@@ -8,7 +8,6 @@ from typing import Any, get_args
 
 import xarray as xr
 
-from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE
 from sinoflow.flows.records import PastRun, flattened, pooled_warnings
@@ -20,12 +19,17 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.volume import Volume
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.portable.differences import Difference, difference_of, laid_over
-from sinoflow.pipeline.portable.labels import Arrays, arrays_of, grid_coordinates, labelled
+from sinoflow.pipeline.portable.labels import (
+    Arrays,
+    arrays_of,
+    final_images,
+)
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.stages import difference_section
 from sinoflow.pipeline.report.viewer.section import Viewer
 from sinoflow.tasks.saved import tree_from
+from sinoflow.tasks.stage import stage_in
 
 PAGE = "compare.html"
 _Opened = tuple[Arrays, Grid | None]
@@ -126,7 +130,9 @@ def tables_of(found: Comparison) -> list[Section]:
 def _states(runs: tuple[PastRun, PastRun], order: tuple[str, ...]) -> dict[str, str]:
     first, second = (run.keys for run in runs)
     states = {}
-    for name in dict.fromkeys([*order, *first, *second]):
+    names = [*first, *second]
+    ordered = [name for stage in order for name in names if stage_in(name) == stage]
+    for name in dict.fromkeys([*ordered, *names]):
         if name in first and name in second:
             states[name] = "same" if first[name] == second[name] else "differs"
         elif name in first or name in second:
@@ -189,8 +195,7 @@ def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
         return arrays_of(tree), Grid(**tree.attrs["grid"]) if "grid" in tree.attrs else None
     if stage == "export" and run.folder and (run.folder / "image.nii").is_file():
         values, grid, unit = read_our_nifti(run.folder / "image.nii")
-        declared = StoredArray("image", ("z", "y", "x"), None, unit, "")
-        return labelled(declared, values, grid_coordinates(grid)), grid
+        return final_images(values, grid, unit), grid
     raise InputError("It is gone from the store. Name its store with --store, or repeat the run.")
 
 
@@ -204,7 +209,9 @@ def _images_section(runs: tuple[PastRun, PastRun], store: str | Path) -> Section
 
     water_per_mm = runs[0].record["spec"].get("output", {}).get("water_per_mm")
     images = {"A": opened(runs[0]), "B": opened(runs[1])}
-    return Viewer.comparing(images, water_per_mm).section("Images")
+    has_frames = any("frames" in _open(run, "export", store)[0] for run in runs)
+    text = "A series is shown as the mean of its frames." * has_frames
+    return Viewer.comparing(images, water_per_mm).section("Images", text)
 
 
 def _runs_section(runs: tuple[PastRun, PastRun]) -> Section:

@@ -195,7 +195,7 @@ def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
         used += [steps] * sees_image
     # The beds of one file are each corrected to its first event already.
     starts_s = (0.0,) * len(data.beds_s) if data.beds_s else data.bed_starts_s
-    where = scan.image.grid(scanner.field()), data.beds_mm, starts_s
+    where = scan.scanner, scan.image.grid(scanner.field()), data.beds_mm, starts_s
     joined = join_beds.step(
         data.events, *where, data.half_life_s, scan.recon.post_filter_mm, *stages
     )

@@ -48,8 +48,10 @@ class Scan:
     @property
     def until(self) -> str | None:
         """The stage after which the run that this one repeats stopped, if that was early."""
+        from sinoflow.tasks.stage import stage_in
+
         stages = list(self.repeats.keys) if self.repeats else []
-        return stages[-1].partition("-bed")[0] if stages and "export" not in stages else None
+        return stage_in(stages[-1]) if stages and "export" not in stages else None
 
     @property
     def title(self) -> str:

@@ -11,16 +11,17 @@ import numpy as np
 from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import suggestion
-from sinoflow.pipeline.formats.dicom.exam import PetFacts
+from sinoflow.pipeline.formats.dicom.exam import Exam, PetFacts
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.portable.given import Facts, GivenFile
 from sinoflow.pipeline.position import Position
+from sinoflow.pipeline.report.pet_series import tracer_section
 from sinoflow.pipeline.report.viewer.section import Viewer
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.exporting import write_results
+from sinoflow.tasks.exporting import suv_factor, write_results
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -45,6 +46,11 @@ def accept(job: Job, source: Source, modality: str, stage: str, scanner: Facts) 
 
 def final_grid(file: GivenFile, declared: StoredArray, image: Image) -> Grid:
     """Return the grid of a given image, which must be the spec's as far as that states one."""
+    if count := file.attr("frame_count", int, 0):
+        raise file.refusal(
+            f"holds {count} frames, and only a single image can be given. Run their scan again, "
+            "which takes them from the store."
+        )
     grid = file.grid_of(declared)
     centre_mm = image.centre_mm or (image.size and (0, 0, 0))
     side_mm = min(grid.voxel_mm)
@@ -71,12 +77,23 @@ def reconstruct(job: Job, source: Source, scanner: Facts, modality: str, image: 
 
 
 @task(name="export", version=2)
-def export_alone(job: Job, final: Artifact, output: Output, position: Position = "HFS") -> None:
+def export_alone(
+    job: Job, final: Artifact, output: Output, position: Position = "HFS", exam: Exam | None = None
+) -> None:
     """Store the image of a given `reconstruct` in each format, and a report that shows it."""
     attrs = final.attrs
     facts = PetFacts(**attrs["acquisition"]) if attrs["acquisition"] else None
     job.out.attrs["scanner"] = attrs["scanner"]
-    _export(job, final.read("image"), Grid(**attrs["grid"]), attrs["unit"], facts, output, position)
+    _export(
+        job,
+        final.read("image"),
+        Grid(**attrs["grid"]),
+        attrs["unit"],
+        facts,
+        output,
+        position,
+        exam,
+    )
 
 
 @task(name="export", version=2, is_given=True)
@@ -88,10 +105,11 @@ def export(
     image: Image,
     output: Output,
     position: Position = "HFS",
+    exam: Exam | None = None,
 ) -> None:
     """Store the given image in each format, and a report that shows it."""
     file = accept(job, source, modality, "export", scanner)
-    _export(job, *_read_image(file, modality, image), output, position)
+    _export(job, *_read_image(file, modality, image), output, position, exam)
 
 
 def _read_image(
@@ -109,6 +127,15 @@ def _export(
     facts: PetFacts | None,
     output: Output,
     position: Position,
+    exam: Exam | None,
 ) -> None:
     sections = [Viewer({"given": image}, grid, unit, output.water_per_mm).section("Image")]
-    write_results(job, image, grid, unit, output, sections, facts, position)
+    if exam and exam.tracer.injected_bq:
+        half_life_s, factor = facts.half_life_s if facts else None, suv_factor(unit, facts, exam)
+        sections.append(tracer_section(exam.tracer, half_life_s, factor))
+        if not factor:
+            job.warnings.append(
+                "patient: there is no SUV. It needs weight_kg and injected_at, and a given image "
+                "in Bq/mL that was saved with its decay correction."
+            )
+    write_results(job, image, grid, unit, output, sections, facts, position, exam)

@@ -118,6 +118,11 @@ class Step:
         return Step(replace(self.stage, bed=bed), tuple(args))
 
 
+def stage_in(label: str) -> str:
+    """Return the stage's own name in a `Stage.label`."""
+    return label.partition("-bed")[0]
+
+
 def _holds_step(value: object) -> bool:
     if isinstance(value, Mapping):
         value = list(value.values())

@@ -8,9 +8,11 @@ from sinoflow.data_specs import pet_arrays, pet_series_arrays
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.series import beds
 from sinoflow.pipeline.pet.solving import post_filtered
 from sinoflow.pipeline.pet.stored import read_map, write_map
+from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
@@ -39,6 +41,7 @@ class _Bed:
 def join_beds(
     job: Job,
     events: Source,
+    spec: ScannerSpec,
     output: Grid,
     beds_mm: tuple[float, ...],
     stated_starts_s: tuple[float, ...] | None,
@@ -109,7 +112,7 @@ def join_beds(
     job.warnings += beds.about_gaps([bed.grid for bed in parts], output)
     job.warnings += beds.about_overlaps(images, dict(zip(used, weights, strict=True)))
     _describe(job, used, starts_s, ingests)
-    job.out.attrs["grid"] = asdict(output)
+    job.out.attrs |= {"grid": asdict(output), "scanner": scanner_facts(spec)}
 
 
 def _describe(
