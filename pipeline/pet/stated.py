@@ -9,7 +9,7 @@ from sinoflow.pipeline.formats.interfile.facts import facts_of as sinogram_facts
 from sinoflow.pipeline.formats.interfile.reading import open_sinogram
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.volumes import position_of
-from sinoflow.pipeline.pet.foreign.carried import carried_by
+from sinoflow.pipeline.pet.foreign.carried import about_unused, carried_by
 from sinoflow.pipeline.pet.foreign.choice import about_terms
 from sinoflow.pipeline.spec.pet import PetScan
 
@@ -28,6 +28,8 @@ def stated_by_files(scan: PetScan) -> Facts:
     if scan.normalisation:
         known = _of_events(scan.normalisation.events)
         warnings += [text for text in known.warnings if text not in warnings]
+        with suppress(InputError):
+            warnings += about_unused(scan.normalisation.events)
         for key in "half_life_s", "positron_fraction":
             if fact := known.by_key.get(f"data.{key}"):
                 facts[f"normalisation.{key}"] = fact

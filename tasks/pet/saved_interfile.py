@@ -173,7 +173,7 @@ def _timing(ingest: Artifact | None, decay: Decay) -> dict[str, object]:
 def _own_entries(setup: Setup) -> dict[str, object]:
     """Return what lets us read the file back onto the same lines."""
     radius_mm = setup.binning.field_radius_mm or setup.scanner.field_radius_mm
-    entries: dict[str, object] = {OWN_FIELD: repr(float(radius_mm))}
+    entries: dict[str, object] = {OWN_FIELD: float(radius_mm)}
     if arrays := setup.spec.block_arrays:
         entries[OWN_ARRAY] = json.dumps(arrays[0].model_dump(mode="json", exclude_defaults=True))
     return entries

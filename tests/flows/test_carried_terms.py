@@ -1,5 +1,7 @@
 """The terms that CASToR's and PETSIRD's files carry give the activity, or are named as unused."""
 
+from dataclasses import replace
+
 import numpy as np
 import petsird
 import pytest
@@ -10,12 +12,22 @@ from sinoflow import flows
 from sinoflow.data_specs import pet_arrays
 from sinoflow.flows.saving import open_stage
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.crystals import read_crystal_table
+from sinoflow.pipeline.formats.listmode.petsird_efficiencies import read_efficiencies
 from sinoflow.pipeline.formats.nifti import read_nifti, write_nifti
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
+from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.scatter import ScatterModel
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.projector.general import General
+from sinoflow.pipeline.spec.pet import Energy
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from tests.pipeline.formats.sinograms import chords_mm
+from tests.pipeline.pet import scanners
 from tests.pipeline.pet.scanners import crystals_of, voxel_centres
 
 MODULES, AROUND, RINGS, RADIUS_MM, SECONDS = 16, 4, 4, 44, 20
@@ -149,6 +161,30 @@ def test_the_specs_map_wins(tmp_path):
     assert "its own attenuation, but the spec's is used" in said(result)
 
 
+def test_the_specs_normalisation_wins_and_its_files_terms_are_named(tmp_path):
+    save_list_mode(tmp_path, share=0.02)
+    source = '[{shape = "cylinder", size_mm = [9, 9, 9], bq_per_ml = 1}]'
+    known = f"normalisation.events={tmp_path}/a.cdh", f"normalisation.shapes={source}"
+    text = said(run(tmp_path, *known, until="randoms"))
+    assert "its own normalisation, but the spec's is used" in text
+    assert "which the fit of the normalisation does not use" in text
+
+
+def test_a_files_efficiency_scales_our_scatter_too():
+    scanner = scanners.scanner(insert=None)
+    lines, views = build_lines(scanner, Binning(span=3))["SS"], np.array([3])
+    projector = General(lines, scanner.field(), 2)
+    ones = np.ones((1, lines.radial_bins, lines.planes), np.float32)
+    mu = Map(np.full(GRID.shape, 0.01, np.float32), GRID)
+    table = ScatterModel(scanner, mu, Energy())(mu, ["SS"])["SS"]
+    model = DataModel(scanner, projector, lambda _: ones, Efficiency(np.ones(768)), scatter=table)
+    ideal, factors = model.block(views, False), 0 * ones
+    factors[lines.has_pair(views)] = 0.4 * ideal.factors
+    real = replace(model, multiplicative=lambda _: factors).block(views, False)
+    assert ideal.scatter.min() > 0
+    assert_allclose([real.factors, real.scatter], [0.4 * ideal.factors, 0.4 * ideal.scatter], 1e-5)
+
+
 def test_castor_files_that_would_give_a_wrong_image_say_so(tmp_path):
     save_list_mode(tmp_path, share=0.02, attenuation=TERMS["attenuation"][::-1])
     with pytest.raises(InputError, match="has another attenuation"):
@@ -238,6 +274,43 @@ def test_petsirds_efficiency_is_its_librarys_times_the_alive_fraction(tmp_path):
     ]
     assert 0 in expected
     assert_allclose(stored.flat[chosen], np.multiply(expected, (0.36 * 0.9 + 2) / 3), rtol=1e-5)
+
+
+def test_two_types_of_module_have_their_librarys_efficiency(tmp_path):
+    rng, count = np.random.default_rng(0), AROUND * RINGS
+    efficiencies = petsird.DetectionEfficiencies(
+        calibration_factor=3,
+        detection_bin_efficiencies=[rng.random(count * n).tolist() for n in (MODULES, 3)],
+        module_pair_sgidlut=[
+            [[[0] * (n + 1) for n in range(MODULES)]],
+            [rng.integers(-1, 2, (3, MODULES)).tolist(), [[1] * (n + 1) for n in range(3)]],
+        ],
+        module_pair_efficiencies_vectors=[
+            [
+                [
+                    petsird.ModulePairEfficiencies(values=values.tolist(), sgid=n)
+                    for n, values in enumerate(rng.random((2, count, count)))
+                ]
+                for _ in range(types)
+            ]
+            for types in (1, 2)
+        ],
+    )
+    scanner = petsird_scanner(efficiencies, 1)
+    modules = scanner.scanner_geometry.replicated_modules
+    beyond = [moved(turn, z=30) for turn in TURNS[:3]]
+    modules.append(petsird.ReplicatedDetectorModule(object=modules[0].object, transforms=beyond))
+    scanner.event_energy_bin_edges *= 2
+    save_petsird(tmp_path, scanner, [])
+    source = Source(str(tmp_path / "a.petsird"))
+    stated = read_efficiencies(source, read_crystal_table(source), None, None)[0]
+    one, other = np.sort(rng.integers(count * (MODULES + 3), size=(2, 400)), axis=0)
+    ends = (np.divmod(end, count * MODULES) for end in (other, one))
+    expected = [
+        get_detection_efficiency(scanner, (int(type_a), int(type_b)), int(a), int(b))
+        for type_a, a, type_b, b in zip(*(part for end in ends for part in end), strict=True)
+    ]
+    assert_allclose(stated.between(one, other), expected, rtol=1e-5)
 
 
 @pytest.mark.long

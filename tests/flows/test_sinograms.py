@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+import tomlkit
 from numpy.testing import assert_allclose
 
 from sinoflow import flows
@@ -71,9 +72,11 @@ def means_of(result):
 def test_the_image_is_the_activity_in_its_place(tmp_path, kernel):
     trues, factors, background = scan_of(RING)
     terms = with_terms(tmp_path, RING, trues + background, factors, background / factors)
-    result = run(tmp_path, "p.hs", *terms, *SOLVING, *GRID, f"recon.kernel={kernel}")
+    settings = f"recon.kernel={kernel}", "data.duration_s=60", "data.half_life_s=60"
+    result = run(tmp_path, "p.hs", *terms, *SOLVING, *GRID, *settings)
     assert_allclose(means_of(result), [3, 1, 1, 1], rtol=0.05)
-    assert not result.record["warnings"]
+    assert ["not corrected for decay" in text for text in result.record["warnings"]] == [True]
+    assert not result.artifacts["reconstruct"].attrs["acquisition"]["half_life_s"]
     assert result.artifacts["reconstruct"].attrs["unit"] == "relative"
 
 
@@ -140,6 +143,38 @@ def test_siemens_delayeds_give_the_randoms_and_missing_lines_are_masked(tmp_path
     assert attrs["kept"]["SS"]["delayeds"] == delayeds.sum()
     assert (attrs["duration_s"], stored["randoms"].attrs["method"]) == (300, "singles")
     assert stored["ingest"].read(pet_arrays.LINE_WEIGHTS.of("SS")).sum() == prompts.size
+
+
+def test_gaps_must_lie_where_the_scanner_has_them(tmp_path):
+    ring = Ring(108, 9, 50, most=2, radius_mm=62, depth_mm=7)
+    is_real = (np.arange(108) % 9 > 0)[:, None] & (np.arange(9) != 4)
+    save_stir(
+        tmp_path / "p.hs", ring, ring.sinogram(lambda a, r, b, s: 5 * is_real[a, r] * is_real[b, s])
+    )
+    assert (
+        run(tmp_path, "p.hs", until="ingest").artifacts["ingest"].attrs["silent"]
+        == (~is_real).sum()
+    )
+
+    def with_blocks(first_deg):
+        array = tomlkit.inline_table()
+        array.update(scanners.RING | {"first_angle_deg": first_deg})
+        return run(tmp_path, "p.hs", f"scanner.arrays=[{array.as_string()}]", until="ingest")
+
+    attrs = with_blocks(15).artifacts["ingest"].attrs
+    assert (attrs["silent"], attrs["dropped"]["in gaps between the crystals"]) == (0, 0)
+    assert not attrs["warnings"]
+    assert "the image is turned" in str(with_blocks(16.2).record["warnings"])
+    with pytest.raises(InputError, match="the blocks lie elsewhere"):
+        with_blocks(25)
+
+
+def test_a_sinogram_is_no_list_mode(tmp_path):
+    save_stir(tmp_path / "p.hs", Ring(), np.ones((len(Ring().planes), 32, 36)))
+    spec = write_spec(tmp_path / "p.hs", tmp_path)[0]
+    spec.write_text(spec.read_text().replace("sinogram =", "events ="))
+    with pytest.raises(InputError, match=r"Name it as data\.sinogram"):
+        run(tmp_path, spec)
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,16 @@ def carried_by(scan: PetScan) -> Carried:
     return _of_petsird(scan, events) if events and readers == {petsird_binary} else Carried()
 
 
+def about_unused(events: Source) -> list[str]:
+    """Return a warning if the scan of a known source carries terms, as it is fitted without."""
+    first, readers = events.at(events.named_files()[0]), _readers(events)
+    terms = terms_in(first) if readers == {petsird_binary} else ()
+    if readers == {castor}:
+        terms = data_file(first.path).terms
+    text = f"normalisation.events: {first.path.name} has its own {', '.join(terms)}"
+    return [f"{text}, which the fit of the normalisation does not use."] * bool(terms)
+
+
 def _readers(events: Source) -> set[ModuleType]:
     """Return the files' formats. A file that cannot be read has none: `ingest` says why."""
     header, readers = None, set()

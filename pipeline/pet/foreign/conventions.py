@@ -36,11 +36,15 @@ class PairSums:
         cell = view * CELLS[0] // self.lines.views * CELLS[1] + slot * CELLS[1] // lengths[view]
         return np.bincount(cell, values * (self.live > 0), CELLS[0] * CELLS[1])
 
-    def extremes(self) -> tuple[Array, Array]:
-        """Return the emptiest sixth of the cells, and the busiest."""
+    def means(self, values: Array) -> Array:
+        """Return each cell's mean for one line, which is NaN if it has none that counts."""
         live = self.by_cell(self.live)
-        cells = np.flatnonzero(live)
-        order = cells[np.argsort(self.by_cell(self.prompts)[cells] / live[cells], kind="stable")]
+        return np.divide(self.by_cell(values), live, np.full(len(live), np.nan), where=live > 0)
+
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        """Return the sixth of the cells whose means are lowest, and that whose are highest."""
+        means = self.means(values)
+        order = np.argsort(means, kind="stable")[: np.count_nonzero(~np.isnan(means))]
         count = max(len(order) // 6, 1)
         return order[:count], order[-count:]
 
@@ -68,13 +72,15 @@ def evidence_of_reciprocal(sums: PairSums, logs: Array) -> tuple[bool, str]:
     slope, error = _slope(factor, sums.pattern(sums.prompts))
     if abs(slope) > max(0.5, SIGMAS * error) and np.nanstd(factor) > LEAST_PATTERN:
         return slope < 0, "the crystals for which it is higher count less" * (slope < 0)
-    empty, busy = (
-        sums.by_cell(logs)[own] / sums.by_cell(sums.live)[own] for own in sums.extremes()
-    )
-    rise = float(np.exp(busy.mean() - empty.mean()))
+    cells = sums.means(logs)
+    empty, busy = (cells[own].mean() for own in sums.extremes(sums.prompts))
+    floor, top = (cells[own] for own in sums.extremes(logs))
+    height = top.mean() - floor.mean()
+    # Attenuation alone is even beside the object. Upside down, that makes a flat floor.
+    has_floor = np.ptp(floor) < 0.02 * height < 0.04 * (busy - floor.mean())
+    rise = float(np.exp(height if has_floor else busy - empty))
+    is_sure = rise > (SHALLOW if has_floor else DEEP)
     words = f"it is {rise:.3g} times as high on the lines through the object as beside it"
-    is_flat = float(np.ptp(empty)) < 0.2 * np.log(max(rise, 1))
-    is_sure = bool(rise > DEEP or (rise > SHALLOW and is_flat and abs(empty.mean()) < 0.02))
     return is_sure, words * (is_sure or rise > 1.25)
 
 
@@ -95,11 +101,11 @@ def evidence_of_counts(sums: PairSums, divided: Array, counts: Array) -> tuple[b
             f"and by itself {fills[1]:.0%}"
         )
     # Randoms and scatter are about as many behind the object as beside it.
-    live, (empty, busy) = sums.by_cell(sums.live), sums.extremes()
-    cells = sums.by_cell(divided)
-    behind, beside = (cells[own].sum() / live[own].sum() for own in (busy, empty))
+    efficiencies = np.divide(divided, counts, out=np.ones_like(counts), where=counts > 0)
+    cells = sums.means(divided)
+    behind, beside = (cells[own].mean() for own in sums.extremes(efficiencies * sums.live))
     words = "times the multiplicative term it is far lower behind the object than beside it"
-    return False, words * bool(behind < 0.75 * beside)
+    return False, words * bool(behind < 0.8 * beside)
 
 
 def fill_of(sums: PairSums, background: Array) -> float:
