@@ -128,6 +128,9 @@ COARSE_IMAGE = StoredArray(
 )
 
 PET_IMAGE = StoredArray("image", _IMAGE, "float32", _ACTIVITY, "The activity, on the output grid.")
+PET_FRAMES = StoredArray(
+    "frames", ("frame", *_IMAGE), "float32", _ACTIVITY, "Those of a series. `image` is their mean."
+)
 SS_ALONE = StoredArray(
     "ss_alone", _IMAGE, "float32", _ACTIVITY, "The same from SS alone. It is not read back."
 )
@@ -152,6 +155,6 @@ PET_BY_STAGE = {
     "normalise": (CRYSTAL_EFFICIENCY, ANGLE_FACTOR, PLANE_FACTOR, LINE_FACTOR),
     "randoms": (RANDOMS,),
     "scatter": (SCATTER, COARSE_IMAGE),
-    "reconstruct": (PET_IMAGE, SS_ALONE, SENSITIVITY),
-    "export": (PET_IMAGE,),
+    "reconstruct": (PET_IMAGE, PET_FRAMES, SS_ALONE, SENSITIVITY),
+    "export": (PET_IMAGE, PET_FRAMES),
 }

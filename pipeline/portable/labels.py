@@ -52,17 +52,6 @@ def labelled(declared: StoredArray, values: object, coordinates: Coordinates) ->
     return {declared.name: xr.DataArray(values, own, declared.axes, attrs=attrs)}
 
 
-def final_images(values: Array, grid: Grid, unit: str) -> Arrays:
-    """Return a (z, y, x) image, or the frames of a (frame, z, y, x) series with their mean."""
-    coordinates, about = grid_coordinates(grid), "The activity." * (unit != "1/mm")
-    image = StoredArray("image", ("z", "y", "x"), None, unit, about)
-    if values.ndim == 3:
-        return labelled(image, values, coordinates)
-    frames = StoredArray("frames", ("frame", *image.axes), None, unit, "Each frame's activity.")
-    coordinates |= numbered(frame=len(values))
-    return labelled(image, values.mean(axis=0), coordinates) | labelled(frames, values, coordinates)
-
-
 def along(axes: Iterable[str], coordinates: Coordinates) -> dict[str, xr.Variable]:
     """Return the coordinates that have no other axes than these."""
     return {name: c for name, c in coordinates.items() if set(c.dims) <= set(axes)}

@@ -11,8 +11,9 @@ from pydantic import TypeAdapter
 from sinoflow.data_specs import pet_arrays, pet_series_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.formats.nifti import open_our_frames, open_our_nifti
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.formats.volume import Voxels
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay
 from sinoflow.pipeline.pet.corrections.scatter import scatter_on_lines
@@ -26,9 +27,16 @@ from sinoflow.pipeline.pet.labels import (
     sinogram_coordinates,
 )
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
-from sinoflow.pipeline.pet.series.stored import with_live_shares
+from sinoflow.pipeline.pet.series.stored import frames_in, with_live_shares
 from sinoflow.pipeline.pet.stored import read_efficiency, read_singles, sinogram
-from sinoflow.pipeline.portable.labels import Arrays, Reader, grid_coordinates, labelled, lazily
+from sinoflow.pipeline.portable.labels import (
+    Arrays,
+    Reader,
+    grid_coordinates,
+    labelled,
+    lazily,
+    numbered,
+)
 from sinoflow.pipeline.spec.pet import Energy
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -292,15 +300,30 @@ def reconstruct(stored: StoredStage) -> Saved:
     arrays = _image(stored, pet_arrays.IMAGE, saved_arrays.PET_IMAGE)
     arrays |= _image(stored, pet_arrays.SS_ALONE, saved_arrays.SS_ALONE)
     arrays |= _image(stored, pet_arrays.SENSITIVITY, saved_arrays.SENSITIVITY)
-    return Setup(stored).saved(arrays, "grid", "acquisition")
+    if not (frames := frames_in(artifact := stored.artifact)):
+        return Setup(stored).saved(arrays, "grid", "acquisition")
+    arrays |= _frames(frames, Grid(**artifact.attrs["grid"]), artifact.attrs["unit"])
+    return Setup(stored).saved(arrays, "grid", "acquisition", frame_count=len(frames))
 
 
 def export(stored: StoredStage) -> Saved:
-    """Return the image."""
-    attrs, values = stored.artifact.attrs, read_nifti(stored.artifact.files / "image.nii")[0]
-    declared = saved_arrays.PET_IMAGE.in_unit(attrs["unit"])
-    arrays = labelled(declared, values, grid_coordinates(Grid(**attrs["grid"])))
-    return Setup(stored).saved(arrays, "grid", "acquisition")
+    """Return the image, or the frames with their mean."""
+    attrs, path = stored.artifact.attrs, stored.artifact.files / "image.nii"
+    declared, grid = saved_arrays.PET_IMAGE.in_unit(attrs["unit"]), Grid(**attrs["grid"])
+    arrays = labelled(declared, open_our_nifti(path)[:], grid_coordinates(grid))
+    if not isinstance(frames := open_our_frames(path), list):
+        return Setup(stored).saved(arrays, "grid", "acquisition")
+    arrays |= _frames(frames, grid, attrs["unit"])
+    return Setup(stored).saved(arrays, "grid", "acquisition", frame_count=len(frames))
+
+
+def _frames(frames: list[Voxels], grid: Grid, unit: str) -> Arrays:
+    def read(start: int, stop: int) -> Array:
+        return np.stack([frame[:] for frame in frames[start:stop]])
+
+    values = lazily(read, (len(frames), *grid.shape), np.float32)
+    coordinates = grid_coordinates(grid) | numbered(frame=len(frames))
+    return labelled(saved_arrays.PET_FRAMES.in_unit(unit), values, coordinates)
 
 
 FORMS = {

@@ -1,4 +1,4 @@
-"""Measure frames, dead time, gates and beds: python -m tests.benchmarks.pet_series FOLDER [NAME ...]
+"""Measure frames, gates and beds: python -m tests.benchmarks.pet_series FOLDER [NAME ...]
 
 The names are frames, cost, decay, dead-time, gates and beds. The first two need ../shared.
 """
@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import nibabel
@@ -55,7 +56,7 @@ def shown(values):
 
 def frames(folder):
     cuts_s = 0, 0.3, 0.6, 0.9, 1.2, 1.5, 2, 3, 5, 10, 20
-    pairs = [list(pair) for pair in zip(cuts_s, cuts_s[1:], strict=False)]
+    pairs = [list(pair) for pair in pairwise(cuts_s)]
     values, grid, _ = images(folder, CYLINDER, "frames", f"data.frames_s={pairs}")
     x, y, z = voxel_centres(grid)
     warm = (np.hypot(x - 3, y + 4) < 40) & (abs(z - 2) < 38)
