@@ -8,6 +8,8 @@ from typing import Any, get_args
 
 import xarray as xr
 
+from sinoflow.data_specs.saved_arrays import PET_FRAMES
+from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.flows.output.folder import check_free, make_folder, write_whole
 from sinoflow.flows.planning import DEFAULT_STORE
 from sinoflow.flows.records import PastRun, flattened, pooled_warnings
@@ -22,7 +24,9 @@ from sinoflow.pipeline.portable.differences import Difference, difference_of, la
 from sinoflow.pipeline.portable.labels import (
     Arrays,
     arrays_of,
-    final_images,
+    grid_coordinates,
+    labelled,
+    numbered,
 )
 from sinoflow.pipeline.report.page import page
 from sinoflow.pipeline.report.section import Section
@@ -195,7 +199,14 @@ def _open(run: PastRun, stage: str, store: str | Path) -> _Opened:
         return arrays_of(tree), Grid(**tree.attrs["grid"]) if "grid" in tree.attrs else None
     if stage == "export" and run.folder and (run.folder / "image.nii").is_file():
         values, grid, unit = read_our_nifti(run.folder / "image.nii")
-        return final_images(values, grid, unit), grid
+        declared, places = (
+            StoredArray("image", ("z", "y", "x"), None, unit, ""),
+            grid_coordinates(grid),
+        )
+        if values.ndim == 3:
+            return labelled(declared, values, places), grid
+        frames = labelled(PET_FRAMES.in_unit(unit), values, places | numbered(frame=len(values)))
+        return labelled(declared, values.mean(axis=0), places) | frames, grid
     raise InputError("It is gone from the store. Name its store with --store, or repeat the run.")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from sinoflow import flows
-from sinoflow.data_specs import ct_arrays, pet_arrays, saved_arrays
+from sinoflow.data_specs import ct_arrays, pet_arrays, pet_series_arrays, saved_arrays
 from sinoflow.data_specs.stored_array import markdown_table
 from sinoflow.flows import ct
 from sinoflow.flows.cli.main import dispatch, parser
@@ -133,6 +133,7 @@ def test_a_prior_a_reader_and_a_stage_can_be_added_as_described(tmp_path, monkey
 ARRAYS = {
     "ct.md": [ct_arrays.BY_STAGE],
     "pet.md": [pet_arrays.BY_STAGE],
+    "frames.md": [pet_series_arrays.BY_STAGE],
     "saved-stages.md": [saved_arrays.CT_BY_STAGE, saved_arrays.PET_BY_STAGE],
 }
 

@@ -151,7 +151,9 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         "studies:study",
         [
             option("name", "patchwork, helical-bias-noise, resolution-noise, incomplete, metal, "
-                   "insert or normalisation", metavar="NAME"),
+                   "insert, normalisation or nema", metavar="NAME"),
+            option("--scanner", "nema: a scan or simulation spec, whose [scanner] is measured",
+                   type=Path, metavar="FILE"),
             option("--full", "at the paper's size", action="store_const", const="full",
                    default="quick", dest="size"),
             option("--tiny", "only show that it runs", action="store_const", const="tiny",

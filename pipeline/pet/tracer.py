@@ -68,7 +68,13 @@ def tracer_of(scan: PetScan) -> tuple[Tracer, list[str]]:
     patient, half_life_s, warnings = scan.patient, scan.data.half_life_s, []
     injected, scanned, weight_kg = patient.injected_at, patient.scanned_at, patient.weight_kg
     if injected and scanned and injected.tzinfo and scanned.tzinfo:
-        injected = injected.astimezone(scanned.tzinfo)
+        scanned = scanned.astimezone(injected.tzinfo)
+    elif injected and scanned and (injected.tzinfo or scanned.tzinfo):
+        warnings.append(
+            f"patient.injected_at: of {injected.isoformat()} and the scan's {scanned.isoformat()}, "
+            "only one has a time zone. Both are taken to be in it. If they are not, the SUV is "
+            "wrong: write the other with its own, as in 2026-03-02T09:30:00+01:00."
+        )
     injected, scanned = (own and own.replace(tzinfo=None) for own in (injected, scanned))
     if patient.injected_mbq:
         ct_weight_kg, ct_time = _of_ct(scan) if not (weight_kg and scanned) else (None, None)

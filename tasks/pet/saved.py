@@ -61,6 +61,7 @@ class Setup:
         table = dict(self.stored.argument(parameter))
         if "table" in table:
             table["table"] = self._crystals_file(parameter, table["table"]["content"])
+        table.pop("insert_map", None)  # saving needs no attenuation
         return ScannerSpec.model_validate(table)
 
     def _crystals_file(self, parameter: str, content: str) -> str:
@@ -229,7 +230,9 @@ def normalise(stored: StoredStage) -> Saved:
     settings = ProjectorSettings(**stored.argument("settings"))
     energy = Energy(**stored.argument("energy"))
     conditions = conditions_of(setup.scanner, setup.binning, settings, energy)
-    return setup.saved(arrays, "counts_per_crystal", "corrected", setting=conditions)
+    return setup.saved(
+        arrays, "counts_per_crystal", "corrected", "attenuation_scales", setting=conditions
+    )
 
 
 def conditions_of(

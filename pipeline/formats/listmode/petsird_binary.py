@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
@@ -124,8 +124,8 @@ def _facts(stamp: Stamp) -> Facts:
 
 
 def _moment(stamp: "petsird.DateTime | None") -> datetime | None:
-    """Return a time in UTC, without its zone."""
-    return stamp.to_datetime().replace(tzinfo=None) if stamp else None
+    """Return a time of the file, which is in UTC."""
+    return stamp.to_datetime().replace(tzinfo=UTC) if stamp else None
 
 
 def own_crystals(path: Path) -> tuple[CrystalTable, Array]:

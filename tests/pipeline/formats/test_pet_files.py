@@ -1,6 +1,6 @@
 """Each PET format is read as its makers mean it, and none is taken for CT."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from importlib.metadata import version
 
 import h5py
@@ -168,8 +168,8 @@ def test_petsirds_injection_reaches_the_spec_that_init_writes(tmp_path):
     save_petsird(tmp_path / "a.petsird", radiopharmaceuticals=[tracer], start_of_acquisition=start)
     patient = load(write_spec(tmp_path / "a.petsird", tmp_path)[0]).spec.patient
     assert (patient.nuclide, patient.injected_mbq) == ("Ga-68", 250.5)
-    assert patient.injected_at == datetime(2026, 3, 2, 9, 30)
-    assert patient.scanned_at == datetime(2026, 3, 2, 10, 31, 5)
+    assert patient.injected_at == datetime(2026, 3, 2, 9, 30, tzinfo=UTC)
+    assert patient.scanned_at == datetime(2026, 3, 2, 10, 31, 5, tzinfo=UTC)
 
 
 def test_siemens_limits_cap_a_spec(tmp_path, at):
