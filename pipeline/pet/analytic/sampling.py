@@ -22,7 +22,7 @@ from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 
-WIDE_GAP_DEG = 12  # wider ones leave streaks
+WIDE_GAP_DEG = 15  # wider ones leave streaks
 LEVER = 0.5  # of the field's radius: a step of angle counts as the arc at this distance
 
 
@@ -138,8 +138,13 @@ def interpolation(
         np.meshgrid(lever_mm * sampling.angles_rad, sampling.offsets_mm, indexing="ij"), axis=-1
     ).reshape(-1, 2)
     apart_mm, nearest = KDTree(points).query(wanted)
-    gaps_deg = np.degrees(2 * np.maximum(apart_mm - 2 * sampling.step_mm, 0) / lever_mm)
-    gaps_deg = gaps_deg.reshape(sampling.views, -1).max(axis=0)
+    # A sample at the opposite offset is one at this offset, half a turn on.
+    turn_rad, gaps_deg = angle_rad + np.pi * (offset_mm < 0), np.empty(sampling.bins)
+    for n, at_mm in enumerate(abs(sampling.offsets_mm)):
+        near_rad = turn_rad[abs(abs(offset_mm) - at_mm) <= sampling.step_mm]
+        period = 2 * np.pi if at_mm > sampling.step_mm else np.pi
+        near_rad = np.sort(near_rad % period) if len(near_rad) else np.zeros(1)
+        gaps_deg[n] = np.degrees(np.diff(near_rad, append=near_rad[0] + period).max())
     warnings = _about_gaps(gaps_deg, abs(sampling.offsets_mm), sampling.radius_mm, named)
     is_near = abs(points[:, 0] / lever_mm - np.pi / 2) < np.radians(90 + 2 * WIDEST_GAP_DEG)
     triangles = Delaunay(points[is_near])

@@ -84,7 +84,8 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_ball_has_its_activity_and_its_place(case):
-    image, _ = fbp(models_of(**CASES[case]))
+    image, warnings = fbp(models_of(**CASES[case]))
+    assert not warnings
     places = (6, 6, -6), (-5, 2, 5), (13, -8, -4), (-22, 10, 0)
     means = [image[sphere(GRID, place, 7)].mean() for place in places]
     assert means == pytest.approx([100, 400, 0, 0], rel=0.02, abs=3)
@@ -126,6 +127,11 @@ def test_the_image_is_linear_and_a_window_lowers_its_noise():
 def test_two_panels_are_refused_and_slices_without_lines_are_named():
     with pytest.raises(InputError, match=r"all directions.* IS miss \d+° of 180°"):
         fbp(models_of([PANEL | {"first_angle_deg": 180 * n} for n in range(2)]))
+    wide = PANEL | {"blocks": [6, 1], "radius_mm": 30}  # their edges are 50° apart
+    with pytest.raises(InputError, match=r"miss (4[5-9]|5\d)° of 180°"):
+        fbp(models_of([wide | {"first_angle_deg": 180 * n} for n in range(2)]))
+    block = [112 * ring + k for ring in range(16) for k in range(16, 21)]  # 16° of the ring
+    assert "Angles are missing for FBP" in fbp(models_of([RING], dead=block))[1][0]
     beyond = PANEL | {"blocks": [2, 1], "centre_mm": [0, 0, 50]}
     image, warnings = fbp(models_of([RING, beyond]), Grid((20, 20, 40), (3, 3, 3)))
     assert "so its image is 0 beyond" in warnings[-1]
