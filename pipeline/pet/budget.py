@@ -55,7 +55,8 @@ def estimate_needs(
     )
     lone_pairs = sum(len(each.pairs) for each in general.values() if _is_ringless(each))
     working = lone_pairs * (CORRECTED_PAIR_BYTES if fits or _scatters(scan) else PAIR_BYTES)
-    memory = 4 * total * (3 + 3 / subsets) + 4 * voxels * (12 + 2 * subsets) + tables + working
+    copies = 3 if recon.method == "fbp" else 3 + 3 / subsets  # of a sinogram
+    memory = 4 * total * copies + 4 * voxels * (12 + 2 * subsets) + tables + working
     rebinning = _rebinning_bytes(scan, scanner, lines) if recon.method == "fbp" else 0
     disk = (
         total * (4.2 if scanner.insert or scan.data.mu_map or scan.data.ct else 0.2)
@@ -113,4 +114,5 @@ def _rebinning_bytes(scan: PetScan, scanner: Scanner, lines: dict[str, Lines]) -
         max(abs(np.diff(own.rings_z_mm)).max() for own in lines.values()) / main.crystal_mm[1]
     )
     segments = 2 * float(steepest) / DIFFERENCES + 1
-    return first.views * grid.size[0] * grid.size[2] * (8 * segments + 80)
+    # Oblique segments fill about half of the slices, and the rest takes no memory.
+    return first.views * grid.size[0] * grid.size[2] * (5 * segments + 60)
