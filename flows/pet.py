@@ -16,7 +16,7 @@ from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import Cap
 from sinoflow.pipeline.parallel.needs import Needs
 from sinoflow.pipeline.pet.budget import SIMULATING_BYTES, estimate_needs
-from sinoflow.pipeline.pet.checks.settings import check_settings
+from sinoflow.pipeline.pet.checks.settings import about_slow_kernel, check_settings
 from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
@@ -52,7 +52,7 @@ from sinoflow.tasks.pet.frame_scatter import frame_scatter
 from sinoflow.tasks.pet.frames import frames
 from sinoflow.tasks.pet.ingest import ingest
 from sinoflow.tasks.pet.join_beds import join_beds
-from sinoflow.tasks.pet.lut import lut
+from sinoflow.tasks.pet.lut import MODEL_VERSION, lut
 from sinoflow.tasks.pet.mumap import mumap
 from sinoflow.tasks.pet.normalise import normalise
 from sinoflow.tasks.pet.randoms import randoms
@@ -103,7 +103,7 @@ def reconstruct_pet(stated: PetScan) -> Step:
     )
 
 
-def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
+def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float = 0) -> _Steps:
     """Wire the stages that make the image, or the frames, of one bed position."""
     data, recon, spec = scan.data, scan.recon, scan.scanner
     binning, settings = Binning.of(data), _projector_settings(scan)
@@ -112,7 +112,7 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body, guide = BodyFile.of(data, scan.patient.position), guide_of(scan)
+    body, guide = BodyFile.of(data, scan.patient.position, bed_mm), guide_of(scan, bed_mm)
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
@@ -131,7 +131,7 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
         read = data.events, data.singles, data.duration_s, counts, split
         live = dead_time.step(scan.dead_time, *read, spec, binning, aligned)
     for_lut = spec, binning, image, settings, aligned
-    tables = given("lut", *for_lut, lut.stage.version) or lut.step(*for_lut)
+    tables = given("lut", *for_lut, MODEL_VERSION) or lut.step(*for_lut)
     estimated_randoms, efficiency = foreign.get("randoms"), foreign.get("normalise")
     if recon.randoms and "randoms" not in foreign:
         method = "singles" if recon.randoms is True else recon.randoms
@@ -141,7 +141,9 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
     is_normalised = recon.normalisation and (scan.normalisation or scan.given.normalise)
     if is_normalised and "normalise" not in foreign:
         shared = spec, binning, settings, energy, aligned
-        efficiency = given("normalise", *shared) or normalise.step(scan.normalisation, *shared)
+        efficiency = given("normalise", *shared) or normalise.step(
+            scan.normalisation, *shared, scan.dead_time
+        )
     mu = given("mumap", spec, aligned) or (mumap.step(body, spec, aligned) if body else None)
     survival = given("attenuation", spec, binning, aligned) if recon.attenuation else None
     scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
@@ -185,8 +187,9 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image) -> _Steps:
 def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
     """Wire each bed's stages, and the one that joins their images. The report is of the first."""
     data, stages, used = scan.data, list[Step | None](), []
+    beds_mm = data.beds_mm or ()
     for number, (own, sees_image) in enumerate(bed_scans(scan, scanner), 1):
-        steps = _one_bed(own, scanner, own.image)
+        steps = _one_bed(own, scanner, own.image, beds_mm[number - 1])
         steps = _Steps._make(step and step.of_bed(number, OF_ALL_BEDS) for step in steps)
         stages += [
             steps.ingest,
@@ -249,7 +252,7 @@ def warnings(scan: PetScan) -> list[str]:
     found = about_facts(with_nuclides(scan), facts) + about_nuclide(
         scan, half_life.value if half_life else None
     )
-    found += tracer_of(_with_files(scan))[1]
+    found += tracer_of(_with_files(scan))[1] + about_slow_kernel(scan.scanner)
     for name, own in ("data", scan.data), ("normalisation", scan.normalisation):
         window_s = own.time_window_s if own else None
         if own and window_s and (own.duration_s or 0) > 1.001 * (window_s[1] - window_s[0]):

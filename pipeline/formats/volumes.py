@@ -1,6 +1,6 @@
 """Images that go in: attenuation maps, CT series and activity maps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.nifti import position_in, read_nifti
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.position import Position, to_patient
+from sinoflow.pipeline.position import Position
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +27,6 @@ class Volume:
     is_dicom: bool = False
     position: Position | None = None
     """How the patient lay, if the file says so. Its affine is then the patient's."""
-
-    def in_scanner(self, position: Position) -> "Volume":
-        """Return the volume of a patient who lies so, with an affine to the scanner's frame."""
-        return replace(self, affine=to_patient(position).T @ self.affine)
 
 
 def position_of(source: Source) -> tuple[Position | None, bool]:

@@ -2,36 +2,13 @@
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.exam import identity_of
-from sinoflow.pipeline.formats.volumes import Volume, first_slice, read_volume
+from sinoflow.pipeline.formats.volumes import first_slice, read_volume
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.position import Position, to_patient
-
-
-def placement(body: BodyFile, volume: Volume, about: Volume | None = None) -> Array:
-    """Return the 4 × 4 matrix from the frame of a volume's own affine to the scanner's.
-
-    The rotation is about the middle of `about`, or else of the volume itself.
-    """
-    turn = _turn(body, volume)
-    pivot = about or volume
-    middle_mm = (_turn(body, pivot) @ pivot.affine)[:3] @ [
-        *(np.array(pivot.values.shape[::-1]) - 1) / 2,
-        1,
-    ]
-    move = np.eye(4)
-    move[:3, :3] = Rotation.from_euler("xyz", body.rotation_deg, degrees=True).as_matrix()
-    move[:3, 3] = middle_mm - move[:3, :3] @ middle_mm + body.shift_mm
-    return np.asarray(move @ turn)
-
-
-def _turn(body: BodyFile, volume: Volume) -> Array:
-    is_patients = body.frame == "patient" if body.frame else volume.is_dicom or volume.position
-    return to_patient(body.position or volume.position or "HFS").T if is_patients else np.eye(4)
 
 
 def reference_of(
@@ -42,7 +19,7 @@ def reference_of(
         return {}, None
     if not (any(ct.shift_mm) or any(ct.rotation_deg) or ct.frame == "scanner"):
         return identity_of(first), None
-    to_scanner = placement(ct, read_volume(ct.source))
+    to_scanner = ct.placement(read_volume(ct.source))
     return identity_of(first), (np.linalg.inv(to_scanner) @ to_patient(position).T).tolist()
 
 
@@ -51,7 +28,7 @@ def read_guides(guide: BodyFile, body: BodyFile | None, grids: list[Grid]) -> li
     volume = read_volume(guide.source)
     is_turned = body and body.source != guide.source and any(guide.rotation_deg)
     about = read_volume(body.source) if body and is_turned else None
-    affine = placement(guide, volume, about) @ volume.affine
+    affine = guide.placement(volume, about) @ volume.affine
     guides = [_resampled(volume.values, affine, grid) for grid in grids]
     if not np.ptp(guides[0]):
         raise InputError(

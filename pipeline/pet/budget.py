@@ -61,6 +61,9 @@ def estimate_needs(
     disk = (
         total * (4.2 if scanner.insert or scan.data.mu_map or scan.data.ct else 0.2)
         + total * 4 * sum(map(bool, (given.attenuation, given.randoms, given.scatter)))
+        + total
+        * 4
+        * sum(map(bool, (scan.data.sinogram, scan.data.multiplicative, scan.data.additive)))
         + tables
         + 4 * voxels * (6 + 2 * subsets)
     )

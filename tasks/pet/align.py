@@ -13,7 +13,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="align", version=1)
+@task(name="align", version=2)
 def align(job: Job, nominal: ScannerSpec, alignment: Alignment) -> None:
     """Store the pose that moves the insert of the `nominal` scanner to where the scan shows it."""
     scanner = build_scanner(nominal)

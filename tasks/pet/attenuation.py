@@ -15,7 +15,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="attenuation", version=3)
+@task(name="attenuation", version=4)
 def attenuation(
     job: Job,
     spec: ScannerSpec,

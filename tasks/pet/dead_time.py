@@ -4,7 +4,7 @@ import numpy as np
 
 from sinoflow.data_specs import pet_arrays, pet_series_arrays
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.pet.corrections.dead_time import Losses, about_losses
+from sinoflow.pipeline.pet.corrections.dead_time import Losses, about_losses, lost_share
 from sinoflow.pipeline.pet.corrections.randoms import fit_singles
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
@@ -43,5 +43,5 @@ def dead_time(
         shares += [losses.live_shares(t, stored.singles(n)) for n, t in enumerate(stored.timings)]
     job.out.write(pet_series_arrays.LIVE, np.stack(shares))
     fan_sums = ingest.read(pet_arrays.FANS)[0]
-    job.out.attrs["lost"] = [1 - float(np.average(own, weights=fan_sums)) ** 2 for own in shares]
+    job.out.attrs["lost"] = [lost_share(own, fan_sums) for own in shares]
     job.warnings += about_losses(min(shares, key=np.mean), settings.paralysable)

@@ -14,8 +14,10 @@ from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
+MODEL_VERSION = 2  # saved tables of another are refused
 
-@task(name="lut", version=2)
+
+@task(name="lut", version=3)
 def lut(
     job: Job,
     spec: ScannerSpec,
@@ -28,6 +30,7 @@ def lut(
     scanner = build_scanner(posed(spec, aligned))
     grid = image.grid(scanner.field(binning.field_radius_mm))
     support = field_support(scanner, grid, binning.field_radius_mm)
+    job.out.attrs["model_version"] = MODEL_VERSION
     job.out.attrs |= {"grid": asdict(grid), "optics": asdict(settings), "kernels": {}}
     for kind, lines in build_lines(scanner, binning).items():
         projector = build_projector(lines, grid, support, settings, job.progress)

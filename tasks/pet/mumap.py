@@ -12,7 +12,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="mumap", version=3)
+@task(name="mumap", version=4)
 def mumap(job: Job, body: BodyFile, spec: ScannerSpec, aligned: Artifact | None = None) -> None:
     """Store the body's map in the scanner's frame, and the insert's on the same grid."""
     scanner = build_scanner(posed(spec, aligned))

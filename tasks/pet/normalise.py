@@ -11,13 +11,14 @@ from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.stored import create_sinogram, write_efficiency
 from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
+from sinoflow.pipeline.spec.pet_series import DeadTime
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="normalise", version=5)
+@task(name="normalise", version=6)
 def normalise(
     job: Job,
     scan: NormalisationScan,
@@ -26,11 +27,12 @@ def normalise(
     settings: ProjectorSettings,
     energy: Energy,
     aligned: Artifact | None = None,
+    dead_time: DeadTime | None = None,
 ) -> None:
     """Store the components of the efficiency, which also make the image's unit Bq/mL."""
     scanner = build_scanner(posed(spec, aligned))
     found = normalising.normalise(
-        scan, scanner, binning, settings, energy, job.progress, spec.fit_attenuation
+        scan, scanner, binning, settings, energy, job.progress, spec.fit_attenuation, dead_time
     )
     for kind, ratios in found.direct.items():
         array = pet_arrays.DIRECT_FACTORS.of(kind)

@@ -153,9 +153,10 @@ def reconstruct(
     job.warnings += found.warnings
     if recon.extend == "none":
         job.warnings += about_cropped_activity(coarse_image, output)
-    evidence = Evidence.of(
-        list(map(Map, found.images, grids)), found.sensitivities, scanner, radius_mm
-    )
+    judged = list(map(Map, found.images, grids))
+    if recon.method == "fbp":  # its noise around the body would pass for activity
+        judged = [Map(coarse_image.on(grid), grid) for grid in grids]
+    evidence = Evidence.of(judged, found.sensitivities, scanner, radius_mm)
     is_smoothed = recon.strength > 1 or recon.beta is not None
     doubts = about_absurd_image(image, sensitivity.values, evidence, found.profiles, is_smoothed)
     used = [data_models[kind] for kind in kinds]

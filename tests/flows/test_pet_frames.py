@@ -139,10 +139,10 @@ def test_the_frames_play_in_the_report_with_their_curve(result, browser):
 
 
 @pytest.mark.long
-def test_a_cluster_and_a_tight_memory_give_the_same_frames(scan, result):
+def test_a_cluster_gives_the_same_frames_and_the_plan_counts_them(scan, result):
     frames = result.artifacts["reconstruct"].read("frames")
-    with rig.dask_workers(2) as (address, _):
-        remote = reconstruct(scan, FRAMES, redo="reconstruct", scheduler=address)
+    with rig.dask_workers(2) as client:
+        remote = reconstruct(scan, FRAMES, redo="reconstruct", scheduler=client.scheduler.address)
     np.testing.assert_allclose(remote.artifacts["reconstruct"].read("frames"), frames, atol=20)
     plans = [flows.plan(scan, store=scan.parent / "none", settings=own) for own in ([], [FRAMES])]
     assert plans[1].seconds > plans[0].seconds and plans[1].memory_bytes > plans[0].memory_bytes

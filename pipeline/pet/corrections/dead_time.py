@@ -246,6 +246,11 @@ def _read_singles(source: Source, blocks: BlindBlocks, time_s: Array) -> Array:
     return np.stack([np.interp(time_s, own_s, column) for column in rates.T], axis=1)
 
 
+def lost_share(live_shares: Array, fan_sums: Array) -> float:
+    """Return the share of the coincidences that were lost, given each crystal's counts."""
+    return 1 - float(np.average(live_shares, weights=fan_sums)) ** 2
+
+
 def about_losses(shares: Array, paralysable: bool) -> list[str]:
     """Return a warning if blocks lose so much that their rate may have passed its peak."""
     if (least := float(np.percentile(shares, 5))) >= LOW_SHARE:

@@ -23,7 +23,7 @@ from sinoflow.pipeline.pet.geometry.boxes import (
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.position import Position
+from sinoflow.pipeline.position import Position, to_patient
 from sinoflow.pipeline.spec.pet import Acquisition
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Triple
@@ -72,14 +72,32 @@ class BodyFile:
     rotation_deg: Triple
     position: Position | None = None  # in this scan; without one, that which the file states
     frame: str | None = None
+    bed_mm: float = 0  # the z of the shifted map that lies at the scanner's z = 0
 
     @classmethod
-    def of(cls, scan: Acquisition, position: Position | None = None) -> "BodyFile | None":
+    def of(
+        cls, scan: Acquisition, position: Position | None = None, bed_mm: float = 0
+    ) -> "BodyFile | None":
         """Return what a scan says about its attenuation map, or None if it names none."""
         if source := scan.ct or scan.mu_map:
             move = scan.mu_shift_mm, scan.mu_rotation_deg
-            return cls(source, bool(scan.ct), scan.kvp, *move, position, scan.mu_frame)
+            return cls(source, bool(scan.ct), scan.kvp, *move, position, scan.mu_frame, bed_mm)
         return None
+
+    def placement(self, volume: Volume, about: Volume | None = None) -> Array:
+        """Return the 4 × 4 matrix from the frame of a volume's own affine to the scanner's.
+
+        The rotation is about the middle of `about`, or else of the volume itself.
+        """
+        middle_mm, move = self.middle_mm(about or volume), np.eye(4)
+        move[:3, :3] = Rotation.from_euler("xyz", self.rotation_deg, degrees=True).as_matrix()
+        move[:3, 3] = middle_mm - move[:3, :3] @ middle_mm + self.shift_mm - (0, 0, self.bed_mm)
+        return np.asarray(move @ _to_scanner(volume, self.position, self.frame))
+
+    def middle_mm(self, volume: Volume) -> Array:
+        """Return where a volume's middle lies in the scanner, before it is moved."""
+        affine = _to_scanner(volume, self.position, self.frame) @ volume.affine
+        return np.asarray(affine[:3] @ [*(np.array(volume.values.shape[::-1]) - 1) / 2, 1])
 
 
 def read_placed(
@@ -87,8 +105,12 @@ def read_placed(
 ) -> Volume:
     """Return an image with an affine to the scanner's frame. The arguments are as in BodyFile."""
     volume = read_volume(source)
+    return replace(volume, affine=_to_scanner(volume, position, frame) @ volume.affine)
+
+
+def _to_scanner(volume: Volume, position: Position | None, frame: str | None) -> Array:
     is_patients = frame == "patient" if frame else volume.is_dicom or volume.position
-    return volume.in_scanner(position or volume.position or "HFS") if is_patients else volume
+    return to_patient(position or volume.position or "HFS").T if is_patients else np.eye(4)
 
 
 def hu_to_mu(hu: Array, kvp: float) -> Array:
@@ -103,7 +125,7 @@ def hu_to_mu(hu: Array, kvp: float) -> Array:
 
 def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
     """Return the attenuation map in 1/mm, placed in the scanner, and warnings about it."""
-    volume, warnings = read_placed(body.source, body.position, body.frame), []
+    volume, warnings = read_volume(body.source), []
     if body.in_hu:
         if volume.values.min() > -100:
             raise InputError(
@@ -116,18 +138,17 @@ def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
     else:
         warnings += check_unit(body.source, volume.values)
         mu = np.maximum(volume.values, 0)
-    middle_mm = volume.affine[:3] @ [*(np.array(mu.shape[::-1]) - 1) / 2, 1]
-    move = np.eye(4)
-    move[:3, :3] = Rotation.from_euler("xyz", body.rotation_deg, degrees=True).as_matrix()
-    move[:3, 3] = middle_mm - move[:3, :3] @ middle_mm + body.shift_mm
-    placed = place(replace(volume, values=mu, affine=move @ volume.affine), scanner)
+    placed = place(
+        replace(volume, values=mu, affine=body.placement(volume) @ volume.affine), scanner
+    )
     if mu.any() and not placed.within(scanner).values.any():
-        low_mm, high_mm = scanner.z_range_mm
-        cure_mm = (np.array([0, 0, (low_mm + high_mm) / 2]) - middle_mm).round(1).tolist()
+        middle_mm, z_mm = body.middle_mm(volume), np.mean(scanner.z_range_mm) + body.bed_mm
+        cure_mm = (np.array([0, 0, z_mm]) - middle_mm).round(1).tolist()
+        at = f" at the bed of {body.bed_mm:g} mm" * bool(body.bed_mm)
         raise InputError(
-            f"The attenuation map {body.source} misses the activity: it lies outside the scanner, "
-            f"around {(middle_mm + body.shift_mm).round(1).tolist()} mm. "
-            f"mu_shift_mm = {cure_mm} would centre it."
+            f"The attenuation map {body.source} misses the activity: it lies outside the "
+            f"scanner{at}, around {(middle_mm + body.shift_mm).round(1).tolist()} mm. mu_shift_mm "
+            f"= {cure_mm} would centre it."
         )
     return placed, warnings
 

@@ -11,6 +11,7 @@ from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation, Scales, scale_names
 from sinoflow.pipeline.pet.corrections.components import Fit, SourceBlock, fit_components
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
+from sinoflow.pipeline.pet.corrections.dead_time import Losses, about_losses, lost_share
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.corrections.maps import (
     BodyFile,
@@ -29,6 +30,7 @@ from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
 from sinoflow.pipeline.spec.pet import Energy, NormalisationScan
+from sinoflow.pipeline.spec.pet_series import DeadTime
 
 TAIL_STRIDE = 4  # lines that miss the source only set the scatter's scale, so 1 in 4 is enough
 FEWEST_DIRECT_COUNTS = 25
@@ -61,6 +63,7 @@ def normalise(
     energy: Energy,
     progress: Progress = silent,
     fit_attenuation: bool = False,
+    dead_time: DeadTime | None = None,
 ) -> Normalisation:
     """Read and sort the scan of a known source, and return the normalisation that fits it.
 
@@ -139,7 +142,16 @@ def normalise(
                     f"{scan.events} has {mean:.2g} counts for each {kind} line, too few for direct "
                     "normalisation, which adds noise and bias. Use method = 'components'."
                 )
-    return Normalisation(fit, direct, median_counts, warnings, data.tally["corrected"], scales)
+    corrected = data.tally["corrected"]
+    if dead_time:
+        read = scan.events, scan.singles, data.tally, scan.duration_s
+        losses = Losses.of(dead_time, scanner, lines, *read, "normalisation")
+        live = losses.live_shares(losses.whole, singles)
+        efficiency = replace(fit.efficiency, crystals=fit.efficiency.crystals / live)
+        fit, lost = replace(fit, efficiency=efficiency), lost_share(live, data.fan_sums[0])
+        corrected = [*corrected, f"its dead time cost {lost:.1%} of the coincidences."]
+        warnings += about_losses(live, dead_time.paralysable)
+    return Normalisation(fit, direct, median_counts, warnings, corrected, scales)
 
 
 def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:

@@ -89,7 +89,8 @@ class Factorised:
         return padding(self.lines, self.grid)
 
     @cached_property
-    def _shifts(self) -> Array:
+    def shifts(self) -> Array:
+        """By how many slices a tilt raises each pair's two ends, as (pair, 2)."""
         return column_shifts(self.lines, self.grid)
 
     @cached_property
@@ -97,7 +98,7 @@ class Factorised:
         return axial_gains(self.lines.a), axial_gains(self.lines.b)
 
     @cached_property
-    def _reach(self) -> Array:
+    def reach(self) -> Array:
         """Each pair's first bin that holds a pixel, and the one after its last, as (pair, 2)."""
         starts = self.tubes.starts
         empty = [(starts == starts[:, [end]]).sum(axis=1) - 1 for end in (0, -1)]
@@ -106,12 +107,13 @@ class Factorised:
         return np.stack([margins[:, 0], starts.shape[1] - 1 - margins[:, 1]], axis=1)
 
     @cached_property
-    def _fullest_bin(self) -> int:
+    def fullest_bin(self) -> int:
+        """The most entries in one bin of any tube."""
         return int(np.diff(self.tubes.starts).max())
 
     def crosses(self, pairs: Array) -> Array:
         """Return a mask of those of the pairs that meet the image."""
-        return self._reach[pairs, 0] < self._reach[pairs, 1]
+        return self.reach[pairs, 0] < self.reach[pairs, 1]
 
     def factors(self, pairs: Array) -> Array:
         """Return the geometric sensitivity of each LOR in mm², as (pair, ring pair)."""
@@ -149,7 +151,7 @@ class Factorised:
         sizes = 2 * row, rows * row, GROUP * data.shape[1], 3 * slices
         knots, chunk_rows, sums, spare = (aligned_zeros((size,)) for size in sizes)
         scratch = knots, chunk_rows, sums, spare, self._lists(), np.zeros(GROUP + 1, np.int64)
-        lines = pairs, bin_ranges, self._shifts[pairs]
+        lines = pairs, bin_ranges, self.shifts[pairs]
         return (
             image.ravel(),
             data.ravel(),
@@ -166,14 +168,14 @@ class Factorised:
         They come band by band, so that one view finds in the cache what the one before has read.
         """
         is_whole = patch.shape == self.grid.shape[1:]
-        bin_ranges = self._reach[pairs] if is_whole else self._reach_in(pairs, patch)
+        bin_ranges = self.reach[pairs] if is_whole else self._reach_in(pairs, patch)
         hit = np.flatnonzero(bin_ranges[:, 0] < bin_ranges[:, 1])
-        hit = hit[np.argsort(self._bands[pairs[hit]], kind="stable")]
+        hit = hit[np.argsort(self.bands[pairs[hit]], kind="stable")]
         return hit, bin_ranges[hit]
 
     def _reach_in(self, pairs: Array, patch: Patch) -> Array:
-        """Return `_reach` of some pairs, cut down to the bins that may lie in a patch."""
-        bin_ranges = self._reach[pairs]
+        """Return `reach` of some pairs, cut down to the bins that may lie in a patch."""
+        bin_ranges = self.reach[pairs]
         for path, sides in zip(self._tube_paths, patch.index[::-1], strict=True):
             start, bins_a_pixel, margin = path.take(pairs, axis=1)
             one = (sides.start - margin - start) * bins_a_pixel
@@ -184,7 +186,7 @@ class Factorised:
         return bin_ranges
 
     @cached_property
-    def _bands(self) -> Array:
+    def bands(self) -> Array:
         """Each pair's signed distance from the axis, in whole bands of BAND_PIXELS."""
         (x, other_x), (y, other_y) = (self.ends[:, :, axis].T for axis in (X, Y))
         angle_rad = np.arctan2(other_y - y, other_x - x) % np.pi
@@ -209,5 +211,5 @@ class Factorised:
         """Return room for the columns of a group's bins, and for their weights at two knots."""
         kinds = np.int32, np.float32, np.float32
         return tuple(
-            np.zeros(GROUP * self._fullest_bin + LANES + kernels.AHEAD, kind) for kind in kinds
+            np.zeros(GROUP * self.fullest_bin + LANES + kernels.AHEAD, kind) for kind in kinds
         )

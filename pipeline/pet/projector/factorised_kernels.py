@@ -35,7 +35,7 @@ from sinoflow.pipeline.pet.projector.tubes import RAMP_TOP
 
 GROUP = 4 * LANES
 CARRIED_ROWS = 2  # these follow a chunk's own rows, and carry sums from one chunk to the next
-#: The fields of `Tubes` or of `Taps`, or the three lists that `_entries` fills.
+#: The fields of `Tubes` or of `Taps`, or the three lists that `list_entries` fills.
 Arrays = tuple[Array, ...]
 #: The grid's ny and nx, the patch's y0, x0, height and width, and the padded number of slices.
 Frame = tuple[int, ...]
@@ -43,7 +43,7 @@ Frame = tuple[int, ...]
 #: bins, and where each of those ends.
 Scratch = tuple[Array, Array, Array, Array, Arrays, Array]
 AHEAD = 16  # the entry whose column is asked for
-_sum_bin, _spread_bin = (column_loop(spreading, 2, AHEAD) for spreading in (False, True))
+sum_bin, spread_bin = (column_loop(spreading, 2, AHEAD) for spreading in (False, True))
 
 
 @bare_kernel
@@ -62,7 +62,7 @@ def _transposed(source: Array, start: int, rows: int, columns: int, target: Arra
 
 
 @inline
-def _entries(tubes: Arrays, pair: int, bin_: int, frame: Frame, lists: Arrays, to: int) -> int:
+def list_entries(tubes: Arrays, pair: int, bin_: int, frame: Frame, lists: Arrays, to: int) -> int:
     """List the image columns of one bin from index `to` on, and return where they end.
 
     `lists` takes their numbers in the patch, and their weights at the bin's two knots. A column
@@ -110,7 +110,7 @@ def _list_group(
     for n in range(first, min(first + GROUP, len(pairs))):
         to = ends[n - first]
         if bin_ranges[n, 0] <= bin_ < bin_ranges[n, 1]:
-            to = _entries(tubes, pairs[n], bin_, frame, lists, to)
+            to = list_entries(tubes, pairs[n], bin_, frame, lists, to)
         ends[n - first + 1] = to
 
 
@@ -149,7 +149,7 @@ def _scatter(
 
 
 @bare_kernel
-def _slide(knots: Array, start: int, slices: int, shift: float, spare: Array) -> None:
+def slide(knots: Array, start: int, slices: int, shift: float, spare: Array) -> None:
     """Read a column `shift` slices higher. The transpose is the same with the opposite shift."""
     whole = math.floor(shift)
     for z in range(0, slices, LANES):
@@ -239,12 +239,12 @@ def forward(
                             (ends[n - first], ends[n - first + 1]),
                             (own, own + row - 2 * here),
                         )
-                        _sum_bin(columns, weights, None, entries, (0, slices), knots, both, True)
+                        sum_bin(columns, weights, None, entries, (0, slices), knots, both, True)
                     if bin_ranges[n, 0] <= knot + 1 < bin_ranges[n, 1]:
                         _ask_for_bin(tubes, pairs[n], knot + 1)
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
                     if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
-                        _slide(knots, own, slices, shift, spare)
+                        slide(knots, own, slices, shift, spare)
                 _transposed(knots, here, GROUP, slices, rows, part * row)
             _widen(rows, row)
             for plane in range(starts.shape[1] - 1):
@@ -292,13 +292,13 @@ def back(
                     own = here + (n - first) * slices
                     shift = shifts[n, 0] + knot / bins * (shifts[n, 1] - shifts[n, 0])
                     if shift != 0 and bin_ranges[n, 0] <= knot <= bin_ranges[n, 1]:
-                        _slide(knots, own, slices, -shift, spare)
+                        slide(knots, own, slices, -shift, spare)
                     if bin_ranges[n, 0] <= knot < bin_ranges[n, 1]:
                         entries, both = (
                             (ends[n - first], ends[n - first + 1]),
                             (own, own + row - 2 * here),
                         )
-                        _spread_bin(columns, weights, None, entries, (0, slices), knots, both, True)
+                        spread_bin(columns, weights, None, entries, (0, slices), knots, both, True)
                     if bin_ranges[n, 0] <= knot - 1 < bin_ranges[n, 1]:
                         _ask_for_bin(tubes, pairs[n], knot - 1)
 
@@ -316,6 +316,6 @@ def widths(tubes: Arrays, lines: Array, frame: Frame, lists: Arrays, widest: Arr
             along = (bin_ + 0.5) / bins
             x = lines[pair, 0, 0] + along * (lines[pair, 1, 0] - lines[pair, 0, 0])
             y = lines[pair, 0, 1] + along * (lines[pair, 1, 1] - lines[pair, 0, 1])
-            for entry in range(_entries(tubes, pair, bin_, frame, lists, 0)):
+            for entry in range(list_entries(tubes, pair, bin_, frame, lists, 0)):
                 widest[pair, 0] = max(widest[pair, 0], abs(places[entry] % width - x))
                 widest[pair, 1] = max(widest[pair, 1], abs(places[entry] // width - y))

@@ -11,7 +11,7 @@ OF_ALL_BEDS = "align", "normalise"  # the stages that do not depend on the bed
 
 
 def bed_scans(scan: PetScan, scanner: Scanner) -> list[tuple[PetScan, bool]]:
-    """Return each bed's scan in the scanner's frame, and whether it sees any of the image.
+    """Return each bed's scan, with its grid in the scanner's frame, and if it sees the image.
 
     `scan` must have its whole grid. The post-filter is left to the joined image.
     """
@@ -24,12 +24,11 @@ def bed_scans(scan: PetScan, scanner: Scanner) -> list[tuple[PetScan, bool]]:
     windows_s = data.beds_s or [data.time_window_s] * len(data.beds_mm)
     files = zip(_of_each_bed(scan, "events"), _of_each_bed(scan, "singles"), strict=True)
     for bed_mm, window_s, (events, singles) in zip(data.beds_mm, windows_s, files, strict=True):
-        x_mm, y_mm, z_mm = data.mu_shift_mm
         own = {"events": events, "singles": singles, "time_window_s": window_s}
         own |= dict.fromkeys(("beds_mm", "beds_s", "bed_starts_s"))
         grid = part_of_bed(output, scanner.z_range_mm, bed_mm)
         update = {
-            "data": data.model_copy(update=own | {"mu_shift_mm": (x_mm, y_mm, z_mm - bed_mm)}),
+            "data": data.model_copy(update=own),
             "image": Image.of(grid or scanner.field(data.field_radius_mm)),
             "recon": scan.recon.model_copy(update={"post_filter_mm": 0}),
         }

@@ -93,10 +93,10 @@ class CountedProjector:
             raise ValueError(f"columns of {image.shape} are not {(height, width, slices)}")
         if data.shape != (len(bins.planes) + bool(bins.empty),) or data.dtype != np.float32:
             raise ValueError(f"{data.shape} of {data.dtype} is not a float32 for each bin")
-        ranges = own._reach[bins.pairs]
+        ranges = own.reach[bins.pairs]
         ranges[ranges[:, 0] >= ranges[:, 1]] = 0
-        counted = bins.pairs, ranges, own._shifts[bins.pairs], bins.starts, bins.planes
-        kinds, room = (np.int32, np.float32, np.float32), along * own._fullest_bin + LANES + AHEAD
+        counted = bins.pairs, ranges, own.shifts[bins.pairs], bins.starts, bins.planes
+        kinds, room = (np.int32, np.float32, np.float32), along * own.fullest_bin + LANES + AHEAD
         scratch = (
             aligned_zeros(((len(own.taps.starts) + 1) * ROWS * slices,)),
             aligned_zeros((3 * slices,)),
@@ -161,7 +161,7 @@ def _load(data_model: DataModel, views: Array) -> tuple[LineBlock, list[Array], 
     has_counts, first = block.counts > 0, data_model.projector
     assert isinstance(first, Factorised)
     rows, planes = np.divmod(np.flatnonzero(has_counts), has_counts.shape[1])
-    order = np.argsort(first._bands[block.pairs[rows]], kind="stable")
+    order = np.argsort(first.bands[block.pairs[rows]], kind="stable")
     at = rows, planes = rows[order], planes[order]
     starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-1))
     starts = starts if len(rows) else np.zeros(1, np.int64)

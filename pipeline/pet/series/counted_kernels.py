@@ -17,11 +17,11 @@ from sinoflow.pipeline.pet.projector.axial import CHUNK, ROWS
 from sinoflow.pipeline.pet.projector.factorised_kernels import (
     Arrays,
     Frame,
-    _entries,
-    _slide,
-    _spread_bin,
-    _sum_bin,
     add_to,
+    list_entries,
+    slide,
+    spread_bin,
+    sum_bin,
 )
 
 #: The pairs, the range of bins along each one's tube, its shifts, `starts` and `planes`.
@@ -42,7 +42,7 @@ def _list_tube(
 ) -> None:
     ends[first] = 0
     for bin_ in range(first, stop):
-        ends[bin_ + 1] = _entries(tubes, pair, bin_, frame, lists, ends[bin_])
+        ends[bin_ + 1] = list_entries(tubes, pair, bin_, frame, lists, ends[bin_])
 
 
 @inline
@@ -53,7 +53,7 @@ def _slide_tube(
     if shifts[0] != 0 or shifts[1] != 0:
         for knot in range(first, stop + 1):
             shift = shifts[0] + knot / bins * (shifts[1] - shifts[0])
-            _slide(rows, _place(knot, slices), slices, shift, spare)
+            slide(rows, _place(knot, slices), slices, shift, spare)
 
 
 @inline
@@ -105,7 +105,7 @@ def forward(
                 (_place(knot, slices), _place(knot + 1, slices)),
                 (ends[knot], ends[knot + 1]),
             )
-            _sum_bin(columns, weights, None, entries, (0, slices), rows, both, True)
+            sum_bin(columns, weights, None, entries, (0, slices), rows, both, True)
         _slide_tube(rows, first, stop, (shifts[n, 0], shifts[n, 1]), bins, slices, spare)
         for chunk in range(low, high):
             _widen(rows, chunk, slices)
@@ -143,4 +143,4 @@ def back(
                 (_place(knot, slices), _place(knot + 1, slices)),
                 (ends[knot], ends[knot + 1]),
             )
-            _spread_bin(columns, weights, None, entries, (0, slices), rows, both, True)
+            spread_bin(columns, weights, None, entries, (0, slices), rows, both, True)

@@ -91,7 +91,7 @@ def physics_of(scan: PetScan) -> Physics:
     return Physics(None if recon.positron_range is False else nuclide, acolinearity)
 
 
-def guide_of(scan: PetScan) -> BodyFile | None:
+def guide_of(scan: PetScan, bed_mm: float) -> BodyFile | None:
     """Return the image that guides the prior, placed as the map is, if the prior takes one."""
     data, recon = scan.data, scan.recon
     if recon.prior != "bowsher":
@@ -101,7 +101,7 @@ def guide_of(scan: PetScan) -> BodyFile | None:
     if not (source := recon.guide or data.ct):
         raise InputError("recon.prior: 'bowsher' needs a CT or MR image. Give recon.guide.")
     move = data.mu_shift_mm, data.mu_rotation_deg
-    return BodyFile(source, False, None, *move, scan.patient.position, data.mu_frame)
+    return BodyFile(source, False, None, *move, scan.patient.position, data.mu_frame, bed_mm)
 
 
 def with_frames(needs: Needs, scan: PetScan, lines: int, voxels: int) -> Needs:

@@ -1,5 +1,7 @@
 """DICOM in and out, in each position, against other libraries' files and readers."""
 
+from dataclasses import replace
+
 import gdcm
 import highdicom
 import ngff_zarr
@@ -18,6 +20,7 @@ from sinoflow.pipeline.formats.dicom.codes import GANTRY, POSTURE
 from sinoflow.pipeline.formats.nifti import read_our_nifti, write_nifti
 from sinoflow.pipeline.formats.volumes import read_volume
 from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.position import to_patient
 
 from .writing import save_ct_series
 
@@ -73,7 +76,7 @@ def test_every_format_has_the_patients_left_and_head(tmp_path, at, position, mod
     for source in at(dicom), at("a.nii"):
         again = read_volume(source)
         if position != "LFS" or modality == "ct":  # PET's codes have no left first
-            placed = again.in_scanner(again.position or "HFS")
+            placed = replace(again, affine=to_patient(again.position or "HFS").T @ again.affine)
             assert_allclose(placed.affine[:3] @ [*brightest(placed.values), 1], SPOT_MM, atol=1e-4)
 
 
