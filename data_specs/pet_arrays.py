@@ -87,7 +87,9 @@ TAPS = (
 )
 
 BODY_MU = StoredArray("body", _IMAGE, "float32", "1/mm", "The body's attenuation at 511 keV.")
-INSERT_MU = StoredArray("insert", _IMAGE, "float32", "1/mm", "The insert's, on the same grid.")
+INSERT_MU = StoredArray(
+    "insert", _IMAGE, "float32", "1/mm", "The further arrays', on the same grid."
+)
 
 SURVIVAL = StoredArray(
     "{T}", _SINOGRAM, "float32", "", "The share of a line's photon pairs that are not attenuated."

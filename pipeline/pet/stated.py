@@ -23,6 +23,7 @@ def stated_by_files(scan: PetScan) -> Facts:
     facts, warnings = dict(events.by_key), list(events.warnings)
     with suppress(InputError):
         warnings += carried_by(scan).warnings
+    facts.pop("patient.nuclide", None)  # like its half-life, it counts once the spec names it
     if not scan.scanner.table:
         facts.pop("scanner.positions", None)
     if scan.normalisation:

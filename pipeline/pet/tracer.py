@@ -87,8 +87,6 @@ def tracer_of(scan: PetScan) -> tuple[Tracer, list[str]]:
                 f"begun {event}, at {scanned:%Y-%m-%d %H:%M:%S}. If it began later, the SUV is "
                 "too low. Set it."
             )
-    if injected and scanned and half_life_s:
-        _check_times(injected, scanned, half_life_s)
     needed = {
         "weight_kg": weight_kg,
         "injected_mbq": patient.injected_mbq,
@@ -97,6 +95,9 @@ def tracer_of(scan: PetScan) -> tuple[Tracer, list[str]]:
     }
     if patient.injected_mbq and (missing := [key for key, value in needed.items() if not value]):
         warnings.append(f"patient: there is no SUV without {' and '.join(missing)}. Set it there.")
+    if injected and scanned and half_life_s and (fault := _fault(injected, scanned, half_life_s)):
+        warnings.append(fault)
+        injected = None
     dose_bq = patient.injected_mbq and 1e6 * patient.injected_mbq
     times = (own.isoformat() if own else None for own in (injected, scanned))
     return Tracer(patient.nuclide, weight_kg, dose_bq, *times), warnings
@@ -112,18 +113,20 @@ def _of_ct(scan: PetScan) -> tuple[float | None, datetime | None]:
     return weight_kg if weight_kg and 0 < weight_kg <= HEAVIEST_KG else None, time
 
 
-def _check_times(injected: datetime, scanned: datetime, half_life_s: float) -> None:
+def _fault(injected: datetime, scanned: datetime, half_life_s: float) -> str | None:
+    """Return a warning if the two times cannot be those of one exam."""
     uptake_s = (scanned - injected).total_seconds()
     if (
         -min(LONGEST_LEAD_S, MOST_HALF_LIVES * half_life_s)
         <= uptake_s
         <= MOST_HALF_LIVES * half_life_s
     ):
-        return
+        return None
     fault = f"{uptake_s / half_life_s:.3g} half-lives before" if uptake_s > 0 else "long after"
-    raise InputError(
+    return (
         f"patient.injected_at: {injected:%Y-%m-%d %H:%M:%S} is {fault} the scan, which began at "
-        f"{scanned:%Y-%m-%d %H:%M:%S}. Check both dates, their time zones and the nuclide."
+        f"{scanned:%Y-%m-%d %H:%M:%S}. So there is no SUV. Check both dates, their time zones and "
+        "the nuclide."
     )
 
 

@@ -159,13 +159,38 @@ def test_the_weight_and_the_time_may_come_from_the_ct(scan):
         ("patient.weight_kg=70000", "in grams, give 70"),
         ("patient.nuclide=Tc-99m", "not known. Give one of C-11"),
         ("patient.injected_at=2026-03-02", "no time of day"),
-        ("patient.injected_at=2026-02-03T23:30:00", "half-lives before the scan"),
-        ("patient.injected_at=2026-03-03T09:30:00", "long after the scan"),
     ],
 )
 def test_a_patient_that_cannot_be_is_refused(scan, setting, words):
     with pytest.raises(InputError, match=words):
         flows.plan(scan, store=scan.parent / "store", settings=[*PATIENT, SCANNED, setting])
+
+
+@pytest.mark.parametrize(
+    ("injected_at", "words"),
+    [
+        ("2026-02-03T23:30:00", "half-lives before the scan.*no SUV"),
+        ("2026-03-03T09:30:00", "long after the scan.*no SUV"),
+        ("2026-03-02T23:30:00+01:00", "only one has a time zone"),
+    ],
+)
+def test_times_that_do_not_go_together_are_named(scan, injected_at, words):
+    settings = *PATIENT, SCANNED, f"patient.injected_at={injected_at}"
+    (warning,) = flows.plan(scan, store=scan.parent / "store", settings=settings).warnings
+    assert re.search(words, warning)
+
+
+@pytest.mark.long
+def test_a_given_image_gets_its_suv(scan, tmp_path):
+    saved = flows.save("reconstruct", tmp_path / "image.zarr", result=reconstruct(scan))
+    given = reconstruct(
+        scan, *PATIENT, SCANNED, f"given.reconstruct={saved}", until=None, out=tmp_path
+    )
+    assert given.record["warnings"] == []
+    suv, bq_per_ml = (
+        nibabel.load(tmp_path / name).get_fdata() for name in ("image-suv.nii", "image.nii")
+    )
+    assert suv == pytest.approx(bq_per_ml / BQ_PER_ML, rel=1e-3)
 
 
 @pytest.mark.long
