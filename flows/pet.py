@@ -103,7 +103,7 @@ def reconstruct_pet(stated: PetScan) -> Step:
     )
 
 
-def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float = 0) -> _Steps:
+def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None = None) -> _Steps:
     """Wire the stages that make the image, or the frames, of one bed position."""
     data, recon, spec = scan.data, scan.recon, scan.scanner
     binning, settings = Binning.of(data), _projector_settings(scan)
@@ -112,7 +112,7 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float = 0) -
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
     decay = Decay(data.duration_s, data.half_life_s, data.positron_fraction)
-    body, guide = BodyFile.of(data, scan.patient.position, bed_mm), guide_of(scan, bed_mm)
+    body, guide = BodyFile.of(data, scan.patient.position, bed_mm or 0), guide_of(scan, bed_mm or 0)
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
     aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
@@ -173,10 +173,10 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float = 0) -
     if "scatter" in foreign:
         scattered = foreign["scatter"]
     elif mu and recon.scatter and not scattered:
-        scattered = scatter.step(
-            mu, energy, "auto" if recon.scatter is True else recon.scatter, **model
-        )
-        each_scatter = split and frame_scatter.step(split, scattered, mu, energy, **model)
+        scaling, is_bed = "auto" if recon.scatter is True else recon.scatter, bed_mm is not None
+        scattered = scatter.step(mu, energy, scaling, **model, is_bed=is_bed)
+        if split:
+            each_scatter = frame_scatter.step(split, scattered, mu, energy, **model, is_bed=is_bed)
     blurs = {"physics": physics_of(scan), "guide": guide, "body": guide and body}
     solved = reconstruct.step(
         recon, mu, scattered, **model, **blurs, frames=split, frame_scatter=each_scatter

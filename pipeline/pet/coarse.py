@@ -51,12 +51,14 @@ def coarse_reconstruction(
     energy: Energy | None = None,
     scaling: Scaling = "auto",
     progress: Progress = silent,
+    goes_on: bool = False,
 ) -> CoarseResult:
     """Return a coarse image of the whole field, with each type's balance and scatter.
 
     The scatter is estimated only if the attenuation map `mu` is given. The efficiencies of II and
     IS are fitted to that of SS only with `rebalance`, and if SS sees the activity that they see.
-    Otherwise they are 1, which weighs the arrays by the geometric model alone.
+    Otherwise they are 1, which weighs the arrays by the geometric model alone. With `goes_on`, the
+    activity is taken to go on beyond the scanner's ends, and scatters into it.
     """
     first = next(iter(data_models.values()))
     scanner, pitch_mm = first.scanner, first.scanner.detectors[0].crystal_mm
@@ -87,7 +89,8 @@ def coarse_reconstruction(
                 if done > 1
                 else osem(leading, np.float32(inside) * image.mean(), 2)
             )
-        tables = model(Map(image * first.exposure, grid), list(data))
+        decays = Map(image * first.exposure, grid)
+        tables = model(continued(decays, mu if goes_on else None), list(data))
         # SS is first, since the others use its scale. Those with one end in it set the balances.
         for kind in sorted(data, key=lambda kind: -kind.count("S")):
             coarse = data[kind]
@@ -116,6 +119,25 @@ def coarse_reconstruction(
             for k, d in data.items()
         },
     )
+
+
+def continued(image: Map, mu: Map | None) -> Map:
+    """Return a coarse image whose ends are repeated along z, as far as the map has a body.
+
+    The very last slice is mostly noise, so the two before it stand in.
+    """
+    if mu is None or (slices := image.grid.size[2]) < 4:
+        return image
+    grid = image.grid.part(2, -slices // 2, slices + slices // 2)
+    is_body, below = mu.on(grid) > 0.1 * WATER_PER_MM, -(-slices // 2)
+    values = np.zeros(grid.shape, np.float32)
+    values[:below], values[below + slices :] = (
+        image.values[1:3].mean(0),
+        image.values[-3:-1].mean(0),
+    )
+    values *= is_body
+    values[below : below + slices] = image.values
+    return Map(values, grid)
 
 
 def around_object(

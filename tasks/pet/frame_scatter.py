@@ -36,6 +36,7 @@ def frame_scatter(
     normalise: Artifact | None,
     aligned: Artifact | None = None,
     dead_time: Artifact | None = None,
+    is_bed: bool = False,
 ) -> None:
     """Store each type's scatter in each frame. `scatter` holds that of the whole scan."""
     inputs = ModelInputs(
@@ -47,7 +48,9 @@ def frame_scatter(
     tables = {kind: scatter.read(pet_arrays.SCATTER.of(kind)) for kind in data_models}
     image, mu = read_map(scatter, pet_arrays.COARSE_IMAGE), read_map(mumap, pet_arrays.BODY_MU)
     whole = CoarseResult(image, scatter.attrs["balance"], tables, scatter.attrs["fits"])
-    simulate = FrameScatter(data_models, whole, binning.field_radius_mm, mu, energy, job.progress)
+    simulate = FrameScatter(
+        data_models, whole, binning.field_radius_mm, mu, energy, job.progress, is_bed
+    )
     count, has_randoms = len(stored.tallies), next(iter(data_models.values())).randoms is not None
     targets = {
         kind: job.out.create(

@@ -36,8 +36,12 @@ def scatter(
     normalise: Artifact | None,
     aligned: Artifact | None = None,
     dead_time: Artifact | None = None,
+    is_bed: bool = False,
 ) -> None:
-    """Store each type's scatter, and the coarse image that it was simulated from."""
+    """Store each type's scatter, and the coarse image that it was simulated from.
+
+    In one of several beds, the activity beyond the scanner's ends scatters into it too.
+    """
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
     )
@@ -46,7 +50,14 @@ def scatter(
     data_models = with_live_shares(inputs.read_data_models(), live)
     mu = read_map(mumap, pet_arrays.BODY_MU)
     found = coarse_reconstruction(
-        data_models, binning.field_radius_mm, not normalise, mu, energy, scaling, job.progress
+        data_models,
+        binning.field_radius_mm,
+        not normalise,
+        mu,
+        energy,
+        scaling,
+        job.progress,
+        is_bed,
     )
     for kind, table in found.scatter.items():
         job.out.write(pet_arrays.SCATTER.of(kind), table)

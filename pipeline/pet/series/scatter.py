@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.coarse import CoarseResult, around_object
+from sinoflow.pipeline.pet.coarse import CoarseResult, around_object, continued
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel
@@ -21,7 +21,7 @@ from sinoflow.pipeline.pet.series.splitting import Counts
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.spec.pet import Energy
 
-FRAME_SPREAD = 0.1  # how far a frame's scale is thought to lie from the whole scan's
+SIGMAS = 2.5  # by which a frame's tails must differ from the whole scan's, to move its scale
 LEAST_STEP = 0.2  # a subset of few counts would otherwise empty voxels for good
 
 
@@ -46,6 +46,7 @@ class FrameScatter:
         mu: Map,
         energy: Energy,
         progress: Progress,
+        goes_on: bool = False,
     ) -> None:
         first, self.whole, self.grid = next(iter(data_models.values())), whole, whole.image.grid
         support, self.exposure = field_support(first.scanner, self.grid, radius_mm), first.exposure
@@ -59,6 +60,7 @@ class FrameScatter:
             np.float32(whole.image.values.mean()) * support * np.ones_like(whole.image.values)
         )
         self.tails = around_object(self.data, whole.image, mu)[2]
+        self.beyond = mu if goes_on else None
         self.model, self._turn = ScatterModel(first.scanner, mu, energy), threading.Lock()
 
     def __call__(self, frame: FrameCounts) -> tuple[dict[str, Array], dict[str, float]]:
@@ -72,10 +74,9 @@ class FrameScatter:
             own.scale = max(net, 0) / max(whole_net, 1)
         level = np.float32(max(net, 1) / max(whole_net, 1) / frame.exposure)
         image = osem(data, level * self.start, 2, LEAST_STEP)
+        decays = Map(image * (self.exposure * frame.exposure), self.grid)
         with self._turn:  # the model keeps the activity's integrals in its tables
-            tables = self.model(
-                Map(image * (self.exposure * frame.exposure), self.grid), list(data)
-            )
+            tables = self.model(continued(decays, self.beyond), list(data))
         totals = {}
         for kind, own in data.items():
             own.set_scatter(tables[kind])
@@ -97,7 +98,7 @@ class FrameScatter:
         return own
 
     def _scale(self, own: MergedRings, frame: FrameCounts) -> float:
-        """Return the whole scan's scale, moved toward that of the tails as far as they tell."""
+        """Return the whole scan's scale, or as far toward that of the tails as they prove."""
         fit, tails = self.whole.fits[own.lines.kind], self.tails[own.lines.kind]
         usual = float(fit["scale"]) * own.balance
         if fit["method"] != "tails" or not (simulated := own.scatter.sum(where=tails, dtype=float)):
@@ -106,12 +107,13 @@ class FrameScatter:
         delayeds = (
             _merged(own, frame.delayeds).sum(where=tails, dtype=float) if frame.delayeds else 0
         )
-        prior_variance, variance = (
-            (FRAME_SPREAD * usual) ** 2,
-            (prompts + delayeds + 1) / simulated**2,
+        excess, chance = (
+            prompts - delayeds - usual * simulated,
+            SIGMAS**2 * (prompts + delayeds + 1),
         )
-        gain = prior_variance / (prior_variance + variance)
-        return max(float(usual + gain * ((prompts - delayeds) / simulated - usual)), 0.0)
+        if excess**2 <= chance:
+            return usual
+        return max(float(usual + (excess - chance / excess) / simulated), 0.0)  # Breiman's garrote
 
 
 def _merged(whole: MergedRings, counts: Counts) -> Array:
