@@ -1,7 +1,7 @@
 """The sorting of list-mode events into sinograms, in memory that does not grow with the events."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypedDict
 
@@ -123,8 +123,10 @@ def sort_events(
     `has_duration` the user has stated the duration, and needs no warning of them.
     """
     window_ms = np.round(np.array(window_s or (-np.inf, np.inf)) * 1000.0, 6)
-    timeline = Timeline()
-    counts = _sort(timeline.follow(chunks), scanner, lines, name, window_ms, progress)
+    timeline, of_files = Timeline(), set[str]()
+    counts = _sort(
+        timeline.follow(_noting(chunks, of_files)), scanner, lines, name, window_ms, progress
+    )
     while revised := timeline.revised(needs_times=bool(window_s)):
         del counts  # or two sets of sinograms would be in memory
         timeline = revised
@@ -175,7 +177,16 @@ def sort_events(
     }
     is_answered = has_duration and not window_s
     warnings = [f"{name}: {text}" for text in (*flags, *([] if is_answered else faults), *pauses)]
+    if table == "data":
+        warnings += [f"{name}: {text}" for text in sorted(of_files) if text]
     return SortedEvents(counts.prompts, counts.delayeds, counts.fan_sums, tally, warnings)
+
+
+def _noting(chunks: Iterable[Events], warnings: set[str]) -> Iterator[Events]:
+    """Yield the chunks, and add what each warns of to `warnings`."""
+    for chunk in chunks:
+        warnings.add(chunk.warning)
+        yield chunk
 
 
 def _about_unit(events: int, duration_s: float, crystals: int, duration_key: str) -> list[str]:

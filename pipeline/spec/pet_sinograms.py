@@ -17,7 +17,8 @@ class GivenSinograms(Table):
     multiplicative: Source | None = None
     """Each bin's efficiency times its survival, in place of our normalisation, attenuation and
     decay. The image's unit is relative, unless sinoflow saved the file from a run in Bq/mL. Beside
-    CASToR's list mode it names the normalisation file."""
+    CASToR's list mode it names the normalisation file. Beside PETSIRD's it names the events' own
+    file, which is then searched to its end for alive fractions."""
     additive: Source | None = None
     """The mean randoms and scatter, divided by multiplicative, in place of ours."""
     multiplicative_form: Literal["auto", "efficiency", "correction"] = "auto"

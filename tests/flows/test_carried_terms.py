@@ -13,6 +13,7 @@ from sinoflow.data_specs import pet_arrays
 from sinoflow.flows.saving import open_stage
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.crystals import read_crystal_table
+from sinoflow.pipeline.formats.listmode import petsird_efficiencies
 from sinoflow.pipeline.formats.listmode.petsird_efficiencies import read_efficiencies
 from sinoflow.pipeline.formats.nifti import read_nifti, write_nifti
 from sinoflow.pipeline.formats.source import Source
@@ -237,6 +238,17 @@ def dead_time(start_s, stop_s, singles, modules=1.0):
     return petsird.TimeBlock.DeadTimeTimeBlock(block)
 
 
+def event_blocks(lines):
+    """The events last 4 s."""
+    blocks = []
+    for n, own in enumerate(np.array_split(lines, 400)):
+        events = [petsird.CoincidenceEvent(detection_bins=[int(A[k]), int(B[k])]) for k in own]
+        interval = petsird.TimeInterval(start=10 * n, stop=10 * n + 10)
+        block = petsird.EventTimeBlock(time_interval=interval, prompt_events=[[events]])
+        blocks.append(petsird.TimeBlock.EventTimeBlock(block))
+    return blocks
+
+
 def save_petsird(folder, scanner, blocks):
     with petsird.BinaryPETSIRDWriter(str(folder / "a.petsird")) as writer:
         writer.write_header(petsird.Header(scanner=scanner))
@@ -320,12 +332,7 @@ def test_petsirds_terms_give_the_activity(tmp_path, calibration):
     rng, alive = np.random.default_rng(0), np.where(CENTRES_MM[:, 0] > 0, 0.7, 0.9)
     means = 4 * BQ_PER_ML * LENGTHS_MM / CALIBRATION * (EFFICIENCY * alive)[[A, B]].prod(axis=0)
     lines = rng.permutation(np.repeat(np.arange(len(A)), rng.poisson(means)))
-    blocks = [dead_time(0, 4, alive)]
-    for n, own in enumerate(np.array_split(lines, 400)):
-        events = [petsird.CoincidenceEvent(detection_bins=[int(A[k]), int(B[k])]) for k in own]
-        interval = petsird.TimeInterval(start=10 * n, stop=10 * n + 10)
-        block = petsird.EventTimeBlock(time_interval=interval, prompt_events=[[events]])
-        blocks.append(petsird.TimeBlock.EventTimeBlock(block))
+    blocks = [dead_time(0, 4, alive), *event_blocks(lines)]
     efficiencies = petsird.DetectionEfficiencies(
         calibration_factor=calibration, detection_bin_efficiencies=[EFFICIENCY.tolist()]
     )
@@ -337,3 +344,18 @@ def test_petsirds_terms_give_the_activity(tmp_path, calibration):
     else:
         stored, (one, other) = on_our_lines(result, "normalise", pet_arrays.LINE_WEIGHTS)
         assert_allclose(stored, (EFFICIENCY * alive)[[one, other]].prod(axis=0), rtol=1e-5)
+
+
+def test_alive_fractions_that_begin_late_are_named_and_can_be_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(petsird_efficiencies, "FIRST_EVENTS", 100)
+    blocks = event_blocks(np.random.default_rng(0).choice(np.flatnonzero(LENGTHS_MM), 2000))
+    scanner = petsird_scanner(petsird.DetectionEfficiencies(), 1)
+    late = dead_time(0, 4, np.full(len(PLACES), 0.8))
+    for is_warned, ordered in (False, [late, *blocks]), (False, blocks), (True, [*blocks, late]):
+        save_petsird(tmp_path, scanner, ordered)
+        assert ("data.multiplicative names" in said(run(tmp_path, until="ingest"))) == is_warned
+    result = run(tmp_path, f"data.multiplicative={tmp_path}/a.petsird", until="normalise")
+    assert_allclose(on_our_lines(result, "normalise", pet_arrays.LINE_WEIGHTS)[0], 0.64, 1e-6)
+    (tmp_path / "other").touch()
+    with pytest.raises(InputError, match=r"none of them\. Name a\.petsird"):
+        run(tmp_path, f"data.multiplicative={tmp_path}/other")

@@ -25,6 +25,8 @@ class Events:
     delayed: Array
     file: int = 0
     """The place of their file among those of the scan, each of which may have its own clock."""
+    warning: str = ""
+    """A sentence on what their file holds besides, which shows only when it is read to its end."""
 
     def __len__(self) -> int:
         return len(self.crystal_a)

@@ -1,13 +1,11 @@
 """PETSIRD files, through the format's own library. Each type of module is an array."""
 
-import hashlib
-import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,14 +14,14 @@ from sinoflow.pipeline.formats.dicom.codes import position_coded
 from sinoflow.pipeline.formats.exam import injection_facts
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.folders import Stamp, head_of, stamp_of
-from sinoflow.pipeline.formats.limits import MAX_CRYSTALS, check_size
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
 from sinoflow.pipeline.formats.listmode.numbering import (
     CrystalTable,
     looked_up,
-    numbered,
     renumbering,
 )
+from sinoflow.pipeline.formats.listmode.petsird_efficiencies import DEAD_TIME, about_late_dead_time
+from sinoflow.pipeline.formats.listmode.petsird_header import crystals_in, reader_of
 from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
@@ -32,49 +30,12 @@ from sinoflow.pipeline.grid import Array
 if TYPE_CHECKING:
     import petsird
 
-# The last release of the library that reads each schema, by the start of the schema's SHA-256.
-_RELEASES = {
-    "385891bc93": "0.2.1", "73f3dbe27e": "0.3.0", "28d35047ff": "0.4.0", "46717d28d6": "0.5.0",
-    "3147f1625f": "0.7.0", "1a0d24bdc1": "0.7.2", "a4f2077529": "0.9.1", "9783b302ea": "0.10.0",
-    "5a76b764ea": "0.11.1", "d154c83dce": "0.12.0",
-}  # fmt: skip
 _SIGNALS = {"RESP_TRACE": "respiratory", "RESP_TRIGGER": "respiratory", "ECG_TRIGGER": "cardiac"}
 
 
 def matches(path: Path) -> bool:
     """Return whether a file is in PETSIRD's binary form."""
     return head_of(path, 5) == b"yardl"
-
-
-def reader_of(path: Path, stream: BinaryIO) -> "petsird.BinaryPETSIRDReader":
-    """Return the library's reader, or raise InputError if the file is of another version."""
-    import petsird
-
-    try:
-        return petsird.BinaryPETSIRDReader(stream)
-    except RuntimeError as error:
-        raise InputError(_way_forward(path)) from error
-
-
-def _way_forward(path: Path) -> str:
-    """Return what to do about a file of another version. It starts with its schema, as JSON."""
-    head = head_of(path, 2**16).decode("latin-1")
-    start = head.find('{"protocol"')
-    schema = head[start : json.JSONDecoder().raw_decode(head, start)[1]]
-    release = _RELEASES.get(hashlib.sha256(schema.encode("latin-1")).hexdigest()[:10])
-    own = f"the installed petsird, {version('petsird')}, reads only its own version"
-    if not release:
-        return (
-            f"{path} is in a version of PETSIRD that sinoflow does not know, and {own}. Install "
-            "the one that wrote it: `pip install --upgrade petsird`, or `pip install petsird==X`."
-        )
-    if release.startswith(("0.2", "0.3", "0.4", "0.5")):
-        return (
-            f"{path} is in the early PETSIRD {release}, and sinoflow reads 0.6 and later. With "
-            f"`pip install petsird=={release}` in another environment, save its crystals and its "
-            "events as the two tables that docs/formats.md describes."
-        )
-    return f"{path} is in PETSIRD {release}, and {own}. Run `pip install petsird=={release}`."
 
 
 def _header(path: Path) -> "petsird.Header":
@@ -133,34 +94,6 @@ def own_crystals(path: Path) -> tuple[CrystalTable, Array]:
     return crystals_in(path, _header(path).scanner)
 
 
-def crystals_in(path: Path, scanner: "petsird.ScannerInformation") -> tuple[CrystalTable, Array]:
-    """Return the crystals of a header's scanner, and the number of each of its elements."""
-    parts = [_placed(path, modules) for modules in scanner.scanner_geometry.replicated_modules]
-    positions_mm, size_mm, layer = (np.concatenate(column) for column in zip(*parts, strict=True))
-    array = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part[0]) for part in parts])
-    return numbered(positions_mm, size_mm, array, layer)
-
-
-def _placed(path: Path, modules: "petsird.ReplicatedDetectorModule") -> tuple[Array, Array, Array]:
-    """Return the centres, sizes and layers of one type of module's elements, module by module."""
-    elements = modules.object.detecting_elements
-    outer, inner = (np.array([t.matrix for t in x.transforms], float) for x in (modules, elements))
-    check_size(path, (len(outer), len(inner)), MAX_CRYSTALS, "crystals")
-    corners_mm = np.array([corner.c for corner in elements.object.shape.corners], float)
-    within_mm = inner @ np.append(corners_mm.mean(axis=0), 1)
-    centres_mm = within_mm @ outer[:, :, :3].transpose(0, 2, 1) + outer[:, None, :, 3]
-    # Which edge of the box is its depth shows in the first module: the one that points outward.
-    edges = outer[0, :, :3] @ inner[0, :, :3]
-    outward = centres_mm[0].mean(axis=0) * (1, 1, 0)
-    along = int(abs(edges[2]).argmax())
-    around, deep = sorted({0, 1, 2} - {along}, key=lambda edge: abs(outward @ edges[:, edge]))
-    size_mm = np.ptp(corners_mm, axis=0)[[around, along, deep]]
-    depths_mm = centres_mm[0] @ edges[:, deep] * np.sign(outward @ edges[:, deep])
-    layer = np.rint((depths_mm - depths_mm.min()) / size_mm[2]).astype(np.int32)
-    count = len(outer) * len(inner)
-    return centres_mm.reshape(-1, 3), np.tile(size_mm, (count, 1)), np.tile(layer, len(outer))
-
-
 def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> Iterator[Events]:
     """Yield the file's events, about `chunk_events` at a time."""
     with source.path.open("rb") as stream:
@@ -170,18 +103,25 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         starts = np.flatnonzero(np.diff(np.asarray(own[0].array))) + 1
         numbers = np.split(renumbering(source, own, crystals), starts)
         energies = [edges.number_of_bins() for edges in scanner.event_energy_bin_edges]
-        waiting, count = [], 0
-        for time_ms, delayed, types, bins in _lists(source.path, reader):
+        waiting: list[tuple[Array, ...]] = []
+        count, tags = 0, set[str]()
+        for time_ms, delayed, types, bins in _lists(source.path, reader.read_time_blocks(), tags):
+            if count >= chunk_events:
+                yield _joined(source, waiting)
+                waiting, count = [], 0
             a, b = (
                 looked_up(source, numbers[kind], end // energies[kind])
                 for kind, end in zip(types, bins.T, strict=True)
             )
             waiting.append((a, b, np.full(len(a), time_ms), np.full(len(a), delayed)))
-            if (count := count + len(a)) >= chunk_events:
-                yield checked_events(source, *map(np.concatenate, zip(*waiting, strict=True)))
-                waiting, count = [], 0
-        if waiting:
-            yield checked_events(source, *map(np.concatenate, zip(*waiting, strict=True)))
+            count += len(a)
+    if waiting:
+        warning = about_late_dead_time(source) if DEAD_TIME in tags else ""
+        yield replace(_joined(source, waiting), warning=warning)
+
+
+def _joined(source: Source, lists: list[tuple[Array, ...]]) -> Events:
+    return checked_events(source, *map(np.concatenate, zip(*lists, strict=True)))
 
 
 def signals(source: Source) -> dict[str, Signal]:
@@ -218,11 +158,15 @@ def _trace(blocks: "list[petsird.ExternalSignalTimeBlock]", origin: str) -> Sign
 
 
 def _lists(
-    path: Path, reader: "petsird.BinaryPETSIRDReader"
+    path: Path, cases: "Iterable[petsird.TimeBlock]", tags: set[str]
 ) -> Iterator[tuple[int, bool, tuple[int, int], Array]]:
-    """Yield each time block's detection bins, for each pair of module types."""
+    """Yield each time block's detection bins, for each pair of module types.
+
+    The kinds of block that were met are added to `tags`.
+    """
     bed = None
-    for case in reader.read_time_blocks():
+    for case in cases:
+        tags.add(case.tag)
         if case.tag == "BedMovementTimeBlock":
             bed = case.value.transform.matrix if bed is None else bed
             if not np.allclose(bed, case.value.transform.matrix, atol=0.1):

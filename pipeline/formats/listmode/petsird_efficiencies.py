@@ -18,7 +18,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.folders import Stamp, stamp_of
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, renumbering
-from sinoflow.pipeline.formats.listmode.petsird_binary import crystals_in, reader_of
+from sinoflow.pipeline.formats.listmode.petsird_header import crystals_in, reader_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import petsird
 
 FIRST_EVENTS, FIRST_BLOCKS = 50_000, 20_000  # so far a file is searched for dead time before a run
+DEAD_TIME = "DeadTimeTimeBlock"
 Types = tuple[int, int]
 
 
@@ -103,13 +104,21 @@ def _terms(stamp: Stamp) -> tuple[str, ...]:
         found = ("normalisation",) * (not _stated(reader.read_header().scanner, stamp[0]).is_ideal)
         events = 0
         for case in islice(reader.read_time_blocks(), FIRST_BLOCKS):
-            if case.tag == "DeadTimeTimeBlock":
+            if case.tag == DEAD_TIME:
                 return *found, "dead time"
             if case.tag == "EventTimeBlock":
                 events += sum(len(own) for row in case.value.prompt_events for own in row)
             if events > FIRST_EVENTS:
                 break
     return found
+
+
+def about_late_dead_time(source: Source) -> str:
+    """Return a warning for a file that has alive fractions, if `terms_in` finds nothing in it."""
+    return (
+        f"its alive fractions begin only after {FIRST_EVENTS:,} events or {FIRST_BLOCKS:,} time "
+        "blocks. They correct the dead time only if data.multiplicative names this file too."
+    ) * (not terms_in(source))
 
 
 def read_efficiencies(
@@ -157,7 +166,7 @@ def _dead_times(
     low_s, high_s = window_s or (0, math.inf)
     rate = math.log(2) / (half_life_s or math.inf)
     for case in reader.read_time_blocks():
-        if case.tag == "DeadTimeTimeBlock":
+        if case.tag == DEAD_TIME:
             interval = case.value.time_interval
             start_s, stop_s = max(interval.start / 1000, low_s), min(interval.stop / 1000, high_s)
             if (length_s := stop_s - start_s) > 0:

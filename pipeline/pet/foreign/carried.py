@@ -41,12 +41,14 @@ def carried_by(scan: PetScan) -> Carried:
     if events and readers == {castor}:
         with reading(events, "list mode"):
             return _of_castor(scan, events)
+    if events and readers == {petsird_binary}:
+        return _of_petsird(scan, events)
     if data.multiplicative:
         raise InputError(
-            "data.multiplicative belongs to data.sinogram, or to CASToR's list mode. For these "
-            "events, use [normalisation] or [given]."
+            "data.multiplicative belongs to data.sinogram, or to CASToR's or PETSIRD's list mode. "
+            "For these events, use [normalisation] or [given]."
         )
-    return _of_petsird(scan, events) if events and readers == {petsird_binary} else Carried()
+    return Carried()
 
 
 def about_unused(events: Source) -> list[str]:
@@ -73,6 +75,13 @@ def _readers(events: Source) -> set[ModuleType]:
 def _of_petsird(scan: PetScan, events: Source) -> Carried:
     first = events.at(events.named_files()[0])
     terms, name = terms_in(first), first.path.name
+    if named := scan.data.multiplicative:
+        if not {*named.named_files()} <= {*events.named_files()}:
+            raise InputError(
+                f"data.multiplicative: PETSIRD's terms come from the events' own files, and "
+                f"{named} is none of them. Name {name}, or remove the key."
+            )
+        terms = terms or ("dead time",)
     if not (terms and scan.recon.normalisation):
         return Carried("PETSIRD")
     if has_normalisation(scan):

@@ -18,7 +18,7 @@ from sinoflow.pipeline.formats.contents import files_of
 from sinoflow.pipeline.formats.crystals import CrystalTable, read_crystal_table
 from sinoflow.pipeline.formats.events import facts_of, read_events
 from sinoflow.pipeline.formats.layouts import describe
-from sinoflow.pipeline.formats.listmode import petsird_binary
+from sinoflow.pipeline.formats.listmode import petsird_header
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
@@ -130,9 +130,9 @@ def test_a_petsird_file_of_another_version_names_the_release_that_reads_it(
         writer.write_header(petsird.Header())
         writer.write_time_blocks([])
     monkeypatch.setattr(petsird.PETSIRDReaderBase, "schema", "that of a later release")
-    monkeypatch.setattr(petsird_binary, "version", lambda _: "9.0")
+    monkeypatch.setattr(petsird_header, "version", lambda _: "9.0")
     own = version("petsird")
-    cure = f"petsird=={own}" if own in petsird_binary._RELEASES.values() else "upgrade petsird"
+    cure = f"petsird=={own}" if own in petsird_header._RELEASES.values() else "upgrade petsird"
     with pytest.raises(InputError, match=rf"petsird, 9.0, reads only its own.*{cure}"):
         rows(at("a.petsird"))
 
