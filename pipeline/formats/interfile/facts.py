@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from sinoflow.pipeline.formats.exam import exam_of
 from sinoflow.pipeline.formats.facts import Fact, Facts
-from sinoflow.pipeline.formats.interfile.reading import SinogramFile, corrections_in
+from sinoflow.pipeline.formats.interfile.reading import DATA, SinogramFile, corrections_in
+from sinoflow.pipeline.formats.interfile.scanners import about_depth
 
 #: The entries by which a header of ours says what it holds, and for which field and image.
 OWN_CONTENT, OWN_FIELD = "sinoflow content", "sinoflow field radius (mm)"
 OWN_UNIT = "sinoflow image unit"
 WIDEST_FIELD = 0.92  # of the bore: clinical sinograms end within it, and lines beyond it graze
+PADDING_BYTES = 512  # some programs fill their files up to whole blocks
 
 
 def facts_of(file: SinogramFile) -> Facts:
@@ -29,7 +31,7 @@ def facts_of(file: SinogramFile) -> Facts:
     else:
         origin = header.origin("the tangential positions")
         facts["data.field_radius_mm"] = Fact(round(layout.field_radius_mm, 1), origin, "limit")
-    warnings = list(exam.warnings)
+    warnings = [*exam.warnings, *about_depth(header), *about_length(file)]
     if file.tof_bins > 1:
         warnings.append(
             f"{name} has {file.tof_bins} bins of time of flight. They are added up, so the image "
@@ -43,6 +45,16 @@ def facts_of(file: SinogramFile) -> Facts:
     if tilted := header.nonzero("gantry tilt angle (degrees)"):
         warnings.append(f"{name} has a {tilted[0]}, which sinoflow does not use.")
     return Facts(facts, tuple(warnings), exam.bed_mm)
+
+
+def about_length(file: SinogramFile) -> list[str]:
+    """Return a warning if the binary file is longer than its header says."""
+    return [
+        f"{file.header.file(DATA).name} has {file.spare_bytes:,} bytes more than "
+        f"{file.header.path.name} describes. If its matrix sizes or segments were edited, the bins "
+        "are misread and the image is wrong: restore them, and limit the lines with "
+        "data.field_radius_mm and data.max_ring_difference."
+    ] * (file.spare_bytes >= PADDING_BYTES)
 
 
 def timing_s(file: SinogramFile) -> tuple[float, float]:

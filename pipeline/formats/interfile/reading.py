@@ -59,6 +59,12 @@ class SinogramFile:
         return self.tof_bins * layout.planes * layout.views * layout.positions * self.dtype.itemsize
 
     @property
+    def spare_bytes(self) -> int:
+        """The length of what follows the sinogram and any delayeds in the file."""
+        last = self.delayeds or self
+        return self.header.file(DATA).stat().st_size - last.offset_bytes - last.size_bytes
+
+    @property
     def delayeds(self) -> "SinogramFile | None":
         """The delayeds that Siemens stores after the prompts, if the header lists them."""
         header, types = self.header, _scan_data_types(self.header)
@@ -112,14 +118,21 @@ def header_at(path: Path) -> Header | None:
         if b"interfile" not in head_of(file, 8192).lower().replace(b"\0", b""):
             continue
         with suppress(InputError):
-            # A backslash continues a line. Our own entries are comments to other programs.
-            text = re.sub(r"\\[ \t]*\n", "", read_text(file)).replace(
-                "\n; sinoflow ", "\nsinoflow "
-            )
-            header = header_in(re.sub(r"[ \t]+;.*", "", text), file)
+            header = _header_in(read_text(file), file)
             if "interfile" in header.entries and (file == path or header.file(DATA) == path):
                 return header
     return None
+
+
+def _header_in(text: str, path: Path) -> Header:
+    """Return a header's entries up to its end. As in STIR, a repeated key's last value counts.
+
+    A backslash continues a line. Our own entries are comments to other programs.
+    """
+    text = re.sub(r"\\[ \t]*\n", "", text).replace("\n; sinoflow ", "\nsinoflow ")
+    text = re.split(r"(?im)^[ \t]*!?end of interfile", re.sub(r"[ \t]+;.*", "", text))[0]
+    filled = (line for line in text.split("\n")[::-1] if not line.rstrip().endswith(":="))
+    return Header(path, header_in(text, path).entries | header_in("\n".join(filled), path).entries)
 
 
 def is_sinogram(header: Header) -> bool:
@@ -150,7 +163,11 @@ def _is_neutral(correction: str) -> bool:
 
 def _whole(file: SinogramFile) -> SinogramFile:
     path, needed = file.header.file(DATA), file.offset_bytes + file.size_bytes
-    if (size := path.stat().st_size) < needed:
+    if not (size := path.stat().st_size):
+        raise InputError(
+            f"{path} is empty, so {file.header.path.name} is a template. Name a header with data."
+        )
+    if size < needed:
         raise InputError(
             f"{path} has {size:,} bytes, and {file.header.path.name} describes {needed:,}. Copy "
             "both files again."
@@ -179,10 +196,8 @@ def _described(header: Header) -> SinogramFile:
     file = SinogramFile(
         header, layout, stored, is_by_view, _dtype(header), offset, tof_bins, _scale(header)
     )
-    if (
-        not file.delayeds
-        and (size := header.file(DATA).stat().st_size) >= offset + 2 * file.size_bytes
-    ):
+    if not file.delayeds and file.spare_bytes >= file.size_bytes:
+        size = header.file(DATA).stat().st_size
         raise InputError(
             f"{header.file(DATA)} has {size:,} bytes, and {header.path.name} describes only "
             f"{file.size_bytes:,}. Check 'number of bytes per pixel' and the matrix sizes."

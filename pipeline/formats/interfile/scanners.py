@@ -11,6 +11,7 @@ from sinoflow.pipeline.formats.interfile.layout import Cylinder
 OWN_ARRAY = "sinoflow array"
 MOST_DETECTORS, MOST_RINGS = 4096, 1024
 _GEOMETRY = "Scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
+_DEPTH = "average depth of interaction (cm)"
 _LSO_PER_MM, _DEEPEST_MM, _THINNEST_MM = 0.087, 20, 1
 
 
@@ -63,8 +64,7 @@ def cylinder_of(header: Header) -> Cylinder:
         ),
         header.count("number of rings", known.rings if known else None, most=MOST_RINGS),
         5 * header.positive("inner ring diameter (cm)", known.radius_mm / 5 if known else None),
-        10
-        * header.number("average depth of interaction (cm)", known.depth_mm / 10 if known else 0),
+        10 * header.number(_DEPTH, known.depth_mm / 10 if known else 0),
         10 * header.positive("distance between rings (cm)", known.ring_mm / 10 if known else None),
         header.number("view offset (degrees)", 0),
     )
@@ -76,10 +76,27 @@ def cylinder_of(header: Header) -> Cylinder:
     return cylinder
 
 
+def about_depth(header: Header) -> list[str]:
+    """Return a warning if the header leaves the depth of interaction to STIR's list of scanners."""
+    name = header.text("originating system", "")
+    if _DEPTH in header or _model(header) or plain_name(name) in ("", "unknown", "userdefined"):
+        return []
+    return [
+        f"{header.path.name} has no '{_DEPTH}', so it is 0, where STIR takes that of the "
+        f"{name[:40]}. The image is then too small: add the line."
+    ]
+
+
 def array_of(header: Header) -> dict[str, object]:
     """Return the [[scanner.arrays]] entry for a header. Its lines end where the cylinder's do."""
     if OWN_ARRAY in header:
-        return dict(json.loads(header.text(OWN_ARRAY)))
+        try:
+            return dict(json.loads(header.text(OWN_ARRAY)))
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{header.path}: the line '; {OWN_ARRAY}' is no table in JSON. Restore it, or "
+                "remove it to take the header's cylinder."
+            ) from error
     cylinder, model, around, along = cylinder_of(header), _model(header), 1, 1
     if model and (model.cylinder.detectors, model.cylinder.rings) == (
         cylinder.detectors,

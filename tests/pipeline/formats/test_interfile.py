@@ -133,7 +133,8 @@ def test_arc_corrected_bins_are_evenly_spaced(tmp_path):
     ("old", "new", "message"),
     [
         ("pixel := 4", "pixel := 8", "Copy both files again"),
-        ("!number format", f"{SHORT}\n!number format", "describes only"),
+        ("!END", f"{SHORT}\n!END", "describes only"),
+        ("; a remark", "; sinoflow array := [1]\n;", "no table in JSON"),
         ("float", "ASCII", "'ASCII' of 4 bytes"),
         ("; a remark", "%compression := on\n;", "intfcompr"),
         ("; a remark", "number of time frames := 2\n;", "a header of its own"),
@@ -154,6 +155,23 @@ def test_what_cannot_be_read_is_refused_by_name(tmp_path, old, new, message):
     path = save_stir(tmp_path / "a.hs", Ring(), zeros(Ring()))
     path.write_text(path.read_text().replace(old, new, 1))
     with pytest.raises(InputError, match=message):
+        describe(path)
+
+
+def test_an_edited_header_is_read_as_stir_reads_it_or_is_doubted(tmp_path):
+    path = save_stir(tmp_path / "a.hs", Ring(), zeros(Ring()), more="view offset (degrees) := 2\n")
+    text = path.read_text()
+    path.write_text(text + "View offset (degrees) := 3\nimage scaling factor[1] := 5\n")
+    file = open_sinogram(Source(str(path)))
+    assert (file.layout.cylinder.offset_deg, file.scale, describe(path).notes[1:]) == (2, 1, [])
+    for old, new, words in (
+        ("[1] := 36", "[1] := 35", "has 4,608 bytes more than a.hs describes"),
+        ("Average", "originating system := RATPET\n;", "STIR takes that of the RATPET"),
+    ):
+        path.write_text(text.replace(old, new))
+        assert words in str(describe(path).notes)
+    path.with_suffix(".s").write_bytes(b"")
+    with pytest.raises(InputError, match="is a template"):
         describe(path)
 
 
