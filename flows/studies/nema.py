@@ -7,7 +7,8 @@ import numpy as np
 
 from sinoflow.flows.studies.lab import Lab, Outcome, shape
 from sinoflow.flows.studies.scanners import NEMA_SCANNERS
-from sinoflow.pipeline.pet.analytic.sampling import MissingAngles
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.pet.analytic.sampling import MissingAngles, is_enclosed
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.quality import nema
 from sinoflow.pipeline.spec.load import read_tables
@@ -24,6 +25,10 @@ ENERGY_KEYS = {"energy_window_kev", "energy_resolution"}
 SOURCES = {"NU 2": ((10, 100, 200), 3 / 8), "NU 4": ((5, 10, 15, 25), 1 / 4)}
 SOURCE_MM, DURATION_S, SHORTEST_MM = 0.3, 100, 50
 NO_LIMIT = "NEMA sets no limit"
+ITERATED = (
+    "OSEM narrows a lone source far below what the scanner resolves, so do not compare these "
+    "widths with FBP's."
+)
 
 
 class _Stated(Table):
@@ -78,6 +83,11 @@ def study(lab: Lab) -> None:
 def _subject(lab: Lab) -> _Subject:
     """Return the user's scanner, or else that of the study's size."""
     path = lab.scanner or Path()
+    if lab.scanner and not (path.suffix.lower() == ".toml" and path.is_file()):
+        raise InputError(
+            f"--scanner: {path} is no .toml file. Name a spec with a [scanner]. `sinoflow init` "
+            "writes one from a scanner's file."
+        )
     tables = read_tables(path) if lab.scanner else {"scanner": NEMA_SCANNERS[lab.size]}
     tables = case_folded(tables, path)
     settings = [own for name in ("simulation", "data") if isinstance(own := tables.get(name), dict)]
@@ -116,12 +126,17 @@ def _resolution(lab: Lab, subject: _Subject) -> None:
                 done = lab.reconstruct(scan, None, compare=False, extend="none", **recon)
             widths[z_mm, x_mm] = nema.point_widths_mm(done.image, done.grid)
             notes |= dict.fromkeys(text for text in done.run.record["warnings"] if "FBP" in text)
-    method = "FBP" if recon["method"] == "fbp" else "OSEM, since FBP cannot take this scanner"
+    method, limit = "FBP", NO_LIMIT
+    if recon["method"] != "fbp":
+        method, notes = "OSEM, since FBP cannot take this scanner", {ITERATED: None}
+        limit = "NEMA asks for FBP, whose widths are larger"
+    elif any(is_enclosed(array, subject.scanner) for array in subject.scanner.detectors):
+        method = "FBP, without the arrays that lie inside the others"
     for (z_mm, x_mm), found in widths.items():
         lab.claim(
             f"{subject.standard}, by {method}: radial, tangential and axial FWHM, then FWTM, at "
             f"{x_mm} mm from the axis and {z_mm:.0f} mm from the middle",
-            NO_LIMIT,
+            limit,
             "{:.2f}, {:.2f}, {:.2f}; {:.2f}, {:.2f}, {:.2f} mm",
             *found.ravel(),
         )

@@ -80,6 +80,9 @@ def test_nema_takes_a_builders_own_scanner_even_if_fbp_cannot(tmp_path):
     across_mm, toward_heads_mm = points[0]["values"][:2]
     assert toward_heads_mm > 1.3 * across_mm
     assert "not measured" in quality["ours"] and quality["values"] == [16, 22]
+    assert all("NEMA asks for FBP" in str(claim) for claim in points)
+    with pytest.raises(InputError, match=r"--scanner: .* is no \.toml file"):
+        study("nema", tmp_path / "other", tmp_path / "store", 1, "tiny", tmp_path / "a.hs")
     spec.write_text("[data]\n")
     with pytest.raises(InputError, match=r"heads\.toml: scanner: this key is missing"):
         study("nema", tmp_path / "other", tmp_path / "store", 1, "tiny", spec)
