@@ -21,8 +21,8 @@ def foreign_steps(scan: PetScan, binning: Binning, aligned: Step | None) -> Step
     data, carried, shared = scan.data, carried_by(scan), (scan.scanner, binning, aligned)
     steps: Steps = {}
     if carried.format == "PETSIRD" and carried.used:
-        timing = data.time_window_s, data.half_life_s
-        steps["normalise"] = petsird.normalise.step(data.events, *timing, *shared)
+        files, timing = data.multiplicative or data.events, (data.time_window_s, data.half_life_s)
+        steps["normalise"] = petsird.normalise.step(files, *timing, *shared)
     elif carried.format == "CASToR":
         factors = data.events, carried.factors, *shared
         rates = data.events, data.time_window_s, data.duration_s, *shared

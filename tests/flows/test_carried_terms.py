@@ -357,5 +357,5 @@ def test_alive_fractions_that_begin_late_are_named_and_can_be_used(tmp_path, mon
     result = run(tmp_path, f"data.multiplicative={tmp_path}/a.petsird", until="normalise")
     assert_allclose(on_our_lines(result, "normalise", pet_arrays.LINE_WEIGHTS)[0], 0.64, 1e-6)
     (tmp_path / "other").touch()
-    with pytest.raises(InputError, match=r"none of them\. Name a\.petsird"):
+    with pytest.raises(InputError, match=r"is not those\. Name .*a\.petsird"):
         run(tmp_path, f"data.multiplicative={tmp_path}/other")

@@ -117,7 +117,8 @@ def about_late_dead_time(source: Source) -> str:
     """Return a warning for a file that has alive fractions, if `terms_in` finds nothing in it."""
     return (
         f"its alive fractions begin only after {FIRST_EVENTS:,} events or {FIRST_BLOCKS:,} time "
-        "blocks. They correct the dead time only if data.multiplicative names this file too."
+        "blocks. They correct the dead time only if data.multiplicative names the same "
+        "files as data.events."
     ) * (not terms_in(source))
 
 

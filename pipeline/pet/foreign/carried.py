@@ -5,6 +5,7 @@ The spec's own normalisation, maps and given files win over them.
 
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import Literal
 
@@ -76,10 +77,10 @@ def _of_petsird(scan: PetScan, events: Source) -> Carried:
     first = events.at(events.named_files()[0])
     terms, name = terms_in(first), first.path.name
     if named := scan.data.multiplicative:
-        if not {*named.named_files()} <= {*events.named_files()}:
+        if _places(named) != _places(events):
             raise InputError(
                 f"data.multiplicative: PETSIRD's terms come from the events' own files, and "
-                f"{named} is none of them. Name {name}, or remove the key."
+                f"{named} is not those. Name {events}, or remove the key."
             )
         terms = terms or ("dead time",)
     if not (terms and scan.recon.normalisation):
@@ -88,6 +89,10 @@ def _of_petsird(scan: PetScan, events: Source) -> Carried:
         text = f"{name} has {' and '.join(terms)}, but the spec's normalisation is used instead."
         return Carried("PETSIRD", warnings=(text,))
     return Carried("PETSIRD", ("normalisation",))
+
+
+def _places(source: Source) -> list[Path]:
+    return [path.resolve() for path in source.named_files()]
 
 
 def _of_castor(scan: PetScan, events: Source) -> Carried:
