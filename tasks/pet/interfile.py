@@ -46,7 +46,7 @@ def _on_lines(scan: SinogramScan, read: ViewReader) -> OfViews:
     return lambda lines, views: scan.rebinning.on_lines(read, lines.pairs_in(views))
 
 
-@task(name="ingest", version=1)
+@task(name="ingest", version=2)
 def ingest(
     job: Job, sinogram: Source, spec: ScannerSpec, binning: Binning, is_normalised: bool
 ) -> None:
@@ -76,7 +76,11 @@ def ingest(
         filler.fill(pet_arrays.LINE_WEIGHTS, lambda own, v: rebinning.coverage(own.pairs_in(v)))
     job.warnings += _about_bins(scan, surveys[0], alive)
     if not is_normalised and (sign := scan.sign_of_line_integrals(surveys[0])):
-        members = np.float32(1 if scan.has_means(surveys[0]) else scan.all_ring_pairs)
+        has_means, doubt = scan.has_means(surveys[0]), ""
+        if has_means is None:  # Counts that were summed stay whole numbers.
+            has_means = surveys[0].has_fractions
+            doubt = _about_planes(sinogram, has_means) if scan.all_ring_pairs.max() > 1 else ""
+        members = np.float32(1 if has_means else scan.all_ring_pairs)
         shape = scan.file.layout.positions, scan.file.layout.planes
         plain = _on_lines(scan, lambda views: np.broadcast_to(members, (len(views), *shape)))
         filler.fill(pet_arrays.MULTIPLICATIVE, plain)
@@ -84,6 +88,18 @@ def ingest(
             f"{sinogram} is taken as plain line integrals, without our model of the crystals' "
             f"sensitivity, as {sign}. If it was measured, give data.multiplicative."
         )
+        job.warnings += [doubt] * bool(doubt)
+
+
+def _about_planes(sinogram: Source, has_means: bool) -> str:
+    """Return the warning for planes that may be the means or the sums of their ring pairs."""
+    taken, other, ends = ("means", "sums", "low") if has_means else ("sums", "means", "high")
+    factors = "each plane's number of ring pairs" if has_means else "ones"
+    return (
+        f"The planes of {sinogram} are taken as the {taken} of their ring pairs, as its values are "
+        f"{'not ' * has_means}whole numbers. If they are the {other}, the image's ends along z are "
+        f"too {ends}: give a sinogram of {factors} as data.multiplicative."
+    )
 
 
 def _in_silent_rings(scan: SinogramScan, fan_sums: Array) -> Array:
@@ -172,7 +188,7 @@ def normalise(
     job.warnings += [f"data.multiplicative: {text}" for text in corrected]
 
 
-@task(name="scatter", version=1)
+@task(name="scatter", version=2)
 def scatter(
     job: Job,
     additive: Source,
@@ -196,10 +212,14 @@ def scatter(
     is_in_counts = form == "counts" or (is_sure and form == "auto")
     if sign and form == "auto":
         verdict = "is taken to be" if is_sure else "may be"
+        excess = conventions.excess_of(sums, *readings)
+        effect = (
+            f" The image is then about {abs(excess):.0%} too {'high' if excess > 0 else 'low'}."
+        )
         job.warnings.append(
             f"data.additive: {additive} {verdict} in counts, and not divided by "
-            f'data.multiplicative, as {sign}. Set data.additive_form to "counts" if so, and else '
-            'to "divided".'
+            f"data.multiplicative, as {sign}.{effect * (not is_sure)} Set data.additive_form to "
+            '"counts" if so, and else to "divided".'
         )
     fill = conventions.fill_of(sums, readings[is_in_counts])
     if not conventions.FULL[0] < fill < conventions.FULL[1]:

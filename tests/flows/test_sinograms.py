@@ -13,7 +13,7 @@ from sinoflow.flows import pet
 from sinoflow.flows.saving import save
 from sinoflow.flows.scans import write_spec
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.nifti import read_nifti
+from sinoflow.pipeline.formats.nifti import read_nifti, write_nifti
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.spec.pet import PetSimulation
 from tests.pipeline.formats.sinograms import Ring, chords_mm, save_siemens, save_stir
@@ -132,6 +132,55 @@ def test_a_doubt_is_named_and_the_keys_settle_it(tmp_path):
         )
 
 
+@pytest.mark.parametrize(
+    ("mu_per_mm", "scale", "hump", "words"),
+    [(0.003, 1, 0, "shadow"), (0.01, 1, 3, "shadow"), (0, 0.9, 0, "by itself 100%")],
+)
+def test_counts_are_doubted_beside_a_term_near_1(tmp_path, mu_per_mm, scale, hump, words):
+    """A hump of scatter makes up for what the attenuation takes behind the object."""
+    ring = Ring(96, 3, 48, most=2, radius_mm=62)
+    trues, factors, randoms = scan_of(ring, 0, mu_per_mm, scale)
+
+    def scatter(*line):
+        ends = ring.point_mm(*line[:2]), ring.point_mm(*line[2:])
+        return np.exp((chords_mm(*ends, BALLS[0][0], 99) ** 2 / 4 - 99**2) / 900)
+
+    background = 4 * randoms * (1 + hump * ring.sinogram(scatter))
+    prompts = np.random.default_rng(0).poisson(trues + background)
+    said = stored_terms(tmp_path, *with_terms(tmp_path, ring, prompts, factors, background))[1]
+    excess = (background * (1 - factors)).sum() / trues.sum()
+    assert "may be in counts" in said and words in said
+    assert f"about {excess:.0%} too high" in said
+    terms = with_terms(tmp_path, ring, prompts, factors, background / factors)
+    assert not stored_terms(tmp_path, *terms)[1]
+
+
+def test_an_additive_term_beside_our_map_must_be_in_counts(tmp_path):
+    save_stir(tmp_path / "p.hs", Ring(), np.ones((len(Ring().planes), 32, 36)))
+    grid = Grid((8, 8, 4), (4, 4, 4))
+    write_nifti(tmp_path / "mu.nii", np.full(grid.shape, 0.01, np.float32), grid, "1/mm")
+    additive, mapped = f"data.additive={tmp_path}/p.hs", f"data.mu_map={tmp_path}/mu.nii"
+    for more, is_doubted in ([], 0), ([mapped], 1), ([mapped, "data.additive_form=counts"], 0):
+        said = run(tmp_path, "p.hs", additive, *more, until="ingest").record["warnings"]
+        assert str(said).count("is taken to be in counts") == is_doubted
+    with pytest.raises(InputError, match=r"divided only by data\.multiplicative"):
+        run(tmp_path, "p.hs", additive, mapped, "data.additive_form=divided")
+
+
+@pytest.mark.parametrize("kind", ["means", "sums"])
+def test_one_segment_of_all_ring_pairs_is_even_along_z(tmp_path, kind):
+    """STIR's SSRB writes the means by default."""
+    ring = Ring(span=11)
+    sums = ring.sinogram(lambda a, r, b, s: 7 + 0 * a)
+    save_stir(tmp_path / "p.hs", ring, sums if kind == "sums" else 2.5 + 0 * sums)
+    ingest = run(tmp_path, "p.hs", until="ingest").artifacts["ingest"]
+    prompts, factors = (
+        ingest.read(own.of("SS")) for own in (pet_arrays.PROMPTS, pet_arrays.MULTIPLICATIVE)
+    )
+    assert_allclose(prompts, (7 if kind == "sums" else 2.5) * factors, rtol=1e-5)
+    assert f"taken as the {kind} of their ring pairs" in str(ingest.attrs["warnings"])
+
+
 def test_siemens_delayeds_give_the_randoms_and_missing_lines_are_masked(tmp_path):
     ring = Ring(96, 4, 30, span=3, most=3, radius_mm=62)
     trues, _, background = scan_of(ring)
@@ -188,6 +237,8 @@ def test_a_sinogram_is_no_list_mode(tmp_path):
         (["data.additive=negative.hs"], "negative or no numbers"),
         (["data.sinogram=negative.hs"], "nothing subtracted"),
         (["data.sinogram=zero.hs"], "has no prompts"),
+        (["data.sinogram=swapped.hs"], "which no scan has. Check 'imagedata byte order'"),
+        (["data.multiplicative=swapped.hs"], "which no efficiency is. Check 'imagedata byte"),
         (["data.sinogram=*.hs"], "Name one"),
         (["data.additive=p.hs", "given.randoms=a.zarr"], "takes the place of given.randoms"),
         (["data.additive_form=counts"], "needs sinogram and additive"),
@@ -198,7 +249,13 @@ def test_a_sinogram_is_no_list_mode(tmp_path):
 def test_bad_input_gets_its_reason(tmp_path, monkeypatch, settings, message):
     monkeypatch.chdir(tmp_path)
     ones = np.ones((len(Ring().planes), 32, 36))
-    for name, values in {"p": ones, "negative": -ones, "zero": 0 * ones}.items():
+    swapped = np.float32(ones).byteswap()
+    for name, values in {
+        "p": ones,
+        "negative": -ones,
+        "zero": 0 * ones,
+        "swapped": swapped,
+    }.items():
         save_stir(tmp_path / f"{name}.hs", Ring(), values)
     save_stir(tmp_path / "mashed.hs", Ring(mashing=2), ones[:, :16])
     with pytest.raises(InputError, match=message):

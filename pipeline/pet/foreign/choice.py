@@ -1,6 +1,7 @@
 """Decides which of another program's terms a run uses, from the spec and the files' headers."""
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.interfile.facts import about_length
 from sinoflow.pipeline.formats.interfile.reading import open_sinogram
 from sinoflow.pipeline.pet.foreign.interfile import open_term
 from sinoflow.pipeline.pet.foreign.matching import matched
@@ -13,6 +14,17 @@ _HELD = {"multiplicative": ("normalisation", "attenuation"), "additive": ("rando
 def has_normalisation(scan: PetScan) -> bool:
     """Return whether the spec has a normalisation of its own, and uses it."""
     return bool(scan.recon.normalisation and (scan.normalisation or scan.given.normalise))
+
+
+def _has_map(scan: PetScan) -> bool:
+    return bool(scan.data.mu_map or scan.data.ct or scan.given.mumap)
+
+
+def _lacks_divisor(scan: PetScan) -> bool:
+    """Return whether an additive term comes with our factors, in place of a multiplicative one."""
+    is_attenuated = scan.recon.attenuation and (_has_map(scan) or scan.given.attenuation)
+    has_ours = is_attenuated or has_normalisation(scan)
+    return bool(scan.data.additive and has_ours and not scan.data.multiplicative)
 
 
 def check_sinogram(scan: PetScan) -> None:
@@ -41,6 +53,11 @@ def check_sinogram(scan: PetScan) -> None:
             raise InputError(f"data.{key} takes the place of {names[0]}. Remove one of them.")
         if source and key in _HELD:
             open_term(source, key, file)
+    if data.additive_form == "divided" and _lacks_divisor(scan):
+        raise InputError(
+            f"data.additive_form: {data.additive} can be divided only by data.multiplicative, and "
+            "not by our map or normalisation. Give that term, or the additive one in counts."
+        )
     if file.layout.arc_bin_mm and has_normalisation(scan):
         raise InputError(
             f"{data.sinogram} is arc-corrected, so the crystals' normalisation does not hold for "
@@ -49,7 +66,7 @@ def check_sinogram(scan: PetScan) -> None:
 
 
 def about_terms(scan: PetScan) -> list[str]:
-    """Return warnings of the settings that a sinogram's terms leave without effect."""
+    """Return warnings of the settings that a sinogram's terms leave idle, and of their files."""
     data = scan.data
     found = [
         f"recon.{name}: no effect, as data.{key} is used whole. Remove that to leave it out."
@@ -57,7 +74,9 @@ def about_terms(scan: PetScan) -> list[str]:
         for name in names
         if getattr(data, key) and getattr(scan.recon, name) is not True
     ]
-    if data.multiplicative and (data.mu_map or data.ct or scan.given.mumap):
+    for source in filter(None, (data.multiplicative, data.additive)):
+        found += about_length(open_sinogram(source))
+    if data.multiplicative and _has_map(scan):
         found.append(
             "data.multiplicative is taken to hold the attenuation, so the map is shown but not "
             "applied. If it holds the normalisation alone, multiply it by the survival."
@@ -66,5 +85,11 @@ def about_terms(scan: PetScan) -> list[str]:
         found.append(
             "The scatter is not corrected, as ours cannot be simulated beside "
             "data.multiplicative. Give data.additive, or set recon.scatter = false."
+        )
+    if data.additive_form == "auto" and _lacks_divisor(scan):
+        found.append(
+            f"data.additive: {data.additive} is taken to be in counts. STIR's additive sinogram is "
+            "divided by the efficiency and the survival, and makes the image too low. If it is "
+            'that, give data.multiplicative too, and else set data.additive_form = "counts".'
         )
     return found

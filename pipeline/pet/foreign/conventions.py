@@ -17,7 +17,8 @@ SIGMAS = 4
 LEAST_PATTERN = 0.005  # the rms by which neighbouring crystals must differ to tell anything
 SHALLOW, DEEP = 1.05, 1.5  # beyond DEEP, no detector's geometry explains a rise behind the object
 FULL = 0.8, 1.15  # the share of the emptiest lines' prompts that a right background explains
-ALIKE = 0.02  # of the prompts: two backgrounds that differ by less give the same image
+ALIKE = 0.02  # of the trues: two backgrounds that differ by less give the same image
+RING_STEPS = 48  # across one of them, an object's edge is sharp and a background is even
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,28 @@ class PairSums:
             np.bincount(ends, np.repeat(own * (self.live > 0), 2), len(array.columns))
             for own in (values, self.live)
         )
-        order = np.argsort(np.angle((array.columns[:, :3] - array.centre_mm) @ [1, 1j, 0]))
-        means = np.divide(sums, live, out=np.full(len(live), np.nan), where=live > 0)[order]
+        means = np.divide(sums, live, out=np.full(len(live), np.nan), where=live > 0)[self._around]
         around = ndimage.convolve1d(means, [0.5, 0, 0.5], mode="wrap")
         return np.asarray((means - around) / np.maximum((means + around) / 2, 1e-300))
+
+    def second_differences(self, values: Array) -> Array:
+        """Return the pairs' mixed second differences, by a step round the ring at each end.
+
+        They are 0 for any sum of one term for each crystal. NaN is unknown.
+        """
+        count = len(self.lines.a.columns)
+        one, other = np.argsort(self._around)[self.lines.pairs].T
+        table = np.full((count, count), np.nan)
+        table[one, other] = table[other, one] = np.where(self.live > 0, values, np.nan)
+        for axis in 0, 1:
+            table = table - np.roll(table, max(count // RING_STEPS, 1), axis)
+        return np.asarray(table[one, other])
+
+    @property
+    def _around(self) -> Array:
+        """The columns in the order of their angles."""
+        array = self.lines.a
+        return np.argsort(np.angle((array.columns[:, :3] - array.centre_mm) @ [1, 1j, 0]))
 
 
 def evidence_of_reciprocal(sums: PairSums, logs: Array) -> tuple[bool, str]:
@@ -89,7 +108,7 @@ def evidence_of_counts(sums: PairSums, divided: Array, counts: Array) -> tuple[b
 
     `divided` and `counts` are the backgrounds that follow from each reading of it.
     """
-    if abs(divided - counts).sum() < ALIKE * sums.prompts.sum():
+    if abs(divided - counts).sum() < ALIKE * _trues(sums, counts):
         return False, ""
     fills = fill_of(sums, divided), fill_of(sums, counts)
     is_full, would_be_full = (FULL[0] < fill < FULL[1] for fill in fills)
@@ -100,12 +119,36 @@ def evidence_of_counts(sums: PairSums, divided: Array, counts: Array) -> tuple[b
             f"times the multiplicative term it is {fills[0]:.0%} of the prompts beside the object, "
             f"and by itself {fills[1]:.0%}"
         )
-    # Randoms and scatter are about as many behind the object as beside it.
+    # Randoms and scatter are about as many behind the object as beside it, and show no edge of it.
+    known = (divided > 0) & (counts > 0)
     efficiencies = np.divide(divided, counts, out=np.ones_like(counts), where=counts > 0)
     cells = sums.means(divided)
     behind, beside = (cells[own].mean() for own in sums.extremes(efficiencies * sums.live))
-    words = "times the multiplicative term it is far lower behind the object than beside it"
-    return False, words * bool(behind < 0.8 * beside)
+    logs = (
+        np.log(np.where(known, own, np.nan))
+        for own in (efficiencies, divided / np.maximum(sums.live, 1e-30))
+    )
+    shadow, error = _slope(*map(sums.second_differences, logs))
+    signs = {
+        "is far lower behind the object than beside it": behind < 0.8 * beside,
+        "shows the object's shadow": shadow - SIGMAS * error > 0.5,
+        f"is {fills[0]:.0%} of the prompts beside the object, and by itself {fills[1]:.0%}": (
+            abs(fills[0] - 1) > 2 * abs(fills[1] - 1) + ALIKE
+        ),
+    }
+    sign = next((words for words, is_there in signs.items() if is_there), "")
+    return False, sign and f"times the multiplicative term it {sign}"
+
+
+def excess_of(sums: PairSums, used: Array, right: Array) -> float:
+    """Return by what share the trues come out too many with one background in place of another."""
+    return float((right - used).sum() / _trues(sums, right))
+
+
+def _trues(sums: PairSums, background: Array) -> float:
+    """Return the prompts less a background, and at least a hundredth of them."""
+    prompts = max(float(sums.prompts.sum()), 1)
+    return max(prompts - float(background.sum()), 0.01 * prompts)
 
 
 def fill_of(sums: PairSums, background: Array) -> float:
@@ -129,10 +172,11 @@ def fill_of(sums: PairSums, background: Array) -> float:
     return 1.0 if is_chance else float(mean / max(prompts, 1))
 
 
-def are_means(planes: Array, ring_pairs: Array) -> bool:
+def are_means(planes: Array, ring_pairs: Array) -> bool | None:
     """Return whether a sinogram's planes are the means of their ring pairs, and not their sums.
 
     Both arrays have an entry for each plane. With an odd span, every other one has a pair more.
+    None says that the planes do not tell, as when a few segments hold all ring differences.
     """
     counts, pairs = (
         np.log(np.maximum(own[1:-1], 1e-30) / np.maximum(own[2:] + own[:-2], 1e-30) * 2)
@@ -141,7 +185,7 @@ def are_means(planes: Array, ring_pairs: Array) -> bool:
     used = (ring_pairs[2:] == ring_pairs[:-2]) & (np.minimum(ring_pairs[1:-1], ring_pairs[2:]) > 0)
     used &= np.minimum(np.minimum(planes[2:], planes[:-2]), planes[1:-1]) > 0.1 * planes.max()
     slope, error = _slope(pairs[used], counts[used])
-    return bool(slope + SIGMAS * error < 0.5)
+    return bool(slope < 0.5) if abs(slope - 0.5) > SIGMAS * error else None
 
 
 def _slope(x: Array, y: Array) -> tuple[float, float]:

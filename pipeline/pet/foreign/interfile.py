@@ -58,7 +58,12 @@ class Factors:
         is_usable = np.isfinite(values) & (values > 0)
         counted = values[is_usable & (prompts.read(views) > 0)]
         chosen = counted if len(counted) else values[is_usable]
-        return cls(file, float(np.median(chosen)) if len(chosen) else 1.0)
+        if (typical := float(np.median(chosen)) if len(chosen) else 1.0) < 1e-30:
+            raise InputError(
+                f"data.multiplicative: {file.header.path} holds values of about {typical:.1g}, "
+                "which no efficiency is. Check 'imagedata byte order' and 'number format'."
+            )
+        return cls(file, typical)
 
     def __call__(self, views: Array) -> Array:
         """Return some views' efficiencies, which are 0 for a bin that counts nothing."""
@@ -136,7 +141,7 @@ class SinogramScan:
                 )
             has_fractions = has_fractions or bool((counts != np.rint(counts)).any())
             sums += [counts[own[views]].sum(axis=0, dtype=float) for own in across]
-        if sums.sum() > 1e15:
+        if sums.sum() > 1e15 or 0 < sums.sum() < 1e-20:
             raise InputError(
                 f"{file.header.path} holds {sums.sum():.2g} counts, which no scan has. Check "
                 "'imagedata byte order' and 'number format'."
@@ -163,11 +168,11 @@ class SinogramScan:
         }
         return next((words for words, is_there in signs.items() if is_there), "")
 
-    def has_means(self, survey: Survey) -> bool:
-        """Return whether each plane is the mean of its ring pairs, as a projector's are."""
-        return are_means(survey.planes, self.all_ring_pairs) or are_means(
-            survey.planes, self.rebinning.ring_pairs
-        )
+    def has_means(self, survey: Survey) -> bool | None:
+        """Return whether each plane is the mean of its ring pairs, or None if they do not tell."""
+        counts = self.all_ring_pairs, self.rebinning.ring_pairs
+        found = {are_means(survey.planes, own) for own in counts} - {None}
+        return any(found) if found else None
 
     @property
     def all_ring_pairs(self) -> Array:
