@@ -4,7 +4,7 @@ import tomllib
 from importlib import resources
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, WithJsonSchema, model_validator
 
 from sinoflow.pipeline.errors import suggestion
 from sinoflow.pipeline.formats.source import Source
@@ -27,7 +27,11 @@ def _checked_kind(kind: str) -> str:
     return kind
 
 
-Kind = Annotated[str, AfterValidator(_checked_kind)]
+_KINDS = [
+    {"enum": ["II", "IS", "SS"], "type": "string"},
+    {"pattern": "^[A-Z]{2}$", "type": "string"},
+]
+Kind = Annotated[str, AfterValidator(_checked_kind), WithJsonSchema({"anyOf": _KINDS})]
 ByLayer = Annotated[tuple[Positive, ...], Field(min_length=1)]
 
 
