@@ -23,7 +23,7 @@ from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
-from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans
+from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans, shared_table
 from sinoflow.pipeline.pet.series.beds import field_of_beds
 from sinoflow.pipeline.pet.series.settings import (
     check_output,
@@ -200,7 +200,12 @@ def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
     starts_s = (0.0,) * len(data.beds_s) if data.beds_s else data.bed_starts_s
     where = scan.scanner, scan.image.grid(scanner.field()), data.beds_mm, starts_s
     joined = join_beds.step(
-        data.events, *where, data.half_life_s, scan.recon.post_filter_mm, *stages
+        data.events,
+        *where,
+        data.half_life_s,
+        scan.recon.post_filter_mm,
+        shared_table(scan),
+        *stages,
     )
     return used[0]._replace(reconstruct=joined)
 

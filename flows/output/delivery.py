@@ -88,8 +88,9 @@ class Delivery:
         record is a step ahead of the folder, so that the next delivery can clear up after a kill.
         """
         old, digests = self._record(), {name: _digest(name, files[name]) for name in files}
-        self._check(digests, old)
         stale = self._removable(old, files.keys())
+        blocking = _in_the_way(stale, files)
+        self._check(digests, old, blocking)
         places = {name: Path(os.path.realpath(self.out / name)) for name in files}
         ending = f"{uuid.uuid4().hex[:12]}.partial"
         partials = {name: p.with_name(f".{p.name}.{ending}") for name, p in places.items()}
@@ -103,6 +104,7 @@ class Delivery:
         linked_folders = sorted(linked.union(old.linked_folders))
         self._save(_Record(old.files | both, planned, linked_folders))
         try:
+            remove_files(self.out, blocking)
             for name, source in files.items():
                 for folder in reversed([p for p in places[name].parents if not p.exists()]):
                     make_shared_folder(folder)
@@ -112,7 +114,7 @@ class Delivery:
                     (shutil.move if move else shutil.copyfile)(source, partials[name])
             if files and (len(files) > 1 or stale):
                 places[list(files)[-1]].unlink(missing_ok=True)
-            remove_files(self.out, stale)
+            remove_files(self.out, sorted(set(stale) - set(blocking)))
             for name in files:
                 partials[name].replace(places[name])
         finally:
@@ -121,8 +123,14 @@ class Delivery:
         left = {name: old.files[name] for name in old.files if (self.out / name).exists()}
         self._save(_Record(left | {name: [digests[name]] for name in files}, [], linked_folders))
 
-    def _check(self, digests: Mapping[str, str], record: _Record) -> None:
-        """Refuse names that belong to a user's file, unless that holds the same bytes already."""
+    def _check(
+        self, digests: Mapping[str, str], record: _Record, leaving: Collection[str] = ()
+    ) -> None:
+        """Refuse names that belong to a user's file, unless that holds the same bytes already.
+
+        The files in `leaving` are ours, and will be removed first.
+        """
+        gone = {Path(os.path.realpath(self.out / name)) for name in leaving}
         places = self._places(digests)
         for file in self.inputs:
             if name := places.get(os.path.realpath(file)):
@@ -132,13 +140,18 @@ class Delivery:
                 )
         folders = self.out / RECORDS, *(Path(place).parent for place in places)
         for folder in dict.fromkeys(folders):
-            if not can_write(folder):
+            if gone.isdisjoint([folder, *folder.parents]) and not can_write(folder):
                 raise InputError(
                     f"--out: cannot write to {folder}. Make it a folder that you may write to, "
                     "or name another --out."
                 )
         for name, digest in digests.items():
             path, known = self.out / name, record.files.get(name, [])
+            inside = (
+                {path.resolve() / own for own in files_in(path)} if gone and path.is_dir() else None
+            )
+            if inside and inside <= gone:
+                continue
             if path.exists() and digest_at(self.out, name) not in (*known, digest):
                 fault = "is not a file that this command wrote, or has changed since"
                 fault = "has changed since sinoflow wrote it" if known else fault
@@ -209,6 +222,13 @@ class Delivery:
         self._check({}, _Record())
         with Locks(make_shared_folder(self.out / RECORDS)).hold(self.command):
             yield
+
+
+def _in_the_way(stale: Iterable[str], names: Iterable[str]) -> list[str]:
+    """Return the stale files where a folder must go, and those in a folder where a file must go."""
+    files = set(map(Path, names))
+    folders = {folder for file in files for folder in file.parents}
+    return [n for n in stale if Path(n) in folders or not files.isdisjoint(Path(n).parents)]
 
 
 def top_of(name: str) -> str:

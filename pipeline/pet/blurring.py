@@ -18,7 +18,7 @@ from sinoflow.pipeline.jit.simd import bare_kernel
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.model import PetModel
-from sinoflow.pipeline.pet.positrons import sigmas_mm
+from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm, sigmas_mm
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA, Blur, BlurredModel, radius_voxels
 from sinoflow.pipeline.solve.model import Patch, Space, SystemModel, WrappedModel
 from sinoflow.pipeline.solve.pointwise import add
@@ -45,8 +45,7 @@ class Physics:
             )
             blurred = _ByType(model, tuple(parts))
         if self.nuclide:
-            groups = np.array_split(sigmas_mm(self.nuclide), 3)
-            sigmas = [math.sqrt(np.mean(group**2)) for group in groups]
+            sigmas = grouped_sigmas_mm(self.nuclide)
             blurred = BlurredModel(blurred, mixture(model.space, sigmas))
         return blurred
 

@@ -32,3 +32,10 @@ def sigmas_mm(nuclide: str) -> Array:
     middles = (np.arange(QUANTILES) + 0.5) / QUANTILES
     energy_mev = np.interp(middles, np.cumsum(spectrum), energy_mev)
     return np.asarray(RANGE_MM_PER_MEV * energy_mev**2 / (RANGE_KNEE_MEV + energy_mev) / 2)
+
+
+def grouped_sigmas_mm(nuclide: str, groups: int = 3) -> tuple[float, ...]:
+    """Return the σ of a few Gaussians whose mean stands for all positrons, with their variance."""
+    return tuple(
+        float(np.sqrt(np.mean(own**2))) for own in np.array_split(sigmas_mm(nuclide), groups)
+    )

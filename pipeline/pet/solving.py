@@ -10,6 +10,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.pet.analytic.fbp import filtered_back_projection
+from sinoflow.pipeline.pet.analytic.sampling import MissingAngles
 from sinoflow.pipeline.pet.blurring import Physics
 from sinoflow.pipeline.pet.checks.fit import about_few_updates, about_lost_voxels, model_profiles
 from sinoflow.pipeline.pet.checks.sparse import (
@@ -40,6 +41,8 @@ from sinoflow.pipeline.solve.result import Result, Summary, Watch
 from sinoflow.pipeline.solve.solver import ProjectorSolver
 from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.pet import PetRecon
+
+FEWEST_ALONE = 100  # prompts of SS, for an image of its own
 
 
 @dataclass
@@ -143,8 +146,8 @@ class Solving:
         found = Solution(
             images, sensitivities, profiles, result.summary(), warnings, corrected, scale
         )
-        if recon.compare and "SS" in kinds and len(kinds) > 1 and counts["SS"] and not is_frame:
-            alone = scan.solve(["SS"], None)
+        compares = recon.compare and "SS" in kinds and len(kinds) > 1 and not is_frame
+        if compares and counts["SS"] >= FEWEST_ALONE and (alone := scan.solve_first_array()):
             found.alone = np.float32(scale) * model.space.join(alone.image)
             found.comparison_passes = alone.passes * share_of_lines(data_models, ["SS"], kinds)
             found.warnings += [f"The report's image from SS alone: {t}" for t in alone.warnings]
@@ -168,6 +171,16 @@ class _LoadedScan:
     data_models: dict[str, DataModel]
     model: PetModel
     is_counted: bool
+
+    def solve_first_array(self) -> Result | None:
+        """Return the image from SS alone, or None if that array is too small a part to give one."""
+        own = self.data_models["SS"]
+        if not own.projector.crosses(own.lines.pairs_in(np.arange(own.lines.views))).any():
+            return None
+        try:
+            return self.solve(["SS"], None)
+        except MissingAngles:
+            return None
 
     def solve(self, kinds: Sequence[str], watch: Watch | None) -> Result:
         """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""

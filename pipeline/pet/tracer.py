@@ -136,6 +136,11 @@ def about_suv(image: Map, unit: str, mu: Map | None, tracer: Tracer, facts: PetF
         return ["patient: there is no SUV, as the image's unit is relative. Give [normalisation]."]
     if not facts.attenuation and tracer.suv_per_bq_ml(facts.half_life_s):
         return ["patient: the SUV is too low, as attenuation is not corrected. Give data.ct."]
+    if facts.duration_s and -(tracer.uptake_s or 0) > facts.start_s + facts.duration_s:
+        return [
+            f"patient.injected_at: {tracer.injected_at} is after the scan's end, so the SUV is "
+            "wrong. Check it, and patient.scanned_at."
+        ]
     return _about_dose(image, mu, tracer, facts.half_life_s)
 
 

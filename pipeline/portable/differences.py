@@ -48,6 +48,8 @@ def laid_over(
 
 def difference_of(a: xr.DataArray, b: xr.DataArray, note: str = "") -> Difference:
     """Return the difference of two arrays with the same axes, reading a block at a time."""
+    if not a.size:
+        return Difference(a.attrs["units"], note="both are empty")
     own = a.astype(float)
     apart = b.astype(float) - own
     own, apart = own.where(np.isfinite(apart)), apart.where(np.isfinite(apart))

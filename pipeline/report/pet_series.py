@@ -12,12 +12,12 @@ from scipy import ndimage
 from sinoflow.pipeline.formats.dicom.exam import Tracer
 from sinoflow.pipeline.formats.volume import Voxels
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
 from sinoflow.pipeline.report.figures import drawn, new_plot
 from sinoflow.pipeline.report.section import Section
 
 PEAK_MM = 10  # the side of the cube whose mean finds the hottest place
-BODY_SHARE = 0.3  # of the activity's typical level: above it a voxel is part of the object
+BODY_SHARE = 0.3  # of water's attenuation, or of the median activity in the object
 
 Frame = Mapping[str, Any]  # as in the attribute `frames` of the stage `reconstruct`
 
@@ -32,16 +32,14 @@ class Curves:
     centres_mm: Array
 
     @classmethod
-    def of(cls, mean: Map, images: Sequence[Voxels]) -> "Curves":
-        """Return the curves in regions that the frames' mean shows."""
+    def of(cls, mean: Map, images: Sequence[Voxels], mu: Map | None) -> "Curves":
+        """Return the curves in regions that the frames' mean and the attenuation map show."""
         grid = mean.grid
         sides = (
             2 * np.round((PEAK_MM / np.array(grid.voxel_mm[::-1]) - 1) / 2).clip(0).astype(int) + 1
         )
         smooth = ndimage.uniform_filter(mean.values, sides, mode="constant").clip(0)
-        is_body = smooth >= BODY_SHARE * (smooth**2).sum(dtype=float) / max(
-            smooth.sum(dtype=float), 1e-300
-        )
+        is_body = _object(smooth, mu.on(grid) if mu else None)
         peak = np.unravel_index(smooth.argmax(), smooth.shape)
         cube = tuple(
             slice(max(at - n // 2, 0), at + n // 2 + 1) for at, n in zip(peak, sides, strict=True)
@@ -55,6 +53,16 @@ class Curves:
         table = np.array(rows)
         at_mm = [round(float(grid.axis_mm(axis)[at]), 1) for axis, at in enumerate(peak[::-1])]
         return cls(table[:, 0], table[:, 1], at_mm, table[:, 2:])
+
+
+def _object(activity: Array, mu_per_mm: Array | None) -> Array:
+    """Return a mask of the body, which a bolus or a bladder must not stand for."""
+    if mu_per_mm is not None and (is_body := mu_per_mm > BODY_SHARE * WATER_PER_MM).any():
+        return np.asarray(is_body)
+    level = np.sqrt(activity).mean(dtype=float) ** 2
+    for _ in range(5):
+        level = np.median(activity[activity >= BODY_SHARE * level])
+    return np.asarray(activity >= BODY_SHARE * level)
 
 
 def times_of(frames: Sequence[Frame], is_gated: bool) -> tuple[str, list[float]]:
@@ -158,8 +166,8 @@ def beds_section(beds: Sequence[Mapping[str, Any]]) -> Section:
         numbers = (f"{bed[key]:.6g}" for key in ("z_mm", "start_s", "duration_s"))
         rows.append([str(bed["number"]), *numbers, *(f"{count:,}" for count in counts)])
     text = (
-        "Where beds overlap, each counts by its sensitivity. The counts, the sinograms and the "
-        f"cost below are those of bed {beds[0]['number']}."
+        "Where beds overlap, each counts by its sensitivity. Outside this table, the counts, the "
+        f"times, the dead time, the sinograms and the cost are those of bed {beds[0]['number']}."
     )
     return Section("Beds", text, table=rows)
 

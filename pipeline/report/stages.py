@@ -21,6 +21,8 @@ def stage_figure(title: str, arrays: Mapping[str, xr.DataArray]) -> "Figure":
     """Return a figure with a panel for each array. An image gets one for each direction."""
     panels = []
     for name, array in arrays.items():
+        if not array.size:
+            continue
         is_image = array.dims[:1] == ("z",) and array.ndim == 3 and min(array.shape) > 1
         for axis in array.dims if is_image else [_cut_axis(array)]:
             panels.append((name, *_flat(array, axis, array.sizes.get(axis, 0) // 2)))

@@ -44,4 +44,4 @@ def dead_time(
     job.out.write(pet_series_arrays.LIVE, np.stack(shares))
     fan_sums = ingest.read(pet_arrays.FANS)[0]
     job.out.attrs["lost"] = [lost_share(own, fan_sums) for own in shares]
-    job.warnings += about_losses(min(shares, key=np.mean), settings.paralysable)
+    job.warnings += about_losses(min(shares, key=np.mean), settings)

@@ -58,8 +58,9 @@ def export(
         ReportInputs(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
     )
     sections, images = [first], frames_in(reconstruct)
+    mu = read_map(mumap, pet_arrays.BODY_MU) if mumap and (frames or tracer) else None
     if frames:
-        curves = pet_series.Curves.of(image, images)
+        curves = pet_series.Curves.of(image, images, mu)
         sections.append(pet_series.frames_section(frames, attrs["is_gated"], curves, unit))
         (job.out.files / CURVES).write_text(pet_series.frames_table(frames, curves), "utf-8")
     if beds:
@@ -67,7 +68,6 @@ def export(
     if tracer and tracer.injected_bq:
         factor = suv_factor(unit, facts, exam)
         sections.append(pet_series.tracer_section(tracer, facts.half_life_s, factor))
-        mu = read_map(mumap, pet_arrays.BODY_MU) if mumap else None
         job.warnings += about_suv(image, unit, mu, tracer, facts)
     sections += others
     write_results(

@@ -63,7 +63,13 @@ def frames(
     (fan_sums, track), timeline = on_one_clock(EventFiles(events, scanner.table()), deal)
     timings = schedule.timings(timeline, window_s)
     if isinstance(series, Gates):
-        job.warnings += track.about_lag(signal, series.offset_s)
+        if timeline.has_moved_times and not series.signal:
+            raise InputError(
+                f"data.gates: the clock of {events} wraps or goes back, so the times of "
+                f"{signal.origin} are ambiguous. Store the events in order of time, with times "
+                "that keep rising."
+            )
+        job.warnings += track.about_lag(signal, series)
     else:
         job.warnings += about_short_frames(series, timings)
 

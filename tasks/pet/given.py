@@ -123,6 +123,8 @@ def normalise(
         copier.copy(saved_arrays.LINE_FACTOR, pet_arrays.DIRECT_FACTORS)
     job.out.attrs["counts_per_crystal"] = file.attr("counts_per_crystal", NonNegative, None)
     job.out.attrs["corrected"] = file.attr("corrected", list[str], [])
+    if (lost := file.attr("lost_share", NonNegative | None, None)) is not None:
+        job.out.attrs["lost_share"] = lost
     if scales := file.attr("attenuation_scales", dict[str, NonNegative] | None, None):
         job.out.attrs["attenuation_scales"] = scales
     if set(scales or ()) != set(scale_names(copier.scanner) if spec.fit_attenuation else ()):

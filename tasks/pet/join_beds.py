@@ -1,6 +1,8 @@
 """The last `reconstruct` stage of a scan with several beds: it joins their images."""
 
+import math
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.series import beds
+from sinoflow.pipeline.pet.series.bed_scans import refuse_shared_table
 from sinoflow.pipeline.pet.solving import post_filtered
 from sinoflow.pipeline.pet.stored import read_map, write_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -47,6 +50,7 @@ def join_beds(
     stated_starts_s: tuple[float, ...] | None,
     half_life_s: float | None,
     post_filter_mm: float,
+    shared_table: str | None,
     *stages: Artifact | None,
 ) -> None:
     """Store the mean of the beds' images, weighted by their sensitivities.
@@ -54,16 +58,7 @@ def join_beds(
     `stages` holds each bed's ingest, reconstruct and mumap. One beside the output has an ingest.
     """
     ingests = [own.attrs for own in stages[::3] if own]
-    lengths_s = [np.ravel(own["intervals_s"] or [own["duration_s"]])[-1] for own in ingests]
-    firsts_s = [own.get("first_s", 0.0) for own in ingests]
-    starts_s, is_known = beds.bed_starts_s(firsts_s, lengths_s)
-    if stated_starts_s is not None:
-        starts_s = list(stated_starts_s)
-    elif half_life_s and not is_known:
-        job.warnings.append(
-            f"data.bed_starts_s: each file of {events} has a clock of its own, so each bed is "
-            "taken to follow the one before at once. For the decay, give when each began."
-        )
+    starts_s = _starts_s(job, events, ingests, stated_starts_s, bool(half_life_s), shared_table)
     gains = [2 ** (start_s / half_life_s) if half_life_s else 1.0 for start_s in starts_s]
     used = {
         n + 1: _Bed(beds_mm[n], gains[n], own, stages[3 * n + 2])
@@ -111,8 +106,45 @@ def join_beds(
     images = {n: bed.placed(bed.reconstruct.read(pet_arrays.IMAGE)) for n, bed in used.items()}
     job.warnings += beds.about_gaps([bed.grid for bed in parts], output)
     job.warnings += beds.about_overlaps(images, dict(zip(used, weights, strict=True)))
+    used_s, counted_s = (
+        first.attrs["acquisition"]["duration_s"],
+        [own["duration_s"] for own in ingests],
+    )
+    if used_s > 1.2 * max(counted_s) and math.isclose(used_s, sum(counted_s), rel_tol=0.1):
+        job.warnings.append(
+            "data.duration_s is taken for each bed, but it is the time of all of them together. So "
+            "the image is too low. Give one bed's, or leave the key out."
+        )
     _describe(job, used, starts_s, ingests)
     job.out.attrs |= {"grid": asdict(output), "scanner": scanner_facts(spec)}
+
+
+def _starts_s(
+    job: Job,
+    events: Source,
+    ingests: list[dict[str, Any]],
+    stated_s: tuple[float, ...] | None,
+    decays: bool,
+    shared_table: str | None,
+) -> list[float]:
+    """Return when each bed began after the first, and warn of what is assumed for that."""
+    if stated_s is not None:
+        return [start_s - min(stated_s) for start_s in stated_s]
+    lengths_s = [np.ravel(own["intervals_s"] or [own["duration_s"]])[-1] for own in ingests]
+    starts_s, is_known = beds.bed_starts_s([own.get("first_s", 0.0) for own in ingests], lengths_s)
+    if not is_known:
+        refuse_shared_table(shared_table, f"the times of {events} overlap")
+        job.warnings += [
+            f"data.bed_starts_s: each file of {events} has a clock of its own, so each bed is "
+            "taken to follow the one before at once. For the decay, give when each began."
+        ] * decays
+    elif decays and starts_s != sorted(starts_s):
+        order = ", ".join(map(str, np.argsort(starts_s) + 1))
+        job.warnings.append(
+            f"data.bed_starts_s: by the clock of {events}, the beds were scanned in the order "
+            f"{order}. If instead that clock wrapped, the decay is wrong: give when each began."
+        )
+    return starts_s
 
 
 def _describe(

@@ -45,6 +45,8 @@ def normalise(
     }
     if found.attenuation_scales:
         job.out.attrs["attenuation_scales"] = found.attenuation_scales
+    if found.lost_share is not None:
+        job.out.attrs["lost_share"] = found.lost_share
     job.warnings += found.warnings
     if masked := write_components(job, found.fit.efficiency, scanner, binning):
         job.warnings.append(f"{scan.events} shows {masked}. They are masked.")

@@ -80,6 +80,16 @@ def reconstruct(
     )
     job.warnings += inputs.check_duration() + inputs.about_given_background(scatter)
     job.warnings += _about_files_dead_time(inputs, bool(dead_time), bool(frames))
+    if (
+        dead_time
+        and normalise
+        and "given" in normalise.attrs
+        and "lost_share" not in normalise.attrs
+    ):
+        job.warnings.append(
+            "given.normalise was made without [dead_time]. If its own scan lost counts to dead "
+            "time, the image is too high by as much. Make it again with that table."
+        )
     live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
     data_models, coarse_image = _with_scatter_and_balance(
         job,
@@ -112,6 +122,7 @@ def reconstruct(
         kind: on_layout(own, layout, supports, settings, job.progress)
         for kind, own in data_models.items()
     }
+    # A scan with none of the later inputs keeps the key of the checkpoints that it has stored.
     later = dead_time, physics, guide, body, frames, frame_scatter
     origin = (
         (scatter, inputs) if later == (None, NO_BLUR, *[None] * 4) else (scatter, inputs, later)

@@ -18,7 +18,11 @@ from tests.flows import rig
 from tests.flows.editing import assert_labelled, bare, image_of, loaded, turned, with_given
 from tests.pipeline.pet import scanners
 
-STAGES = [name for name in get_args(pet.StageName) if name != "align"]
+STAGES = [
+    name
+    for name in get_args(pet.StageName)
+    if name not in ("align", "frames", "dead_time", "frame_scatter")
+]
 KINDS = "II", "IS", "SS"
 
 

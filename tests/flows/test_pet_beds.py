@@ -81,11 +81,19 @@ def test_files_with_clocks_of_their_own_need_their_starts(scan):
     guessed = reconstruct(scan, "data.events=own-*.h5")
     assert "data.bed_starts_s" in guessed.record["warnings"][0]
     check_cylinder(image_of(guessed))
-    stated = reconstruct(scan, "data.events=own-*.h5", "data.bed_starts_s=[0, 1.5, 6]")
+    stated = reconstruct(scan, "data.events=own-*.h5", "data.bed_starts_s=[10, 11.5, 16]")
     assert image_of(stated).values[:5].sum() == pytest.approx(
         2 * image_of(guessed).values[:5].sum(), 1e-3
     )
     assert "beds 2 and 3 differ" in stated.record["warnings"][0]
+    (scan.parent / "beats.txt").write_text("\n".join(map(str, np.arange(19) / 4)))
+    settings = "data.bed_starts_s=[0, 1.5, 3]", "data.gates={signal='beats.txt', count=2}"
+    with pytest.raises(InputError, match="each has a clock of its own"):
+        reconstruct(scan, "data.events=own-*.h5", *settings)
+    for n, start_ms in enumerate([5000, 6500, 0]):
+        with h5py.File(scan.parent / f"own-{n}.h5", "a") as file:
+            file["time_ms"][:] += start_ms
+    assert "order 3, 1, 2" in reconstruct(scan, "data.events=own-*.h5").record["warnings"][0]
 
 
 @pytest.mark.long
@@ -93,6 +101,8 @@ def test_positions_in_the_wrong_order_or_unit_are_named(scan):
     for beds_mm, words in ([-25, 21, 67], "where they overlap"), ([90, 10, -70], "do not meet"):
         warnings = reconstruct(scan, f"data.beds_mm={beds_mm}").record["warnings"]
         assert any(words in text for text in warnings)
+    warnings = reconstruct(scan, "data.duration_s=4.5").record["warnings"]
+    assert any("all of them together" in text for text in warnings)
 
 
 def test_an_image_of_a_part_takes_only_the_beds_that_see_it(scan):

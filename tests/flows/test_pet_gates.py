@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from sinoflow import flows
+from sinoflow.flows.cli.main import dispatch
 from sinoflow.pipeline.errors import InputError
 from tests.flows.test_pet import image_of, reconstruct, simulate
 from tests.pipeline.pet.scanners import RING
@@ -79,3 +80,34 @@ def test_a_signal_on_another_clock_is_refused_or_its_lag_is_named(scan):
         reconstruct(scan, GATES, "data.gates.offset_s=3600")
     late = reconstruct(scan, GATES, "data.gates.offset_s=0.6", until="frames").record["warnings"]
     assert "another clock" in late[0] and "shifted by -0.6 s" in late[0]
+
+
+def test_a_signal_that_does_not_follow_the_motion_is_named(scan):
+    noise = np.column_stack([np.arange(301) / 10, np.random.default_rng(0).normal(size=301)])
+    np.savetxt(scan.parent / "noise.txt", noise)
+    result = reconstruct(scan, "data.gates={signal='noise.txt', count=4}", until="frames")
+    assert "does not follow it" in result.record["warnings"][0]
+
+
+def test_the_files_own_gates_are_refused_on_a_clock_that_wraps(scan):
+    shutil.copy(scan.parent / "events.h5", scan.parent / "wrapped.h5")
+    with h5py.File(scan.parent / "wrapped.h5", "a") as file:
+        file["gate"] = (file["time_ms"][:] // 1024 % 4).astype("u1")
+        file["time_ms"][:] %= 2**14
+    with pytest.raises(InputError, match="wraps or goes back"):
+        reconstruct(scan, "data.events=wrapped.h5", "data.gates={}")
+
+
+@pytest.mark.long
+def test_gates_without_delayeds_are_shown_and_compared(scan, tmp_path):
+    result = reconstruct(scan, GATES, until=None, out=tmp_path / "a")
+    other = reconstruct(
+        scan, GATES.replace("8}", "8, by='equal-time'}"), until=None, out=tmp_path / "b"
+    )
+    store = "--store", str(scan.parent / "store")
+    key = result.artifacts["frames"].path.name
+    assert dispatch(["store", "show", key, *store, "--out", str(tmp_path / "shown")]) == 0
+    assert (
+        dispatch(["compare", str(result.out), str(other.out), *store, "--out", str(tmp_path / "c")])
+        == 0
+    )

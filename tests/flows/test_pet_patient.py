@@ -210,6 +210,22 @@ def test_the_model_takes_back_the_positrons_range(tmp_path):
 
 
 @pytest.mark.long
+def test_the_positrons_of_the_known_source_are_not_taken_for_scatter(tmp_path):
+    ring = {"blocks": [14, 2], "crystals": [6, 5], "crystal_mm": [7, 7, 20], "radius_mm": 94}
+    water = {"shape": "cylinder", "mu_per_mm": 0.0096, "bq_per_ml": 1e4}
+    scan = simulate(
+        tmp_path,
+        {"arrays": [ring]},
+        [water | {"size_mm": [80, 70, 60]}],
+        {"size": [26, 24, 16], "voxel_mm": [4, 4, 4]},
+        simulation={"duration_s": 4, "nuclide": "Rb-82", "scatter": True},
+        normalisation={"duration_s": 4, "shapes": [water | {"size_mm": [98, 98, 80]}]},
+    )
+    total = image_of(reconstruct(scan)).values.sum() * 4**3
+    assert total == pytest.approx(1e4 * np.pi * 40 * 35 * 60, rel=0.03)
+
+
+@pytest.mark.long
 def test_the_post_filter_is_a_gaussian_and_costs_no_iteration(scan):
     plain, smooth = reconstruct(scan), reconstruct(scan, "recon.post_filter_mm=9")
     expected = ndimage.gaussian_filter(image_of(plain).values, 9 / 2.3548 / 4)

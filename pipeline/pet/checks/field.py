@@ -45,7 +45,10 @@ def about_field(
     reach_mm = math.floor(fronts_mm.max() - main.crystal_mm[2] / 2)
     is_flat = reach_mm > FLAT * main.bore_mm
     widest_mm = reach_mm if is_flat else math.floor(main.bore_mm)
-    cure = f"Raise data.field_radius_mm, up to --set data.field_radius_mm={widest_mm}"
+    cure = (
+        "Unless the data are a sinogram that ends there, raise data.field_radius_mm, up to "
+        f"--set data.field_radius_mm={widest_mm}"
+    )
     if radius_mm >= widest_mm:  # nothing fits between such a field and the crystals
         return []
     if is_flat and lost > LOST_BY_PANELS:

@@ -116,7 +116,7 @@ def model_profiles(data_model: DataModel, images: list[Array], radius_mm: float)
         trues = block.factors * sum(projection(block.pairs) for projection in projections)
         parts = block.counts, trues, block.randoms, block.scatter
         profiles.append(radial_profile(lines, centre_mm, radius_mm, block.pairs, *parts))
-    return np.sum(profiles, axis=0) if profiles else np.zeros((4, 2))
+    return np.sum(profiles, axis=0) if profiles else np.zeros((4, PROFILE_BINS))
 
 
 def radial_profile(

@@ -42,11 +42,11 @@ class Counted:
 
     def within(self, window_ms: Array) -> Array:
         """Return the intervals in which the events with start ≤ stamp < stop were counted."""
-        start_ms, stop_ms = map(self._next_tick_ms, window_ms)
+        start_ms, stop_ms = map(self.next_tick_ms, window_ms)
         cut = self.intervals_ms.clip(start_ms, stop_ms)
         return np.asarray(cut[cut[:, 1] > cut[:, 0]])
 
-    def _next_tick_ms(self, time_ms: float) -> float:
+    def next_tick_ms(self, time_ms: float) -> float:
         """Return the first stamp from a time on, since the events of one tick go together."""
         if not self.tick_ms:
             return time_ms

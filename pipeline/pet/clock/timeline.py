@@ -101,6 +101,13 @@ class Timeline:
         """Whether the events have times. If a large file has none, the others' are no use."""
         return sum(file.untimed for file in self._files) <= STRAY_SHARE * self._histogram.events
 
+    @property
+    def has_moved_times(self) -> bool:
+        """Whether some events were given other times than their stamps."""
+        jumps = (file.clock.jumps for file in self._files)
+        has_fallen = any(own.wraps or own.restarts or own.setbacks for own in jumps)
+        return has_fallen or any(file.offset_ms for file in self._files)
+
     @cached_property
     def counted(self) -> Counted:
         """When the scan counted, once all its events have been followed."""

@@ -26,6 +26,7 @@ from sinoflow.pipeline.spec.pet_series import DeadTime
 
 SHORTEST_STEP_S, MOST_STEPS = 0.1, 500
 FEWEST_DELAYEDS = 1000  # of the steps that together give one rate
+SHORTEST_TAU_NS = 15
 LOW_SHARE = 0.5  # a block that counts less may be past the peak of its rate
 
 
@@ -82,7 +83,7 @@ class BlindBlocks:
 
 @dataclass(frozen=True, eq=False)
 class Pace:
-    """How fast a scan counted, in even steps of time after its first event."""
+    """How fast a scan counted, in steps of time after its first event."""
 
     edges_s: Array
     net_per_s: Array
@@ -102,19 +103,21 @@ class Pace:
         def count(timed: Iterable[Events]) -> Array:
             counts = np.zeros(2 * len(edges_s) - 2)
             for chunk in timed:
-                time_s = chunk.time_ms / 1000 - first_s
-                used = (time_s >= start_s) & (time_s < stop_s)
-                steps = (
-                    ((time_s[used] - start_s) / step_s + 1e-6)
-                    .astype(int)
-                    .clip(max=len(edges_s) - 2)
-                )
-                counts += np.bincount(
-                    2 * steps + (chunk.delayed[used] != is_swapped), None, len(counts)
-                )
+                steps = (chunk.time_ms / 1000 - first_s - start_s) / step_s + 1e-6
+                # The stamp of a tick that was counted only in part lies before the scan's start.
+                used = ((steps >= 0) | (start_s == 0)) & (steps < (stop_s - start_s) / step_s)
+                bins = 2 * steps[used].clip(0, len(edges_s) - 2).astype(int)
+                counts += np.bincount(bins + (chunk.delayed[used] != is_swapped), None, len(counts))
             return counts
 
-        prompts, delayeds = on_one_clock(chunks, count)[0].reshape(-1, 2).T
+        counts, timeline = on_one_clock(chunks, count)
+        # The events of one tick go together, so each step must start with a tick.
+        ticks_ms = map(timeline.counted.next_tick_ms, np.round(1000 * (first_s + edges_s[1:-1]), 6))
+        inner_s = (np.fromiter(ticks_ms, float) / 1000 - first_s).clip(max=stop_s)
+        edges_s = np.concatenate([[start_s], inner_s, [stop_s]])
+        has_length = np.diff(edges_s) > 1e-6
+        edges_s = np.append(edges_s[:-1][has_length], stop_s)
+        prompts, delayeds = counts.reshape(-1, 2)[has_length].T
         lengths_s = np.maximum(_overlaps_s(edges_s, whole), 1e-9)
         groups = max(delayeds.sum() // FEWEST_DELAYEDS, 1)
         group = ((np.cumsum(delayeds) - delayeds / 2) * groups / (delayeds.sum() + 1)).astype(int)
@@ -167,6 +170,8 @@ class Losses:
             raise InputError(f"dead_time: {events} has no times. Set {table}.duration_s.")
         middles_s = tally["first_s"] + (pace.edges_s[:-1] + pace.edges_s[1:]) / 2
         measured = _read_singles(singles, blocks, middles_s) if singles else None
+        if measured is not None:
+            _check_level(measured, 2 * pace.net_per_s.mean(), "the coincidences", table)
         return cls(blocks, lines, whole, pace, settings.coincidence_window_ns, measured, table)
 
     def live_shares(self, timing: Timing, randoms: Singles | None) -> Array:
@@ -192,10 +197,12 @@ class Losses:
 
     def _singles_per_s(self, timing: Timing, randoms: Singles | None, lengths_s: Array) -> Array:
         """Return the rates that the blocks counted, as (step, block)."""
-        if self.measured is not None and self.measured.shape[1] > 1:
-            return self.measured
         rates = self._fitted_per_s(randoms, timing) if randoms else None
         if self.measured is not None:
+            if rates is not None and self.window_ns and timing == self.whole:
+                _check_level(self.measured, rates.sum(), "the delayeds", self.table)
+            if self.measured.shape[1] > 1:
+                return self.measured
             if rates is None or not rates.any():
                 rates = np.ones(len(self.blocks.block_of))
             shares = self.blocks.summed(rates)
@@ -209,7 +216,11 @@ class Losses:
         return np.outer(self.pace.singles / level, self.blocks.summed(rates))
 
     def _fitted_per_s(self, randoms: Singles, timing: Timing) -> Array:
-        """Return each crystal's rms rate, for which a line has window × m × m randoms a second."""
+        """Return each crystal's rms rate, for which a line has window × m × m randoms a second.
+
+        The fit of the randoms leaves each array's level L open. Each type of arrays a and b gives
+        log La + log Lb, and those equations are solved by least squares.
+        """
         arrays = list(dict.fromkeys(end for own in self.lines.values() for end in (own.a, own.b)))
         means = [max(randoms.rates[array.numbers].mean(), 1e-300) for array in arrays]
         ends, logs = [], []
@@ -246,16 +257,33 @@ def _read_singles(source: Source, blocks: BlindBlocks, time_s: Array) -> Array:
     return np.stack([np.interp(time_s, own_s, column) for column in rates.T], axis=1)
 
 
+def _check_level(measured: Array, needed_per_s: float, evidence: str, table: str) -> None:
+    """Raise an InputError if the recorded singles are far too few for the events."""
+    if (found_per_s := measured.sum(axis=1).mean()) < needed_per_s / 2:
+        raise InputError(
+            f"{table}.singles: they are {found_per_s:,.0f} a second, but {evidence} need at least "
+            f"{needed_per_s:,.0f}. Give counts a second, not thousands, and in one column the sum "
+            "of all blocks, not their mean."
+        )
+
+
 def lost_share(live_shares: Array, fan_sums: Array) -> float:
     """Return the share of the coincidences that were lost, given each crystal's counts."""
     return 1 - float(np.average(live_shares, weights=fan_sums)) ** 2
 
 
-def about_losses(shares: Array, paralysable: bool) -> list[str]:
-    """Return a warning if blocks lose so much that their rate may have passed its peak."""
+def about_losses(shares: Array, settings: DeadTime) -> list[str]:
+    """Return a warning if the dead time is too short to be one, or costs too much to be trusted."""
+    if (tau_ns := float(np.max(settings.tau_ns))) < SHORTEST_TAU_NS:
+        return [
+            f"dead_time.tau_ns: {tau_ns:g} ns is shorter than the light of most crystals lasts, so "
+            "next to nothing is corrected. If it is in µs, multiply it by 1,000."
+        ]
     if (least := float(np.percentile(shares, 5))) >= LOW_SHARE:
         return []
-    doubt = ", and a block past the peak of its rate looks like one before it" * paralysable
+    doubt = (
+        ", and a block past the peak of its rate looks like one before it" * settings.paralysable
+    )
     return [
         f"dead_time: some blocks count only {least:.0%} of their photons. The correction is then "
         f"very sensitive to tau_ns{doubt}. Check it with a decaying source, or use less activity."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import EventFiles
@@ -25,6 +26,7 @@ from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm
 from sinoflow.pipeline.pet.projector.choice import Projection, ProjectorSettings, build_projector
 from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.progress import Progress, silent
@@ -36,6 +38,7 @@ TAIL_STRIDE = 4  # lines that miss the source only set the scatter's scale, so 1
 FEWEST_DIRECT_COUNTS = 25
 MOST_ROUNDS, SETTLED_SCALE = 4, 0.05  # of the fit of the arrays' attenuation, and its last step
 PLAUSIBLE_CRYSTALS = 0.5, 2.0  # scales of their attenuation
+MOST_SCATTER = 3  # times the simulated single scatter
 LIT = 0.05  # of the mean line through the source; direct normalisation leaves fainter ones alone
 
 
@@ -53,6 +56,8 @@ class Normalisation:
     """A sentence on each fault of the scan's file that was mended."""
     attenuation_scales: dict[str, float]
     """The fitted factors on the attenuation of further arrays, if those were asked for."""
+    lost_share: float | None = None
+    """Of the scan's coincidences, to dead time, if that was corrected."""
 
 
 def normalise(
@@ -142,7 +147,13 @@ def normalise(
                     f"{scan.events} has {mean:.2g} counts for each {kind} line, too few for direct "
                     "normalisation, which adds noise and bias. Use method = 'components'."
                 )
-    corrected = data.tally["corrected"]
+    if (scale := fit.scatter_scales.get("SS", 0) * bool(tables)) > MOST_SCATTER:
+        warnings.append(
+            f"{scan.events} has {scale:.2g} times the scatter that is simulated, so the "
+            "calibration may be wrong. Check the known source's size, place, attenuation and "
+            "nuclide."
+        )
+    corrected, lost = data.tally["corrected"], None
     if dead_time:
         read = scan.events, scan.singles, data.tally, scan.duration_s
         losses = Losses.of(dead_time, scanner, lines, *read, "normalisation")
@@ -150,8 +161,8 @@ def normalise(
         efficiency = replace(fit.efficiency, crystals=fit.efficiency.crystals / live)
         fit, lost = replace(fit, efficiency=efficiency), lost_share(live, data.fan_sums[0])
         corrected = [*corrected, f"its dead time cost {lost:.1%} of the coincidences."]
-        warnings += about_losses(live, dead_time.paralysable)
-    return Normalisation(fit, direct, median_counts, warnings, corrected, scales)
+        warnings += about_losses(live, dead_time)
+    return Normalisation(fit, direct, median_counts, warnings, corrected, scales, lost)
 
 
 def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:
@@ -169,8 +180,23 @@ def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, l
             "normalisation: the known source has no activity inside the scanner. Check its "
             "position and its bq_per_ml."
         )
+    if scan.nuclide:
+        activity = _annihilations(activity, scan.nuclide)
     body = BodyFile.of(scan)
     return activity, *(read_body(body, scanner) if body else (mu, []))
+
+
+def _annihilations(activity: Map, nuclide: str) -> Map:
+    """Return where a source's positrons stop. Those beyond its edge would pass for scatter."""
+    sigmas, grid = grouped_sigmas_mm(nuclide, 10), activity.grid
+    margins = np.ceil(2.5 * max(sigmas) / np.array(grid.voxel_mm)).astype(int) * [1, 1, 0]
+    grown = replace(grid, size=tuple((grid.size + 2 * margins).tolist()))
+    padded, sides_mm = (
+        np.pad(activity.values, margins[::-1, None].repeat(2, 1)),
+        grid.voxel_mm[::-1],
+    )
+    blurred = (ndimage.gaussian_filter(padded, np.divide(sigma, sides_mm)) for sigma in sigmas)
+    return Map(np.asarray(sum(blurred) / len(sigmas), np.float32), grown)
 
 
 def _project_source(

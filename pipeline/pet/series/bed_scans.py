@@ -21,6 +21,8 @@ def bed_scans(scan: PetScan, scanner: Scanner) -> list[tuple[PetScan, bool]]:
         raise InputError(
             f"given.{given[0]}: it holds one bed, and data.beds_mm has several. Remove it."
         )
+    if data.bed_starts_s:
+        refuse_shared_table(shared_table(scan), "data.bed_starts_s says so")
     windows_s = data.beds_s or [data.time_window_s] * len(data.beds_mm)
     files = zip(_of_each_bed(scan, "events"), _of_each_bed(scan, "singles"), strict=True)
     for bed_mm, window_s, (events, singles) in zip(data.beds_mm, windows_s, files, strict=True):
@@ -36,6 +38,24 @@ def bed_scans(scan: PetScan, scanner: Scanner) -> list[tuple[PetScan, bool]]:
     if not any(sees for _, sees in found):
         raise InputError("image: the grid lies outside all of data.beds_mm. Check centre_mm.")
     return found
+
+
+def shared_table(scan: PetScan) -> str | None:
+    """Return the key of a table of times that all beds read, if there is one."""
+    if scan.data.gates and scan.data.gates.signal:
+        return "data.gates.signal"
+    singles = scan.data.singles
+    return "data.singles" if singles and len(singles.named_files()) == 1 else None
+
+
+def refuse_shared_table(key: str | None, evidence: str) -> None:
+    """Raise an InputError if beds with clocks of their own have a `shared_table`."""
+    if key:
+        other = ", or give a file of singles for each bed" * (key == "data.singles")
+        raise InputError(
+            f"{key}: all beds read it, but each has a clock of its own: {evidence}. Put the events "
+            f"of all beds on the table's clock{other}."
+        )
 
 
 def _of_each_bed(scan: PetScan, key: str) -> list[Source | None]:

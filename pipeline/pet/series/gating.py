@@ -14,6 +14,7 @@ from sinoflow.pipeline.spec.pet_series import Gates, Window
 STEP_S = 0.005  # at which a curve is sampled
 LEAST_COVERED = 0.9  # of the scan's time; a signal that covers less is on another clock
 LONGEST_GAP = 10  # usual steps of a curve, across which it is still interpolated
+LONGEST_CYCLE_S = 15
 IRREGULAR = 1.5  # the factor by which a cycle's length may differ from the usual one
 OUTLYING_PERCENT = 0.5  # of a curve's values at each end, such as a cough's, which shape no gate
 NOTABLE_LOSS = 0.05  # of the scan's time, in no gate
@@ -48,12 +49,13 @@ def gate_schedule(gates: Gates, signal: Signal, span_s: Window) -> tuple[Schedul
         _check_clock(signal, span_s)
         if signal.kind == "triggers":
             schedule = _by_phase(signal.time_s, gates.count, signal.origin)
+        elif gates.by == "phase":  # the cycles at the two ends have a top outside the span
+            wider_s = span_s[0] - LONGEST_CYCLE_S, span_s[1] + LONGEST_CYCLE_S
+            edges_s, curve = _sampled(signal, wider_s)
+            schedule = _by_phase(edges_s[_peaks(curve)], gates.count, signal.origin)
         else:
             edges_s, curve = _sampled(signal, span_s)
-            if gates.by == "phase":
-                schedule = _by_phase(edges_s[_peaks(curve)], gates.count, signal.origin)
-            else:
-                schedule = _by_amplitude(edges_s, curve, gates.count, gates.by == "equal-time")
+            schedule = _by_amplitude(edges_s, curve, gates.count, gates.by == "equal-time")
     lengths_s = np.diff(schedule.edges_s.clip(*span_s))
     lost = 1 - lengths_s[schedule.frame_of != NO_FRAME].sum() / (span_s[1] - span_s[0])
     warning = (
@@ -142,9 +144,10 @@ def _peaks(curve: Array) -> Array:
     """Return the samples at which the curve's cycles have their tops."""
     from scipy.signal import find_peaks
 
-    filled = np.where(np.isnan(curve), np.nanmedian(curve), curve)
+    is_known = ~np.isnan(curve)
+    filled = np.interp(np.arange(len(curve)), np.flatnonzero(is_known), curve[is_known])
     smooth = ndimage.gaussian_filter1d(filled, 0.04 / STEP_S, mode="nearest")
-    return np.asarray(find_peaks(smooth, prominence=smooth.std())[0])
+    return np.asarray(find_peaks(smooth, prominence=smooth[is_known].std())[0])
 
 
 def _by_phase(triggers_s: Array, count: int, origin: str) -> Schedule:
@@ -153,6 +156,11 @@ def _by_phase(triggers_s: Array, count: int, origin: str) -> Schedule:
         raise InputError(f"{_KEY}: {origin} has no whole cycle during the scan. Check it.")
     lengths_s = np.diff(triggers_s)
     is_usual = abs(np.log(lengths_s / np.median(lengths_s))) <= np.log(IRREGULAR)
+    if lengths_s[is_usual].sum() < lengths_s.sum() / 4:
+        raise InputError(
+            f"{_KEY}: half of the cycles of {origin} are under {np.median(lengths_s):.3g} s, and "
+            "those of that length fill little of its time. Remove doubled triggers."
+        )
     starts_s = triggers_s[:-1, None] + lengths_s[:, None] * np.arange(count) / count
     frame_of = np.where(is_usual[:, None], np.arange(count), NO_FRAME).ravel()
     names = [

@@ -8,13 +8,14 @@ from scipy import ndimage
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.spec.pet_series import Window
+from sinoflow.pipeline.spec.pet_series import Gates, Window
 
 STEP_S = 0.1
 DRIFT_S = 20  # slower changes are the tracer's, and no motion
 LONGEST_LAG_S = 120
 CLEAR = 60  # the explained share of the variance, times the samples; chance gives about 3 to 20
 MUCH_BETTER = 1.5
+UNRELATED = 0.2  # of the motion's variance
 
 
 class Track:
@@ -39,8 +40,8 @@ class Track:
             self.sums[axis] += np.bincount(steps, middles_mm, self.sums.shape[1])
         self.sums[3] += np.bincount(steps, minlength=self.sums.shape[1])
 
-    def about_lag(self, signal: Signal, offset_s: float) -> list[str]:
-        """Return a warning if a curve would explain the motion much better at other times."""
+    def about_lag(self, signal: Signal, gates: Gates) -> list[str]:
+        """Return a warning if a curve explains the motion at other times, or not at all."""
         counted = self.sums[3] > 0
         if signal.kind != "amplitude" or np.count_nonzero(counted) < CLEAR:
             return []
@@ -50,6 +51,12 @@ class Track:
         lags_s = lags_s[abs(lags_s) < np.ptp(time_s) / 2]
         explained = np.array([_explained(places, signal, time_s - lag_s) for lag_s in lags_s])
         best, own = explained.max(), explained[abs(lags_s).argmin()]
+        moving = float((places[:, 1:] * places[:, :-1]).sum(axis=1).max())  # noise gives about 0
+        if moving**2 * len(time_s) > CLEAR and best < UNRELATED * moving and gates.by != "phase":
+            return [
+                f"data.gates: the activity clearly moves, and {signal.origin} does not follow it, "
+                "at any lag. The gates are blurred. Check that the signal is this scan's."
+            ]
         if best * len(time_s) < CLEAR or best < MUCH_BETTER * own:
             return []
         # A regular signal fits as well a half or a whole cycle later, so the nearest fit is named.
@@ -59,7 +66,8 @@ class Track:
             f"data.gates: {signal.origin} seems to be on another clock than the events. It "
             f"explains {own:.0%} of their motion, and {best:.0%} if it is shifted by {lag_s:.1f} "
             "s. The gates are blurred. Check the clocks, or set data.gates.offset_s = "
-            f"{offset_s + lag_s:.13g}."
+            f"{gates.offset_s + lag_s:.13g}. A regular signal fits as well half a cycle later, "
+            "upside down, so then check the gates' order."
         ]
 
 

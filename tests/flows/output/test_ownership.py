@@ -332,3 +332,14 @@ def test_a_link_that_leads_astray_is_refused_before_any_work(scan, capsys, name,
     assert dispatch(["run", "helix", "--out", "out", *ALL]) == 2
     assert f"out/{name} " in capsys.readouterr().err
     assert not Path("share").exists() and not Path("sinoflow-store/artifacts").exists()
+
+
+def test_our_folder_gives_way_to_our_file_and_back_but_the_users_does_not(tmp_path):
+    deep, flat = {"a.zarr/0/0/0": b"1", "a.zarr/0/0/1": b"2"}, {"a.zarr/0/0": b"3"}
+    for files in deep, flat, deep:
+        delivery.Delivery(tmp_path, "run").deliver(files)
+        assert files_in(tmp_path) == files
+    put(tmp_path / "a.zarr/0/0/notes.txt")
+    with pytest.raises(InputError, match="will not overwrite"):
+        delivery.Delivery(tmp_path, "run").deliver(flat)
+    assert deep.items() < files_in(tmp_path).items()

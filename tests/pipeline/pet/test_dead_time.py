@@ -72,10 +72,19 @@ def scan(paralysable):
 
 
 @pytest.mark.parametrize(
-    ("paralysable", "source"), [(True, "delayeds"), (True, "sum"), (False, "blocks")]
+    ("paralysable", "source", "tick_ms"),
+    [
+        (True, "delayeds", 0),
+        (True, "delayeds", 250),
+        (True, "delayeds", 1000),
+        (True, "sum", 0),
+        (False, "blocks", 0),
+    ],
 )
-def test_the_live_shares_give_the_trues_that_were_counted(tmp_path, paralysable, source):
+def test_the_live_shares_give_the_trues_that_were_counted(tmp_path, paralysable, source, tick_ms):
     found, (one, other, share), singles = scan(paralysable)
+    if tick_ms:
+        found.time_ms[:] -= found.time_ms % tick_ms
     write_events(tmp_path / "e.h5", found)
     data = sort_events([found], SCANNER, LINES, "e.h5")
     randoms = fit_singles(LINES, data.fan_sums[1], {"SS": data.delayeds["SS"].sum(axis=(0, 1))})
@@ -102,6 +111,12 @@ def test_the_live_shares_give_the_trues_that_were_counted(tmp_path, paralysable,
     )
     with pytest.raises(InputError, match=r"tau_ns.*cannot count"):
         slow.live_shares(slow.whole, randoms)
+    for factor in (1e-3, 0.3) if source != "delayeds" else ():
+        np.savetxt(tmp_path / "s.csv", np.column_stack([np.arange(16) / 2 + 0.25, factor * rates]))
+        with pytest.raises(InputError, match="not thousands"):
+            Losses.of(settings, SCANNER, LINES, *files, data.tally, None).live_shares(
+                losses.whole, randoms
+            )
 
 
 def test_blocks_count_array_by_array_and_their_layers_go_blind_together():

@@ -154,12 +154,57 @@ def test_triggers_are_one_column_or_a_column_of_pulses(tmp_path):
     ("text", "words"),
     [
         ("time_s,a\n0,1\n1,2\n1,3\n", "line 4.*not after"),
-        ("time_s,a,b\n0,1,2\n1,2,3\n", "2 columns beside"),
+        ("time_s,a,b\n0,1,2\n1,5,0\n", "2 columns beside"),
         ("time_h,a\n0,1\n1,2\n", "no known unit"),
-        ("time_s,a\n0,1\n1,\n2,3\n", "line 3"),
+        ("time_s,a\n0,1\n,2\n2,3\n", "line 3"),
+        ("time_s,a\n0,1\n1,x\n2,y\n", "most rows have no number"),
+        ("time_s,a\n0,1\n1,3\n2,7\n", "only rises"),
+        ("belt\n3\n4\n2\n", "One column alone"),
     ],
 )
 def test_a_bad_table_is_refused(tmp_path, text, words):
     (tmp_path / "s.csv").write_text(text)
     with pytest.raises(InputError, match=words):
         read_signal(Source("s.csv", tmp_path))
+
+
+BEATS_S = np.cumsum(np.random.default_rng(1).integers(75, 95, 40)) / 100
+TICKS_S = np.arange(3500) / 100
+PULSES = np.isin(np.arange(3500), np.round(100 * BEATS_S))
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("beat,time_s", (np.arange(40) + 1, BEATS_S)),
+        ("time_s,rr_ms", (BEATS_S, 1000 * np.diff(BEATS_S, prepend=0))),
+        ("time_s,mark", (BEATS_S, np.ones(40))),
+        ("time_s,volts", (TICKS_S, 5 * PULSES)),
+        ("time_s,volts", (TICKS_S, 1 - PULSES)),
+        ("time_s,volts", (TICKS_S, 5 * PULSES + np.random.default_rng(2).normal(0, 0.05, 3500))),
+    ],
+)
+def test_triggers_are_not_taken_for_a_curve(tmp_path, header, columns):
+    np.savetxt(
+        tmp_path / "s.csv", np.column_stack(columns), "%.6g", ",", header=header, comments=""
+    )
+    signal = read_signal(Source("s.csv", tmp_path))
+    assert signal.kind == "triggers" and signal.time_s == pytest.approx(BEATS_S)
+
+
+@pytest.mark.parametrize("code", [np.nan, -9999])
+def test_a_sensors_dropout_is_a_gap(tmp_path, code):
+    is_lost = abs(TIME_S - 30) < 3
+    np.savetxt(tmp_path / "s.csv", np.column_stack([TIME_S, np.where(is_lost, code, BREATH)]))
+    assert read_signal(Source("s.csv", tmp_path)).values == pytest.approx(BREATH[~is_lost])
+
+
+def test_a_time_window_keeps_the_cycles_at_its_ends():
+    schedule, warnings = schedule_of(curve(), (10, 30), count=4, by="phase")
+    assert warnings == [] and schedule.frames_at(np.array([10500, 29500.0])).tolist() == [2, 1]
+
+
+def test_doubled_triggers_are_refused():
+    doubled_s = np.sort([*BEATS_S, *BEATS_S + 0.01])
+    with pytest.raises(InputError, match="doubled triggers"):
+        schedule_of(Signal("triggers", doubled_s, [], "ecg"), (1, 30), count=4)
