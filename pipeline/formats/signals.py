@@ -15,7 +15,6 @@ _SECONDS_PER = {
     "us": 1e-6, "min": 60.0,
 }  # fmt: skip
 SHORTEST_CYCLE_S = 0.08  # a mouse's heart
-LONGEST_STEP_S = 1.5
 WILD = 20  # times a curve's usual range; a value further out is a sensor's code for no value
 _TIME_WORDS = "timestamp", "times", "time", "triggers", "trigger", "t"
 
@@ -108,20 +107,15 @@ def read_signal(source: Source) -> Signal:
 
 
 def _describes_triggers(time_s: Array, column: Array) -> bool:
-    """Return whether a column numbers the rows, marks them all alike, or gives their intervals.
-
-    Rows that are too far apart to sample a curve are triggers too.
-    """
+    """Return whether a column numbers the rows, marks them all alike, or gives their intervals."""
     steps_s = np.diff(time_s)
     if (np.diff(column) == 1).all():
         return True
     if np.median(steps_s) < SHORTEST_CYCLE_S:
         return False
-    if np.median(steps_s) > LONGEST_STEP_S:
-        return True
     is_mark = (column == column[0]).all() and (column[0] == 1 or steps_s.std() > 1e-3)
     return bool(is_mark) or any(
-        np.isclose(own * seconds_per, steps_s, rtol=0.02).mean() > 0.9
+        np.isclose(own * seconds_per, steps_s, rtol=0.05).mean() > 0.8
         for own in (column[1:], column[:-1])
         for seconds_per in (1, 1e-3)
     )

@@ -5,6 +5,7 @@ error of this first guess reaches the frame's own scatter only times the scatter
 """
 
 import copy
+import math
 import threading
 from dataclasses import dataclass
 
@@ -20,8 +21,11 @@ from sinoflow.pipeline.pet.projector.choice import field_support
 from sinoflow.pipeline.pet.series.splitting import Counts
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.spec.pet import Energy
+from sinoflow.pipeline.spec.pet_series import MOST_FRAMES
 
-SIGMAS = 2.5  # by which a frame's tails must differ from the whole scan's, to move its scale
+# A frame's tails must differ from the whole scan's by so many σ, to move its scale. It is
+# √(2 ln n), which chance seldom reaches in any of n frames.
+SIGMAS = math.sqrt(2 * math.log(MOST_FRAMES))
 LEAST_STEP = 0.2  # a subset of few counts would otherwise empty voxels for good
 
 
