@@ -55,14 +55,26 @@ def shown(values):
 
 
 def frames(folder):
+    def levels(cuts_s, *settings):
+        pairs = [list(pair) for pair in pairwise(cuts_s)]
+        values, grid, _ = images(folder, CYLINDER, "frames", f"data.frames_s={pairs}", *settings)
+        x, y, z = voxel_centres(grid)
+        warm = (np.hypot(x - 3, y + 4) < 40) & (abs(z - 2) < 38)
+        for sphere in json.loads((CYLINDER / "truth.json").read_text())["sources"][1:]:
+            warm &= ~pipeline.sphere(grid, sphere["centre_mm"], sphere["diameter_mm"] + 14)
+        return values[:, warm].mean(axis=1) / 18000
+
     cuts_s = 0, 0.3, 0.6, 0.9, 1.2, 1.5, 2, 3, 5, 10, 20
-    pairs = [list(pair) for pair in pairwise(cuts_s)]
-    values, grid, _ = images(folder, CYLINDER, "frames", f"data.frames_s={pairs}")
-    x, y, z = voxel_centres(grid)
-    warm = (np.hypot(x - 3, y + 4) < 40) & (abs(z - 2) < 38)
-    for sphere in json.loads((CYLINDER / "truth.json").read_text())["sources"][1:]:
-        warm &= ~pipeline.sphere(grid, sphere["centre_mm"], sphere["diameter_mm"] + 14)
-    print("frames of", shown(np.diff(cuts_s)), "s:", shown(values[:, warm].mean(axis=1) / 18000))
+    print("frames of", shown(np.diff(cuts_s)), "s:", shown(levels(cuts_s)))
+    for settings in [], ["recon.method=osem"]:
+        found = levels([round(0.3 * n, 1) for n in range(67)], *settings)
+        print(
+            "66 frames of 0.3 s",
+            *settings,
+            "least, mean, most:",
+            shown([found.min(), found.mean(), found.max()]),
+            f"and {np.sum(abs(found - 1) > 0.04)} beyond 4%",
+        )
 
 
 def cost(folder):
