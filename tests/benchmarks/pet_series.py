@@ -66,7 +66,7 @@ def frames(folder):
 
     cuts_s = 0, 0.3, 0.6, 0.9, 1.2, 1.5, 2, 3, 5, 10, 20
     print("frames of", shown(np.diff(cuts_s)), "s:", shown(levels(cuts_s)))
-    for settings in [], ["recon.method=osem"]:
+    for settings in [], ["recon.strength=0.4"]:
         found = levels([round(0.3 * n, 1) for n in range(67)], *settings)
         print(
             "66 frames of 0.3 s",

@@ -154,7 +154,7 @@ def test_triggers_are_one_column_or_a_column_of_pulses(tmp_path):
     ("text", "words"),
     [
         ("time_s,a\n0,1\n1,2\n1,3\n", "line 4.*not after"),
-        ("time_s,a,b\n0,1,2\n1,5,0\n", "2 columns beside"),
+        ("time_s,a,b\n0,1,2\n1,5,0\n2,3,7\n", "2 columns beside"),
         ("time_h,a\n0,1\n1,2\n", "no known unit"),
         ("time_s,a\n0,1\n,2\n2,3\n", "line 3"),
         ("time_s,a\n0,1\n1,x\n2,y\n", "most rows have no number"),
