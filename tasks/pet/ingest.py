@@ -8,7 +8,7 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
-from sinoflow.pipeline.pet.sorting import REASONS, sort_events
+from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.pet.stored import create_sinogram
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -60,7 +60,7 @@ def ingest(
     outside = data.tally["net_outside"]  # randoms miss the field in any scan
     inside = sum(own["prompts"] - own["delayeds"] for own in data.tally["kept"].values())
     is_clear = outside > 4 * data.tally["dropped"]["outside the field"] ** 0.5
-    steep = data.tally["dropped"][REASONS[1]]
+    steep = data.tally["dropped"]["beyond the ring difference"]
     share = outside / (outside + max(inside, 0) + steep) if is_clear else 0
     if share > MANY_DROPPED:
         job.warnings.append(
