@@ -52,6 +52,7 @@ def frame_scatter(
         data_models, whole, binning.field_radius_mm, mu, energy, job.progress, is_bed
     )
     count, has_randoms = len(stored.tallies), next(iter(data_models.values())).randoms is not None
+    exposures = stored.exposures(decay, Timing.of(ingest.attrs))
     targets = {
         kind: job.out.create(
             pet_series_arrays.SCATTER.of(kind), (count, *own.shape), np.float32, (1, *own.shape)
@@ -70,12 +71,9 @@ def frame_scatter(
                 else shares[own.a.numbers].mean() * shares[own.b.numbers].mean()
                 for kind, own in stored.lines.items()
             }
-            exposure = decay.exposure(stored.timings[frame]) / decay.exposure(
-                Timing.of(ingest.attrs)
-            )
             delayeds = stored.counts(frame, delayed=True) if has_randoms else None
             found, totals = simulate(
-                FrameCounts(stored.counts(frame), delayeds, exposure, own_live)
+                FrameCounts(stored.counts(frame), delayeds, exposures[frame], own_live)
             )
         for kind, table in found.items():
             targets[kind][frame] = table

@@ -132,8 +132,7 @@ def reconstruct(
     facts = partial(_facts, first, inputs, scatter, mapped and recon.attenuation)
     if frames:
         stored = StoredFrames(frames, build_lines(scanner, binning))
-        whole = decay.exposure(Timing.of(ingest.attrs))
-        exposures = [decay.exposure(own) / whole * bool(own.duration_s) for own in stored.timings]
+        exposures = stored.exposures(decay, Timing.of(ingest.attrs))
         series = Frames(
             solving, data_models, stored, exposures, frame_scatter, dead_time, checkpoints
         )

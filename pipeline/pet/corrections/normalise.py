@@ -191,10 +191,8 @@ def _annihilations(activity: Map, nuclide: str) -> Map:
     sigmas, grid = grouped_sigmas_mm(nuclide, 10), activity.grid
     margins = np.ceil(2.5 * max(sigmas) / np.array(grid.voxel_mm)).astype(int) * [1, 1, 0]
     grown = replace(grid, size=tuple((grid.size + 2 * margins).tolist()))
-    padded, sides_mm = (
-        np.pad(activity.values, margins[::-1, None].repeat(2, 1)),
-        grid.voxel_mm[::-1],
-    )
+    padded = np.pad(activity.values, margins[::-1, None].repeat(2, 1))
+    sides_mm = grid.voxel_mm[::-1]
     blurred = (ndimage.gaussian_filter(padded, np.divide(sigma, sides_mm)) for sigma in sigmas)
     return Map(np.asarray(sum(blurred) / len(sigmas), np.float32), grown)
 

@@ -9,7 +9,7 @@ import numpy as np
 from sinoflow.data_specs import pet_series_arrays as arrays
 from sinoflow.pipeline.formats.volume import Box, Volume, Voxels
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.corrections.data_model import DataModel, Timing
+from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.series.splitting import Counts
@@ -52,6 +52,11 @@ class StoredFrames:
             Timing(own["start_s"], own["duration_s"], rows[rows[:, 0] == n, 1:].tolist())
             for n, own in enumerate(self.tallies)
         ]
+
+    def exposures(self, decay: Decay, whole: Timing) -> list[float]:
+        """Return each frame's share of the whole scan's decays."""
+        total = decay.exposure(whole)
+        return [decay.exposure(own) / total * bool(own.duration_s) for own in self.timings]
 
     def counts(self, frame: int, delayed: bool = False) -> Counts:
         """Return a frame's prompts or delayeds."""
