@@ -30,3 +30,5 @@ class Facts:
     """One for each fact that no key takes, and for each doubt about the file."""
     bed_mm: float | None = None
     """Where a PET scan's bed stood, which must be alike in all its files."""
+    has_tof: bool = False
+    """Whether a PET scan's events come with times of flight."""

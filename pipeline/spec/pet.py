@@ -12,6 +12,7 @@ from sinoflow.pipeline.spec.patient import NuclideName, PetPatient
 from sinoflow.pipeline.spec.pet_scanner import Kind, ScannerSpec
 from sinoflow.pipeline.spec.pet_series import DeadTime, Gates, Series
 from sinoflow.pipeline.spec.pet_sinograms import GivenSinograms
+from sinoflow.pipeline.spec.pet_tof import TimesOfFlight, types_in_any_case
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
@@ -74,7 +75,7 @@ class Energy(Table):
         return window
 
 
-class PetData(Series, GivenSinograms, Acquisition, Energy):
+class PetData(TimesOfFlight, Series, GivenSinograms, Acquisition, Energy):
     """The [data] table."""
 
     max_ring_difference: Whole | dict[Kind, Whole] | None = None
@@ -84,10 +85,7 @@ class PetData(Series, GivenSinograms, Acquisition, Energy):
     field_radius_mm: Positive | None = None
     """Lines that pass further from the axis are dropped. By default 3/4 of the bore's radius."""
 
-    @field_validator("max_ring_difference", mode="before")
-    @classmethod
-    def _types_in_any_case(cls, most: object) -> object:
-        return {str(k).upper(): v for k, v in most.items()} if isinstance(most, dict) else most
+    _limits_in_any_case = field_validator("max_ring_difference", mode="before")(types_in_any_case)
 
     @field_validator("span")
     @classmethod
@@ -189,6 +187,10 @@ class PetRecon(Recon):
     """Where that filter ends, as a share of the sinogram's Nyquist frequency."""
     compare: bool = True
     """Also reconstruct SS alone, for the report."""
+    tof: bool | None = None
+    """Whether the times of flight are used. By default, if their resolution is known."""
+    list_mode: bool | None = None
+    """Whether each event is projected, in place of sinograms. By default, if it is needed."""
 
 
 class PetScan(Table):

@@ -27,13 +27,17 @@ class Events:
     """The place of their file among those of the scan, each of which may have its own clock."""
     warning: str = ""
     """A sentence on what their file holds besides, which shows only when it is read to its end."""
+    tof_ps: Array | None = None
+    """The arrival at crystal_a less that at crystal_b, as float32. It is NaN for an event that has
+    none, and None if the file has no such column."""
 
     def __len__(self) -> int:
         return len(self.crystal_a)
 
-    def __getitem__(self, part: slice) -> "Events":
+    def __getitem__(self, part: slice | Array) -> "Events":
         a, b, time_ms, delayed = (values[part] for values in self.arrays)
-        return Events(a, b, time_ms, delayed, self.file)
+        tof_ps = None if self.tof_ps is None else self.tof_ps[part]
+        return Events(a, b, time_ms, delayed, self.file, tof_ps=tof_ps)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -44,7 +48,9 @@ class Events:
     def joined(cls, parts: Sequence["Events"]) -> "Events":
         """Return a copy of the events of some chunks of one file, one after another."""
         a, b, time_ms, delayed = map(np.concatenate, zip(*(p.arrays for p in parts), strict=True))
-        return cls(a, b, time_ms, delayed, parts[0].file)
+        times = [p.tof_ps for p in parts if p.tof_ps is not None]
+        tof_ps = np.concatenate(times) if len(times) == len(parts) else None
+        return cls(a, b, time_ms, delayed, parts[0].file, tof_ps=tof_ps)
 
 
 def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Array) -> Events:

@@ -93,6 +93,8 @@ def write_events(path: Path, events: Events | Iterable[Events]) -> None:
             file.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**16,))
         for chunk in [events] if isinstance(events, Events) else events:
             start = len(file["crystal_a"])
-            for name, dtype in _TYPES.items():
-                file[name].resize((start + len(chunk),))
-                file[name][start:] = np.asarray(getattr(chunk, name), dtype)
+            if chunk.tof_ps is not None and "tof_ps" not in file:
+                file.create_dataset("tof_ps", (0,), "f4", maxshape=(None,), chunks=(2**16,))
+            for name, column in file.items():
+                column.resize((start + len(chunk),))
+                column[start:] = np.asarray(getattr(chunk, name), column.dtype)
