@@ -24,6 +24,7 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.pet import Energy
 
 ROUNDS = 3
+SLICES, SLICE_MM = 16, 25
 TAIL_MM = 60  # from the object; further out, multiple scatter takes over from single
 HARDLY_SEEN = 0.25  # of the highest sensitivity of SS
 HIDDEN_SHARE = 0.02  # of the other types' counts: so little does not disturb the balance
@@ -63,7 +64,8 @@ def coarse_reconstruction(
     first = next(iter(data_models.values()))
     scanner, pitch_mm = first.scanner, first.scanner.detectors[0].crystal_mm
     length_mm = float(np.ptp(scanner.z_range_mm))
-    slice_mm = length_mm / min(16, np.ceil(length_mm / pitch_mm[1] - 1e-6))
+    slices = scanner.detectors[0].steps_along(SLICES, SLICE_MM)
+    slice_mm = length_mm / min(slices, np.ceil(length_mm / pitch_mm[1] - 1e-6))
     grid = scanner.covering_grid(radius_mm or scanner.field_radius_mm, pitch_mm[0], slice_mm)
     support = field_support(scanner, grid, radius_mm)
     data = {kind: MergedRings(each, grid, support, progress) for kind, each in data_models.items()}

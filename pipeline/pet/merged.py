@@ -16,7 +16,7 @@ from sinoflow.pipeline.pet.projector.choice import (
 )
 from sinoflow.pipeline.progress import Progress
 
-RING_GROUPS, SUBSETS = 6, 6
+RING_GROUPS, GROUP_MM, SUBSETS = 6, 70, 6
 FEWEST_TAIL_COUNTS, LEAST_TAIL_SHARE = 500, 0.08
 USUAL_SCALE, USUAL_SPREAD = 1.25, 0.2  # multiple scatter adds about a quarter to single scatter
 TYPE_SPREAD = 0.1  # the standard deviation between the types' scatter scales
@@ -32,13 +32,14 @@ class MergedRings:
     ) -> None:
         lines = self.lines = data_model.lines
         self.data_model = data_model
+        count = data_model.scanner.detectors[0].steps_along(RING_GROUPS, GROUP_MM)
         groups = [
             np.arange(len(d.rings_mm))[lines.rings[lines.plane_starts[:-1], end]]
-            * RING_GROUPS
+            * count
             // len(d.rings_mm)
             for end, d in enumerate((lines.a, lines.b))
         ]
-        label = np.unique(groups[0] * RING_GROUPS + groups[1], return_inverse=True)[1]
+        label = np.unique(groups[0] * count + groups[1], return_inverse=True)[1]
         self.plane_of = label
         merged = lines.merged(label[lines.plane_of])
         self.z_mm = merged.averaged(merged.rings_z_mm.T).T

@@ -14,6 +14,7 @@ from sinoflow.pipeline.jit.simd import bare_kernel
 from sinoflow.pipeline.pet.clock.timeline import Timeline
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
+from sinoflow.pipeline.pet.reading import check_crystals
 from sinoflow.pipeline.pet.swapped import are_swapped
 from sinoflow.pipeline.progress import Progress, silent
 
@@ -157,7 +158,7 @@ def sort_events(
         duration_s += sum(stuck.length_ms for stuck in timeline.standstills_in(window_ms)) / 1000
         key = f"{table}.duration_s"
         faults = timeline.about_faults(key) + timeline.about_rates(window_ms, key)
-        faults += _about_unit(int(counts.kept.sum()), duration_s, scanner.crystals, key)
+        faults += _about_unit(int(counts.kept.sum()), duration_s, scanner.unmerged.crystals, key)
         pauses = timeline.about_pauses((window_ms[0], window_ms[1]))
     tally: Tally = {
         "events": int(counts.outcomes.sum()),
@@ -270,20 +271,6 @@ class BinFinder:
         codes = np.empty(len(chunk), np.int64)
         _locate(chunk.arrays, np.array([-np.inf, np.inf]), self._tables, codes)
         return codes >> _TYPE_BITS
-
-
-def check_crystals(chunk: Events, crystals: int, name: object, seen: int) -> None:
-    """Raise an InputError if an event names no crystal. `seen` events came before this chunk."""
-    for field in "crystal_a", "crystal_b":
-        numbers = getattr(chunk, field)
-        if not numbers.shape == chunk.time_ms.shape == chunk.delayed.shape:
-            raise ValueError("the arrays of a chunk of events differ in length")
-        if numbers.min(initial=0) < 0 or numbers.max(initial=0) >= crystals:
-            at = int(np.argmax((numbers < 0) | (numbers >= crystals)))
-            raise InputError(
-                f"{name}: {field} of event {seen + at:,} is {numbers[at]}, out of range: the "
-                f"scanner's crystals are 0 to {crystals - 1}. Check [scanner], and count from 0."
-            )
 
 
 def _check_window(

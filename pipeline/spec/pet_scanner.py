@@ -156,6 +156,9 @@ class ScannerSpec(Table):
     the insert where it is described, and moves with `pose`."""
     fit_attenuation: bool = False
     """Fit the attenuation by each further array's crystals and housing to [normalisation]."""
+    merge: tuple[Count, Count] | None = None
+    """How many of the first array's crystals, around and along z, are one in the sinograms. List
+    mode chooses it for a large scanner, and still projects each event between its own crystals."""
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:

@@ -13,6 +13,7 @@ from sinoflow.pipeline.parallel.cores import spread
 from sinoflow.pipeline.pet.clock.timeline import on_one_clock
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.series.gating import gate_schedule, signal_for
 from sinoflow.pipeline.pet.series.lag import Track
@@ -60,7 +61,7 @@ def frames(
         followed = track.following(chunks) if is_gated else chunks
         return splitter.deal(followed, events, job.progress), track
 
-    (fan_sums, track), timeline = on_one_clock(EventFiles(events, scanner.table()), deal)
+    (fan_sums, track), timeline = on_one_clock(ScannerEvents(events, scanner), deal)
     timings = schedule.timings(timeline, window_s)
     if isinstance(series, Gates):
         if timeline.has_moved_times and not series.signal:

@@ -7,6 +7,7 @@ from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.pet.stored import create_sinogram
@@ -35,7 +36,7 @@ def ingest(
     """
     scanner = build_scanner(posed(spec, aligned))
     lines = build_lines(scanner, binning)
-    chunks = EventFiles(events, scanner.table())
+    chunks = ScannerEvents(events, scanner)
     data = sort_events(chunks, scanner, lines, events, window_s, job.progress, "data", has_duration)
     job.warnings += data.warnings
     for array, sinograms in (

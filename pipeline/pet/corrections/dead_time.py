@@ -21,6 +21,7 @@ from sinoflow.pipeline.pet.clock.timeline import on_one_clock
 from sinoflow.pipeline.pet.corrections.data_model import Timing
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.spec.pet_series import DeadTime
 
@@ -43,6 +44,16 @@ class BlindBlocks:
     @classmethod
     def of(cls, dead_time: DeadTime, scanner: Scanner) -> "BlindBlocks":
         """Return the blocks of a scanner, or raise an InputError if the table does not suit it."""
+        if scanner.real:
+            real = cls.of(dead_time, scanner.real)
+            block_of = np.empty(scanner.crystals, np.int64)
+            block_of[scanner.merged_into] = real.block_of
+            if (block_of[scanner.merged_into] != real.block_of).any():
+                raise InputError(
+                    f"dead_time.crystals: scanner.merge = {list(scanner.detectors[0].merge)} does "
+                    "not divide those groups. Give a scanner.merge that does."
+                )
+            return cls(block_of, real.tau_s, real.paralysable)
         arrays, taus_ns = len(scanner.detectors), np.atleast_1d(dead_time.tau_ns)
         if len(taus_ns) not in (1, arrays):
             raise InputError(
@@ -160,7 +171,7 @@ class Losses:
         """Return the losses of a scan whose keys are in `table`. It reads the events once more."""
         blocks, whole = BlindBlocks.of(settings, scanner), Timing.of(tally)
         if whole.duration_s:
-            chunks = EventFiles(events, scanner.table())
+            chunks = ScannerEvents(events, scanner)
             pace = Pace.of(chunks, tally["first_s"], whole, tally["is_swapped"])
             whole = whole._replace(duration_s=duration_s or whole.duration_s)
         elif duration_s:

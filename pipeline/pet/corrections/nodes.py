@@ -10,7 +10,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.detector import Detector
 
 COLUMN_NODES = (48, 16)  # in the first array, and in each further one
-RING_NODES = 5
+RING_NODES, RING_NODES_APART_MM = 5, 90
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,8 @@ def choose_nodes(detector: Detector, array: int) -> Nodes:
             picks, near, share = _over_surface(places_mm, nodes * RING_NODES)
         between[columns], shares[columns] = len(chosen) + near, np.stack([1 - share, share], axis=1)
         chosen += columns[picks].tolist()
-    rings = np.unique(np.linspace(0, len(detector.rings_mm) - 1, RING_NODES).round().astype(int))
+    along = detector.steps_along(RING_NODES, RING_NODES_APART_MM)
+    rings = np.unique(np.linspace(0, len(detector.rings_mm) - 1, along).round().astype(int))
     return Nodes(detector, np.array(chosen), rings, between, shares)
 
 

@@ -25,6 +25,7 @@ from sinoflow.pipeline.pet.corrections.maps import (
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm
 from sinoflow.pipeline.pet.projector.choice import Projection, ProjectorSettings, build_projector
@@ -77,7 +78,7 @@ def normalise(
     """
     lines = build_lines(scanner, replace(binning, span=1))
     activity, mu, warnings = known_source(scan, scanner)
-    events, window_s = EventFiles(scan.events, scanner.table()), scan.time_window_s
+    events, window_s = ScannerEvents(scan.events, scanner), scan.time_window_s
     data = sort_events(
         events,
         scanner,

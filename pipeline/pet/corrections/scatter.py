@@ -34,6 +34,7 @@ from sinoflow.pipeline.pet.projector.general import ray_samples
 from sinoflow.pipeline.spec.pet import Energy
 
 BODY_POINTS, INSERT_POINTS = 1024, 512
+POINT_MM = 0.4  # of a long scanner's length, for each point in the body
 COSINES = 2048
 LSO_COMPTON, LSO_PHOTO, LSO_RAYLEIGH = 0.614, 0.332, 0.054  # shares of its attenuation at 511 keV
 RAYLEIGH_RAD = 0.09  # the half width of the forward lobe
@@ -51,7 +52,7 @@ class ScatterModel:
         self.nodes = [
             choose_nodes(detector, index) for index, detector in enumerate(scanner.detectors)
         ]
-        points, weights, spacing_mm = _body_points(mu)
+        points, weights, spacing_mm = _body_points(mu, scanner.detectors[0].steps_along(BODY_POINTS, POINT_MM))
         self.body_points = len(points)
         homes = np.full((len(points), 2), -1)  # each point's array and block
         for array, detector in enumerate(scanner.detectors[1:], 1):
@@ -69,8 +70,7 @@ class ScatterModel:
 
         The axes are (column node of a, column node of b, ring node of a, ring node of b).
         """
-        for nodes, paths in zip(self.nodes, self.paths, strict=True):
-            paths[..., _EMISSION] = self._integrals(nodes, activity)
+        self.take_activity(activity)
         tables = {}
         for kind in kinds:
             one, other = arrays_of(kind)
@@ -82,6 +82,11 @@ class ScatterModel:
             shape = *self.nodes[one].shape, *self.nodes[other].shape
             tables[kind] = np.ascontiguousarray(table.reshape(shape).transpose(1, 3, 0, 2))
         return tables
+
+    def take_activity(self, activity: Map) -> None:
+        """Put the activity's integrals into the paths."""
+        for nodes, paths in zip(self.nodes, self.paths, strict=True):
+            paths[..., _EMISSION] = self._integrals(nodes, activity)
 
     def _integrals(self, nodes: Nodes, image: Map) -> Array:
         """Return the image's integral from each scatter point to each node, as (node, point)."""
@@ -193,22 +198,22 @@ def _cross_sections(energy: Energy) -> Array:
     return np.stack([compton * (in_lso > 0), in_lso, water - 1, lso - 1], axis=1).astype(np.float32)
 
 
-def _body_points(mu: Map) -> tuple[Array, Array, float]:
+def _body_points(mu: Map, count: int) -> tuple[Array, Array, float]:
     """Return evenly spread scatter points in mm, the equal μ × volume of each, and the spacing."""
     voxels = np.argwhere(mu.values > 0)
     if not len(voxels):
         return np.zeros((0, 3)), np.zeros(0), 10.0
     mass, places_mm = mu.values[tuple(voxels.T)].astype(float), voxels[:, ::-1] * mu.grid.voxel_mm
-    spacing_mm = (mass.sum() ** 2 / (mass**2).sum() * mu.grid.voxel_mm3 / BODY_POINTS) ** (1 / 3)
+    spacing_mm = (mass.sum() ** 2 / (mass**2).sum() * mu.grid.voxel_mm3 / count) ** (1 / 3)
     random = np.random.default_rng(0)
     cells = (places_mm // spacing_mm) @ [1, 4096, 4096**2]
     order = np.argsort(cells + random.random(len(mass)))
     picks = np.searchsorted(
-        np.cumsum(mass[order]), (np.arange(BODY_POINTS) + 0.5) / BODY_POINTS * mass.sum()
+        np.cumsum(mass[order]), (np.arange(count) + 0.5) / count * mass.sum()
     )
-    jitter_mm = random.uniform(-0.5, 0.5, (BODY_POINTS, 3)) * mu.grid.voxel_mm
+    jitter_mm = random.uniform(-0.5, 0.5, (count, 3)) * mu.grid.voxel_mm
     points = mu.grid.affine[:3, 3] + places_mm[order[picks]] + jitter_mm
-    return points, np.full(BODY_POINTS, mass.sum() * mu.grid.voxel_mm3 / BODY_POINTS), spacing_mm
+    return points, np.full(count, mass.sum() * mu.grid.voxel_mm3 / count), spacing_mm
 
 
 def _insert_points(insert: Detector) -> tuple[Array, Array, Array]:
@@ -299,6 +304,22 @@ def _after_scatter(path: Array, water: float, lso: float) -> float:
     return (1 + path[_EFFICIENCY_GAIN] * lso) / (1 + x * (1 + x * (0.5 + x / 6)))
 
 
+@inline
+def scatter_by_leg(a: Array, b: Array, in_body: bool, cross_sections: Array) -> tuple[float, float]:
+    """Return a point's term of eq. 6.13 for the decays on the path to a, and on that to b."""
+    cosine = -(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
+    at = min(max(int((cosine + 1) * (COSINES / 2)), 0), COSINES - 1)
+    probability = cross_sections[at, 0 if in_body else 1]
+    if probability <= 0:
+        return 0.0, 0.0
+    water, lso = cross_sections[at, 2], cross_sections[at, 3]
+    both = probability * a[_RESPONSE] * b[_RESPONSE]
+    return (
+        both * a[_EMISSION] * _after_scatter(b, water, lso),
+        both * b[_EMISSION] * _after_scatter(a, water, lso),
+    )
+
+
 @bare_kernel
 def _scatter(
     first: int,
@@ -319,14 +340,6 @@ def _scatter(
         for j in range(i if same else len(other)):
             total = 0.0
             for n in range(len(weights)):
-                a, b = one[i, n], other[j, n]
-                cosine = -(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
-                at = min(max(int((cosine + 1) * (COSINES / 2)), 0), COSINES - 1)
-                probability = cross_sections[at, 0 if n < body_points else 1]
-                if probability > 0:
-                    water, lso = cross_sections[at, 2], cross_sections[at, 3]
-                    both = a[_EMISSION] * _after_scatter(b, water, lso) + b[
-                        _EMISSION
-                    ] * _after_scatter(a, water, lso)
-                    total += weights[n] * probability * a[_RESPONSE] * b[_RESPONSE] * both
+                legs = scatter_by_leg(one[i, n], other[j, n], n < body_points, cross_sections)
+                total += weights[n] * (legs[0] + legs[1])
             out[i, j] = total / (2 * math.pi)

@@ -65,6 +65,8 @@ class Detector:
     has_rings: bool = True
     per_block: tuple[int, int] = (1, 1)
     """The number of crystals in a block, around and along the array."""
+    merge: tuple[int, int] = (1, 1)
+    """The number of real crystals in each of these, around and along the array."""
 
     @cached_property
     def mu_per_mm(self) -> float:
@@ -118,6 +120,14 @@ class Detector:
         shields = slabs.boxes, *self.neighbours, self.spans_mm
         densities = self.column_mu_per_mm / mu, slabs.mu_per_mm / mu
         return self.columns, self.block_of, *shields, mu, *densities
+
+    def steps_along(self, least: int, step_mm: float) -> int:
+        """Return into how many parts a smooth correction cuts the array's length.
+
+        Only an array with merged crystals can be so long that it needs more than the `least`.
+        """
+        is_merged = self.merge != (1, 1)
+        return max(least, round(np.ptp(self.rings_mm) / step_mm)) if is_merged else least
 
     @property
     def middle_z_mm(self) -> float:

@@ -164,6 +164,18 @@ def build_lines(scanner: Scanner, binning: Binning) -> dict[str, Lines]:
     return found
 
 
+def rough_line_count(scanner: Scanner, binning: Binning) -> float:
+    """Return about how many lines `build_lines` would give, without finding their pairs."""
+    main, count = scanner.detectors[0], 0.0
+    sine = min((binning.field_radius_mm or scanner.field_radius_mm) / main.bore_mm, 1)
+    for kind in scanner.types:
+        a, b = (scanner.detectors[index] for index in arrays_of(kind))
+        share = np.arcsin(sine) * 2 / np.pi if kind == "SS" else 1.0
+        planes = len(np.unique(_ring_pairs(a, b, binning.limit(kind), binning.span)[1]))
+        count += share * len(a.columns) * len(b.columns) / (2 if a is b else 1) * planes
+    return float(count)
+
+
 def view_count(scanner: Scanner) -> int:
     """Return the number of views, which is half the crystals around a full ring of the scanner."""
     return _views(scanner.detectors[0])
@@ -239,9 +251,8 @@ def _ring_pairs(
         segment = np.sign(difference) * np.floor(abs(difference) / span + 0.499)
         middle = np.floor((z_a + z_b - (z_a + z_b).min()) / pitch_mm + 0.25)
         label = (segment * (middle.max() + 1) + middle).astype(int)
-    keep = (
-        np.full(len(rings), True)
-        if max_difference is None
-        else abs(difference) <= max_difference + 0.501
-    )
+    # Merged rings are kept only if all their real ones are within the limit.
+    real_mm = [own.crystal_mm[1] / own.merge[1] for own in (a, b)]
+    steepest_mm = abs(z_b - z_a) + (a.crystal_mm[1] + b.crystal_mm[1] - sum(real_mm)) / 2
+    keep = steepest_mm / max(real_mm) <= (np.inf if max_difference is None else max_difference + 0.501)
     return rings[keep].astype(np.int32), label[keep]

@@ -1,6 +1,6 @@
 """A PET scanner: its own array of crystals, and any further ones, such as an insert."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -21,6 +21,7 @@ from sinoflow.pipeline.pet.geometry.boxes import (
 )
 from sinoflow.pipeline.pet.geometry.detector import Detector, array_name, place_blocks
 from sinoflow.pipeline.pet.geometry.from_table import detectors_from_table
+from sinoflow.pipeline.pet.geometry.merging import merged, merges_of
 from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS, BlockArray, Pose, ScannerSpec
 
 TOUCHING_MM = 0.01
@@ -46,6 +47,38 @@ class Scanner:
     """The file with the insert's measured attenuation."""
     pose: Pose = Pose()  # noqa: RUF009  # it is frozen
     """What has moved the insert from where that file shows it."""
+    real: "Scanner | None" = None
+    """If the first array's crystals are merged: the scanner with those that the events name."""
+
+    @property
+    def unmerged(self) -> "Scanner":
+        """The scanner with its real crystals."""
+        return self.real or self
+
+    @cached_property
+    def merged_into(self) -> Array:
+        """The number of each real crystal among this scanner's."""
+        numbers = np.empty(self.unmerged.crystals, np.int32)
+        for own, real in zip(self.detectors, self.unmerged.detectors, strict=True):
+            numbers[real.numbers] = own.numbers.repeat(own.merge[1], 0).repeat(own.merge[0], 1)
+        return numbers
+
+    def with_merge(self, around: int, along: int) -> "Scanner":
+        """Return the scanner with so many crystals of its first array taken as one."""
+        if around == along == 1:
+            return self
+        main, *others = self.detectors
+        choices = merges_of(main)
+        if around not in choices[0] or along not in choices[1]:
+            raise InputError(
+                f"scanner.merge: {around} × {along} crystals do not fill the blocks of "
+                f"'{main.name}' evenly. Around give one of {choices[0]}, and along z one of "
+                f"{choices[1]}."
+            )
+        detectors = merged(main, around, along), *others
+        kept = np.sort(np.concatenate([own.numbers.ravel() for own in detectors]))
+        numbered = (replace(own, numbers=np.searchsorted(kept, own.numbers)) for own in detectors)
+        return replace(self, detectors=tuple(numbered), real=self)
 
     @property
     def insert(self) -> Detector | None:
@@ -156,7 +189,7 @@ def build_scanner(spec: ScannerSpec) -> Scanner:
         raise InputError(f"scanner.{key}: the scanner has no insert. Remove the key.")
     for one, other in combinations(detectors, 2):
         _check_apart(one, other)
-    return Scanner(tuple(detectors), spec.insert_map, spec.pose)
+    return Scanner(tuple(detectors), spec.insert_map, spec.pose).with_merge(*spec.merge or (1, 1))
 
 
 def _check_array(array: BlockArray, detector: Detector, field: str) -> None:
