@@ -2,7 +2,7 @@
 
 import tomllib
 from importlib import resources
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, WithJsonSchema, model_validator
 
@@ -186,10 +186,17 @@ class ScannerSpec(Table):
         """The arrays of blocks: those of the preset, or else those that were given."""
         if not self.preset:
             return self.arrays
-        text = (
-            resources.files("sinoflow.data_specs") / "scanners" / f"{self.preset}.toml"
-        ).read_text(encoding="utf-8")
-        return tuple(BlockArray(**array) for array in tomllib.loads(text)["arrays"])
+        return tuple(BlockArray(**array) for array in _preset_tables(self.preset)["arrays"])
+
+    @property
+    def preset_data(self) -> dict[str, Any]:
+        """The keys of [data] that the preset states, such as tof_fwhm_ps. Without one, none."""
+        return dict(_preset_tables(self.preset).get("data", {})) if self.preset else {}
+
+
+def _preset_tables(name: str) -> dict[str, Any]:
+    file = resources.files("sinoflow.data_specs") / "scanners" / f"{name}.toml"
+    return tomllib.loads(file.read_text(encoding="utf-8"))
 
 
 def presets() -> list[str]:
