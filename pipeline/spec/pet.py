@@ -12,7 +12,7 @@ from sinoflow.pipeline.spec.patient import NuclideName, PetPatient
 from sinoflow.pipeline.spec.pet_scanner import Kind, ScannerSpec
 from sinoflow.pipeline.spec.pet_series import DeadTime, Gates, Series
 from sinoflow.pipeline.spec.pet_sinograms import GivenSinograms
-from sinoflow.pipeline.spec.pet_tof import TimesOfFlight, types_in_any_case
+from sinoflow.pipeline.spec.pet_tof import TimeResolution, TimesOfFlight, types_in_any_case
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
@@ -223,7 +223,7 @@ class PetScan(Table):
         return bool(self.alignment or self.given.align)
 
 
-class Simulation(Energy):
+class Simulation(TimeResolution, Energy):
     """The [simulation] table."""
 
     duration_s: Positive = 60
@@ -247,6 +247,24 @@ class Simulation(Energy):
     swing_period_s: Positive = 4
     beds_mm: Annotated[tuple[float, ...], Field(min_length=2, max_length=100)] | None = None
     """Bed positions, as in a scan's [data]. Each is scanned for duration_s, one after the other."""
+    tof_offset_spread_ps: NonNegative = 0
+    """The standard deviation of the times by which the crystals are late."""
+    poses: tuple[tuple[float, float, float, float, float, float, float], ...] = ()
+    """Rows of time_s, x_mm, y_mm, z_mm, rx_deg, ry_deg, rz_deg. From each time on, the shapes are
+    turned about the origin's x, then y, then z axis, and then shifted."""
+
+    @model_validator(mode="after")
+    def _one_motion(self) -> Self:
+        if self.poses and any(self.swing_mm):
+            raise ValueError("give poses or swing_mm, not both.")
+        if any(row[0] >= later[0] for row, later in zip(self.poses, self.poses[1:], strict=False)):
+            raise ValueError("the times of poses must rise. Begin each row with its time in s.")
+        return self
+
+    def on(self, scanner: ScannerSpec) -> Self:
+        """Return the settings, with what they leave out taken from the scanner's preset."""
+        stated = {k: v for k, v in scanner.preset_data.items() if k in type(self).model_fields}
+        return self.model_validate(stated | self.model_dump(exclude_unset=True)) if stated else self
 
 
 class SimulatedNormalisation(Table):

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,9 @@ from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.dead_time import BlindBlocks
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.positrons import sigmas_mm
+from sinoflow.pipeline.pet.simulate.motion import placement, time_slices
 from sinoflow.pipeline.pet.simulate.photons import trace_pairs
+from sinoflow.pipeline.pet.simulate.timing import BLUR_STREAM, Timing
 from sinoflow.pipeline.pet.simulate.world import (
     SHAPE_MU,
     build_hardware,
@@ -34,13 +38,25 @@ MOST_DECAYS = 1e12
 SLICES_A_SWING, LEAST_RATED_SLICES = 96, 16  # within a slice nothing moves, and the rates hold
 
 
+class Traced(NamedTuple):
+    """What the scanner sees of some decays, without dead time, randoms or a coincidence window."""
+
+    pairs: Array
+    """Each coincidence's two crystals and its index in LABELS, as (coincidence, 3)."""
+    further_mm: Array
+    """The path of the photon to its first crystal, less that of the other."""
+    singles: Array
+    """An estimate of the photons that each crystal reports."""
+
+
 class Simulator:
     """One scanner, with efficiencies that stay the same from scan to scan."""
 
     def __init__(
         self, scanner: ScannerSpec, settings: Simulation, dead_time: DeadTime | None = None
     ) -> None:
-        self.settings = settings
+        self.settings = settings = settings.on(scanner)
+        self.timing = Timing.of(scanner, settings)
         self.hardware, labels = build_hardware(scanner)
         self.efficiencies = draw_efficiencies(self.hardware, labels, settings)
         self.blocks = dead_time and BlindBlocks.of(dead_time, build_scanner(scanner))
@@ -73,36 +89,33 @@ class Simulator:
             count = max(count, math.ceil(SLICES_A_SWING * duration_s / settings.swing_period_s))
         if self.blocks:
             count = max(count, LEAST_RATED_SLICES)
-        length_s = duration_s / count
+        poses = () if is_still else settings.poses
+        slices = time_slices(start_s, duration_s, count, poses)
 
         def timed_slice(index: int) -> tuple[Events, Array]:
-            moved, first_s = rows.copy(), start_s + index * length_s
-            swing = self.swing(first_s + length_s / 2) if swings else 0
-            moved[:, 1:4] += swing * np.array(settings.swing_mm) - (0, 0, bed_mm)
-            return self._slice(moved, first_s, length_s, run, index)
+            moved, (first_s, length_s) = rows.copy(), slices[index]
+            middle_s = first_s + length_s / 2
+            if not poses:
+                swing = self.swing(middle_s) if swings else 0
+                moved[:, 1:4] += swing * np.array(settings.swing_mm) - (0, 0, bed_mm)
+            placed = placement(poses, middle_s, bed_mm if poses else 0)
+            return self._slice(moved, placed, first_s, length_s, run, index)
 
-        for first in range(0, count, 2 * cores()):
-            progress(first, count, "tracing photons")
+        for first in range(0, len(slices), 2 * cores()):
+            progress(first, len(slices), "tracing photons")
             yield from spread(
-                timed_slice, [(n,) for n in range(first, min(first + 2 * cores(), count))]
+                timed_slice, [(n,) for n in range(first, min(first + 2 * cores(), len(slices)))]
             )
 
     def swing(self, time_s: float | Array) -> Array:
         """Return where the shapes are in their swing, from −½ to ½."""
         return np.asarray(np.sin(2 * np.pi * time_s / self.settings.swing_period_s) / 2)
 
-    def _slice(
-        self, shapes: Array, start_s: float, length_s: float, run: int, index: int
-    ) -> tuple[Events, Array]:
-        """Return the events and labels of one time slice of the scan."""
+    def trace(
+        self, shapes: Array, placed: Array, decays: Array, random: np.random.Generator
+    ) -> Traced:
+        """Follow so many photon pairs from each of `shape_rows`, which have the given placement."""
         settings, nuclide = self.settings, NUCLIDES.get(self.settings.nuclide or "")
-        random = np.random.default_rng([settings.seed, 1 + run, index])
-        half_life_s = settings.half_life_s or (nuclide and nuclide.half_life_s)
-        rate = np.log(2) / half_life_s if half_life_s else 1e-30
-        decayed = -np.expm1(-rate * length_s)
-        live_s = np.exp(-rate * start_s) * decayed / rate
-        pairs_s = live_s * (nuclide.positron_fraction if nuclide else 1)
-        decays = random.poisson(source_activities_bq(shapes) * pairs_s)
         low, high = np.array(settings.energy_window_kev) / 511
         physics = (
             settings.scatter,
@@ -116,27 +129,31 @@ class Simulator:
             np.radians(0.5) / 2.3548 * settings.acolinearity,
         )
         state = random.integers(2**63, size=1).astype(np.uint64)
-        halves, found = (
-            np.zeros(len(self.efficiencies), np.int64),
-            np.empty((decays.sum(), 3), np.int32),
-        )
-        count = trace_pairs(
-            decays,
-            shapes,
-            _body(shapes),
-            tuple(self.hardware),
-            physics,
-            blurs,
-            state,
-            halves,
-            found,
-        )
-        parts, singles = [found[:count]], 2.0 * halves
+        halves = np.zeros(len(self.efficiencies), np.int64)
+        found, further_mm = np.empty((decays.sum(), 3), np.int32), np.empty(decays.sum())
+        world = shapes, _body(shapes), placed, tuple(self.hardware)
+        count = trace_pairs(decays, *world, physics, blurs, state, halves, found, further_mm)
+        return Traced(found[:count].copy(), further_mm[:count].copy(), 2.0 * halves)
+
+    def _slice(
+        self, shapes: Array, placed: Array, start_s: float, length_s: float, run: int, index: int
+    ) -> tuple[Events, Array]:
+        """Return the events and labels of one time slice of the scan."""
+        settings, nuclide = self.settings, NUCLIDES.get(self.settings.nuclide or "")
+        random = np.random.default_rng([settings.seed, 1 + run, index])
+        half_life_s = settings.half_life_s or (nuclide and nuclide.half_life_s)
+        rate = np.log(2) / half_life_s if half_life_s else 1e-30
+        decayed = -np.expm1(-rate * length_s)
+        live_s = np.exp(-rate * start_s) * decayed / rate
+        pairs_s = live_s * (nuclide.positron_fraction if nuclide else 1)
+        decays = random.poisson(source_activities_bq(shapes) * pairs_s)
+        pairs, further_mm, singles = self.trace(shapes, placed, decays, random)
         if blocks := self.blocks:
             load = blocks.summed(singles) / length_s * blocks.tau_s
             live = (np.exp(-load) if blocks.paralysable else 1 / (1 + load))[blocks.block_of]
             singles *= live
-            parts = [parts[0][random.random(count) < live[parts[0][:, :2]].prod(axis=1)]]
+            counted = random.random(len(pairs)) < live[pairs[:, :2]].prod(axis=1)
+            pairs, further_mm = pairs[counted], further_mm[counted]
             self.singles[run, index] = np.append(
                 start_s + length_s / 2, blocks.summed(singles) / length_s
             )
@@ -144,15 +161,26 @@ class Simulator:
         mean_randoms = singles.sum() ** 2 * settings.coincidence_window_ns * 1e-9 / (2 * length_s)
         if mean_randoms > 20 * SLICE_DECAYS:
             raise InputError("shapes: randoms would swamp the scan. Lower bq_per_ml.")
+        parts = [pairs]
         for label in (RANDOM, DELAYED) if mean_randoms else ():
-            pairs = random.choice(
+            ends = random.choice(
                 len(singles), (random.poisson(mean_randoms), 2), p=singles / singles.sum()
             )
-            parts.append(np.column_stack([pairs, np.full(len(pairs), label)]).astype(np.int32))
-        events = np.concatenate(parts)
-        a, b, labels = np.ascontiguousarray(events[random.permutation(len(events))].T)
+            parts.append(np.column_stack([ends, np.full(len(ends), label)]).astype(np.int32))
+        rows = np.concatenate(parts)
+        order = random.permutation(len(rows))
+        a, b, labels = np.ascontiguousarray(rows[order].T)
         time_s = start_s - np.log1p(-decayed * np.sort(random.random(len(a)))) / rate
-        return Events(a, b, 1000 * time_s, labels == DELAYED), labels.astype(np.uint8)
+        events, labels = Events(a, b, 1000 * time_s, labels == DELAYED), labels.astype(np.uint8)
+        if not (timing := self.timing):
+            return events, labels
+        random = np.random.default_rng(
+            np.random.SeedSequence(settings.seed, spawn_key=[BLUR_STREAM, run, index])
+        )
+        paired_ps = timing.measured_ps(pairs[:, 0], pairs[:, 1], further_mm, random)
+        tof_ps = np.append(paired_ps, timing.unrelated_ps(len(rows) - len(pairs), random))[order]
+        inside = timing.accepts(tof_ps)
+        return replace(events, tof_ps=tof_ps)[inside], labels[inside]
 
 
 def _body(shapes: Array) -> Array:

@@ -13,6 +13,7 @@ from sinoflow.pipeline.pet.corrections.maps import shapes_grid
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.series.beds import field_of_beds
 from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
+from sinoflow.pipeline.pet.simulate.motion import POSE_COLUMNS
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
 from sinoflow.pipeline.solve.methods import method_of
@@ -32,6 +33,7 @@ def names_of(spec: PetSimulation) -> list[str]:
     names += ["breathing.csv"] * any(spec.simulation.swing_mm) + ["singles.csv"] * bool(
         spec.dead_time
     )
+    names += ["poses.csv"] * bool(spec.simulation.poses or any(spec.simulation.swing_mm))
     if spec.normalisation:
         names += ["norm.h5", *["norm-singles.csv"] * bool(spec.dead_time)]
     return names
@@ -44,7 +46,7 @@ def _events_names(spec: PetSimulation) -> list[str]:
 
 def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
     """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
-    scanner, settings = build_scanner(spec.scanner), spec.simulation
+    scanner, settings = build_scanner(spec.scanner), spec.simulation.on(spec.scanner)
     simulator, beds_mm = (
         Simulator(spec.scanner, settings, spec.dead_time),
         settings.beds_mm or (0.0,),
@@ -71,22 +73,23 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
         "counts": {kind: dict(zip(LABELS, by_type[kind], strict=True)) for kind in scanner.types},
         "efficiencies": simulator.efficiencies.round(5).tolist(),
     }
+    if simulator.timing and settings.tof_offset_spread_ps:
+        truth["tof_offsets_ps"] = simulator.timing.offsets_ps.round(3).tolist()
     (out / "truth.json").write_text(json.dumps(truth))
 
     decay = {"half_life_s": settings.half_life_s} if settings.half_life_s else {}
     nuclide = {"nuclide": settings.nuclide} if settings.nuclide else {}
     energy = settings.model_dump(mode="json", include={"energy_window_kev", "energy_resolution"})
     data: dict[str, object] = {"events": "events.h5", **energy, **decay}
+    if settings.tof_fwhm_ps:
+        data["tof_fwhm_ps"] = settings.tof_fwhm_ps
     if settings.beds_mm:
         data |= {"events": "bed-*.h5", "beds_mm": list(beds_mm)}
     if any(shape.mu_per_mm for shape in spec.shapes):
         around = field_of_beds(shapes_grid(spec.shapes, scanner), beds_mm)
         write_nifti(out / "mu.nii", voxelise(spec.shapes, around, "mu_per_mm"), around, "1/mm")
         data["mu_map"] = "mu.nii"
-    if any(settings.swing_mm):
-        time_s = np.arange(0, len(beds_mm) * settings.duration_s + SIGNAL_STEP_S, SIGNAL_STEP_S)
-        swing_mm = simulator.swing(time_s) * np.linalg.norm(settings.swing_mm)
-        _write_table(out / "breathing.csv", ["swing_mm"], np.stack([time_s, swing_mm], axis=1))
+    data |= _write_motion(simulator, len(beds_mm) * settings.duration_s, out)
     data |= _write_singles(simulator, runs, out / "singles.csv")
     scan: dict[str, object] = {"format": 1, "modality": "pet", "data": data | spec.data}
     if known := spec.normalisation:
@@ -113,6 +116,23 @@ def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent
     scan["recon"] = recon | _given(spec.recon)
     write_tables(scan, out / "scan.toml", SIMULATED)
     return out / "scan.toml"
+
+
+def _write_motion(simulator: Simulator, duration_s: float, out: Path) -> dict[str, str]:
+    """Write how the shapes moved, and return the key that names their poses unless they swung."""
+    settings = simulator.settings
+    if settings.poses:
+        _write_table(out / "poses.csv", list(POSE_COLUMNS), np.array(settings.poses))
+        return {"motion": "poses.csv"}
+    if any(settings.swing_mm):
+        time_s = np.arange(0, duration_s + SIGNAL_STEP_S, SIGNAL_STEP_S)
+        swing_mm = simulator.swing(time_s) * np.linalg.norm(settings.swing_mm)
+        _write_table(out / "breathing.csv", ["swing_mm"], np.stack([time_s, swing_mm], axis=1))
+        # A pose holds until the next, so each is that of the middle of its step.
+        shifts_mm = np.outer(simulator.swing(time_s + SIGNAL_STEP_S / 2), settings.swing_mm)
+        poses = np.column_stack([time_s, shifts_mm, np.zeros_like(shifts_mm)])
+        _write_table(out / "poses.csv", list(POSE_COLUMNS), poses)
+    return {}
 
 
 def _write_singles(simulator: Simulator, runs: list[int], path: Path) -> dict[str, str]:

@@ -3,6 +3,9 @@
 The object is crossed by Woodcock tracking, and scatters as free electrons do. Without `scatter`
 a photon ends at its first interaction, and a crystal then always reports it. With it, a block
 reports the crystal under the energy-weighted centre of its hits, if their sum is in the window.
+
+Photons fly in the scanner's frame. A `placement` holds the object's three axes and its origin in
+that frame, as (4, 3), and a ray is taken into the object's frame to find its next collision there.
 """
 
 import math
@@ -50,6 +53,28 @@ def _moved(point: Point, direction: Point, distance: float) -> Point:
         point[0] + distance * direction[0],
         point[1] + distance * direction[1],
         point[2] + distance * direction[2],
+    )
+
+
+@inline
+def _in_scanner(placement: Array, point: Point) -> Point:
+    """Return where a point of the object is in the scanner's frame."""
+    p, (x, y, z) = placement, point
+    return (
+        p[0, 0] * x + p[1, 0] * y + p[2, 0] * z + p[3, 0],
+        p[0, 1] * x + p[1, 1] * y + p[2, 1] * z + p[3, 1],
+        p[0, 2] * x + p[1, 2] * y + p[2, 2] * z + p[3, 2],
+    )
+
+
+@inline
+def _in_object(placement: Array, vector: Point) -> Point:
+    """Return a vector's components along the object's axes."""
+    p, (x, y, z) = placement, vector
+    return (
+        p[0, 0] * x + p[0, 1] * y + p[0, 2] * z,
+        p[1, 0] * x + p[1, 1] * y + p[1, 2] * z,
+        p[2, 0] * x + p[2, 1] * y + p[2, 2] * z,
     )
 
 
@@ -187,11 +212,19 @@ def _next_box(
 
 @inline
 def _next_collision(
-    shapes: Array, body: Array, point: Point, direction: Point, scale: float, state: Array
+    shapes: Array,
+    body: Array,
+    placement: Array,
+    point: Point,
+    direction: Point,
+    scale: float,
+    state: Array,
 ) -> float:
     """Return the distance to a collision in the object, or infinity. `body` is its bounding box."""
     if body[BOX_MU] == 0:
         return np.inf
+    offset = point[0] - placement[3, 0], point[1] - placement[3, 1], point[2] - placement[3, 2]
+    point, direction = _in_object(placement, offset), _in_object(placement, direction)
     t, leave = _through(body, point, direction)
     while True:
         t -= math.log(_uniform(state)) / (body[BOX_MU] * scale)
@@ -240,21 +273,27 @@ def _follow(
     direction: Point,
     shapes: Array,
     body: Array,
+    placement: Array,
     hardware: tuple[Array, ...],
     physics: Physics,
     state: Array,
-) -> tuple[int, int]:
-    """Return the crystal that reports the photon, or −1, and a label for where it was scattered."""
+) -> tuple[int, int, float]:
+    """Return the crystal that reports the photon, or −1, and a label for where it was scattered.
+
+    The third value is its path in mm, up to its first hit that leaves energy in that block.
+    """
+    flown_mm = arrival_mm = 0.0
     scatter, lowest = physics[0], max(physics[1] - 3.5 * physics[3], 0.1)
     energy, label, block, deposit, moment = 1.0, UNSCATTERED, -1, 0.0, (0.0, 0.0, 0.0)
     while energy > 0:
         free = _cross_section(energy)
-        collision = _next_collision(shapes, body, point, direction, free, state)
+        collision = _next_collision(shapes, body, placement, point, direction, free, state)
         box, enter, leave = _next_box(hardware, point, direction, collision)
         if box < 0:
             if collision == np.inf or not scatter:
                 break
             cosine, energy = _compton(energy, state)
+            flown_mm += collision
             point, direction, label = (
                 _moved(point, direction, collision),
                 _deflected(direction, cosine, state),
@@ -270,18 +309,21 @@ def _follow(
                 photo, rayleigh = photo * energy**-2.6, rayleigh * energy**-1.9
         total = compton + photo + rayleigh
         depth = enter - math.log(_uniform(state)) / (hardware[0][box, BOX_MU] * total)
-        point = _moved(point, direction, min(depth, leave + 1e-6))
+        step_mm = min(depth, leave + 1e-6)
+        point, flown_mm = _moved(point, direction, step_mm), flown_mm + step_mm
         if depth >= leave:
             continue
         if box != block:
             if block >= 0:
                 crystal = _report(hardware, block, moment, deposit, physics, state)
                 if crystal >= 0:
-                    return crystal, label
+                    return crystal, label, arrival_mm
                 label = IN_HARDWARE if label == UNSCATTERED else label
                 if energy < lowest:
-                    return -1, label
+                    return -1, label, arrival_mm
             block, deposit, moment = box, 0.0, (0.0, 0.0, 0.0)
+        if deposit == 0:
+            arrival_mm = flown_mm
         choice, before = _uniform(state) * total, energy
         if not scatter or choice < photo or energy < 0.2:
             energy = 0.0
@@ -293,7 +335,7 @@ def _follow(
             cosine, energy = _compton(energy, state)
             direction = _deflected(direction, cosine, state)
         deposit, moment = deposit + before - energy, _moved(moment, point, before - energy)
-    return _report(hardware, block, moment, deposit, physics, state), label
+    return _report(hardware, block, moment, deposit, physics, state), label, arrival_mm
 
 
 @bare_kernel
@@ -301,18 +343,21 @@ def trace_pairs(
     decays: Array,
     shapes: Array,
     body: Array,
+    placement: Array,
     hardware: tuple[Array, ...],
     physics: Physics,
     blurs: tuple[Array, float],
     state: Array,
     singles: Array,
     found: Array,
+    further_mm: Array,
 ) -> int:
     """Follow the given number of decays in each shape, and return the number of coincidences.
 
-    `found` takes (crystal, crystal, label) for each coincidence. `singles` counts the first photon
-    of each decay only, which gives half of all singles. `blurs` holds the σ in mm of equally likely
-    groups of positrons, and the σ of the angle by which the photons are not opposite.
+    `found` takes (crystal, crystal, label) for each coincidence, and `further_mm` the first
+    photon's path less the second's. `singles` counts the first photon of each decay only, which
+    gives half of all singles. `blurs` holds the σ in mm of equally likely groups of positrons, and
+    the σ of the angle by which the photons are not opposite.
     """
     count, (ranges_mm, acolinearity_rad) = 0, blurs
     for index in range(len(shapes)):
@@ -329,8 +374,11 @@ def trace_pairs(
             if len(ranges_mm):
                 flight = _normal(state), _normal(state), _normal(state)
                 point = _moved(point, flight, ranges_mm[int(_uniform(state) * len(ranges_mm))])
+            point = _in_scanner(placement, point)
             direction = _deflected((0.0, 0.0, 1.0), 2 * _uniform(state) - 1, state)
-            one, label = _follow(point, direction, shapes, body, hardware, physics, state)
+            one, label, one_mm = _follow(
+                point, direction, shapes, body, placement, hardware, physics, state
+            )
             if one < 0:
                 continue
             singles[one] += 1
@@ -338,9 +386,12 @@ def trace_pairs(
             if acolinearity_rad:
                 angle = acolinearity_rad * math.sqrt(-2 * math.log(_uniform(state)))
                 opposite = _deflected(opposite, math.cos(angle), state)
-            other, second = _follow(point, opposite, shapes, body, hardware, physics, state)
+            other, second, other_mm = _follow(
+                point, opposite, shapes, body, placement, hardware, physics, state
+            )
             if other >= 0:
                 label = IN_OBJECT if IN_OBJECT in (label, second) else max(label, second)
                 found[count, 0], found[count, 1], found[count, 2] = one, other, label
+                further_mm[count] = one_mm - other_mm
                 count += 1
     return count
