@@ -44,7 +44,7 @@ def read_timed(source: Source, has_gaps: bool = False) -> tuple[Array, Array]:
     table = read_table(source.path, one_column=True)
     filled = np.flatnonzero(np.isfinite(table.values).any(axis=0)).tolist()
     used = [n for n in filled if not table.names or table.names[n] not in ("", *INDEX_NAMES)]
-    at, seconds_per = _time_column(table, used or filled)
+    at, seconds_per = time_column(table, used or filled)
     time_s = table.column(at) * seconds_per
     if len(time_s) < 2:
         raise InputError(f"{source} has fewer than two rows. Give a row for each time.")
@@ -60,7 +60,7 @@ def read_timed(source: Source, has_gaps: bool = False) -> tuple[Array, Array]:
     return time_s, np.reshape(others, (len(others), len(time_s))).T
 
 
-def _time_column(table: NumberTable, used: list[int]) -> tuple[int, float]:
+def time_column(table: NumberTable, used: list[int]) -> tuple[int, float]:
     """Return the column of the times, and the seconds in its unit."""
     if not used:
         raise InputError(f"{table.path} holds no numbers. Give a row for each time.")
