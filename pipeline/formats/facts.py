@@ -32,3 +32,7 @@ class Facts:
     """Where a PET scan's bed stood, which must be alike in all its files."""
     has_tof: bool = False
     """Whether a PET scan's events come with times of flight."""
+    unread_tof: str = ""
+    """The name of a column of times of flight that could not be read, if no other was."""
+    unread_tof_reason: str = ""
+    """Whole sentences that name the file, what is wrong with that column, and the cure."""

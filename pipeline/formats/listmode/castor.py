@@ -8,7 +8,13 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.headers import Header, header_of, headers_with, read_header
-from sinoflow.pipeline.formats.listmode.castor_records import DATA, DataFile, data_file, mode_of
+from sinoflow.pipeline.formats.listmode.castor_records import (
+    DATA,
+    OWN_RESOLUTIONS,
+    DataFile,
+    data_file,
+    mode_of,
+)
 from sinoflow.pipeline.formats.listmode.castor_scanner import SUFFIXES, read_scanner
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, records
 from sinoflow.pipeline.formats.listmode.numbering import (
@@ -18,12 +24,14 @@ from sinoflow.pipeline.formats.listmode.numbering import (
     pitches_mm,
     renumbering,
 )
+from sinoflow.pipeline.formats.listmode.timing import FWHM, as_tof_ps, stated_ps, timing_facts
 from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
 _RINGS, _AXIAL = "Maximum ring difference", "Maximum axial difference mm"
 _ANGLE = "min angle difference"
+_FWHM = "TOF resolution (ps)"
 
 
 def matches(path: Path) -> bool:
@@ -95,11 +103,12 @@ def with_records(
     for part in records(path, file.dtype, chunk_events):
         a, b = (looked_up(path, numbers, part[end]) for end in "ab")
         time_ms = np.zeros(len(part)) if file.mode == "normalisation" else part["ms"]
-        yield checked_events(path, a, b, time_ms, np.zeros(len(part), bool)), part
+        tof_ps = as_tof_ps(part["tof_ps"]) if file.mode == "list" and file.has_tof else None
+        yield checked_events(path, a, b, time_ms, np.zeros(len(part), bool), tof_ps), part
 
 
 def facts_of(source: Source) -> Facts:
-    """Return the nuclide, the limits on the lines that were kept, and what is not used."""
+    """Return the nuclide, the timing, the limits on the lines, and what is not used."""
     file = data_file(source.path)
     header = file.header
     if file.mode == "normalisation":
@@ -108,11 +117,35 @@ def facts_of(source: Source) -> Facts:
             "data.multiplicative, beside the scan's data.events."
         )
     decay = decay_of(header.text("Isotope", ""), header.origin("Isotope"))
-    timed = [f"{header.path.name} has times of flight, which sinoflow does not use."]
+    timing = _timing(file)
     about_duration = _about_duration(header, file.dtype.itemsize) if file.mode == "list" else []
-    warnings = (*decay.warnings, *timed * file.has_tof, *about_duration)
+    warnings = (*decay.warnings, *timing.warnings, *about_duration)
     bed_mm = header.number("Horizontal bed relative position (mm)", 0)
-    return Facts({**decay.by_key, **_limits(header)}, warnings, bed_mm)
+    facts = {**decay.by_key, **_limits(header), **timing.by_key}
+    return Facts(facts, warnings, bed_mm, timing.has_tof)
+
+
+def _timing(file: DataFile) -> Facts:
+    """Return what the header states about the times of flight. A histogram's are not used."""
+    header, name = file.header, file.header.path.name
+    if not file.has_tof:
+        return Facts()
+    if file.mode != "list":
+        return Facts(warnings=(f"{name} has times of flight, which sinoflow does not use.",))
+    fwhm_ps, warnings = stated_ps(header, _FWHM), []
+    if _FWHM in header and not fwhm_ps:
+        warnings.append(
+            f"{name}: '{_FWHM}' is {header.text(_FWHM)[:60]!r}, which is not one number above 0, "
+            f"and is not used. Give {FWHM}."
+        )
+    if header.nonzero(OWN_RESOLUTIONS):
+        warnings.append(
+            f"{name} gives each event its own resolution in time, which is not used. All take "
+            f"{FWHM}, whose default is the header's '{_FWHM}'."
+        )
+    bin_ps = stated_ps(header, "List TOF quantization bin size (ps)")
+    window_ps = stated_ps(header, "List TOF measurement range (ps)")
+    return timing_facts(fwhm_ps, bin_ps, window_ps, *warnings)
 
 
 def _about_duration(header: Header, record_bytes: int) -> list[str]:

@@ -21,6 +21,7 @@ _FLAGS = {
     "normalisation": "Normalization correction flag",
 }
 _TOF = "TOF information flag"
+OWN_RESOLUTIONS = "Per event TOF resolution flag"
 _MODES = {
     **dict.fromkeys(("list", "listmode", "0"), "list"),
     **dict.fromkeys(("histogram", "histo", "1"), "histogram"),
@@ -104,10 +105,12 @@ def _record(header: Header, mode: str, terms: tuple[str, ...], real: str) -> np.
         fields = [("ms", "<u4"), *reals("attenuation", "randoms", "normalisation")]
         fields.append(("bins", [("counts", real), *reals("scatter")], (bins,)))
     else:
-        unread = _flag(header, _TOF) + _flag(header, "Per event TOF resolution flag")
+        unread = _flag(header, OWN_RESOLUTIONS)
         unread += 2 * header.text("POI capability", "").count("1")  # each end's, along each axis
         fields = [("ms", "<u4"), *reals("attenuation")]
         # The kind is true, scattered or random. All kinds are prompts.
         fields += [("kind", "u1")] * _flag(header, "Coincidence kind flag")
-        fields += [*reals("scatter", "randoms", "normalisation"), ("unread", real, (unread,))]
+        fields += [*reals("scatter", "randoms", "normalisation")]
+        fields += [("tof_ps", real)] * _flag(header, _TOF)  # the arrival at a less that at b
+        fields.append(("unread", real, (unread,)))
     return np.dtype([*fields, ("a", "<u4"), ("b", "<u4")])

@@ -53,7 +53,9 @@ class Events:
         return cls(a, b, time_ms, delayed, parts[0].file, tof_ps=tof_ps)
 
 
-def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Array) -> Events:
+def checked_events(
+    name: object, a: Array, b: Array, time_ms: Array, delayed: Array, tof_ps: Array | None = None
+) -> Events:
     """Return events in the readers' types. A value that the cast would change is refused."""
     if len(a) and not np.isfinite([time_ms.min(), time_ms.max()]).all():
         raise InputError(f"{name}: time_ms holds values that are not numbers. Remove these events.")
@@ -62,6 +64,7 @@ def checked_events(name: object, a: Array, b: Array, time_ms: Array, delayed: Ar
         whole_numbers(name, "crystal_b", b, MAX_CRYSTALS - 1).astype(np.int32),
         time_ms.astype(np.float64, copy=False),
         whole_numbers(name, "delayed", delayed, 1).astype(bool),
+        tof_ps=tof_ps,
     )
 
 

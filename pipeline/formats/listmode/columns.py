@@ -10,6 +10,8 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.headers import plain_name
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, whole_numbers
+from sinoflow.pipeline.formats.listmode.timing import as_tof_ps
+from sinoflow.pipeline.formats.units import mm_per, ps_per
 from sinoflow.pipeline.grid import Array
 
 _MOST_GATES = 2**15
@@ -23,7 +25,7 @@ _PATTERNS = {
     "prompt": r"(is)?prompt(flag)?",
     "gate": r"gate(id|index|number)?",
 }
-_HARMLESS = r"tof.*|energy.*|label|index|id|event(id)?|unnamed\d*|"  # no sinogram depends on these
+_HARMLESS = r"tof.*|energy.*|label|index|id|event(id)?|unnamed\d*|"  # these need no warning
 
 
 def names_crystals(names: Iterable[str]) -> bool:
@@ -33,12 +35,50 @@ def names_crystals(names: Iterable[str]) -> bool:
 
 
 @dataclass(frozen=True)
+class TofColumn:
+    """A column of times of flight. A fault in it only keeps it unread, as a run may not need it."""
+
+    name: str = ""
+    ps_per: float | None = None
+    """The picoseconds in its unit, or None if it is not read."""
+    fault: str = ""
+    """Why it is not read, and the cure."""
+
+    @classmethod
+    def among(cls, names: Iterable[str]) -> "TofColumn":
+        """Return the column that is named for times of flight, best of all with a unit."""
+        found = [name for name in names if plain_name(name).startswith("tof")]
+        units = {name: plain_name(name).removeprefix("tof") for name in found}
+        timed = [n for n in found if ps_per(units[n]) and n.lower() != "tofs"]  # that is a plural
+        if not found:
+            return cls()
+        if not timed:
+            cure = "Give the times in a column that is named by their unit, as tof_ps or tof_ns."
+            return cls(min(found, key=len), None, f"names no unit of time. {cure}")
+        name = min(timed, key=lambda name: units[name] != "ps")
+        if sum(units[other] == units[name] for other in timed) > 1:
+            return cls(name, None, "is there twice. Remove one.")
+        return cls(name, ps_per(units[name]))
+
+    def with_unit(self, stated: str) -> "TofColumn":
+        """Return the column after an attribute has stated its unit."""
+        scale = ps_per(stated)
+        if scale and plain_name(self.name) == "tof":
+            return TofColumn(self.name, scale)
+        if self.ps_per and (scale or mm_per(stated)) and scale != self.ps_per:
+            cure = "Name it by its true unit of time, or correct that attribute."
+            return TofColumn(self.name, None, f"has the unit {stated!r}. {cure}")
+        return self
+
+
+@dataclass(frozen=True)
 class Columns:
     """A file's own names for the columns that are read, by role, and those of the others."""
 
     source: object
     used: dict[str, str]
     unread: tuple[str, ...]
+    tof: TofColumn = TofColumn()
 
     @classmethod
     def among(cls, source: object, names: Iterable[str]) -> "Columns":
@@ -58,19 +98,24 @@ class Columns:
                 f"it has {', '.join(names[:12]) or 'no header'}."
             )
         others = [name for name in names if name not in used.values()]
-        return cls(
-            source, used, tuple(n for n in others if not re.fullmatch(_HARMLESS, plain_name(n)))
-        )
+        unread = tuple(name for name in others if not re.fullmatch(_HARMLESS, plain_name(name)))
+        return cls(source, used, unread, TofColumn.among(others))
 
     @property
     def facts(self) -> Facts:
-        """A warning that names the columns that are not read, as one might mark the delayeds."""
+        """Whether there are times of flight, and a warning on the columns that are not read."""
         text = (
             f"{self.source} has columns that are not read: {', '.join(self.unread[:12])}. If one "
             "marks the delayeds, name it delayed; if one holds the times, name it by its unit, "
             "as time_ms or time_s."
         )
-        return Facts(warnings=(text,) * bool(self.unread))
+        is_unread = bool(self.tof.fault)
+        return Facts(
+            warnings=(text,) * bool(self.unread),
+            has_tof=bool(self.tof.ps_per),
+            unread_tof=self.tof.name * is_unread,
+            unread_tof_reason=f"{self.source}: {self.tof.name} {self.tof.fault}" * is_unread,
+        )
 
     @property
     def ms_per(self) -> float:
@@ -95,8 +140,9 @@ class Columns:
             time_ms = found["time"] * np.float64(self.ms_per)
         if "prompt" in found:
             delayed = whole_numbers(self.source, self.used["prompt"], found["prompt"], 1) == 0
+        tof_ps = as_tof_ps(values[self.tof.name], self.tof.ps_per) if self.tof.ps_per else None
         return checked_events(
-            self.source, found["a"], found["b"], time_ms, found.get("delayed", delayed)
+            self.source, found["a"], found["b"], time_ms, found.get("delayed", delayed), tof_ps
         )
 
     def gates(self, values: Mapping[str, Array]) -> tuple[Array, Array]:

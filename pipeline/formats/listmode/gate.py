@@ -7,7 +7,7 @@ as in run.Coincidences.root and run.delay.root, or the same as .npy. GATE 10 nam
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from sinoflow.pipeline.formats.folders import head_of, visible
 from sinoflow.pipeline.formats.limits import reading
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events
 from sinoflow.pipeline.formats.listmode.numbering import CrystalTable, nearest_crystal
+from sinoflow.pipeline.formats.listmode.timing import as_tof_ps
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
@@ -41,6 +42,7 @@ class Collection:
     time: str
     ms_per: float
     ends: tuple[list[str], ...]  # each end's columns of x, y and z
+    second_time: str = ""  # the column of the second end's time, if both ends have one
 
     @property
     def is_delayed(self) -> bool:
@@ -80,7 +82,9 @@ def collections_in(path: Path) -> list[Collection]:
                     [position.format(axis=axis, end=end) for axis in "XYZ"] for end in "12"
                 )
                 if known.issuperset(ends[0] + ends[1]):
-                    found.append(Collection(path, name, time * (time in known), ms_per, ends))
+                    first, second = time * (time in known), time.replace("1", "2")
+                    second *= known.issuperset([time, second])
+                    found.append(Collection(path, name, first, ms_per, ends, second))
     return found
 
 
@@ -147,8 +151,14 @@ def _run(source: Source, file: Path, beside: list[Path]) -> list[tuple[Collectio
 
 
 def facts_of(source: Source) -> Facts:
-    """Return a warning if the names of a scan's files, or of those beside them, raise a doubt."""
+    """Return whether both ends have times, and a warning if the files' names raise a doubt."""
     files = source.named_files()
+    has_tof = any(c.second_time and not c.is_delayed for f in files for c in collections_in(f))
+    return replace(_about_names(files), has_tof=has_tof)
+
+
+def _about_names(files: list[Path]) -> Facts:
+    """Return a warning if the names of a scan's files, or of those beside them, raise a doubt."""
     if all("delay" in file.stem.lower() for file in files) and len(collections_in(files[0])) == 1:
         text = (
             f"{files[0].name} is read as prompts, despite its name. If it holds delayeds, give a "
@@ -181,18 +191,24 @@ def read_run(
     """Yield the events of one of the runs that `runs_in` gives."""
     if crystals is None:
         raise InputError(f"{source} gives positions, not crystals. Describe them in [scanner].")
+    has_tof = bool(run[0][0].second_time)
     for collection, delayed in run:
         find = nearest_crystal(collection.path, crystals)
         for part in _parts(collection, min(chunk_events, 2**19)):
             a, b = (find(np.stack([part[key] for key in end], axis=1)) for end in collection.ends)
             time = np.asarray(part[collection.time], float) if collection.time else np.zeros(len(a))
+            tof_ps = np.zeros(len(a), np.float32) if has_tof else None
+            if has_tof and not delayed:  # a delayed pair's difference holds the window's delay
+                second = np.asarray(part[collection.second_time], float)
+                tof_ps = as_tof_ps(time - second, 1e9 * collection.ms_per)
             yield checked_events(
-                collection.path, a, b, time * collection.ms_per, np.full(len(a), delayed)
+                collection.path, a, b, time * collection.ms_per, np.full(len(a), delayed), tof_ps
             )
 
 
 def _parts(collection: Collection, step: int) -> Iterator[Mapping[str, Array]]:
-    wanted = [*filter(None, [collection.time]), *collection.ends[0], *collection.ends[1]]
+    times = filter(None, [collection.time, collection.second_time])
+    wanted = [*times, *collection.ends[0], *collection.ends[1]]
     with reading(collection.path, "GATE's output"), _trees(collection.path) as trees:
         tree = trees[collection.name]
         if isinstance(tree, np.ndarray):

@@ -1,6 +1,8 @@
 """List mode in sinoflow's own HDF5 layout."""
 
+import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +12,7 @@ from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats import hdf5
 from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.listmode.chunk import Events
-from sinoflow.pipeline.formats.listmode.columns import Columns, names_crystals
+from sinoflow.pipeline.formats.listmode.columns import Columns, TofColumn, names_crystals
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 
@@ -41,11 +43,27 @@ def _columns(source: Source, file: "h5py.File") -> tuple[str, Columns]:
     used.pop("gate", None)  # a single number of that name labels the file, and is no column
     shape = hdf5.dataset(file, f"{group}/{used['a']}").shape
     alike = [name for name, item in members.items() if getattr(item, "shape", None) == shape]
-    return group, Columns.among(source, dict.fromkeys([*used.values(), *alike]))
+    columns = Columns.among(source, dict.fromkeys([*used.values(), *alike]))
+    tof = columns.tof if columns.tof.ps_per else TofColumn.among(members)
+    return group, replace(columns, tof=_checked_tof(tof, file, group, math.prod(shape or (0,))))
+
+
+def _checked_tof(tof: TofColumn, file: "h5py.File", group: str, count: int) -> TofColumn:
+    """Return the column of the times of flight, unread unless it has a number for each event."""
+    if not tof.name:
+        return tof
+    try:
+        item = hdf5.dataset(file, f"{group}/{tof.name}")
+        if item.shape in ((count,), (count, 1)) and item.dtype.kind in "uif":
+            return tof.with_unit(hdf5.unit_of(item))
+        fault = f"is {item.shape} of {item.dtype}. Give {count:,} numbers, one for each event."
+    except (InputError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        fault = f"cannot be read: {error}"
+    return TofColumn(tof.name, None, fault)
 
 
 def facts_of(source: Source) -> Facts:
-    """Return a warning about the columns that are not read."""
+    """Return whether there are times of flight, and a warning on the columns that are not read."""
     with hdf5.open_file(source.path) as file:
         return _columns(source, file)[1].facts
 
@@ -81,7 +99,13 @@ def _chunks(source: Source, chunk_events: int) -> Iterator[tuple[Columns, dict[s
             columns.check_unit(hdf5.unit_of(items[columns.used["time"]]))
         for start in range(0, count, chunk_events):
             part = slice(start, start + chunk_events)
-            yield columns, {name: item[part].ravel() for name, item in items.items()}
+            values = {name: item[part].ravel() for name, item in items.items()}
+            if columns.tof.ps_per:
+                try:
+                    values[columns.tof.name] = file[f"{group}/{columns.tof.name}"][part].ravel()
+                except OSError:  # a damaged chunk must not stop a run that uses no times
+                    values[columns.tof.name] = np.full(min(chunk_events, count - start), np.nan)
+            yield columns, values
 
 
 def write_events(path: Path, events: Events | Iterable[Events]) -> None:
@@ -94,7 +118,8 @@ def write_events(path: Path, events: Events | Iterable[Events]) -> None:
         for chunk in [events] if isinstance(events, Events) else events:
             start = len(file["crystal_a"])
             if chunk.tof_ps is not None and "tof_ps" not in file:
-                file.create_dataset("tof_ps", (0,), "f4", maxshape=(None,), chunks=(2**16,))
+                earlier = np.full(start, np.nan, "f4")
+                file.create_dataset("tof_ps", data=earlier, maxshape=(None,), chunks=(2**16,))
             for name, column in file.items():
                 column.resize((start + len(chunk),))
                 column[start:] = np.asarray(getattr(chunk, name), column.dtype)

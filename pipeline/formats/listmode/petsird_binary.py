@@ -22,6 +22,7 @@ from sinoflow.pipeline.formats.listmode.numbering import (
 )
 from sinoflow.pipeline.formats.listmode.petsird_efficiencies import DEAD_TIME, about_late_dead_time
 from sinoflow.pipeline.formats.listmode.petsird_header import crystals_in, reader_of
+from sinoflow.pipeline.formats.listmode.petsird_timing import edges_ps_in, times_ps, timing_of
 from sinoflow.pipeline.formats.nuclides import decay_of
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
@@ -44,7 +45,7 @@ def _header(path: Path) -> "petsird.Header":
 
 
 def facts_of(source: Source) -> Facts:
-    """Return the energy window, the patient and the injection, and what is not used."""
+    """Return the energy window, the timing, the patient and the injection, and what is not used."""
     return _facts(stamp_of(source.path))
 
 
@@ -75,13 +76,11 @@ def _facts(stamp: Stamp) -> Facts:
         _moment(getattr(header.exam, "start_of_acquisition", None)),
     )
     alignment = scanner.gantry_alignment
-    has = {
-        "times of flight": any(len(b.edges) > 2 for row in scanner.tof_bin_edges for b in row),
-        "a gantry alignment": bool(alignment and not np.allclose(alignment.matrix, np.eye(3, 4))),
-    }
-    unused = ", ".join(what for what, is_there in has.items() if is_there)
-    warnings = (f"{name} has {unused}, which sinoflow does not use.",) * bool(unused)
-    return Facts(facts | dict(decay.by_key), decay.warnings + warnings)
+    is_aligned = bool(alignment and not np.allclose(alignment.matrix, np.eye(3, 4)))
+    unused = (f"{name} has a gantry alignment, which sinoflow does not use.",) * is_aligned
+    timing = timing_of(name, scanner)
+    warnings = decay.warnings + timing.warnings + unused
+    return Facts({**facts, **timing.by_key, **decay.by_key}, warnings, has_tof=timing.has_tof)
 
 
 def _moment(stamp: "petsird.DateTime | None") -> datetime | None:
@@ -103,6 +102,7 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         starts = np.flatnonzero(np.diff(np.asarray(own[0].array))) + 1
         numbers = np.split(renumbering(source, own, crystals), starts)
         energies = [edges.number_of_bins() for edges in scanner.event_energy_bin_edges]
+        edges_ps = edges_ps_in(scanner)
         waiting: list[tuple[Array, ...]] = []
         count, tags = 0, set[str]()
         for time_ms, delayed, types, bins in _lists(source.path, reader.read_time_blocks(), tags):
@@ -111,9 +111,10 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
                 waiting, count = [], 0
             a, b = (
                 looked_up(source, numbers[kind], end // energies[kind])
-                for kind, end in zip(types, bins.T, strict=True)
+                for kind, end in zip(types, bins.T[:2], strict=True)
             )
-            waiting.append((a, b, np.full(len(a), time_ms), np.full(len(a), delayed)))
+            tof_ps = [times_ps(edges_ps, types, bins[:, 2])] if edges_ps else []
+            waiting.append((a, b, np.full(len(a), time_ms), np.full(len(a), delayed), *tof_ps))
             count += len(a)
     if waiting:
         warning = about_late_dead_time(source) if DEAD_TIME in tags else ""
@@ -160,7 +161,7 @@ def _trace(blocks: "list[petsird.ExternalSignalTimeBlock]", origin: str) -> Sign
 def _lists(
     path: Path, cases: "Iterable[petsird.TimeBlock]", tags: set[str]
 ) -> Iterator[tuple[int, bool, tuple[int, int], Array]]:
-    """Yield each time block's detection bins, for each pair of module types.
+    """Yield each time block's two detection bins and bin of time, for each pair of module types.
 
     The kinds of block that were met are added to `tags`.
     """
@@ -180,5 +181,7 @@ def _lists(
                 for first, row in enumerate(matrix or ()):
                     for second, events in enumerate(row):
                         if events:
-                            bins = np.array([event.detection_bins for event in events], np.int64)
+                            bins = np.array(
+                                [(*e.detection_bins, e.tof_idx) for e in events], np.int64
+                            )
                             yield block.time_interval.start, delayed, (first, second), bins

@@ -2,6 +2,7 @@
 
 A word with top bit 0 is an event: bit 30 is 1 for a prompt, and the rest is its bin in a sinogram
 of (time of flight, plane, view, radial bin). Top bits 100 mark the elapsed milliseconds.
+The bins of time go 0, −1, +1, −2 and so on, as the first detector's arrival less the second's.
 """
 
 import math
@@ -18,6 +19,7 @@ from sinoflow.pipeline.formats.headers import Header, header_of, headers_with
 from sinoflow.pipeline.formats.listmode.chunk import Events, checked_events, clock_ms, records
 from sinoflow.pipeline.formats.listmode.numbering import FIELD_SHARE, CrystalTable
 from sinoflow.pipeline.formats.listmode.petlink_tags import is_gating, signals_of
+from sinoflow.pipeline.formats.listmode.timing import BIN, default_ps, stated_ps, timing_facts
 from sinoflow.pipeline.formats.signals import Signal
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -26,6 +28,9 @@ _DATA = "name of data file"
 _FIELD = "transaxial FOV diameter (cm)"
 DEPTH_MM = 20  # of the crystals, which the header does not give
 _BLOCKS = {"2008": (8, 8)}  # by system number (the mMR): crystals around and along z
+_TOF_BINS, _WINDOW = "number of TOF time bins", "coincidence window width (ns)"
+# By system number (the mCT, the Vision 600, the Quadra): the bins, and their width and FWHM in ps.
+_TIMING = {"1104": (13, 312.0, 555.0), "1208": (33, 143.231, 214.0), "1232": (33, 143.231, 214.0)}
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,12 @@ def companions(path: Path) -> list[Path]:
 def _ring(header: Header) -> Ring:
     detectors = 2 * header.count("number of views", least=2, most=1024)
     rings = header.count("number of rings", most=1024)
+    if (radial_bins := header.count("number of projections", 1)) > detectors:
+        raise InputError(
+            f"{header.path}: its {detectors // 2} views for {radial_bins} radial bins are mashed, "
+            "so an event's crystals cannot be found. Give list mode with all views and an 'axial "
+            "compression' of 1."
+        )
     block = _BLOCKS.get(header.text("originating system", ""))
     if block and detectors % (block[0] + 1) == 0 and rings % block[1] == 0:
         return Ring(detectors, rings, block, gap=1)
@@ -91,10 +102,11 @@ def scanner_array(header: Header) -> dict[str, object]:
 
 
 def facts_of(source: Source) -> Facts:
-    """Return the exam and the sinogram's limits, and what is not used."""
+    """Return the exam, the timing and the sinogram's limits, and what is not used."""
     header = header_for(source.path)
     exam = exam_of(header)
-    warnings = list(exam.warnings)
+    timing = _timing(header)
+    warnings = [*exam.warnings, *timing.warnings]
     words = header.file(_DATA).stat().st_size // 4
     if words < (claimed := header.count("total listmode word counts", 0, least=0)):
         warnings.append(
@@ -102,11 +114,28 @@ def facts_of(source: Source) -> Facts:
             "cut short by mistake, copy it again."
         )
     unused = header.nonzero("gantry tilt angle (degrees)")
-    unused += ["times of flight"] * (header.count("number of TOF time bins", 1) > 1)
+    unused += ["times of flight"] * (header.count(_TOF_BINS, 1) > 1 and not timing.has_tof)
     unused += ["a moving bed"] * ("contin" in header.text("horizontal bed translation", "").lower())
     if unused:
         warnings.append(f"{header.path.name} has {', '.join(unused)}, which sinoflow does not use.")
-    return Facts({**exam.by_key, **_limits(header)}, tuple(warnings), exam.bed_mm)
+    facts = {**exam.by_key, **_limits(header), **timing.by_key}
+    return Facts(facts, tuple(warnings), exam.bed_mm, timing.has_tof)
+
+
+def _timing(header: Header) -> Facts:
+    """Return the facts of the times of flight, or none if the bins' width or order is unknown."""
+    bins, system = header.count(_TOF_BINS, 1), header.text("originating system", "")
+    usual_bins, usual_bin_ps, usual_fwhm_ps = _TIMING.get(system, (0, 0.0, 0.0))
+    origin = f"the known system {system} in {header.path.name}"
+    window_ps = stated_ps(header, _WINDOW, 1e3)
+    if not window_ps and bins == usual_bins:
+        window_ps = default_ps(bins * usual_bin_ps, origin)
+    if bins == 1 or bins % 2 == 0 or not window_ps:
+        return Facts()
+    fwhm_ps = stated_ps(header, "TOF timing resolution (ps)")
+    if not fwhm_ps and usual_fwhm_ps:
+        fwhm_ps = default_ps(usual_fwhm_ps, origin)
+    return timing_facts(fwhm_ps, default_ps(window_ps.value / bins, window_ps.origin), window_ps)
 
 
 def _limits(header: Header) -> dict[str, Fact]:
@@ -145,8 +174,8 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
             f"{len(crystals):,} in all. Take the scanner from the header with `sinoflow init`."
         )
     places, rings = _places(header, ring), _rings(header, ring) * ring.per_ring
-    bins = places.shape[1] * rings.shape[1] * header.count("number of TOF time bins", 1)
-    path = header.file(_DATA)
+    bins = places.shape[1] * rings.shape[1] * header.count(_TOF_BINS, 1)
+    path, bin_ps = header.file(_DATA), _timing(header).by_key.get(BIN)
     for chunk, times_ms in _timed_words(header, chunk_events):
         words = chunk[is_event := chunk >> 31 == 0]
         address = words & (2**30 - 1)
@@ -155,7 +184,15 @@ def read(source: Source, chunk_events: int, crystals: CrystalTable | None) -> It
         if len(words) and (int(address.max()) >= bins or min(a.min(), b.min()) < 0):
             raise InputError(f"{path} has events outside the crystals of {header.path.name}.")
         ring_a, ring_b = rings.take(plane, axis=1, mode="wrap")
-        yield checked_events(path, ring_a + a, ring_b + b, times_ms[is_event], words >> 30 == 0)
+        tof_ps = _times_ps(plane // rings.shape[1], bin_ps.value) if bin_ps else None
+        delayed = words >> 30 == 0
+        yield checked_events(path, ring_a + a, ring_b + b, times_ms[is_event], delayed, tof_ps)
+
+
+def _times_ps(stored: Array, bin_ps: float) -> Array:
+    """Return the middles of bins of time, given their places in the order 0, −1, +1."""
+    steps = ((stored + 1) // 2).astype(np.float32)
+    return np.where(stored % 2, -steps, steps) * np.float32(bin_ps)
 
 
 def signals(source: Source) -> dict[str, Signal]:

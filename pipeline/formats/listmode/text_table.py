@@ -28,7 +28,7 @@ def _tables(path: Path, rows: int) -> Iterator[NumberTable]:
 
 
 def facts_of(source: Source) -> Facts:
-    """Return a warning about the columns that are not read."""
+    """Return whether there are times of flight, and a warning on the columns that are not read."""
     return Columns.among(source, next(_tables(source.path, 1)).names).facts
 
 
@@ -50,4 +50,7 @@ def gates(source: Source) -> Iterator[tuple[Array, Array]]:
 def _chunks(source: Source, chunk_events: int) -> Iterator[tuple[Columns, dict[str, Array]]]:
     for table in _tables(source.path, min(chunk_events, 2**16)):
         columns = Columns.among(source, table.names)
-        yield columns, {n: table.column(table.names.index(n)) for n in columns.used.values()}
+        values = {n: table.column(table.names.index(n)) for n in columns.used.values()}
+        if columns.tof.ps_per:
+            values[columns.tof.name] = table.values[:, table.names.index(columns.tof.name)]
+        yield columns, values

@@ -118,7 +118,7 @@ def test_petsirds_exam_and_a_moving_bed(tmp_path, at):
     save_petsird(tmp_path / "a.petsird", map(petsird.TimeBlock.BedMovementTimeBlock, moves))
     found = describe(tmp_path)
     assert found.tables["patient"] == {"position": "FFS", "weight_kg": 65}
-    assert "times of flight" in str(found.notes)
+    assert "no times of flight for its IS coincidences" in str(found.notes)
     with pytest.raises(InputError, match="the bed moves"):
         rows(at("a.petsird"))
 
