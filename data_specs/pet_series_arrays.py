@@ -21,6 +21,13 @@ INTERVALS = StoredArray(
     "s",
     "Each stretch in which a frame counted, after the scan's first event.",
 )
+SCHEDULE = StoredArray(
+    "schedule",
+    ("edge", "time_frame"),
+    "float64",
+    "s",
+    "Each time on the events' clock at which a frame, or −1 for none, takes over.",
+)
 SINGLES_RATES = StoredArray(
     "rates", ("frame", "crystal"), "float64", "", "The singles rates of each frame's randoms."
 )
@@ -41,6 +48,9 @@ SCATTER = StoredArray(
     "counts",
     "Each frame's scatter, as in `scatter`.",
 )
+COARSE_IMAGES = StoredArray(
+    "rough", _IMAGES, "float32", "", "The coarse image that each frame's was simulated from."
+)
 FRAMES = StoredArray(
     "frames",
     _IMAGES,
@@ -50,8 +60,8 @@ FRAMES = StoredArray(
 )
 
 BY_STAGE = {
-    "frames": (PROMPTS, DELAYEDS, INTERVALS, SINGLES_RATES, WINDOWS),
+    "frames": (PROMPTS, DELAYEDS, INTERVALS, SCHEDULE, SINGLES_RATES, WINDOWS),
     "dead_time": (LIVE,),
-    "frame_scatter": (SCATTER,),
+    "frame_scatter": (SCATTER, COARSE_IMAGES),
     "reconstruct": (FRAMES,),
 }

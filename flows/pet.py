@@ -22,6 +22,13 @@ from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.listmode import budget as event_budget
+from sinoflow.pipeline.pet.listmode.choice import (
+    about_unused_times,
+    default_field,
+    tof_settings,
+    with_mode,
+)
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans, shared_table
 from sinoflow.pipeline.pet.series.beds import field_of_beds
@@ -41,7 +48,7 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.methods import filled, subset_count
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet import Energy, PetScan, PetSimulation
-from sinoflow.pipeline.spec.pet_scanner import Pose
+from sinoflow.pipeline.spec.pet_scanner import Pose, ScannerSpec
 from sinoflow.pipeline.spec.stated import about_facts, with_facts
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.pet.align import align, posed
@@ -52,17 +59,19 @@ from sinoflow.tasks.pet.frame_scatter import frame_scatter
 from sinoflow.tasks.pet.frames import frames
 from sinoflow.tasks.pet.ingest import ingest
 from sinoflow.tasks.pet.join_beds import join_beds
+from sinoflow.tasks.pet.listmode import EventChoice, listmode
 from sinoflow.tasks.pet.lut import MODEL_VERSION, lut
 from sinoflow.tasks.pet.mumap import mumap
 from sinoflow.tasks.pet.normalise import normalise
 from sinoflow.tasks.pet.randoms import randoms
 from sinoflow.tasks.pet.reconstruct import reconstruct
 from sinoflow.tasks.pet.scatter import scatter
+from sinoflow.tasks.pet.timing import timing
 from sinoflow.tasks.stage import Step
 
 StageName = Literal[
     "align", "ingest", "frames", "dead_time", "lut", "mumap", "attenuation", "randoms", "normalise",
-    "scatter", "frame_scatter", "reconstruct", "export"
+    "scatter", "frame_scatter", "timing", "listmode", "reconstruct", "export"
 ]  # fmt: skip
 
 
@@ -75,6 +84,7 @@ class _Steps(NamedTuple):
     normalise: Step | None
     scatter: Step | None
     aligned: Step | None
+    listmode: Step | None
 
 
 @flow(name="pet", run_name=run_name)
@@ -107,7 +117,13 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
     """Wire the stages that make the image, or the frames, of one bed position."""
     data, recon, spec = scan.data, scan.recon, scan.scanner
     binning, settings = Binning.of(data), _projector_settings(scan)
-    check_settings(scan, scanner)
+    check_settings(scan, scanner.unmerged)
+    # The sinograms of list mode have a grid of their own, if they are coarser or blurred by motion.
+    grid = (
+        scan.image.grid(scanner.field())
+        if recon.list_mode and (scanner.real or data.motion)
+        else None
+    )
     energy = Energy(
         energy_window_kev=data.energy_window_kev, energy_resolution=data.energy_resolution
     )
@@ -115,7 +131,9 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
     body, guide = BodyFile.of(data, scan.patient.position, bed_mm or 0), guide_of(scan, bed_mm or 0)
     given = StandIns(scan.given, "pet", "sinoflow.tasks.pet.given", partial(scanner_facts, spec))
 
-    aligned = given("align") or (align.step(spec, scan.alignment) if scan.alignment else None)
+    aligned = given("align") or (
+        align.step(_unmerged(spec), scan.alignment) if scan.alignment else None
+    )
     foreign = foreign_steps(scan, binning, aligned)
     check_series(scan, scanner, foreign)
     counts = given("ingest", data.time_window_s, spec, binning, aligned) or foreign.get("ingest")
@@ -130,7 +148,7 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
     if scan.dead_time:
         read = data.events, data.singles, data.duration_s, counts, split
         live = dead_time.step(scan.dead_time, *read, spec, binning, aligned)
-    for_lut = spec, binning, image, settings, aligned
+    for_lut = spec, binning, Image() if grid else image, settings, aligned
     tables = given("lut", *for_lut, MODEL_VERSION) or lut.step(*for_lut)
     estimated_randoms, efficiency = foreign.get("randoms"), foreign.get("normalise")
     if recon.randoms and "randoms" not in foreign:
@@ -144,7 +162,10 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
         efficiency = given("normalise", *shared) or normalise.step(
             scan.normalisation, *shared, scan.dead_time
         )
-    mu = given("mumap", spec, aligned) or (mumap.step(body, spec, aligned) if body else None)
+    moving = (data.motion, decay, counts) if data.motion else ()
+    mu = given("mumap", spec, aligned) or (
+        mumap.step(body, spec, aligned, *moving) if body else None
+    )
     survival = given("attenuation", spec, binning, aligned) if recon.attenuation else None
     scattered = given("scatter", spec, binning, aligned) if recon.scatter else None
     if survival and (scattered or not recon.scatter):
@@ -157,7 +178,7 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
             spec, binning, mu if recon.attenuation else None, aligned, fitted
         )
 
-    model = {
+    model: dict[str, object] = {
         "spec": spec,
         "binning": binning,
         "decay": decay,
@@ -178,10 +199,19 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
         if split:
             each_scatter = frame_scatter.step(split, scattered, mu, energy, **model, is_bed=is_bed)
     blurs = {"physics": physics_of(scan), "guide": guide, "body": guide and body}
+    model |= {"frames": split, "frame_scatter": each_scatter}
+    events = None
+    if recon.list_mode:
+        tof, offsets = tof_settings(scan, scanner.types), None
+        if tof and scan.timing:
+            offsets = timing.step(scan.timing, tof.fwhm_ps, spec, binning, aligned)
+        is_ours = recon.attenuation and not (scan.given.attenuation or "attenuation" in foreign)
+        choice = EventChoice(data.time_window_s, recon.subsets or 1, tof, data.motion, is_ours)
+        events = listmode.step(data.events, choice, energy, mu, scattered, **model, timing=offsets)
     solved = reconstruct.step(
-        recon, mu, scattered, **model, **blurs, frames=split, frame_scatter=each_scatter
+        recon, mu, scattered, **model, **blurs, listmode=events, grid=grid, poses=data.motion
     )
-    return _Steps(solved, counts, mu, efficiency, scattered, aligned)
+    return _Steps(solved, counts, mu, efficiency, scattered, aligned, events)
 
 
 def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
@@ -215,17 +245,23 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
 
     With an alignment scan the pose is that of the `align` artifact, and nominal until there is one.
     """
-    scan = _with_files(scan)
-    spec = scan.scanner.model_copy(update={"pose": Pose()}) if scan.is_aligned else scan.scanner
-    nominal, spec = spec, posed(spec, (artifacts or {}).get("align"))
+    facts = stated_by_files(scan)
+    scan = with_facts(with_nuclides(scan), facts)
+    if scan.is_aligned:
+        scan = scan.model_copy(update={"scanner": scan.scanner.model_copy(update={"pose": Pose()})})
+    nominal = build_scanner(_unmerged(scan.scanner))
+    scan = with_mode(scan, facts, nominal)
+    spec = posed(scan.scanner, (artifacts or {}).get("align"))
     scanner, recon = build_scanner(spec), filled(scan.recon, "pet")
+    if recon.list_mode:
+        scanner = scanner.unmerged
     defaults: dict[str, object] = {
         "types": recon.types or tuple(scanner.types),
         "subsets": subset_count(recon, "pet", view_count(scanner)),
     }
-    field = scanner.field(scan.data.field_radius_mm)
+    field = default_field(scan, scanner)
     if beds_mm := scan.data.beds_mm:  # their grids are needed before the pose is known
-        field = field_of_beds(build_scanner(nominal).field(scan.data.field_radius_mm), beds_mm)
+        field = field_of_beds(default_field(scan, nominal), beds_mm)
     image = Image.of(scan.image.grid(field))
     return scan.model_copy(
         update={"scanner": spec, "image": image, "recon": recon.model_copy(update=defaults)}
@@ -239,7 +275,10 @@ def needs(scan: PetScan) -> Needs:
     lines = build_lines(scanner, Binning.of(scan.data))
 
     def of_one_bed(own: PetScan) -> Needs:
-        whole = estimate_needs(own, scanner, lines, _projector_settings(own))
+        if own.recon.list_mode:
+            whole = event_budget.estimate_needs(own, scanner, lines)
+        else:
+            whole = estimate_needs(own, scanner, lines, _projector_settings(own))
         voxels = math.prod(own.image.grid(scanner.field()).size)
         return with_frames(whole, own, sum(each.size for each in lines.values()), voxels)
 
@@ -257,7 +296,8 @@ def warnings(scan: PetScan) -> list[str]:
     found = about_facts(with_nuclides(scan), facts) + about_nuclide(
         scan, half_life.value if half_life else None
     )
-    found += tracer_of(_with_files(scan))[1] + about_slow_kernel(scan.scanner)
+    stated = with_facts(with_nuclides(scan), facts)
+    found += tracer_of(stated)[1] + about_slow_kernel(scan.scanner) + about_unused_times(stated)
     for name, own in ("data", scan.data), ("normalisation", scan.normalisation):
         window_s = own.time_window_s if own else None
         if own and window_s and (own.duration_s or 0) > 1.001 * (window_s[1] - window_s[0]):
@@ -281,8 +321,8 @@ def bench(cluster: Cluster) -> dict[str, float]:
     return time_projectors(cluster)
 
 
-def _with_files(scan: PetScan) -> PetScan:
-    return with_facts(with_nuclides(scan), stated_by_files(scan))
+def _unmerged(spec: ScannerSpec) -> ScannerSpec:
+    return spec.model_copy(update={"merge": None})
 
 
 def _projector_settings(scan: PetScan) -> ProjectorSettings:

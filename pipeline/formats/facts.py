@@ -30,8 +30,8 @@ class Facts:
     """One for each fact that no key takes, and for each doubt about the file."""
     bed_mm: float | None = None
     """Where a PET scan's bed stood, which must be alike in all its files."""
-    has_tof: bool = False
-    """Whether a PET scan's events come with times of flight."""
+    has_tof: bool | None = False
+    """Whether a PET scan's events come with times of flight. None if they cannot be read."""
     unread_tof: str = ""
     """The name of a column of times of flight that could not be read, if no other was."""
     unread_tof_reason: str = ""

@@ -36,6 +36,11 @@ class Layout:
     grid: Grid
     outer: Grid | None = None
 
+    @property
+    def grids(self) -> list[Grid]:
+        """The first grid, and the outer one if there is one."""
+        return [self.grid, self.outer] if self.outer else [self.grid]
+
     def supports(self, scanner: Scanner, radius_mm: float | None) -> list[Array]:
         """Return a (y, x) mask for each grid. The outer one leaves a hole for the first."""
         inner = field_support(scanner, self.grid, radius_mm)

@@ -17,13 +17,15 @@ class ScannerEvents:
 
     source: Source
     scanner: Scanner
+    is_real: bool = False
+    """Whether the events keep their real crystals, if the scanner's are merged."""
 
     def __iter__(self) -> Iterator[Events]:
         real, seen = self.scanner.unmerged, 0
         for chunk in EventFiles(self.source, real.table()):
             check_crystals(chunk, real.crystals, self.source, seen)
             seen += len(chunk)
-            yield with_merged_crystals(chunk, self.scanner)
+            yield chunk if self.is_real else with_merged_crystals(chunk, self.scanner)
 
 
 def with_merged_crystals(chunk: Events, scanner: Scanner) -> Events:

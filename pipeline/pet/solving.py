@@ -22,24 +22,21 @@ from sinoflow.pipeline.pet.checks.sparse import (
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, share_of_lines
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.layout import Layout
+from sinoflow.pipeline.pet.listmode.scan import LoadedEvents, StoredEvents
+from sinoflow.pipeline.pet.loaded import LoadedSinograms
 from sinoflow.pipeline.pet.model import (
-    PetModel,
     load_model,
-    net_counts,
     positive_start,
-    sensitivity_images,
 )
-from sinoflow.pipeline.pet.series.counted import CountedEmission, is_worth_counting, load_counted
+from sinoflow.pipeline.pet.series.counted import is_worth_counting, load_counted
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.solve.driver import solve
-from sinoflow.pipeline.solve.linear_term import LinearTerm
 from sinoflow.pipeline.solve.methods import method_of, subset_count
 from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.result import Result, Summary, Watch
 from sinoflow.pipeline.solve.solver import ProjectorSolver
-from sinoflow.pipeline.solve.statistics import Emission
 from sinoflow.pipeline.spec.pet import PetRecon
 
 FEWEST_ALONE = 100  # prompts of SS, for an image of its own
@@ -110,37 +107,51 @@ class Solving:
         counts: Mapping[str, int],
         running: Running,
         is_frame: bool = False,
+        events: StoredEvents | None = None,
     ) -> Solution:
         """Return the image of data models on the layout, with these prompts of each type.
 
-        A frame needs a cluster in this process, and gets no image from SS alone.
+        A frame needs a cluster in this process, and gets no image from SS alone. With `events`
+        those are the data, in place of the sinograms.
         """
         recon, kinds = self.recon, self.kinds_in(data_models)
         prompts = self.fewest_prompts(data_models, counts)
         first, solver = data_models[kinds[0]], method_of(recon, "pet").solver
         subsets, corrected = subset_count(recon, "pet", first.lines.views), []
-        if (borne := subsets_borne(prompts, self.coarse_image)) < subsets and solver:
+        pitch_mm = first.scanner.unmerged.detectors[0].crystal_mm[0]
+        borne = subsets_borne(
+            prompts, self.coarse_image, *(pitch_mm, events.seen_mm) if events else ()
+        )
+        if borne < subsets and solver:
             recon, warning = with_fewer_subsets(recon, subsets, borne, prompts)
             subsets, corrected = borne, [warning]
-        is_counted = is_frame and bool(solver and not issubclass(solver, ProjectorSolver))
-        is_counted = is_counted and is_worth_counting(data_models, sum(counts.values()))
-        load = load_counted if is_counted else load_model
-        model = load(running.cluster, data_models, subsets, running.progress)
-        scan = _LoadedScan(replace(self, recon=recon), running, data_models, model, is_counted)
+        model: LoadedSinograms | LoadedEvents
+        if events:
+            model = events.load(
+                running.cluster, data_models, subsets, self.physics, running.progress
+            )
+        else:
+            is_counted = is_frame and bool(solver and not issubclass(solver, ProjectorSolver))
+            is_counted = is_counted and is_worth_counting(data_models, sum(counts.values()))
+            load = load_counted if is_counted else load_model
+            loaded = load(running.cluster, data_models, subsets, running.progress)
+            model = LoadedSinograms(loaded, data_models, self.physics, is_counted)
+        scan = _LoadedScan(replace(self, recon=recon), running, data_models, model)
         result = scan.solve(kinds, running.watch)
         images = [model.space.join(result.image, n > 0) for n in range(len(self.supports))]
         warnings = about_lost_voxels(images)
         images = [np.nan_to_num(image, copy=False, posinf=0, neginf=0) for image in images]
-        pairs = zip(sensitivity_images(model.only(kinds)), self.supports, strict=True)
+        pairs = zip(model.sensitivities(kinds), self.supports, strict=True)
         sensitivities, scale = [own * support for own, support in pairs], 1.0
         if borne < SPARSE and first.has_background and solver:
             trues = sum(
                 (x * s).sum(dtype=float) for x, s in zip(images, sensitivities, strict=True)
             )
-            scale, said = unbiasing_scale(trues, net_counts(model.only(kinds)))
+            scale, said = unbiasing_scale(trues, model.net_counts(kinds))
             images, corrected = [np.float32(scale) * image for image in images], corrected + said
+        projected = model.as_projected(images)
         profiles = {
-            kind: model_profiles(data_models[kind], images, self.radius_mm) for kind in kinds
+            kind: model_profiles(data_models[kind], projected, self.radius_mm) for kind in kinds
         }
         warnings += corrected + result.warnings
         found = Solution(
@@ -169,8 +180,7 @@ class _LoadedScan:
     solving: Solving
     running: Running
     data_models: dict[str, DataModel]
-    model: PetModel
-    is_counted: bool
+    model: LoadedSinograms | LoadedEvents
 
     def solve_first_array(self) -> Result | None:
         """Return the image from SS alone, or None if that array is too small a part to give one."""
@@ -217,14 +227,10 @@ class _LoadedScan:
         watch: Watch | None,
     ) -> Result:
         """Run the solver on some types. `role` keeps the checkpoints of different runs apart."""
-        model, first = self.model.only(kinds), next(iter(self.data_models.values()))
-        background = model.data("background") if first.has_background else None
-        main, *further = first.scanner.detectors
+        main, *further = next(iter(self.data_models.values())).scanner.unmerged.detectors
         finest = main if set(kinds) == {"SS"} else min(further[::-1], key=lambda d: d.crystal_mm[0])
         side_mm, slice_mm, _ = np.array(finest.crystal_mm) / 2
-        data = (CountedEmission if self.is_counted else Emission)(model.data("counts"), background)
-        lines = {kind: own.lines for kind, own in self.data_models.items() if kind in kinds}
-        term = LinearTerm(self.solving.physics.blurred(model, lines), data)
+        term = self.model.term(kinds)
         inner, outer = [*self.solving.supports, None][:2]
         problem = Problem(term, "pet", inner, outer, sample_mm=(side_mm, side_mm, slice_mm))
         problem.guides, problem.guide_neighbours = self.solving.guides, recon.guide_neighbours

@@ -272,6 +272,11 @@ class BinFinder:
         _locate(chunk.arrays, np.array([-np.inf, np.inf]), self._tables, codes)
         return codes >> _TYPE_BITS
 
+    def between(self, crystal_a: Array, crystal_b: Array) -> Array:
+        """Return the bins of the lines between some crystals."""
+        count = len(crystal_a)
+        return self(Events(crystal_a, crystal_b, np.zeros(count), np.zeros(count, bool)))
+
 
 def _check_window(
     name: object, table: str, window_s: tuple[float, float], counts: _Counts, timeline: Timeline

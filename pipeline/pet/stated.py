@@ -1,6 +1,7 @@
 """Gathers what a PET scan's events and attenuation map state about it."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.events import facts_of
@@ -41,13 +42,18 @@ def stated_by_files(scan: PetScan) -> Facts:
                 facts.setdefault(_POSITION, Fact(own, str(source), "default"))
             stated = facts[_POSITION].value if _POSITION in facts else None
             warnings += _about_map(scan, source, own, stated, is_dicom)
-    return Facts(facts, tuple(warnings))
+    for key, value in scan.scanner.preset_data.items():
+        if events.has_tof or key != "tof_fwhm_ps":
+            facts.setdefault(
+                f"data.{key}", Fact(value, f"the preset {scan.scanner.preset}", "default")
+            )
+    return replace(events, by_key=facts, warnings=tuple(warnings))
 
 
 def _of_events(source: Source | None) -> Facts:
     with suppress(InputError):
         return facts_of(source) if source else Facts()
-    return Facts()
+    return Facts(has_tof=None)
 
 
 def _of_sinogram(scan: PetScan) -> Facts:

@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sinoflow.data_specs import pet_arrays
+from sinoflow.data_specs import pet_arrays, pet_event_arrays
 from sinoflow.data_specs.stored_array import StoredArray
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.pet.corrections.data_model import Sinogram
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency
-from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.maps import Map, place_map
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.projector.axial import Taps
 from sinoflow.pipeline.pet.projector.choice import Projector, ProjectorSettings
 from sinoflow.pipeline.pet.projector.factorised import Factorised
@@ -72,6 +73,13 @@ def write_map(out: Draft, array: StoredArray, image: Map) -> None:
 def read_map(artifact: Artifact, array: Name) -> Map:
     """Return a stored image with its grid."""
     return Map(artifact.read(array), Grid(**artifact.attrs["grid"]))
+
+
+def read_seen_body(mumap: Artifact, scanner: Scanner) -> Map:
+    """Return the body's map as the sinograms see it: over all poses, and as fine as their lines."""
+    moved = pet_event_arrays.MOVED_MU
+    mu = read_map(mumap, moved if moved in mumap else pet_arrays.BODY_MU)
+    return place_map(mu, scanner) if scanner.real else mu
 
 
 def write_efficiency(out: Draft, efficiency: Efficiency) -> None:

@@ -18,6 +18,7 @@ from sinoflow.pipeline.pet.stored import read_map
 from sinoflow.pipeline.report import pet_figures as figures
 from sinoflow.pipeline.report.figures import cost_section, grid_in_words
 from sinoflow.pipeline.report.pet_series import times_of
+from sinoflow.pipeline.report.pet_times import about_list_mode, times_section
 from sinoflow.pipeline.report.section import CORRECTED, Section
 from sinoflow.pipeline.report.viewer.section import Layer, Viewer
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -44,6 +45,7 @@ class ReportInputs:
     mumap: Artifact | None
     normalise: Artifact | None
     scatter: Artifact | None
+    listmode: Artifact | None = None
 
 
 def pet_sections(inputs: ReportInputs) -> list[Section]:
@@ -59,6 +61,11 @@ def pet_sections(inputs: ReportInputs) -> list[Section]:
     sections += [
         _scanner_section(scanner, image, inputs.pose),
         _counts_section(inputs),
+        *(
+            [times_section(inputs.listmode)]
+            if inputs.listmode and inputs.listmode.attrs.get("times")
+            else []
+        ),
         Section(
             "Sinograms", "Prompts, summed over all planes.", plots=figures.sinograms(overviews)
         ),
@@ -137,6 +144,7 @@ def _corrected_section(inputs: ReportInputs) -> Section:
         ["The model", text[0].upper() + text[1:]]
         for text in inputs.reconstruct.attrs.get("blurs", ())
     ]
+    rows += about_list_mode(inputs.listmode, inputs.spec) if inputs.listmode else []
     stages = {
         "The events": inputs.ingest,
         "The normalisation scan": inputs.normalise,
@@ -153,7 +161,7 @@ def _corrected_section(inputs: ReportInputs) -> Section:
 def _scanner_section(scanner: Scanner, image: Map, pose: PoseFit | None) -> Section:
     text = " ".join(
         f"'{d.name}' has {d.numbers.size:,} crystals in {len(d.rings_mm)} rings."
-        for d in scanner.detectors
+        for d in scanner.unmerged.detectors
     )
     table = []
     if pose:

@@ -85,19 +85,27 @@ def sinograms(overviews: list[tuple[Lines, Array]]) -> list[str]:
 
 def profiles(by_type: dict[str, Array], radius_mm: float) -> list[str]:
     """Return each type's prompts and model across the field, from (4, bin) counts."""
-    plots = []
-    for kind, (prompts, trues, randoms, scatter) in by_type.items():
-        axes = new_plot(kind, "distance from the axis (mm)", "coincidences (counts)")
-        offset_mm = (2 * (np.arange(len(prompts)) + 0.5) / len(prompts) - 1) * radius_mm
-        axes.plot(offset_mm, prompts, "k.", ms=4, label="prompts")
-        axes.plot(offset_mm, trues + randoms + scatter, label="model")
-        if scatter.any():
-            axes.plot(offset_mm, randoms + scatter, label="randoms + scatter")
-        if randoms.any():
-            axes.plot(offset_mm, randoms, label="randoms")
-        axes.legend()
-        plots.append(drawn(axes))
-    return plots
+    return [
+        model_plot(kind, "distance from the axis (mm)", offset_mm, own)
+        for kind, own in by_type.items()
+        for offset_mm in [np.linspace(-radius_mm, radius_mm, 2 * own.shape[1] + 1)[1::2]]
+    ]
+
+
+def model_plot(title: str, label: str, places: Array, counts: Array) -> str:
+    """Return the plot of (4, bin) prompts, trues, randoms and scatter."""
+    axes, (prompts, trues, randoms, scatter) = (
+        new_plot(title, label, "coincidences (counts)"),
+        counts,
+    )
+    axes.plot(places, prompts, "k.", ms=4, label="prompts")
+    axes.plot(places, trues + randoms + scatter, label="model")
+    if scatter.any():
+        axes.plot(places, randoms + scatter, label="randoms + scatter")
+    if randoms.any():
+        axes.plot(places, randoms, label="randoms")
+    axes.legend()
+    return drawn(axes)
 
 
 def efficiencies(scanner: Scanner, values: Array) -> list[str]:

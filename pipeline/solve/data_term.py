@@ -11,7 +11,7 @@ wait for a number from the workers.
 
 import operator
 from abc import abstractmethod
-from typing import Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.parallel.blocks import Blocks, Division
@@ -27,6 +27,9 @@ class DataTerm(Protocol):
     Every image is the float32 blocks of `space`. Divergence is judged by a rise of the cost
     relative to its size, so a term should add the constant that makes a perfect fit about 0.
     """
+
+    keeps_anchor: ClassVar[bool] = False
+    """Whether the memory of `snapshot` is the image itself, which all subsets then share."""
 
     @property
     @abstractmethod

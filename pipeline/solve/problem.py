@@ -181,8 +181,17 @@ class Problem:
 
     @cached_property
     def sensitivities(self) -> list[Blocks]:
-        """The sensitivity Aᵀ1 of each subset of emission data, within the support."""
-        return [self.masked(self.emission.sensitivity(n)) for n in range(self.subsets)]
+        """The sensitivity Aᵀ1 of each subset of emission data, within the support.
+
+        Subsets for which the term gives the very same blocks share them here too.
+        """
+        masked: list[Blocks] = []
+        last = None
+        for subset in range(self.subsets):
+            own = self.emission.sensitivity(subset)
+            masked.append(masked[-1] if own is last else self.masked(own))
+            last = own
+        return masked
 
     @cached_property
     def sensitivity(self) -> Blocks:

@@ -12,7 +12,12 @@ from sinoflow.pipeline.spec.patient import NuclideName, PetPatient
 from sinoflow.pipeline.spec.pet_scanner import Kind, ScannerSpec
 from sinoflow.pipeline.spec.pet_series import DeadTime, Gates, Series
 from sinoflow.pipeline.spec.pet_sinograms import GivenSinograms
-from sinoflow.pipeline.spec.pet_tof import TimeResolution, TimesOfFlight, types_in_any_case
+from sinoflow.pipeline.spec.pet_tof import (
+    TimeResolution,
+    TimesOfFlight,
+    TimingScan,
+    types_in_any_case,
+)
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
@@ -208,9 +213,14 @@ class PetScan(Table):
     given: PetGiven = PetGiven()
     patient: PetPatient = PetPatient()
     dead_time: DeadTime | None = None
+    timing: TimingScan | None = None
 
     @model_validator(mode="after")
     def _has_events(self) -> Self:
+        if self.timing and self.data.tof_offsets:
+            raise ValueError(
+                "give the crystals' offsets as data.tof_offsets or [timing], not both."
+            )
         if not (
             self.data.events or self.data.sinogram or self.given.ingest or self.given.has_image
         ):

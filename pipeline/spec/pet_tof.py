@@ -1,11 +1,12 @@
 """The keys of a PET scan that list mode alone can use: times of flight, and motion."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.spec.pet_scanner import Kind
+from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Positive, Table
 
 FINEST_PS, COARSEST_PS = 5, 5000  # of any scanner's resolution in time
@@ -56,3 +57,20 @@ class TimesOfFlight(TimeResolution):
     """A table of the picoseconds by which each crystal is late."""
     motion: Source | None = None
     """A table of the object's poses: a time, three shifts in mm and three turns in degrees."""
+
+
+class TimingScan(Table):
+    """The [timing] table: a scan of a known source, which shows how late each crystal is."""
+
+    events: Source
+    """The list-mode file, with times of flight."""
+    activity: Source | None = None
+    """The source as an image, in any unit."""
+    shapes: tuple[Shape, ...] = ()
+    """In place of activity."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if bool(self.activity) == bool(self.shapes):
+            raise ValueError("give the source as one of activity and [[timing.shapes]].")
+        return self

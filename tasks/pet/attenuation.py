@@ -7,7 +7,7 @@ from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
 from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES, BLOCK_PAIRS, Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
-from sinoflow.pipeline.pet.stored import create_sinogram, read_map
+from sinoflow.pipeline.pet.stored import create_sinogram, read_seen_body
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact, Fillable
 from sinoflow.tasks.pet.align import posed
@@ -29,10 +29,8 @@ def attenuation(
     `fitted` is a normalisation that has fitted the attenuation of those arrays.
     """
     scales = fitted.attrs["attenuation_scales"] if fitted else None
-    scanner, mu = (
-        build_scanner(posed(spec, aligned)),
-        read_map(mumap, pet_arrays.BODY_MU) if mumap else None,
-    )
+    scanner = build_scanner(posed(spec, aligned))
+    mu = read_seen_body(mumap, scanner) if mumap else None
 
     def write(factors: Attenuation, target: Fillable, start: int, stop: int) -> None:
         lines, views = factors.lines, np.arange(start, stop)

@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from sinoflow.data_specs import pet_series_arrays as arrays
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.cores import cores
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Sinogram
-from sinoflow.pipeline.pet.series.stored import StoredFrames, with_live_shares
+from sinoflow.pipeline.pet.listmode.budget import solving_bytes
+from sinoflow.pipeline.pet.listmode.scan import StoredEvents
+from sinoflow.pipeline.pet.series.stored import StoredFrames
 from sinoflow.pipeline.pet.solving import Running, Solution, Solving
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
@@ -39,25 +40,22 @@ class Frames:
     scatter: Artifact | None
     dead_time: Artifact | None
     checkpoints: Callable[[PetRecon, object], Checkpoints]
+    events: StoredEvents | None = None
+    """In list mode, those of the whole scan."""
 
     def solve(self, frame: int, progress: Progress) -> Solution | None:
         """Return a frame's image, or None if it has no prompts."""
         counts = self.stored.tallies[frame]["prompts"]
         if not self.solving.fewest_prompts(self.data_models, counts):
             return None
-        data_models = {
-            kind: replace(
-                own,
-                exposure=own.exposure * self.exposures[frame],
-                scatter=self.scatter.read(arrays.SCATTER.of(kind), frame) if self.scatter else None,
-            )
-            for kind, own in self.stored.data_models(frame, self.data_models).items()
-        }
-        live = self.dead_time.read(arrays.LIVE, 1 + frame) if self.dead_time else None
+        data_models = self.stored.data_models(
+            frame, self.data_models, self.exposures[frame], self.scatter, self.dead_time
+        )
         running = Running(
             Cluster(cores()), lambda recon, role: self.checkpoints(recon, (role, frame)), progress
         )
-        return self.solving(with_live_shares(data_models, live), counts, running, is_frame=True)
+        events = self.events and self.events.of_frame(frame, self.stored.timings[frame])
+        return self.solving(data_models, counts, running, is_frame=True, events=events)
 
 
 @dataclass
@@ -112,9 +110,11 @@ def _lanes(cluster: Cluster, frames: Frames) -> int:
     """Return how many frames are solved at once: one for each core, as far as the memory goes."""
     first = next(iter(frames.data_models.values()))
     lines = sum(own.lines.size for own in frames.data_models.values())
-    voxels = sum(math.prod(own.grid.size) for own in first.projectors)
+    voxels = sum(math.prod(grid.size) for grid in frames.solving.layout.grids)
     subsets = subset_count(frames.solving.recon, "pet", first.lines.views)
     each_bytes = 4 * lines * (3 + 3 / subsets) + 4 * voxels * (16 + 2 * subsets)
+    if frames.events:
+        each_bytes = solving_bytes(voxels, len(frames.data_models), 1)
     spare_bytes = cluster.worker_bytes() if cluster.is_remote else cluster.cap.spare_bytes_now()
     fitting = int((spare_bytes - 4 * lines - SPARE_BYTES) // each_bytes)
     return min(max(fitting, 1) * cluster.workers, cluster.task_cores, len(frames.exposures))

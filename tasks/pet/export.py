@@ -37,6 +37,7 @@ def export(
     position: Position = "HFS",
     tracer: Tracer | None = None,
     ct: BodyFile | None = None,
+    listmode: Artifact | None = None,
 ) -> None:
     """Store the image or its frames in each format, and the report.
 
@@ -55,7 +56,7 @@ def export(
     mumap = reconstruct if mumap and beds else mumap  # that has the map along all beds
     spec, pose = posed(spec, aligned), read_pose_fit(aligned) if aligned else None
     first, *others = pet_sections(
-        ReportInputs(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter)
+        ReportInputs(spec, binning, pose, reconstruct, ingest, mumap, normalise, scatter, listmode)
     )
     sections, images = [first], frames_in(reconstruct)
     mu = read_map(mumap, pet_arrays.BODY_MU) if mumap and (frames or tracer) else None

@@ -7,9 +7,10 @@ from sinoflow.pipeline.parallel.cores import spread
 from sinoflow.pipeline.pet.coarse import CoarseResult
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.geometry.lines import Binning
+from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.series.scatter import FrameCounts, FrameScatter
 from sinoflow.pipeline.pet.series.stored import StoredFrames, with_live_shares
-from sinoflow.pipeline.pet.stored import read_map
+from sinoflow.pipeline.pet.stored import read_map, read_seen_body
 from sinoflow.pipeline.spec.pet import Energy
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -19,7 +20,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="frame_scatter", version=1)
+@task(name="frame_scatter", version=2)
 def frame_scatter(
     job: Job,
     frames: Artifact,
@@ -46,7 +47,10 @@ def frame_scatter(
     data_models = with_live_shares(inputs.read_data_models(), None if live is None else live[0])
     stored = StoredFrames(frames, {kind: own.lines for kind, own in data_models.items()})
     tables = {kind: scatter.read(pet_arrays.SCATTER.of(kind)) for kind in data_models}
-    image, mu = read_map(scatter, pet_arrays.COARSE_IMAGE), read_map(mumap, pet_arrays.BODY_MU)
+    image, mu = (
+        read_map(scatter, pet_arrays.COARSE_IMAGE),
+        read_seen_body(mumap, build_scanner(inputs.spec)),
+    )
     whole = CoarseResult(image, scatter.attrs["balance"], tables, scatter.attrs["fits"])
     simulate = FrameScatter(
         data_models, whole, binning.field_radius_mm, mu, energy, job.progress, is_bed
@@ -60,9 +64,15 @@ def frame_scatter(
         for kind, own in tables.items()
     }
 
+    shape = image.grid.shape
+    images = job.out.create(
+        pet_series_arrays.COARSE_IMAGES, (count, *shape), np.float32, (1, *shape)
+    )
+
     def store(frame: int) -> dict[str, float]:
         job.progress(frame, count, f"frame {frame + 1}")
         found, totals = {k: 0 * own for k, own in tables.items()}, dict.fromkeys(tables, 0.0)
+        rough = 0 * image.values
         if stored.tallies[frame]["duration_s"]:
             shares = None if live is None else live[1 + frame] / live[0]
             own_live = {
@@ -72,11 +82,12 @@ def frame_scatter(
                 for kind, own in stored.lines.items()
             }
             delayeds = stored.counts(frame, delayed=True) if has_randoms else None
-            found, totals = simulate(
+            found, totals, rough = simulate(
                 FrameCounts(stored.counts(frame), delayeds, exposures[frame], own_live)
             )
         for kind, table in found.items():
             targets[kind][frame] = table
+        images[frame] = rough
         return totals
 
     job.out.attrs["totals"] = spread(store, [(frame,) for frame in range(count)])

@@ -6,18 +6,23 @@ import numpy as np
 
 from sinoflow.data_specs import pet_series_arrays as arrays
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import EventFiles, Events
+from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import spread
 from sinoflow.pipeline.pet.clock.timeline import on_one_clock
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.series.gating import gate_schedule, signal_for
 from sinoflow.pipeline.pet.series.lag import Track
-from sinoflow.pipeline.pet.series.schedule import Schedule, about_short_frames, check_within
+from sinoflow.pipeline.pet.series.schedule import (
+    NO_FRAME,
+    Schedule,
+    about_short_frames,
+    check_within,
+)
 from sinoflow.pipeline.pet.series.splitting import Splitter
 from sinoflow.pipeline.pet.series.stored import FrameTally, write_counts
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -28,7 +33,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="frames", version=1)
+@task(name="frames", version=2)
 def frames(
     job: Job,
     events: Source,
@@ -91,6 +96,8 @@ def frames(
     tallies, fits = zip(*spread(store, [(n,) for n in range(len(timings))]), strict=True)
     rows = [(n, *interval) for n, own in enumerate(timings) for interval in own.intervals_s]
     job.out.write(arrays.INTERVALS, np.array(rows, float).reshape(-1, 3))
+    edges_s = schedule.edges_s.clip(*window_s or (-np.inf, np.inf))
+    job.out.write(arrays.SCHEDULE, np.column_stack([edges_s, [*schedule.frame_of, NO_FRAME]]))
     if whole["has_delayeds"]:
         job.out.write(arrays.SINGLES_RATES, np.stack([fit.rates for fit in fits]))
         for kind in lines:

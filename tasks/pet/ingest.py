@@ -3,12 +3,11 @@
 import numpy as np
 
 from sinoflow.data_specs import pet_arrays
-from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.pet.stored import create_sinogram
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec

@@ -1,19 +1,25 @@
 """What the `scatter` and `reconstruct` stages of PET both read from the stages before them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from sinoflow.data_specs import pet_arrays
+from sinoflow.data_specs import pet_arrays, pet_event_arrays
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array, Grid
+from sinoflow.pipeline.pet.coarse import coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Sinogram, Timing
+from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.series.stored import with_live_shares
 from sinoflow.pipeline.pet.stored import (
     read_efficiency,
+    read_map,
     read_projector,
     read_singles,
     sinogram,
 )
+from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
 
@@ -135,6 +141,39 @@ class ModelInputs:
             for kind, own_lines in lines.items()
         }
 
+    def with_scatter(
+        self,
+        scatter: Artifact | None,
+        live: Array | None,
+        progress: Progress,
+        listmode: Artifact | None = None,
+    ) -> tuple[dict[str, DataModel], Map]:
+        """Return the data models with their scatter and balance, and a coarse image.
+
+        They are without the dead time, `live`, which only that image is corrected for.
+        """
+        data_models = self.read_data_models()
+        if scatter:
+            data_models = {
+                kind: replace(own, scatter=_scatter_of(scatter, kind))
+                for kind, own in data_models.items()
+            }
+        if listmode:
+            balance, grid = listmode.attrs["balance"], Grid(**listmode.attrs["coarse_grid"])
+            image = Map(listmode.read(pet_event_arrays.COARSE_IMAGE), grid)
+        elif scatter and pet_arrays.COARSE_IMAGE in scatter:
+            balance, image = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
+        else:
+            corrected, radius_mm = with_live_shares(data_models, live), self.binning.field_radius_mm
+            found = coarse_reconstruction(
+                corrected, radius_mm, not self.normalise, progress=progress
+            )
+            balance, image = found.balance, found.image
+        return {
+            kind: replace(own, balance=1.0 if self.normalise else balance[kind])
+            for kind, own in data_models.items()
+        }, image
+
     def _multiplicative(self, kind: str) -> Sinogram | None:
         return sinogram(self.normalise or self.ingest, pet_arrays.MULTIPLICATIVE.of(kind))
 
@@ -142,3 +181,8 @@ class ModelInputs:
         """Return the lines' weights. Multiplicative factors are already 0 on missing lines."""
         holders = () if self._multiplicative(kind) else (self.ingest, self.normalise)
         return tuple(filter(None, (sinogram(a, pet_arrays.LINE_WEIGHTS.of(kind)) for a in holders)))
+
+
+def _scatter_of(scatter: Artifact, kind: str) -> Array | Sinogram:
+    given = sinogram(scatter, pet_arrays.GIVEN_SCATTER.of(kind))
+    return given or scatter.read(pet_arrays.SCATTER.of(kind))

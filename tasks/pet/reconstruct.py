@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from sinoflow.data_specs import pet_arrays, pet_series_arrays
+from sinoflow.data_specs import pet_arrays, pet_event_arrays, pet_series_arrays
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.exam import PetFacts
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.anatomy import read_guides
 from sinoflow.pipeline.pet.blurring import Physics
 from sinoflow.pipeline.pet.checks.evidence import Evidence
@@ -19,20 +20,28 @@ from sinoflow.pipeline.pet.checks.field import (
 from sinoflow.pipeline.pet.checks.fit import (
     about_absurd_image,
 )
-from sinoflow.pipeline.pet.coarse import coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import (
     DataModel,
     Decay,
-    Sinogram,
     Timing,
 )
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
-from sinoflow.pipeline.pet.layout import activity_bounds_mm, field_bounds_mm, on_layout, plan_layout
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.layout import (
+    Layout,
+    activity_bounds_mm,
+    field_bounds_mm,
+    on_layout,
+    plan_layout,
+)
+from sinoflow.pipeline.pet.listmode.motion import Motion
+from sinoflow.pipeline.pet.listmode.scan import StoredEvents
+from sinoflow.pipeline.pet.listmode.sensitivity import Resampling
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.series.stored import StoredFrames, with_live_shares
 from sinoflow.pipeline.pet.solving import Running, Solution, Solving
-from sinoflow.pipeline.pet.stored import read_map, sinogram, write_map
+from sinoflow.pipeline.pet.stored import read_map, write_map
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.spec.pet import PetRecon
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -70,10 +79,14 @@ def reconstruct(
     body: BodyFile | None = None,
     frames: Artifact | None = None,
     frame_scatter: Artifact | None = None,
+    listmode: Artifact | None = None,
+    grid: Grid | None = None,
+    poses: Source | None = None,
 ) -> None:
     """Store the image of the chosen types, or each frame's, with what the report shows of it.
 
-    `guide` is the image for Bowsher's prior, which moves with the map in the file `body`.
+    `guide` is the image for Bowsher's prior, which moves with the map in the file `body`. With
+    `listmode` its events are the data. `grid` is the image's, if `lut` has another.
     """
     inputs = ModelInputs(
         posed(spec, aligned), binning, decay, ingest, lut, attenuation, randoms, normalise
@@ -91,24 +104,19 @@ def reconstruct(
             "time, the image is too high by as much. Make it again with that table."
         )
     live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
-    data_models, coarse_image = _with_scatter_and_balance(
-        job,
-        inputs.read_data_models(),
-        live,
-        recon,
-        scatter,
-        binning.field_radius_mm,
-        bool(normalise),
-    )
+    data_models, coarse_image = inputs.with_scatter(scatter, live, job.progress, listmode)
+    needed = {*(recon.types or data_models), *(kind for lead in recon.first for kind in lead.types)}
+    data_models = {kind: own for kind, own in data_models.items() if kind in needed}
     first = next(iter(data_models.values()))
-    scanner, output, unit = first.scanner, first.projector.grid, inputs.unit
+    scanner, output, unit = first.scanner, grid or first.projector.grid, inputs.unit
     radius_mm = binning.field_radius_mm or scanner.field_radius_mm
+    motion = Motion.read(poses, ingest.attrs, scanner) if poses else None
     bounds = activity_bounds_mm(coarse_image, output, field_bounds_mm(scanner, radius_mm))
-    layout = plan_layout(scanner, output, bounds, recon.extend)
-    supports, grids = (
-        layout.supports(scanner, radius_mm),
-        list(filter(None, (layout.grid, layout.outer))),
-    )
+    if motion:
+        bounds = motion.around(bounds)
+    layout = plan_layout(scanner.unmerged, output, bounds, recon.extend)
+    supports, grids = layout.supports(scanner, radius_mm), layout.grids
+    events = _stored_events(listmode, inputs, scanner, layout, motion) if listmode else None
     guides = read_guides(guide, body, grids) if guide else None
     solving = Solving(recon, layout, supports, radius_mm, coarse_image, physics, guides)
     counts = {kind: tally["prompts"] for kind, tally in ingest.attrs["kept"].items()}
@@ -118,15 +126,17 @@ def reconstruct(
         raise InputError("recon.types: the scan has no prompts of the chosen types. Choose others.")
 
     settings = ProjectorSettings(**lut.attrs["optics"])
-    data_models = {
-        kind: on_layout(own, layout, supports, settings, job.progress)
-        for kind, own in data_models.items()
-    }
+    if not grid:
+        data_models = {
+            kind: on_layout(own, layout, supports, settings, job.progress)
+            for kind, own in data_models.items()
+        }
     # A scan with none of the later inputs keeps the key of the checkpoints that it has stored.
     later = dead_time, physics, guide, body, frames, frame_scatter
-    origin = (
+    origin: object = (
         (scatter, inputs) if later == (None, NO_BLUR, *[None] * 4) else (scatter, inputs, later)
     )
+    origin = (origin, listmode, grid) if listmode else origin
     checkpoints = partial(_checkpoints, job.store, reconstruct.stage.version, job.redo, origin)
     mapped = bool(mumap or (attenuation and {"given", "read_from"} & set(attenuation.attrs)))
     facts = partial(_facts, first, inputs, scatter, mapped and recon.attenuation)
@@ -134,12 +144,12 @@ def reconstruct(
         stored = StoredFrames(frames, build_lines(scanner, binning))
         exposures = stored.exposures(decay, Timing.of(ingest.attrs))
         series = Frames(
-            solving, data_models, stored, exposures, frame_scatter, dead_time, checkpoints
+            solving, data_models, stored, exposures, frame_scatter, dead_time, checkpoints, events
         )
         found, image = _store_frames(job, series, unit, facts)
     else:
         running = Running(job.cluster, checkpoints, job.progress, job.watch)
-        found = solving(with_live_shares(data_models, live), counts, running)
+        found = solving(with_live_shares(data_models, live), counts, running, events=events)
         image = solving.finished(found.images[0])
 
     sensitivity, kinds = layout.cropped(found.sensitivities[0]), solving.kinds_in(data_models)
@@ -166,7 +176,7 @@ def reconstruct(
     judged = list(map(Map, found.images, grids))
     if recon.method == "fbp":  # its noise around the body would pass for activity
         judged = [Map(coarse_image.on(grid), grid) for grid in grids]
-    evidence = Evidence.of(judged, found.sensitivities, scanner, radius_mm)
+    evidence = Evidence.of(judged, found.sensitivities, scanner.unmerged, radius_mm)
     is_smoothed = recon.strength > 1 or recon.beta is not None
     doubts = about_absurd_image(image, sensitivity.values, evidence, found.profiles, is_smoothed)
     used = [data_models[kind] for kind in kinds]
@@ -222,39 +232,19 @@ def _store_frames(
     return found, Map(np.asarray(mean), output)
 
 
-def _with_scatter_and_balance(
-    job: Job,
-    data_models: dict[str, DataModel],
-    live: Array | None,
-    recon: PetRecon,
-    scatter: Artifact | None,
-    radius_mm: float | None,
-    calibrated: bool,
-) -> tuple[dict[str, DataModel], Map]:
-    """Return the types that are needed, with their scatter and balance, and a coarse image."""
-    needed = {*(recon.types or data_models), *(kind for lead in recon.first for kind in lead.types)}
-    if scatter:
-        data_models = {
-            kind: replace(own, scatter=_scatter_of(scatter, kind))
-            for kind, own in data_models.items()
-        }
-    if scatter and pet_arrays.COARSE_IMAGE in scatter:
-        balance, coarse_image = scatter.attrs["balance"], read_map(scatter, pet_arrays.COARSE_IMAGE)
-    else:
-        found = coarse_reconstruction(
-            with_live_shares(data_models, live), radius_mm, not calibrated, progress=job.progress
-        )
-        balance, coarse_image = found.balance, found.image
-    return {
-        kind: replace(own, balance=1.0 if calibrated else balance[kind])
-        for kind, own in data_models.items()
-        if kind in needed
-    }, coarse_image
-
-
-def _scatter_of(scatter: Artifact, kind: str) -> Array | Sinogram:
-    given = sinogram(scatter, pet_arrays.GIVEN_SCATTER.of(kind))
-    return given or scatter.read(pet_arrays.SCATTER.of(kind))
+def _stored_events(
+    listmode: Artifact, inputs: ModelInputs, scanner: Scanner, layout: Layout, motion: Motion | None
+) -> StoredEvents:
+    """Return the events, with the way from the sinograms' grid to the image's if they differ."""
+    resampling, arrays = None, pet_event_arrays
+    if motion or scanner.real:
+        radius_mm = inputs.binning.field_radius_mm or scanner.field_radius_mm
+        resampling = Resampling(layout.grids, radius_mm, motion=motion)
+        if arrays.SURVIVAL in listmode:
+            thin, seen = read_map(listmode, arrays.SURVIVAL), listmode.read(arrays.SEEN_SURVIVAL)
+            resampling = replace(resampling, survival=thin, seen_survival=seen)
+    timing = Timing.of(inputs.ingest.attrs)
+    return StoredEvents(listmode, layout.grids, timing, inputs.decay, resampling)
 
 
 def _facts(

@@ -6,7 +6,7 @@ from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.geometry.lines import Binning
 from sinoflow.pipeline.pet.series.stored import with_live_shares
 from sinoflow.pipeline.pet.stored import (
-    read_map,
+    read_seen_body,
     write_map,
 )
 from sinoflow.pipeline.spec.pet import Energy
@@ -48,7 +48,7 @@ def scatter(
     inputs.check_duration()
     live = dead_time.read(pet_series_arrays.LIVE, 0) if dead_time else None
     data_models = with_live_shares(inputs.read_data_models(), live)
-    mu = read_map(mumap, pet_arrays.BODY_MU)
+    mu = read_seen_body(mumap, next(iter(data_models.values())).scanner)
     found = coarse_reconstruction(
         data_models,
         binning.field_radius_mm,

@@ -15,20 +15,26 @@ MUCH_BIAS = 0.05
 MOST_SCALE = 2.5  # an image that needs more has failed, and must be seen to
 
 
-def subsets_borne(prompts: int, coarse_image: Map) -> int:
+def subsets_borne(
+    prompts: int, coarse_image: Map, pitch_mm: float = 0, seen_mm: float = math.inf
+) -> int:
     """Return the most subsets that leave enough counts in each, for an object of this size.
 
     An update of EM sets a voxel to zero for good if no count of its subset crosses it. A line's
     tube of response covers about two crystals' area of the object's silhouette. The object is
-    taken as a box, twice as wide along each axis as the middle half of the activity.
+    taken as a box, twice as wide along each axis as the middle half of the activity. A crystal is
+    as wide as a coarse voxel, or `pitch_mm`. A time of flight reaches `seen_mm` of its line.
     """
     values, widths_mm = coarse_image.values.clip(0), []
     for axis in range(3):
         profile = np.cumsum(values.sum(axis=tuple({0, 1, 2} - {2 - axis}), dtype=float))
         low, high = np.searchsorted(profile, np.array([0.25, 0.75]) * profile[-1])
         widths_mm.append(min(2 * (high - low) + 1, len(profile)) * coarse_image.grid.voxel_mm[axis])
-    pitch_mm = coarse_image.grid.voxel_mm[0]
-    tubes = math.hypot(*widths_mm[:2]) / math.sqrt(2) * widths_mm[2] / (2 * pitch_mm**2)
+    pitch_mm, width_mm = (
+        pitch_mm or coarse_image.grid.voxel_mm[0],
+        math.hypot(*widths_mm[:2]) / math.sqrt(2),
+    )
+    tubes = width_mm * widths_mm[2] / (2 * pitch_mm**2) * max(width_mm / seen_mm, 1)
     return max(int(prompts / (CROSSINGS * max(tubes, 1))), 1)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import lambertw
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import EventFiles, Events
+from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.formats.signals import read_timed
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -21,8 +21,8 @@ from sinoflow.pipeline.pet.clock.timeline import on_one_clock
 from sinoflow.pipeline.pet.corrections.data_model import Timing
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.spec.pet_series import DeadTime
 
 SHORTEST_STEP_S, MOST_STEPS = 0.1, 500

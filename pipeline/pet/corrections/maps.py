@@ -123,8 +123,8 @@ def hu_to_mu(hu: Array, kvp: float) -> Array:
     return np.minimum(np.float32(WATER_PER_MM / 1000) * density, slope * density + intercept)
 
 
-def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
-    """Return the attenuation map in 1/mm, placed in the scanner, and warnings about it."""
+def read_body(body: BodyFile, scanner: Scanner, is_fine: bool = False) -> tuple[Map, list[str]]:
+    """Return the attenuation map in 1/mm, placed as by `place_map`, and warnings about it."""
     volume, warnings = read_volume(body.source), []
     if body.in_hu:
         if volume.values.min() > -100:
@@ -138,9 +138,8 @@ def read_body(body: BodyFile, scanner: Scanner) -> tuple[Map, list[str]]:
     else:
         warnings += check_unit(body.source, volume.values)
         mu = np.maximum(volume.values, 0)
-    placed = place(
-        replace(volume, values=mu, affine=body.placement(volume) @ volume.affine), scanner
-    )
+    moved = replace(volume, values=mu, affine=body.placement(volume) @ volume.affine)
+    placed = place_map(upright_map(moved), scanner, is_fine)
     if mu.any() and not placed.within(scanner).values.any():
         middle_mm, z_mm = body.middle_mm(volume), np.mean(scanner.z_range_mm) + body.bed_mm
         cure_mm = (np.array([0, 0, z_mm]) - middle_mm).round(1).tolist()
@@ -180,10 +179,14 @@ def check_unit(source: Source, mu: Array) -> list[str]:
 
 def place(volume: Volume, scanner: Scanner) -> Map:
     """Return the volume resampled onto a grid about the scanner's axis. Totals are kept."""
-    upright = upright_map(volume)
+    return place_map(upright_map(volume), scanner)
+
+
+def place_map(upright: Map, scanner: Scanner, is_fine: bool = False) -> Map:
+    """Do as `place`. With `is_fine` the voxels are no wider than real crystals that are merged."""
     x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
     radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
-    grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]))
+    grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]), is_fine)
     return Map(upright.on(grid), grid)
 
 
@@ -197,10 +200,13 @@ def shapes_grid(shapes: Sequence[Shape], scanner: Scanner) -> Grid:
     return _grid_about_axis(scanner, max(reaches_mm))
 
 
-def _grid_about_axis(scanner: Scanner, radius_mm: float) -> Grid:
-    voxel_mm = scanner.field().voxel_mm[0]
+def _grid_about_axis(scanner: Scanner, radius_mm: float, is_fine: bool = False) -> Grid:
+    voxel_mm, _, slice_mm = scanner.field().voxel_mm
+    if is_fine and scanner.real:
+        width_mm, height_mm, _ = scanner.real.detectors[0].crystal_mm
+        voxel_mm, slice_mm = min(voxel_mm, width_mm), min(slice_mm, height_mm)
     radius_mm = min(radius_mm + voxel_mm, scanner.detectors[0].bore_mm)
-    grid = scanner.field(voxel_mm * np.ceil(radius_mm / voxel_mm))
+    grid = scanner.covering_grid(voxel_mm * np.ceil(radius_mm / voxel_mm), voxel_mm, slice_mm)
     extra = int(np.ceil(MARGIN * grid.size[2]))
     return grid.part(2, -extra, grid.size[2] + extra)
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.formats.events import EventFiles
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation, Scales, scale_names
@@ -25,10 +24,10 @@ from sinoflow.pipeline.pet.corrections.maps import (
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
-from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm
 from sinoflow.pipeline.pet.projector.choice import Projection, ProjectorSettings, build_projector
+from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.quality.phantom import voxelise
@@ -166,7 +165,9 @@ def normalise(
     return Normalisation(fit, direct, median_counts, warnings, corrected, scales, lost)
 
 
-def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, list[str]]:
+def known_source(
+    scan: NormalisationScan, scanner: Scanner, table: str = "normalisation"
+) -> tuple[Map, Map, list[str]]:
     """Return the source's activity in Bq/mL, its attenuation in 1/mm, and warnings about them."""
     if scan.activity:
         activity = place(read_placed(scan.activity), scanner)
@@ -178,7 +179,7 @@ def known_source(scan: NormalisationScan, scanner: Scanner) -> tuple[Map, Map, l
     activity = Map(activity.values.clip(0), activity.grid)
     if not activity.within(scanner).values.any():
         raise InputError(
-            "normalisation: the known source has no activity inside the scanner. Check its "
+            f"{table}: the known source has no activity inside the scanner. Check its "
             "position and its bq_per_ml."
         )
     if scan.nuclide:

@@ -52,7 +52,9 @@ class ScatterModel:
         self.nodes = [
             choose_nodes(detector, index) for index, detector in enumerate(scanner.detectors)
         ]
-        points, weights, spacing_mm = _body_points(mu, scanner.detectors[0].steps_along(BODY_POINTS, POINT_MM))
+        points, weights, spacing_mm = _body_points(
+            mu, scanner.detectors[0].steps_along(BODY_POINTS, POINT_MM)
+        )
         self.body_points = len(points)
         homes = np.full((len(points), 2), -1)  # each point's array and block
         for array, detector in enumerate(scanner.detectors[1:], 1):
@@ -208,9 +210,7 @@ def _body_points(mu: Map, count: int) -> tuple[Array, Array, float]:
     random = np.random.default_rng(0)
     cells = (places_mm // spacing_mm) @ [1, 4096, 4096**2]
     order = np.argsort(cells + random.random(len(mass)))
-    picks = np.searchsorted(
-        np.cumsum(mass[order]), (np.arange(count) + 0.5) / count * mass.sum()
-    )
+    picks = np.searchsorted(np.cumsum(mass[order]), (np.arange(count) + 0.5) / count * mass.sum())
     jitter_mm = random.uniform(-0.5, 0.5, (count, 3)) * mu.grid.voxel_mm
     points = mu.grid.affine[:3, 3] + places_mm[order[picks]] + jitter_mm
     return points, np.full(count, mass.sum() * mu.grid.voxel_mm3 / count), spacing_mm

@@ -62,7 +62,9 @@ def scatter_times(
         spread(_deposit, [(first, 8, *shared) for first in range(8)])
         if one == other:
             table += table.swapaxes(0, 1)[..., ::-1].copy()
-        table += np.float32(1e-4) * table.mean(axis=(0, 1)) + np.float32(1e-30)  # for nodes with none
+        table += np.float32(1e-4) * table.mean(axis=(0, 1)) + np.float32(
+            1e-30
+        )  # for nodes with none
         table /= table.sum(axis=2, keepdims=True) * np.float32(bin_mm)
         table = table @ _blurring(sigma_mm / bin_mm, AGAIN_MM / bin_mm)
         shape = *model.nodes[one].shape, *model.nodes[other].shape, BINS
@@ -71,7 +73,7 @@ def scatter_times(
 
 
 def _blurring(sigma: float, again: float) -> Array:
-    """Return the matrix that blurs the bins. Sharing between two of them, twice, has done a part."""
+    """Return the matrix that blurs the bins. Sharing between two, twice, has done a part."""
     left = max(sigma**2 - 1 / 3, 1e-6)
     once, twice = (
         ndimage.gaussian_filter1d(np.eye(BINS), math.sqrt(variance), mode="constant")
@@ -82,7 +84,10 @@ def _blurring(sigma: float, again: float) -> Array:
 
 def _corners(model: ScatterModel) -> tuple[Array, Array]:
     scanner: Scanner = model.scanner
-    nodes, weights = np.empty((scanner.crystals, 4), np.int32), np.empty((scanner.crystals, 4), "f4")
+    nodes, weights = (
+        np.empty((scanner.crystals, 4), np.int32),
+        np.empty((scanner.crystals, 4), "f4"),
+    )
     for own in model.nodes:
         along = own.ring_weights(own.detector.rings_z_mm)
         rings = np.argsort(-along, axis=1)[:, [0, min(1, along.shape[1] - 1)]]
@@ -90,13 +95,18 @@ def _corners(model: ScatterModel) -> tuple[Array, Array]:
         shape = *own.detector.numbers.shape, 4
         numbers = rings[:, None, :, None] * own.shape[1] + own.between[:, None]
         nodes[own.detector.numbers] = numbers.reshape(shape)
-        weights[own.detector.numbers] = (shares[:, None, :, None] * own.shares[:, None]).reshape(shape)
+        weights[own.detector.numbers] = (shares[:, None, :, None] * own.shares[:, None]).reshape(
+            shape
+        )
     return nodes, weights
 
 
 def _legs(model: ScatterModel, nodes: Nodes, activity: Map) -> Array:
     """Return half of each path's length, and then its decays' distances from the scatter point."""
-    out, grid = np.empty((len(nodes.centres_mm), len(model.points), 1 + DECAYS), "f4"), activity.grid
+    out, grid = (
+        np.empty((len(nodes.centres_mm), len(model.points), 1 + DECAYS), "f4"),
+        activity.grid,
+    )
     box = np.array([[grid.low_edge_mm(axis) for axis in range(3)], grid.voxel_mm])
     values = np.ascontiguousarray(activity.values, np.float32)
     spread_range(_place_decays, len(out), nodes.centres_mm, model.points, values, box, out)
@@ -116,7 +126,9 @@ def _place_decays(
                 step = nodes[node, axis] - points[n, axis]
                 ray[0, axis] = (points[n, axis] - box[0, axis]) / box[1, axis]
                 ray[1, axis], length2 = step / box[1, axis], length2 + step * step
-                enter, leave = clip_to_slab(ray[0, axis], ray[1, axis], 0, sizes[axis], enter, leave)
+                enter, leave = clip_to_slab(
+                    ray[0, axis], ray[1, axis], 0, sizes[axis], enter, leave
+                )
                 most = max(most, abs(ray[1, axis]))
             steps, total = min(math.ceil(max(leave - enter, 0.0) * most), len(sums)), 0.0
             step, length = (leave - enter) / max(steps, 1), math.sqrt(length2)
@@ -154,7 +166,9 @@ def _deposit(
     for i in range(first, len(one[0]), stride):
         for j in range(i if same else len(other[0])):
             for n in range(len(weights)):
-                amounts = scatter_by_leg(one[0][i, n], other[0][j, n], n < body_points, cross_sections)
+                amounts = scatter_by_leg(
+                    one[0][i, n], other[0][j, n], n < body_points, cross_sections
+                )
                 if amounts[0] + amounts[1] <= 0:
                     continue
                 legs = one[1][i, n], other[1][j, n]
@@ -181,5 +195,7 @@ def _interpolate(
             for i in range(4):
                 for j in range(4):
                     own = table[np.uint32(nodes[a, i]), np.uint32(nodes[b, j])]
-                    total += weights[a, i] * weights[b, j] * (own[at] + up * (own[at + 1] - own[at]))
+                    total += (
+                        weights[a, i] * weights[b, j] * (own[at] + up * (own[at + 1] - own[at]))
+                    )
         out[event] = total

@@ -254,5 +254,7 @@ def _ring_pairs(
     # Merged rings are kept only if all their real ones are within the limit.
     real_mm = [own.crystal_mm[1] / own.merge[1] for own in (a, b)]
     steepest_mm = abs(z_b - z_a) + (a.crystal_mm[1] + b.crystal_mm[1] - sum(real_mm)) / 2
-    keep = steepest_mm / max(real_mm) <= (np.inf if max_difference is None else max_difference + 0.501)
+    keep = steepest_mm / max(real_mm) <= (
+        np.inf if max_difference is None else max_difference + 0.501
+    )
     return rings[keep].astype(np.int32), label[keep]

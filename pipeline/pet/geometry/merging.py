@@ -39,7 +39,9 @@ def _lie_side_by_side(detector: Detector, count: int) -> bool:
 def _follow_closely(detector: Detector, count: int) -> bool:
     if len(detector.rings_mm) % count or (detector.per_block[1] % count and _has_blocks(detector)):
         return False
-    return bool(np.diff(detector.rings_mm.reshape(-1, count)).max() < LOOSEST * detector.crystal_mm[1])
+    return bool(
+        np.diff(detector.rings_mm.reshape(-1, count)).max() < LOOSEST * detector.crystal_mm[1]
+    )
 
 
 def _has_blocks(detector: Detector) -> bool:

@@ -39,7 +39,8 @@ def store_places(
     ) -> None:
         plane, row, z = (builder.fptosi(v, INTS) for v in cgutils.unpack_tuple(builder, args[2]))
         start, *strides = (
-            broadcast(builder, builder.trunc(n, INT)) for n in cgutils.unpack_tuple(builder, args[3])
+            broadcast(builder, builder.trunc(n, INT))
+            for n in cgutils.unpack_tuple(builder, args[3])
         )
         place = builder.add(builder.add(start, z), builder.mul(plane, strides[0]))
         place = builder.add(place, builder.mul(row, strides[1]))
@@ -123,7 +124,9 @@ def _emit_loop(
         profile_z = tables[TAPS.index(depth)].load(profile_z, depth)
         for group in groups:
             lanes = range(len(group) * depth)
-            taps = tables[TAPS.index(rows)].load(builder.add(profile_u, _LONG(group[0])), len(group))
+            taps = tables[TAPS.index(rows)].load(
+                builder.add(profile_u, _LONG(group[0])), len(group)
+            )
             shares = _lanes(builder, profile_z, [n % depth for n in lanes])
             shares = builder.fmul(shares, _lanes(builder, weight, [0] * len(lanes)))
             if job == SPREAD:

@@ -106,7 +106,10 @@ def _trace(
     across_a, across_b = wide2 * f32(row[ACROSS]) ** 2, wide2 * f32(row[ACROSS + 1]) ** 2
     axial_a, axial_b = high2 * f32(row[AXIAL]) ** 2, high2 * f32(row[AXIAL + 1]) ** 2
     bent = acolinearity2 * ((to_a + to_b) * f32(WIDTH_STEPS)) ** 2
-    swept_u, swept_z = f32(LEVELS_PER_VOXEL**2 / 12) * du * du, f32(LEVELS_PER_VOXEL**2 / 12) * dz * dz
+    swept_u, swept_z = (
+        f32(LEVELS_PER_VOXEL**2 / 12) * du * du,
+        f32(LEVELS_PER_VOXEL**2 / 12) * dz * dz,
+    )
     inverse_sigma = f32(1) / sigma if sigma else f32(0)
     height = abs(step) * (f32(_PEAK) * inverse_sigma if sigma else unit_mm)
     strides = shape[2], shape[0] * shape[2]
@@ -130,7 +133,9 @@ def _trace(
         x = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 132)))))
         x = x * x
         x = x * x
-        store_places(places, at + n, (plane, row_u, row_z), (shape[3], strides[main], strides[side]))
+        store_places(
+            places, at + n, (plane, row_u, row_z), (shape[3], strides[main], strides[side])
+        )
         store(across, at + n, profile_u)
         store(along, at + n, profile_z)
         store(weights, at + n, x * x * height)

@@ -55,10 +55,11 @@ class Pile:
 
     def sample(self, count: int) -> Array:
         """Return about so many records from all over the file."""
-        if len(self) <= max(count, SAMPLE_RUNS):
+        if len(self) <= count:
             return np.concatenate([np.zeros(0, RECORD), *self.pieces()])
-        starts = np.arange(SAMPLE_RUNS) * len(self) // SAMPLE_RUNS
-        return np.concatenate([self.read(at, max(count // SAMPLE_RUNS, 1)) for at in starts])
+        runs = min(count // 16, SAMPLE_RUNS) + 1
+        starts = np.arange(runs) * len(self) // runs
+        return np.concatenate([self.read(at, count // runs) for at in starts])
 
     def sorted(self, keys_of: Callable[[Array], Array]) -> Iterator[Array]:
         """Yield the records in pieces, in the order of their keys. The file is used up."""
@@ -100,13 +101,23 @@ class Dealer:
         """Return the pile of one frame and type."""
         return Pile(self.folder / f"events-{frame}-{kind}")
 
+    def sample(self, kind: str, count: int) -> Array:
+        """Return about so many records of one type, from all over the scan."""
+        piles = [self.pile(frame, kind) for frame in range(len(self.schedule.names))]
+        share = count / max(sum(map(len, piles)), 1)
+        return np.concatenate([pile.sample(round(share * len(pile))) for pile in piles])
+
     def deal(
         self,
         chunks: Iterable[Events],
         pose_at: Callable[[Array], Array] | None = None,
+        usable: Callable[[Array], Array] | None = None,
         progress: Progress = silent,
     ) -> None:
-        """Write the piles anew, from events of the real crystals. pose_at(ms) gives their poses."""
+        """Write the piles anew, from events of the real crystals.
+
+        pose_at(time_ms) gives their poses, and usable(tof_ps) a mask of those that are kept.
+        """
         finder, kinds, seen = BinFinder(self.scanner, self.lines), list(self.lines), 0
         piles = [self.pile(n, kind) for n in range(len(self.schedule.names)) for kind in kinds]
         array_of = self.scanner.unmerged.places[:, 0]
@@ -115,7 +126,11 @@ class Dealer:
         for chunk in chunks:
             bins = finder(with_merged_crystals(chunk, self.scanner))
             frames = self.schedule.frames_at(chunk.time_ms)
-            used = np.flatnonzero((bins >= 0) & (frames != NO_FRAME) & (chunk.delayed == self.is_swapped))
+            used = np.flatnonzero(
+                (bins >= 0) & (frames != NO_FRAME) & (chunk.delayed == self.is_swapped)
+            )
+            tof_ps = np.full(len(chunk), np.nan, "f4") if chunk.tof_ps is None else chunk.tof_ps
+            used = used[usable(tof_ps[used])] if usable else used
             groups = len(kinds) * frames[used].astype(np.int64)
             groups += np.searchsorted(finder.starts[1:], bins[used], "right")
             if len(piles) > 1:
@@ -125,8 +140,7 @@ class Dealer:
             a, b = chunk.crystal_a[used], chunk.crystal_b[used]
             is_turned = array_of[a] < array_of[b]
             records["a"], records["b"] = np.where(is_turned, b, a), np.where(is_turned, a, b)
-            tof_ps = np.nan if chunk.tof_ps is None else chunk.tof_ps[used]
-            records["tof_ps"] = np.where(is_turned, -tof_ps, tof_ps)
+            records["tof_ps"] = tof_ps[used] * np.where(is_turned, np.int8(-1), np.int8(1))
             records["pose"] = pose_at(chunk.time_ms[used]) if pose_at else 0
             starts = np.searchsorted(groups, np.arange(len(piles) + 1))
             for group in np.flatnonzero(np.diff(starts)).tolist():
@@ -141,7 +155,9 @@ class SortKeys:
     def __init__(self, scanner: Scanner) -> None:
         places_mm = scanner.unmerged.table().positions_mm
         low_mm, sides_mm = places_mm.min(axis=0), np.ptp(places_mm, axis=0)
-        self._cell_mm = max(CELL_PITCHES * min(scanner.unmerged.field().voxel_mm) * 2, sides_mm.max() / 120)
+        self._cell_mm = max(
+            CELL_PITCHES * min(scanner.unmerged.field().voxel_mm) * 2, sides_mm.max() / 120
+        )
         self._places = ((places_mm - low_mm) / self._cell_mm).astype(np.float32)
 
     def __call__(self, records: Array, toward_b_mm: Array | None) -> Array:

@@ -37,7 +37,9 @@ from sinoflow.pipeline.pet.projector.apertures import (
     aperture,
 )
 
-MM_PER_PS = 0.299792458 / 2  # a difference of the arrivals moves the decay half as far as light goes
+MM_PER_PS = (
+    0.299792458 / 2
+)  # a difference of the arrivals moves the decay half as far as light goes
 MOST_REMEMBERED = 1 << 22  # pairs of columns, whose apertures are worked out only once
 ROOM = 2.5  # times the scanner's reach from its origin, which the rows' whole numbers must hold
 _NO_MOTION = np.zeros((0, 3, 4))
@@ -88,7 +90,9 @@ class Tubes:
         """
         count, places = len(crystal_a), self.scanner.places
         arrays = places[crystal_a, 0], places[crystal_b, 0]
-        if any((own != index).any() for own, index in zip(arrays, arrays_of(self.kind), strict=True)):
+        if any(
+            (own != index).any() for own, index in zip(arrays, arrays_of(self.kind), strict=True)
+        ):
             raise ValueError(f"some events are not of the type {self.kind}")
         pose = np.broadcast_to(pose, count).astype(np.int32)
         if count and not 0 <= pose.min() <= pose.max() < max(len(undoing), 1):
@@ -178,7 +182,10 @@ def _fill(
                 m = undoing[pose[event], axis]
                 centre = m[0] * vectors[0, 0] + m[1] * vectors[0, 1] + m[2] * vectors[0, 2] + m[3]
                 direction = m[0] * vectors[1, 0] + m[1] * vectors[1, 1] + m[2] * vectors[1, 2]
-            row[CENTRE + axis], row[DIRECTION + axis] = _whole(centre / unit), _whole(WHOLE * direction)
+            row[CENTRE + axis], row[DIRECTION + axis] = (
+                _whole(centre / unit),
+                _whole(WHOLE * direction),
+            )
         row[REACH], row[REACH + 1] = _whole(to_a / unit), _whole((length - to_a) / unit)
         fine = WIDTH_STEPS / unit
         row[ACROSS], row[ACROSS + 1] = _whole(across_a * fine), _whole(across_b * fine)

@@ -7,7 +7,7 @@ from sinoflow.pipeline.pet.series.beds import part_of_bed
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet import PetScan
 
-OF_ALL_BEDS = "align", "normalise"  # the stages that do not depend on the bed
+OF_ALL_BEDS = "align", "normalise", "timing"  # the stages that do not depend on the bed
 
 
 def bed_scans(scan: PetScan, scanner: Scanner) -> list[tuple[PetScan, bool]]:
@@ -44,6 +44,8 @@ def shared_table(scan: PetScan) -> str | None:
     """Return the key of a table of times that all beds read, if there is one."""
     if scan.data.gates and scan.data.gates.signal:
         return "data.gates.signal"
+    if scan.data.motion:
+        return "data.motion"
     singles = scan.data.singles
     return "data.singles" if singles and len(singles.named_files()) == 1 else None
 

@@ -67,8 +67,8 @@ class FrameScatter:
         self.beyond = mu if goes_on else None
         self.model, self._turn = ScatterModel(first.scanner, mu, energy), threading.Lock()
 
-    def __call__(self, frame: FrameCounts) -> tuple[dict[str, Array], dict[str, float]]:
-        """Return each type's scaled scatter between nodes, and its sum in counts."""
+    def __call__(self, frame: FrameCounts) -> tuple[dict[str, Array], dict[str, float], Array]:
+        """Return each type's scaled scatter between nodes, its sum, and the coarse image."""
         data = {kind: self._of_frame(own, frame) for kind, own in self.data.items()}
         net, whole_net = (
             sum(float((own.counts - own.randoms).sum(dtype=float)) for own in each.values())
@@ -87,7 +87,7 @@ class FrameScatter:
             scale = self._scale(own, frame)
             tables[kind] = tables[kind] * np.float32(scale)
             totals[kind] = scale * float(own.scatter.sum(dtype=float))
-        return tables, totals
+        return tables, totals, image
 
     def _of_frame(self, whole: MergedRings, frame: FrameCounts) -> MergedRings:
         """Return one type's merged data for a frame. Its randoms have the whole scan's shape."""

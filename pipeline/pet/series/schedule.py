@@ -34,6 +34,11 @@ class Schedule:
         names = [f"{start_s:g} to {stop_s:g} s" for start_s, stop_s in frames_s]
         return cls(np.ravel(frames_s).astype(float), frame_of, names)
 
+    @classmethod
+    def of_window(cls, window_s: Window | None) -> "Schedule":
+        """Return the schedule of one frame, which by default is the whole scan."""
+        return cls.of_frames([window_s or (-np.inf, np.inf)])
+
     @property
     def edges_ms(self) -> Array:
         """The edges, rounded so that an event at 0.3 s lies on the edge at 0.3 s."""

@@ -10,8 +10,8 @@ from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.pet.series.schedule import NO_FRAME, Schedule
 from sinoflow.pipeline.pet.reading import check_crystals
+from sinoflow.pipeline.pet.series.schedule import NO_FRAME, Schedule
 from sinoflow.pipeline.pet.sorting import BinFinder
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.spec.pet_series import Window

@@ -12,6 +12,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
 from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.geometry.lines import Lines
+from sinoflow.pipeline.pet.series.schedule import Schedule
 from sinoflow.pipeline.pet.series.splitting import Counts
 from sinoflow.pipeline.store.artifact import Artifact, Draft
 
@@ -53,6 +54,12 @@ class StoredFrames:
             for n, own in enumerate(self.tallies)
         ]
 
+    @property
+    def schedule(self) -> Schedule:
+        """Which frame each moment within the time window belongs to."""
+        edges_s, frame_of = self.artifact.read(arrays.SCHEDULE).T
+        return Schedule(edges_s, frame_of[:-1].astype(int), [own["name"] for own in self.tallies])
+
     def exposures(self, decay: Decay, whole: Timing) -> list[float]:
         """Return each frame's share of the whole scan's decays."""
         total = decay.exposure(whole)
@@ -71,19 +78,32 @@ class StoredFrames:
         windows = {kind: self.artifact.read(arrays.WINDOWS.of(kind), frame) for kind in self.lines}
         return Singles(self.artifact.read(arrays.SINGLES_RATES, frame), windows)
 
-    def data_models(self, frame: int, whole: dict[str, DataModel]) -> dict[str, DataModel]:
-        """Return the whole scan's data models with a frame's prompts and randoms."""
+    def data_models(
+        self,
+        frame: int,
+        whole: dict[str, DataModel],
+        exposure: float,
+        scatter: Artifact | None,
+        dead_time: Artifact | None,
+    ) -> dict[str, DataModel]:
+        """Return the whole scan's data models, without dead time, as those of one frame.
+
+        `exposure` is the frame's share, and `scatter` is the `frame_scatter` artifact.
+        """
         prompts, first = self.counts(frame), next(iter(whole.values()))
         singles = self.singles(frame) if isinstance(first.randoms, Singles) else None
         delayeds = self.counts(frame, True) if first.randoms and not singles else None
-        return {
+        data_models = {
             kind: replace(
                 own,
                 prompts=prompts.sinogram(kind),
                 randoms=delayeds.sinogram(kind) if delayeds else singles,
+                exposure=own.exposure * exposure,
+                scatter=scatter.read(arrays.SCATTER.of(kind), frame) if scatter else None,
             )
             for kind, own in whole.items()
         }
+        return with_live_shares(data_models, dead_time and dead_time.read(arrays.LIVE, 1 + frame))
 
 
 def frames_in(reconstruct: Artifact) -> list[Voxels]:

@@ -33,7 +33,8 @@ def with_snapshot(problem: Problem, state: State, image: Blocks) -> State:
     misfits: list[PartialSums] = []
 
     def gradient_of(subset: int) -> Blocks:
-        memories[f"memory-{subset}"], gradient, misfit = problem.term.snapshot(image, subset)
+        memory, gradient, misfit = problem.term.snapshot(image, subset)
+        memories[_memory_name(problem, subset)] = memory
         misfits.append(misfit)
         return gradient
 
@@ -65,5 +66,10 @@ def estimate(problem: Problem, state: State, image: Blocks, subset: int) -> Esti
     if not has_snapshot(state):
         gradient, misfit = problem.term.gradient(image, subset)
         return Estimate(gradient, None, misfit)
-    change, misfit = problem.term.gradient_change(image, subset, state.arrays[f"memory-{subset}"])
+    memory = state.arrays[_memory_name(problem, subset)]
+    change, misfit = problem.term.gradient_change(image, subset, memory)
     return Estimate(change, state.arrays["gradient"], misfit)
+
+
+def _memory_name(problem: Problem, subset: int) -> str:
+    return "anchor" if problem.term.keeps_anchor else f"memory-{subset}"

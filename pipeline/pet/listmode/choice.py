@@ -1,0 +1,171 @@
+"""Decides whether a scan is reconstructed in list mode, with times, and with merged crystals."""
+
+import math
+from itertools import product
+
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.formats.facts import Facts
+from sinoflow.pipeline.grid import Grid
+from sinoflow.pipeline.pet.foreign.carried import carried_by
+from sinoflow.pipeline.pet.geometry.lines import Binning, rough_line_count
+from sinoflow.pipeline.pet.geometry.merging import merges_of
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.listmode.times import TofSettings
+from sinoflow.pipeline.solve.methods import method_of
+from sinoflow.pipeline.solve.solver import ProjectorSolver
+from sinoflow.pipeline.spec.image import Image
+from sinoflow.pipeline.spec.pet import PetScan
+
+MOST_SINOGRAM_LINES = 4e8  # more would take over 5 GB, and list mode is chosen
+MOST_MERGED_LINES = 8e7  # for list mode's corrections
+WIDEST_MERGED = 1 / 16  # of the bore's radius; wider crystals could not show the scatter's tails
+MOST_DEFAULT_VOXELS = 4e7
+_WITH_MOTION = "mumap", "attenuation", "scatter"  # the stages that depend on the poses
+
+
+def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
+    """Return the spec with recon.list_mode, recon.tof and scanner.merge, if it takes list mode.
+
+    `scanner` has its real crystals. Raise an InputError if what the spec asks for cannot be had.
+    """
+    data, recon = scan.data, scan.recon
+    asked = [key for key, is_set in _asking(scan).items() if is_set]
+    if obstacle := _obstacle(scan):
+        if asked:
+            raise InputError(f"{asked[0]} needs list mode, and {obstacle}. Remove one of them.")
+        return scan
+    uses_times = _uses_times(scan, facts)
+    is_large = rough_line_count(scanner, Binning.of(data)) > MOST_SINOGRAM_LINES
+    if not (asked or uses_times or is_large):
+        return scan
+    merge = scan.scanner.merge or _merge_for(scan, scanner)
+    if not (asked or uses_times or (merge and not scan.scanner.merge)):
+        return scan
+    if data.motion and (given := [stage for stage in _WITH_MOTION if stage in scan.given.files]):
+        raise InputError(f"data.motion needs its own {given[0]}. Remove given.{given[0]}.")
+    if data.motion and "attenuation" in carried_by(scan).used:
+        raise InputError(
+            "data.motion: the file's own attenuation is of a body at rest. Remove one."
+        )
+    return scan.model_copy(
+        update={
+            "recon": recon.model_copy(update={"list_mode": True, "tof": uses_times}),
+            "scanner": scan.scanner.model_copy(update={"merge": merge}),
+        }
+    )
+
+
+def about_unused_times(scan: PetScan) -> list[str]:
+    """Return a warning if the times' resolution is known, and sinograms are used all the same."""
+    obstacle, recon = _obstacle(scan), scan.recon
+    if not (obstacle and scan.data.tof_fwhm_ps) or False in (recon.tof, recon.list_mode):
+        return []
+    return [
+        f"data.tof_fwhm_ps: the times of flight are not used, as they need list mode, and "
+        f"{obstacle}. To say so, --set recon.tof=false"
+    ]
+
+
+def tof_settings(scan: PetScan, kinds: list[str]) -> TofSettings | None:
+    """Return the settings of a resolved scan's times, if it uses them."""
+    data = scan.data
+    if not (scan.recon.tof and (fwhm_ps := data.tof_fwhm_ps)):
+        return None
+    by_type = fwhm_ps if isinstance(fwhm_ps, dict) else dict.fromkeys(kinds, fwhm_ps)
+    if odd := sorted(set(kinds) - set(by_type)):
+        raise InputError(
+            f"data.tof_fwhm_ps: it has no resolution for {', '.join(odd)}. Give one for each of "
+            f"{', '.join(kinds)}, or one number for all."
+        )
+    by_type = {kind: float(by_type[kind]) for kind in kinds}
+    return TofSettings(
+        by_type, data.tof_bin_ps, data.tof_window_ps, data.tof_reversed, data.tof_offsets
+    )
+
+
+def default_field(scan: PetScan, scanner: Scanner) -> Grid:
+    """Return the default grid. In list mode, a very large one gets voxels of a whole crystal."""
+    field = scanner.field(scan.data.field_radius_mm)
+    if not scan.recon.list_mode or math.prod(field.size) <= MOST_DEFAULT_VOXELS:
+        return field
+    side_mm, _, slice_mm = (2 * own for own in field.voxel_mm)
+    return Image(voxel_mm=(side_mm, side_mm, slice_mm)).grid(field)
+
+
+def _asking(scan: PetScan) -> dict[str, object]:
+    """Return the keys that only list mode can honour, each with whether it is set."""
+    uses = scan.recon.tof is not False
+    return {
+        "data.motion": scan.data.motion,
+        "recon.tof": scan.recon.tof,
+        "[timing]": uses and scan.timing,
+        "recon.list_mode": scan.recon.list_mode,
+    }
+
+
+def _obstacle(scan: PetScan) -> str | None:
+    """Return words for what keeps a scan from list mode, if anything does."""
+    solver, recon = method_of(scan.recon, "pet").solver, scan.recon
+    obstacles = {
+        "recon.list_mode is false": recon.list_mode is False,
+        "data.sinogram holds no events": scan.data.sinogram,
+        "given.ingest takes the place of the events": scan.given.ingest or not scan.data.events,
+        f"recon.method = '{recon.method}' works on sinograms": not solver
+        or issubclass(solver, ProjectorSolver),
+        "recon.model = 'sub-face' is a model of sinograms": recon.model == "sub-face",
+    }
+    if found := next((words for words, is_there in obstacles.items() if is_there), None):
+        return found
+    try:
+        is_histogram = "counts" in carried_by(scan).used
+    except InputError:  # the stage that reads the file says why
+        return None
+    return f"{scan.data.events} is a histogram" if is_histogram else None
+
+
+def _uses_times(scan: PetScan, facts: Facts) -> bool:
+    data, is_asked = scan.data, scan.recon.tof or scan.timing or scan.data.tof_offsets
+    if scan.recon.tof is False or not (data.tof_fwhm_ps or is_asked):
+        return False
+    if facts.has_tof is False:
+        cause = facts.unread_tof_reason or (
+            f"{data.events} has no times of flight. Give it a column tof_ps, with the arrival at "
+            "crystal_a less that at crystal_b."
+        )
+        key = "data.tof_fwhm_ps" if data.tof_fwhm_ps else "recon.tof"
+        raise InputError(f"{key}: {cause} Or set recon.tof = false.")
+    if not data.tof_fwhm_ps:
+        raise InputError(
+            "data.tof_fwhm_ps: times of flight need their resolution, and the files state none. "
+            "Give the FWHM of the difference of two arrivals, in picoseconds."
+        )
+    return True
+
+
+def _merge_for(scan: PetScan, scanner: Scanner) -> tuple[int, int] | None:
+    """Return the narrowest merged crystals whose sinograms are small, if the real ones' are not.
+
+    Another program's factors, and given stages of the real crystals, cannot be merged.
+    """
+    binning, main = Binning.of(scan.data), scanner.detectors[0]
+    lines = rough_line_count(scanner, binning)
+    if lines <= MOST_MERGED_LINES or carried_by(scan).used:
+        return None
+    if scan.given.files.keys() - {"align"} and lines <= MOST_SINOGRAM_LINES:
+        return None
+    choices = [
+        (max(sides_mm), lines / (around * along) ** 2, (around, along))
+        for around, along in product(*merges_of(main))
+        for sides_mm in [(around * main.crystal_mm[0], along * main.crystal_mm[1])]
+        if max(sides_mm) <= WIDEST_MERGED * main.bore_mm and _suits_dead_time(scan, around, along)
+    ]
+    small = [own for own in choices if own[1] <= MOST_MERGED_LINES]
+    merge = (
+        min(small)[2] if small else min(choices, key=lambda own: own[1], default=(0, 0, (1, 1)))[2]
+    )
+    return None if merge == (1, 1) else merge
+
+
+def _suits_dead_time(scan: PetScan, around: int, along: int) -> bool:
+    crystals = scan.dead_time.crystals if scan.dead_time else None
+    return not crystals or not (crystals[0] % around or crystals[1] % along)

@@ -1,0 +1,100 @@
+"""List mode's sensitivity: the sum over all lines that could count, by the sinograms' kernel.
+
+With merged crystals or with motion that sum is taken on a grid of its own, and then interpolated.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from sinoflow.pipeline.grid import Array, Grid, from_columns
+from sinoflow.pipeline.jit.simd import aligned_zeros
+from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
+from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.listmode.motion import Motion, grown
+from sinoflow.pipeline.pet.projector.choice import field_support
+from sinoflow.pipeline.progress import Progress, silent
+from sinoflow.pipeline.solve.model import Patch
+
+SUB_SLICES = 4  # samples in a slice, as the sensitivity has a kink at the scanner's end
+
+
+def summed_lines(data_model: DataModel, progress: Progress = silent) -> list[Array]:
+    """Return Σᵢ pᵢⱼ (Keesing 2009, eq. 6.3) as (z, y, x), on each of a data model's grids."""
+    lines, projectors = data_model.lines, data_model.projectors
+    bare, blocks = replace(data_model, randoms=None, scatter=None), lines.view_blocks(parts=cores())
+
+    def add(some: list[Array]) -> list[Array]:
+        images = [aligned_zeros((*p.grid.columns_shape[:2], p.padding[1])) for p in projectors]
+        for views in some:
+            progress(views[0], lines.views, f"the sensitivity of {lines.kind}")
+            block = bare.block(views)
+            for projector, image in zip(projectors, images, strict=True):
+                whole = Patch(0, image.shape[0], 0, image.shape[1])
+                projector.back(block.factors, block.pairs, whole, image)
+        return images
+
+    parts = zip(*spread(add, [(blocks[n :: cores()],) for n in range(cores())]), strict=True)
+    return [
+        from_columns(sum(own[1:], own[0])[..., p.padding[0] : p.padding[0] + p.grid.size[2]])
+        for p, own in zip(projectors, parts, strict=True)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    """Takes a sensitivity from the sinograms' grid to the image's."""
+
+    grids: list[Grid]
+    radius_mm: float
+    survival: Map | None = None
+    """The `mean_survival` of thin lines through the body at rest."""
+    seen_survival: Array | None = None
+    """That which the sinograms hold, on their grid."""
+    motion: Motion | None = None
+
+    def __call__(self, data_model: DataModel, summed: Array, shares: Array | None) -> list[Array]:
+        """Return it on each grid. `shares` are those of the motion's poses."""
+        grid, scanner = data_model.projector.grid, data_model.scanner
+        density = summed / np.float32(grid.voxel_mm3)
+        if self.seen_survival is not None:
+            density /= self.seen_survival
+        field, ends_mm = _filled(Map(density, grid), data_model, self.radius_mm), scanner.z_range_mm
+        if self.motion:
+            assert shares is not None
+            wider = grown(
+                grid, self.motion.farthest_mm(grid) * (0, 0, 1) + (0, 0, grid.voxel_mm[2])
+            )
+            field, ends_mm = Map(self.motion.on_object(field, shares, wider), wider), None
+        found = []
+        for own in self.grids:
+            values = _interpolated(field, own, ends_mm) * np.float32(own.voxel_mm3)
+            found.append(values * _interpolated(self.survival, own) if self.survival else values)
+        return found
+
+
+def _filled(image: Map, data_model: DataModel, radius_mm: float) -> Map:
+    """Return an image whose pixels outside the field have the value of the nearest one inside."""
+    outside = ~field_support(data_model.scanner, image.grid, radius_mm)
+    y, x = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)
+    return Map(image.values[:, y, x], image.grid)
+
+
+def _interpolated(image: Map, grid: Grid, ends_mm: tuple[float, float] | None = None) -> Array:
+    """Return a smooth image on another grid. With `ends_mm` it falls to 0 at those two z."""
+    values = image.values
+    for axis in range(3):
+        knots_mm, wanted_mm = image.grid.axis_mm(axis), grid.axis_mm(axis)[:, None]
+        hats = np.eye(len(knots_mm))
+        if axis == 2 and ends_mm:
+            kept = (knots_mm > ends_mm[0]) & (knots_mm < ends_mm[1])
+            knots_mm = np.r_[ends_mm[0], knots_mm[kept], ends_mm[1]]
+            hats = np.pad(hats[:, kept], ((0, 0), (1, 1)))
+            wanted_mm = wanted_mm + grid.voxel_mm[2] * (
+                (np.arange(SUB_SLICES) + 0.5) / SUB_SLICES - 0.5
+            )
+        matrix = np.stack([np.interp(wanted_mm, knots_mm, hat).mean(axis=1) for hat in hats], 1)
+        values = np.moveaxis(np.tensordot(matrix.astype("f4"), values, (1, 2 - axis)), 0, 2 - axis)
+    return np.ascontiguousarray(values, np.float32)
