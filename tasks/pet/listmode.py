@@ -171,7 +171,8 @@ def _deal(
 
     def deal(chunks: Iterator[Events]) -> TimeTally | None:
         tally = TimeTally(tof) if tof else None
-        dealer.deal(chunks, motion and motion.pose_at, tally and tally.usable, job.progress)
+        pose_at, usable = motion.pose_at if motion else None, tally.usable if tally else None
+        dealer.deal(chunks, pose_at, usable, job.progress)
         return tally
 
     tally, _ = on_one_clock(ScannerEvents(events, scanner, is_real=True), deal)

@@ -57,14 +57,17 @@ class Converter:
         self, pile: Pile, tubes: Tubes, backgrounds: Backgrounds, progress: Progress
     ) -> Iterator[EventBlock]:
         """Yield a pile's events in order, but for those on masked lines. The pile is used up."""
-        times, count, done = self.times, len(pile), 0
+        count, done = len(pile), 0
         progress(0, count, f"sorting the {tubes.kind} events")
-        for piece in pile.sorted(lambda own: self._keys(own, times and times.toward_b_mm(own))):
+        for piece in pile.sorted(self._keys_of):
             progress(done := done + len(piece), count, f"storing the {tubes.kind} events")
             parts = np.array_split(piece, cores())
             for block in spread(self._convert, [(own, tubes, backgrounds) for own in parts]):
                 self.widest_mm = max(self.widest_mm, widest_mm(block[0], tubes.unit_mm))
                 yield block
+
+    def _keys_of(self, records: Array) -> Array:
+        return self._keys(records, self.times.toward_b_mm(records) if self.times else None)
 
     def _convert(self, records: Array, tubes: Tubes, backgrounds: Backgrounds) -> EventBlock:
         ratios = backgrounds.of_lines(records["a"], records["b"])

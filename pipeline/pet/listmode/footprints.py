@@ -16,11 +16,10 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from sinoflow.pipeline.jit.simd import FLOAT, INT, INTS, LANES, Typing, broadcast, vector_type
-from sinoflow.pipeline.pet.listmode.profiles import WIDEST_LEVEL
+from sinoflow.pipeline.pet.listmode.profiles import table_start
 
 #: The sizes of footprints, as taps across and along z. An event takes the first that holds it.
 SIZES = (4, 4), (6, 4), (8, 4), (4, 8), (8, 8), (16, 16)
-TAPS = tuple(WIDEST_LEVEL)  # in the order of the tables
 GATHER, GATHER_TWO, SPREAD = range(3)
 _LONG, _FAST = ir.IntType(64), ["contract", "reassoc", "nsz"]
 
@@ -103,7 +102,7 @@ def _emit_loop(
 ) -> list[ir.Value]:  # fmt: skip
     """Emit the loop for one size of footprint, and return the sum over each image."""
     (rows, depth), (first, stop, stride, gain) = size, numbers
-    image, other, places, across, along, weights, *tables = arrays
+    image, other, places, across, along, weights, tables = arrays
     images = [image, other][: 1 + (job == GATHER_TWO)]
     held = max(LANES // depth, 1)  # rows in one vector
     groups = [range(row, min(row + held, rows)) for row in range(0, rows, held)]
@@ -118,15 +117,13 @@ def _emit_loop(
     with cgutils.for_range(builder, stop, start=first) as loop:
         place, weight = places.index(loop.index), weights.load(loop.index, 1)
         profile_u, profile_z = (
-            builder.mul(own.index(loop.index), _LONG(taps))
+            builder.add(builder.mul(own.index(loop.index), _LONG(taps)), _LONG(table_start(taps)))
             for own, taps in ((across, rows), (along, depth))
         )
-        profile_z = tables[TAPS.index(depth)].load(profile_z, depth)
+        profile_z = tables.load(profile_z, depth)
         for group in groups:
             lanes = range(len(group) * depth)
-            taps = tables[TAPS.index(rows)].load(
-                builder.add(profile_u, _LONG(group[0])), len(group)
-            )
+            taps = tables.load(builder.add(profile_u, _LONG(group[0])), len(group))
             shares = _lanes(builder, profile_z, [n % depth for n in lanes])
             shares = builder.fmul(shares, _lanes(builder, weight, [0] * len(lanes)))
             if job == SPREAD:
@@ -159,9 +156,10 @@ def _emit_choice(
 ) -> ir.Value:  # fmt: skip
     arrays = [
         _Flat(context, builder, kind, array)
-        for kinds, values in zip(signature.args[:3], args, strict=False)
+        for kinds, values in zip(signature.args[:2], args, strict=False)
         for kind, array in zip(kinds, cgutils.unpack_tuple(builder, values), strict=True)
     ]
+    arrays.append(_Flat(context, builder, signature.args[2], args[2]))
     size, *numbers = cgutils.unpack_tuple(builder, args[3])
     results = [cgutils.alloca_once_value(builder, FLOAT(0), zfill=True) for _ in range(2)]
     done = builder.append_basic_block()

@@ -12,7 +12,7 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array, to_columns
 from sinoflow.pipeline.pet.corrections.maps import Map
-from sinoflow.pipeline.pet.listmode import kernel
+from sinoflow.pipeline.pet.listmode import tracing
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
 from sinoflow.pipeline.pet.listmode.records import PIECE
 from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes
@@ -52,8 +52,8 @@ def residuals(
         kept = whole > GRAZING * np.median(whole[whole > 0]) if whole.any() else whole > 0
         piece, rows, whole = piece[kept], rows[kept], whole[kept]
         *means, square = (projector.forward(own, rows) / whole for own in moments[1:])
-        centres_mm = rows[:, kernel.CENTRE : kernel.DIRECTION] * np.float32(tubes.unit_mm)
-        ways = rows[:, kernel.DIRECTION : kernel.REACH] / np.float32(kernel.WHOLE)
+        centres_mm = rows[:, tracing.CENTRE : tracing.DIRECTION] * np.float32(tubes.unit_mm)
+        ways = rows[:, tracing.DIRECTION : tracing.REACH] / np.float32(tracing.WHOLE)
         found = np.empty(len(piece), RESIDUAL)
         found["a"], found["b"], found["tof"] = piece["a"], piece["b"], piece["tof_ps"]
         found["mean"] = ((np.transpose(means) - centres_mm) * ways).sum(axis=1) / MM_PER_PS
@@ -73,7 +73,7 @@ def fit_offsets(
     pieces: Callable[[], Iterable[Array]], crystals: int, sign: int, progress: Progress = silent
 ) -> Offsets:
     """Return the offsets that explain the residuals best, if the times are multiplied by `sign`."""
-    late_ps = np.zeros(crystals, np.float32)
+    late_ps: Array = np.zeros(crystals, np.float32)
     for done in range(ROUNDS):
         progress(done, ROUNDS, "fitting the crystals' offsets")
         sums, precision = np.zeros((2, crystals))
@@ -94,8 +94,7 @@ def fit_offsets(
     if not seen.any():
         return Offsets(np.zeros(crystals), np.inf, 0.0)
     late_ps -= np.average(late_ps, weights=precision) * seen
-    variance = max(
-        float(np.average(late_ps**2, weights=precision) - seen.sum() / precision.sum()), 0
-    )
-    trust = variance * precision / (variance * precision + 1)
-    return Offsets(late_ps * trust, float(np.median(precision[seen]) ** -0.5), variance**0.5)
+    excess2 = float(np.average(late_ps**2, weights=precision) - seen.sum() / precision.sum())
+    spread2 = max(excess2, 0.0)
+    trust = spread2 * precision / (spread2 * precision + 1)
+    return Offsets(late_ps * trust, float(np.median(precision[seen]) ** -0.5), spread2**0.5)

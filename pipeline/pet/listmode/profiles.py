@@ -24,13 +24,26 @@ def taps_for(sigma_voxels: float) -> int:
     return next((taps for taps, most in WIDEST_LEVEL.items() if level <= most), max(WIDEST_LEVEL))
 
 
+def table_start(taps: int) -> int:
+    """Return where the table for so many taps begins in `profile_tables`."""
+    return sum((most + 1) * PHASES * own for own, most in WIDEST_LEVEL.items() if own < taps)
+
+
 @cache
-def profile_table(taps: int) -> Array:
-    """Return the weights as a flat (level, phase, tap) array. Those of each profile add up to 1.
+def profile_tables() -> Array:
+    """Return the tables for all numbers of taps, end to end."""
+    values = np.concatenate([_table(taps).ravel() for taps in WIDEST_LEVEL])
+    tables = aligned_zeros(values.shape)
+    tables[:] = values
+    return tables
+
+
+def _table(taps: int) -> Array:
+    """Return the weights as (level, phase, tap). Those of each profile add up to 1.
 
     The tube's middle lies between the two middle taps. A level has the same weights in every table.
     """
-    table = aligned_zeros((WIDEST_LEVEL[taps] + 1, PHASES, taps))
+    table = np.zeros((WIDEST_LEVEL[taps] + 1, PHASES, taps))
     below = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5]).antiderivative()
     for level in range(len(table)):
         own = taps_for(level / LEVELS_PER_VOXEL)
@@ -39,4 +52,4 @@ def profile_table(taps: int) -> Array:
         shares = np.diff(below(np.clip(edges / width, -1.5, 1.5)))
         first = (taps - own) // 2
         table[level, :, first : first + own] = shares / shares.sum(axis=1, keepdims=True)
-    return table.reshape(-1)
+    return table

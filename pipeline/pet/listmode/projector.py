@@ -10,11 +10,10 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import empty
-from sinoflow.pipeline.jit.simd import LANES
+from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
 from sinoflow.pipeline.parallel.cores import spread_range
-from sinoflow.pipeline.pet.listmode import kernel
-from sinoflow.pipeline.pet.listmode.footprints import TAPS
-from sinoflow.pipeline.pet.listmode.profiles import WIDEST_LEVEL, profile_table, taps_for
+from sinoflow.pipeline.pet.listmode import kernel, tracing
+from sinoflow.pipeline.pet.listmode.profiles import WIDEST_LEVEL, profile_tables, taps_for
 
 _NONE = np.zeros(0, np.float32)
 
@@ -89,19 +88,21 @@ class EventProjector:
         needed += [back] * (kernel.BACK <= job <= kernel.CURVATURE)
         if any(own.shape != (self._starts[-1],) for own in needed):
             raise ValueError("an image does not fit the projector's padded grids")
-        if rows.shape != (len(values), kernel.FIELDS) or rows.dtype != np.int16:
+        if rows.shape != (len(values), tracing.FIELDS) or rows.dtype != np.int16:
             raise ValueError(f"rows of {rows.shape} do not fit {len(values)} values")
-        room = sum(max(grid.size[:2]) + LANES for grid in self.grids)
-        planes = (*np.empty((3, room), np.int32), np.empty(room, np.float32))
-        numbers = self.unit_mm, self.pad, WIDEST_LEVEL[self.pad], self.acolinearity_rad**2
-        settings, tables = tuple(np.float32(numbers)), tuple(map(profile_table, TAPS))
-        rows, grids = np.ascontiguousarray(rows), self._placed()
-        return float(
-            kernel.project(
-                job, rows, values, (image, other), back, grids, settings, tables, planes, least
-            )
+        longest = LANES * sum(max(grid.size[:2]) + LANES for grid in self.grids)
+        planes = (
+            *aligned_zeros((3, round_up(longest, 16))).view(np.int32),
+            aligned_zeros((longest,)),
         )
+        runs, sums = np.empty((len(self.grids), LANES, 4), np.int64), aligned_zeros((2, LANES))
+        room = runs, sums, (aligned_zeros((tracing.SCRATCH * LANES,)), *planes)
+        numbers = self.unit_mm, self.pad, WIDEST_LEVEL[self.pad], self.acolinearity_rad**2
+        fixed = self._placed, tuple(map(np.float32, numbers)), profile_tables(), room
+        rows, images = np.ascontiguousarray(rows), (image, other, back)
+        return float(kernel.project(job, rows, values, images, *fixed, np.float32(least)))
 
+    @cached_property
     def _placed(self) -> tuple[Array, Array]:
         frames, shapes = [], []
         for grid, start in zip(self.grids, self._starts, strict=False):

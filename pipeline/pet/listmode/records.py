@@ -59,7 +59,7 @@ class Pile:
             return np.concatenate([np.zeros(0, RECORD), *self.pieces()])
         runs = min(count // 16, SAMPLE_RUNS) + 1
         starts = np.arange(runs) * len(self) // runs
-        return np.concatenate([self.read(at, count // runs) for at in starts])
+        return np.concatenate([self.read(at, count // runs) for at in starts.tolist()])
 
     def sorted(self, keys_of: Callable[[Array], Array]) -> Iterator[Array]:
         """Yield the records in pieces, in the order of their keys. The file is used up."""

@@ -16,7 +16,7 @@ from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.geometry.boxes import HALF_DEPTH, Vector3, point_in
 from sinoflow.pipeline.pet.geometry.detector import CrystalGeometry
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, arrays_of
-from sinoflow.pipeline.pet.listmode.kernel import (
+from sinoflow.pipeline.pet.listmode.tracing import (
     ACROSS,
     AXIAL,
     CENTRE,

@@ -61,13 +61,14 @@ class Resampling:
         density = summed / np.float32(grid.voxel_mm3)
         if self.seen_survival is not None:
             density /= self.seen_survival
-        field, ends_mm = _filled(Map(density, grid), data_model, self.radius_mm), scanner.z_range_mm
+        field = _filled(Map(density, grid), data_model, self.radius_mm)
+        ends_mm = None if self.motion else scanner.z_range_mm
         if self.motion:
             assert shares is not None
             wider = grown(
                 grid, self.motion.farthest_mm(grid) * (0, 0, 1) + (0, 0, grid.voxel_mm[2])
             )
-            field, ends_mm = Map(self.motion.on_object(field, shares, wider), wider), None
+            field = Map(self.motion.on_object(field, shares, wider), wider)
         found = []
         for own in self.grids:
             values = _interpolated(field, own, ends_mm) * np.float32(own.voxel_mm3)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sinoflow.data_specs import pet_event_arrays as arrays
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.pet.listmode.kernel import FIELDS
+from sinoflow.pipeline.pet.listmode.tracing import FIELDS
 from sinoflow.pipeline.store.artifact import Artifact, Draft
 
 CHUNK_EVENTS, BLOCK_EVENTS = 1 << 18, 1 << 21  # in a chunk, and in those of all subsets together
@@ -28,7 +28,7 @@ class Chunk:
     @classmethod
     def of(cls, rows: Array, background: Array) -> "Chunk":
         """Return a chunk that is in memory."""
-        return cls(partial(tuple, (rows, background)), 0, len(rows))
+        return cls(partial(_held, rows, background), 0, len(rows))
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -58,7 +58,10 @@ def write_events(
         arrays.ROWS.of(label), (*shape, FIELDS), np.int16, (1, 1, size, FIELDS), False
     )
     backgrounds = out.create(arrays.BACKGROUND.of(label), shape, np.float32, (1, 1, size))
-    waiting = np.zeros((size * subsets, FIELDS), np.int16), np.zeros(size * subsets, np.float32)
+    waiting: EventBlock = (
+        np.zeros((size * subsets, FIELDS), np.int16),
+        np.zeros(size * subsets, np.float32),
+    )
     chunk = count = 0
 
     def flush() -> None:
@@ -93,6 +96,10 @@ def stored_chunks(artifact: Artifact, label: str) -> list[list[Chunk]]:
         ]
         for subset, own in enumerate(artifact.read(arrays.FILLED.of(label)).tolist())
     ]
+
+
+def _held(rows: Array, background: Array) -> EventBlock:
+    return rows, background
 
 
 def _read(artifact: Artifact, label: str, subset: int, chunk: int) -> EventBlock:

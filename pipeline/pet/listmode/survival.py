@@ -13,7 +13,7 @@ from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Lines
-from sinoflow.pipeline.pet.listmode import kernel
+from sinoflow.pipeline.pet.listmode import tracing
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.subsets import GOLDEN_SECTION
@@ -33,7 +33,7 @@ def mean_survival(
     bore_mm, half_mm = lines.a.bore_mm, np.ptp(lines.a.rings_mm) / 2
     steepest = max(abs(np.diff(lines.rings_z_mm)).max() / (2 * bore_mm), 1e-3)
     radius_mm = max(np.multiply(grid.size, grid.voxel_mm)[:2]) / 2
-    unit_mm = 4 * (bore_mm + half_mm + float(np.linalg.norm(grid.centre_mm))) / kernel.WHOLE
+    unit_mm = 4 * (bore_mm + half_mm + float(np.linalg.norm(grid.centre_mm))) / tracing.WHOLE
     widest_mm = max(grid.voxel_mm)
     through, onto = (EventProjector((own,), unit_mm, widest_mm) for own in (mu.grid, grid))
     matter = through.padded(to_columns(mu.values))
@@ -45,7 +45,7 @@ def mean_survival(
             sine = (2 * (n * GOLDEN_SECTION + 0.5) % 2 - 1) * math.sin(math.atan(steepest))
             slope = sine / math.sqrt(1 - sine * sine)
             rows = _lattice(grid, radius_mm, bore_mm, math.pi * n / DIRECTIONS, slope, unit_mm)
-            room_mm = half_mm - abs(rows[:, kernel.CENTRE + 2] * unit_mm - middle_z_mm)
+            room_mm = half_mm - abs(rows[:, tracing.CENTRE + 2] * unit_mm - middle_z_mm)
             weights = ((room_mm / bore_mm - abs(slope)) / (FADE * steepest) + 0.5).clip(UNSEEN, 1)
             onto.back(weights * np.exp(-through.forward(matter, rows)), rows, weighted)
             onto.back(weights, rows, plain)
@@ -70,15 +70,15 @@ def _lattice(
         for count in [math.ceil(reach_mm / step_mm)]
     )
     cos, sin, secant = math.cos(angle_rad), math.sin(angle_rad), math.hypot(1, slope)
-    rows = np.zeros((len(across), len(along), kernel.FIELDS), np.int16)
+    rows = np.zeros((len(across), len(along), tracing.FIELDS), np.int16)
     places_mm = -sin * across[:, None], cos * across[:, None], along
     for axis, (middle_mm, own_mm) in enumerate(zip(grid.centre_mm, places_mm, strict=True)):
-        rows[..., kernel.CENTRE + axis] = np.rint((middle_mm + own_mm) / unit_mm)
+        rows[..., tracing.CENTRE + axis] = np.rint((middle_mm + own_mm) / unit_mm)
     way = np.array([cos, sin, slope]) / secant
-    rows[..., kernel.DIRECTION : kernel.REACH] = np.rint(kernel.WHOLE * way)
-    rows[..., kernel.REACH : kernel.ACROSS] = round(max(bore_mm, radius_mm) * secant / unit_mm)
-    for field, step_mm in (kernel.ACROSS, side_mm), (kernel.AXIAL, slice_mm):
+    rows[..., tracing.DIRECTION : tracing.REACH] = np.rint(tracing.WHOLE * way)
+    rows[..., tracing.REACH : tracing.ACROSS] = round(max(bore_mm, radius_mm) * secant / unit_mm)
+    for field, step_mm in (tracing.ACROSS, side_mm), (tracing.AXIAL, slice_mm):
         rows[..., field : field + 2] = round(
-            2 * step_mm / math.sqrt(12) * kernel.WIDTH_STEPS / unit_mm
+            2 * step_mm / math.sqrt(12) * tracing.WIDTH_STEPS / unit_mm
         )
-    return rows.reshape(-1, kernel.FIELDS)
+    return rows.reshape(-1, tracing.FIELDS)

@@ -189,10 +189,8 @@ class EventTerm(EmissionTerm):
 
 def _dealt(chunks: Sequence[Chunk], lanes: int) -> list[list[Chunk]]:
     """Return each core's share of a subset's chunks. Each gets some from all over the image."""
-    if len(chunks) < WHOLE_CHUNKS * lanes:
-        whole, cut = [], chunks
-    else:
-        whole, cut = chunks[: len(chunks) // lanes * lanes], chunks[len(chunks) // lanes * lanes :]
+    count = len(chunks) // lanes * lanes if len(chunks) >= WHOLE_CHUNKS * lanes else 0
+    whole, cut = chunks[:count], chunks[count:]
     dealt = [list(whole[n::lanes]) for n in range(lanes)]
     for chunk in cut:
         for own, (start, stop) in zip(dealt, ranges(len(chunk), lanes), strict=False):

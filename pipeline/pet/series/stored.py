@@ -103,7 +103,8 @@ class StoredFrames:
             )
             for kind, own in whole.items()
         }
-        return with_live_shares(data_models, dead_time and dead_time.read(arrays.LIVE, 1 + frame))
+        live = dead_time.read(arrays.LIVE, 1 + frame) if dead_time else None
+        return with_live_shares(data_models, live)
 
 
 def frames_in(reconstruct: Artifact) -> list[Voxels]:
