@@ -29,6 +29,7 @@ from sinoflow.pipeline.pet.listmode.choice import (
     tof_settings,
     with_mode,
 )
+from sinoflow.pipeline.pet.listmode.workload import time_pass
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans, shared_table
 from sinoflow.pipeline.pet.series.beds import field_of_beds
@@ -316,9 +317,9 @@ def simulate(
     return write_simulation(spec, out, progress)
 
 
-def bench(cluster: Cluster) -> dict[str, float]:
-    """Return the projectors' timings on the benchmark's workload."""
-    return time_projectors(cluster)
+def bench(cluster: Cluster, workload: str = "pet") -> dict[str, float]:
+    """Return the projectors' timings on one of the benchmark's workloads."""
+    return time_pass(cluster) if workload == "pet-tof" else time_projectors(cluster)
 
 
 def _unmerged(spec: ScannerSpec) -> ScannerSpec:

@@ -196,13 +196,10 @@ def bench(workload: str, workers: int | None, scheduler: str | None, json: bool)
     from sinoflow.pipeline.ct.workloads import WORKLOADS
     from sinoflow.pipeline.parallel.opening import open_cluster
 
-    if workload not in (known := [*WORKLOADS, "pet"]):
+    if workload not in (known := [*WORKLOADS, "pet", "pet-tof"]):
         raise InputError(f"There is no workload '{workload}'. {suggestion(workload, known)}")
     with closing(open_cluster(workers, scheduler)) as cluster, using_cores(cluster.cores):
-        if workload == "pet":
-            times = scans.flow_of("pet").bench(cluster)
-        else:
-            times = scans.flow_of("ct").bench(cluster, workload)
+        times = scans.flow_of("ct" if workload in WORKLOADS else "pet").bench(cluster, workload)
     times = {"workload": workload, "workers": cluster.cores, **times}
     if json:
         print(json_text.dumps(times, indent=2))

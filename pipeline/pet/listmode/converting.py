@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array, to_columns
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
@@ -31,7 +31,7 @@ class MovingBody:
         """Return the two maps, ready for rows in this unit."""
         projectors = (EventProjector((own.grid,), unit_mm, 0.0) for own in (still, seen))
         one, other = (
-            (projector, projector.padded(to_columns(own.values)))
+            (projector, projector.tiled(own.values))
             for projector, own in zip(projectors, (still, seen), strict=True)
         )
         return cls(one, other)

@@ -1,11 +1,11 @@
 """The inner loop of list mode: it gathers or spreads an event's footprints, plane after plane.
 
-A footprint is a few rows of voxels, each contiguous along z. Its weights are the product of a
+A footprint is a few tiles of 4 × 4 voxels, as `tiles.py` lays them out. Its weights are the product of a
 profile across the rows, one along z, and a number for the plane. Each size has a loop of its own.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -16,12 +16,12 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from sinoflow.pipeline.jit.simd import FLOAT, INT, INTS, LANES, Typing, broadcast, vector_type
-from sinoflow.pipeline.pet.listmode.profiles import table_start
+from sinoflow.pipeline.pet.listmode.profiles import TABLE_STARTS, TILE, entry_size
 
 #: The sizes of footprints, as taps across and along z. An event takes the first that holds it.
-SIZES = (4, 4), (6, 4), (8, 4), (4, 8), (8, 8), (16, 16)
+SIZES = (5, 4), (9, 4), (5, 8), (9, 8), (17, 16)
 GATHER, GATHER_TWO, SPREAD = range(3)
-_LONG, _FAST = ir.IntType(64), ["contract", "reassoc", "nsz"]
+_LONG, _FAST = ir.IntType(64), ["contract"]
 
 
 @intrinsic
@@ -80,15 +80,6 @@ def _lanes(builder: ir.IRBuilder, vector: ir.Value, picks: Sequence[int]) -> ir.
     return builder.shuffle_vector(vector, vector, mask)
 
 
-def _joined(builder: ir.IRBuilder, vectors: list[ir.Value]) -> ir.Value:
-    while len(vectors) > 1:
-        count = 2 * vectors[0].type.count
-        mask = ir.Constant(ir.VectorType(INT, count), list(range(count)))
-        pairs = zip(vectors[::2], vectors[1::2], strict=True)
-        vectors = [builder.shuffle_vector(one, other, mask) for one, other in pairs]
-    return vectors[0]
-
-
 def _summed(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     while (count := vector.type.count) > 1:
         halves = (_lanes(builder, vector, range(n, n + count // 2)) for n in (0, count // 2))
@@ -103,51 +94,39 @@ def _emit_loop(
     """Emit the loop for one size of footprint, and return the sum over each image."""
     (rows, depth), (first, stop, stride, gain) = size, numbers
     image, other, places, across, along, weights, tables = arrays
-    images = [image, other][: 1 + (job == GATHER_TWO)]
-    held = max(LANES // depth, 1)  # rows in one vector
-    groups = [range(row, min(row + held, rows)) for row in range(0, rows, held)]
-    kinds = {ir.VectorType(FLOAT, len(group) * depth) for group in groups}
-    sums = [
-        {kind: cgutils.alloca_once_value(builder, ir.Constant(kind, None)) for kind in kinds}
-        for _ in images
-    ]
-    corner = builder.add(builder.mul(stride, _LONG(rows // 2 - 1)), _LONG(depth // 2 - 1))
-    offsets = [builder.sub(builder.mul(stride, _LONG(row)), corner) for row in range(rows)]
-    gain = builder.insert_element(ir.Constant(ir.VectorType(FLOAT, 1), None), gain, INT(0))
+    images, lanes = [image, other][: 1 + (job == GATHER_TWO)], range(TILE * TILE)
+    zero = ir.Constant(ir.VectorType(FLOAT, len(lanes)), None)
+    sums = [cgutils.alloca_once_value(builder, zero) for _ in images]
+    gain = _lanes(builder, builder.insert_element(zero, gain, INT(0)), [0] * len(lanes))
+    times, plus = partial(builder.fmul, flags=_FAST), partial(builder.fadd, flags=_FAST)
+
+    def profile(entry: ir.Value, taps: int, picks: list[int]) -> list[ir.Value]:
+        size = entry_size(taps)  # one load, as loads are what bounds this loop
+        values = tables.load(builder.add(entry, _LONG(TABLE_STARTS[taps])), size)
+        return [_lanes(builder, values, [n + pick for pick in picks]) for n in range(0, size, TILE)]
+
     with cgutils.for_range(builder, stop, start=first) as loop:
-        place, weight = places.index(loop.index), weights.load(loop.index, 1)
-        profile_u, profile_z = (
-            builder.add(builder.mul(own.index(loop.index), _LONG(taps)), _LONG(table_start(taps)))
-            for own, taps in ((across, rows), (along, depth))
-        )
-        profile_z = tables.load(profile_z, depth)
-        for group in groups:
-            lanes = range(len(group) * depth)
-            taps = tables.load(builder.add(profile_u, _LONG(group[0])), len(group))
-            shares = _lanes(builder, profile_z, [n % depth for n in lanes])
-            shares = builder.fmul(shares, _lanes(builder, weight, [0] * len(lanes)))
-            if job == SPREAD:
-                shares = builder.fmul(shares, _lanes(builder, gain, [0] * len(lanes)))
-            across_rows = _lanes(builder, taps, [n // depth for n in lanes])
-            starts = [builder.add(place, offsets[row]) for row in group]
-            for flat, own in zip(images, sums, strict=True):
-                voxels = _joined(builder, [flat.load(start, depth) for start in starts])
+        place = places.index(loop.index)
+        weight = _lanes(builder, weights.load(loop.index, 1), [0] * len(lanes))
+        tiles_u = profile(across.index(loop.index), rows, [n % TILE for n in lanes])
+        tiles_z = profile(along.index(loop.index), depth, [n // TILE for n in lanes])
+        for k, taps_z in enumerate(tiles_z):
+            taps_z = builder.fmul(taps_z, weight)
+            steps = (builder.mul(stride, _LONG(n)) for n in range(len(tiles_u)))
+            starts = [
+                builder.add(place, builder.add(step, _LONG(k * len(lanes)))) for step in steps
+            ]
+            tiles = list(zip(starts, tiles_u, strict=True))
+            for flat, total in zip(images, sums, strict=True):
                 if job == SPREAD:
-                    step = builder.fmul(shares, across_rows, flags=_FAST)
-                    voxels = builder.fadd(voxels, step, flags=_FAST)
-                    for n, start in enumerate(starts):
-                        part = _lanes(builder, voxels, range(n * depth, (n + 1) * depth))
-                        builder.store(part, flat.pointer(start, depth), align=4)
-                else:
-                    step = builder.fmul(builder.fmul(shares, across_rows), voxels, flags=_FAST)
-                    total = own[voxels.type]
-                    builder.store(builder.fadd(builder.load(total), step, flags=_FAST), total)
-    totals = []
-    for own in sums:
-        ordered = sorted(own, key=lambda kind: kind.count)
-        head, *rest = (_summed(builder, builder.load(own[kind])) for kind in ordered)
-        totals.append(builder.fadd(head, rest[0]) if rest else head)
-    return totals
+                    shares = builder.fmul(taps_z, gain)
+                    for start, taps_u in tiles:
+                        voxels = plus(flat.load(start, len(lanes)), times(taps_u, shares))
+                        builder.store(voxels, flat.pointer(start, len(lanes)), align=4)
+                    continue
+                seen = reduce(plus, (times(own, flat.load(at, len(lanes))) for at, own in tiles))
+                builder.store(builder.fadd(builder.load(total), builder.fmul(seen, taps_z)), total)
+    return [_summed(builder, builder.load(total)) for total in sums]
 
 
 def _emit_choice(
@@ -180,7 +159,7 @@ def _loop(job: int) -> Any:
     """Return an intrinsic of (two images, planes, tables, (size, first, stop, stride), gain).
 
     `planes` holds each plane's place, its two profiles and its weight. `size` is an index into
-    SIZES, and `stride` the step from row to row. The result is the sum over each image.
+    SIZES, and `stride` the step from tile to tile across. The result is the sum over each image.
     """
 
     @intrinsic

@@ -79,9 +79,9 @@ def project(
     """Do a job for all rows, and return its sum.
 
     `values` holds each event's background, or for FORWARD and BACK its result or its value. The
-    third image takes the back projection. Each is one or two padded (y, x, z) grids, end to end,
-    and `grids` has `trace`'s frame and shape of each. `settings` holds the rows' unit in mm, the
-    padding, the widest level that fits it, and the variance of acolinearity in rad². `least` is
+    third image takes the back projection. They are tiled, and `grids` has `trace`'s frame and shape
+    for each of their grids. `settings` holds the rows' unit in mm, the
+    padding, the widest levels that fit it, and the variance of acolinearity in rad². `least` is
     added to every background.
     """
     (frames, shapes), (runs, sums, tracing), total = grids, room, 0.0

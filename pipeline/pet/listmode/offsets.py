@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array, to_columns
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.listmode import tracing
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
@@ -45,7 +45,7 @@ def residuals(
     projector = EventProjector((grid,), tubes.unit_mm, grid.voxel_mm[0])
     places = [grid.axis_mm(axis).reshape(-1, *[1] * axis).astype("f4") for axis in range(3)]
     factors = 1, *places, sum(own**2 for own in places)
-    moments = [projector.padded(to_columns(source.values * own)) for own in factors]
+    moments = [projector.tiled(source.values * own) for own in factors]
     for piece in records:
         rows = tubes.rows(piece["a"], piece["b"])
         whole = projector.forward(moments[0], rows)

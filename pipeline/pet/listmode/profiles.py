@@ -5,6 +5,7 @@ spacing of the lines, as that of real crystals is, so the sum over all lines sho
 """
 
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -14,42 +15,55 @@ from sinoflow.pipeline.jit.simd import aligned_zeros
 
 PHASES = 32  # positions within a voxel
 LEVELS_PER_VOXEL = 16  # of the tube's σ
-#: For each number of taps, the widest level that it holds. Such a tube loses about 1% of its tails.
-WIDEST_LEVEL = {4: 11, 6: 18, 8: 26, 16: 56}
+#: For each number of taps, the widest level that it holds. Such a tube is cut off beyond two σ.
+#: Profiles across have an odd number, about the nearest voxel, and those along z an even one.
+WIDEST_ACROSS, WIDEST_ALONG = {5: 15, 9: 31, 17: 58}, {4: 11, 8: 27, 16: 58}
+TILE = 4  # voxels along each side
+NEWTON_STEPS = 8
 
 
-def taps_for(sigma_voxels: float) -> int:
-    """Return the taps that hold a tube of this σ. A wider one than any hold is narrowed."""
-    level = sigma_voxels * LEVELS_PER_VOXEL
-    return next((taps for taps, most in WIDEST_LEVEL.items() if level <= most), max(WIDEST_LEVEL))
+def entry_size(taps: int) -> int:
+    """Return the values that a profile takes in its table: its taps, after any zeros."""
+    return -(-taps // TILE) * TILE
 
 
-def table_start(taps: int) -> int:
-    """Return where the table for so many taps begins in `profile_tables`."""
-    return sum((most + 1) * PHASES * own for own, most in WIDEST_LEVEL.items() if own < taps)
+_SIZES = {
+    taps: (most + 1) * PHASES * entry_size(taps)
+    for taps, most in (WIDEST_ALONG | WIDEST_ACROSS).items()
+}
+#: Where the table for each number of taps begins.
+TABLE_STARTS = dict(zip(_SIZES, accumulate(_SIZES.values(), initial=0), strict=False))
 
 
 @cache
 def profile_tables() -> Array:
-    """Return the tables for all numbers of taps, end to end."""
-    values = np.concatenate([_table(taps).ravel() for taps in WIDEST_LEVEL])
-    tables = aligned_zeros(values.shape)
-    tables[:] = values
+    """Return all tables end to end, each as (level, phase, entry).
+
+    A profile across has three zeros before it and three after, so it can be read with a shift.
+    """
+    tables = aligned_zeros((sum(_SIZES.values()) + TILE,))
+    for widest in WIDEST_ALONG, WIDEST_ACROSS:
+        for taps, most in widest.items():
+            table = tables[TABLE_STARTS[taps] :][: _SIZES[taps]].reshape(most + 1, PHASES, -1)
+            for level in range(most + 1):  # a level has the same weights in all of an axis's tables
+                own = next(count for count, limit in widest.items() if level <= limit)
+                first = entry_size(taps) - (taps + own) // 2
+                table[level, :, first : first + own] = _profiles(level, own)
     return tables
 
 
-def _table(taps: int) -> Array:
-    """Return the weights as (level, phase, tap). Those of each profile add up to 1.
-
-    The tube's middle lies between the two middle taps. A level has the same weights in every table.
-    """
-    table = np.zeros((WIDEST_LEVEL[taps] + 1, PHASES, taps))
+@cache
+def _profiles(level: int, taps: int) -> Array:
+    """Return the (phase, tap) shares of the voxels, tilted to keep the uncut mean and variance."""
     below = BSpline.basis_element([-1.5, -0.5, 0.5, 1.5]).antiderivative()
-    for level in range(len(table)):
-        own = taps_for(level / LEVELS_PER_VOXEL)
-        edges = np.arange(own + 1) - (own - 1) / 2 - (np.arange(PHASES)[:, None] + 0.5) / PHASES
-        width = 2 * max(level, 0.25) / LEVELS_PER_VOXEL  # the spline's σ is half of this
-        shares = np.diff(below(np.clip(edges / width, -1.5, 1.5)))
-        first = (taps - own) // 2
-        table[level, :, first : first + own] = shares / shares.sum(axis=1, keepdims=True)
-    return table
+    places = np.arange(3 * taps) - 1.5 * taps + 1 - (np.arange(PHASES)[:, None] + 0.5) / PHASES
+    width = 2 * max(level, 0.25) / LEVELS_PER_VOXEL  # the spline's σ is half of this
+    low, high = (below(np.clip((places + side) / width, -1.5, 1.5)) for side in (-0.5, 0.5))
+    powers = places[..., None] ** np.arange(3)
+    wanted = np.einsum("pt,ptk->pk", high - low, powers)
+    shares, powers = (high - low)[:, taps:-taps], powers[:, taps:-taps]
+    for _ in range(NEWTON_STEPS):
+        missing = wanted - np.einsum("pt,ptk->pk", shares, powers)
+        slopes = np.einsum("pt,ptk,ptl->pkl", shares, powers, powers) + 1e-9 * np.eye(3)
+        shares = shares * np.exp(powers @ np.linalg.solve(slopes, missing[..., None]))[..., 0]
+    return np.asarray(shares)

@@ -1,19 +1,23 @@
-"""The list-mode kernel behind a checked door, and the padded images that it works on."""
+"""The list-mode kernel behind a checked door, and the tiled images that it works on."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.jit.buffers import empty
+from sinoflow.pipeline.grid import Array, Grid, to_columns
 from sinoflow.pipeline.jit.simd import LANES, aligned_zeros, round_up
-from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.listmode import kernel, tracing
-from sinoflow.pipeline.pet.listmode.profiles import WIDEST_LEVEL, profile_tables, taps_for
+from sinoflow.pipeline.pet.listmode.footprints import SIZES
+from sinoflow.pipeline.pet.listmode.profiles import (
+    LEVELS_PER_VOXEL,
+    TILE,
+    WIDEST_ACROSS,
+    WIDEST_ALONG,
+    profile_tables,
+)
+from sinoflow.pipeline.pet.listmode.tiles import Tiling
 
 _NONE = np.zeros(0, np.float32)
 
@@ -31,46 +35,28 @@ class EventProjector:
     """The σ of the angle by which a pair of photons is not opposite."""
 
     @cached_property
-    def pad(self) -> int:
-        """The empty voxels on each side of a grid, which let every footprint be whole."""
-        return max(taps_for(self.widest_mm / min(self.grids[0].voxel_mm) + 0.5), 8)
+    def _most_taps(self) -> tuple[int, int]:
+        """Those of the widest tube at 45°, and at least those of a steep and thin one."""
+        level = LEVELS_PER_VOXEL * (math.sqrt(2) * self.widest_mm / min(self.grids[0].voxel_mm))
+        return SIZES[-1] if level > WIDEST_ACROSS[9] else SIZES[-2]
 
     @cached_property
-    def _starts(self) -> list[int]:
-        sizes = (math.prod(side + 2 * self.pad for side in grid.size) for grid in self.grids)
-        return list(accumulate(sizes, initial=0))
+    def tiling(self) -> Tiling:
+        """The layout of the images that it takes. Their padding lets every footprint be whole."""
+        return Tiling(self.grids, round_up(self._most_taps[0] + 1, TILE))
 
-    def zeros(self) -> Array:
-        """Return an empty padded image, which is flat."""
-        if self._starts[-1] >= 2**31:
-            raise ValueError("the list-mode kernel addresses fewer than 2³¹ voxels")
-        image = empty((self._starts[-1],))
-        spread_range(lambda start, stop: image[start:stop].fill(0), len(image))
-        return image
-
-    def columns_in(self, padded: Array) -> list[Array]:
-        """Return each grid's (y, x, z) voxels, as views of a padded image."""
-        own = (slice(self.pad, -self.pad),) * 3
-        return [
-            part.reshape([side + 2 * self.pad for side in grid.columns_shape])[own]
-            for part, grid in zip(np.split(padded, self._starts[1:-1]), self.grids, strict=True)
-        ]
-
-    def padded(self, *columns: Array) -> Array:
-        """Return a (y, x, z) image for each grid as one padded image."""
-        image = self.zeros()
-        for target, values in zip(self.columns_in(image), columns, strict=True):
-            spread_range(_copy, len(target), target, values)
-        return image
+    def tiled(self, image: Array) -> Array:
+        """Return a (z, y, x) image on the only grid, as the kernel takes it."""
+        return self.tiling.tiled(to_columns(image))
 
     def forward(self, image: Array, rows: Array) -> Array:
-        """Return a padded image's integral for each row: over mm, or with times as a mean."""
+        """Return a tiled image's integral for each row: over mm, or with times as a mean."""
         values = np.empty(len(rows), np.float32)
         self.run(kernel.FORWARD, rows, values, image)
         return values
 
     def back(self, values: Array, rows: Array, image: Array) -> None:
-        """Add the adjoint of `forward` to a padded image."""
+        """Add the adjoint of `forward` to a tiled image."""
         self.run(kernel.BACK, rows, np.ascontiguousarray(values, np.float32), back=image)
 
     def run(
@@ -83,11 +69,11 @@ class EventProjector:
         back: Array = _NONE,
         least: float = 0.0,
     ) -> float:
-        """Return the sum of one of the kernel's jobs. All images are padded."""
+        """Return the sum of one of the kernel's jobs. All images are tiled."""
         needed = [image] * (job != kernel.BACK) + [other] * (job >= kernel.CHANGE)
         needed += [back] * (kernel.BACK <= job <= kernel.CURVATURE)
-        if any(own.shape != (self._starts[-1],) for own in needed):
-            raise ValueError("an image does not fit the projector's padded grids")
+        if any(own.shape != (self.tiling.starts[-1],) for own in needed):
+            raise ValueError("an image does not fit the projector's tiled grids")
         if rows.shape != (len(values), tracing.FIELDS) or rows.dtype != np.int16:
             raise ValueError(f"rows of {rows.shape} do not fit {len(values)} values")
         longest = LANES * sum(max(grid.size[:2]) + LANES for grid in self.grids)
@@ -97,34 +83,21 @@ class EventProjector:
         )
         runs, sums = np.empty((len(self.grids), LANES, 4), np.int64), aligned_zeros((2, LANES))
         room = runs, sums, (aligned_zeros((tracing.SCRATCH * LANES,)), *planes)
-        numbers = self.unit_mm, self.pad, WIDEST_LEVEL[self.pad], self.acolinearity_rad**2
+        widest = WIDEST_ACROSS[self._most_taps[0]], WIDEST_ALONG[self._most_taps[1]]
+        numbers = self.unit_mm, self.tiling.pad, *widest, self.acolinearity_rad**2
         fixed = self._placed, tuple(map(np.float32, numbers)), profile_tables(), room
         rows, images = np.ascontiguousarray(rows), (image, other, back)
         return float(kernel.project(job, rows, values, images, *fixed, np.float32(least)))
 
     @cached_property
     def _placed(self) -> tuple[Array, Array]:
-        frames, shapes = [], []
-        for grid, start in zip(self.grids, self._starts, strict=False):
-            origin = self.pad - grid.affine[:3, 3] / grid.voxel_mm
-            frames.append([*(self.unit_mm / np.array(grid.voxel_mm)), *origin])
-            shapes.append([*(side + 2 * self.pad for side in grid.size), start])
+        frames, shapes, starts = [], [], iter(self.tiling.starts)
+        for grid in self.grids:
+            voxels = np.array(grid.voxel_mm)
+            frames.append([*(self.unit_mm / voxels), *(-grid.affine[:3, 3] / voxels)])
+            steps = [
+                (next(starts), math.prod(shape[1:]), math.prod(shape[2:]))
+                for shape in self.tiling.shapes(grid)
+            ]
+            shapes.append([*grid.size, *steps[0], *steps[1]])
         return np.array(frames, np.float32), np.array(shapes, np.int64)
-
-    def summed(self, level: int, *padded: Array) -> Array:
-        """Return one grid's (y, x, z) voxels of the sum of some padded images."""
-        total = empty(self.grids[level].columns_shape)
-        spread_range(_add, len(total), total, [self.columns_in(own)[level] for own in padded])
-        return total
-
-
-def _copy(start: int, stop: int, target: Array, values: Array) -> None:
-    target[start:stop] = values[start:stop]
-
-
-def _add(start: int, stop: int, total: Array, parts: Sequence[Array]) -> None:
-    for y in range(start, stop, 4):  # few enough rows to stay in the cache
-        own = slice(y, min(y + 4, stop))
-        total[own] = parts[0][own]
-        for part in parts[1:]:
-            total[own] += part[own]

@@ -13,6 +13,7 @@ import numpy as np
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import bare_kernel
+from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.reading import with_merged_crystals
@@ -24,7 +25,8 @@ from sinoflow.pipeline.progress import Progress, silent
 RECORD = np.dtype([("a", "i4"), ("b", "i4"), ("tof_ps", "f4"), ("pose", "i4")])
 PIECE = 1 << 21  # events
 SAMPLE_RUNS = 256
-CELL_PITCHES, SECTORS, SHEETS = 6, 8, 64  # a cell's width; its directions; its heights
+CELL_PITCHES, SLAB_PITCHES = 12, 5  # a cell's width and height, in crystals
+CELLS, SECTORS, SLABS, TURNS, STRIPS = 32, 8, 256, 4, 64  # the digits of a key, in order
 
 
 @dataclass(frozen=True)
@@ -150,31 +152,47 @@ class Dealer:
 
 
 class SortKeys:
-    """Gives events the keys by which they are sorted."""
+    """Gives events the keys by which they are sorted.
+
+    Their order is the cell along y and x, the sector of directions, the slab along z, the direction
+    within the sector, and the place across that.
+    """
 
     def __init__(self, scanner: Scanner) -> None:
         places_mm = scanner.unmerged.table().positions_mm
-        low_mm, sides_mm = places_mm.min(axis=0), np.ptp(places_mm, axis=0)
-        self._cell_mm = max(
-            CELL_PITCHES * min(scanner.unmerged.field().voxel_mm) * 2, sides_mm.max() / 120
+        pitch_mm, sides_mm = (
+            2 * min(scanner.unmerged.field().voxel_mm),
+            1.001 * np.ptp(places_mm, axis=0),
         )
-        self._places = ((places_mm - low_mm) / self._cell_mm).astype(np.float32)
+        cell_mm = max(CELL_PITCHES * pitch_mm, max(sides_mm[:2]) / CELLS)
+        self._steps_mm = np.float32(
+            [cell_mm, cell_mm, max(SLAB_PITCHES * pitch_mm, sides_mm[2] / SLABS)]
+        )
+        self._places_mm = (places_mm - places_mm.min(axis=0)).astype(np.float32)
 
     def __call__(self, records: Array, toward_b_mm: Array | None) -> Array:
         """Return the keys of events whose centres lie so far from their middles, if known."""
         keys = np.empty(len(records), np.int32)
-        shifts = np.zeros(len(keys)) if toward_b_mm is None else toward_b_mm / self._cell_mm
-        _keys(records, np.nan_to_num(shifts).astype(np.float32), self._places, keys)
+        shifts_mm = np.zeros(len(keys), "f4") if toward_b_mm is None else toward_b_mm.astype("f4")
+        spread_range(_keys, len(keys), records, shifts_mm, self._places_mm, self._steps_mm, keys)
         return keys
 
 
 @bare_kernel
-def _keys(records: Array, shifts: Array, places: Array, keys: Array) -> None:
-    for event in range(len(keys)):
+def _keys(
+    start: int, stop: int, records: Array, shifts: Array, places: Array, steps: Array, keys: Array
+) -> None:
+    for event in range(start, stop):
         p, q = places[records[event].a], places[records[event].b]
         x, y, z = q[0] - p[0], q[1] - p[1], q[2] - p[2]
         t = min(max(0.5 + shifts[event] / np.sqrt(x * x + y * y + z * z), 0.0), 1.0)
-        turn = 0.5 + 0.5 * (x if y < 0 else -x) / (abs(x) + abs(y))  # it rises with the angle
-        key = (int(p[1] + t * y) * 128 + int(p[0] + t * x)) * SECTORS
-        key += min(int(turn * SECTORS), SECTORS - 1)
-        keys[event] = key * 128 * SHEETS + int((p[2] + t * z) * SHEETS)
+        at_x, at_y = (p[0] + t * x) / steps[0], (p[1] + t * y) / steps[1]
+        cosine, sine = (
+            (-x if y < 0 else x) / (abs(x) + abs(y)),
+            abs(y) / (abs(x) + abs(y)),
+        )  # roughly
+        turn = min(int((1 - cosine) * (SECTORS * TURNS / 2)), SECTORS * TURNS - 1)
+        across = 0.5 + (at_y - int(at_y) - 0.5) * cosine - (at_x - int(at_x) - 0.5) * sine
+        key = (int(at_y) * CELLS + int(at_x)) * SECTORS + turn // TURNS
+        key = (key * SLABS + int((p[2] + t * z) / steps[2])) * TURNS + turn % TURNS
+        keys[event] = key * STRIPS + min(int(across * STRIPS), STRIPS - 1)

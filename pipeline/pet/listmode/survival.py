@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
+from sinoflow.pipeline.grid import Array, Grid, from_columns
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Lines
@@ -36,10 +36,10 @@ def mean_survival(
     unit_mm = 4 * (bore_mm + half_mm + float(np.linalg.norm(grid.centre_mm))) / tracing.WHOLE
     widest_mm = max(grid.voxel_mm)
     through, onto = (EventProjector((own,), unit_mm, widest_mm) for own in (mu.grid, grid))
-    matter = through.padded(to_columns(mu.values))
+    matter = through.tiled(mu.values)
 
     def sums(numbers: range) -> tuple[Array, Array]:
-        weighted, plain = onto.zeros(), onto.zeros()
+        weighted, plain = onto.tiling.zeros(), onto.tiling.zeros()
         for n in numbers:
             progress(n, DIRECTIONS, "the body's survival")
             sine = (2 * (n * GOLDEN_SECTION + 0.5) % 2 - 1) * math.sin(math.atan(steepest))
@@ -52,7 +52,7 @@ def mean_survival(
         return weighted, plain
 
     parts = spread(sums, [(range(n, DIRECTIONS, cores()),) for n in range(cores())])
-    weighted, plain = (onto.summed(0, *own) for own in zip(*parts, strict=True))
+    weighted, plain = (onto.tiling.summed(0, *own) for own in zip(*parts, strict=True))
     return Map(from_columns(np.divide(weighted, plain, np.ones_like(plain), where=plain > 0)), grid)
 
 

@@ -168,7 +168,9 @@ class EventTerm(EmissionTerm):
         with self.meter.projecting(_PASSES[job] * len(members) / len(self.members)):
             for blur in self.blurs:
                 images = tuple(map(blur, images))
-            padded = [cluster.map(self.projector.padded, [image.parts], [0])[0] for image in images]
+            padded = [
+                cluster.map(self.projector.tiling.tiled, [image.parts], [0])[0] for image in images
+            ]
             lanes = list(zip(*(member.lanes for member in members), strict=True))
             calls = [
                 (self.projector, job, self.least, padded[0], padded[-1], *own) for own in lanes
@@ -179,7 +181,8 @@ class EventTerm(EmissionTerm):
                 return Blocks(cluster, ()), sums
             levels = range(len(self.space.grids))
             parts = (
-                cluster.map(self.projector.summed, [(n, *backs.parts)], [n])[0] for n in levels
+                cluster.map(self.projector.tiling.summed, [(n, *backs.parts)], [n])[0]
+                for n in levels
             )
             back = Blocks(cluster, tuple(parts))
             for blur in self.blurs[::-1]:
@@ -202,7 +205,7 @@ def _project(
     projector: EventProjector, job: int, least: float, image: Array, other: Array,
     *lanes: Sequence[Chunk],
 ) -> tuple[Array, float]:  # fmt: skip
-    back = image[:0] if job in (kernel.VALUE, kernel.ALONG) else projector.zeros()
+    back = image[:0] if job in (kernel.VALUE, kernel.ALONG) else projector.tiling.zeros()
     blocks = (chunk() for lane in lanes for chunk in lane)
     return back, sum(projector.run(job, *block, image, other, back, least) for block in blocks)
 

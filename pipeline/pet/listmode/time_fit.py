@@ -13,7 +13,7 @@ from typing import TypedDict
 import numpy as np
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.grid import Array, to_columns
+from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.listmode.backgrounds import Backgrounds
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
@@ -56,7 +56,7 @@ class TimeSample:
         projector = EventProjector(
             (self.image.grid,), self.tubes.unit_mm, self.image.grid.voxel_mm[0]
         )
-        return projector, projector.padded(to_columns(self.image.values))
+        return projector, projector.tiled(self.image.values)
 
     @cached_property
     def _lines(self) -> tuple[Array, Array, Array]:

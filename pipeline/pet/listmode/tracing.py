@@ -26,8 +26,15 @@ from sinoflow.pipeline.jit.simd import (
     store,
     where_less,
 )
-from sinoflow.pipeline.pet.listmode.footprints import store_places
-from sinoflow.pipeline.pet.listmode.profiles import LEVELS_PER_VOXEL, PHASES, WIDEST_LEVEL
+from sinoflow.pipeline.pet.listmode.footprints import SIZES, store_places
+from sinoflow.pipeline.pet.listmode.profiles import (
+    LEVELS_PER_VOXEL,
+    PHASES,
+    TILE,
+    WIDEST_ACROSS,
+    WIDEST_ALONG,
+    entry_size,
+)
 
 #: The fields of a row, which are int16. CENTRE and DIRECTION have x, y and z, and the direction
 #: points from crystal a to b. The others have a value for each of those ends: REACH is its distance
@@ -39,7 +46,8 @@ WIDTH_STEPS = 16  # of ACROSS and AXIAL in that unit
 CUT_SIGMAS = 3.0
 _PEAK = 1 / (math.sqrt(2 * math.pi) * math.erf(CUT_SIGMAS / math.sqrt(2)))
 _SWEPT = LEVELS_PER_VOXEL**2 / 12  # the variance of a line that crosses one voxel within a plane
-_NARROW, _MEDIUM, _WIDE = (WIDEST_LEVEL[taps] for taps in (4, 6, 8))
+(_NARROW_U, _MEDIUM_U, _), (_NARROW_Z, _MEDIUM_Z, _) = WIDEST_ACROSS.values(), WIDEST_ALONG.values()
+_TAPS = np.array([(*own, *map(entry_size, own)) for own in SIZES])
 
 #: What `_aim` leaves for each event. Four values change evenly from the first plane on, and have
 #: their step next to them: the line's voxel across and along z, the fraction of the way from a to
@@ -69,7 +77,7 @@ def _widest(terms: tuple, t: Vector, most: float) -> Vector:
 @inline
 def _aim(scratch: Array, frame: Array, shape: Array, settings: tuple) -> None:
     """Fill the scratch's first lines from the rows' fields, which lie in its last ones."""
-    (unit_mm, pad, most, acolinearity2), at = settings, (SCRATCH - FIELDS) * LANES
+    (unit_mm, pad, most_u, most_z, acolinearity2), at = settings, (SCRATCH - FIELDS) * LANES
     x, y = load(scratch, at + DIRECTION * LANES), load(scratch, at + (DIRECTION + 1) * LANES)
     by_x, by_y = absolute(x * frame[0]), absolute(y * frame[1])
     main_scale, side_scale = (
@@ -85,20 +93,20 @@ def _aim(scratch: Array, frame: Array, shape: Array, settings: tuple) -> None:
     middle, per = where_less(by_x, by_y, y, x), 1 / (way * main_scale)
     step, rate = per * WHOLE, way * main_scale * (1 / WHOLE)  # from plane to plane, and its inverse
     du, dz = aside * side_scale * per, load(scratch, at + (DIRECTION + 2) * LANES) * frame[2] * per
-    u = where_less(by_x, by_y, x, y)
-    z = load(scratch, at + (CENTRE + 2) * LANES) * frame[2] + frame[5]
+    u = where_less(by_x, by_y, x, y) + (pad + 0.5)  # from the edge of the padding
+    z = load(scratch, at + (CENTRE + 2) * LANES) * frame[2] + (frame[5] + pad)
 
     to_a, to_b = load(scratch, at + REACH * LANES), load(scratch, at + (REACH + 1) * LANES)
     sigma = load(scratch, at + SIGMA * LANES)
     reach = where_less(0, sigma, CUT_SIGMAS * sigma, 2 * WHOLE)
     behind, ahead = minimum(to_a, reach), minimum(to_b, reach)
     one, other = middle - behind * rate, middle + ahead * rate
-    first = maximum(0 - floor(0 - minimum(one, other)), pad)
-    last = minimum(floor(maximum(one, other)), where_less(by_x, by_y, shape[1], shape[0]) - 1 - pad)
-    half = 0.5 * pad
-    across = where_less(by_x, by_y, shape[0], shape[1]) - 1 - half
-    first, last = _within(u - middle * du, du, half, across, first, last)
-    first, last = _within(z - middle * dz, dz, half, splat(shape[2] - 1 - half), first, last)
+    first = maximum(0 - floor(0 - minimum(one, other)), 0)
+    last = minimum(floor(maximum(one, other)), where_less(by_x, by_y, shape[1], shape[0]) - 1)
+    # A footprint reaches less than half the padding from its line, but for the rest of a tile.
+    low, across = 0.5 * pad - 1, where_less(by_x, by_y, shape[0], shape[1]) + (1.5 * pad - 3)
+    first, last = _within(u - middle * du, du, low, across, first, last)
+    first, last = _within(z - middle * dz, dz, low, splat(shape[2] + 1.5 * pad - 1), first, last)
     last = where_less(0, behind + ahead, last - first, -1)
     lead, inverse_length = first - middle, 1 / maximum(to_a + to_b, 1)
     t, dt = (lead * step + to_a) * inverse_length, step * inverse_length
@@ -114,11 +122,12 @@ def _aim(scratch: Array, frame: Array, shape: Array, settings: tuple) -> None:
     terms_u = wide2 * a * a, wide2 * b * b, wide2 * bent, _SWEPT * du * du
     a, b = load(scratch, at + AXIAL * LANES), load(scratch, at + (AXIAL + 1) * LANES)
     terms_z = high2 * a * a, high2 * b * b, high2 * bent, _SWEPT * dz * dz
-    level_u = maximum(_widest(terms_u, t, most), _widest(terms_u, end, most))
-    level_z = maximum(_widest(terms_z, t, most), _widest(terms_z, end, most))
-    size = where_less(_MEDIUM, level_u, 2, where_less(_NARROW, level_u, 1, 0))  # as in SIZES
-    size = where_less(_NARROW, level_z, where_less(_NARROW, level_u, 4, 3), size)
-    size = where_less(_WIDE, maximum(level_u, level_z), 5, size)
+    level_u = maximum(_widest(terms_u, t, most_u), _widest(terms_u, end, most_u))
+    level_z = maximum(_widest(terms_z, t, most_z), _widest(terms_z, end, most_z))
+    size = where_less(_NARROW_U, level_u, 1, 0) + where_less(
+        _NARROW_Z, level_z, 2, 0
+    )  # as in SIZES
+    size = where_less(_MEDIUM_U, level_u, 4, where_less(_MEDIUM_Z, level_z, 4, size))
     lines = (
         *(first, last, where_less(by_x, by_y, 1, 0), size, height),
         *(u + lead * du, du, z + lead * dz, dz, t, dt),
@@ -140,7 +149,7 @@ def _profile(scratch: Array, at: int, place: Vector, near: Vector, far: Vector) 
     variance = near * (far * scratch[at + 2 * LANES] + scratch[at])
     variance += far * scratch[at + LANES] + scratch[at + 3 * LANES]
     level, voxel = floor(minimum(sqrt(variance) + 0.5, scratch[at + 4 * LANES])), floor(place)
-    return voxel, level * PHASES + (place - voxel) * (PHASES * (1 - 1e-5))
+    return voxel, level * PHASES + floor((place - voxel) * PHASES)
 
 
 @bare_kernel
@@ -150,7 +159,8 @@ def trace(
     """Write the planes of up to LANES events on one grid from `at` on, and return where they end.
 
     `frame` holds the voxels in the rows' unit of length along x, y and z, and then the place of the
-    scanner's origin in the padded image. `shape` holds the padded sizes, and the image's start.
+    scanner's origin among the voxels. `shape` holds the grid's size, and for each of its two tiled
+    copies the start, the step from plane to plane, and that from tile to tile.
     `runs` takes each event's run for the loops of `footprints.py`.
     """
     scratch, places, across, along, weights = room
@@ -160,9 +170,12 @@ def trace(
     _aim(scratch, frame, shape, settings)
     for event in range(len(rows)):
         last, is_y = scratch[_LAST * LANES + event], scratch[_IS_Y * LANES + event] > 0
-        count = np.int64(last) + 1 if last >= 0 else 0
-        main, side = (shape[0] * shape[2], shape[2]) if is_y else (shape[2], shape[0] * shape[2])
-        steps = shape[3] + np.int64(scratch[_FIRST * LANES + event]) * main, main, side
+        count = int(last) + 1 if last >= 0 else 0
+        start, main, side = (
+            (shape[6], shape[7], shape[8]) if is_y else (shape[3], shape[4], shape[5])
+        )
+        size = np.uint64(scratch[_SIZE * LANES + event])
+        start += np.int64(scratch[_FIRST * LANES + event]) * main - TILE * (_TAPS[size, 1] // 2 - 1)
         for n in range(0, count, LANES):
             plane = iota() + n
             t = _along(scratch, _T * LANES + event, plane)
@@ -178,11 +191,13 @@ def trace(
             x = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 26.5))))
             x = x * x
             x = x * x
-            store_places(places, at + n, (plane, row_u, row_z), steps)
-            store(across, at + n, profile_u)
-            store(along, at + n, profile_z)
+            row_u -= _TAPS[size, 0] // 2
+            tile = floor(row_u * (1 / TILE))
+            store_places(places, at + n, (plane, tile, TILE * row_z), (start, main, side))
+            store(across, at + n, profile_u * _TAPS[size, 2] + (TILE * tile + (TILE - 1) - row_u))
+            store(along, at + n, profile_z * _TAPS[size, 3])
             store(weights, at + n, x * x * scratch[_HEIGHT * LANES + event])
-        runs[event, 0], runs[event, 1] = np.int64(scratch[_SIZE * LANES + event]), at
+        runs[event, 0], runs[event, 1] = size, at
         runs[event, 2], runs[event, 3] = at + count, side
         at += -(-count // LANES) * LANES
     return at
