@@ -9,6 +9,7 @@ the others where it can do better. Values are returned as partial sums, so that 
 wait for a number from the workers.
 """
 
+import math
 import operator
 from abc import abstractmethod
 from typing import ClassVar, Protocol, Self
@@ -126,6 +127,11 @@ class EmissionTerm(DataTerm, Protocol):
     The sensitivity sums over all lines that could have counted. The numerator sums over the counts
     alone, so in list mode the two come from different projectors.
     """
+
+    @property
+    def shared_voxels(self) -> float:
+        """About how many voxels share a count. Few do only if times of flight place the counts."""
+        return math.inf
 
     @abstractmethod
     def total_counts(self) -> float:

@@ -1,7 +1,7 @@
 """The inner loop of list mode: it gathers or spreads an event's footprints, plane after plane.
 
-A footprint is a few tiles of 4 × 4 voxels, as `tiles.py` lays them out. Its weights are the product of a
-profile across the rows, one along z, and a number for the plane. Each size has a loop of its own.
+A footprint is a few tiles of 4 × 4 voxels, as `tiles.py` lays them out. Its weights are the product
+of a profile across, one along z, and a number for the plane. Each size has a loop of its own.
 """
 
 from collections.abc import Sequence

@@ -21,7 +21,7 @@ from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.store.artifact import Artifact
 
-HELD_EVENTS = 1 << 22  # so few are read once, as opening their small chunks would take most time
+HELD_EVENTS = 1 << 23  # so few are read once, as opening their small chunks would take most time
 SEEN_SIGMAS = 4  # the length of a line, in σ of its time, to which an event's counts go
 
 
@@ -125,7 +125,8 @@ class LoadedEvents:
         subsets = zip(*(self.chunks[kind] for kind in kinds), strict=True)
         chunks = [[chunk for own in types for chunk in own] for types in subsets]
         sensitivity = self.space.split(*self.sensitivities(kinds))
-        term = EventTerm.of(self.space, projector, chunks, sensitivity).with_subsets(self.subsets)
+        term = EventTerm.of(self.space, projector, chunks, sensitivity)
+        term = replace(term.with_subsets(self.subsets), seen_mm=self.stored.seen_mm)
         if self.physics.nuclide:
             return term.blurred(mixture(self.space, grouped_sigmas_mm(self.physics.nuclide)))
         return term

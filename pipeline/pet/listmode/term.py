@@ -26,6 +26,7 @@ from sinoflow.pipeline.solve.pointwise import PartialSums, add, partial_sums, po
 from sinoflow.pipeline.solve.probe import FEWEST_VIEWS
 
 LEAST_BACKGROUND = 1e-6  # of an even activity, for an event that nothing else explains
+TUBE_VOXELS = 6  # in a usual tube's cross-section
 WHOLE_CHUNKS = 4  # for each core: with fewer, they are cut up to share them evenly
 _PASSES = {
     kernel.VALUE: 0.5,
@@ -59,6 +60,8 @@ class EventTerm(EmissionTerm):
     """What is added to each background."""
     ceiling: float
     """About the most that an event's projection can be, which makes the misfit positive."""
+    seen_mm: float = math.inf
+    """The length of its line that an event reaches."""
     blurs: tuple[Blur, ...] = ()
     """Those of the image, in the order in which they are applied."""
     meter: Meter = field(default_factory=lambda: Meter(lambda: None))
@@ -89,6 +92,11 @@ class EventTerm(EmissionTerm):
     def subsets(self) -> int:
         """The number of subsets."""
         return self.subset_count
+
+    @property
+    def shared_voxels(self) -> float:
+        """About how many voxels an event reaches."""
+        return TUBE_VOXELS * self.seen_mm / self.space.grid.voxel_mm[0]
 
     def total_counts(self) -> float:
         """Return the number of events."""

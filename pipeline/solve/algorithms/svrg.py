@@ -1,5 +1,6 @@
 """Preconditioned SVRG with momentum, which is PET's `auto`."""
 
+import math
 from functools import cached_property
 
 from sinoflow.pipeline.grid import Array
@@ -11,6 +12,7 @@ from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.solver import Solver, State
 
 MOMENTUM, EARLY_MOMENTUM = 0.85, 0.4  # early: before the first snapshot
+STEADY_COUNTS = 100  # of one subset, among the voxels that share a count
 TRUST = 5.0  # the factor by which an emission voxel may leave its value at the snapshot
 
 
@@ -41,7 +43,10 @@ class Svrg(Solver):
         is_steady = variance.has_snapshot(state) or problem.subsets == 1
         momentum = min(MOMENTUM if is_steady else EARLY_MOMENTUM, count / (count + 3))
         if problem.term.as_emission():
-            scaling = problem.sensitivity, self._floor
+            scaling = (
+                self._steadying if variance.has_snapshot(state) else problem.sensitivity,
+                self._floor,
+            )
             image = pointwise(_emission_step, z, *zeta, *scaling, *problem.prior_derivatives(z))
             image = self.shortened(z, image)
             if variance.has_snapshot(state):
@@ -57,6 +62,22 @@ class Svrg(Solver):
 
     def _takes_snapshot(self, iteration: int) -> bool:
         return iteration % 2 == 1 and self.problem.subsets > 1
+
+    @cached_property
+    def _steadying(self) -> Blocks:
+        """The sensitivity in the preconditioner, raised where a subset has few counts nearby.
+
+        A lone count stands for as many as there are subsets, and would swing its voxels for ever.
+        """
+        problem = self.problem
+        if math.isinf(shared := problem.emission.shared_voxels):
+            return problem.sensitivity
+        enough, most = STEADY_COUNTS * problem.subsets / shared, problem.subsets
+        return pointwise(
+            lambda own, x: own * clip(enough / (own * x + enough / most), 1, most),
+            problem.sensitivity,
+            problem.pilot,
+        )
 
     @cached_property
     def _floor(self) -> Blocks:
