@@ -177,13 +177,11 @@ def check_unit(source: Source, mu: Array) -> list[str]:
     )
 
 
-def place(volume: Volume, scanner: Scanner) -> Map:
-    """Return the volume resampled onto a grid about the scanner's axis. Totals are kept."""
-    return place_map(upright_map(volume), scanner)
-
-
 def place_map(upright: Map, scanner: Scanner, is_fine: bool = False) -> Map:
-    """Do as `place`. With `is_fine` the voxels are no wider than real crystals that are merged."""
+    """Return an image resampled onto a grid about the scanner's axis. Totals are kept.
+
+    With `is_fine` the voxels are no wider than the real crystals, where those are merged.
+    """
     x_mm, y_mm = (upright.grid.axis_mm(n) - scanner.detectors[0].centre_mm[n] for n in (0, 1))
     radius_mm = np.hypot(x_mm, y_mm[:, None])[upright.outline].max(initial=0)
     grid = _grid_about_axis(scanner, radius_mm + max(upright.grid.voxel_mm[:2]), is_fine)

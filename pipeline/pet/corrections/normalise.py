@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from sinoflow.pipeline.errors import InputError
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation, Scales, scale_names
 from sinoflow.pipeline.pet.corrections.components import Fit, SourceBlock, fit_components
@@ -16,10 +16,11 @@ from sinoflow.pipeline.pet.corrections.efficiency import find_dead_crystals
 from sinoflow.pipeline.pet.corrections.maps import (
     BodyFile,
     Map,
-    place,
+    place_map,
     read_body,
     read_placed,
     shapes_grid,
+    upright_map,
 )
 from sinoflow.pipeline.pet.corrections.randoms import Singles, fit_singles
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel, scatter_on_lines
@@ -170,10 +171,12 @@ def known_source(
 ) -> tuple[Map, Map, list[str]]:
     """Return the source's activity in Bq/mL, its attenuation in 1/mm, and warnings about them."""
     if scan.activity:
-        activity = place(read_placed(scan.activity), scanner)
+        upright = upright_map(read_placed(scan.activity))
+        grid = _sharper(place_map(upright, scanner).grid, scanner)
+        activity = Map(upright.on(grid), grid)
         mu = Map(np.zeros_like(activity.values), activity.grid)
     else:
-        grid = shapes_grid(scan.shapes, scanner)
+        grid = _sharper(shapes_grid(scan.shapes, scanner), scanner)
         activity = Map(voxelise(scan.shapes, grid, "bq_per_ml"), grid)
         mu = Map(voxelise(scan.shapes, grid, "mu_per_mm").clip(0), grid)
     activity = Map(activity.values.clip(0), activity.grid)
@@ -186,6 +189,16 @@ def known_source(
         activity = _annihilations(activity, scan.nuclide)
     body = BodyFile.of(scan)
     return activity, *(read_body(body, scanner) if body else (mu, []))
+
+
+def _sharper(grid: Grid, scanner: Scanner) -> Grid:
+    """Return a grid for merged crystals with the pixels of the real ones, or with at most 3 × 3.
+
+    The trues of a source whose edge is blurred would pass for its scatter.
+    """
+    parts = min(scanner.detectors[0].merge[0], 3)
+    (x, y, z), (x_mm, y_mm, z_mm) = grid.size, grid.voxel_mm
+    return Grid((parts * x, parts * y, z), (x_mm / parts, y_mm / parts, z_mm), grid.centre_mm)
 
 
 def _annihilations(activity: Map, nuclide: str) -> Map:

@@ -165,8 +165,8 @@ class SortKeys:
             1.001 * np.ptp(places_mm, axis=0),
         )
         cell_mm = max(CELL_PITCHES * pitch_mm, max(sides_mm[:2]) / CELLS)
-        self._steps_mm = np.float32(
-            [cell_mm, cell_mm, max(SLAB_PITCHES * pitch_mm, sides_mm[2] / SLABS)]
+        self._steps_mm = np.array(
+            [cell_mm, cell_mm, max(SLAB_PITCHES * pitch_mm, sides_mm[2] / SLABS)], np.float32
         )
         self._places_mm = (places_mm - places_mm.min(axis=0)).astype(np.float32)
 

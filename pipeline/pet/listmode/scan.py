@@ -12,7 +12,7 @@ from sinoflow.pipeline.pet.blurring import ACOLINEARITY_RAD, Physics, mixture
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
-from sinoflow.pipeline.pet.listmode.sensitivity import Resampling, summed_lines
+from sinoflow.pipeline.pet.listmode.sensitivity import Resampling, summed_lines, with_tails
 from sinoflow.pipeline.pet.listmode.stored import Chunk, label_of, stored_chunks
 from sinoflow.pipeline.pet.listmode.term import EventTerm
 from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm
@@ -134,7 +134,7 @@ class LoadedEvents:
     def sensitivities(self, kinds: Sequence[str]) -> list[Array]:
         """Return the (z, y, x) counts of some types from a voxel of unit activity, on each grid."""
         levels = zip(*(own for kind, own in self.by_type.items() if kind in kinds), strict=True)
-        return [sum(level[1:], level[0]) for level in levels]
+        return [with_tails(sum(level[1:], level[0])) for level in levels]
 
     def net_counts(self, kinds: Sequence[str]) -> float:
         """Return some types' prompts less their mean randoms and scatter, on lines that cross."""

@@ -7,17 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import make_interp_spline
 
 from sinoflow.pipeline.grid import Array, Grid, from_columns
 from sinoflow.pipeline.jit.simd import aligned_zeros
 from sinoflow.pipeline.parallel.cores import cores, spread
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
-from sinoflow.pipeline.pet.corrections.maps import Map
+from sinoflow.pipeline.pet.corrections.maps import Map, insert_map
+from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.listmode.motion import Motion, grown
 from sinoflow.pipeline.pet.projector.choice import field_support
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch
 
+SOLID, IN_CRYSTALS = 0.3, 2  # the share of a voxel that is crystal, and the factor in such a voxel
+TAIL_SLICES, TAIL_SHARE = (
+    3,
+    0.25,
+)  # from slice to slice it falls no faster, as a ramp's end does not
 SUB_SLICES = 4  # samples in a slice, as the sensitivity has a kink at the scanner's end
 
 
@@ -37,10 +44,33 @@ def summed_lines(data_model: DataModel, progress: Progress = silent) -> list[Arr
         return images
 
     parts = zip(*spread(add, [(blocks[n :: cores()],) for n in range(cores())]), strict=True)
-    return [
+    sums = (
         from_columns(sum(own[1:], own[0])[..., p.padding[0] : p.padding[0] + p.grid.size[2]])
         for p, own in zip(projectors, parts, strict=True)
+    )
+    return [
+        _emptying(own, p.grid, data_model.scanner) for p, own in zip(projectors, sums, strict=True)
     ]
+
+
+def _emptying(sensitivity: Array, grid: Grid, scanner: Scanner) -> Array:
+    """Raise the sensitivity within further arrays' crystals, which keeps the image empty there.
+
+    Lines end in them, where the two kernels differ, and too low a sensitivity would grow hot spots.
+    """
+    for detector in scanner.detectors[1:]:
+        sensitivity[insert_map(detector, grid) > SOLID * detector.mu_per_mm] *= IN_CRYSTALS
+    return sensitivity
+
+
+def with_tails(sensitivity: Array) -> Array:
+    """Return a sensitivity that goes on for a few slices where it ends, as the events' tubes do."""
+    for _ in range(TAIL_SLICES):
+        tails = np.float32(TAIL_SHARE) * sensitivity
+        sensitivity = sensitivity.copy()
+        np.maximum(sensitivity[1:], tails[:-1], out=sensitivity[1:])
+        np.maximum(sensitivity[:-1], tails[1:], out=sensitivity[:-1])
+    return sensitivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +114,24 @@ def _filled(image: Map, data_model: DataModel, radius_mm: float) -> Map:
 
 
 def _interpolated(image: Map, grid: Grid, ends_mm: tuple[float, float] | None = None) -> Array:
-    """Return a smooth image on another grid. With `ends_mm` it falls to 0 at those two z."""
+    """Return a smooth image on another grid. With `ends_mm` it falls to 0 at those two z.
+
+    It takes cubic splines, as the solver would sharpen the kinks of straight lines into stripes.
+    """
     values = image.values
     for axis in range(3):
         knots_mm, wanted_mm = image.grid.axis_mm(axis), grid.axis_mm(axis)[:, None]
-        hats = np.eye(len(knots_mm))
+        units, step_mm = np.eye(len(knots_mm)), image.grid.voxel_mm[axis]
         if axis == 2 and ends_mm:
-            kept = (knots_mm > ends_mm[0]) & (knots_mm < ends_mm[1])
-            knots_mm = np.r_[ends_mm[0], knots_mm[kept], ends_mm[1]]
-            hats = np.pad(hats[:, kept], ((0, 0), (1, 1)))
-            wanted_mm = wanted_mm + grid.voxel_mm[2] * (
-                (np.arange(SUB_SLICES) + 0.5) / SUB_SLICES - 0.5
+            kept = (knots_mm > ends_mm[0] + step_mm / 4) & (knots_mm < ends_mm[1] - step_mm / 4)
+            knots_mm, units = np.r_[ends_mm[0], knots_mm[kept], ends_mm[1]], units[kept]
+            units, within = (
+                np.pad(units, ((1, 1), (0, 0))),
+                (np.arange(SUB_SLICES) + 0.5) / SUB_SLICES,
             )
-        matrix = np.stack([np.interp(wanted_mm, knots_mm, hat).mean(axis=1) for hat in hats], 1)
-        values = np.moveaxis(np.tensordot(matrix.astype("f4"), values, (1, 2 - axis)), 0, 2 - axis)
-    return np.ascontiguousarray(values, np.float32)
+            wanted_mm = wanted_mm + grid.voxel_mm[2] * (within - 0.5)
+        spline = make_interp_spline(knots_mm, units, min(3, len(knots_mm) - 1))
+        matrix = spline(wanted_mm.clip(knots_mm[0], knots_mm[-1])).mean(axis=1, dtype=np.float32)
+        matrix[abs(matrix) < 1e-6] = 0  # or they would be denormal numbers, which are slow
+        values = np.moveaxis(np.tensordot(matrix, values, (1, 2 - axis)), 0, 2 - axis)
+    return np.ascontiguousarray(values.clip(0), np.float32)

@@ -19,8 +19,8 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.subsets import GOLDEN_SECTION
 
 DIRECTIONS = 89  # a Fibonacci number, with which their lattice is even
-FADE = 0.3  # of the steepest slope: over so much a direction's weight falls to nothing
-UNSEEN = 0.01  # the weight of a line that the scanner misses, so that each voxel has some
+FADE = 0.5  # of a slope: over so much of it a direction's weight falls to nothing
+UNSEEN = 1e-4  # the weight of a level line that the scanner misses, so that each voxel has some
 
 
 def mean_survival(
@@ -30,8 +30,8 @@ def mean_survival(
 
     The lines are as steep as those given, in a scanner whose middle lies at this z of the grid.
     """
-    bore_mm, half_mm = lines.a.bore_mm, np.ptp(lines.a.rings_mm) / 2
-    steepest = max(abs(np.diff(lines.rings_z_mm)).max() / (2 * bore_mm), 1e-3)
+    bore_mm, half_mm = lines.a.bore_mm, (np.ptp(lines.a.rings_mm) + lines.a.crystal_mm[1]) / 2
+    steepest = (abs(np.diff(lines.rings_z_mm)).max() + lines.a.crystal_mm[1]) / (2 * bore_mm)
     radius_mm = max(np.multiply(grid.size, grid.voxel_mm)[:2]) / 2
     unit_mm = 4 * (bore_mm + half_mm + float(np.linalg.norm(grid.centre_mm))) / tracing.WHOLE
     widest_mm = max(grid.voxel_mm)
@@ -42,11 +42,14 @@ def mean_survival(
         weighted, plain = onto.tiling.zeros(), onto.tiling.zeros()
         for n in numbers:
             progress(n, DIRECTIONS, "the body's survival")
-            sine = (2 * (n * GOLDEN_SECTION + 0.5) % 2 - 1) * math.sin(math.atan(steepest))
+            # Near the scanner's ends only level lines count, so those are sampled more densely.
+            root = 2 * ((n + 0.5) * GOLDEN_SECTION % 1) - 1
+            sine = root * abs(root) * math.sin(math.atan(steepest))
             slope = sine / math.sqrt(1 - sine * sine)
             rows = _lattice(grid, radius_mm, bore_mm, math.pi * n / DIRECTIONS, slope, unit_mm)
             room_mm = half_mm - abs(rows[:, tracing.CENTRE + 2] * unit_mm - middle_z_mm)
-            weights = ((room_mm / bore_mm - abs(slope)) / (FADE * steepest) + 0.5).clip(UNSEEN, 1)
+            accepted = ((room_mm / (bore_mm * abs(slope)) - 1) / FADE + 0.5).clip(0, 1)
+            weights = abs(root) * (accepted + UNSEEN * math.exp(-20 * abs(sine)))
             onto.back(weights * np.exp(-through.forward(matter, rows)), rows, weighted)
             onto.back(weights, rows, plain)
         return weighted, plain

@@ -19,9 +19,16 @@ def pair(case):
         sinogram,
     )
 
+    steps, timing = (library.joseph3d_fwd, library.joseph3d_back), ()
+    if hasattr(case, "bins"):  # list mode with times of flight, cut at three σ
+        steps = library.joseph3d_fwd_tof_lm, library.joseph3d_back_tof_lm
+        sigma, shift = np.float32([case.sigma_mm]), np.float32([0])
+        timing = ctypes.c_float(case.bin_mm), sigma.ctypes, shift.ctypes, ctypes.c_float(3)
+        timing += case.bins.ctypes, 0, 0
+
     def run(step):
         return lambda: step(
-            *(x.ctypes for x in arrays), ctypes.c_longlong(sinogram.size), size.ctypes
+            *(x.ctypes for x in arrays), ctypes.c_longlong(sinogram.size), size.ctypes, *timing
         )
 
-    return run(library.joseph3d_fwd), run(library.joseph3d_back)
+    return tuple(map(run, steps))
