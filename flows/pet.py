@@ -21,11 +21,10 @@ from sinoflow.pipeline.pet.corrections.data_model import Decay
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.facts import scanner_facts
 from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines, view_count
-from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import Scanner, bounded_field, build_scanner
 from sinoflow.pipeline.pet.listmode import budget as event_budget
 from sinoflow.pipeline.pet.listmode.choice import (
     about_unused_times,
-    default_field,
     tof_settings,
     with_mode,
 )
@@ -260,9 +259,10 @@ def resolved(scan: PetScan, artifacts: Mapping[str, Artifact] | None = None) -> 
         "types": recon.types or tuple(scanner.types),
         "subsets": subset_count(recon, "pet", view_count(scanner)),
     }
-    field = default_field(scan, scanner)
+    field_of = bounded_field if recon.list_mode else Scanner.field
+    field = field_of(scanner, scan.data.field_radius_mm)
     if beds_mm := scan.data.beds_mm:  # their grids are needed before the pose is known
-        field = field_of_beds(default_field(scan, nominal), beds_mm)
+        field = field_of_beds(field_of(nominal, scan.data.field_radius_mm), beds_mm)
     image = Image.of(scan.image.grid(field))
     return scan.model_copy(
         update={"scanner": spec, "image": image, "recon": recon.model_copy(update=defaults)}

@@ -15,7 +15,13 @@ import numpy as np
 import pytest
 
 from sinoflow import flows
-from sinoflow.data_specs import ct_arrays, pet_arrays, pet_series_arrays, saved_arrays
+from sinoflow.data_specs import (
+    ct_arrays,
+    pet_arrays,
+    pet_event_arrays,
+    pet_series_arrays,
+    saved_arrays,
+)
 from sinoflow.data_specs.stored_array import markdown_table
 from sinoflow.flows import ct
 from sinoflow.flows.cli.main import dispatch, parser
@@ -134,6 +140,7 @@ ARRAYS = {
     "ct.md": [ct_arrays.BY_STAGE],
     "pet.md": [pet_arrays.BY_STAGE],
     "frames.md": [pet_series_arrays.BY_STAGE],
+    "list-mode.md": [pet_event_arrays.BY_STAGE],
     "saved-stages.md": [saved_arrays.CT_BY_STAGE, saved_arrays.PET_BY_STAGE],
 }
 

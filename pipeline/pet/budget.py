@@ -69,7 +69,8 @@ def estimate_needs(
     )
     cure = (
         "PET holds its sinograms in memory. So use larger voxels or a smaller "
-        "data.field_radius_mm, or spread the sinograms over a cluster with --scheduler."
+        "data.field_radius_mm, or spread the sinograms over a cluster with --scheduler. Events "
+        "may need less with recon.list_mode = true."
     )
     if lone_pairs and scan.scanner.table and not scan.scanner.split:
         cure += " If parts of the scanner's table repeat along z, set scanner.split = true."

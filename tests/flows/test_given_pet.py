@@ -21,7 +21,7 @@ from tests.pipeline.pet import scanners
 STAGES = [
     name
     for name in get_args(pet.StageName)
-    if name not in ("align", "frames", "dead_time", "frame_scatter")
+    if name not in ("align", "frames", "dead_time", "frame_scatter", "timing", "listmode")
 ]
 KINDS = "II", "IS", "SS"
 

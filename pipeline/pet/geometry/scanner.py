@@ -1,5 +1,6 @@
 """A PET scanner: its own array of crystals, and any further ones, such as an insert."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -25,6 +26,7 @@ from sinoflow.pipeline.pet.geometry.merging import merged, merges_of
 from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS, BlockArray, Pose, ScannerSpec
 
 TOUCHING_MM = 0.01
+MOST_DEFAULT_VOXELS = 4e7
 
 
 def arrays_of(kind: str) -> tuple[int, int]:
@@ -172,6 +174,15 @@ class Scanner:
         if main.has_rings and all(len(d.rings_mm) == 1 for d in self.detectors):
             slice_mm = float(np.ptp(self.z_range_mm))  # one ring resolves nothing along z
         return self.covering_grid(radius_mm or self.field_radius_mm, voxel_mm, slice_mm)
+
+
+def bounded_field(scanner: Scanner, radius_mm: float | None = None) -> Grid:
+    """Return the default grid of list mode, whose voxels are twice as wide if they are very many."""
+    field = scanner.field(radius_mm)
+    if math.prod(field.size) <= MOST_DEFAULT_VOXELS:
+        return field
+    side_mm, _, slice_mm = (2 * own for own in field.voxel_mm)
+    return scanner.covering_grid(radius_mm or scanner.field_radius_mm, side_mm, slice_mm)
 
 
 def build_scanner(spec: ScannerSpec) -> Scanner:

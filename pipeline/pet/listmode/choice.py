@@ -1,11 +1,9 @@
 """Decides whether a scan is reconstructed in list mode, with times, and with merged crystals."""
 
-import math
 from itertools import product
 
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.facts import Facts
-from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.foreign.carried import carried_by
 from sinoflow.pipeline.pet.geometry.lines import Binning, rough_line_count
 from sinoflow.pipeline.pet.geometry.merging import merges_of
@@ -13,13 +11,11 @@ from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.listmode.times import TofSettings
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.solver import ProjectorSolver
-from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.pet import PetScan
 
 MOST_SINOGRAM_LINES = 4e8  # more would take over 5 GB, and list mode is chosen
 MOST_MERGED_LINES = 8e7  # for list mode's corrections
 WIDEST_MERGED = 1 / 16  # of the bore's radius; wider crystals could not show the scatter's tails
-MOST_DEFAULT_VOXELS = 4e7
 _WITH_MOTION = "mumap", "attenuation", "scatter"  # the stages that depend on the poses
 
 
@@ -29,6 +25,11 @@ def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
     `scanner` has its real crystals. Raise an InputError if what the spec asks for cannot be had.
     """
     data, recon = scan.data, scan.recon
+    if scan.scanner.merge not in (None, (1, 1)) and (data.sinogram or carried_by(scan).used):
+        raise InputError(
+            "scanner.merge: another program's sinograms and factors are those of the real "
+            "crystals, and cannot be merged. Remove the key."
+        )
     asked = [key for key, is_set in _asking(scan).items() if is_set]
     if obstacle := _obstacle(scan):
         if asked:
@@ -81,15 +82,6 @@ def tof_settings(scan: PetScan, kinds: list[str]) -> TofSettings | None:
     return TofSettings(
         by_type, data.tof_bin_ps, data.tof_window_ps, data.tof_reversed, data.tof_offsets
     )
-
-
-def default_field(scan: PetScan, scanner: Scanner) -> Grid:
-    """Return the default grid. In list mode, a very large one gets voxels of a whole crystal."""
-    field = scanner.field(scan.data.field_radius_mm)
-    if not scan.recon.list_mode or math.prod(field.size) <= MOST_DEFAULT_VOXELS:
-        return field
-    side_mm, _, slice_mm = (2 * own for own in field.voxel_mm)
-    return Image(voxel_mm=(side_mm, side_mm, slice_mm)).grid(field)
 
 
 def _asking(scan: PetScan) -> dict[str, object]:

@@ -59,7 +59,7 @@ class Simulator:
         self.timing = Timing.of(scanner, settings)
         self.hardware, labels = build_hardware(scanner)
         self.efficiencies = draw_efficiencies(self.hardware, labels, settings)
-        self.blocks = dead_time and BlindBlocks.of(dead_time, build_scanner(scanner))
+        self.blocks = dead_time and BlindBlocks.of(dead_time, build_scanner(scanner).unmerged)
         self.singles: dict[tuple[int, int], Array] = {}
         """With dead time, by run and slice: its middle in s, and each block's singles a second."""
 

@@ -10,7 +10,7 @@ from sinoflow.pipeline.formats.events import Events, write_events
 from sinoflow.pipeline.formats.nifti import write_nifti
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.corrections.maps import shapes_grid
-from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.geometry.scanner import bounded_field, build_scanner
 from sinoflow.pipeline.pet.series.beds import field_of_beds
 from sinoflow.pipeline.pet.simulate.events import LABELS, Simulator
 from sinoflow.pipeline.pet.simulate.motion import POSE_COLUMNS
@@ -46,12 +46,12 @@ def _events_names(spec: PetSimulation) -> list[str]:
 
 def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
     """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
-    scanner, settings = build_scanner(spec.scanner), spec.simulation.on(spec.scanner)
+    scanner, settings = build_scanner(spec.scanner).unmerged, spec.simulation.on(spec.scanner)
     simulator, beds_mm = (
         Simulator(spec.scanner, settings, spec.dead_time),
         settings.beds_mm or (0.0,),
     )
-    grid = spec.image.grid(field_of_beds(scanner.field(), beds_mm))
+    grid = spec.image.grid(field_of_beds(bounded_field(scanner), beds_mm))
     out.mkdir(parents=True, exist_ok=True)
     counts = np.zeros(len(scanner.types) * len(LABELS), np.int64)
     runs = [0, *range(NORMALISATION_RUN + 1, NORMALISATION_RUN + len(beds_mm))]

@@ -39,7 +39,7 @@ class Timing:
                     "simulation.tof_fwhm_ps too."
                 )
             return None
-        scanner = build_scanner(spec)
+        scanner = build_scanner(spec).unmerged
         by_type = fwhm_ps if isinstance(fwhm_ps, dict) else dict.fromkeys(scanner.types, fwhm_ps)
         if missing := [kind for kind in scanner.types if kind not in by_type]:
             raise InputError(

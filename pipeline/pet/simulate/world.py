@@ -65,7 +65,7 @@ def build_hardware(spec: ScannerSpec) -> tuple[Hardware, list[tuple[int, int, in
         rows += _blocks(array, spec.pose if index == 1 else Pose(), first, index)
         first += int(np.prod([*array.blocks, *array.crystals, len(array.depths_mm)]))
     if spec.table:  # only here do the positions come from the scanner's description
-        for index, d in enumerate(build_scanner(spec).detectors):
+        for index, d in enumerate(build_scanner(spec).unmerged.detectors):
             for (ring, column), centre_mm in zip(
                 np.ndindex(d.numbers.shape), d.centres_mm().reshape(-1, 3), strict=True
             ):
