@@ -177,7 +177,7 @@ class Scanner:
 
 
 def bounded_field(scanner: Scanner, radius_mm: float | None = None) -> Grid:
-    """Return the default grid of list mode, whose voxels are twice as wide if they are very many."""
+    """Return the default grid of list mode, with voxels twice as wide if they are very many."""
     field = scanner.field(radius_mm)
     if math.prod(field.size) <= MOST_DEFAULT_VOXELS:
         return field
