@@ -28,6 +28,7 @@ from sinoflow.pipeline.pet.listmode.choice import (
     tof_settings,
     with_mode,
 )
+from sinoflow.pipeline.pet.listmode.motion import Tracking
 from sinoflow.pipeline.pet.listmode.workload import time_pass
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
 from sinoflow.pipeline.pet.series.bed_scans import OF_ALL_BEDS, bed_scans, shared_table
@@ -113,7 +114,13 @@ def reconstruct_pet(stated: PetScan) -> Step:
     )
 
 
-def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None = None) -> _Steps:
+def _one_bed(
+    scan: PetScan,
+    scanner: Scanner,
+    image: Image,
+    bed_mm: float | None = None,
+    is_later_bed: bool = False,
+) -> _Steps:
     """Wire the stages that make the image, or the frames, of one bed position."""
     data, recon, spec = scan.data, scan.recon, scan.scanner
     binning, settings = Binning.of(data), _projector_settings(scan)
@@ -162,7 +169,8 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
         efficiency = given("normalise", *shared) or normalise.step(
             scan.normalisation, *shared, scan.dead_time
         )
-    moving = (data.motion, decay, counts) if data.motion else ()
+    poses = Tracking(data.motion, bed_mm or 0, is_later_bed) if data.motion else None
+    moving = (poses, decay, counts) if poses else ()
     mu = given("mumap", spec, aligned) or (
         mumap.step(body, spec, aligned, *moving) if body else None
     )
@@ -206,10 +214,10 @@ def _one_bed(scan: PetScan, scanner: Scanner, image: Image, bed_mm: float | None
         if tof and scan.timing:
             offsets = timing.step(scan.timing, tof.fwhm_ps, spec, binning, aligned)
         is_ours = recon.attenuation and not (scan.given.attenuation or "attenuation" in foreign)
-        choice = EventChoice(data.time_window_s, recon.subsets or 1, tof, data.motion, is_ours)
+        choice = EventChoice(data.time_window_s, recon.subsets or 1, tof, poses, is_ours)
         events = listmode.step(data.events, choice, energy, mu, scattered, **model, timing=offsets)
     solved = reconstruct.step(
-        recon, mu, scattered, **model, **blurs, listmode=events, grid=grid, poses=data.motion
+        recon, mu, scattered, **model, **blurs, listmode=events, grid=grid, poses=poses
     )
     return _Steps(solved, counts, mu, efficiency, scattered, aligned, events)
 
@@ -219,7 +227,7 @@ def _all_beds(scan: PetScan, scanner: Scanner) -> _Steps:
     data, stages, used = scan.data, list[Step | None](), []
     beds_mm = data.beds_mm or ()
     for number, (own, sees_image) in enumerate(bed_scans(scan, scanner), 1):
-        steps = _one_bed(own, scanner, own.image, beds_mm[number - 1])
+        steps = _one_bed(own, scanner, own.image, beds_mm[number - 1], is_later_bed=number > 1)
         steps = _Steps._make(step and step.of_bed(number, OF_ALL_BEDS) for step in steps)
         stages += [
             steps.ingest,

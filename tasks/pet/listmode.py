@@ -20,7 +20,7 @@ from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.listmode.backgrounds import Backgrounds
 from sinoflow.pipeline.pet.listmode.converting import Converter, MovingBody
-from sinoflow.pipeline.pet.listmode.motion import Motion, grown
+from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking, grown
 from sinoflow.pipeline.pet.listmode.records import Dealer
 from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes, unit_of
 from sinoflow.pipeline.pet.listmode.stored import label_of, write_events
@@ -51,7 +51,7 @@ class EventChoice:
     window_s: Window | None
     subsets: int
     tof: TofSettings | None = None
-    motion: Source | None = None
+    motion: Tracking | None = None
     is_attenuated: bool = True
     """Whether the map's body is part of the `attenuation` stage."""
 

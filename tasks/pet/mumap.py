@@ -3,12 +3,11 @@
 import numpy as np
 
 from sinoflow.data_specs import pet_arrays, pet_event_arrays
-from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.corrections.housing import measured_housing
 from sinoflow.pipeline.pet.corrections.maps import BodyFile, Map, insert_map, read_body
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
-from sinoflow.pipeline.pet.listmode.motion import Motion, grown
+from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking, grown
 from sinoflow.pipeline.pet.stored import write_map
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 from sinoflow.pipeline.store.artifact import Artifact
@@ -23,7 +22,7 @@ def mumap(
     body: BodyFile,
     spec: ScannerSpec,
     aligned: Artifact | None = None,
-    poses: Source | None = None,
+    poses: Tracking | None = None,
     decay: Decay | None = None,
     ingest: Artifact | None = None,
 ) -> None:

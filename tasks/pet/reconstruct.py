@@ -9,7 +9,6 @@ import numpy as np
 from sinoflow.data_specs import pet_arrays, pet_event_arrays, pet_series_arrays
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.dicom.exam import PetFacts
-from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.anatomy import read_guides
 from sinoflow.pipeline.pet.blurring import Physics
@@ -35,7 +34,7 @@ from sinoflow.pipeline.pet.layout import (
     on_layout,
     plan_layout,
 )
-from sinoflow.pipeline.pet.listmode.motion import Motion
+from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking
 from sinoflow.pipeline.pet.listmode.scan import StoredEvents
 from sinoflow.pipeline.pet.listmode.sensitivity import Resampling
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
@@ -81,7 +80,7 @@ def reconstruct(
     frame_scatter: Artifact | None = None,
     listmode: Artifact | None = None,
     grid: Grid | None = None,
-    poses: Source | None = None,
+    poses: Tracking | None = None,
 ) -> None:
     """Store the image of the chosen types, or each frame's, with what the report shows of it.
 

@@ -66,6 +66,27 @@ def test_a_moving_body_is_flat_in_every_frame_though_its_sensitivity_changes(tmp
     framed = reconstruct(scan, "data.frames_s=[[0, 2], [2, 4]]", *QUICK)
     for frame in framed.artifacts["reconstruct"].read("frames"):
         assert levels(framed, frame)[0] == pytest.approx(1, abs=0.05)
+        assert frame.max() < 3 * frame[water].mean(), "not where the pose leaves the field either"
+
+
+@pytest.mark.long
+def test_beds_turn_about_one_origin_and_keep_the_last_pose(tmp_path):
+    simulation = {
+        "duration_s": 1,
+        "beds_mm": [15, 25],
+        "poses": [[0] * 7, [0.1, 0, 0, 0, 15, 0, 0]],
+    }
+    source = POINT | {"centre_mm": [9, -12, 20]}
+    grid = IMAGE | {"centre_mm": source["centre_mm"]}
+    recon = {"method": "osem", "iterations": 2, "subsets": 6}
+    scan = simulate(
+        tmp_path, {"arrays": [RING]}, [source], grid, simulation=simulation, recon=recon
+    )
+    image = image_of(reconstruct(scan, until=None, out=tmp_path / "out"))
+    centre_mm = [
+        (own * image.values).sum() / image.values.sum() for own in voxel_centres(image.grid)
+    ]
+    assert centre_mm == pytest.approx(source["centre_mm"], abs=0.3)
 
 
 @pytest.mark.long

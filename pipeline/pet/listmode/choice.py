@@ -16,6 +16,7 @@ from sinoflow.pipeline.spec.pet import PetScan
 MOST_SINOGRAM_LINES = 4e8  # more would take over 5 GB, and list mode is chosen
 MOST_MERGED_LINES = 8e7  # for list mode's corrections
 WIDEST_MERGED = 1 / 16  # of the bore's radius; wider crystals could not show the scatter's tails
+FEWEST_MERGED_RINGS = 9  # within a ring difference; fewer would stripe the slices
 _WITH_MOTION = "mumap", "attenuation", "scatter"  # the stages that depend on the poses
 
 
@@ -42,6 +43,12 @@ def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
     merge = scan.scanner.merge or _merge_for(scan, scanner)
     if not (asked or uses_times or (merge and not scan.scanner.merge)):
         return scan
+    if merge and not _spans_enough_rings(scan, scanner, merge[1]):
+        raise InputError(
+            f"scanner.merge: with {merge[1]} rings merged, list mode needs a "
+            f"data.max_ring_difference of at least {FEWEST_MERGED_RINGS * merge[1] - 1}, or the "
+            f"slices are striped. Raise that, or set scanner.merge = [{merge[0]}, 1]."
+        )
     if data.motion and (given := [stage for stage in _WITH_MOTION if stage in scan.given.files]):
         raise InputError(f"data.motion needs its own {given[0]}. Remove given.{given[0]}.")
     if data.motion and "attenuation" in carried_by(scan).used:
@@ -150,12 +157,22 @@ def _merge_for(scan: PetScan, scanner: Scanner) -> tuple[int, int] | None:
         for around, along in product(*merges_of(main))
         for sides_mm in [(around * main.crystal_mm[0], along * main.crystal_mm[1])]
         if max(sides_mm) <= WIDEST_MERGED * main.bore_mm and _suits_dead_time(scan, around, along)
+        if _spans_enough_rings(scan, scanner, along)
     ]
     small = [own for own in choices if own[1] <= MOST_MERGED_LINES]
     merge = (
         min(small)[2] if small else min(choices, key=lambda own: own[1], default=(0, 0, (1, 1)))[2]
     )
     return None if merge == (1, 1) else merge
+
+
+def _spans_enough_rings(scan: PetScan, scanner: Scanner, along: int) -> bool:
+    """Return whether the merged pairs of rings within the ring difference fill the axis evenly."""
+    main, limit = scanner.detectors[0], Binning.of(scan.data).limit("SS")
+    if along == 1 or limit is None:
+        return True
+    whole = (main.rings_mm[-1] - main.rings_mm[0]) / main.crystal_mm[1] - 0.5
+    return bool(limit >= min(whole, FEWEST_MERGED_RINGS * along - 1))
 
 
 def _suits_dead_time(scan: PetScan, around: int, along: int) -> bool:

@@ -28,6 +28,16 @@ LATE_SHARE = 0.1  # of the scan: what may lie before the table's first pose or a
 MANY_POSES = 20  # so many are a tracker's samples, which should go on to the scan's end
 
 
+@dataclass(frozen=True)
+class Tracking:
+    """A table of poses, and the bed position that reads it."""
+
+    source: Source
+    bed_mm: float = 0
+    is_later_bed: bool = False
+    """If so, the table's last pose may have been taken before the events began."""
+
+
 @dataclass(frozen=True, eq=False)
 class Motion:
     """Poses, each of which holds until the next one's time. The first holds before its own too."""
@@ -43,8 +53,9 @@ class Motion:
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, source: Source, tally: Mapping[str, Any], scanner: Scanner) -> "Motion":
+    def read(cls, tracking: Tracking, tally: Mapping[str, Any], scanner: Scanner) -> "Motion":
         """Return a table's motion, or raise an InputError if it cannot be that of these events."""
+        source, bed_mm = tracking.source, np.array([0, 0, tracking.bed_mm])
         poses, bore_mm = read_poses(source), scanner.detectors[0].bore_mm
         if (far_mm := abs(poses.shifts_mm).max()) > bore_mm:
             raise InputError(
@@ -53,8 +64,8 @@ class Motion:
             )
         matrices = np.tile(np.eye(4), (len(poses.time_s), 1, 1))
         matrices[:, :3, :3] = Rotation.from_euler("xyz", poses.turns_deg, degrees=True).as_matrix()
-        matrices[:, :3, 3] = poses.shifts_mm
-        doubts = _checked_clock(source, poses.time_s, tally) if len(matrices) > 1 else ()
+        matrices[:, :3, 3] = poses.shifts_mm + matrices[:, :3, :3] @ bed_mm - bed_mm
+        doubts = _checked_clock(tracking, poses.time_s, tally) if len(matrices) > 1 else ()
         return cls(poses.time_s, matrices, tally["first_s"], bore_mm / 3, doubts)
 
     def pose_at(self, time_ms: Array) -> Array:
@@ -98,7 +109,8 @@ class Motion:
         ends, changes = (
             -np.exp(-rate * (t - ends_s[0])) if rate else t for t in (ends_s, changes_s)
         )
-        counted = np.cumsum(np.diff(ends, prepend=ends[0]) * (np.arange(len(ends)) % 2))
+        is_stop = np.arange(len(ends)) % 2  # between a stop and the next start nothing is counted
+        counted = np.cumsum(np.diff(ends, prepend=ends[0]) * is_stop)
         return (
             np.diff(np.interp(changes, ends, counted), prepend=0, append=counted[-1]) / counted[-1]
         )
@@ -147,7 +159,7 @@ def _mean_at(image: Map, groups: list[tuple[float, Array]], grid: Grid) -> Array
             indices = np.linalg.inv(image.grid.affine) @ matrix @ grid.affine
             total += np.float32(share) * ndimage.affine_transform(
                 image.values,
-                indices[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])],
+                indices[np.ix_([2, 1, 0], [2, 1, 0, 3])],
                 output_shape=grid.shape,
                 order=1,
                 mode="grid-constant",
@@ -157,8 +169,9 @@ def _mean_at(image: Map, groups: list[tuple[float, Array]], grid: Grid) -> Array
     return np.asarray(sum(spread(add, [(groups[n::2],) for n in range(2)])), np.float32)
 
 
-def _checked_clock(source: Source, time_s: Array, tally: Mapping[str, Any]) -> tuple[str, ...]:
+def _checked_clock(tracking: Tracking, time_s: Array, tally: Mapping[str, Any]) -> tuple[str, ...]:
     """Refuse poses on another clock than the events', and return a warning if they end early."""
+    source = tracking.source
     if not tally["duration_s"]:
         raise InputError(
             f"data.motion: the events have no times, so the poses of {source} cannot be matched to "
@@ -176,7 +189,8 @@ def _checked_clock(source: Source, time_s: Array, tally: Mapping[str, Any]) -> t
     )
     if is_whole and 300 < np.ptp(time_s) / (stop_s - start_s) < 1500:
         raise InputError(f"data.motion: {spans} If it has milliseconds, name its column time_ms.")
-    if time_s[0] > start_s + slack_s or (time_s[-1] < tally["first_s"] - slack_s):
+    is_over = time_s[-1] < tally["first_s"] - slack_s and not tracking.is_later_bed
+    if time_s[0] > start_s + slack_s or is_over:
         raise InputError(
             f"data.motion: {spans} Give the poses on the events' clock, with a row for the start."
         )

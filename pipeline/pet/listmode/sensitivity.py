@@ -21,10 +21,8 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.model import Patch
 
 SOLID, IN_CRYSTALS = 0.3, 2  # the share of a voxel that is crystal, and the factor in such a voxel
-TAIL_SLICES, TAIL_SHARE = (
-    3,
-    0.25,
-)  # from slice to slice it falls no faster, as a ramp's end does not
+TAIL_SLICES = 3
+TAIL_SHARE = 0.25  # from slice to slice the sensitivity falls no faster, as a ramp's end does not
 SUB_SLICES = 4  # samples in a slice, as the sensitivity has a kink at the scanner's end
 
 
@@ -98,6 +96,7 @@ class Resampling:
             wider = grown(
                 grid, self.motion.farthest_mm(grid) * (0, 0, 1) + (0, 0, grid.voxel_mm[2])
             )
+            field = _continued(field, self.motion.farthest_mm(wider))
             field = Map(self.motion.on_object(field, shares, wider), wider)
         found = []
         for own in self.grids:
@@ -111,6 +110,17 @@ def _filled(image: Map, data_model: DataModel, radius_mm: float) -> Map:
     outside = ~field_support(data_model.scanner, image.grid, radius_mm)
     y, x = ndimage.distance_transform_edt(outside, return_distances=False, return_indices=True)
     return Map(image.values[:, y, x], image.grid)
+
+
+def _continued(field: Map, reach_mm: Array) -> Map:
+    """Return the scanner's sensitivity as it goes on beside its grid, and beyond its ends.
+
+    A pose can carry a voxel there, where events' tubes still cross it.
+    """
+    grid = grown(field.grid, np.array([*reach_mm[:2], TAIL_SLICES * field.grid.voxel_mm[2]]))
+    x, y, z = np.subtract(grid.size, field.grid.size) // 2
+    values = np.pad(field.values, ((0, 0), (y, y), (x, x)), "edge")
+    return Map(with_tails(np.pad(values, ((z, z), (0, 0), (0, 0)))), grid)
 
 
 def _interpolated(image: Map, grid: Grid, ends_mm: tuple[float, float] | None = None) -> Array:
