@@ -16,6 +16,7 @@ from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes
 from sinoflow.pipeline.pet.listmode.times import TimeTally, TofSettings
 from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.series.schedule import Schedule
+from sinoflow.pipeline.pet.sorting import sort_events
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.spec.pet import NormalisationScan
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
@@ -28,7 +29,7 @@ from sinoflow.tasks.task import task
 NOISY = 0.3  # of the times' σ: an error of each crystal that widens them by a tenth
 
 
-@task(name="timing", version=1)
+@task(name="timing", version=2)
 def timing(
     job: Job,
     scan: TimingScan,
@@ -42,9 +43,18 @@ def timing(
     lines, real = build_lines(scanner, binning), scanner.unmerged
     known = NormalisationScan(events=scan.events, activity=scan.activity, shapes=scan.shapes)
     source = known_source(known, scanner, "timing")[0]
-    dealer = Dealer(scanner, lines, job.scratch(), Schedule.of_window(None))
+    chunks = ScannerEvents(scan.events, scanner)
+    counted = sort_events(chunks, scanner, lines, scan.events, None, job.progress, "timing").tally
+    if is_swapped := counted["is_swapped"]:
+        job.warnings.append(f"{scan.events}: {counted['corrected'][0]}")
+    dealer = Dealer(scanner, lines, job.scratch(), Schedule.of_window(None), is_swapped)
     tally = TimeTally(TofSettings(fwhm_ps))
     dealer.deal(ScannerEvents(scan.events, scanner, is_real=True), None, tally.usable, job.progress)
+    if tally.missing == tally.prompts:
+        raise InputError(
+            f"timing.events: {scan.events} has no times of flight. Give it a column tof_ps, or "
+            "remove [timing]."
+        )
     job.warnings += tally.checked(scan.events)
     with (path := dealer.folder / "residuals").open("wb") as file:
         for kind in lines:
