@@ -56,7 +56,7 @@ class EventChoice:
     """Whether the map's body is part of the `attenuation` stage."""
 
 
-@task(name="listmode", version=1)
+@task(name="listmode", version=2)
 def listmode(
     job: Job,
     events: Source,
@@ -112,8 +112,9 @@ def listmode(
     if times or not series:
         backgrounds = backgrounds_of(with_live_shares(whole, live), coarse_image)
     if times and choice.tof:
+        prompts = sum(own["prompts"] for own in ingest.attrs["kept"].values())
         samples = {
-            kind: TimeSample(records, tubes[kind], backgrounds[kind], coarse_image)
+            kind: TimeSample(records, tubes[kind], backgrounds[kind], coarse_image, prompts)
             for kind in lines
             if len(records := dealer.sample(kind, SAMPLE_EVENTS))
         }
@@ -208,10 +209,12 @@ def _judged(
         if len(sample.records) < FEWEST_FITTED:
             continue
         job.progress(0, 0, f"checking the times of {kind}")
-        fitted_ps, warnings = checked_fit(sample, times, tof.fwhm_ps[kind], events)
+        fitted_ps, warnings = checked_fit(sample, times, tof, events)
         job.warnings += warnings
         profile, reach_mm = sample.profile(times, ingest.attrs["kept"][kind]["prompts"])
         job.out.write(arrays.TIME_PROFILE.of(kind), profile)
+        if fitted_ps is None:
+            continue
         job.out.attrs["times"][kind] = TimeFacts(
             fwhm_ps=tof.fwhm_ps[kind],
             fitted_ps=fitted_ps,

@@ -162,6 +162,9 @@ def _check_spread(samples: Mapping[str, Array], tally: TimeTally, name: object) 
             else 0
         )
         zeros = 1 - len(others) / len(tof_ps)
+        # Rounding puts no more times at 0 than in the steps or the half FWHM on either side, which
+        # hold the share `nearest` of the others. Twice as many, and 2% for chance, stand for none.
+        # Steps wider than the FWHM are exempt, as they may put a small source's times all at 0.
         if not len(others) or (zeros > 0.02 + 2 * nearest * (1 - zeros) and others.min() < fwhm_ps):
             raise InputError(
                 f"{name}: only some events have a time of flight. That of {zeros:.0%} of its "
