@@ -37,8 +37,8 @@ def times_section(listmode: Artifact) -> Section:
     attrs, plots = listmode.attrs, []
     table = [["Type", "Resolution, stated", "Resolution, fitted", "Gain"]]
     for kind, facts in attrs["times"].items():
-        widths = f"{facts['fwhm_ps']:.4g} ps", f"about {facts['fitted_ps']:.0f} ps"
-        table.append([kind, *widths, f"{facts['gain']:.1f} times"])
+        fitted = f"about {facts['fitted_ps']:.0f} ps" if facts["fitted_ps"] else "cannot be told"
+        table.append([kind, f"{facts['fwhm_ps']:.4g} ps", fitted, f"{facts['gain']:.1f} times"])
         profile = listmode.read(arrays.TIME_PROFILE.of(kind))
         time_ps = np.linspace(-1, 1, 2 * profile.shape[1] + 1)[1::2] * facts["reach_ps"]
         plots.append(model_plot(kind, "time of flight (ps)", time_ps, profile))

@@ -213,8 +213,6 @@ def _judged(
         job.warnings += warnings
         profile, reach_mm = sample.profile(times, ingest.attrs["kept"][kind]["prompts"])
         job.out.write(arrays.TIME_PROFILE.of(kind), profile)
-        if fitted_ps is None:
-            continue
         job.out.attrs["times"][kind] = TimeFacts(
             fwhm_ps=tof.fwhm_ps[kind],
             fitted_ps=fitted_ps,

@@ -129,6 +129,18 @@ def levels_in_part(result):
     return image.values[(np.hypot(x + 8, y + 4) < 11) & (abs(z) < 21)].mean() / 2e4
 
 
+@pytest.mark.long
+def test_lone_events_at_the_rim_do_not_keep_the_default_method_going(tmp_path):
+    grid = {"size": [60, 52, 36], "voxel_mm": [2, 2, 2]}
+    simulation = {"duration_s": 1, "tof_fwhm_ps": 200}  # with no background
+    shapes = [WATER | {"bq_per_ml": 2e4}]
+    found = reconstruct(
+        simulate(tmp_path, {"arrays": [RING]}, shapes, grid, simulation=simulation, recon={})
+    )
+    assert len(found.artifacts["reconstruct"].attrs["changes"]) < 20
+    assert not found.record["warnings"]
+
+
 def test_a_reversed_sign_is_named_and_turned_back(scan, result, tmp_path):
     events = with_times(scan, tmp_path, np.negative)
     found = reconstruct(scan, events)
@@ -253,6 +265,11 @@ def test_merged_crystals_give_the_image_of_the_real_ones(tmp_path):
     assert not merged.record["warnings"]
     is_water = image_of(real).values > 1e4
     assert (image_of(merged).values - image_of(real).values)[is_water].std() < 0.04 * 2e4
+
+
+def test_merged_rings_are_refused_where_a_small_ring_difference_would_stripe_them(scan):
+    with pytest.raises(InputError, match=r"max_ring_difference of at least 44, .*merge = \[2, 1\]"):
+        reconstruct(scan, "scanner.merge=[2, 5]", "data.max_ring_difference=5")
 
 
 @pytest.mark.parametrize(

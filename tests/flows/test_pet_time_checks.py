@@ -60,8 +60,7 @@ def test_few_events_or_sharp_times_give_no_alarm_and_no_fit(
 ):
     found = reconstruct(simulate_plain(tmp_path, fwhm_ps, duration_s, centre_mm), until="listmode")
     assert not [text for text in found.record["warnings"] if "times of flight" in text]
-    assert "SS_times" in found.artifacts["listmode"]  # there were enough events for the checks
-    assert not found.artifacts["listmode"].attrs["times"]
+    assert found.artifacts["listmode"].attrs["times"]["SS"]["fitted_ps"] is None
 
 
 def test_a_centred_source_gives_no_alarm(tmp_path):

@@ -14,7 +14,7 @@ from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.layout import field_bounds_mm, plan_layout
 from sinoflow.pipeline.spec.pet import PetScan
 
-IMAGES = 22  # that `auto` holds at once, beside each type's sensitivity and each core's sum
+IMAGES = 25  # that `auto` holds at once, beside each type's sensitivity and each core's sum
 PADDING = 1.25  # a padded image's size over the bare one's
 LINE_BYTES, NORMALISING_LINE_BYTES = 10, 14
 EVENTS_BYTES = 4e8  # the few million events that are in memory at once

@@ -45,7 +45,8 @@ class TimeFacts(TypedDict):
     """What the report says of one type's times."""
 
     fwhm_ps: float
-    fitted_ps: float
+    fitted_ps: float | None
+    """None if the events are too few, or their times too sharp, to tell it."""
     """The resolution that fits the coarse image best."""
     gain: float
     """The information on fine detail with the times, over that without them."""

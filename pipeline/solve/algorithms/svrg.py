@@ -3,8 +3,11 @@
 import math
 from functools import cached_property
 
+import numpy as np
+from scipy import ndimage
+
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.parallel.blocks import Blocks
+from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.solve.algorithms import variance
 from sinoflow.pipeline.solve.algorithms.surrogate import extrapolate, surrogate_minimum
 from sinoflow.pipeline.solve.elementwise import Operand, clip, maximum
@@ -13,6 +16,10 @@ from sinoflow.pipeline.solve.solver import Solver, State
 
 MOMENTUM, EARLY_MOMENTUM = 0.85, 0.4  # early: before the first snapshot
 STEADY_COUNTS = 100  # of one subset, among the voxels that share a count
+RIM_VOXELS = 3  # the width of a body's edge in the pilot
+SWING = 0.03  # of the level: a voxel that moves so far and back is calmed
+CALMING = 3  # the factor by which its steps are then shortened
+FIRST_CALMED = 4  # the iteration before which all voxels still swing
 TRUST = 5.0  # the factor by which an emission voxel may leave its value at the snapshot
 
 
@@ -35,6 +42,8 @@ class Svrg(Solver):
         problem, old = self.problem, state.image
         z = state.arrays.get("extrapolated", old)
         iteration, turn = divmod(count, problem.subsets)
+        if turn == 0 and iteration >= FIRST_CALMED:
+            state = self._calmed(state, z)
         if turn == 0 and self._takes_snapshot(iteration):
             state = variance.with_snapshot(problem, state, z)
             state = state.updated(anchor=z) if problem.term.as_emission() else state
@@ -43,10 +52,8 @@ class Svrg(Solver):
         is_steady = variance.has_snapshot(state) or problem.subsets == 1
         momentum = min(MOMENTUM if is_steady else EARLY_MOMENTUM, count / (count + 3))
         if problem.term.as_emission():
-            scaling = (
-                self._steadying if variance.has_snapshot(state) else problem.sensitivity,
-                self._floor,
-            )
+            steadying = self._steadying if variance.has_snapshot(state) else problem.sensitivity
+            scaling = state.arrays.get("steadying", steadying), self._floor
             image = pointwise(_emission_step, z, *zeta, *scaling, *problem.prior_derivatives(z))
             image = self.shortened(z, image)
             if variance.has_snapshot(state):
@@ -63,6 +70,19 @@ class Svrg(Solver):
     def _takes_snapshot(self, iteration: int) -> bool:
         return iteration % 2 == 1 and self.problem.subsets > 1
 
+    def _calmed(self, state: State, z: Blocks) -> State:
+        """Shorten the steps of the voxels that lone counts swung back in the last iteration."""
+        problem, known = self.problem, state.arrays
+        if not problem.term.as_emission() or math.isinf(problem.emission.shared_voxels):
+            return state
+        if "earlier" in known:
+            path, old = (
+                (known["earlier"], known["last"], z),
+                known.get("steadying", self._steadying),
+            )
+            state = state.updated(steadying=pointwise(_calm, old, *path, problem.body.level))
+        return state.updated(earlier=known.get("last", z), last=z)
+
     @cached_property
     def _steadying(self) -> Blocks:
         """The sensitivity in the preconditioner, raised where a subset has few counts nearby.
@@ -76,7 +96,7 @@ class Svrg(Solver):
         return pointwise(
             lambda own, x: own * clip(enough / (own * x + enough / most), 1, most),
             problem.sensitivity,
-            problem.pilot,
+            each(_faintest_nearby, problem.pilot),
         )
 
     @cached_property
@@ -87,6 +107,16 @@ class Svrg(Solver):
         """
         level = self.problem.body.level
         return pointwise(lambda x: 0.02 * clip(x, 1e-9 * level, level), self.problem.pilot)
+
+
+def _faintest_nearby(pilot: Array) -> Array:
+    """Return the least of the nearby voxels in the field. At a body's rim few share a count."""
+    return np.asarray(ndimage.minimum_filter(np.where(pilot > 0, pilot, pilot.max()), RIM_VOXELS))
+
+
+def _calm(steadying: Array, earlier: Array, last: Array, new: Array, level: float) -> Array:
+    is_swung = (last - earlier) * (last - new) > (SWING * maximum(last, level)) ** 2
+    return np.where(is_swung, CALMING * steadying, steadying)
 
 
 def _transmission_step(
