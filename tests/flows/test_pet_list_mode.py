@@ -193,6 +193,7 @@ def test_a_method_of_sinograms_still_runs_and_says_that_it_drops_the_times(scan)
     assert levels(found)[0] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.long
 def test_frames_and_gates_have_their_own_events(scan, tmp_path):
     (tmp_path / "beats.csv").write_text("\n".join(map(str, np.arange(0, 2.1, 0.25))))
     gates = f"data.gates={{signal = '{tmp_path / 'beats.csv'}', count = 2}}"

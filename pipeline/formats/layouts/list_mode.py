@@ -31,7 +31,7 @@ from sinoflow.pipeline.formats.tables import table_chunks
 _SCANNER = {
     "scanner.table": "a table of crystals with x, y, z; or give a preset or [[scanner.arrays]]"
 }
-_RESOLUTION = "the resolution of the file's times of flight; they are not used without it"
+_UNUSED_TIMES = "The events' times of flight are used only if data.tof_fwhm_ps is given."
 _OWN_FRAME = "The file's x, y and z are taken as they are. Check left and right in the image."
 
 
@@ -48,7 +48,7 @@ def _found(layout: str, events: object, scanner: dict[str, Fact], *notes: str) -
             )
     facts = {"data.events": Fact(str(events)), **scanner, **stated.by_key}
     if stated.has_tof and "data.tof_fwhm_ps" not in facts:
-        unknown["data.tof_fwhm_ps"] = _RESOLUTION
+        notes = *notes, _UNUSED_TIMES
     return Found(layout, facts, unknown, [*notes, *stated.warnings], "pet")
 
 
