@@ -110,8 +110,8 @@ def test_a_known_source_without_times_is_refused(scan, tmp_path):
         reconstruct(scan, timing_from(tmp_path / "other.h5"), until="timing")
 
 
-def test_init_asks_for_the_resolution_only_of_a_file_with_times(scan, tmp_path):
+def test_init_names_the_resolution_only_of_a_file_with_times(scan, tmp_path):
     with_times(scan, tmp_path, lambda own: None)
     timed = write_spec(scan.parent / "events.h5", tmp_path / "timed.toml")[0]
     plain = write_spec(tmp_path / "other.h5", tmp_path / "plain.toml")[0]
-    assert "# tof_fwhm_ps =" in timed.read_text() and "tof_fwhm_ps" not in plain.read_text()
+    assert "data.tof_fwhm_ps" in timed.read_text() and "tof_fwhm_ps" not in plain.read_text()
