@@ -196,7 +196,9 @@ def test_a_tables_flag_is_used_or_named(tmp_path, at, suffix, name, flags):
     found = describe(tmp_path)
     expected = [(a, b, t, d * (flags is not None)) for a, b, t, d in ROWS]
     assert_allclose(rows(at(found.tables["data"]["events"])), expected)
-    assert ["not read: kind." in note for note in found.notes] == [True] * (flags is None)
+    about_times, *others = found.notes
+    assert "only if data.tof_fwhm_ps is given" in about_times
+    assert ["not read: kind." in note for note in others] == [True] * (flags is None)
 
 
 INTERFILE = "!INTERFILE :=\nname of data file := a.s\n!PET data type := Image\n"
