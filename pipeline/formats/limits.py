@@ -14,6 +14,7 @@ MAX_LIST_NUMBERS = 10**8
 MAX_CRYSTALS = 2**24
 MAX_TEXT_BYTES = 2**28
 MAX_LINE_CHARACTERS = 2**24
+FINEST_PS, COARSEST_PS = 5, 5000  # of any scanner's resolution in time
 
 
 def check_size(name: object, shape: Sequence[int], limit: int, what: str) -> None:

@@ -115,8 +115,7 @@ def on_layout(
         return data_model
     inner, *outer = (
         build_projector(data_model.lines, grid, support, settings, progress)
-        for grid, support in zip((layout.grid, layout.outer), supports, strict=False)
-        if grid
+        for grid, support in zip(layout.grids, supports, strict=True)
     )
     return replace(data_model, projector=inner, outer=outer[0] if outer else None)
 

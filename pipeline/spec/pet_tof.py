@@ -4,12 +4,11 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from sinoflow.pipeline.formats.limits import COARSEST_PS, FINEST_PS
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.spec.pet_scanner import Kind
 from sinoflow.pipeline.spec.shapes import Shape
 from sinoflow.pipeline.table import Positive, Table
-
-FINEST_PS, COARSEST_PS = 5, 5000  # of any scanner's resolution in time
 
 
 def _in_picoseconds(fwhm_ps: float) -> float:

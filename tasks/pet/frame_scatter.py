@@ -7,7 +7,6 @@ from sinoflow.pipeline.parallel.cores import spread
 from sinoflow.pipeline.pet.coarse import CoarseResult
 from sinoflow.pipeline.pet.corrections.data_model import Decay, Timing
 from sinoflow.pipeline.pet.geometry.lines import Binning
-from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.series.scatter import FrameCounts, FrameScatter
 from sinoflow.pipeline.pet.series.stored import StoredFrames, with_live_shares
 from sinoflow.pipeline.pet.stored import read_map, read_seen_body
@@ -47,15 +46,13 @@ def frame_scatter(
     data_models = with_live_shares(inputs.read_data_models(), None if live is None else live[0])
     stored = StoredFrames(frames, {kind: own.lines for kind, own in data_models.items()})
     tables = {kind: scatter.read(pet_arrays.SCATTER.of(kind)) for kind in data_models}
-    image, mu = (
-        read_map(scatter, pet_arrays.COARSE_IMAGE),
-        read_seen_body(mumap, build_scanner(inputs.spec)),
-    )
+    first, image = next(iter(data_models.values())), read_map(scatter, pet_arrays.COARSE_IMAGE)
+    mu = read_seen_body(mumap, first.scanner)
     whole = CoarseResult(image, scatter.attrs["balance"], tables, scatter.attrs["fits"])
     simulate = FrameScatter(
         data_models, whole, binning.field_radius_mm, mu, energy, job.progress, is_bed
     )
-    count, has_randoms = len(stored.tallies), next(iter(data_models.values())).randoms is not None
+    count, has_randoms = len(stored.tallies), first.randoms is not None
     exposures = stored.exposures(decay, Timing.of(ingest.attrs))
     targets = {
         kind: job.out.create(

@@ -7,11 +7,11 @@ import numpy as np
 
 from sinoflow.pipeline.formats.facts import Fact, Facts
 from sinoflow.pipeline.formats.headers import Header
+from sinoflow.pipeline.formats.limits import COARSEST_PS, FINEST_PS
 from sinoflow.pipeline.formats.tables import to_number
 from sinoflow.pipeline.grid import Array
 
 FWHM, BIN, WINDOW = "data.tof_fwhm_ps", "data.tof_bin_ps", "data.tof_window_ps"
-FINEST_PS, COARSEST_PS = 5, 5000  # of any scanner's resolution in time
 
 
 def as_tof_ps(values: Array, ps_per: float = 1.0) -> Array:

@@ -65,8 +65,8 @@ def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
 
 def about_unused_times(scan: PetScan) -> list[str]:
     """Return a warning if the times' resolution is known, and sinograms are used all the same."""
-    obstacle, recon = _obstacle(scan), scan.recon
-    if not (obstacle and scan.data.tof_fwhm_ps) or False in (recon.tof, recon.list_mode):
+    is_wanted = scan.data.tof_fwhm_ps and False not in (scan.recon.tof, scan.recon.list_mode)
+    if not (is_wanted and (obstacle := _obstacle(scan))):
         return []
     return [
         f"data.tof_fwhm_ps: the times of flight are not used, as they need list mode, and "

@@ -52,8 +52,8 @@ class Tiling:
         for level, (grid, values) in enumerate(zip(self.grids, columns, strict=True)):
             if values.shape != grid.columns_shape:
                 raise ValueError(f"an image of {values.shape} does not fit the grid {grid}")
+            own = np.ascontiguousarray(values, np.float32)
             for is_y, copy in enumerate(self._copies(image, level)):
-                own = np.ascontiguousarray(values, np.float32)
                 spread_range(_tile, len(copy), own, bool(is_y), self.pad, copy)
         return image
 

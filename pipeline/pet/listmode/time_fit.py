@@ -46,8 +46,7 @@ class TimeFacts(TypedDict):
 
     fwhm_ps: float
     fitted_ps: float | None
-    """None if the events are too few, or their times too sharp, to tell it."""
-    """The resolution that fits the coarse image best."""
+    """The resolution that fits the coarse image best, or None if that cannot tell it."""
     gain: float
     """The information on fine detail with the times, over that without them."""
     reach_ps: float

@@ -46,11 +46,10 @@ def _events_names(spec: PetSimulation) -> list[str]:
 
 def write_simulation(spec: PetSimulation, out: Path, progress: Progress = silent) -> Path:
     """Write events.h5, scan.toml, truth.nii and truth.json, and what else the scan needs."""
-    scanner, settings = build_scanner(spec.scanner).unmerged, spec.simulation.on(spec.scanner)
-    simulator, beds_mm = (
-        Simulator(spec.scanner, settings, spec.dead_time),
-        settings.beds_mm or (0.0,),
-    )
+    scanner = build_scanner(spec.scanner).unmerged
+    simulator = Simulator(spec.scanner, spec.simulation, spec.dead_time)
+    settings = simulator.settings
+    beds_mm = settings.beds_mm or (0.0,)
     grid = spec.image.grid(field_of_beds(bounded_field(scanner), beds_mm))
     out.mkdir(parents=True, exist_ok=True)
     counts = np.zeros(len(scanner.types) * len(LABELS), np.int64)

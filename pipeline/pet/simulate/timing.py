@@ -7,11 +7,11 @@ import numpy as np
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.geometry.scanner import Scanner, build_scanner
+from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.spec.pet import Simulation
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 LIGHT_MM_PER_PS = 0.299792458
-FWHM_PER_SIGMA = 2.354820045
 #: Times have random numbers of their own, so that a seed gives the same pairs with and without.
 OFFSET_STREAM, BLUR_STREAM = 1, 2
 
