@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from sinoflow.pipeline.ct.arrays import Projector as Projector
     from sinoflow.pipeline.ct.arrays import Reconstruction as Reconstruction
     from sinoflow.pipeline.ct.arrays import reconstruct_ct as reconstruct_ct
     from sinoflow.pipeline.ct.geometry import Geometry as Geometry
+    from sinoflow.pipeline.ct.operator import Projector as Projector
     from sinoflow.pipeline.ct.simulate.closed_form import line_integrals as line_integrals
     from sinoflow.pipeline.errors import InputError as InputError
     from sinoflow.pipeline.errors import SinoflowError as SinoflowError
@@ -25,7 +25,7 @@ _MODULES = {
     "Geometry": "ct.geometry",
     "Grid": "grid",
     "InputError": "errors",
-    "Projector": "ct.arrays",
+    "Projector": "ct.operator",
     "Reconstruction": "ct.arrays",
     "Shape": "spec.shapes",
     "SinoflowError": "errors",

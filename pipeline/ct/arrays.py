@@ -1,27 +1,24 @@
 """These functions run CT on arrays in memory, for notebooks, without files, a store or Prefect."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sinoflow.pipeline.arguments import check_kind, shaped
+from sinoflow.pipeline.arguments import check_kind
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.batches import in_batches
 from sinoflow.pipeline.ct.calibrated import calibrated
 from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
-from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays, check_scan
+from sinoflow.pipeline.ct.geometry import Geometry, check_scan
 from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
 from sinoflow.pipeline.ct.memory import solving_demand
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
 from sinoflow.pipeline.ct.preprocess.raw import raw_scan_of
-from sinoflow.pipeline.ct.projector.slab import SlabProjector
 from sinoflow.pipeline.ct.reconstruct import (
     first_image,
     in_model_units,
@@ -37,7 +34,7 @@ from sinoflow.pipeline.ct.spectral.tube import Tube
 from sinoflow.pipeline.ct.unused import unused_settings
 from sinoflow.pipeline.ct.water_scan import WaterScan, spectra_of
 from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
-from sinoflow.pipeline.grid import Array, Grid, from_columns, resample, to_columns
+from sinoflow.pipeline.grid import Array, Grid, resample
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import base_bytes, check_memory
@@ -47,13 +44,11 @@ from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
 from sinoflow.pipeline.solve.problem import Potential, Problem
 from sinoflow.pipeline.solve.result import Result, Settings
-from sinoflow.pipeline.spec.ct import TWO_CORRECTIONS, Calibration, CtRecon, Tilt
+from sinoflow.pipeline.spec.ct import TWO_CORRECTIONS, Calibration, CtRecon
+from sinoflow.pipeline.spec.ct_geometry import Tilt
 from sinoflow.pipeline.spec.spectrum import Spectrum
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import checked_arguments
-
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
 
 
 class _Detector(Table):
@@ -65,52 +60,6 @@ class _Beam(Table):
 
 
 _SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields, *_Beam.model_fields}
-
-
-class Projector:
-    """A forward projector A and its exact transpose, for one scan and one grid.
-
-    A maps a (z, y, x) image in 1/mm to (view, row, channel) line integrals. A voxel or a ray that
-    is masked, or NaN, counts as 0.
-    """
-
-    def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        check_kind(geometry, Geometry, "Projector: geometry")
-        check_kind(grid, Grid, "Projector: grid")
-        check_known(geometry, "Projector")
-        if not geometry.views:
-            raise InvalidValue("Projector: geometry.angles_deg is empty. Give one for each view.")
-        check_rays(geometry, "the geometry")
-        needed_bytes = 8 * (math.prod(geometry.shape) + math.prod(grid.size))
-        check_memory(needed_bytes, "Projector", "Use a smaller grid.size, or fewer views.")
-        self.geometry, self.grid = geometry, grid
-        self._kernels = SlabProjector.whole(geometry, grid)
-
-    def forward(self, image: ArrayLike) -> Array:
-        """Return Ax, the (view, row, channel) line integrals of a (z, y, x) image in 1/mm."""
-        columns = to_columns(_without_gaps(image, "image", self.grid.shape))
-        return np.ascontiguousarray(self._kernels.forward(columns).transpose(0, 2, 1))
-
-    def back(self, data: ArrayLike) -> Array:
-        """Return Aᵀy, the unfiltered (z, y, x) back projection of (view, row, channel) data."""
-        rays = _without_gaps(data, "data", self.geometry.shape)
-        return from_columns(self._kernels.back(rays.transpose(0, 2, 1)))
-
-    def operator(self) -> "LinearOperator":
-        """Return A as a `scipy.sparse.linalg.LinearOperator`, which acts on flattened arrays."""
-        from scipy.sparse.linalg import LinearOperator
-
-        return LinearOperator(
-            (int(np.prod(self.geometry.shape)), int(np.prod(self.grid.shape))),
-            lambda image: self.forward(image.reshape(self.grid.shape)).reshape(-1),
-            lambda data: self.back(data.reshape(self.geometry.shape)).reshape(-1),
-            dtype=np.float32,
-        )
-
-
-def _without_gaps(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Array:
-    array = shaped(value, name, shape, "the geometry")
-    return np.where(np.isnan(array), 0, array) if np.isnan(array.min()) else array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from sinoflow.pipeline.arguments import numbers
 from sinoflow.pipeline.errors import InputError, InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.spec.ct import CtGeometry
+from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 from sinoflow.pipeline.table import Count
 from sinoflow.pipeline.validation import checked_arguments
 

@@ -19,7 +19,8 @@ from sinoflow.pipeline.ct.spectral.water import fit_water
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.progress import Progress, silent
-from sinoflow.pipeline.spec.ct import Calibration, CtData, CtGeometry, CtScan
+from sinoflow.pipeline.spec.ct import Calibration, CtData, CtScan
+from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, read_tables
 from sinoflow.pipeline.spec.spectrum import Spectrum
 from sinoflow.pipeline.spec.stated import with_facts

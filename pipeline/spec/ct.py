@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from sinoflow.pipeline.formats.axes import AXES, Axis
 from sinoflow.pipeline.formats.raw_layout import RawLayout
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.spec.ct_geometry import CtGeometry, File, PerView, kind_of
 from sinoflow.pipeline.spec.given import CtGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
@@ -15,28 +16,19 @@ from sinoflow.pipeline.spec.patient import Patient
 from sinoflow.pipeline.spec.recon import Recon
 from sinoflow.pipeline.spec.shapes import CtShape
 from sinoflow.pipeline.spec.spectrum import Spectrum
-from sinoflow.pipeline.table import Count, NonNegative, Positive, Table, Triple
-
-
-def _kind(value: object) -> str:
-    if isinstance(value, (str, Source)):
-        return "<auto>" if value == "auto" else "<file>"
-    return "<number>"
+from sinoflow.pipeline.table import Count, NonNegative, Positive, Table
 
 
 def _is_word(value: object) -> str:
     return "<auto>" if isinstance(value, str) else "<number>"
 
 
-_File = Annotated[Source, Tag("<file>")]
 _Auto = Annotated[Literal["auto"], Tag("<auto>")]
-Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | _File, Discriminator(_kind)]
-Level = Annotated[Annotated[float, Tag("<number>")] | _File, Discriminator(_kind)]
-PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | _File, Discriminator(_kind)]
+Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | File, Discriminator(kind_of)]
+Level = Annotated[Annotated[float, Tag("<number>")] | File, Discriminator(kind_of)]
 Polynomial = Annotated[
     Annotated[tuple[float, ...], Tag("<number>")] | _Auto, Discriminator(_is_word)
 ]
-Tilt = Annotated[float, Field(ge=-20, le=20)]
 Span = tuple[Annotated[int, Field(ge=0)], Count]
 _ONE_KIND = "give either counts (with flat) or line_integrals."
 TWO_CORRECTIONS = (
@@ -107,60 +99,6 @@ class CtData(Table):
     def of_frames(self) -> Self:
         """Return the table without the keys that do not change the frames."""
         return self.model_copy(update={"tube_ma": None, "bowtie": None, "skip_views": ()})
-
-
-class CtGeometry(Table):
-    """The scanner and its path; docs/geometry.md has a drawing."""
-
-    beam: Literal["parallel", "fan", "cone"]
-    detector: Literal["flat", "curved"] = "flat"
-    source_to_axis_mm: Positive | None = None
-    source_to_detector_mm: Positive | None = None
-    channel_mm: Positive
-    """The pitch at the detector."""
-    row_mm: Positive | None = None
-    """As channel_mm unless given."""
-    channel_offset: float | Literal["auto"] = 0.0
-    """In channels; "auto" estimates it, and corrects a leaning axis."""
-    row_offset: float = 0.0
-    detector_tilt_deg: Tilt = 0.0
-    """A turn in its own plane about its middle, from the channels' direction toward +z."""
-    first_angle_deg: float = 0.0
-    angle_step_deg: float | None = None
-    """Signed."""
-    angles_deg: PerView | None = None
-    """In place of the two: a list, or a file of numbers."""
-    feed_mm_per_turn: float = 0.0
-    """Signed; 0 is a circle."""
-    first_z_mm: float = 0.0
-    z_mm: PerView | None = None
-    """In place of the two: the source's z at each view."""
-    source_shift_mm: tuple[Triple, ...] = ()
-    """For each view: along the channels, the central ray and z. A shorter list repeats."""
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if (self.angle_step_deg is None) == (self.angles_deg is None):
-            raise ValueError("give either angle_step_deg or angles_deg.")
-        if self.angle_step_deg == 0:
-            raise ValueError("angle_step_deg is 0, so nothing turns. Give the step between views.")
-        if self.angles_deg is not None and self.first_angle_deg:
-            raise ValueError("angles_deg already holds the first angle. Remove first_angle_deg.")
-        if self.z_mm is not None and (self.feed_mm_per_turn or self.first_z_mm):
-            raise ValueError("z_mm takes the place of feed_mm_per_turn and first_z_mm. Keep one.")
-        if self.beam == "parallel":
-            if self.source_shift_mm or self.detector == "curved":
-                raise ValueError("a parallel beam has no source to shift or to curve about.")
-        elif not (self.source_to_axis_mm and self.source_to_detector_mm):
-            raise ValueError(
-                f"a {self.beam} beam needs source_to_axis_mm and source_to_detector_mm."
-            )
-        elif self.source_to_detector_mm < self.source_to_axis_mm:
-            raise ValueError(
-                "source_to_detector_mm is less than "
-                "source_to_axis_mm. Measure both from the source."
-            )
-        return self
 
 
 class Calibration(Table):

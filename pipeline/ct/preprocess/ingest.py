@@ -18,7 +18,8 @@ from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack, open_with_axes
 from sinoflow.pipeline.formats.text import Quantity, read_numbers
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.spec.ct import CtData, CtGeometry
+from sinoflow.pipeline.spec.ct import CtData
+from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 
 CHUNK_PIXELS = 1 << 22
