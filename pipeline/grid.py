@@ -4,16 +4,19 @@ Files, artifacts and the public functions hold (z, y, x). Kernels and solvers wo
 (y, x, z), because their vector lanes run along z.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.table import Count, Positive, Table, Triple
 from sinoflow.pipeline.validation import checked_arguments
 
 Array = NDArray[Any]
+_ASTRA_COUNTS = "GridColCount", "GridRowCount", "GridSliceCount"
 
 
 class _GridKeys(Table):
@@ -64,6 +67,27 @@ class Grid:
         affine = np.diag([*self.voxel_mm, 1.0])
         affine[:3, 3] = [self.axis_mm(axis)[0] for axis in range(3)]
         return affine
+
+    @classmethod
+    def from_astra(cls, vol_geom: Mapping[str, Any]) -> "Grid":
+        """Return the grid of a dictionary from `astra.create_vol_geom`. A 2D one is a slice of 1 mm."""
+        if not (isinstance(vol_geom, Mapping) and {"GridColCount", "GridRowCount"} <= set(vol_geom)):
+            raise InvalidValue("Grid.from_astra: give a dictionary from astra.create_vol_geom.")
+        size = cls(tuple(vol_geom.get(name, 1) for name in _ASTRA_COUNTS), (1, 1, 1)).size
+        window = vol_geom.get("option") or vol_geom.get("options") or {}
+        low, high = (
+            np.array([window.get(f"Window{end}{axis}", sign * count / 2) for axis, count in zip("XYZ", size, strict=True)], float)
+            for end, sign in (("Min", -1), ("Max", 1))
+        )
+        return cls(size, tuple((high - low) / size), tuple((low + high) / 2))
+
+    def to_astra(self) -> dict[str, Any]:
+        """Return the grid as ASTRA's 3D volume geometry."""
+        window = {}
+        for axis, name in enumerate("XYZ"):
+            window[f"WindowMin{name}"] = self.low_edge_mm(axis)
+            window[f"WindowMax{name}"] = 2 * self.centre_mm[axis] - self.low_edge_mm(axis)
+        return dict(zip(_ASTRA_COUNTS, self.size, strict=True)) | {"option": window}
 
     def part(self, axis: int, start: int, stop: int) -> "Grid":
         """Return the voxels from start to stop along an axis. Past the ends, the grid grows."""

@@ -7,7 +7,10 @@ from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
-from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.ct.checks.unseen import WELL_SEEN
+from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
+from sinoflow.pipeline.ct.vectors.poses import Poses
+from sinoflow.pipeline.grid import Array, Grid
 
 WIDE_GAP_DEG = 8
 _SHADED = (
@@ -29,6 +32,8 @@ def about_angles(geometry: Geometry, is_used: Array | None = None) -> list[str]:
     """
     turned_deg = np.unwrap(geometry.angles_deg, period=360)
     used = np.arange(geometry.views) if is_used is None else np.flatnonzero(is_used)
+    if geometry.is_free:
+        return _about_directions(geometry.poses.select(used))
     if are_radians(geometry):
         return [
             f"geometry: the angles span only {np.ptp(turned_deg):.3g}°, so they look like "
@@ -45,6 +50,15 @@ def about_angles(geometry: Geometry, is_used: Array | None = None) -> list[str]:
             f"beam scan needs {np.degrees(coverage.needed_rad):.0f}°. {_SHADED}"
         ]
     return _about_gap(geometry.angles_deg[used])
+
+
+def _about_directions(poses: Poses) -> list[str]:
+    missed, axis = Directions.at(poses, poses.focus_mm).missed()
+    return [
+        f"The views leave {missed:.0%} of all directions of edges unmeasured, as in laminography or "
+        f"tomosynthesis. Flat parts smear along {'xyz'[axis]} and read too low. It helps most to "
+        f"make the image no thicker along {'xyz'[axis]} than the object, or to give recon.support."
+    ] * (missed > COMPLETE)
 
 
 def _about_gap(angles_deg: Array) -> list[str]:
@@ -91,6 +105,8 @@ def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
 
 def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
     """Return warnings for a truncated object, and for slices that were not fully sampled."""
+    if geometry.is_free:
+        return _about_free_layout(geometry.poses, layout)
     notes = []
     if layout.truncated:
         notes.append(
@@ -109,3 +125,19 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
             "with image.size and image.centre_mm, or scan further along z."
         )
     return notes
+
+
+def _about_free_layout(poses: Poses, layout: Layout) -> list[str]:
+    output, side = layout.output, 16
+    lattice = Grid((side,) * 3, tuple(np.multiply(output.size, output.voxel_mm) / side), output.centre_mm)
+    lacking = float((poses.seen_share(lattice) < WELL_SEEN * poses.usual_share).mean())
+    truncated = (
+        "The object is truncated: it leaves the detector. What lies outside the field is "
+        "estimated, so values may be off by a few percent, most near the rim. If air should be "
+        "there, check data.flat."
+    )
+    unseen = (
+        f"{lacking:.0%} of the image was not seen by all views. Do not trust the values there, "
+        "which the report marks. Check image.size and image.centre_mm, and that all lengths are in mm."
+    )
+    return [truncated] * layout.truncated + [unseen] * (lacking > 0.6)

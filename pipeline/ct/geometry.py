@@ -3,15 +3,21 @@
 import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import numbers
+from sinoflow.pipeline.ct.vectors import astra
+from sinoflow.pipeline.ct.vectors.checks import checked_poses
+from sinoflow.pipeline.ct.vectors.poses import Poses
+from sinoflow.pipeline.ct.vectors.regular import Regular, fitted
 from sinoflow.pipeline.errors import InputError, InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.spec.ct_geometry import CtGeometry
-from sinoflow.pipeline.table import Count
+from sinoflow.pipeline.spec.ct_geometry import AxisTilt, CtGeometry
+from sinoflow.pipeline.table import Count, Table
 from sinoflow.pipeline.validation import checked_arguments
 
 WIDEST_FAN_DEG = 60
@@ -33,6 +39,16 @@ class _GeometryKeys(CtGeometry):
     channels: Count
 
 
+class _DetectorKeys(Table):
+    beam: Literal["parallel", "cone"]
+    rows: Count
+    channels: Count
+
+
+class _TiltKeys(Table):
+    axis_tilt_deg: AxisTilt
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """A CT scan in the frame of docs/geometry.md.
@@ -40,6 +56,9 @@ class Geometry:
     `z_mm` is the source's z at each view (one number for a circle). `source_shift_mm` moves the
     source alone, for each view: along the channels, along the central ray and along z. The
     arguments are checked as the keys of [geometry] are, and `channel_offset` may be "auto".
+
+    Any other path comes from `from_vectors`, `from_astra` or `tilted`. It is *posed*: it has
+    `deviations` from the circle or the helix that the other fields describe.
     """
 
     beam: Literal["parallel", "fan", "cone"]
@@ -55,10 +74,13 @@ class Geometry:
     row_offset: float = 0.0
     z_mm: Array = field(default_factory=lambda: np.zeros(1))
     source_shift_mm: Array = field(default_factory=lambda: np.zeros((1, 3)))
+    deviations: Array | None = None
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if name not in _PER_VIEW}
         lists = _per_view(self.angles_deg, self.z_mm, self.source_shift_mm)
+        if self.deviations is not None:
+            lists["deviations"] = _checked_deviations(self.deviations, len(lists["z_mm"]))
+        given = {k: v for k, v in vars(self).items() if k not in (*_PER_VIEW, "deviations")}
         shifts_mm = lists["source_shift_mm"]
         # The table sees a stand-in for each list, which would take long to check entry by entry.
         keys = given | {
@@ -74,6 +96,74 @@ class Geometry:
         if table.channel_offset == "auto":
             values["channel_offset"] = _UnknownOffset()
         vars(self).update(values)
+
+    @classmethod
+    def from_vectors(
+        cls, beam: Literal["parallel", "cone"], vectors: ArrayLike, rows: int, channels: int
+    ) -> "Geometry":
+        """Return the scan that has a row of 12 numbers in mm for each view, as `geometry.vectors`.
+
+        Vectors that describe a circle or a helix give that scan, with its faster kernels.
+        """
+        name = "Geometry.from_vectors"
+        keys = checked_arguments(_DetectorKeys, {"beam": beam, "rows": rows, "channels": channels}, name)
+        table = np.asarray(numbers(vectors, name := f"{name}: vectors"), float)
+        return geometry_with(checked_poses(table, keys.beam == "cone", keys.rows, keys.channels, name))
+
+    @classmethod
+    def from_astra(cls, proj_geom: Mapping[str, Any]) -> "Geometry":
+        """Return the scan of a dictionary from `astra.create_proj_geom`, whose lengths are in mm.
+
+        A 2D one gives a single row of 1 mm in the plane z = 0.
+        """
+        vectors, is_cone, rows, channels = astra.from_proj_geom(proj_geom)
+        geometry = cls.from_vectors("cone" if is_cone else "parallel", vectors, rows or 1, channels)
+        is_fan = is_cone and rows is None and not geometry.is_posed
+        return geometry._derived(beam="fan") if is_fan else geometry
+
+    def to_vectors(self) -> Array:
+        """Return the (view, 12) vectors in mm. A curved detector has none, nor a fan of many rows."""
+        check_known(self, "Geometry.to_vectors")
+        if self.detector == "curved" or (self.beam == "fan" and self.rows > 1):
+            raise InvalidValue(
+                "Geometry.to_vectors: vectors describe a flat detector and one source for each "
+                f"view, and this is a {self.beam} beam with {self.rows} rows on a {self.detector} "
+                "detector. Use a cone or a parallel beam with a flat one."
+            )
+        return self.poses.vectors.reshape(-1, 12).copy()
+
+    def to_astra(self) -> dict[str, Any]:
+        """Return the scan as ASTRA's `cone_vec` or `parallel3d_vec`."""
+        return astra.to_proj_geom(self.to_vectors(), self.poses)
+
+    def tilted(self, axis_tilt_deg: float) -> "Geometry":
+        """Return the laminography in which the beam rises by this angle toward +z.
+
+        The source and the detector are turned together about the channels' direction, on the axis.
+        """
+        keys = checked_arguments(_TiltKeys, {"axis_tilt_deg": axis_tilt_deg}, "Geometry.tilted")
+        if not keys.axis_tilt_deg:
+            return self
+        if not fits_vectors(self):
+            raise InvalidValue("Geometry.tilted: give a cone or a parallel beam with a flat detector.")
+        tilted = _regular(self).tilted(self.deviations, keys.axis_tilt_deg)
+        return self._derived(deviations=tilted)
+
+    @property
+    def is_posed(self) -> bool:
+        """Return whether the views have poses of their own, off a circle or a helix."""
+        return self.deviations is not None
+
+    @cached_property
+    def poses(self) -> Poses:
+        """Return the views' poses. A fan is taken for a cone, and a curved detector for flat."""
+        vectors = _regular(self).vectors(self.deviations)
+        return Poses(vectors, self.beam != "parallel", self.rows, self.channels)
+
+    @cached_property
+    def is_free(self) -> bool:
+        """Return whether the path is so far from a circle or a helix that their formulas fail."""
+        return self.deviations is not None and not _regular(self).is_near(self.deviations, self.channels)
 
     def _derived(self, **changes: object) -> "Geometry":
         """Copy the geometry with changes that keep it valid, without the cost of checking it."""
@@ -115,7 +205,14 @@ class Geometry:
     @cached_property
     def is_helical(self) -> bool:
         """Return whether the source travels along z by over a quarter of the beam's height."""
-        return bool(np.ptp(self.z_mm) > 0.25 * self.rows * self.axis_row_mm)
+        return not self.is_free and bool(np.ptp(self.z_mm) > 0.25 * self.rows * self.axis_row_mm)
+
+    @property
+    def turned_deg(self) -> Array:
+        """Return the angles without jumps of a turn, or on a free path how far the beam has turned."""
+        if self.is_free:
+            return np.append(0, np.cumsum(self.poses.turns_deg()))
+        return np.unwrap(self.angles_deg, period=360)
 
     @property
     def feed_mm_per_rad(self) -> float:
@@ -179,6 +276,10 @@ class Geometry:
         """Return the lowest and the highest z that each view sees within a radius of the axis."""
         edges_mm = self.height_mm(np.array([-0.5, self.rows - 0.5]))[:, None]
         slack_mm = abs(self.source_shift_mm[:, 2])
+        if self.deviations is not None:  # of the source, the detector, and its two ends
+            levers_mm = abs(self.across_mm(np.array([0, self.channels]))).max(), abs(edges_mm).max()
+            first = radius_mm if self.beam == "parallel" else 1
+            slack_mm = slack_mm + abs(self.deviations[:, :, 2]) @ [first, 1, *levers_mm]
         if self.beam == "cone":
             reach_mm = radius_mm + abs(self.source_shift_mm[:, :2]).sum(axis=1).max()
             depths_mm = np.maximum(self.source_to_axis_mm + np.array([-reach_mm, reach_mm]), 0)
@@ -190,6 +291,11 @@ class Geometry:
 
     def field_grid(self) -> Grid:
         """Return the grid that covers the field of view at the detector's resolution."""
+        if self.is_free:
+            pitches_mm = np.array([self.axis_channel_mm, self.axis_row_mm])
+            box_mm = self.poses.field_mm((pitches_mm * (self.channels, self.rows)).max())
+            size = np.ceil(np.diff(box_mm)[:, 0] / pitches_mm.min()).astype(int)
+            return Grid(tuple(size), (pitches_mm.min(),) * 3, tuple(box_mm.mean(axis=1).round(6)))
         across = math.ceil(2 * self.field_radius_mm / self.axis_channel_mm - 1e-6)
         middle_mm = self.row_offset * self.axis_row_mm + (self.z_mm.min() + self.z_mm.max()) / 2
         slices = self.rows
@@ -204,7 +310,8 @@ class Geometry:
 
     def select(self, views: slice | Array) -> "Geometry":
         """Return the same scan with only these views."""
-        return self._derived(**{name: getattr(self, name)[views] for name in _PER_VIEW})
+        names = *_PER_VIEW, *["deviations"] * self.is_posed
+        return self._derived(**{name: getattr(self, name)[views] for name in names})
 
     def cropped(self, rows: tuple[int, int], channels: tuple[int, int]) -> "Geometry":
         """Return the scan with only the rows and channels from each start up to each stop.
@@ -239,7 +346,41 @@ class Geometry:
             values["source_shift_mm"] = self.source_shift_mm[:1]
         if self.offset_is_auto:
             values["channel_offset"] = "auto"
+        if not self.is_posed:
+            del values["deviations"]
         return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def geometry_with(poses: Poses) -> Geometry:
+    """Return the scan with these poses, which have been checked."""
+    regular, deviations = fitted(poses)
+    beam: Literal["parallel", "cone"] = "cone" if poses.is_cone else "parallel"
+    return Geometry(beam, rows=poses.rows, channels=poses.channels, deviations=deviations, **vars(regular))
+
+
+def with_poses(geometry: Geometry, vectors: Array) -> Geometry:
+    """Return a scan with other (view, 4, 3) vectors, as deviations from its own circle or helix."""
+    return geometry._derived(deviations=_regular(geometry).deviations(vectors))
+
+
+def _regular(geometry: Geometry) -> Regular:
+    values = {own.name: getattr(geometry, own.name) for own in fields(Regular)}
+    return Regular(**values | (dict.fromkeys(_DISTANCES, 0.0) if geometry.beam == "parallel" else {}))
+
+
+def fits_vectors(geometry: Geometry) -> bool:
+    """Return whether vectors describe the scan's rays, so that the posed kernels can project it."""
+    return geometry.beam != "fan" and geometry.detector == "flat"
+
+
+def _checked_deviations(given: Array, views: int) -> Array:
+    deviations = np.array(numbers(given, "Geometry: deviations"), float)
+    if deviations.shape != (views, 4, 3) or not np.isfinite(deviations).all():
+        raise InvalidValue(
+            f"Geometry: deviations has shape {deviations.shape}, and needs finite numbers of shape "
+            f"{(views, 4, 3)}. To give each view a pose, use Geometry.from_vectors."
+        )
+    return deviations
 
 
 def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[str, Array]:
@@ -276,6 +417,10 @@ def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[st
 
 def check_scan(geometry: Geometry, name: str) -> None:
     """Refuse a scan that cannot be reconstructed. `name` is what gave the data's shape."""
+    if geometry.is_posed and np.ptp(geometry.poses.vectors, axis=0).max() == 0:
+        raise InputError("geometry.vectors: all views have the same pose. Check the rows.")
+    if geometry.is_free:
+        return
     if np.ptp(geometry.angles_deg) == 0:
         raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
     if abs(geometry.channel_offset) >= geometry.channels / 2:
@@ -289,6 +434,8 @@ def check_scan(geometry: Geometry, name: str) -> None:
 
 def check_rays(geometry: Geometry, name: str) -> None:
     """Refuse rays that the projector does not model. Any angles and any offset may be projected."""
+    if geometry.is_free:  # its vectors were checked
+        return
     fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
     if fan_deg > WIDEST_FAN_DEG:
         raise InputError(

@@ -48,6 +48,8 @@ class Hardening:
 
 def fitted_hardening(geometry: Geometry, read: Reader, outline: Outline) -> Hardening:
     """Return the polynomial for a scan's line integrals. It keeps the part's mean attenuation."""
+    if geometry.is_free:
+        return Hardening(fault="it needs a circle or a helix, and geometry gives another path")
     radius_mm, is_truncated = object_radius_mm(geometry, *outline.smoothed())
     if is_truncated:
         return Hardening(fault="the part leaves the field of view, which shades it too")

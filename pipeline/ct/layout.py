@@ -14,6 +14,9 @@ from sinoflow.pipeline.ct.analytic.filters import falloff_lengths
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.ct.projector.slab import max_radius_mm
+from sinoflow.pipeline.ct.vectors.checks import check_grid
+from sinoflow.pipeline.ct.vectors.hull import filled_box_mm, shadows_in
+from sinoflow.pipeline.ct.vectors.poses import box_of
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array, Grid
 
@@ -154,6 +157,27 @@ def check_voxels(geometry: Geometry, grid: Grid) -> None:
 def check_overlap(geometry: Geometry, grid: Grid) -> None:
     """Refuse a grid that lies outside the scan, has too few voxels, or has implausible ones."""
     check_voxels(geometry, grid)
+    if min(grid.size[:2]) < 4:
+        raise InputError("image.size: give at least 4 voxels along x and y.")
+    if geometry.is_free:
+        check_grid(geometry.poses, grid, "geometry")
+    else:
+        _check_place(geometry, grid)
+    if max(grid.voxel_mm[:2]) > _side_mm(geometry) / 4:
+        raise InputError(
+            f"image.voxel_mm: the whole field is only {_side_mm(geometry):.4g} mm wide. "
+            "Check that all lengths are in mm."
+        )
+
+
+def _side_mm(geometry: Geometry) -> float:
+    """Return the width of the field, or on a free path the detector's longer side at the focus."""
+    if not geometry.is_free:
+        return 2 * geometry.field_radius_mm
+    return max(geometry.channels * geometry.axis_channel_mm, geometry.rows * geometry.axis_row_mm)
+
+
+def _check_place(geometry: Geometry, grid: Grid) -> None:
     low_mm, high_mm = geometry.z_span_mm(geometry.field_radius_mm)
     bottom_mm = grid.low_edge_mm(2)
     nearest_mm = np.hypot(
@@ -171,13 +195,6 @@ def check_overlap(geometry: Geometry, grid: Grid) -> None:
             f"{high_mm.max():.4g} mm within "
             f"{geometry.field_radius_mm:.4g} mm of the axis. Move it there."
         )
-    if min(grid.size[:2]) < 4:
-        raise InputError("image.size: give at least 4 voxels along x and y.")
-    if max(grid.voxel_mm[:2]) > geometry.field_radius_mm / 2:
-        raise InputError(
-            f"image.voxel_mm: the whole field is only {2 * geometry.field_radius_mm:.4g} mm wide. "
-            "Check that all lengths are in mm."
-        )
 
 
 def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str) -> Layout:
@@ -187,6 +204,9 @@ def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str)
     more "fine" voxels, or "none". Slices are added too, unless it is "none".
     """
     smoothed, threshold = outline.smoothed()
+    if geometry.is_free:
+        shadows = shadows_in(smoothed > threshold, outline.by_row > threshold)
+        return _free_layout(geometry, outline.views, shadows, output, extend)
     reach_mm, truncated = object_radius_mm(geometry, smoothed, threshold)
     radius_mm = geometry.field_radius_mm
     if truncated:
@@ -205,7 +225,27 @@ def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str)
     grid = _grown(output, 2, *_z_reach_mm(layout.used(geometry), in_object, reach_mm))
     if not truncated and _covers_object(geometry.select(known), grid, smoothed > threshold):
         return replace(layout, grid=grid)
-    whole = _grown(_grown(grid, 0, -reach_mm, reach_mm), 1, -reach_mm, reach_mm)
+    return _widened(replace(layout, grid=grid), np.array([[-reach_mm, reach_mm]] * 2), extend)
+
+
+def _free_layout(
+    geometry: Geometry, known: Array | None, shadows: Array, output: Grid, extend: str
+) -> Layout:
+    """Return the layout of a free path, given the object's shadows in the `known` views."""
+    poses = geometry.poses if known is None else geometry.poses.select(known)
+    box_mm, truncated = filled_box_mm(poses, shadows, output, _side_mm(geometry))
+    rows = rays_through(geometry, np.arange(geometry.views), output, np.inf)[1]
+    layout = Layout(output, output, None, 0, truncated, (0, geometry.views), rows)
+    if extend != "none":
+        layout = _widened(replace(layout, grid=_grown(output, 2, *box_mm[2])), box_mm[:2], extend)
+    corner_mm = abs(box_of(layout.outer or layout.grid)[:2]).max(axis=1)
+    return replace(layout, radius_mm=float(np.hypot(*corner_mm)))
+
+
+def _widened(layout: Layout, spans_mm: Array, extend: str) -> Layout:
+    """Return the layout with more voxels or a coarse grid, up to these ranges of x and y."""
+    grid = layout.grid
+    whole = _grown(_grown(grid, 0, *spans_mm[0]), 1, *spans_mm[1])
     growth = whole.size[0] * whole.size[1] / (grid.size[0] * grid.size[1])
     if extend == "fine" or growth < 2:
         return replace(layout, grid=whole)
@@ -218,7 +258,7 @@ def plan_layout(geometry: Geometry, outline: Outline, output: Grid, extend: str)
     x, y, z = grid.size
     voxel_mm = grid.voxel_mm[0] * factor, grid.voxel_mm[1] * factor, grid.voxel_mm[2]
     outer = Grid((x // factor, y // factor, z), voxel_mm, grid.centre_mm)
-    outer = _grown(_grown(outer, 0, -reach_mm, reach_mm), 1, -reach_mm, reach_mm)
+    outer = _grown(_grown(outer, 0, *spans_mm[0]), 1, *spans_mm[1])
     return replace(layout, grid=grid, outer=outer)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import check_kind, shaped
 from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays
-from sinoflow.pipeline.ct.projector.slab import SlabProjector
+from sinoflow.pipeline.ct.projector.choice import projector_for
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid, from_columns, to_columns
 from sinoflow.pipeline.parallel.memory import check_memory
@@ -34,7 +34,7 @@ class Projector:
         needed_bytes = 8 * (math.prod(geometry.shape) + math.prod(grid.size))
         check_memory(needed_bytes, "Projector", "Use a smaller grid.size, or fewer views.")
         self.geometry, self.grid = geometry, grid
-        self._kernels = SlabProjector.whole(geometry, grid)
+        self._kernels = projector_for(geometry, grid)
 
     def forward(self, image: ArrayLike) -> Array:
         """Return Ax, the (view, row, channel) line integrals of a (z, y, x) image in 1/mm."""

@@ -11,6 +11,7 @@ from sinoflow.pipeline.ct.analytic.coverage import is_limited_arc
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_slices
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
+from sinoflow.pipeline.ct.checks.unseen import partly_seen
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout, columns_within, radii_mm
 from sinoflow.pipeline.ct.preprocess.frames_reader import SCALED_PEAK
@@ -73,6 +74,12 @@ def resolved_recon(
         recon = _for_spectrum(recon, spectrum)
     recon = filled(recon, "ct")
     name, analytic = recon.method, method_of(recon, "ct").solver is None
+    if geometry.is_free and (name == "ifbp" or _needs_regular(recon)):
+        key = "missing: 'estimate'" if recon.missing == "estimate" else f"method: '{name}'"
+        raise InputError(
+            f"recon.{key} needs a circle or a helix, and cannot be used with these "
+            "geometry.vectors or axis_tilt_deg. Use 'auto'."
+        )
     if name.endswith("180") and not (geometry.is_helical and geometry.rows == 1):
         raise InputError(
             f"recon.method: '{name}' is for a helical scan of one row. Use 'fbp' or 'ifbp'."
@@ -107,6 +114,11 @@ def resolved_recon(
         "extend": "fine" if name in ONE_GRID_METHODS and recon.extend == "coarse" else recon.extend,
     }
     return recon.model_copy(update=chosen)
+
+
+def _needs_regular(recon: CtRecon) -> bool:
+    """Return whether the method cannot use posed views, which must then be straightened."""
+    return recon.method in ONE_GRID_METHODS or recon.missing == "estimate"
 
 
 def _for_spectrum(recon: CtRecon, spectrum: Spectrum) -> CtRecon:
@@ -205,6 +217,8 @@ def problem_of(
     `recon` has its defaults filled in, and `pilot` is the FBP image. With a `beam`, the problem's
     images are at that model's own energy.
     """
+    if _needs_regular(recon):
+        sinogram = sinogram.straightened()
     if beam:
         sinogram, pilot = beam.rays_of(sinogram), beam.at_own_energy(pilot)
     sinogram = sinogram.within(layout).of_used_views()
@@ -232,6 +246,7 @@ def problem_of(
     patches = term.parts.metal_patches if isinstance(term, PolychromaticTerm) else ()
     if beam and patches:
         judged = judged & beside_metal(beam.basis, space, pilot)
+    is_cautious = layout.truncated and not geometry.is_free
     return Problem(
         term,
         "ct",
@@ -244,7 +259,7 @@ def problem_of(
         judged_slices=_judged_slices(geometry, layout),
         judged_columns=judged,
         is_incomplete=layout.truncated or is_limited_arc(geometry),
-        cautions=[_caution(geometry, grid) for grid in space.grids] if layout.truncated else None,
+        cautions=[_caution(geometry, grid) for grid in space.grids] if is_cautious else None,
         metal_patches=patches,
     )
 
@@ -286,6 +301,9 @@ def _caution(geometry: Geometry, grid: Grid) -> Array:
 def _judged_columns(geometry: Geometry, layout: Layout) -> Array:
     """Return a (y, x) mask of the working grid's columns in both the output and the field."""
     in_field = radii_mm(layout.grid) <= geometry.field_radius_mm
+    if geometry.is_free:
+        middle = replace(layout.grid.part(2, 0, 1), centre_mm=(*layout.grid.centre_mm[:2], layout.output.centre_mm[2]))
+        in_field = ~partly_seen(geometry, layout, middle)[0]
     return np.asarray(columns_within(layout.grid, layout.output) & in_field)
 
 

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from sinoflow.pipeline.ct.analytic.filtering import extra_channels
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.geometry import Geometry, fits_vectors
 from sinoflow.pipeline.ct.layout import Layout
+from sinoflow.pipeline.ct.straightening import straight, straightened_rays
 from sinoflow.pipeline.grid import Array
 
 #: read(names, views, rows) gives those of "line_integrals", "counts" and "scatter" that are named,
@@ -60,6 +61,16 @@ class Sinogram:
             output=None if self.output is None else self.output[views],
         )
 
+    def straightened(self) -> "Sinogram":
+        """Return a nearly regular scan as its own circle or helix would have measured it."""
+        if not self.geometry.is_posed:
+            return self
+        return replace(self, geometry=straight(self.geometry), read=partial(_read_straight, self))
+
+    def projectable(self) -> "Sinogram":
+        """Return the scan with its poses if vectors can describe them, and else straightened."""
+        return self if fits_vectors(self.geometry) else self.straightened()
+
     def with_missing(self, layout: Layout) -> "Sinogram":
         """Return the sinogram with the rays that a complete scan would have had added as NaN.
 
@@ -80,6 +91,17 @@ class Sinogram:
         blank = np.pad(self.blank, (sides, (0, 0)), "maximum")
         output = None if self.output is None else np.pad(self.output, extra, constant_values=1)
         return replace(self, geometry=wide, read=read, blank=blank, output=output)
+
+
+def _read_straight(posed: Sinogram, names: Sequence[str], views: Array, rows: slice) -> list[Array]:
+    """Read resampled line integrals. A pixel keeps its own blank, and its counts follow them."""
+    found = {"line_integrals": straightened_rays(posed.geometry, posed.line_integrals, views, rows)}
+    if others := [name for name in names if name not in found]:
+        own, *arrays = posed.read(["line_integrals", *others], views, rows)
+        found |= dict(zip(others, arrays, strict=True))
+        if "counts" in found:
+            found["counts"] = found["counts"] * np.exp(np.float32(posed.log_scale) * (own - found["line_integrals"]))
+    return [found[name] for name in names]
 
 
 def _read_only(

@@ -60,9 +60,13 @@ class WaterScan:
                 raise InputError(f"{path} names no raw data. Give it a [data] table.")
             frames = Frames.open(spec.data)
             spec = with_facts(spec, frames.facts)
-            _check_same_scanner(
-                replace(frames, data=spec.data).geometry(spec.geometry), whole, path
-            )
+            water = replace(frames, data=spec.data).geometry(spec.geometry)
+            if water.is_posed:
+                raise InputError(
+                    f"{path} has geometry.vectors or axis_tilt_deg, and the cylinder is fitted on a "
+                    "circle or a helix only. Give a water scan on such a path."
+                )
+            _check_same_scanner(water, whole, path)
             if spec.spectrum and spectrum.kvp and spec.spectrum.kvp not in (None, spectrum.kvp):
                 raise InputError(
                     f"{path} was taken at {spec.spectrum.kvp:g} kVp, and spectrum.kvp is "

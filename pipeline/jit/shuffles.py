@@ -59,6 +59,12 @@ def _permute_two(builder: ir.IRBuilder, low: ir.Value, high: ir.Value, lanes: ir
     return builder.select(is_high, _permute(builder, high, lanes), _permute(builder, low, lanes))
 
 
+@intrinsic
+def permute(_: object, source: types.Type, where: types.Type) -> Typing:
+    """Return source[where % LANES] in each lane, for a vector `source`."""
+    return vector_type(vector_type, indices_type), lambda _, builder, __, args: _permute(builder, *args)
+
+
 def _picking(vectors: int) -> Any:
     """Return an intrinsic for array[index + (where + shift) % (vectors · LANES)]."""
 

@@ -32,5 +32,10 @@ def ramp_response(
     taps = -(apart % 2) / (np.pi * np.maximum(apart, 1)) ** 2
     taps[0] = 1 / 4
     taps /= np.sinc(np.minimum(apart * arc_rad / np.pi, 0.9)) ** 2
-    share = rfftfreq(size) * 2 / cutoff
-    return np.asarray(rfft(taps).real / pitch_mm * _WINDOWS[window](share) * (share <= 1))
+    return np.asarray(rfft(taps).real / pitch_mm * window_at(rfftfreq(size) * 2, window, cutoff))
+
+
+def window_at(frequencies: Array, window: Window, cutoff: float) -> Array:
+    """Return a window's values. The frequencies and `cutoff` are shares of the Nyquist frequency."""
+    share = frequencies / cutoff
+    return np.asarray(_WINDOWS[window](share) * (share <= 1))

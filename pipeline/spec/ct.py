@@ -114,6 +114,8 @@ class Calibration(Table):
     """Take the source's level in each view from the air beside the object."""
     rings: bool = True
     """Remove the stripes that the flat field leaves."""
+    poses: bool | Literal["auto"] = "auto"
+    """Refine the detector's offsets, lean and slant, and each view's shift. "auto": if they shake."""
     hardening: Polynomial = ()
     """c1, c2, ...: a line integral p becomes c1 p + c2 p² + ... "auto" fits them to the part."""
     photons_per_count: Positive | None = None
@@ -172,7 +174,7 @@ class Exposure(Table):
     """What a simulated scan measures."""
 
     views: Count | None = None
-    """Not needed with angles_deg."""
+    """Not needed with angles_deg or vectors."""
     rows: Count
     channels: Count
     flat: Positive = 100_000

@@ -18,6 +18,7 @@ def kind_of(value: object) -> str:
 File = Annotated[Source, Tag("<file>")]
 PerView = Annotated[Annotated[tuple[float, ...], Tag("<number>")] | File, Discriminator(kind_of)]
 Tilt = Annotated[float, Field(ge=-20, le=20)]
+AxisTilt = Annotated[float, Field(gt=-90, lt=90)]
 
 
 class CtGeometry(Table):
@@ -27,7 +28,7 @@ class CtGeometry(Table):
     detector: Literal["flat", "curved"] = "flat"
     source_to_axis_mm: Positive | None = None
     source_to_detector_mm: Positive | None = None
-    channel_mm: Positive
+    channel_mm: Positive | None = None
     """The pitch at the detector."""
     row_mm: Positive | None = None
     """As channel_mm unless given."""
@@ -48,9 +49,26 @@ class CtGeometry(Table):
     """In place of the two: the source's z at each view."""
     source_shift_mm: tuple[Triple, ...] = ()
     """For each view: along the channels, the central ray and z. A shorter list repeats."""
+    axis_tilt_deg: AxisTilt = 0.0
+    """Laminography: the angle by which the beam rises toward +z. At 0 it crosses the axis squarely."""
+    vectors: Source | None = None
+    """In place of all keys but beam: a file with a row of 12 numbers in mm for each view."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if (self.vectors or self.axis_tilt_deg) and (self.beam == "fan" or self.detector == "curved"):
+            key = "vectors" if self.vectors else "axis_tilt_deg"
+            raise ValueError(f'{key} needs a flat detector, and beam = "cone" or "parallel".')
+        if self.vectors:
+            defaults = {name: own.default for name, own in type(self).model_fields.items()}
+            if others := [k for k, v in self if v != defaults[k] and k not in ("beam", "vectors")]:
+                raise ValueError(
+                    f"vectors takes the place of all keys but beam. Remove {', '.join(others)}. To "
+                    "have the detector's offsets and lean found, set calibrate.poses = true."
+                )
+            return self
+        if self.channel_mm is None:
+            raise ValueError("channel_mm is missing. Add it, or give vectors.")
         if (self.angle_step_deg is None) == (self.angles_deg is None):
             raise ValueError("give either angle_step_deg or angles_deg.")
         if self.angle_step_deg == 0:

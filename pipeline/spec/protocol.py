@@ -11,6 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from sinoflow.pipeline.errors import InputError, suggestion
 from sinoflow.pipeline.formats.source import Source
+from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 from sinoflow.pipeline.spec.load import read_tables
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import Tables, case_folded, explained
@@ -24,6 +25,7 @@ _RIVALS = {
     "data.ct": ("mu_map",),
     "data.gates": ("gates", "frames_s"),
     "data.frames_s": ("gates",),
+    "geometry.vectors": tuple(set(CtGeometry.model_fields) - {"beam", "vectors"}),
     "geometry.angles_deg": ("angle_step_deg", "first_angle_deg"),
     "geometry.angle_step_deg": ("angles_deg",),
     "geometry.z_mm": ("feed_mm_per_turn", "first_z_mm"),

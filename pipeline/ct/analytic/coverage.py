@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
 from sinoflow.pipeline.grid import Array
 
 TURN = 2 * np.pi
@@ -117,5 +118,7 @@ def _smooth_step(share: Array) -> Array:
 
 
 def is_limited_arc(geometry: Geometry) -> bool:
-    """Return whether a circular scan's views span clearly less than 180°."""
+    """Return whether a circular scan's views span clearly less than 180°, or a path misses as much."""
+    if geometry.is_free:
+        return Directions.at(geometry.poses, geometry.poses.focus_mm).missed()[0] > COMPLETE
     return not geometry.is_helical and Coverage(geometry).arc_rad < 0.95 * np.pi

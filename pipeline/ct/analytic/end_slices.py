@@ -15,6 +15,8 @@ def sampled_slices(geometry: Geometry, grid: Grid, lenient: bool = False) -> Arr
     On a circular scan this is judged at the axis. `lenient` is for helical FBP, whose outer rows
     stand in for missing ones up to three quarters of a turn's feed from the source.
     """
+    if geometry.is_free:  # there, what is seen is judged voxel by voxel
+        return np.ones(grid.size[2], bool)
     middle_mm, inset_mm = geometry.row_offset * geometry.axis_row_mm, geometry.end_inset_mm
     if not geometry.is_helical:
         inset_mm -= 0.49 * grid.voxel_mm[2]
@@ -42,6 +44,8 @@ def with_end_slices(
     With `copy`, a helix's end slices take the values of the nearest fully sampled slice (Keesing
     2009, §4.2).
     """
+    if geometry.is_free:
+        return image
     grid, cluster, slabs = space.grid, space.cluster, space.slabs
     low_mm, high_mm = geometry.z_span_mm(radius_mm)
     half_mm = 0.499 * grid.voxel_mm[2]

@@ -13,6 +13,7 @@ from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.solve.model import Space
 
 LEAST_SEEN = 0.4  # of a turn; the default image's own corners are seen for half of it
+WELL_SEEN = 0.9  # on a free path, of the views that see its focus
 
 
 def partly_seen(geometry: Geometry, layout: Layout, grid: Grid) -> Array:
@@ -20,6 +21,8 @@ def partly_seen(geometry: Geometry, layout: Layout, grid: Grid) -> Array:
 
     They lie beyond the scan's ends, in a cone's corners, or outside a truncated object's field.
     """
+    if geometry.is_free:
+        return np.asarray(geometry.poses.seen_share(grid) < WELL_SEEN * geometry.poses.usual_share)
     radius_mm = radii_mm(grid)
     is_outside = layout.truncated & (radius_mm > geometry.field_radius_mm)
     is_short = ~sampled_slices(geometry, grid)[:, None, None]
@@ -33,7 +36,7 @@ def without_unseen(geometry: Geometry, space: Space, image: Blocks) -> Blocks:
     FBP continues the outermost rows into them, and a solver keeps that start. So they would show
     an object where there may be none.
     """
-    if geometry.beam != "cone" or geometry.is_helical:
+    if geometry.beam != "cone" or geometry.is_helical or geometry.is_free:
         return image
     calls = list(zip(image.parts, space.pieces, strict=True))
     return make(space.cluster, partial(_cleared, geometry), calls)

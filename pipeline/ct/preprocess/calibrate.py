@@ -76,11 +76,11 @@ def calibrate(
         settings = settings.model_copy(update={"hardening": ()})
     corrector = _for_frames(raw, settings, geometry, progress)
     is_used = corrector.frame_of >= 0
-    angles_deg = np.linspace(0, 180, raw.views) if geometry is None else geometry.angles_deg
+    angles_deg = np.linspace(0, 180, raw.views) if geometry is None else geometry.turned_deg
     survey = survey_of(
         lambda frames: corrector.transmission(frames)[0],
         corrector.frame_of[is_used],
-        np.unwrap(angles_deg, period=360)[is_used],
+        angles_deg[is_used],
         corrector.bad,
     )
     bad, are_line_integrals = survey.is_bad, raw.flat is None

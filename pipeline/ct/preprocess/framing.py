@@ -24,6 +24,7 @@ class Framing:
     tilt_deg: float = 0.0
     pivot: tuple[float, float] = (0.0, 0.0)  # the middle of the whole detector
     corner: tuple[int, int] = (0, 0)  # the first pixel of an upright view
+    flips: tuple[bool, bool] = (False, False)  # whether the spec's vectors run the other way
 
     def spec_offset(self, offset: float) -> float:
         """Convert the kept channels' offset to `geometry.channel_offset` as a spec gives it."""
@@ -71,6 +72,16 @@ class Framing:
             pivot=(self.pivot[0] - read_row, self.pivot[1]),
             corner=(self.corner[0] + upright_row - read_row, self.corner[1]),
         )
+
+    def whole_vectors(self, geometry: Geometry) -> Array:
+        """Return the (view, 12) vectors of the spec's whole detector, from the upright views'."""
+        poses = geometry.poses
+        middle = np.array([[self.pivot[n] - self.corner[n] + 0.5 for n in (1, 0)]])
+        pitches_mm = np.array([[geometry.channel_mm], [geometry.row_mm]])
+        cos, sin = np.cos(np.radians(self.tilt_deg)), np.sin(np.radians(self.tilt_deg))
+        steps = [[cos, sin], [-sin, cos]] @ (poses.vectors[:, 2:] / pitches_mm) * pitches_mm
+        parts = poses.vectors[:, :1], poses.places_mm(middle), steps / np.c_[list(self.bin[::-1])]
+        return replace(poses, vectors=np.concatenate(parts, axis=1)).flipped(*self.flips).vectors.reshape(-1, 12)
 
     def _source(self, geometry: Geometry, row: Array, channel: Array) -> tuple[Array, Array]:
         """Return the row and the channel at which the tilted detector sees an upright pixel."""

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.geometry import Geometry, check_scan
+from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
 from sinoflow.pipeline.ct.preprocess.flats import Combined, about_frames, combined
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
+from sinoflow.pipeline.ct.preprocess.stated_geometry import geometry_of
+from sinoflow.pipeline.ct.vectors.regular import upright_flips
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import saved_stage_in
 from sinoflow.pipeline.formats.facts import Facts
@@ -23,7 +25,6 @@ from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 from sinoflow.pipeline.store.artifact import Artifact, CorruptArtifact
 
 CHUNK_PIXELS = 1 << 22
-_QUANTITIES: dict[str, Quantity] = {"angles_deg": "angle", "z_mm": "length"}
 
 
 @dataclass(frozen=True)
@@ -199,11 +200,16 @@ class Frames:
         """Return the frames to read, the geometry of the views made of them, and the framing.
 
         Of a tilted detector, the rows beside the crop that its upright rows cross are read too.
+        Frames whose vectors run against a circle's rows or channels are read in reverse.
         """
+        if whole.is_free and any(flips := upright_flips(whole.poses)):
+            upright = geometry_with(whole.poses.flipped(*flips))
+            frames, geometry, framing = self._flipped(flips).framed(upright, tilt_deg)
+            return frames, geometry, replace(framing, flips=flips)
         geometry, framing = framed(whole, self.kept, self.data.bin, tilt_deg)
         if framing.find_offset and abs(geometry.channel_offset) > SEARCH_SHARE * geometry.channels:
             geometry = replace(geometry, channel_offset=0.0)  # the better guess until it is found
-        if abs(geometry.channel_offset) >= geometry.channels / 2:
+        if not geometry.is_free and abs(geometry.channel_offset) >= geometry.channels / 2:
             axis = (whole.channels - 1) / 2 - whole.channel_offset
             raise InputError(
                 f"data.crop_channels: the axis, on channel {axis:g}, is not among those that are "
@@ -219,6 +225,17 @@ class Frames:
         rows = first + low * merged, first + high * merged
         wider = replace(self, data=self.data.model_copy(update={"crop_rows": rows}))
         return wider, geometry, framing.starting_at(low, 0)
+
+    def _flipped(self, flips: tuple[bool, bool]) -> "Frames":
+        """Return the very same pixels, with the rows or the channels in reverse."""
+        changes: dict[str, object] = {}
+        for n, name in enumerate(("rows", "channels")):
+            if flips[n]:
+                start, size = self.kept[n][0], self.detector[n]
+                stop = start + self.shape[n + 1] * self.data.bin[n]
+                changes[f"crop_{name}"] = None if stop - start == size else (size - stop, size - start)
+                changes[f"flip_{name}"] = not getattr(self.data, f"flip_{name}")
+        return replace(self, data=self.data.model_copy(update=changes))
 
 
 def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
@@ -252,53 +269,3 @@ def _derived_frames(source: Source, as_stored: bool) -> Stack | None:
     return None
 
 
-def per_view(value: Source | Sequence[float] | None, key: str, table: str = "geometry") -> Array:
-    """Return the numbers of a key that is a list or a file. `key` and `table` are for errors."""
-    try:
-        if isinstance(value, Source):
-            return read_numbers(value, _QUANTITIES.get(key))
-        return np.array(value, float)
-    except InputError as error:
-        raise InputError(f"{table}.{key}: {error}") from error
-
-
-def geometry_of(table: CtGeometry, views: int, rows: int, channels: int, name: str) -> Geometry:
-    """Return the scan that the table describes. `name` is what gave the data's shape."""
-
-    def listed(key: str) -> Array:
-        values = per_view(getattr(table, key), key)
-        if len(values) != views:
-            raise InputError(
-                f"geometry.{key} has {len(values)} entries, but "
-                f"{name} has {views} views: its shape "
-                f"is (view, row, channel) = {(views, rows, channels)}. Give one for each view"
-                + (
-                    ", or name the file's axes in data.axes."
-                    if len(values) in (rows, channels)
-                    else "."
-                )
-            )
-        return values
-
-    angles_deg = table.first_angle_deg + np.arange(views) * (table.angle_step_deg or 0)
-    if table.angles_deg is not None:
-        angles_deg = listed("angles_deg")
-    turned_deg = abs(np.unwrap(angles_deg, period=360) - angles_deg[0])
-    z_mm = table.first_z_mm + table.feed_mm_per_turn * turned_deg / 360
-    geometry = Geometry(
-        table.beam,
-        angles_deg,
-        rows,
-        channels,
-        table.channel_mm,
-        table.row_mm or table.channel_mm,
-        table.source_to_axis_mm or 0.0,
-        table.source_to_detector_mm or 0.0,
-        table.detector,
-        table.channel_offset,  # type: ignore[arg-type]
-        table.row_offset,
-        z_mm if table.z_mm is None else listed("z_mm"),
-        np.array(table.source_shift_mm or [(0, 0, 0)]),
-    )
-    check_scan(geometry, name)
-    return geometry

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sinoflow.pipeline.ct.batches import as_index
-from sinoflow.pipeline.ct.preprocess.ingest import Frames, per_view
+from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.stated_geometry import per_view
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array

@@ -48,7 +48,7 @@ def sequence_of(
     order, is_bad = _order(geometry, count), np.zeros(count, bool)
     used = order[is_sound[order]]
     if settings.bad_views:
-        is_helical = bool(geometry and geometry.is_helical)
+        is_helical = bool(geometry and (geometry.is_helical or geometry.is_free))
         is_bad[used] = view_faults.blocked_views(thumbnails[used], is_helical)
         warnings += _about_left_out(is_bad, "are blocked, unlit or empty")
         used = used[~is_bad[used]]
@@ -56,14 +56,15 @@ def sequence_of(
     drift = np.ones(count)
     drift[used] = 1 if air.drift is None else air.drift
     thumbnails = thumbnails + np.log(drift * air.exposure, dtype=np.float32)[:, None, None]
-    if settings.bad_views:
+    is_gradual = not (geometry and geometry.is_free) or geometry.poses.is_gradual
+    if settings.bad_views and is_gradual:
         is_odd = np.zeros(count, bool)
         is_odd[used] = view_faults.odd_views(thumbnails[used])
         warnings += _about_left_out(is_odd, "are unlike those on either side")
         is_bad |= is_odd
     is_sound &= ~is_bad
     steps = np.ones(count - 1, int)
-    if settings.bad_views and geometry and _has_even_steps(geometry):
+    if settings.bad_views and is_gradual and geometry and _has_even_steps(geometry):
         steps = view_faults.steps_taken(thumbnails, is_sound)
     frame_of, views = np.full(count, -1), np.append(0, np.cumsum(steps))
     frames = np.flatnonzero(is_sound & (views < count))[::-1]  # of two alike, the first counts
@@ -87,7 +88,7 @@ def sequence_of(
 
 def _order(geometry: Geometry | None, count: int) -> Array:
     """Return the views in the order of their angles, if they were not taken in that order."""
-    if geometry is None or geometry.is_helical:
+    if geometry is None or geometry.is_helical or geometry.is_free:
         return np.arange(count)
     steps = np.diff(np.unwrap(geometry.angles_deg, period=360))
     is_gradual = ((steps >= 0).all() or (steps <= 0).all()) and np.median(abs(steps)) < 30
@@ -95,7 +96,7 @@ def _order(geometry: Geometry | None, count: int) -> Array:
 
 
 def _has_even_steps(geometry: Geometry) -> bool:
-    steps = np.diff(np.unwrap(geometry.angles_deg, period=360))
+    steps = np.diff(geometry.turned_deg)
     return bool(np.ptp(steps) < 0.2 * abs(steps.mean()))
 
 

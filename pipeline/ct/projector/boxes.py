@@ -9,6 +9,18 @@ from sinoflow.pipeline.jit.buffers import empty
 from sinoflow.pipeline.solve.model import Patch
 
 
+def check_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    """Refuse an array of another shape than a kernel expects, as that checks no bounds."""
+    if array.shape != shape:
+        raise ValueError(f"the {name} has shape {array.shape}, but the projector needs {shape}")
+
+
+def check_patch(patch: Patch, grid: Grid) -> None:
+    """Refuse a patch that leaves the grid."""
+    if min(patch.y0, patch.x0) < 0 or patch.y1 > grid.size[1] or patch.x1 > grid.size[0]:
+        raise ValueError(f"{patch} leaves the grid of {grid.size}")
+
+
 def tile_boxes(
     grid: Grid, side: int, patch: Patch, radius_mm: float, max_radius_mm: float
 ) -> Array:

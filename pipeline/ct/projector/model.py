@@ -18,6 +18,8 @@ from sinoflow.pipeline.ct.batches import as_index, in_batches
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.boxes import farthest_mm, tile_boxes
 from sinoflow.pipeline.ct.projector.columns import column_entries
+from sinoflow.pipeline.ct.projector.posed.pair import PosedProjector
+from sinoflow.pipeline.ct.vectors.poses import box_of
 from sinoflow.pipeline.ct.projector.slab import Kernel, SlabProjector, knot_gap_mm
 from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.ct.projector.views import subset_views
@@ -29,7 +31,7 @@ from sinoflow.pipeline.solve.model import Patch, Space
 #: read(views, rows) gives one or more arrays of those rays, each as (view, channel, row).
 RayReader = Callable[[Array, slice], Sequence[Array]]
 _Place = tuple[slice | Array, slice]  # views and rows
-_Projector = Callable[[], SlabProjector]
+_Projector = Callable[[], SlabProjector | PosedProjector]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,7 @@ class CtModel:
 
     @property
     def _is_in_bands(self) -> bool:
-        return not (self.geometry.is_helical or self.whole_views)
+        return not (self.geometry.is_helical or self.geometry.is_free or self.whole_views)
 
     def division(self, subset: int) -> Division:
         """Return how one subset's data are divided into blocks."""
@@ -145,7 +147,9 @@ class CtModel:
 
     def column(self, y: int, x: int) -> tuple[Array, Array, Array]:
         """Return `column_entries` at (y, x). The model must have one subset and one slab."""
-        return column_entries(self._plans[0].projectors[0](), y, x)
+        projector = self._plans[0].projectors[0]()
+        assert isinstance(projector, SlabProjector), "posed views have no columns"
+        return column_entries(projector, y, x)
 
     def split(self, data: Array) -> list[Blocks]:
         """Return (view, row, channel) data as each subset's blocks."""
@@ -225,7 +229,10 @@ class CtModel:
                 radius_mm = self._reaches_mm[n // len(self.space.slabs)]
                 seen, rows = rays_through(geometry, views, piece, radius_mm)
             part = geometry.select(seen).cropped(rows, (0, geometry.channels))
-            made = partial(SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel)
+            made: _Projector = partial(SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel)
+            if geometry.is_posed:
+                whole = self.space.grids[n // len(self.space.slabs)]
+                made = partial(PosedProjector, part.poses, piece, whole, self.radius_mm)
             # The tables of all slabs would outgrow a cap on the memory, and are quickly made.
             projectors.append(made if self.space.cluster.is_lazy else cache(made))
             for number, block in enumerate(self.blocks[subset]):
@@ -270,8 +277,15 @@ def rays_through(
     """Return those of the views, and the range of rows, that cross a grid's slices.
 
     Rays count only within `radius_mm` of the axis. Where none crosses, one view and one row stand
-    in, so that no array is empty.
+    in, so that no array is empty. Posed views count where they cross the grid itself.
     """
+    if geometry.is_posed:
+        # The margins hold the reach of a voxel's cells, and of a pixel's footprint.
+        shadows = geometry.poses.select(views).shadows(box_of(grid, 1)) + np.array([-2, 2])
+        is_met = (shadows[:, :, 1] > 0) & (shadows[:, :, 0] < [geometry.channels, geometry.rows])
+        if not len(heights := shadows[is_met.all(axis=1), 1].clip(0, geometry.rows)):
+            return views[:1], (0, 1)
+        return views[is_met.all(axis=1)], (int(heights.min()), int(np.ceil(heights.max())))
     bottom_mm = grid.low_edge_mm(2)
     top_mm = bottom_mm + grid.size[2] * grid.voxel_mm[2]
 

@@ -10,7 +10,7 @@ import numpy as np
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector import kernels
 from sinoflow.pipeline.ct.projector.axial import margin_for
-from sinoflow.pipeline.ct.projector.boxes import tile_boxes, zero_outside
+from sinoflow.pipeline.ct.projector.boxes import check_patch, check_shape, tile_boxes, zero_outside
 from sinoflow.pipeline.ct.projector.kernels import Buffers
 from sinoflow.pipeline.ct.projector.knots import Knots, knot_tables
 from sinoflow.pipeline.ct.projector.parallel import ParallelPair
@@ -128,7 +128,7 @@ class SlabProjector:
     def forward(self, columns: Array, patch: Patch | None = None) -> Array:
         """Return the line integrals Ax of (y, x, z) columns in 1/mm, or of one patch's columns."""
         stacked, frame, boxes = self._layout(patch)
-        _check("image", columns, (*self._patch(patch).shape, self.grid.size[2]))
+        check_shape("image", columns, (*self._patch(patch).shape, self.grid.size[2]))
         data = full(self.data_shape, 0)
         if stacked:
             columns = np.concatenate([np.rot90(columns, turn) for turn in range(4)], axis=2)
@@ -148,7 +148,7 @@ class SlabProjector:
     def back(self, data: Array, patch: Patch | None = None, by_depth: bool = False) -> Array:
         """Return Aᵀy as (y, x, z) columns. `by_depth` divides by the depth, for fan-beam FBP."""
         stacked, frame, boxes = self._layout(patch)
-        _check("data", data, self.data_shape)
+        check_shape("data", data, self.data_shape)
         flat = np.ascontiguousarray(data, np.float32).reshape(-1)
         columns = zero_outside(self._patch(patch), boxes, frame[3])
         if self._special:
@@ -175,8 +175,7 @@ class SlabProjector:
         """Return whether the quarter turns are stacked, the columns' frame, and the boxes."""
         stacked = patch is None and not self._special and self._stacks_quarter_turns
         area = self._patch(patch)
-        if min(area.y0, area.x0) < 0 or area.y1 > self.grid.size[1] or area.x1 > self.grid.size[0]:
-            raise ValueError(f"{area} leaves the grid of {self.grid.size}")
+        check_patch(area, self.grid)
         frame = area.y0, area.x0, area.shape[1], self.grid.size[2] * (4 if stacked else 1)
         side = self._special.side if self._special else SIDE
         boxes = tile_boxes(self.grid, side, area, self.radius_mm, max_radius_mm(self.geometry))
@@ -281,8 +280,3 @@ def _rises(z: Array, starts: Array) -> Array:
     places = np.arange(len(z)) - starts[:-1].repeat(sizes)
     misses = abs(z - z[starts[:-1]].repeat(sizes) - places * rises.repeat(sizes))
     return np.asarray(rises * (np.maximum.reduceat(misses, starts[:-1]) < 1e-6), np.int64)
-
-
-def _check(name: str, array: Array, shape: tuple[int, ...]) -> None:
-    if array.shape != shape:
-        raise ValueError(f"the {name} has shape {array.shape}, but the projector needs {shape}")

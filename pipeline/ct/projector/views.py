@@ -16,6 +16,8 @@ def view_groups(geometry: Geometry, period_deg: float = 360) -> Array:
     Views are in one group if they lie whole periods apart and have the same transaxial source
     shift.
     """
+    if geometry.is_posed:
+        return np.arange(geometry.views)
     phase_deg = (geometry.angles_deg - geometry.angles_deg[0] + SAME_ANGLE_DEG) % period_deg
     shift_mm = geometry.source_shift_mm[:, :2].round(6)
     order = np.lexsort((phase_deg, *shift_mm.T))
@@ -55,6 +57,8 @@ def suits_thin_kernel(geometry: Geometry, slices: int, kernel: str) -> bool:
 
 def kernel_name(geometry: Geometry, slices: int, kernel: str) -> str:
     """Return the name of the kernel for a slab. It is "periodic" if enough views share weights."""
+    if geometry.is_posed:
+        return "posed"
     if suits_thin_kernel(geometry, slices, kernel):
         return "thin"
     if suits_parallel_kernel(geometry, kernel):
@@ -77,7 +81,9 @@ def subset_views(geometry: Geometry, subsets: int) -> list[Array]:
         labels = view_groups(geometry)
     if labels.max() + 1 < subsets:
         labels = np.arange(geometry.views)
-    if not geometry.is_helical and np.any(np.diff(np.sign(np.diff(geometry.angles_deg)))):
+    if geometry.is_free:
+        labels = np.argsort(geometry.poses.path_order())
+    elif not geometry.is_helical and np.any(np.diff(np.sign(np.diff(geometry.angles_deg)))):
         first_views = np.unique(labels, return_index=True)[1]  # unordered views: sort by angle
         labels = np.argsort(np.argsort(geometry.angles_deg[first_views] % 360))[labels]
     return [np.flatnonzero(labels % subsets == subset) for subset in range(subsets)]

@@ -72,6 +72,10 @@ def fine_rays(geometry: Geometry, view: int, rays: int, table: Array) -> Array:
     def spots_mm(count: int, offset: float, pitch_mm: float) -> Array:
         return ((np.arange(count * rays) + 0.5) / rays - count / 2 + offset) * pitch_mm
 
+    if geometry.is_posed:
+        first, centre, across, up = geometry.poses.vectors[view]
+        steps = spots_mm(geometry.channels, 0, 1), spots_mm(geometry.rows, 0, 1)
+        return np.asarray(_posed_chords(first, geometry.beam != "parallel", centre, across, up, *steps, table))
     along_mm = spots_mm(geometry.channels, geometry.channel_offset, geometry.channel_mm)
     up_mm = spots_mm(geometry.rows, geometry.row_offset, geometry.row_mm)
     far_mm, near_mm = geometry.source_to_detector_mm, geometry.source_to_axis_mm
@@ -129,4 +133,41 @@ def _chords(starts: Array, ends: Array, starts_z: Array, ends_z: Array, table: A
                     first, last = _between(z, dz, enter, leave)
                     chord = max(last - first, 0)
                 out[c, r] += mu_per_mm * chord * np.sqrt(run.real**2 + run.imag**2 + rise_mm**2)
+    return out
+
+
+@kernel
+def _posed_chords(
+    first: Array, is_cone: bool, centre: Array, across: Array, up: Array, channels: Array,
+    rows: Array, table: Array,
+) -> Array:  # fmt: skip
+    """Return what `_chords` does for one view's vectors, at so many steps from its centre."""
+    out = np.zeros((len(channels), len(rows)))
+    for n in range(len(table)):
+        kind, x_mm, y_mm, z_mm, wide_mm, deep_mm, tall_mm, turn_rad, mu_per_mm = table[n]
+        cos, sin = np.cos(turn_rad), np.sin(turn_rad)
+        for c in range(len(channels)):
+            for r in range(len(rows)):
+                px = centre[0] + channels[c] * across[0] + rows[r] * up[0]
+                py = centre[1] + channels[c] * across[1] + rows[r] * up[1]
+                pz = centre[2] + channels[c] * across[2] + rows[r] * up[2]
+                rx, ry, rz = first[0], first[1], first[2]
+                if is_cone:
+                    rx, ry, rz = px - rx, py - ry, pz - rz
+                px, py, z = px - x_mm, py - y_mm, 2 * (pz - z_mm) / tall_mm
+                x, y = 2 * (cos * px + sin * py) / wide_mm, 2 * (cos * py - sin * px) / deep_mm
+                dx, dy = 2 * (cos * rx + sin * ry) / wide_mm, 2 * (cos * ry - sin * rx) / deep_mm
+                dz = 2 * rz / tall_mm
+                enter, leave = _between(z, dz, -1.0 if is_cone else -1e300, 1e300)
+                if kind == _BOX:
+                    enter, leave = _between(x, dx, enter, leave)
+                    enter, leave = _between(y, dy, enter, leave)
+                else:
+                    z, dz = (z, dz) if kind == _ELLIPSOID else (0.0, 0.0)
+                    square = dx * dx + dy * dy + dz * dz + 1e-60
+                    middle = -(x * dx + y * dy + z * dz) / square
+                    miss = (x + middle * dx) ** 2 + (y + middle * dy) ** 2 + (z + middle * dz) ** 2
+                    half = np.sqrt(max(1 - miss, 0) / square)
+                    enter, leave = max(enter, middle - half), min(leave, middle + half)
+                out[c, r] += mu_per_mm * max(leave - enter, 0) * np.sqrt(rx * rx + ry * ry + rz * rz)
     return out

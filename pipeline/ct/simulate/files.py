@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.preprocess.ingest import geometry_of, per_view
+from sinoflow.pipeline.ct.preprocess.stated_geometry import check_sources, geometry_of, listed_views
 from sinoflow.pipeline.ct.simulate.closed_form import line_integrals
 from sinoflow.pipeline.ct.simulate.polychromatic import Exposed
 from sinoflow.pipeline.errors import InputError
@@ -44,15 +44,15 @@ def write_simulated_scan(
     exposure, table = spec.simulation, spec.geometry
     if table.channel_offset == "auto" or table.detector_tilt_deg:
         raise InputError("geometry: a simulation takes a number as channel_offset, and no tilt.")
-    if exposure.views is None and table.angles_deg is None:
+    if not (views := exposure.views or listed_views(table)):
         raise InputError(
             "simulation.views: this key is missing. Add it, or list geometry.angles_deg."
         )
-    views = exposure.views or len(per_view(table.angles_deg, "angles_deg"))
     if views * exposure.rows * exposure.channels > MOST_PIXELS or views > 1e7:
         raise InputError(f"simulation: the limit is {MOST_PIXELS:,} pixels in all. Ask for fewer.")
     geometry = geometry_of(table, views, exposure.rows, exposure.channels, "[simulation]")
     grid = spec.image.grid(geometry.field_grid())
+    check_sources(table, geometry, grid)
     cap, pixels = cap or Cap.of(), exposure.rows * exposure.channels
     core_bytes, slice_bytes = 32 * pixels * exposure.rays**2, 4 * grid.size[0] * grid.size[1]
     core_bytes *= 1 + len({shape.material for shape in spec.shapes}) * bool(spec.spectrum)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.preprocess.ingest import per_view
+from sinoflow.pipeline.ct.preprocess.stated_geometry import per_view
 from sinoflow.pipeline.ct.spectral.materials import Material, material_named
 from sinoflow.pipeline.ct.spectral.table import read_spectrum
 from sinoflow.pipeline.errors import InputError

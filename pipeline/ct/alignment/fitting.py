@@ -1,0 +1,117 @@
+"""This module fits a coarse image to views by conjugate gradients, with each view free to shift.
+
+Views are compared by their cosine transforms, weighted by the root of a ramp. That makes the fit
+converge in a few steps, as a ramp does FBP, and makes edges count more than any slow shading.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.fft import dctn, idctn
+
+import os
+from sinoflow.pipeline.ct.alignment.coarse import Coarse
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.parallel.cores import cores
+
+SMOOTHING = 0.9  # σ in pixels; the voxels model finer detail poorly
+LEAST_SLOPE = 1e-3  # of the stronger direction's power, below which a view is held where it is
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weighted transform of (view, channel, row) data, of which only the `mask` counts."""
+
+    mask: Array
+
+    @cached_property
+    def _gains(self) -> Array:
+        sizes = self.mask.shape[1:]
+        frequency = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in sizes)))
+        smooth = np.exp(-2 * (np.pi * SMOOTHING * frequency) ** 2)
+        return np.asarray(np.sqrt(frequency + float(os.environ.get("F",.5)) / max(sizes)) * smooth, np.float32)
+
+    def __call__(self, views: Array) -> Array:
+        """Return the transform."""
+        terms = dctn(views * self.mask, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores())
+        return np.asarray(np.multiply(terms, self._gains, out=terms))
+
+    def transposed(self, terms: Array) -> Array:
+        """Return the transform's transpose, applied to some terms."""
+        views = idctn(terms * self._gains, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores())
+        return np.asarray(np.multiply(views, self.mask, out=views))
+
+
+@dataclass(frozen=True, eq=False)
+class Shifting:
+    """What shifting each view can explain.
+
+    `slopes` is (view, 2, term): the change for one pixel along the channels and the rows. The
+    shifts are kept at right angles to the `fixed` patterns, which are (pattern, view, 2).
+    """
+
+    slopes: Array
+    fixed: Array
+
+    @cached_property
+    def powers(self) -> Array:
+        """Return each view's 2 × 2 normal matrix."""
+        return np.asarray(self.slopes @ self.slopes.transpose(0, 2, 1), float)
+
+    @cached_property
+    def _inverses(self) -> Array:
+        usual = np.median(np.trace(self.powers, axis1=1, axis2=2))
+        return np.linalg.inv(self.powers + (LEAST_SLOPE * usual + 1e-60) * np.eye(2))
+
+    def shifts(self, terms: Array) -> Array:
+        """Return the (view, 2) shifts that explain some terms best."""
+        free = (self._inverses @ (self.slopes @ terms.reshape(len(terms), -1, 1)))[:, :, 0]
+        if not len(self.fixed):
+            return np.asarray(free)
+        fixed = self.fixed.reshape(len(self.fixed), -1)
+        yielding = (self._inverses @ self.fixed[..., None]).reshape(fixed.shape)
+        forces = np.linalg.lstsq(fixed @ yielding.T, fixed @ free.ravel(), rcond=1e-9)[0]
+        return np.asarray(free - (forces @ yielding).reshape(-1, 2))
+
+    def rest(self, terms: Array) -> Array:
+        """Return what no shifts explain of some terms."""
+        explained = self.shifts(terms).astype(np.float32)[:, None] @ self.slopes
+        return np.asarray(terms - explained.reshape(terms.shape))
+
+
+def fitted(
+    coarse: Coarse,
+    weighting: Weighting,
+    residual: Array,
+    steps: int,
+    shifting: Shifting | None = None,
+) -> tuple[Array, Array]:
+    """Return the image that explains most of a residual's terms, and the terms that it leaves.
+
+    What `shifting` explains does not count, and is still among those that are left.
+    """
+    projector = coarse.projector
+    counted = shifting.rest if shifting else np.asarray
+    residual, last = residual.copy(), 1.0
+    image = direction = np.zeros(1, np.float32)
+    for _ in range(steps):
+        gradient = projector.back(weighting.transposed(counted(residual))) * coarse.support
+        power = product(gradient, gradient)
+        direction, last = gradient + np.float32(power / last) * direction, power
+        # The direction may be tiny or huge, as the data and the voxels have any unit.
+        scaled = direction / np.float32(max(abs(direction).max(), 1e-30))
+        change = weighting(projector.forward(scaled))
+        kept = counted(change)
+        step = np.float32(product(residual, kept) / max(product(change, kept), 1e-300))
+        image = image + step * scaled
+        residual -= step * change
+        if not power:
+            break
+    return image, residual
+
+
+def product(one: Array, other: Array) -> float:
+    """Return the scalar product of two arrays, summed in double precision from row to row."""
+    rows = one.reshape(len(one), 1, -1) @ other.reshape(len(other), -1, 1)
+    return float(rows.sum(dtype=float))
