@@ -1,3 +1,4 @@
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,11 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 # pytest --hypothesis-profile=deep, after a change to a kernel or a parser
 settings.register_profile("deep", deadline=None, max_examples=1500, database=None)
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("torch") and not find_spec("torch"):
+        pytest.skip("needs PyTorch: pip install -e '.[torch]'")
 
 
 @pytest.fixture(scope="session")

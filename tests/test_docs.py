@@ -45,8 +45,11 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if blocks(p, "python") + blocks(p, "sh") and p != WALK],
-    ids=lambda page: page.name,
+    [
+        pytest.param(p, id=p.name, marks=[pytest.mark.torch] * (p.name == "pytorch.md"))
+        for p in PAGES
+        if blocks(p, "python") + blocks(p, "sh") and p != WALK
+    ],
 )
 def test_programs_and_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("SINOFLOW_PREFECT", "off")

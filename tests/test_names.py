@@ -47,7 +47,7 @@ assert Geometry is sinoflow.pipeline.Geometry
     assert python(tmp_path, "-m", "flows", "--version").startswith("sinoflow ")
 
 
-def test_importing_us_changes_nothing_in_the_environment(tmp_path):
+def test_importing_us_changes_nothing_in_the_environment_and_needs_no_torch(tmp_path):
     program = """
 import os, pkgutil, signal, sys, warnings, logging, importlib
 import numba, zarr, scipy.special, scipy.ndimage, scipy.spatial, matplotlib.figure, distributed
@@ -64,7 +64,9 @@ import flows, pipeline, sinoflow.pipeline, sinoflow.tasks
 [getattr(package, name) for package in (flows, pipeline) for name in package.__all__]
 for package in sinoflow.pipeline, sinoflow.tasks:
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
-        importlib.import_module(module.name)
+        if not module.name.endswith(".torch_module"):  # `torch()` alone imports that one
+            importlib.import_module(module.name)
 assert state() == before
+assert "torch" not in sys.modules
 """
     python(tmp_path, "-c", program)

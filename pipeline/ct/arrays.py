@@ -1,7 +1,7 @@
 """These functions run CT on arrays in memory, for notebooks, without files, a store or Prefect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,8 +42,9 @@ from sinoflow.pipeline.progress import silent
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
+from sinoflow.pipeline.solve.outcome import Callback, Reconstruction, check_callback, stop_by
 from sinoflow.pipeline.solve.problem import Potential, Problem
-from sinoflow.pipeline.solve.result import Result, Settings
+from sinoflow.pipeline.solve.result import Result
 from sinoflow.pipeline.spec.ct import TWO_CORRECTIONS, Calibration, CtRecon
 from sinoflow.pipeline.spec.ct_geometry import Tilt
 from sinoflow.pipeline.spec.spectrum import Spectrum
@@ -60,18 +61,6 @@ class _Beam(Table):
 
 
 _SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields, *_Beam.model_fields}
-
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """A reconstructed CT image, with a record of how it was made."""
-
-    image: Array  # (z, y, x), in 1/mm
-    costs: list[float]  # the cost before each iteration
-    passes: float  # forward plus back projections of all the data, divided by two
-    settings: Settings  # what was chosen from the data
-    warnings: list[str]
-    findings: dict[str, float] = field(default_factory=dict)  # of the calibration, as in run.json
 
 
 @dataclass(frozen=True)
@@ -194,10 +183,17 @@ class PreparedScan:
         """Return a solver's image as a (z, y, x) array on the grid that was asked for."""
         return resample(self.space.join(image), self.layout.grid, self.layout.output)
 
+    def finished(self, image: Blocks) -> Array:
+        """Return a solver's image as the result has it: at the wanted energy, and `cropped`."""
+        if self.scan.beam and method_of(self.recon, "ct").solver:
+            image = self.scan.beam.at_wanted_energy(image)
+        return self.cropped(without_unseen(self.scan.sinogram.geometry, self.space, image))
+
     def solve(
         self,
         watch: Callable[[Result], None] | None = None,
         potential: Callable[[float], Potential] | None = None,
+        callback: Callback | None = None,
     ) -> Reconstruction:
         """Run the method and return its result. `watch` is given the results along the way."""
         warnings = [
@@ -211,13 +207,12 @@ class PreparedScan:
         result = Result(self.fbp, settings={"method": self.recon.method})
         if method_of(self.recon, "ct").solver:
             problem = replace(self.problem(), potential=potential)
-            result = solve(problem, self.recon, watch=watch)
+            result = solve(problem, self.recon, watch=watch, stop=stop_by(callback, self.finished))
             share = unexplained_share(problem, self.recon, result)
             warnings += result.warnings + about_fit(share, self.recon, *known)
             if beam := self.scan.beam:
-                result.image = beam.at_wanted_energy(result.image)
                 result.settings |= beam.settings(problem)
-        image = self.cropped(without_unseen(known[0], self.space, result.image))
+        image = self.finished(result.image)
         warnings += about_image(image, *known)
         if self.scan.beam:
             warnings += spectral.about_metal(self.scan.beam.basis.materials, float(image.max()))
@@ -234,6 +229,7 @@ def reconstruct_ct(
     flat: ArrayLike | None = None,
     *,
     potential: Callable[[float], Potential] | None = None,
+    callback: Callback | None = None,
     **recon: object,
 ) -> Reconstruction:
     """Reconstruct a (z, y, x) image in 1/mm from (view, row, channel) data.
@@ -241,8 +237,10 @@ def reconstruct_ct(
     The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or
     "auto". Otherwise they are line integrals. The keywords are the keys of [recon], [calibrate] and
     [data], `detector_tilt_deg`, and `spectrum` as a dict of that table's keys. `potential` makes a
-    prior of your own from the edge threshold.
+    prior of your own from the edge threshold. `callback` gets an `Iteration` after each one, and
+    stops the run by returning True.
     """
+    check_callback(callback)
     known = _SCAN_KEYS | set(CtRecon.model_fields)
     for name in recon:
         if name.lower() not in known:
@@ -254,4 +252,4 @@ def reconstruct_ct(
     keys = {name.lower(): recon.pop(name) for name in list(recon) if name.lower() in _SCAN_KEYS}
     checked_arguments(CtRecon, recon, "recon")  # before the data are read
     scan = CalibratedScan.of(geometry, grid, data, flat, **keys)
-    return scan.prepare(**recon).solve(potential=potential)
+    return scan.prepare(**recon).solve(potential=potential, callback=callback)

@@ -29,6 +29,7 @@ TAIL_MM = 60  # from the object; further out, multiple scatter takes over from s
 HARDLY_SEEN = 0.25  # of the highest sensitivity of SS
 HIDDEN_SHARE = 0.02  # of the other types' counts: so little does not disturb the balance
 FEWEST_BALANCE_COUNTS = 400
+PLAUSIBLE_SCALES = 0.4, 2.5
 Scaling = Literal["auto", "tails", "ml"]
 
 
@@ -42,6 +43,16 @@ class CoarseResult:
     """Each type's scaled scatter between nodes, in counts, laid out as by `ScatterModel`."""
     fits: dict[str, dict[str, float | str]] = field(default_factory=dict)
     """Each type's "method" of scaling, its "scale", and its total "scatter" in counts."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence on each type whose scatter needed an unlikely scale."""
+        return [
+            f"The {kind} scatter needed {fit['scale']:.2g} times its simulated level. Check "
+            "the attenuation map, data.energy_window_kev and the randoms."
+            for kind, fit in self.fits.items()
+            if not PLAUSIBLE_SCALES[0] < float(fit["scale"]) < PLAUSIBLE_SCALES[1]
+        ]
 
 
 def coarse_reconstruction(

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -34,8 +36,9 @@ from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of, subset_count
+from sinoflow.pipeline.solve.outcome import Callback, stop_by
 from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.result import Result, Summary, Watch
+from sinoflow.pipeline.solve.result import Result, Stop, Summary, Watch
 from sinoflow.pipeline.solve.solver import ProjectorSolver
 from sinoflow.pipeline.spec.pet import PetRecon
 
@@ -66,10 +69,11 @@ class Running:
     """Where a solver runs, and who hears of it."""
 
     cluster: Cluster
-    checkpoints: Callable[[PetRecon, object], Checkpoints]
+    checkpoints: Callable[[PetRecon, object], Checkpoints] | None = None
     """Gives those of some settings. The second argument keeps different runs of them apart."""
     progress: Progress = silent
     watch: Watch | None = None
+    callback: Callback | None = None
 
 
 @dataclass(frozen=True)
@@ -136,19 +140,12 @@ class Solving:
             load = load_counted if is_counted else load_model
             loaded = load(running.cluster, data_models, subsets, running.progress)
             model = LoadedSinograms(loaded, data_models, self.physics, is_counted)
-        scan = _LoadedScan(replace(self, recon=recon), running, data_models, model)
-        result = scan.solve(kinds, running.watch)
-        images = [model.space.join(result.image, n > 0) for n in range(len(self.supports))]
-        warnings = about_lost_voxels(images)
-        images = [np.nan_to_num(image, copy=False, posinf=0, neginf=0) for image in images]
-        pairs = zip(model.sensitivities(kinds), self.supports, strict=True)
-        sensitivities, scale = [own * support for own, support in pairs], 1.0
-        if borne < SPARSE and first.has_background and solver:
-            trues = sum(
-                (x * s).sum(dtype=float) for x, s in zip(images, sensitivities, strict=True)
-            )
-            scale, said = unbiasing_scale(trues, model.net_counts(kinds))
-            images, corrected = [np.float32(scale) * image for image in images], corrected + said
+        is_sparse = borne < SPARSE and first.has_background and bool(solver)
+        scan = _LoadedScan(replace(self, recon=recon), running, data_models, model, is_sparse)
+        stop = stop_by(running.callback, lambda x: self.finished(scan.settled(x).images[0]).values)
+        result = scan.solve(kinds, running.watch, stop)
+        images, scale, warnings, said = scan.settled(result.image)
+        sensitivities, corrected = scan.sensitivities, corrected + said
         projected = model.as_projected(images)
         profiles = {
             kind: model_profiles(data_models[kind], projected, self.radius_mm) for kind in kinds
@@ -173,6 +170,13 @@ def post_filtered(image: Map, fwhm_mm: float) -> Array:
     return np.asarray(ndimage.gaussian_filter(image.values, sigmas, mode="reflect"))
 
 
+class _Settled(NamedTuple):
+    images: list[Array]
+    scale: float
+    warnings: list[str]
+    corrected: list[str]
+
+
 @dataclass(frozen=True)
 class _LoadedScan:
     """A scan's data in memory, from which any choice of its types can be reconstructed."""
@@ -181,6 +185,30 @@ class _LoadedScan:
     running: Running
     data_models: dict[str, DataModel]
     model: LoadedSinograms | LoadedEvents
+    is_sparse: bool
+    """Whether the counts are so few that the image may be biased."""
+
+    @cached_property
+    def sensitivities(self) -> list[Array]:
+        """The sensitivity of the image's types on each grid, within the field."""
+        whole = self.model.sensitivities(self.solving.kinds_in(self.data_models))
+        return [own * support for own, support in zip(whole, self.solving.supports, strict=True)]
+
+    @cached_property
+    def _net_counts(self) -> float:
+        return self.model.net_counts(self.solving.kinds_in(self.data_models))
+
+    def settled(self, image: Blocks) -> _Settled:
+        """Return the solver's image as finite (z, y, x) arrays, without the bias of few counts."""
+        images = [self.model.space.join(image, n > 0) for n in range(len(self.solving.supports))]
+        warnings = about_lost_voxels(images)
+        images = [np.nan_to_num(own, copy=False, posinf=0, neginf=0) for own in images]
+        if not self.is_sparse:
+            return _Settled(images, 1.0, warnings, [])
+        pairs = zip(images, self.sensitivities, strict=True)
+        trues = sum((own * sensitivity).sum(dtype=float) for own, sensitivity in pairs)
+        scale, said = unbiasing_scale(trues, self._net_counts)
+        return _Settled([np.float32(scale) * own for own in images], scale, warnings, said)
 
     def solve_first_array(self) -> Result | None:
         """Return the image from SS alone, or None if that array is too small a part to give one."""
@@ -188,11 +216,13 @@ class _LoadedScan:
         if not own.projector.crosses(own.lines.pairs_in(np.arange(own.lines.views))).any():
             return None
         try:
-            return self.solve(["SS"], None)
+            return self.solve(["SS"])
         except MissingAngles:
             return None
 
-    def solve(self, kinds: Sequence[str], watch: Watch | None) -> Result:
+    def solve(
+        self, kinds: Sequence[str], watch: Watch | None = None, stop: Stop | None = None
+    ) -> Result:
         """Return what `recon.types = kinds` gives. Its passes include those of `recon.first`."""
         unfiltered = {"types": tuple(kinds), "compare": True, "post_filter_mm": 0}
         recon = self.solving.recon.model_copy(update=unfiltered)
@@ -201,12 +231,12 @@ class _LoadedScan:
         start, passes, updates, warnings = None, 0.0, 0, []
         for index, lead in enumerate(recon.first):
             settings = recon.model_copy(update={"iterations": lead.iterations})
-            result = self._run(lead.types, settings, start, index, None)
+            result = self._run(lead.types, settings, start, index)
             start = each(positive_start, result.image)
             passes += result.passes * share_of_lines(self.data_models, lead.types, kinds)
             updates += result.updates
             warnings += result.warnings
-        result = self._run(kinds, recon, start, "main", watch)
+        result = self._run(kinds, recon, start, "main", watch, stop)
         warnings += result.warnings + about_few_updates(updates + result.updates)
         return replace(result, passes=passes + result.passes, warnings=warnings)
 
@@ -224,7 +254,8 @@ class _LoadedScan:
         recon: PetRecon,
         start: Blocks | None,
         role: object,
-        watch: Watch | None,
+        watch: Watch | None = None,
+        stop: Stop | None = None,
     ) -> Result:
         """Run the solver on some types. `role` keeps the checkpoints of different runs apart."""
         main, *further = next(iter(self.data_models.values())).scanner.unmerged.detectors
@@ -234,5 +265,5 @@ class _LoadedScan:
         inner, outer = [*self.solving.supports, None][:2]
         problem = Problem(term, "pet", inner, outer, sample_mm=(side_mm, side_mm, slice_mm))
         problem.guides, problem.guide_neighbours = self.solving.guides, recon.guide_neighbours
-        checkpoints = self.running.checkpoints(recon, role)
-        return solve(problem, recon, start, self.running.progress, checkpoints, watch)
+        checkpoints = self.running.checkpoints(recon, role) if self.running.checkpoints else None
+        return solve(problem, recon, start, self.running.progress, checkpoints, watch, stop)

@@ -12,12 +12,13 @@ from sinoflow.pipeline.parallel.cores import using_cores
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve import divergence, stopping
 from sinoflow.pipeline.solve.blur import Blur
+from sinoflow.pipeline.solve.body import Body
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
 from sinoflow.pipeline.solve.elementwise import maximum
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise, totals
 from sinoflow.pipeline.solve.preparation import Prepared, prepare
 from sinoflow.pipeline.solve.problem import Problem
-from sinoflow.pipeline.solve.result import Result, Settings, Watch
+from sinoflow.pipeline.solve.result import Result, Settings, Stop, Watch
 from sinoflow.pipeline.solve.solver import Solver, State
 from sinoflow.pipeline.solve.start import first_image
 from sinoflow.pipeline.solve.status import SolverProgress
@@ -36,6 +37,7 @@ def solve(
     progress: Progress = silent,
     checkpoints: Checkpoints | None = None,
     watch: Watch | None = None,
+    stop: Stop | None = None,
 ) -> Result:
     """Minimise the problem's cost as `recon` says. An image in `start` overrides `recon.start`."""
     cluster, began = problem.space.cluster, time.perf_counter()
@@ -43,14 +45,22 @@ def solve(
     x_mm, y_mm, z_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3).tolist()
     blur = Blur(problem.space, (x_mm, y_mm, z_mm)) if x_mm or y_mm or z_mm else None
     term, meter = problem.term.blurred(blur) if blur else problem.term, status.meter
+
+    def sieved(image: Blocks) -> Blocks:
+        return blur(image) if recon.sieve and blur else image
+
+    def is_stopped(result: Result) -> bool:
+        if stop is None:
+            return False
+        return stop(replace(result, image=sieved(prepared.solver.problem.masked(result.image))))
+
     with using_cores(cluster.cores), recycling(), cluster.reporting(status.computing):
         prepared = prepare(replace(problem, term=term.metered(meter)), recon)
-        result = _with_recovery(_Attempt(prepared, start, status, watch), checkpoints)
+        result = _with_recovery(_Attempt(prepared, start, status, watch, is_stopped), checkpoints)
         passes_before = meter.passes
         result.warnings += _about_start(prepared.solver, result) + _about_strength(prepared.solver)
         result.passes += meter.passes - passes_before
-        if recon.sieve and blur:
-            result.image = blur(result.image)
+        result.image = sieved(result.image)
         result.seconds = time.perf_counter() - began
         return result
 
@@ -63,25 +73,31 @@ class _Attempt:
     start: Blocks | None
     status: SolverProgress
     watch: Watch | None
+    stop: Stop
 
     def run(self, checkpoints: Checkpoints | None) -> Result:
         solver, method = self.prepared.solver, self.prepared.method
         meter, cluster = self.status.meter, solver.problem.space.cluster
         state, result = self._resumed(checkpoints) or self._begun()
         earlier_passes, next_save = result.passes, time.monotonic() + CHECKPOINT_GAP_S
-        while not self._is_finished(result.changes):
+        is_stopped = False
+        while not (is_stopped or self._is_finished(result.changes)):
             self._announce(result)
-            old, misfits = state.image, []
+            old, sums = state.image, []
             for turn, subset in enumerate(spread_order(solver.problem.subsets)):
                 step = result.iterations * solver.problem.subsets + turn
                 state, misfit = solver.step(state, subset, step)
-                misfits.append(misfit)
+                sums.append(misfit)
             if result.iterations == 0:
                 state = self._with_end_slices(state)
             state = solver.trimmed(state, result.iterations + 1)
-            self._record(result, old, state.image, misfits)
-            del old
-            result.image, result.passes = state.image, earlier_passes + meter.passes
+            misfits, body = self._record(result, old, state.image, sums)
+            result.image, is_last = state.image, self._is_finished(result.changes)
+            self._check(result, old, misfits, body, is_last)
+            if (is_stopped := self.stop(result)) and not is_last:
+                self._check(result, old, misfits, body, is_last=True)
+            del old, body
+            result.passes = earlier_passes + meter.passes
             # Blocks on disk are saved without a copy, and an older state would only take room.
             is_due = (self.watch and self.watch(result)) or cluster.spills
             is_due = is_due or time.monotonic() > next_save
@@ -93,7 +109,7 @@ class _Attempt:
                 next_save = time.monotonic() + max(CHECKPOINT_GAP_S, spent_s / CHECKPOINT_SHARE)
         result.image, result.projector_s = solver.problem.masked(state.image), meter.seconds
         unmet = stopping.remaining(method.stop, result.changes) >= self._tolerance
-        if solver.recon.iterations is None and unmet and method.stop != "change":
+        if solver.recon.iterations is None and unmet and method.stop != "change" and not is_stopped:
             result.warnings.append(
                 f"'{solver.recon.method}' had not converged after {method.most_iterations} "
                 "iterations. Set recon.iterations to go on from there."
@@ -139,8 +155,10 @@ class _Attempt:
             return solver.start(problem.fill_end_slices(state.image))
         return state
 
-    def _record(self, result: Result, old: Blocks, new: Blocks, sums: list[PartialSums]) -> None:
-        """Add an iteration's cost and change to the result. Raise Diverged if the cost rose.
+    def _record(
+        self, result: Result, old: Blocks, new: Blocks, sums: list[PartialSums]
+    ) -> tuple[list[float], Body]:
+        """Add an iteration's cost and change to the result. Return its misfits, and the body.
 
         All is asked for before the first number is fetched, so that it is one graph.
         """
@@ -159,12 +177,19 @@ class _Attempt:
         result.misfit, result.preview = sum(misfits), preview.fetch()[0] if preview else None
         result.costs.append(result.misfit + penalty)
         result.changes.append(change / self.prepared.noisiness)
-        costs = result.costs
-        is_last = self._is_finished(result.changes) and not divergence.has_risen(costs)
+        return misfits, body
+
+    def _check(
+        self, result: Result, old: Blocks, misfits: list[float], body: Body, is_last: bool
+    ) -> None:
+        """Raise Diverged if the cost rose. No later iteration would show that of the last one."""
+        problem, costs, new = self.prepared.solver.problem, result.costs, result.image
+        is_last = is_last and not divergence.has_risen(costs)
         if result.iterations == 1 and divergence.may_have_risen_at_once(misfits):
             costs = [problem.cost(old), problem.cost(new)]
         elif is_last and divergence.may_have_risen(result.changes, misfits):
             costs = [*costs, problem.cost(new)]
+        images = problem.space.level(new), problem.space.level(old)
         if divergence.has_risen(costs) and divergence.is_real(problem, costs[-1], *images, body):
             raise divergence.Diverged(result.iterations)
 

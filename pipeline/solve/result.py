@@ -72,3 +72,5 @@ class Result:
 
 #: It is shown the result after each iteration. If it returns True, a checkpoint is written at once.
 Watch = Callable[[Result], bool | None]
+#: It is shown what the result would be after each iteration. If it returns True, the run ends.
+Stop = Callable[[Result], bool]

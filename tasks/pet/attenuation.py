@@ -33,11 +33,8 @@ def attenuation(
     mu = read_seen_body(mumap, scanner) if mumap else None
 
     def write(factors: Attenuation, target: Fillable, start: int, stop: int) -> None:
-        lines, views = factors.lines, np.arange(start, stop)
-        job.progress(start, lines.views, lines.kind)
-        block = np.ones((len(views), lines.radial_bins, lines.planes), np.float32)
-        block[lines.has_pair(views)] = factors(lines.pairs_in(views))
-        target[start:stop] = block
+        job.progress(start, factors.lines.views, factors.lines.kind)
+        target[start:stop] = factors.of_views(np.arange(start, stop))
 
     for kind, lines in build_lines(scanner, binning).items():
         factors = Attenuation.of(lines, scanner, mu, scales)

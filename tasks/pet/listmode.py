@@ -10,7 +10,6 @@ from sinoflow.data_specs import pet_event_arrays as arrays
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.formats.offsets import read_crystal_offsets
 from sinoflow.pipeline.formats.source import Source
-from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.pet.clock.timeline import on_one_clock
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timing
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
@@ -20,12 +19,19 @@ from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.listmode.backgrounds import Backgrounds
 from sinoflow.pipeline.pet.listmode.converting import Converter, MovingBody
-from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking, grown
+from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking
 from sinoflow.pipeline.pet.listmode.records import Dealer
 from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes, unit_of
 from sinoflow.pipeline.pet.listmode.stored import label_of, write_events
-from sinoflow.pipeline.pet.listmode.survival import mean_survival
-from sinoflow.pipeline.pet.listmode.time_fit import TimeFacts, TimeSample, checked_fit, with_sign
+from sinoflow.pipeline.pet.listmode.survival import both_survivals
+from sinoflow.pipeline.pet.listmode.time_fit import (
+    FEWEST_FITTED,
+    SAMPLE_EVENTS,
+    TimeFacts,
+    TimeSample,
+    checked_fit,
+    with_sign,
+)
 from sinoflow.pipeline.pet.listmode.times import Times, TimeTally, TofSettings, times_of
 from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.series.schedule import Schedule
@@ -39,9 +45,6 @@ from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
-
-SAMPLE_EVENTS = 200_000  # of each type, on which the times are checked
-FEWEST_FITTED = 1000  # events of a type, for a fit of its resolution
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,12 @@ def listmode(
     if mumap and seen and choice.is_attenuated and (motion or scanner.real):
         still = read_map(mumap, pet_arrays.BODY_MU)
         shares = motion.shares(Timing.of(ingest.attrs), decay) if motion else None
-        _store_survival(job, still, seen, next(reversed(whole.values())), motion, shares)
+        last = next(reversed(whole.values()))
+        if found := both_survivals(still, seen, last, motion, shares, job.progress):
+            thin, wide = found
+            job.out.write(arrays.SEEN_SURVIVAL, wide)
+            job.out.write(arrays.SURVIVAL, thin.values)
+            job.out.attrs["grid"] = asdict(thin.grid)
         body = MovingBody.of(still, seen, unit_of(scanner)) if motion else None
     converter = Converter(scanner, times, motion, body)
 
@@ -226,28 +234,3 @@ def _as_water(image: Map) -> Map:
     """Return a body of water where the activity is, for a scatter that came without a map."""
     level = np.square(image.values).sum() / max(image.values.sum(), 1e-30)
     return Map(np.float32(WATER_PER_MM) * (image.values > 0.1 * level), image.grid)
-
-
-def _store_survival(
-    job: Job,
-    still: Map,
-    seen: Map,
-    data_model: DataModel,
-    motion: Motion | None,
-    shares: Array | None,
-) -> None:
-    """Store the body's survival as thin lines and as the sinograms see it, if those differ."""
-    grid, lines = data_model.projector.grid, data_model.lines
-    if not motion and still.grid.voxel_mm == seen.grid.voxel_mm:
-        return
-    middle_mm, (side_mm, _, slice_mm) = lines.a.middle_z_mm, still.grid.voxel_mm
-    fine = data_model.scanner.covering_grid(grid.size[0] * grid.voxel_mm[0] / 2, side_mm, slice_mm)
-    coarse = mean_survival(seen, grid, lines, middle_mm, job.progress)
-    if motion and shares is not None:
-        fine = grown(fine, motion.farthest_mm(fine) * (0, 0, 1))
-        middle_mm -= shares @ motion.matrices[:, 2, 3]
-    job.out.write(arrays.SEEN_SURVIVAL, coarse.values)
-    job.out.write(
-        arrays.SURVIVAL, mean_survival(still, fine, lines, middle_mm, job.progress).values
-    )
-    job.out.attrs["grid"] = asdict(fine)

@@ -12,13 +12,6 @@ from sinoflow.pipeline.formats.dicom.exam import PetFacts
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.anatomy import read_guides
 from sinoflow.pipeline.pet.blurring import Physics
-from sinoflow.pipeline.pet.checks.evidence import Evidence
-from sinoflow.pipeline.pet.checks.field import (
-    about_cropped_activity,
-)
-from sinoflow.pipeline.pet.checks.fit import (
-    about_absurd_image,
-)
 from sinoflow.pipeline.pet.corrections.data_model import (
     DataModel,
     Decay,
@@ -37,7 +30,9 @@ from sinoflow.pipeline.pet.layout import (
 from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking
 from sinoflow.pipeline.pet.listmode.scan import StoredEvents
 from sinoflow.pipeline.pet.listmode.sensitivity import Resampling
+from sinoflow.pipeline.pet.listmode.stored import EventRows
 from sinoflow.pipeline.pet.projector.choice import ProjectorSettings
+from sinoflow.pipeline.pet.review import review
 from sinoflow.pipeline.pet.series.stored import StoredFrames, with_live_shares
 from sinoflow.pipeline.pet.solving import Running, Solution, Solving
 from sinoflow.pipeline.pet.stored import read_map, write_map
@@ -50,7 +45,6 @@ from sinoflow.tasks.checkpoints import checkpoints_in
 from sinoflow.tasks.pet.align import posed
 from sinoflow.tasks.pet.each_frame import Frames, solve_frames
 from sinoflow.tasks.pet.inputs import ModelInputs
-from sinoflow.tasks.pet.review import review_placement
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -169,19 +163,12 @@ def reconstruct(
         "acquisition": asdict(facts(Timing.of(ingest.attrs), lost)),
     }
 
-    job.warnings += found.warnings
-    if recon.extend == "none":
-        job.warnings += about_cropped_activity(coarse_image, output)
-    judged = list(map(Map, found.images, grids))
-    if recon.method == "fbp":  # its noise around the body would pass for activity
-        judged = [Map(coarse_image.on(grid), grid) for grid in grids]
-    evidence = Evidence.of(judged, found.sensitivities, scanner.unmerged, radius_mm)
-    is_smoothed = recon.strength > 1 or recon.beta is not None
-    doubts = about_absurd_image(image, sensitivity.values, evidence, found.profiles, is_smoothed)
-    used = [data_models[kind] for kind in kinds]
-    is_sound = not doubts and found.scale > 0.9  # spots on randoms lie outside the body too
-    review_placement(job, evidence, coarse_image, used, inputs, mumap, is_sound)
-    job.warnings += doubts
+    mu = read_map(mumap, pet_arrays.BODY_MU) if mumap else None
+    shift_mm = mumap.attrs.get("shift_mm") if mumap else None
+    verdict = review(solving, found, image, data_models, inputs.lost_share, mu, shift_mm)
+    job.warnings += verdict.warnings
+    if verdict.is_map_at_fault is not None:
+        job.out.attrs["is_map_at_fault"] = verdict.is_map_at_fault
 
 
 def _about_files_dead_time(inputs: ModelInputs, has_own: bool, has_frames: bool) -> list[str]:
@@ -243,7 +230,7 @@ def _stored_events(
             thin, seen = read_map(listmode, arrays.SURVIVAL), listmode.read(arrays.SEEN_SURVIVAL)
             resampling = replace(resampling, survival=thin, seen_survival=seen)
     timing = Timing.of(inputs.ingest.attrs)
-    return StoredEvents(listmode, layout.grids, timing, inputs.decay, resampling)
+    return StoredEvents(EventRows.of(listmode), layout.grids, timing, inputs.decay, resampling)
 
 
 def _facts(

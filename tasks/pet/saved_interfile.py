@@ -129,7 +129,7 @@ def _modelled(setup: Setup, is_efficiency: bool) -> _Sinograms:
 def _terms(model: DataModel, view: int) -> list[Array]:
     """Return a view's prompts, multiplicative term, its reciprocal, and additive term."""
     block = model.block(np.array([view]), crossing_only=False)
-    factors = block.factors / model.lines.averaged(model.path_ratios(block.pairs))
+    factors = model.integral_factors(block)
     is_live = factors > 1 / NO_LINE
     inverse = np.divide(1, factors, out=np.full_like(factors, NO_LINE), where=is_live)
     background = sum(own for own in (block.randoms, block.scatter) if own is not None)

@@ -17,8 +17,6 @@ from sinoflow.tasks.pet.inputs import ModelInputs
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
-PLAUSIBLE_SCALES = 0.4, 2.5
-
 
 @task(name="scatter", version=3)
 def scatter(
@@ -63,9 +61,4 @@ def scatter(
         job.out.write(pet_arrays.SCATTER.of(kind), table)
     write_map(job.out, pet_arrays.COARSE_IMAGE.in_unit(inputs.unit), found.image)
     job.out.attrs |= {"fits": found.fits, "balance": found.balance}
-    for kind, fit in found.fits.items():
-        if not PLAUSIBLE_SCALES[0] < float(fit["scale"]) < PLAUSIBLE_SCALES[1]:
-            job.warnings.append(
-                f"The {kind} scatter needed {fit['scale']:.2g} times its simulated level. Check "
-                "the attenuation map, data.energy_window_kev and the randoms."
-            )
+    job.warnings += found.warnings

@@ -29,7 +29,12 @@ _UNNAMED = {
 
 def read_crystal_text(path: Path) -> CrystalTable:
     """Return the crystals, ordered by a `crystal` column, by array, layer, ring and det, or not."""
-    table = read_table(path)
+    return crystals_in(read_table(path))
+
+
+def crystals_in(table: NumberTable) -> CrystalTable:
+    """Return the crystals of a table of numbers, as `read_crystal_text` does."""
+    path = table.path
     check_size(path, [len(table.values)], MAX_CRYSTALS, "crystals")
     if not table.names:
         table = replace(table, names=_UNNAMED.get(table.values.shape[1], ()))

@@ -1,6 +1,7 @@
 """The checks of a scan's settings against its scanner, which need none of its data."""
 
 from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.pet.corrections.maps import BodyFile
 from sinoflow.pipeline.pet.geometry.from_table import can_split
 from sinoflow.pipeline.pet.geometry.lines import view_count
@@ -50,17 +51,22 @@ def check_settings(scan: PetScan, scanner: Scanner) -> None:
         raise InputError(
             "recon.scatter: scatter needs an attenuation map. Give data.mu_map or data.ct."
         )
+    check_grid(grid, scanner, scan.data.field_radius_mm)
+
+
+def check_grid(grid: Grid, scanner: Scanner, radius_mm: float | None, name: str = "image") -> None:
+    """Raise an InputError for a grid that is absurdly fine, or that no line crosses."""
     pitch_mm = min(min(detector.crystal_mm[:2]) for detector in scanner.detectors)
     if min(grid.voxel_mm) < pitch_mm / 100:
         raise InputError(
-            f"image.voxel_mm: {min(grid.voxel_mm):g} mm is under a hundredth of the crystals' "
+            f"{name}.voxel_mm: {min(grid.voxel_mm):g} mm is under a hundredth of the crystals' "
             f"pitch, {pitch_mm:g} mm. Check that all lengths are in mm."
         )
     low_mm, high_mm = scanner.z_range_mm
     along = grid.low_edge_mm(2) < high_mm and 2 * grid.centre_mm[2] - grid.low_edge_mm(2) > low_mm
-    if not (along and field_support(scanner, grid, scan.data.field_radius_mm).any()):
+    if not (along and field_support(scanner, grid, radius_mm).any()):
         raise InputError(
-            "image: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
+            f"{name}: the grid lies outside the scanner's field. Check centre_mm, which is in mm."
         )
 
 

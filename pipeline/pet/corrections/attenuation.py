@@ -100,6 +100,13 @@ class Attenuation:
                 factors *= np.exp(-np.float32(scale) * self._integrals(matter, pairs))
         return factors
 
+    def of_views(self, views: Array) -> Array:
+        """Return some views of the survival as (view, radial bin, plane). Unused bins are 1."""
+        lines = self.lines
+        block = np.ones((len(views), lines.radial_bins, lines.planes), np.float32)
+        block[lines.has_pair(views)] = self(lines.pairs_in(views))
+        return block
+
     def slope(self, name: str, pairs: Array) -> Array:
         """Return the derivative of the survival's logarithm by one scale, as (pair, plane)."""
         if name == "I housing" and self.housing:

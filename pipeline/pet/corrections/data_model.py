@@ -16,9 +16,7 @@ from sinoflow.pipeline.pet.corrections.randoms import Singles
 from sinoflow.pipeline.pet.corrections.scatter import scatter_on_lines
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
-from sinoflow.pipeline.pet.projector.apertures import X, Y
-from sinoflow.pipeline.pet.projector.choice import Projector
-from sinoflow.pipeline.pet.projector.factorised import Factorised
+from sinoflow.pipeline.pet.projector.choice import Projector, path_ratios
 
 #: A function that returns some views as (view, radial bin, plane), from memory or from the store.
 Sinogram = Callable[[Array], Array]
@@ -129,17 +127,12 @@ class DataModel:
         return self.randoms is not None or self.scatter is not None
 
     def path_ratios(self, pairs: Array) -> Array:
-        """Return a line integral in mm over the projector's value, as (pair, ring pair).
+        """Return a line integral in mm over the projector's value, as (pair, ring pair)."""
+        return path_ratios(self.projector, pairs)
 
-        The factorised kernel measures a line's length as it is seen along z.
-        """
-        lines = self.lines
-        if not isinstance(self.projector, Factorised):
-            return np.ones((len(pairs), len(lines.rings)), np.float32)
-        ends_mm = self.projector.ends[pairs][:, :, [X, Y]]
-        across_mm = np.linalg.norm(ends_mm[:, 1] - ends_mm[:, 0], axis=1).astype(np.float32)
-        rise_mm = np.diff(lines.rings_z_mm)[:, 0].astype(np.float32)
-        return np.asarray(np.sqrt(1 + np.square(rise_mm / across_mm[:, None])))
+    def integral_factors(self, block: DataBlock) -> Array:
+        """Return what turns a line integral in mm into mean trues, as (pair, plane)."""
+        return np.asarray(block.factors / self.lines.averaged(self.path_ratios(block.pairs)))
 
     def block(self, views: Array, crossing_only: bool = True) -> DataBlock:
         """Return some views' data and model. `crossing_only` omits pairs that miss the image."""

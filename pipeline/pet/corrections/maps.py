@@ -152,27 +152,32 @@ def read_body(body: BodyFile, scanner: Scanner, is_fine: bool = False) -> tuple[
     return placed, warnings
 
 
-def check_unit(source: Source, mu: Array) -> list[str]:
-    """Raise an InputError if the values cannot be in 1/mm, and return warnings if in doubt."""
-    matter = mu[mu > 0]
+def check_unit(source: Source | None, mu: Array) -> list[str]:
+    """Raise an InputError if the values cannot be in 1/mm, and return warnings if in doubt.
+
+    They come from the file `source`, or else from an array.
+    """
+    name = f"attenuation map {source}" if source else "attenuation map"
+    matter = mu[mu > np.clip(1e-4 * mu.max(), 0, 1e-6)]  # a blur leaves traces all over the air
     if len(matter):
         matter = matter[matter > 0.1 * np.percentile(matter, 90)]
     typical = float(np.median(matter)) if len(matter) else WATER_PER_MM
     if mu.min() < -5 or typical > 30:
-        cure = "These look like HU: name the file as ct instead."
+        way = "name the file as ct instead" if source else "convert them to 1/mm at 511 keV"
+        cure = f"These look like HU: {way}."
     elif 0.04 < typical < 0.4:
         cure = "These look like 1/cm: divide them by 10."
     elif not 0.0003 < typical <= 0.04:
         cure = "Convert them to 1/mm."
     elif typical > 0.017:
         return [
-            f"The attenuation map {source} is typically {typical:.3g}/mm, and water is "
+            f"The {name} is typically {typical:.3g}/mm, and water is "
             f"{WATER_PER_MM}/mm at 511 keV. Check its unit, and that it is not at CT energy."
         ]
     else:
         return []
     raise InputError(
-        f"mu_map: the attenuation map {source} is in the wrong unit: its values run from "
+        f"mu_map: the {name} is in the wrong unit: its values run from "
         f"{mu.min():.3g} to {mu.max():.3g}, and water is {WATER_PER_MM}/mm. {cure}"
     )
 

@@ -15,10 +15,13 @@ from sinoflow.pipeline.spec.pet_scanner import ARRAY_LETTERS, ScannerSpec
 SAME_MM = 0.02  # tables round their positions
 
 
-def detectors_from_table(spec: ScannerSpec) -> list[Detector]:
-    """Return the arrays of the spec's table, in the order of their labels."""
+def detectors_from_table(spec: ScannerSpec, table: CrystalTable | None = None) -> list[Detector]:
+    """Return the arrays of the spec's table, in the order of their labels.
+
+    A `table` in memory takes the place of the file's.
+    """
     assert spec.table is not None
-    table = read_crystal_table(spec.table)
+    table = read_crystal_table(spec.table) if table is None else table
     array_of = np.zeros(len(table), int) if table.array is None else table.array
     if spec.split:
         array_of = _split(table.positions_mm, array_of)

@@ -185,9 +185,12 @@ def bounded_field(scanner: Scanner, radius_mm: float | None = None) -> Grid:
     return scanner.covering_grid(radius_mm or scanner.field_radius_mm, side_mm, slice_mm)
 
 
-def build_scanner(spec: ScannerSpec) -> Scanner:
-    """Return the scanner that a spec describes. Raise an InputError if its blocks overlap."""
-    detectors = detectors_from_table(spec) if spec.table else []
+def build_scanner(spec: ScannerSpec, table: CrystalTable | None = None) -> Scanner:
+    """Return the scanner that a spec describes. Raise an InputError if its blocks overlap.
+
+    A `table` in memory takes the place of the file that the spec names.
+    """
+    detectors = detectors_from_table(spec, table) if spec.table else []
     for index, array in enumerate(spec.block_arrays):
         first_number = sum(detector.numbers.size for detector in detectors)
         detector = place_blocks(array, array_name(index), first_number)

@@ -38,7 +38,7 @@ class Backgrounds:
         def fill(views: Array) -> None:
             progress(views[0], lines.views, f"the background of {lines.kind}")
             block = data_model.block(views, crossing_only=False)
-            factors = block.factors / lines.averaged(data_model.path_ratios(block.pairs))
+            factors = data_model.integral_factors(block)
             inverse = np.divide(1, factors, np.full_like(factors, np.nan), where=factors > 0)
             own = ratios[views[0] : views[-1] + 1]
             for n, values in enumerate((block.randoms, block.scatter)):

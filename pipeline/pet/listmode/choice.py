@@ -11,7 +11,7 @@ from sinoflow.pipeline.pet.geometry.scanner import Scanner
 from sinoflow.pipeline.pet.listmode.times import TofSettings
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.solver import ProjectorSolver
-from sinoflow.pipeline.spec.pet import PetScan
+from sinoflow.pipeline.spec.pet import PetRecon, PetScan
 
 MOST_SINOGRAM_LINES = 4e8  # more would take over 5 GB, and list mode is chosen
 MOST_MERGED_LINES = 8e7  # for list mode's corrections
@@ -43,12 +43,7 @@ def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
     merge = scan.scanner.merge or _merge_for(scan, scanner)
     if not (asked or uses_times or (merge and not scan.scanner.merge)):
         return scan
-    if merge and not _spans_enough_rings(scan, scanner, merge[1]):
-        raise InputError(
-            f"scanner.merge: with {merge[1]} rings merged, list mode needs a "
-            f"data.max_ring_difference of at least {FEWEST_MERGED_RINGS * merge[1] - 1}, or the "
-            f"slices are striped. Raise that, or set scanner.merge = [{merge[0]}, 1]."
-        )
+    check_merge(scan, scanner, merge)
     if data.motion and (given := [stage for stage in _WITH_MOTION if stage in scan.given.files]):
         raise InputError(f"data.motion needs its own {given[0]}. Remove given.{given[0]}.")
     if data.motion and "attenuation" in carried_by(scan).used:
@@ -61,6 +56,16 @@ def with_mode(scan: PetScan, facts: Facts, scanner: Scanner) -> PetScan:
             "scanner": scan.scanner.model_copy(update={"merge": merge}),
         }
     )
+
+
+def check_merge(scan: PetScan, scanner: Scanner, merge: tuple[int, int] | None) -> None:
+    """Raise an InputError if merged crystals would give list mode a striped sensitivity."""
+    if merge and not _spans_enough_rings(scan, scanner, merge[1]):
+        raise InputError(
+            f"scanner.merge: with {merge[1]} rings merged, list mode needs a "
+            f"data.max_ring_difference of at least {FEWEST_MERGED_RINGS * merge[1] - 1}, or the "
+            f"slices are striped. Raise that, or set scanner.merge = [{merge[0]}, 1]."
+        )
 
 
 def about_unused_times(scan: PetScan) -> list[str]:
@@ -102,18 +107,25 @@ def _asking(scan: PetScan) -> dict[str, object]:
     }
 
 
+def why_sinograms(recon: PetRecon) -> str | None:
+    """Return words for a method or a model that cannot work on events, if one is asked for."""
+    solver = method_of(recon, "pet").solver
+    if not solver or issubclass(solver, ProjectorSolver):
+        return f"recon.method = '{recon.method}' works on sinograms"
+    return "recon.model = 'sub-face' is a model of sinograms" if recon.model == "sub-face" else None
+
+
 def _obstacle(scan: PetScan) -> str | None:
     """Return words for what keeps a scan from list mode, if anything does."""
-    solver, recon = method_of(scan.recon, "pet").solver, scan.recon
+    recon = scan.recon
     obstacles = {
         "recon.list_mode is false": recon.list_mode is False,
         "data.sinogram holds no events": scan.data.sinogram,
         "given.ingest takes the place of the events": scan.given.ingest or not scan.data.events,
-        f"recon.method = '{recon.method}' works on sinograms": not solver
-        or issubclass(solver, ProjectorSolver),
-        "recon.model = 'sub-face' is a model of sinograms": recon.model == "sub-face",
     }
     if found := next((words for words, is_there in obstacles.items() if is_there), None):
+        return found
+    if found := why_sinograms(recon):
         return found
     try:
         is_histogram = "counts" in carried_by(scan).used
@@ -146,12 +158,17 @@ def _merge_for(scan: PetScan, scanner: Scanner) -> tuple[int, int] | None:
 
     Another program's factors, and given stages of the real crystals, cannot be merged.
     """
-    binning, main = Binning.of(scan.data), scanner.detectors[0]
-    lines = rough_line_count(scanner, binning)
+    lines = rough_line_count(scanner, Binning.of(scan.data))
     if lines <= MOST_MERGED_LINES or carried_by(scan).used:
         return None
     if scan.given.files.keys() - {"align"} and lines <= MOST_SINOGRAM_LINES:
         return None
+    return narrowest_merge(scan, scanner)
+
+
+def narrowest_merge(scan: PetScan, scanner: Scanner) -> tuple[int, int] | None:
+    """Return the narrowest merged crystals whose sinograms are small, or else the smallest."""
+    lines, main = rough_line_count(scanner, Binning.of(scan.data)), scanner.detectors[0]
     choices = [
         (max(sides_mm), lines / (around * along) ** 2, (around, along))
         for around, along in product(*merges_of(main))

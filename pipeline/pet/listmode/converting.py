@@ -59,17 +59,19 @@ class Converter:
         """Yield a pile's events in order, but for those on masked lines. The pile is used up."""
         count, done = len(pile), 0
         progress(0, count, f"sorting the {tubes.kind} events")
-        for piece in pile.sorted(self._keys_of):
+        for piece in pile.sorted(self.keys_of):
             progress(done := done + len(piece), count, f"storing the {tubes.kind} events")
             parts = np.array_split(piece, cores())
-            for block in spread(self._convert, [(own, tubes, backgrounds) for own in parts]):
+            for block in spread(self.converted, [(own, tubes, backgrounds) for own in parts]):
                 self.widest_mm = max(self.widest_mm, widest_mm(block[0], tubes.unit_mm))
                 yield block
 
-    def _keys_of(self, records: Array) -> Array:
+    def keys_of(self, records: Array) -> Array:
+        """Return the keys by which records are sorted."""
         return self._keys(records, self.times.toward_b_mm(records) if self.times else None)
 
-    def _convert(self, records: Array, tubes: Tubes, backgrounds: Backgrounds) -> EventBlock:
+    def converted(self, records: Array, tubes: Tubes, backgrounds: Backgrounds) -> EventBlock:
+        """Return the rows and the backgrounds of records, but for those on masked lines."""
         ratios = backgrounds.of_lines(records["a"], records["b"])
         if (is_masked := np.isnan(ratios[:, 0])).any():
             records, ratios = records[~is_masked], ratios[~is_masked]

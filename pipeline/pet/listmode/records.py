@@ -82,6 +82,16 @@ class Pile:
             bucket.clear()
 
 
+def records_of(scanner: Scanner, crystal_a: Array, crystal_b: Array, tof_ps: Array) -> Array:
+    """Return the records of events between real crystals, all in the pose 0."""
+    array_of, records = scanner.unmerged.places[:, 0], np.zeros(len(tof_ps), RECORD)
+    is_turned = array_of[crystal_a] < array_of[crystal_b]
+    records["a"] = np.where(is_turned, crystal_b, crystal_a)
+    records["b"] = np.where(is_turned, crystal_a, crystal_b)
+    records["tof_ps"] = tof_ps * np.where(is_turned, np.int8(-1), np.int8(1))
+    return records
+
+
 def in_order(keys: Array) -> tuple[Array, Array]:
     """Return a stable order of keys below 2³¹, and the keys in it. It is faster than argsort."""
     both = np.sort(keys.astype(np.int64) << 32 | np.arange(len(keys)))
@@ -122,7 +132,6 @@ class Dealer:
         """
         finder, kinds, seen = BinFinder(self.scanner, self.lines), list(self.lines), 0
         piles = [self.pile(n, kind) for n in range(len(self.schedule.names)) for kind in kinds]
-        array_of = self.scanner.unmerged.places[:, 0]
         for pile in piles:
             pile.clear()
         for chunk in chunks:
@@ -138,11 +147,8 @@ class Dealer:
             if len(piles) > 1:
                 order, groups = in_order(groups)
                 used = used[order]
-            records = np.empty(len(used), RECORD)
-            a, b = chunk.crystal_a[used], chunk.crystal_b[used]
-            is_turned = array_of[a] < array_of[b]
-            records["a"], records["b"] = np.where(is_turned, b, a), np.where(is_turned, a, b)
-            records["tof_ps"] = tof_ps[used] * np.where(is_turned, np.int8(-1), np.int8(1))
+            ends = chunk.crystal_a[used], chunk.crystal_b[used]
+            records = records_of(self.scanner, *ends, tof_ps[used])
             records["pose"] = pose_at(chunk.time_ms[used]) if pose_at else 0
             starts = np.searchsorted(groups, np.arange(len(piles) + 1))
             for group in np.flatnonzero(np.diff(starts)).tolist():

@@ -13,13 +13,12 @@ from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timin
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
 from sinoflow.pipeline.pet.listmode.sensitivity import Resampling, summed_lines, with_tails
-from sinoflow.pipeline.pet.listmode.stored import Chunk, label_of, stored_chunks
+from sinoflow.pipeline.pet.listmode.stored import Chunk, EventRows, label_of
 from sinoflow.pipeline.pet.listmode.term import EventTerm
 from sinoflow.pipeline.pet.positrons import grouped_sigmas_mm
 from sinoflow.pipeline.progress import Progress
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 from sinoflow.pipeline.solve.model import Space
-from sinoflow.pipeline.store.artifact import Artifact
 
 HELD_EVENTS = 1 << 23  # so few are read once, as opening their small chunks would take most time
 SEEN_SIGMAS = 4  # the length of a line, in σ of its time, to which an event's counts go
@@ -27,9 +26,9 @@ SEEN_SIGMAS = 4  # the length of a line, in σ of its time, to which an event's 
 
 @dataclass(frozen=True, eq=False)
 class StoredEvents:
-    """A `listmode` artifact, with what its sensitivity needs."""
+    """A scan's rows, with what their sensitivity needs."""
 
-    artifact: Artifact
+    rows: EventRows
     grids: list[Grid]
     timing: Timing
     decay: Decay
@@ -51,8 +50,7 @@ class StoredEvents:
     @property
     def seen_mm(self) -> float:
         """The length of its line that an event reaches."""
-        sigmas_mm = self.artifact.attrs["sigmas_mm"].values()
-        return SEEN_SIGMAS * min(sigmas_mm, default=np.inf)
+        return SEEN_SIGMAS * min(self.rows.sigmas_mm.values(), default=np.inf)
 
     def load(
         self,
@@ -63,7 +61,7 @@ class StoredEvents:
         progress: Progress,
     ) -> "LoadedEvents":
         """Return the events of the data models' types, with each one's sensitivity."""
-        chunks = {k: stored_chunks(self.artifact, label_of(self.frame, k)) for k in data_models}
+        chunks = {k: self.rows.chunks(label_of(self.frame, k)) for k in data_models}
         events = sum(len(chunk) for own in chunks.values() for some in own for chunk in some)
         if events <= HELD_EVENTS and not cluster.is_remote:
             chunks = {
@@ -117,11 +115,11 @@ class LoadedEvents:
 
     def term(self, kinds: Sequence[str]) -> EventTerm:
         """Return the misfit of some types' events."""
-        attrs, kinds = self.stored.artifact.attrs, [kind for kind in self.chunks if kind in kinds]
+        rows, kinds = self.stored.rows, [kind for kind in self.chunks if kind in kinds]
         bend_rad = ACOLINEARITY_RAD / FWHM_PER_SIGMA * self.physics.acolinearity
         bore_mm = self.data_models[kinds[0]].scanner.detectors[0].bore_mm
-        widest_mm = float(np.hypot(attrs["widest_mm"], bend_rad * bore_mm / 2))
-        projector = EventProjector(tuple(self.space.grids), attrs["unit_mm"], widest_mm, bend_rad)
+        widest_mm = float(np.hypot(rows.widest_mm, bend_rad * bore_mm / 2))
+        projector = EventProjector(tuple(self.space.grids), rows.unit_mm, widest_mm, bend_rad)
         subsets = zip(*(self.chunks[kind] for kind in kinds), strict=True)
         chunks = [[chunk for own in types for chunk in own] for types in subsets]
         sensitivity = self.space.split(*self.sensitivities(kinds))

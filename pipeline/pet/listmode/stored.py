@@ -1,6 +1,6 @@
 """How sorted events lie in an artifact: dealt out in turn to the subsets, in chunks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -37,6 +37,24 @@ class Chunk:
         """Return the rows and the backgrounds."""
         rows, background = self.read()
         return rows[self.start : self.stop], background[self.start : self.stop]
+
+
+@dataclass(frozen=True)
+class EventRows:
+    """A scan's rows, in an artifact or in memory, with what the kernel must know of them."""
+
+    chunks: Callable[[str], list[list[Chunk]]]
+    """Gives the chunks of each subset, for a `label_of`."""
+    unit_mm: float
+    widest_mm: float
+    sigmas_mm: Mapping[str, float]
+    """Each type's σ in time. It is empty without times."""
+
+    @classmethod
+    def of(cls, artifact: Artifact) -> "EventRows":
+        """Return the rows of a `listmode` artifact."""
+        facts = (artifact.attrs[name] for name in ("unit_mm", "widest_mm", "sigmas_mm"))
+        return cls(partial(stored_chunks, artifact), *facts)
 
 
 def label_of(frame: int | None, kind: str) -> str:
@@ -84,6 +102,18 @@ def write_events(
         flush()
     out.write(arrays.FILLED.of(label), filled)
     return int(filled.sum())
+
+
+def held_chunks(block: EventBlock, subsets: int) -> list[list[Chunk]]:
+    """Return each subset's chunks of sorted events in memory, dealt out as `write_events` does."""
+    step = subsets * CHUNK_EVENTS
+    return [
+        [
+            Chunk.of(*(own[start : start + step : subsets].copy() for own in block))
+            for start in range(subset, len(block[0]), step)
+        ]
+        for subset in range(subsets)
+    ]
 
 
 def stored_chunks(artifact: Artifact, label: str) -> list[list[Chunk]]:

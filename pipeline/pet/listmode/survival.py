@@ -11,9 +11,11 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array, Grid, from_columns
 from sinoflow.pipeline.parallel.cores import cores, spread
+from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.corrections.maps import Map
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.listmode import tracing
+from sinoflow.pipeline.pet.listmode.motion import Motion, grown
 from sinoflow.pipeline.pet.listmode.projector import EventProjector
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve.subsets import GOLDEN_SECTION
@@ -21,6 +23,30 @@ from sinoflow.pipeline.solve.subsets import GOLDEN_SECTION
 DIRECTIONS = 89  # a Fibonacci number, with which their lattice is even
 FADE = 0.5  # of a slope: over so much of it a direction's weight falls to nothing
 UNSEEN = 1e-4  # the weight of a level line that the scanner misses, so that each voxel has some
+
+
+def both_survivals(
+    still: Map,
+    seen: Map,
+    data_model: DataModel,
+    motion: Motion | None = None,
+    shares: Array | None = None,
+    progress: Progress = silent,
+) -> tuple[Map, Array] | None:
+    """Return the survival of thin lines through the body at rest, and that in the sinograms.
+
+    The latter lies on the data model's grid, and is of the map `seen`. They are None if alike.
+    """
+    grid, lines = data_model.projector.grid, data_model.lines
+    if not motion and still.grid.voxel_mm == seen.grid.voxel_mm:
+        return None
+    middle_mm, (side_mm, _, slice_mm) = lines.a.middle_z_mm, still.grid.voxel_mm
+    fine = data_model.scanner.covering_grid(grid.size[0] * grid.voxel_mm[0] / 2, side_mm, slice_mm)
+    coarse = mean_survival(seen, grid, lines, middle_mm, progress)
+    if motion and shares is not None:
+        fine = grown(fine, motion.farthest_mm(fine) * (0, 0, 1))
+        middle_mm -= shares @ motion.matrices[:, 2, 3]
+    return mean_survival(still, fine, lines, middle_mm, progress), coarse.values
 
 
 def mean_survival(

@@ -18,6 +18,8 @@ from sinoflow.pipeline.jit.simd import bare_kernel, inline, round_up
 from sinoflow.pipeline.parallel.cores import spread_range
 from sinoflow.pipeline.pet.listmode.profiles import TILE
 
+MOST_VALUES = 2**31  # of a tiled image, as the kernel's places are int32
+
 
 @dataclass(frozen=True)
 class Tiling:
@@ -67,7 +69,7 @@ class Tiling:
         return total
 
     def _empty(self) -> Array:
-        if self.starts[-1] >= 2**31:
+        if self.starts[-1] >= MOST_VALUES:
             raise ValueError("the list-mode kernel addresses fewer than 2³¹ values")
         return empty((self.starts[-1],))
 

@@ -31,6 +31,13 @@ class TofSettings:
     is_reversed: bool | None = None
     offsets: Source | None = None
 
+    def sigmas_ps(self, bin_ps: float) -> dict[str, float]:
+        """Return each type's σ, for times that were rounded to this step."""
+        return {
+            kind: math.hypot(fwhm_ps / FWHM_PER_SIGMA, bin_ps / math.sqrt(12))
+            for kind, fwhm_ps in self.fwhm_ps.items()
+        }
+
     @property
     def longest_ps(self) -> float:
         """The largest time that an event may have."""
@@ -126,10 +133,7 @@ def times_of(
     tof_ps, steps_ps = records["tof_ps"], np.diff(np.unique(records["tof_ps"]))
     is_binned = 0 < len(steps_ps) < min(MOST_STEPS, len(tof_ps) / 100)
     bin_ps = settings.bin_ps or (float(np.median(steps_ps)) if is_binned else 0.0)
-    sigmas_ps = {
-        kind: math.hypot(fwhm_ps / FWHM_PER_SIGMA, bin_ps / math.sqrt(12))
-        for kind, fwhm_ps in settings.fwhm_ps.items()
-    }
+    sigmas_ps = settings.sigmas_ps(bin_ps)
     _check_spread(samples, tally, name)
     places_mm = scanner.unmerged.table().positions_mm
     crossing_ps = np.linalg.norm(places_mm[records["a"]] - places_mm[records["b"]], axis=1)

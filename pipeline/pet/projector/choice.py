@@ -10,6 +10,7 @@ from sinoflow.pipeline.grid import Array, Grid, to_columns
 from sinoflow.pipeline.jit.simd import aligned_zeros
 from sinoflow.pipeline.pet.geometry.lines import Lines
 from sinoflow.pipeline.pet.geometry.scanner import Scanner
+from sinoflow.pipeline.pet.projector.apertures import X, Y
 from sinoflow.pipeline.pet.projector.factorised import Factorised, can_factorise
 from sinoflow.pipeline.pet.projector.general import General
 from sinoflow.pipeline.progress import Progress, silent
@@ -49,6 +50,20 @@ def build_projector(
     if settings.factorises(lines):
         return Factorised.build(lines, grid, support, settings.model, progress)
     return General(lines, grid, settings.rays)
+
+
+def path_ratios(projector: Projector, pairs: Array) -> Array:
+    """Return a line integral in mm over the projector's value, as (pair, ring pair).
+
+    The factorised kernel measures a line's length as it is seen along z.
+    """
+    lines = projector.lines
+    if not isinstance(projector, Factorised):
+        return np.ones((len(pairs), len(lines.rings)), np.float32)
+    ends_mm = projector.ends[pairs][:, :, [X, Y]]
+    across_mm = np.linalg.norm(ends_mm[:, 1] - ends_mm[:, 0], axis=1).astype(np.float32)
+    rise_mm = np.diff(lines.rings_z_mm)[:, 0].astype(np.float32)
+    return np.asarray(np.sqrt(1 + np.square(rise_mm / across_mm[:, None])))
 
 
 def field_support(scanner: Scanner, grid: Grid, radius_mm: float | None) -> Array:

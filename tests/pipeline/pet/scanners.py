@@ -4,6 +4,8 @@ import numpy as np
 
 from sinoflow.pipeline.formats.events import Events
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
+from sinoflow.pipeline.pet.simulate.events import Simulator
+from sinoflow.pipeline.spec.pet import Simulation
 from sinoflow.pipeline.spec.pet_scanner import ScannerSpec
 
 RING = {
@@ -68,3 +70,12 @@ def box_of_panels():
     across = (np.arange(20) - 9.5) * 4
     ring = np.concatenate([(55 + 1j * across) * 1j**side for side in range(4)])
     return np.array([(p.real, p.imag, z) for z in (np.arange(8) - 3.5) * 4 for p in ring])
+
+
+def simulated(shapes, arrays, **settings):
+    """Return the (event, 2) prompts of simulated photons, their times, and the delayeds."""
+    simulator = Simulator(ScannerSpec(arrays=arrays), settings := Simulation(**settings))
+    found = Events.joined([chunk for chunk, _ in simulator.scan(shapes, settings.duration_s)])
+    crystals, is_prompt = np.stack([found.crystal_a, found.crystal_b], axis=1), ~found.delayed
+    tof_ps = None if found.tof_ps is None else found.tof_ps[is_prompt]
+    return crystals[is_prompt], tof_ps, crystals[found.delayed]
