@@ -1,6 +1,7 @@
 """The cores that one task may use, and how a kernel is spread over them."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,15 @@ from sinoflow.pipeline.parallel.limits import core_limits
 
 Result = TypeVar("Result")
 _budget: ContextVar[int | None] = ContextVar("cores", default=None)
+
+
+def _forget_threads() -> None:
+    """Drop Dask's pools of threads in a forked process, where they would wait for ever."""
+    getattr(sys.modules.get("dask.threaded"), "pools", {}).clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 def machine_cores() -> int:

@@ -15,23 +15,17 @@ from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Timin
 from sinoflow.pipeline.pet.corrections.maps import WATER_PER_MM, Map
 from sinoflow.pipeline.pet.corrections.scatter import ScatterModel
 from sinoflow.pipeline.pet.corrections.scatter_times import scatter_times
-from sinoflow.pipeline.pet.geometry.lines import Binning, build_lines
+from sinoflow.pipeline.pet.geometry.lines import Binning, Lines, build_lines
 from sinoflow.pipeline.pet.geometry.scanner import build_scanner
 from sinoflow.pipeline.pet.listmode.backgrounds import Backgrounds
 from sinoflow.pipeline.pet.listmode.converting import Converter, MovingBody
+from sinoflow.pipeline.pet.listmode.judging import SAMPLE_EVENTS, judged
 from sinoflow.pipeline.pet.listmode.motion import Motion, Tracking
 from sinoflow.pipeline.pet.listmode.records import Dealer
 from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes, unit_of
 from sinoflow.pipeline.pet.listmode.stored import label_of, write_events
 from sinoflow.pipeline.pet.listmode.survival import both_survivals
-from sinoflow.pipeline.pet.listmode.time_fit import (
-    FEWEST_FITTED,
-    SAMPLE_EVENTS,
-    TimeFacts,
-    TimeSample,
-    checked_fit,
-    with_sign,
-)
+from sinoflow.pipeline.pet.listmode.time_fit import TimeFacts, TimeSample
 from sinoflow.pipeline.pet.listmode.times import Times, TimeTally, TofSettings, times_of
 from sinoflow.pipeline.pet.reading import ScannerEvents
 from sinoflow.pipeline.pet.series.schedule import Schedule
@@ -59,7 +53,7 @@ class EventChoice:
     """Whether the map's body is part of the `attenuation` stage."""
 
 
-@task(name="listmode", version=2)
+@task(name="listmode", version=3)
 def listmode(
     job: Job,
     events: Source,
@@ -121,7 +115,7 @@ def listmode(
             for kind in lines
             if len(records := dealer.sample(kind, SAMPLE_EVENTS))
         }
-        times = _judged(job, samples, times, choice.tof, ingest, events)
+        times = _judged(job, samples, times, choice.tof, lines, ingest, events)
         del samples
     body = None
     if mumap and seen and choice.is_attenuated and (motion or scanner.real):
@@ -204,21 +198,19 @@ def _judged(
     samples: dict[str, TimeSample],
     times: Times,
     tof: TofSettings,
+    lines: dict[str, Lines],
     ingest: Artifact,
     events: Source,
 ) -> Times:
     """Return the times with their sign, and store what the report shows of them."""
     job.progress(0, 0, "checking the times of flight")
-    times, warnings = with_sign(samples, times, tof, events)
+    times, resolutions_ps, warnings = judged(samples, times, tof, lines.values(), events)
     job.warnings += warnings
     job.out.attrs |= {"is_reversed": times.is_reversed, "window_ps": times.window_mm / MM_PER_PS}
     job.out.attrs["times"] = {}
-    for kind, sample in samples.items():
-        if len(sample.records) < FEWEST_FITTED:
-            continue
+    for kind, fitted_ps in resolutions_ps.items():
         job.progress(0, 0, f"checking the times of {kind}")
-        fitted_ps, warnings = checked_fit(sample, times, tof, events)
-        job.warnings += warnings
+        sample = samples[kind]
         profile, reach_mm = sample.profile(times, ingest.attrs["kept"][kind]["prompts"])
         job.out.write(arrays.TIME_PROFILE.of(kind), profile)
         job.out.attrs["times"][kind] = TimeFacts(

@@ -3,6 +3,7 @@
 Each round times a forward and a back projection on arrays, and the same as a module and its
 gradient, in a random order. The figure is the median of the rounds' ratios, with its quartiles.
 "After a layer" runs a convolution just before the module, so that PyTorch's threads are awake.
+Run it with OMP_WAIT_POLICY=PASSIVE too, under which they do not spin.
 """
 
 import time

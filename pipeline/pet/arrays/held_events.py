@@ -13,17 +13,12 @@ from sinoflow.pipeline.pet.corrections.scatter import ScatterModel
 from sinoflow.pipeline.pet.corrections.scatter_times import scatter_times
 from sinoflow.pipeline.pet.listmode.backgrounds import Backgrounds
 from sinoflow.pipeline.pet.listmode.converting import Converter
+from sinoflow.pipeline.pet.listmode.judging import SAMPLE_EVENTS, judged
 from sinoflow.pipeline.pet.listmode.records import in_order
 from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes, unit_of, widest_mm
 from sinoflow.pipeline.pet.listmode.stored import EventRows, held_chunks
-from sinoflow.pipeline.pet.listmode.time_fit import (
-    FEWEST_FITTED,
-    SAMPLE_EVENTS,
-    TimeSample,
-    checked_fit,
-    with_sign,
-)
-from sinoflow.pipeline.pet.listmode.times import Times, TimeTally, TofSettings, times_of
+from sinoflow.pipeline.pet.listmode.time_fit import TimeSample
+from sinoflow.pipeline.pet.listmode.times import TimeTally, TofSettings, times_of
 
 NAME = "data"
 
@@ -61,12 +56,13 @@ class HeldEvents:
         }
         if tof and times:
             prompts = sum(len(own) for own, _ in chosen.values())
-            judged = {
+            modelled = {
                 kind: TimeSample(own, tubes[kind], backgrounds[kind], self.coarse_image, prompts)
                 for kind, own in samples.items()
                 if len(own)
             }
-            times, warnings = self._judged(judged, times, tof)
+            lines = [own.lines for own in self.data_models.values()]
+            times, _, warnings = judged(modelled, times, tof, lines, NAME, self.additive is None)
         converter, chunks, widest = Converter(scanner, times, None, None), {}, 0.0
         for kind, (own, bins) in chosen.items():
             extra = None
@@ -84,16 +80,3 @@ class HeldEvents:
             widest = max(widest, widest_mm(rows, tubes[kind].unit_mm))
         sigmas_mm = times.sigmas_mm if times else {}
         return EventRows(chunks.__getitem__, unit_of(scanner), widest, sigmas_mm), warnings
-
-    def _judged(
-        self, samples: dict[str, TimeSample], times: Times, tof: TofSettings
-    ) -> tuple[Times, list[str]]:
-        """Return the times with their sign, and warnings if they do not fit the coarse image."""
-        signed, warnings = with_sign(samples, times, tof, NAME)
-        if self.additive is not None:
-            # The coarse image does not know this background, and so can only tell the sign.
-            return signed, warnings if signed.is_reversed != bool(tof.is_reversed) else []
-        for sample in samples.values():
-            if len(sample.records) >= FEWEST_FITTED:
-                warnings += checked_fit(sample, signed, tof, NAME)[1]
-        return signed, warnings

@@ -55,7 +55,7 @@ def reconstruct_pet(
     `data` is a sinogram, a dict of one for each type, or (event, 2) crystals with any `tof_ps`.
     `multiplicative` is by default the `factors` of ideal crystals. `additive` is the mean randoms
     and scatter, as sinograms or for each event. `mu_map` is in 1/mm, on `mu_grid` or else on
-    `grid`, and with no `additive` the scatter is simulated from it. `guide` is for Bowsher's prior.
+    `grid`, and `scatter=True` adds a simulated scatter. `guide` is for Bowsher's prior.
 
     The keywords are the keys of [recon], and `duration_s`, `nuclide`, `half_life_s`,
     `positron_fraction` and `tof_reversed`. `callback` gets an `Iteration` after each one, and stops
@@ -110,7 +110,7 @@ def _reconstruct(
             "scanner, and the crystals' numbers."
         )
 
-    mu = given.seen_body if arrays.simulates_scatter else None
+    mu = given.seen_body if recon.scatter else None
     scaling = "auto" if isinstance(recon.scatter, bool) else recon.scatter
     coarse = coarse_reconstruction(data_models, radius_mm, False, mu, scan.data, scaling)
     data_models = {k: replace(own, scatter=coarse.scatter.get(k)) for k, own in data_models.items()}

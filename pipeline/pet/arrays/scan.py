@@ -61,7 +61,7 @@ class ScanArrays:
         recon = with_defaults(setup, scan.recon, kinds, is_listed)
         scan = scan.model_copy(update={"recon": recon, "scanner": setup.scan.scanner})
         arrays = cls(setup, scan, events, sinograms, background, is_listed, None, tuple(warnings))
-        if arrays.simulates_scatter and background.of_events is not None:
+        if recon.scatter and background.of_events is not None:
             raise InvalidValue(
                 "scatter: its simulation is fitted to the sinograms, and so needs the randoms as "
                 "sinograms. Give additive so, or add your own scatter to each event's."
@@ -87,13 +87,6 @@ class ScanArrays:
     def kinds(self) -> list[str]:
         """The types that any run needs, in the scanner's order."""
         return [kind for kind in self.setup.lines if any(kind in own for own in self.choices)]
-
-    @property
-    def simulates_scatter(self) -> bool:
-        """Whether the scatter is ours. As in a flow, an additive term holds it, unless told so."""
-        recon = self.scan.recon
-        is_open = "scatter" in recon.model_fields_set or not self.additive.is_given
-        return bool(self.scan.data.mu_map and recon.scatter and is_open)
 
     @property
     def lost_share(self) -> float:

@@ -96,6 +96,7 @@ class PetScanner:
 
     def __init__(self, preset: str | None = None, **keys: object) -> None:
         known, table = DATA_KEYS | SCANNER_KEYS, None
+        keys = {name.lower(): value for name, value in keys.items()}
         for name in keys.keys() - known:
             raise InvalidValue(f"PetScanner: unknown key '{name}'. {suggestion(name, known)}")
         stated = {name: keys.pop(name) for name in DATA_KEYS & keys.keys()}

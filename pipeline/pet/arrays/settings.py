@@ -29,6 +29,7 @@ _KNOWN = SCAN_KEYS | {"nuclide"} | set(PetRecon.model_fields) - set(_STAGE_KEYS)
 
 def scan_of(setup: Setup, grid: Grid, keys: dict[str, object], has_map: bool) -> PetScan:
     """Return the spec that the flow would get, with the method's defaults filled in."""
+    keys = {name.lower(): value for name, value in keys.items()}
     for name in keys:
         if cure := _STAGE_KEYS.get(name):
             raise InvalidValue(f"{CALLER}: '{name}' is for the stages of a flow. {cure}.")
@@ -39,8 +40,9 @@ def scan_of(setup: Setup, grid: Grid, keys: dict[str, object], has_map: bool) ->
     own = checked_arguments(PetData, stated, CALLER).model_dump(exclude_unset=True)
     patient = checked_arguments(PetPatient, {"nuclide": keys.get("nuclide")}, CALLER)
     rest = {name: keys[name] for name in keys.keys() - SCAN_KEYS - {"nuclide"}}
-    recon = filled(checked_arguments(PetRecon, rest | {"compare": False}, "recon"), "pet")
-    if "scatter" in keys and recon.scatter and not has_map:
+    rest = {"scatter": False, "compare": False} | rest  # so the model has only what was given
+    recon = filled(checked_arguments(PetRecon, rest, "recon"), "pet")
+    if recon.scatter and not has_map:
         raise InvalidValue("scatter: its simulation needs an attenuation map. Give mu_map.")
     real = setup.scanner.unmerged
     check_grid(grid, real, setup.radius_mm, "grid")

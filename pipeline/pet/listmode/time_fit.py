@@ -22,8 +22,6 @@ from sinoflow.pipeline.pet.listmode.rows import MM_PER_PS, Tubes
 from sinoflow.pipeline.pet.listmode.times import Times, TofSettings
 from sinoflow.pipeline.solve.blur import FWHM_PER_SIGMA
 
-SAMPLE_EVENTS = 200_000  # of each type, on which the times are checked
-FEWEST_FITTED = 1000  # events of a type, for a fit of its resolution
 SIGMAS = 5  # by which one likelihood must exceed another
 UNEXPLAINED = 0.01  # of the events, which may lie anywhere in the window
 WIDTHS = 2 ** (np.arange(-8, 15) / 4)  # the factors on the resolution that are tried

@@ -1,5 +1,7 @@
 """What every public projector promises, on any grid."""
 
+import multiprocessing
+import os
 import pickle
 import sys
 
@@ -81,3 +83,18 @@ def test_without_pytorch_the_message_says_how_to_get_it(monkeypatch):
     with pytest.raises(ImportError, match=r"pip install 'sinoflow\[torch\]'") as caught:
         projector("cone").torch()
     assert isinstance(caught.value, SinoflowError)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_process_can_project_as_a_data_loaders_does():
+    own, context = projector("cone"), multiprocessing.get_context("fork")
+    image, (ours, theirs) = random_pair(own, 0)[0], context.Pipe()
+    with using_cores(2):
+        expected = own.forward(image)  # which starts the threads
+        child = context.Process(target=lambda: theirs.send(own.forward(image)))
+        child.start()
+    has_answered = ours.poll(60)
+    found = ours.recv() if has_answered else None
+    child.kill()
+    np.testing.assert_array_equal(found, expected)

@@ -140,10 +140,10 @@ def test_the_factors_and_sensitivities_give_the_counts_of_simulated_photons():
         found, expected = counts.sum(axes), mean.sum(axes)
         assert np.mean((found - expected) ** 2 / (expected + 1)) < 1.8
     merged = ListModeProjector(PetScanner(arrays=[ring], merge=(2, 2)), GRID, events)
+    inner = image * (abs(GRID.axis_mm(2)) < 13)[:, None, None]  # as events' tubes pass the ends
+    trues = (factors * projector.forward(inner)).sum()
     for own, tolerance in (projector, 1e-4), (listed, 1e-4), (merged, 0.02):
-        assert 2 * (own.sensitivity(mu_map=mu) * image).sum() == pytest.approx(
-            mean.sum(), tolerance
-        )
+        assert (own.sensitivity(mu_map=mu) * inner).sum() == pytest.approx(trues, tolerance)
     of_events = listed.factors(mu_map=mu)
     assert of_events.sum() == pytest.approx((factors * counts).sum(), rel=1e-4)
     assert merged.factors(mu_map=mu).sum() == pytest.approx(of_events.sum(), rel=0.03)

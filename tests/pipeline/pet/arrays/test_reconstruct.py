@@ -61,10 +61,10 @@ def clean():
 
 
 def test_events_and_their_sinogram_give_the_true_activity(clean):
-    result = reconstruct_pet(clean.scanner, GRID, clean.events, scatter=False, **KNOWN)
+    result = reconstruct_pet(clean.scanner, GRID, clean.events, **KNOWN)
     assert_true_activity(result)
     assert result.findings == {"prompts": clean.counts.sum()} and len(result.costs) == 3
-    same = reconstruct_pet(clean.scanner, GRID, {"SS": clean.counts}, scatter=False, **KNOWN)
+    same = reconstruct_pet(clean.scanner, GRID, {"SS": clean.counts}, **KNOWN)
     np.testing.assert_array_equal(same.image, result.image)
 
 
@@ -78,20 +78,18 @@ def test_events_and_their_sinogram_give_the_true_activity(clean):
     ],
 )
 def test_the_keys_of_recon_work(clean, keys):
-    assert_true_activity(
-        reconstruct_pet(clean.scanner, GRID, clean.events, scatter=False, **KNOWN | keys)
-    )
+    assert_true_activity(reconstruct_pet(clean.scanner, GRID, clean.events, **KNOWN | keys))
 
 
 def test_a_nuclide_corrects_for_its_decay_and_branching():
     events, _, _ = simulated(SHAPES, [RING], duration_s=3, nuclide="Ga-68", half_life_s=3)
-    keys = KNOWN | {"duration_s": 3, "half_life_s": 3, "nuclide": "Ga-68", "scatter": False}
+    keys = KNOWN | {"duration_s": 3, "half_life_s": 3, "nuclide": "Ga-68"}
     assert_true_activity(reconstruct_pet(PetScanner(arrays=[RING]), GRID, events, **keys), 0.05)
 
 
 def test_a_small_grid_is_not_spoilt_by_the_activity_around_it(clean):
     small = GRID.part(0, 2, 12).part(2, 3, 9)
-    keys = KNOWN | {"mu_grid": GRID, "scatter": False}
+    keys = KNOWN | {"mu_grid": GRID}
     image = reconstruct_pet(clean.scanner, small, clean.counts, **keys).image
     assert image.sum() == pytest.approx(TRUTH[3:9, :, 2:12].sum(), rel=0.03)
 
@@ -109,7 +107,7 @@ def test_the_model_is_that_of_the_projector_and_masked_bins_are_left_out(clean):
 
 def test_times_sharpen_the_first_updates_and_a_reversed_sign_is_turned_back(clean):
     def run(**keys):
-        keys = KNOWN | {"scatter": False} | keys
+        keys = KNOWN | keys
         return reconstruct_pet(clean.scanner, GRID, clean.events, **keys)
 
     assert_true_activity(timed := run(tof_ps=clean.tof_ps))
@@ -140,7 +138,7 @@ def test_randoms_may_be_a_sinogram_or_a_value_for_each_event(clean, form):
 
 def test_a_large_scanner_gets_merged_crystals_for_list_mode(clean, monkeypatch):
     def run():
-        keys = KNOWN | {"tof_ps": clean.tof_ps, "scatter": False}
+        keys = KNOWN | {"tof_ps": clean.tof_ps}
         return reconstruct_pet(clean.scanner, GRID, clean.events, **keys)
 
     whole = run()
@@ -148,6 +146,16 @@ def test_a_large_scanner_gets_merged_crystals_for_list_mode(clean, monkeypatch):
     monkeypatch.setattr(scan_module, "narrowest_merge", lambda *_: (2, 1))
     assert_true_activity(merged := run())
     assert not np.array_equal(merged.image, whole.image)
+
+
+def test_the_times_of_two_panels_are_not_judged_by_their_smeared_image():
+    panels = RING | {"panels": 2, "blocks": [6, 2], "radius_mm": 50}
+    events, tof_ps, _ = simulated(SHAPES, [panels], duration_s=2, tof_fwhm_ps=60)
+    scanner = PetScanner(arrays=[panels], tof_fwhm_ps=60)
+    result = reconstruct_pet(scanner, GRID, events, tof_ps=-tof_ps, **KNOWN)
+    about_times = [text for text in result.warnings if "times" in text]
+    assert len(about_times) == 1 and "were turned back" in about_times[0]
+    assert result.image[CORE].mean() == pytest.approx(LEVEL, rel=0.1)
 
 
 def test_each_type_of_a_scanner_with_an_insert_gives_the_activity():
@@ -177,7 +185,9 @@ def test_the_image_is_that_of_the_flow_with_its_scatter(tmp_path, monkeypatch, h
     write_tables(tables | {"recon": QUICK | {"tof": has_times}}, tmp_path / "scan.toml")
     run = flows.run("scan.toml")
     scanner = PetScanner(arrays=[RING], tof_fwhm_ps=150)
-    result = reconstruct_pet(scanner, GRID, events, tof_ps=tof_ps, tof=has_times, **KNOWN)
+    result = reconstruct_pet(
+        scanner, GRID, events, tof_ps=tof_ps, tof=has_times, scatter=True, **KNOWN
+    )
     image = run.artifacts["reconstruct"].read("image")
     np.testing.assert_allclose(result.image, image, atol=1e-3 * image.max())
     assert result.findings["scatter"] > 0.02 * result.findings["prompts"]
@@ -188,7 +198,7 @@ def test_the_image_is_that_of_the_flow_with_its_scatter(tmp_path, monkeypatch, h
 @pytest.mark.parametrize("keys", [{}, {"list_mode": True, "resolution_fwhm_mm": 3, "sieve": True}])
 def test_the_callback_sees_the_images_of_shorter_runs_and_can_stop(clean, keys):
     def run(**more):
-        own = KNOWN | {"scatter": False, "post_filter_mm": 3, "mu_grid": GRID} | keys | more
+        own = KNOWN | {"post_filter_mm": 3, "mu_grid": GRID} | keys | more
         return reconstruct_pet(clean.scanner, GRID.part(0, 4, 15), clean.events, **own)
 
     seen, short = [], run(iterations=2)
@@ -201,7 +211,7 @@ def test_the_callback_sees_the_images_of_shorter_runs_and_can_stop(clean, keys):
 
 def test_a_map_beside_the_activity_and_events_on_no_line_are_warned_of(clean):
     moved = Grid(GRID.size, GRID.voxel_mm, (3, 16, 0))
-    keys = KNOWN | {"mu_grid": moved, "scatter": False}
+    keys = KNOWN | {"mu_grid": moved}
     events = np.concatenate([clean.events, np.full((2 * len(clean.events), 2), 7)])
     lost, *_, shifted = reconstruct_pet(clean.scanner, GRID, events, **keys).warnings
     assert "67% of the events lie on none" in lost and "map misses the activity" in shifted
