@@ -21,6 +21,10 @@ RAW_SCATTER = StoredArray(
     "scatter", _FRAMES, None, "counts", "The scatter that was given, for each view or one for all."
 )
 ONE_SCATTER = replace(RAW_SCATTER, axes=("all_views", *_FRAME))  # as `view` has another length
+RAW_WEIGHTS = StoredArray(
+    "weights", _FRAMES, "float32", "1", "Any `data.weights`, for each view or one for all."
+)
+ONE_WEIGHT = replace(RAW_WEIGHTS, axes=ONE_SCATTER.axes)
 
 LINE_INTEGRALS = StoredArray(
     "line_integrals",
@@ -33,6 +37,7 @@ COUNTS = StoredArray(
     "counts", _SINOGRAM, "float32", "photons", "Primary photons; NaN for a ray not measured."
 )
 SCATTER = StoredArray("scatter", _SINOGRAM, "float32", "photons", "The scatter that was given.")
+FACTORS = StoredArray("factors", _SINOGRAM, "float32", "1", "Any `data.weights`.")
 BLANK = StoredArray(
     "blank", _SINOGRAM[1:], "float32", "photons", "Photons in air; 0 for a bad pixel."
 )
@@ -110,9 +115,9 @@ OUTER = StoredArray(
 )
 
 BY_STAGE = {
-    "ingest": (VIEWS, FLAT, OWN_FLATS, DARK, RAW_SCATTER),
+    "ingest": (VIEWS, FLAT, OWN_FLATS, DARK, RAW_SCATTER, RAW_WEIGHTS),
     "calibrate": (
-        *(LINE_INTEGRALS, COUNTS, SCATTER, BLANK, OUTPUT, OUTLINE_ACROSS, OUTLINE_ALONG),
+        *(LINE_INTEGRALS, COUNTS, SCATTER, FACTORS, BLANK, OUTPUT, OUTLINE_ACROSS, OUTLINE_ALONG),
         *(ANGLES, SOURCE_Z, SOURCE_SHIFTS, *CORRECTIONS),
     ),
     "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),

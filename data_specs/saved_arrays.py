@@ -28,6 +28,7 @@ ONE_SCATTER = replace(RAW_SCATTER, axes=_FRAME)
 MEASURED = StoredArray(
     "measured", _VIEWS, "bool", "1", "Optional. False for a ray that gets no weight."
 )
+WEIGHTS = StoredArray("weights", _VIEWS, "float32", "1", "Optional. A factor on each ray's weight.")
 
 LINE_INTEGRALS = StoredArray(
     "line_integrals", _VIEWS, "float32", "1", "The data of FBP and of least squares."
@@ -139,8 +140,11 @@ SENSITIVITY = StoredArray(
 )
 
 CT_BY_STAGE = {
-    "ingest": (RAW_COUNTS, FLAT, OWN_FLATS, DARK, RAW_LINE_INTEGRALS, RAW_SCATTER, MEASURED),
-    "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED),
+    "ingest": (
+        *(RAW_COUNTS, FLAT, OWN_FLATS, DARK, RAW_LINE_INTEGRALS),
+        *(RAW_SCATTER, MEASURED, WEIGHTS),
+    ),
+    "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED, WEIGHTS),
     "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),
     "lut": (SUPPORT,),
     "start": (START, OUTER),

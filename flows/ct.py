@@ -12,12 +12,14 @@ from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns, open_given
 from sinoflow.pipeline.ct.facts import channel_facts, crop_facts, scanner_facts
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.knowledge.known import checked_reading
 from sinoflow.pipeline.ct.layout import check_overlap
 from sinoflow.pipeline.ct.needs import expected_layout, needs_of
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.raw import beam_of
-from sinoflow.pipeline.ct.reconstruct import resolved_recon
+from sinoflow.pipeline.ct.preprocess.weights import findings_of
+from sinoflow.pipeline.ct.reconstruct import check_weighted, resolved_recon
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
 from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.checks import check_scan
@@ -88,6 +90,8 @@ def reconstruct_ct(scan: CtScan) -> Step:
     scan = found.scan
     given = StandIns(scan.given, "ct", "sinoflow.tasks.ct.given", partial(scanner_facts, geometry))
     crop = crop_facts(frames.data.crop_rows, frames.data.crop_channels, frames.data.bin)
+    if weights := frames.weights:
+        findings_of(weights)  # it refuses bad values
     raw = given("ingest", frames.shape, frames.detector, crop)
     has_stacks = any(s.shape[0] > 1 for name, s in frames.fields.items() if name != "scatter")
     raw = raw or ingest.step(frames.data.of_frames, frames.is_reordered, has_stacks)
@@ -104,7 +108,8 @@ def reconstruct_ct(scan: CtScan) -> Step:
     grids = given("lut", data, found.image, recon.extend)
     grids = grids or lut.step(data, found.image, recon.extend)
     first = given("start", grids) or start.step(data, grids, _for_start(recon), spectra, materials)
-    final = reconstruct.step(data, grids, first, recon, spectra, materials)
+    reading = checked_reading(scan, recon, found.grid, is_settled=bool(found.image.size))
+    final = reconstruct.step(data, grids, first, recon, spectra, materials, reading)
     return export.step(
         data, grids, first, final, scan.output, scan.patient.lying, spectra, materials
     )
@@ -167,6 +172,10 @@ def _checked(scan: CtScan) -> _Checked:
 
         file = open_given(scan.given, "ct", "calibrate" if scan.given.calibrate else "ingest")
         frames, has_scatter = whole_frames(file, scan.data), "scatter" in file.arrays
+        if scan.data.weights and "weights" not in file.arrays:
+            raise file.refusal(
+                "has no weights, so data.weights would go unused. Save it from a run with them."
+            )
         noisy = file.attr("noise_variance", float, 0) > 0 if scan.given.calibrate else noisy
     else:
         frames = Frames.open(scan.data)
@@ -180,6 +189,8 @@ def _checked(scan: CtScan) -> _Checked:
     if framing.find_offset and not scan.image.size:
         image = image.model_copy(update={"size": None})
     recon = resolved_recon(scan.recon, geometry, has_scatter, noisy, scan.spectrum)
+    if "weights" in (file.arrays if file else frames.fields):
+        check_weighted(recon)
     beam = _beam_of(scan, whole, geometry, file)
     return _Checked(with_water(scan), frames, geometry, framing, grid, image, recon, file, beam)
 

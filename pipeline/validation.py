@@ -14,6 +14,7 @@ from sinoflow.pipeline.table import Table
 Checked = TypeVar("Checked", bound=Table)
 Tables = dict[str, Any]
 _WORD_KEYS = {"modality", "beam", "detector", "method", "prior", "statistics", "start", "filter"}
+_START_WORDS = {"auto", "fbp", "zero", "uniform", "contour"}
 _BY_MATERIAL = {"filters_mm", "scintillator_mm"}  # their keys are formulas, where case matters
 
 
@@ -77,6 +78,8 @@ def case_folded(value: Any, origin: Path | str) -> Any:
         if name in folded:
             raise InputError(f"{origin}: '{key}' is given twice, in different letter case.")
         word = name in _WORD_KEYS and isinstance(item, str)
+        if word and name == "start":  # it may also be a path, whose case matters
+            word = item.lower() in _START_WORDS
         item = item if name in _BY_MATERIAL else case_folded(item, origin)
         folded[name] = item.lower() if word else item
     return folded

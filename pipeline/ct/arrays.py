@@ -14,12 +14,16 @@ from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.geometry import Geometry, check_scan
+from sinoflow.pipeline.ct.knowledge.evidence import about_known
+from sinoflow.pipeline.ct.knowledge.from_arrays import as_invalid_value, reading_of, recon_of
+from sinoflow.pipeline.ct.knowledge.known import Known
 from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
 from sinoflow.pipeline.ct.memory import solving_demand
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.from_arrays import DATA_KEYS, frames_of
 from sinoflow.pipeline.ct.preprocess.raw import raw_scan_of
 from sinoflow.pipeline.ct.reconstruct import (
+    check_weighted,
     first_image,
     in_model_units,
     problem_of,
@@ -31,7 +35,7 @@ from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.model import Polychromatic
 from sinoflow.pipeline.ct.spectral.settings import about_tube
 from sinoflow.pipeline.ct.spectral.tube import Tube
-from sinoflow.pipeline.ct.unused import unused_settings
+from sinoflow.pipeline.ct.unused import unused_settings, unused_weights
 from sinoflow.pipeline.ct.water_scan import WaterScan, spectra_of
 from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
 from sinoflow.pipeline.grid import Array, Grid, resample
@@ -131,7 +135,8 @@ class CalibratedScan:
         except InputError as error:
             raise InvalidValue(str(error)) from error
         names = ["line_integrals", "counts"] + ["scatter"] * sinogram.has_scatter
-        sinogram = replace(sinogram, read=_in_memory(found.views, names))
+        names += ["factors"] * (has_factors := raw.weights is not None)
+        sinogram = replace(sinogram, read=_in_memory(found.views, names), has_factors=has_factors)
         warnings, findings = warnings + found.warnings, findings | found.findings
         return cls(
             sinogram, found.outline, grid, tuple(warnings), calibration, findings, table, beam
@@ -139,12 +144,14 @@ class CalibratedScan:
 
     def prepare(self, **settings: object) -> "PreparedScan":
         """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
-        sinogram, given = self.sinogram, checked_arguments(CtRecon, settings, "recon")
+        sinogram, (given, arrays) = self.sinogram, recon_of(settings)
         noisy = self.calibration.electronic_noise > 0
         recon = resolved_recon(given, sinogram.geometry, sinogram.has_scatter, noisy, self.spectrum)
+        if sinogram.has_factors:
+            check_weighted(recon)
         layout = plan_layout(sinogram.geometry, self.outline, self.grid, recon.extend)
         materials = self.beam.basis.materials if self.beam else None
-        demand = solving_demand(sinogram.geometry, layout, recon, materials)
+        demand = solving_demand(sinogram.geometry, layout, recon, materials, sinogram.has_factors)
         check_memory(
             int(base_bytes() + demand.whole_bytes),
             "The grid, once it is extended to hold the object,",
@@ -153,9 +160,12 @@ class CalibratedScan:
         space = Space(Cluster(), layout.grid, recon.slabs or demand.slabs_in_memory, layout.outer)
         fbp, passes = first_image(sinogram, layout, space, recon, self.beam)
         unused = unused_settings(given, recon, self.calibration, bool(self.beam))
-        return PreparedScan(
-            self, in_model_units(recon, sinogram, self.beam), layout, space, fbp, unused, passes
-        )
+        with as_invalid_value():
+            known = Known.of(recon, layout, space, reading_of(self.spectrum), arrays)
+            unused += about_known(known, recon, sinogram, layout, space, fbp, self.beam)
+        unused += unused_weights(recon, self.findings)
+        recon = in_model_units(recon, sinogram, self.beam)
+        return PreparedScan(self, recon, layout, space, fbp, unused, passes, known)
 
 
 def _in_memory(corrected: CorrectedViews, names: list[str]) -> Reader:
@@ -183,12 +193,14 @@ class PreparedScan:
     fbp: Blocks
     warnings: list[str]  # about the settings
     fbp_passes: float = 0.5
+    known: Known = field(default_factory=Known)
 
     def problem(self) -> Problem:
         """Return the data term and all else that a solver needs."""
-        return problem_of(
+        problem = problem_of(
             self.scan.sinogram, self.layout, self.fbp, self.space, self.recon, self.scan.beam
         )
+        return self.known.constrained(problem, self.scan.beam)
 
     def cropped(self, image: Blocks) -> Array:
         """Return a solver's image as a (z, y, x) array on the grid that was asked for."""
@@ -211,13 +223,15 @@ class PreparedScan:
         result = Result(self.fbp, settings={"method": self.recon.method})
         if method_of(self.recon, "ct").solver:
             problem = replace(self.problem(), potential=potential)
-            result = solve(problem, self.recon, watch=watch)
+            result = solve(
+                problem, self.recon, self.known.start(problem, self.scan.beam), watch=watch
+            )
             share = unexplained_share(problem, self.recon, result)
             warnings += result.warnings + about_fit(share, self.recon, *known)
             if beam := self.scan.beam:
                 result.image = beam.at_wanted_energy(result.image)
                 result.settings |= beam.settings(problem)
-        image = self.cropped(without_unseen(known[0], self.space, result.image))
+        image = self.cropped(without_unseen(known[0], self.space, self.known.imposed(result.image)))
         warnings += about_image(image, *known)
         if self.scan.beam:
             warnings += spectral.about_metal(self.scan.beam.basis.materials, float(image.max()))
@@ -241,7 +255,7 @@ def reconstruct_ct(
     The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or
     "auto". Otherwise they are line integrals. The keywords are the keys of [recon], [calibrate] and
     [data], `detector_tilt_deg`, and `spectrum` as a dict of that table's keys. `potential` makes a
-    prior of your own from the edge threshold.
+    prior of your own from the edge threshold. `support`, `start` and `weights` are arrays or paths.
     """
     known = _SCAN_KEYS | set(CtRecon.model_fields)
     for name in recon:
@@ -252,6 +266,6 @@ def reconstruct_ct(
             "potential must make a potential from the edge threshold. Give its class."
         )
     keys = {name.lower(): recon.pop(name) for name in list(recon) if name.lower() in _SCAN_KEYS}
-    checked_arguments(CtRecon, recon, "recon")  # before the data are read
+    recon_of(recon)  # before the data are read
     scan = CalibratedScan.of(geometry, grid, data, flat, **keys)
     return scan.prepare(**recon).solve(potential=potential)

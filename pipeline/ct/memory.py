@@ -19,6 +19,7 @@ from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.corrected import runs_of
 from sinoflow.pipeline.formats.axes import RUN_BYTES
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import CORE_BYTES
@@ -45,7 +46,9 @@ def ingesting_bytes(frames: Frames) -> float:
     sizes = [math.prod(stack.shape) * stack.dtype.itemsize for stack in stacks]
     has_runs = frames.is_reordered or bool(frames.data.axes)
     runs = sum(min(size, RUN_BYTES) for size in sizes) + min(sizes[0], RUN_BYTES)
-    return 16 * min(max(8 * pixels, CHUNK_PIXELS), frames.shape[0] * pixels) + has_runs * runs
+    pixel_bytes = 28 if "weights" in frames.fields else 16
+    chunk_pixels = min(max(8 * pixels, CHUNK_PIXELS), frames.shape[0] * pixels)
+    return pixel_bytes * chunk_pixels + has_runs * runs
 
 
 def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
@@ -116,13 +119,21 @@ def _plain_fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Dem
 
 
 def solving_demand(
-    geometry: Geometry, layout: Layout, recon: CtRecon, materials: Materials | None = None
+    geometry: Geometry,
+    layout: Layout,
+    recon: CtRecon,
+    materials: Materials | None = None,
+    has_weights: bool = False,
 ) -> Demand:
     """Return what `reconstruct` needs. An analytic method only copies its image there."""
     slices, slice_bytes = layout.grid.size[2], _slice_bytes(layout)
     image_bytes = 4 * sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
     if method_of(recon, "ct").solver is None:
-        return Demand(slices, slice_bytes, 3 * image_bytes, lambda n: (2 * n + 24) * slice_bytes)
+        more = 2 * bool(recon.support or recon.upper_per_mm)
+        whole_bytes = (3 + more) * image_bytes
+        return Demand(
+            slices, slice_bytes, whole_bytes, lambda n: ((2 + more) * n + 24) * slice_bytes
+        )
     used, subsets = layout.used(geometry), recon.subsets or 1
     held, at_once = IMAGES.get(recon.method, USUAL_IMAGES)
     held += subsets * (recon.method == "mlem") + 2 * bool(np.any(recon.resolution_fwhm_mm))
@@ -131,7 +142,14 @@ def solving_demand(
     # Each part of a polychromatic image has its projection, its slope and its share of h′.
     parts, has_metal = (len(materials.all), bool(materials.metal)) if materials else (0, False)
     held, at_once, of_subset = held + parts + bool(parts), at_once + parts, 7 + 4 * parts
-    whole_bytes = held * image_bytes + 4 * rays * (3 + has_metal + of_subset / subsets)
+    # A mask comes with the pilot within it, and a first image with its completed copy.
+    given = bool(recon.support) + isinstance(recon.start, Source)
+    held, at_once = held + 2 * given, at_once + given
+    has_factors = has_weights and recon.statistics != "wls"  # which has them in its own weights
+    of_subset += 2 * has_factors
+    whole_bytes = held * image_bytes + 4 * rays * (
+        3 + has_metal + has_factors + of_subset / subsets
+    )
 
     def task_bytes(thickness: int) -> float:
         crossing = _rays_through(used, layout, thickness) / subsets

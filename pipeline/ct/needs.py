@@ -10,6 +10,7 @@ from sinoflow.pipeline.ct.layout import Layout, Outline, plan_layout
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.spectral.basis import Materials
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.needs import LARGER_VOXELS, Needs
 from sinoflow.pipeline.solve.methods import method_of
@@ -88,7 +89,8 @@ def needs_of(
         memory.exporting_bytes(layout.output, output),
     )
     demands = [
-        d(geometry, layout, recon, materials) for d in (memory.fbp_demand, memory.solving_demand)
+        memory.fbp_demand(geometry, layout, recon, materials),
+        memory.solving_demand(geometry, layout, recon, materials, "weights" in frames.fields),
     ]
     seconds, (disk_bytes, spilled_bytes) = (
         _seconds(geometry, layout, recon),
@@ -149,6 +151,7 @@ def _disk(
     passing = PASSING_IMAGES.get(recon.method, 2) + 2 * bool(np.any(recon.resolution_fwhm_mm))
     spilled += image_bytes * (passing + (recon.subsets or 1) * (recon.method == "mlem"))
     spilled += 16 * math.prod(used.shape) / (recon.subsets or 1)  # projections on their way
+    spilled += image_bytes * (1.25 * bool(recon.support) + isinstance(recon.start, Source))
     return (
         raw_bytes + max(image_bytes + 2 * packed, result_bytes + packed),
         raw_bytes + max(spilled, result_bytes + state),

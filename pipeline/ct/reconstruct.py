@@ -11,6 +11,7 @@ from sinoflow.pipeline.ct.analytic.coverage import is_limited_arc
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_slices
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
+from sinoflow.pipeline.ct.factors import times_factors, weighted_outputs
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout, columns_within, radii_mm
 from sinoflow.pipeline.ct.preprocess.frames_reader import SCALED_PEAK
@@ -93,6 +94,11 @@ def resolved_recon(
         raise InputError(
             "recon.statistics: shifted Poisson needs calibrate.electronic_noise, in counts."
         )
+    if recon.upper_per_mm and not method_of(recon, "ct").takes_bounds:
+        raise InputError(
+            f"recon.upper_per_mm: '{name}' cannot keep to a bound. Remove the key, or use method "
+            "'auto' with a prior other than 'tv', such as its smooth form 'hyperbola'."
+        )
     if recon.subsets and recon.subsets > geometry.views:
         raise InputError(
             f"recon.subsets: there are only {geometry.views} views. Use fewer subsets."
@@ -107,6 +113,17 @@ def resolved_recon(
         "extend": "fine" if name in ONE_GRID_METHODS and recon.extend == "coarse" else recon.extend,
     }
     return recon.model_copy(update=chosen)
+
+
+def check_weighted(recon: CtRecon) -> None:
+    """Refuse the settings that have no place for `data.weights`."""
+    if recon.method == "mlem":
+        raise InputError("data.weights: 'mlem' has no weights. Use recon.method 'auto' or 'mltr'.")
+    if recon.detector_blur_mm and method_of(recon, "ct").solver:
+        raise InputError(
+            "data.weights: recon.detector_blur_mm mixes the rays, which then have no weights of "
+            "their own. Remove one of them. To leave rays out, write NaN into the counts."
+        )
 
 
 def _for_spectrum(recon: CtRecon, spectrum: Spectrum) -> CtRecon:
@@ -253,7 +270,8 @@ def _term(
     sinogram: Sinogram, model: CtModel, recon: CtRecon, pilot: Blocks, beam: Polychromatic | None
 ) -> ProjectorTerm:
     statistics = _statistics(sinogram, model, recon)
-    share = CURVATURE_DIRECTIONS / _directions(model.geometry)
+    # The user's weights may differ from view to view, so no sample of the views stands for all.
+    share = 1 if sinogram.has_factors else CURVATURE_DIRECTIONS / _directions(model.geometry)
     # Least squares has the scale in its weights, so its solvers keep the projector itself.
     scale = 1 if recon.statistics == "wls" else sinogram.log_scale
     if beam is None:
@@ -348,12 +366,14 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         ]
 
     if recon.statistics == "wls":
-        return LeastSquares(*model.data(weighted, 2))
-    counts, *background = model.data(counted, 1 + has_background)
+        return LeastSquares(*model.data(times_factors(sinogram, weighted, 1), 2))
+    counts, *background = model.data(times_factors(sinogram, counted, 0), 1 + has_background)
     sigma_mm = recon.detector_blur_mm / FWHM_PER_SIGMA
     blur_pixels = sigma_mm / geometry.channel_mm, sigma_mm / geometry.row_mm
     outputs, output = None, sinogram.output
-    if output is not None and (output != 1).any():
+    if sinogram.has_factors:
+        (outputs,) = model.data(partial(weighted_outputs, sinogram), 1)
+    elif output is not None and (output != 1).any():
         outputs = model.broadcast(
             lambda views, _: np.where(output > 0, output, 1)[views, None, None]
         )

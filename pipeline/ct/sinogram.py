@@ -36,6 +36,7 @@ class Sinogram:
     output: Array | None = None  # the source's at each view, by default 1; 0 for one left out
     is_opaque: bool = False  # whether no photon passes some part, from most directions
     has_weights: bool = False  # whether `read` also gives the "weights" and "steepness" of each ray
+    has_factors: bool = False  # whether it gives "factors" on the rays' weights: `data.weights`
 
     def line_integrals(self, views: Array, rows: slice) -> Array:
         """Return some rays' line integrals, as (view, channel, row)."""
@@ -45,7 +46,11 @@ class Sinogram:
         """Return a circular scan without the views that were left out. A helix keeps its steps."""
         if self.output is None or self.output.all() or self.geometry.is_helical:
             return self
-        return self._only(np.flatnonzero(self.output), (0, self.geometry.rows))
+        return self.of_views(np.flatnonzero(self.output))
+
+    def of_views(self, views: Array) -> "Sinogram":
+        """Return the sinogram of only these rising views."""
+        return self._only(views, (0, self.geometry.rows))
 
     def within(self, layout: Layout) -> "Sinogram":
         """Return the sinogram of only the views and rows that the layout uses."""

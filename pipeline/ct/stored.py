@@ -59,6 +59,10 @@ def raw_scan_of(ingested: Artifact) -> RawScan:
         raw = replace(raw, flat=ingested.read(ct_arrays.FLAT), dark=ingested.read(ct_arrays.DARK))
     if ct_arrays.OWN_FLATS in ingested:
         raw = replace(raw, own_flats=reader(ct_arrays.OWN_FLATS))
+    if ct_arrays.RAW_WEIGHTS in ingested:
+        array = ct_arrays.RAW_WEIGHTS
+        is_shared = ingested.shape(array)[0] == 1
+        raw = replace(raw, weights=ingested.read(array)[0] if is_shared else reader(array))
     if ct_arrays.RAW_SCATTER not in ingested:
         return raw
     if ingested.shape(ct_arrays.RAW_SCATTER)[0] > 1:
@@ -70,9 +74,10 @@ def _read_frames(ingested: Artifact, array: StoredArray, frames: Array, rows: sl
     return ingested.read(array, (as_index(frames), rows))
 
 
-def sinogram_arrays(has_scatter: bool) -> list[StoredArray]:
+def sinogram_arrays(has_scatter: bool, has_factors: bool) -> list[StoredArray]:
     """Return the (view, channel, row) arrays of a calibrated scan."""
-    return [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS] + [ct_arrays.SCATTER] * has_scatter
+    optional = [ct_arrays.SCATTER] * has_scatter + [ct_arrays.FACTORS] * has_factors
+    return [ct_arrays.LINE_INTEGRALS, ct_arrays.COUNTS, *optional]
 
 
 def write_corrections(out: Draft, views: CorrectedViews, ingested: Artifact) -> None:
@@ -101,7 +106,9 @@ def write_corrections(out: Draft, views: CorrectedViews, ingested: Artifact) -> 
         "hardening": corrector.settings.hardening,
         "framing": asdict(views.framing),
     }
-    for declared in sinogram_arrays(ct_arrays.RAW_SCATTER in ingested):
+    for declared in sinogram_arrays(
+        ct_arrays.RAW_SCATTER in ingested, reader.raw.weights is not None
+    ):
         out.derive(declared, (geometry.views, geometry.channels, geometry.rows), "float32")
 
 
@@ -180,6 +187,7 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
         calibrated.attrs.get("log_scale", 1.0),
         calibrated.read(ct_arrays.OUTPUT) if ct_arrays.OUTPUT in calibrated else None,
         bool(calibrated.attrs["findings"].get("is_opaque")),
+        has_factors=ct_arrays.FACTORS in calibrated,
     )
 
 

@@ -1,7 +1,8 @@
 """This module warns of settings that the chosen method accepts but has no use for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from sinoflow.pipeline.solve.algorithms.iterated import IteratedFbp
 from sinoflow.pipeline.solve.methods import filled, method_of
 from sinoflow.pipeline.spec.ct import Calibration, CtRecon
 
@@ -34,10 +35,26 @@ def unused_settings(
         cause = "only the solvers' 'wls' and 'shifted-poisson' statistics model it"
         causes["calibrate.electronic_noise"] = cause
     warnings = []
+    named = [f"recon.{key}" for key in ("support", "upper_per_mm") if getattr(given, key)]
+    if named and method_of(recon, "ct").solver is None:
+        warnings.append(
+            f"{', '.join(named)}: '{recon.method}' only cuts its finished image to fit, which "
+            "improves no other voxel. Use method 'auto' to solve with what is known."
+        )
     for cause in dict.fromkeys(causes.values()):
         names = [name for name in causes if causes[name] == cause]
         warnings.append(f"{', '.join(names)}: no effect, because {cause}.")
     return warnings
+
+
+def unused_weights(recon: CtRecon, findings: Mapping[str, float]) -> list[str]:
+    """Warn if `data.weights` differ in more than their zeros, and the method filters the rays."""
+    method = method_of(recon, "ct")
+    is_filtered = method.solver in (None, IteratedFbp)
+    return [
+        f"data.weights: '{recon.method}' interpolates the rays of weight 0, and takes all others "
+        "in full. Use method 'auto' to weight them."
+    ] * (is_filtered and findings.get("weight_range", 1) > 1.001)
 
 
 def _causes(given: CtRecon, recon: CtRecon) -> Iterator[tuple[tuple[str, ...], str]]:

@@ -124,6 +124,15 @@ def middle_slice(path: Path) -> tuple[Array, tuple[float, float]]:
 
 def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
     """Return the scaled (k, j, i) float32 values, and the affine from (i, j, k) to RAS mm."""
+    image, affine = open_nifti(path, may_be_series)
+    with reading(path, "NIfTI"):
+        shape = (*image.shape, 1, 1)[: 4 if may_be_series and len(image.shape) == 4 else 3]
+        values = np.asarray(image.dataobj, np.float32).reshape(shape, order="F")
+    return np.ascontiguousarray(values.T), affine
+
+
+def open_nifti(path: Path, may_be_series: bool = False) -> tuple[Any, Array]:
+    """Return nibabel's image, checked and still unread, and its affine to RAS mm."""
     import nibabel
 
     with reading(path, "NIfTI"):
@@ -144,7 +153,6 @@ def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
                 f"{path} does not record its position: its sform and qform codes are 0. "
                 "Save it with an affine."
             )
-        values = np.asarray(image.dataobj, np.float32).reshape((*shape, 1, 1)[:axes], order="F")
         affine = np.array(image.affine, float)
         affine[:3] *= {1: 1000, 3: 0.001}.get(int(header["xyzt_units"]) & 7, 1)  # metres, microns
-    return np.ascontiguousarray(values.T), affine
+    return image, affine

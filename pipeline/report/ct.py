@@ -18,6 +18,8 @@ _FINDINGS = {
     "field_zingers": ("Zingers in flats and darks", "{:,.0f}", 0),
     "bad_field_frames": ("Flats and darks left out", "{:.0f}", 0),
     "skipped_views": ("Views skipped", "{:,.0f}", 0),
+    "unweighted_rays": ("Rays left out by data.weights", "{:.2%}", 0),
+    "mean_weight": ("Mean of the other weights", "{:.3g}", 1),
     "bad_views": ("Blocked or spoilt views left out", "{:,.0f}", 0),
     "lost_frames": ("Lost frames", "{:.0f}", 0),
     "doubled_frames": ("Doubled frames", "{:.0f}", 0),

@@ -13,7 +13,6 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.solve import divergence, stopping
 from sinoflow.pipeline.solve.blur import Blur
 from sinoflow.pipeline.solve.checkpoint import Checkpoints
-from sinoflow.pipeline.solve.elementwise import maximum
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise, totals
 from sinoflow.pipeline.solve.preparation import Prepared, prepare
 from sinoflow.pipeline.solve.problem import Problem
@@ -135,8 +134,10 @@ class _Attempt:
 
     def _with_end_slices(self, state: State) -> State:
         solver, problem = self.prepared.solver, self.prepared.solver.problem
-        if problem.fill_end_slices and solver.recon.start != "fbp" and problem.subsets > 1:
-            return solver.start(problem.fill_end_slices(state.image))
+        is_blank = solver.recon.start in ("zero", "uniform", "contour")
+        if problem.fill_end_slices and is_blank and problem.subsets > 1:
+            image = problem.fill_end_slices(state.image)
+            return solver.start(problem.masked(image) if problem.allowed else image)
         return state
 
     def _record(self, result: Result, old: Blocks, new: Blocks, sums: list[PartialSums]) -> None:
@@ -170,8 +171,8 @@ class _Attempt:
 
     def _begun(self) -> tuple[State, Result]:
         solver, problem = self.prepared.solver, self.prepared.solver.problem
-        image = self.start or first_image(problem, solver.recon.start, solver.is_multiplicative)
-        image = problem.masked(pointwise(maximum, image, solver.lower_bound))
+        image = first_image(problem, self.start or solver.recon.start, solver.is_multiplicative)
+        image = problem.masked(pointwise(solver.bounds.clip, image))
         return solver.start(image), Result(image, settings=self.prepared.settings)
 
     def _resumed(self, checkpoints: Checkpoints | None) -> tuple[State, Result] | None:

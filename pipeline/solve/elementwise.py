@@ -5,6 +5,7 @@ needs only these and arithmetic therefore leaves its arrays on whatever device h
 """
 
 import math
+from dataclasses import dataclass
 
 from sinoflow.pipeline.grid import Array
 
@@ -30,6 +31,19 @@ def minimum(a: Array, b: Operand) -> Array:
 def clip(values: Array, low: Operand, high: Operand) -> Array:
     """Return the values, limited to the range from `low` to `high`."""
     return _call("clip", values, low, high)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The range of a voxel's values. A separable surrogate's least within it is its clipped one."""
+
+    lower: float
+    upper: float
+
+    def clip(self, values: Array) -> Array:
+        """Return the nearest values within the range."""
+        values = maximum(values, self.lower)
+        return values if self.upper == math.inf else minimum(values, self.upper)
 
 
 def where(condition: Array, if_true: Operand, if_false: Operand) -> Array:

@@ -44,6 +44,11 @@ class Method:
         """Whether the method is expectation maximisation, which needs emission data."""
         return self.solver is ExpectationMaximisation
 
+    @property
+    def takes_bounds(self) -> bool:
+        """Whether the method can keep its voxels within a range of values."""
+        return True in self.nonnegative
+
 
 _ANALYTIC = Method(None, weighted_prior=None, subsets=None, nonnegative=(False, True))
 _PWLS = Method(ReducedLalm, prior="elastic", subsets=12, uniform_resolution=True, neighbours=6)

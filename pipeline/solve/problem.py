@@ -1,5 +1,6 @@
 """A cost to minimise: a data term plus a prior, with what is known of the image beforehand."""
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -76,6 +77,10 @@ class Problem:
     prior: Prior | None = None
     metal_patches: tuple[Patch, ...] = ()
     """Where the data term has found metal. The patchwork methods update these more often."""
+    allowed: Blocks | None = None
+    """The user's support as 0 and 1, within the two above. It is an image, or (y, x, 1) blocks."""
+    upper_bound: float = math.inf
+    """The largest value that a voxel may take."""
 
     @property
     def space(self) -> Space:
@@ -105,7 +110,9 @@ class Problem:
 
     @cached_property
     def mask(self) -> Blocks:
-        """The support as 0 and 1, in (y, x, 1) blocks that broadcast along z."""
+        """The support as 0 and 1, in blocks that are (y, x, 1) if all slices are alike."""
+        if self.allowed:
+            return self.allowed
         supports = zip(self.space.grids, (self.support, self.outer_support), strict=False)
         return self.space.planes(
             *(np.ones(grid.columns_shape[:2]) if own is None else own for grid, own in supports)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import ClassVar
 
 from sinoflow.pipeline.parallel.blocks import Blocks, Division
+from sinoflow.pipeline.solve.elementwise import Bounds
 from sinoflow.pipeline.solve.model import SystemModel
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.problem import Problem
@@ -68,9 +69,9 @@ class Solver:
         return term.memory_division(int(subset)) if kind == "memory" else term.space.division
 
     @property
-    def lower_bound(self) -> float:
-        """The least value that a voxel may take."""
-        return 0.0 if self.recon.nonnegative else -math.inf
+    def bounds(self) -> Bounds:
+        """The least and the largest value that a voxel may take."""
+        return Bounds(0.0 if self.recon.nonnegative else -math.inf, self.problem.upper_bound)
 
     @cached_property
     def curvature(self) -> Blocks:

@@ -11,6 +11,8 @@ from sinoflow.pipeline.solve.problem import Problem
 from sinoflow.pipeline.solve.subsets import spread_order
 from sinoflow.pipeline.spec.recon import Recon
 
+FLOOR = 0.02  # of the body's level: the least value of a start that is multiplied
+
 
 def uniform_emission(problem: Problem) -> Blocks:
     """Return even activity wherever the scanner sees, at the level that explains the counts."""
@@ -32,14 +34,17 @@ def emission_pilot(problem: Problem) -> Blocks:
     return pointwise(lambda x, sensitivity: x * (sensitivity > 0), image, problem.sensitivity)
 
 
-def first_image(problem: Problem, kind: str, positive: bool) -> Blocks:
-    """Return the image that `recon.start = kind` names. A `positive` one has no zeros."""
+def first_image(problem: Problem, kind: str | Blocks, positive: bool) -> Blocks:
+    """Return the image that `recon.start = kind` names, or is. A `positive` one has no zeros."""
+    if isinstance(kind, Blocks):
+        is_lifted = positive and problem.modality == "ct"
+        return pointwise(maximum, kind, FLOOR * problem.body.level) if is_lifted else kind
     if kind == "zero":
         return problem.space.full(0)
     if kind == "uniform" and problem.term.as_emission():
         return uniform_emission(problem)
     level, threshold = problem.body.level, problem.body.threshold
-    floor = 0.02 * level if positive else -math.inf
+    floor = FLOOR * level if positive else -math.inf
     formulas: dict[str, Formula] = {
         "uniform": lambda pilot: level + 0 * pilot,
         "contour": lambda pilot: maximum(level * (pilot > threshold), floor),

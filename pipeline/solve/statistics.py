@@ -188,7 +188,7 @@ class Transmission:
     blank: Sequence[Blocks]  # (1, channel, row), in photons
     background: Sequence[Blocks] | None = None
     blur_pixels: tuple[float, float] = (0.0, 0.0)  # the Gaussian's σ along channels and rows
-    outputs: Sequence[Blocks] | None = None  # (view, 1, 1): the factor on the blank at each view
+    outputs: Sequence[Blocks] | None = None  # the factor on the blank at each view, or each ray
 
     def blank_of(self, subset: int) -> Blocks:
         """Return the photons in air, in a shape that broadcasts to the subset's data."""

@@ -1,7 +1,7 @@
 """scan.toml for CT, and the spec of a simulated scan."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
@@ -13,7 +13,7 @@ from sinoflow.pipeline.spec.given import CtGiven
 from sinoflow.pipeline.spec.image import Image
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.spec.patient import Patient
-from sinoflow.pipeline.spec.recon import Recon
+from sinoflow.pipeline.spec.recon import Recon, StartWord
 from sinoflow.pipeline.spec.shapes import CtShape
 from sinoflow.pipeline.spec.spectrum import Spectrum
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table
@@ -23,12 +23,17 @@ def _is_word(value: object) -> str:
     return "<auto>" if isinstance(value, str) else "<number>"
 
 
+def _word_or_file(value: object) -> str:
+    return "<word>" if isinstance(value, str) and value in get_args(StartWord) else "<file>"
+
+
 _Auto = Annotated[Literal["auto"], Tag("<auto>")]
 Flat = Annotated[Annotated[Positive, Tag("<number>")] | _Auto | File, Discriminator(kind_of)]
 Level = Annotated[Annotated[float, Tag("<number>")] | File, Discriminator(kind_of)]
 Polynomial = Annotated[
     Annotated[tuple[float, ...], Tag("<number>")] | _Auto, Discriminator(_is_word)
 ]
+Start = Annotated[Annotated[StartWord, Tag("<word>")] | File, Discriminator(_word_or_file)]
 Span = tuple[Annotated[int, Field(ge=0)], Count]
 _ONE_KIND = "give either counts (with flat) or line_integrals."
 TWO_CORRECTIONS = (
@@ -55,6 +60,8 @@ class CtData(Table):
     """For line integrals: each channel's intensity in air, in any unit. It sets the weights."""
     skip_views: tuple[Span, ...] = ()
     """Ranges of views to leave out, each as its first view and the one after its last."""
+    weights: Source | None = None
+    """A factor on each ray's weight, like the counts or one frame for all. 0 leaves it out."""
     raw: RawLayout | None = None
     axes: tuple[Axis, ...] | None = None
     """Of the counts, and of flats like them, as the file stores them. One left out has size 1."""
@@ -141,6 +148,12 @@ class CtRecon(Recon):
     """The FWHM of the detector's Gaussian blur, as part of a Poisson model."""
     kernel: Literal["auto", "general"] = "auto"
     """The general kernel uses no symmetry. The image does not depend on it."""
+    start: Start = "auto"  # type: ignore[assignment]
+    """The first image: a word, or a file in 1/mm. "contour" fills the body's outline evenly."""
+    support: Source | None = None
+    """A mask. The image is 0 wherever the mask is."""
+    upper_per_mm: Positive | None = None
+    """The largest value that a voxel may take."""
 
 
 class CtScan(Table):

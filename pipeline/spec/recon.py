@@ -6,6 +6,8 @@ from pydantic import Field
 
 from sinoflow.pipeline.table import Count, NonNegative, Positive, Table
 
+StartWord = Literal["auto", "fbp", "zero", "uniform", "contour"]
+
 
 class Recon(Table):
     """How the image is found. What is left out comes from the method and the data."""
@@ -34,7 +36,7 @@ class Recon(Table):
     """Weight the penalty by the data's certainty, so that it smooths alike everywhere."""
     nonnegative: bool | None = None
     statistics: Literal["poisson", "shifted-poisson", "wls"] | None = None
-    start: Literal["auto", "fbp", "zero", "uniform", "contour"] = "auto"
+    start: StartWord = "auto"
     """The first image. "contour" fills the body's outline evenly."""
     resolution_fwhm_mm: NonNegative | tuple[NonNegative, NonNegative, NonNegative] = 0.0
     """A Gaussian blur of the image that is part of the model: one width, or x, y, z."""

@@ -48,12 +48,19 @@ def ingest(
     views = replace(file.array(declared, coordinates, _DETECTOR), is_raw=True)
     measured = file.optional(saved_arrays.MEASURED, coordinates, _DETECTOR)
     chunks = chunks_of_frames(shape)
-    dtype = views.dtype if measured is None else np.float32
+    weights = file.optional(saved_arrays.WEIGHTS, coordinates, _DETECTOR)
+    if weights is not None:
+        weights = weights.within(0)
+        target = job.out.create(ct_arrays.RAW_WEIGHTS, shape, np.float32, chunks)
+        for place, values in weights.blocks():
+            target[place] = values
+    masks = [own for own in (measured, weights) if own is not None]
+    dtype = np.float32 if masks else views.dtype
     target = job.out.create(ct_arrays.VIEWS.in_unit(declared.unit), shape, dtype, chunks)
     for place, values in views.blocks():
         job.progress(place.start, shape[0])
-        if measured is not None:
-            values = np.where(measured.read(place.start, place.stop), values, np.float32("nan"))
+        for mask in masks:
+            values = np.where(mask.read(place.start, place.stop), values, np.float32("nan"))
         target[place] = values
     job.out.attrs |= {"detector": detector, "crop": crop}
     job.out.attrs["findings"] = file.attr("findings", dict[str, float], {})

@@ -72,7 +72,7 @@ def calibrate(
 def _write_sinograms(job: Job, views: "_Views", geometry: Geometry) -> Outline:
     """Store the sinograms themselves, as no raw frames stand behind them. Return their outline."""
     (count, rows, channels), chunks = geometry.shape, chunks_of_frames(geometry.shape)
-    declared = sinogram_arrays(views.scatter is not None)
+    declared = sinogram_arrays(views.scatter is not None, views.weights is not None)
     shape, turned = (count, channels, rows), (chunks[0], channels, chunks[1])
     arrays = [job.out.create(own, shape, "float32", turned) for own in declared]
     step, outlines = max(BLOCK_PIXELS // (chunks[0] * rows * channels), 1) * chunks[0], []
@@ -107,6 +107,7 @@ class _Views:
     scatter: GivenArray | None
     measured: GivenArray | None
     output: GivenArray | None
+    weights: GivenArray | None
     log_scale: float
     unedited: frozenset[str]
 
@@ -120,11 +121,13 @@ class _Views:
             file.optional(saved_arrays.CT_SCATTER, *place),
             file.optional(saved_arrays.MEASURED, *place),
             (output := file.optional(saved_arrays.OUTPUT, *place)) and output.within(0),
+            (weights := file.optional(saved_arrays.WEIGHTS, *place)) and weights.within(0),
         )
         saved = file.attr("digests", dict[str, str], {})
         known = {a.declared.name: a for a in arrays if a is not None and a.declared.name in saved}
         unedited = {name for name, a in known.items() if saved[name] == digest_of(a.read, a.shape)}
         unedited |= {"output"} if output is None else set()
+        unedited |= {"weights"} if weights is None else set()
         return cls(*arrays, file.attr("log_scale", Positive, 1.0), frozenset(unedited))
 
     @cached_property
@@ -159,6 +162,8 @@ class _Views:
             counts = self.own_counts.read(start, stop) * (blank > 0)
         counts[self._gaps(start, stop)] = np.nan
         arrays = {"line_integrals": line_integrals, "counts": counts}
+        if self.weights is not None:
+            arrays["factors"] = self.weights.read(start, stop)
         return (
             arrays if self.scatter is None else arrays | {"scatter": self.scatter.read(start, stop)}
         )
@@ -166,12 +171,14 @@ class _Views:
     def _gaps(self, start: int, stop: int) -> Array:
         gaps = np.zeros((stop - start, *self.blank.shape), bool)
         gaps[self.output_by_view[start:stop] == 0] = True
+        if self.weights is not None:
+            gaps |= self.weights.read(start, stop) == 0
         return gaps if self.measured is None else gaps | ~self.measured.read(start, stop)
 
     def _filled(self, start: int, stop: int) -> Array:
         """Return the line integrals, interpolated over the rays that have no weight, for FBP."""
         values, views = self.line_integrals.read(start, stop), self.line_integrals.shape[0]
-        if {*_MEANS, "measured"} <= self.unedited:
+        if {*_MEANS, "measured", "weights"} <= self.unedited:
             return values
         gaps = self._gaps(start, stop)
         if gaps.all() and stop - start < views:  # only other views can fill these

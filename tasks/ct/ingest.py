@@ -2,7 +2,9 @@
 
 from sinoflow.data_specs import ct_arrays
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.weights import findings_of
 from sinoflow.pipeline.ct.stored import chunks_of_frames
+from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.spec.ct import CtData
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
@@ -29,8 +31,24 @@ def ingest(job: Job, data: CtData, is_reordered: bool = False, has_stacks: bool 
             if start == 0:
                 array = job.out.create(declared, frames.shape, block.dtype, chunks)
             array[start : start + len(block)] = block
+    if weights := frames.weights:
+        _write_weights(job, weights, chunks)
     if data.counts:
-        flat, dark, job.out.attrs["findings"], warnings = frames.flat_and_dark()
+        flat, dark, findings, warnings = frames.flat_and_dark()
+        job.out.attrs["findings"] = job.out.attrs.get("findings", {}) | findings
         job.out.write(ct_arrays.FLAT, flat)
         job.out.write(ct_arrays.DARK, dark)
         job.warnings += warnings
+
+
+def _write_weights(job: Job, weights: Stack, chunks: tuple[int, int, int]) -> None:
+    job.out.attrs["findings"], warnings = findings_of(weights)
+    job.warnings += warnings
+    if weights.shape[0] == 1:
+        job.out.write(ct_arrays.ONE_WEIGHT, weights.read(0, 1))
+        return
+    array = job.out.create(ct_arrays.RAW_WEIGHTS, weights.shape, "float32", chunks)
+    for start in range(0, weights.shape[0], chunks[0]):
+        job.progress(start, weights.shape[0], "weights")
+        block = weights.read(start, start + chunks[0])
+        array[start : start + len(block)] = block

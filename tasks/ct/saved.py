@@ -55,6 +55,9 @@ def ingest(stored: StoredStage) -> Saved:
         else:
             arrays |= labelled(saved_arrays.RAW_SCATTER, values, coordinates)
         readers.append(scatter if own[0] > 1 else lambda start, stop: scatter(0, 1))
+    if ct_arrays.RAW_WEIGHTS in artifact:
+        weights = lazily(partial(_weights, artifact, shape), shape, np.float32)
+        arrays |= labelled(saved_arrays.WEIGHTS, weights, coordinates)
     if readers:
         measured = lazily(partial(_measured, readers, shape), shape, bool)
         arrays |= labelled(saved_arrays.MEASURED, measured, coordinates)
@@ -67,6 +70,12 @@ def ingest(stored: StoredStage) -> Saved:
         "crop": artifact.attrs.get("crop")
         or crop_facts(data.get("crop_rows"), data.get("crop_channels"), data.get("bin", (1, 1))),
     }
+
+
+def _weights(ingested: Artifact, shape: tuple[int, ...], start: int, stop: int) -> Array:
+    if ingested.shape(ct_arrays.RAW_WEIGHTS)[0] > 1:
+        return ingested.slices(ct_arrays.RAW_WEIGHTS, start, stop)
+    return ingested.read(ct_arrays.RAW_WEIGHTS).repeat(min(stop, shape[0]) - start, axis=0)
 
 
 def calibrate(stored: StoredStage) -> Saved:
@@ -89,6 +98,8 @@ def calibrate(stored: StoredStage) -> Saved:
     }
     if sinogram.has_scatter:
         readers[saved_arrays.CT_SCATTER] = partial(_without_nan, reader(ct_arrays.SCATTER))
+    if sinogram.has_factors:
+        readers[saved_arrays.WEIGHTS] = reader(ct_arrays.FACTORS)
     readers[saved_arrays.MEASURED] = partial(_measured, [reader(ct_arrays.COUNTS)], shape)
     blank = sinogram.blank.T
     arrays = labelled(saved_arrays.BLANK, blank, coordinates)

@@ -23,6 +23,8 @@ class CorrectedViews:
         """Read as a `Sinogram` does. A ray's value does not depend on what is read with it."""
         first, stop = self._frame_rows(rows)
         arrays = self.corrector.arrays(views, slice(first, stop), "scatter" in names)
+        if "factors" in names:
+            arrays["factors"] = self.corrector.weights(views, slice(first, stop))
         framing = self.framing.starting_at(first, rows.start)
         band = self.geometry.cropped((rows.start, rows.stop), (0, self.geometry.channels))
         return [framing.upright(arrays[name], band).transpose(0, 2, 1) for name in names]

@@ -99,6 +99,16 @@ class Corrector:
                 arrays["scatter"][frames >= 0] = scatter * np.float32(self.photons_per_count)
         return arrays
 
+    def weights(self, views: Array, rows: slice) -> Array:
+        """Return the user's weights as (view, row, channel). A view without a frame has 0."""
+        weights, frames = (
+            np.zeros((len(views), *self.blank[rows].shape), "f4"),
+            self.frame_of[views],
+        )
+        if (used := frames[frames >= 0]).size:
+            weights[frames >= 0] = self.reader.raw.weights_in(used, rows)
+        return weights
+
     def _with_gaps_filled(self, frames: Array, rows: slice) -> tuple[Array, Array]:
         """Return corrected frames. A gap takes its value from its tile, whatever was asked for."""
         line_integrals, counts = self._corrected(frames, rows, fills_gaps=False)

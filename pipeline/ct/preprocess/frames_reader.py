@@ -132,7 +132,9 @@ class FramesReader:
                 measured = transmission.flat[hit.places] * flats.flat[hit.places]
                 found.append(replace(hit, transmissions=measured / hit.transmissions))
                 found[0].repair(transmission)
-            output = np.nan_to_num(flats[slice(*own), ~self.unlit], posinf=0).mean(axis=1)
+            lit = flats[slice(*own), ~self.unlit]
+            known_share = np.isfinite(lit).mean(axis=1, dtype=np.float32).clip(1e-30)
+            output = np.nan_to_num(lit, posinf=0).mean(axis=1) / known_share
         if noise:
             found.append(find_zingers(transmission, own, *noise))
             found[-1].repair(transmission)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
 from sinoflow.pipeline.arguments import numbers, shaped
 from sinoflow.pipeline.ct.geometry import Geometry
-from sinoflow.pipeline.ct.preprocess.ingest import Frames
+from sinoflow.pipeline.ct.preprocess.ingest import Frames, open_field
 from sinoflow.pipeline.errors import InputError, InvalidValue
 from sinoflow.pipeline.formats.frames import Stack, stack_of
+from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.memory import check_memory
 from sinoflow.pipeline.spec.ct import CtData
@@ -31,6 +33,8 @@ def frames_of(geometry: Geometry, data: object, keys: Mapping[str, object]) -> F
     arrays = {name: v for name, v in levels.items() if isinstance(v, np.ndarray) and v.ndim}
     # Each array stands in the table as a file of its own name would.
     table = {name: value for name, value in keys.items() if name not in LEVELS}
+    if not isinstance(weights := keys.get("weights"), (str, Path, Source, type(None))):
+        arrays["weights"] = numbers(weights, "weights")
     table |= levels | {name: name for name in arrays}
     table["counts" if "flat" in levels else "line_integrals"] = "data"
     settings = checked_arguments(CtData, table, "data")
@@ -43,13 +47,15 @@ def frames_of(geometry: Geometry, data: object, keys: Mapping[str, object]) -> F
     )
     fields = {name: _stack(name, values, frame) for name, values in arrays.items()}
     try:
+        if settings.weights and "weights" not in fields:
+            fields["weights"] = open_field(settings, "weights", "flat", frame)
         return Frames.of(settings, stack_of("data", array.reshape(views, *frame)), fields)
     except InputError as error:
         raise InvalidValue(str(error)) from error
 
 
 def _stack(name: str, values: Array, frame: tuple[int, int]) -> Stack:
-    """Return a flat, dark or scatter as a stack of frames. One row or column stands for all."""
+    """Return a field, such as a flat, as a stack of frames. One row or column stands for all."""
     if values.ndim == 2 and frame[0] == 1:
         values = values[:, None]
     try:

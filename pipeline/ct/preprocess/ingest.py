@@ -1,5 +1,6 @@
 """This module reads a scan's files as oriented, cropped and binned frames, with their geometry."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from sinoflow.pipeline.ct.geometry import Geometry, check_scan
 from sinoflow.pipeline.ct.preprocess.flats import Combined, about_frames, combined
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
+from sinoflow.pipeline.ct.preprocess.weights import harmonic_means, like_views, without_left_out
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import saved_stage_in
 from sinoflow.pipeline.formats.facts import Facts
@@ -32,16 +34,17 @@ class Frames:
 
     data: CtData
     views: Stack
-    fields: dict[str, Stack]  # flat, dark and scatter, where they are files
+    fields: dict[str, Stack]  # flat, dark, scatter and weights, where they are files
 
     @classmethod
     def open(cls, data: CtData) -> "Frames":
         """Open the files that [data] names, reading only their headers, and check them."""
         name = "counts" if data.counts else "line_integrals"
-        views = _open(data, name, "counts")
+        views = open_field(data, name, "counts")
         roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
+        roles["weights"] = "flat"
         fields = {
-            key: _open(data, key, role, views.shape[1:])
+            key: open_field(data, key, role, views.shape[1:])
             for key, role in roles.items()
             if isinstance(getattr(data, key), Source)
         }
@@ -51,6 +54,7 @@ class Frames:
     def of(cls, data: CtData, views: Stack, fields: dict[str, Stack]) -> "Frames":
         """Check the stacks against each other, whether they are files or arrays in memory."""
         name, fields = "counts" if data.counts else "line_integrals", dict(fields)
+        weights = fields.pop("weights", None)
         for key, stack in fields.items():
             if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
                 # Frames of one row each, saved as a matrix.
@@ -67,6 +71,9 @@ class Frames:
             raise InputError(
                 f"data.scatter: give one frame, or one for each of {views.shape[0]} views."
             )
+        if weights:
+            fields["weights"] = like_views(weights, views)
+            views, fields = without_left_out(views, fields)
         frames = cls(data, views, fields)
         if frames.has_own_flats and data.tube_ma is not None:
             raise InputError(
@@ -142,6 +149,17 @@ class Frames:
         small = frames.dtype.kind in "iu" and frames.dtype.itemsize <= 2
         return np.ascontiguousarray(frames, None if small else np.float32)
 
+    @property
+    def weights(self) -> Stack | None:
+        """Return the user's weights, arranged as the views are: one frame, or one for each."""
+        if (stack := self.fields.get("weights")) is None:
+            return None
+        return replace(
+            stack,
+            shape=(stack.shape[0], *self.shape[1:]),
+            load=lambda start, stop: harmonic_means(self.arranged, stack.read(start, stop)),
+        )
+
     def chunks(self, stack: Stack | None = None, multiple: int = 1) -> Iterator[tuple[int, Array]]:
         """Yield each chunk's first index and its arranged frames, by default those of the views.
 
@@ -189,7 +207,9 @@ class Frames:
         picks = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
         views = self.arranged(self.views.select(picks).read(0, len(picks)))
         strips = np.array_split(views, min(32, views.shape[2]), axis=2)
-        return float(np.median(np.max([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of masked strips
+            levels = np.nanmax([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)
+            return float(np.nanmedian(levels))
 
     def geometry(self, table: CtGeometry) -> Geometry:
         """Return the geometry of the whole detector."""
@@ -221,7 +241,8 @@ class Frames:
         return wider, geometry, framing.starting_at(low, 0)
 
 
-def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
+def open_field(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
+    """Open the file of one key of [data]. All but the views are told the shape of their `frame`."""
     source = getattr(data, key)
     try:
         if stage := saved_stage_in(source):

@@ -8,6 +8,7 @@ import numpy as np
 
 from sinoflow.pipeline.ct.batches import as_index
 from sinoflow.pipeline.ct.preprocess.ingest import Frames, per_view
+from sinoflow.pipeline.ct.preprocess.weights import findings_of
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -45,6 +46,7 @@ class RawScan:
     binned: int = 1  # how many of the detector's pixels were averaged into each one here
     own_flats: Reader | None = None  # one for each view, of which `flat` is the mean
     beam: Beam = field(default_factory=Beam)
+    weights: Reader | Array | None = None  # the user's, as `scatter` is given
 
     @classmethod
     def of(cls, data: Array, flat: Array | None = None, dark: Array | float = 0.0) -> "RawScan":
@@ -60,6 +62,11 @@ class RawScan:
         return (
             self.scatter(frames, rows) if callable(self.scatter) else _in_rows(self.scatter, rows)
         )
+
+    def weights_in(self, frames: Array, rows: slice) -> Array:
+        """Return the user's weights, in a shape that broadcasts to those frames and rows."""
+        assert self.weights is not None
+        return self.weights(frames, rows) if callable(self.weights) else self.weights[rows]
 
 
 def _in_rows(frame: Array | float, rows: slice) -> Array | float:
@@ -117,9 +124,17 @@ def raw_scan_of(frames: Frames) -> tuple[RawScan, dict[str, float], list[str]]:
 
     binned = math.prod(frames.data.bin)
     raw = RawScan(views_of("views"), frames.shape[0], binned=binned, beam=beam_of(frames))
+    findings, warnings = findings_of(weights) if (weights := frames.weights) else ({}, [])
+    if weights and weights.shape[0] == 1:
+        raw = replace(raw, weights=weights.read(0, 1)[0])
+    elif weights:
+        raw = replace(
+            raw, weights=lambda some, rows: weights.select(some).read(0, len(some))[:, rows]
+        )
     if not frames.data.counts:
-        return raw, {}, []
-    flat, dark, findings, warnings = frames.flat_and_dark()
+        return raw, findings, warnings
+    flat, dark, of_fields, about_fields = frames.flat_and_dark()
+    findings, warnings = findings | of_fields, warnings + about_fields
     own_flats = views_of("flat") if frames.has_own_flats else None
     raw = replace(raw, flat=flat, dark=dark, own_flats=own_flats)
     if "scatter" in frames.fields and frames.fields["scatter"].shape[0] > 1:

@@ -31,6 +31,7 @@ class ModelledRays:
         sinogram, needed = self.sinogram, ["line_integrals"]
         if {"counts", "scatter", "weights"} & set(names):
             needed += ["counts"] + ["scatter"] * sinogram.has_scatter
+        needed += ["factors"] * ("factors" in names)
         wider = slice(max(rows.start - REACH, 0), min(rows.stop + REACH, sinogram.geometry.rows))
         arrays = dict(zip(needed, sinogram.read(needed, views, wider), strict=True))
         measured = arrays["line_integrals"]

@@ -7,7 +7,16 @@ import numpy as np
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
-from sinoflow.pipeline.solve.elementwise import clip, exp, log, maximum, minimum, ratio, where
+from sinoflow.pipeline.solve.elementwise import (
+    Bounds,
+    clip,
+    exp,
+    log,
+    maximum,
+    minimum,
+    ratio,
+    where,
+)
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.priors.penalty import Penalty
 from sinoflow.pipeline.solve.solver import LinearSolver, State
@@ -65,7 +74,7 @@ class AlternatingMinimisation(_TwoBackProjections):
     def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
         """μ ← [μ − ln(b / b̂) / Z]₊ (eq. 3.6). With a prior, μ becomes the root of eq. A.9."""
         image, prior = state.image, self.problem.prior
-        limits = self.longest_path_mm, self.lower_bound
+        limits = self.longest_path_mm, self.bounds
         b, b_hat, misfit = self.back_projections(image, subset)
         if prior is None:
             return State({"image": pointwise(_unpenalised, image, b, b_hat, *limits)}), misfit
@@ -80,9 +89,9 @@ class AlternatingMinimisation(_TwoBackProjections):
         return State({"image": self.problem.masked(new)}), misfit
 
 
-def _unpenalised(mu: Array, b: Array, b_hat: Array, z_mm: float, lower_bound: float) -> Array:
+def _unpenalised(mu: Array, b: Array, b_hat: Array, z_mm: float, bounds: Bounds) -> Array:
     log_ratio = log(clip(ratio(b, b_hat), math.exp(-MOST_LOG), math.exp(MOST_LOG)))
-    return maximum(mu - (b_hat > 0) * log_ratio / z_mm, lower_bound)
+    return bounds.clip(mu - (b_hat > 0) * log_ratio / z_mm)
 
 
 def _penalised(
@@ -94,7 +103,7 @@ def _penalised(
     prior_curvature: Array,
     share: float,
     z_mm: float,
-    lower_bound: float,
+    bounds: Bounds,
 ) -> Array:
     """Solve b − b̂ e⁻ˢ + the prior's gradient = 0 for s = Z · Δμ, by Newton's method.
 
@@ -109,7 +118,7 @@ def _penalised(
     for _ in range(4):
         expected = b_hat * exp(minimum(-s, 30))
         s = maximum(s - ratio(offset - expected + curvature * s, expected + curvature), least_s)
-    return maximum(mu + s / z_mm, lower_bound)
+    return bounds.clip(mu + s / z_mm)
 
 
 class MlTrans(_TwoBackProjections):
@@ -120,9 +129,9 @@ class MlTrans(_TwoBackProjections):
     def step(self, state: State, subset: int, count: int) -> tuple[State, PartialSums]:
         """μ ← [μ + (1 − b / b̂) / Z]₊ (eq. 5)."""
         b, b_hat, misfit = self.back_projections(state.image, subset)
-        image = pointwise(_ml_trans, state.image, b, b_hat, self.longest_path_mm, self.lower_bound)
+        image = pointwise(_ml_trans, state.image, b, b_hat, self.longest_path_mm, self.bounds)
         return State({"image": self.shortened(state.image, image)}), misfit
 
 
-def _ml_trans(mu: Array, b: Array, b_hat: Array, z_mm: float, lower_bound: float) -> Array:
-    return maximum(mu + maximum(ratio(b_hat - b, b_hat), -MOST_LOG) / z_mm, lower_bound)
+def _ml_trans(mu: Array, b: Array, b_hat: Array, z_mm: float, bounds: Bounds) -> Array:
+    return bounds.clip(mu + maximum(ratio(b_hat - b, b_hat), -MOST_LOG) / z_mm)

@@ -1,6 +1,6 @@
 """Coordinate descent on penalised weighted least squares, one column of voxels at a time."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import Protocol, runtime_checkable
 
@@ -41,13 +41,14 @@ class CoordinateDescent(LinearSolver):
         weights = statistics.curvature(projection, 0).parts[0].reshape(-1)
         slab = state.image.parts[0].copy()
         image = replace(state.image, parts=(slab,))  # this step's own, changed in place
-        columns = np.argwhere(problem.mask.parts[0][:, :, 0])
+        is_free = np.broadcast_to(problem.mask.parts[0] > 0, slab.shape)
+        columns, bounds = np.argwhere(is_free.any(axis=2)), np.array(astuple(self.bounds))
         for y, x in np.random.default_rng(count).permutation(columns).tolist():
             of_prior = np.zeros((2, slab.shape[2]))  # its gradient and its curvature
             if isinstance(problem.prior, Penalty):
                 derivatives = problem.prior.derivatives(image, Patch(y, y + 1, x, x + 1))
                 of_prior[:] = [derivative.parts[0][0, 0] for derivative in derivatives]
-            limits = self.lower_bound, self.sweeps
+            limits = np.where(is_free[y, x], bounds[:, None], 0.0), self.sweeps
             _update_column(slab[y, x], *matrix.column(y, x), residual, weights, of_prior, *limits)
         return State({"image": image}), statistics.misfit(projection, 0)
 
@@ -82,10 +83,13 @@ def _update_column(
     residual: Array,
     weights: Array,
     of_prior: Array,
-    lower_bound: float,
+    bounds: Array,
     sweeps: int,
 ) -> None:
-    """Update a column and the residual in place. A ray's entries are adjacent, by rising slice."""
+    """Update a column and the residual in place. A ray's entries are adjacent, by rising slice.
+
+    `bounds` is (2, z), and holds each voxel's least and largest value.
+    """
     count, width, first = len(column), 0, 0
     for n in range(len(rays)):
         first = first if rays[n] == rays[first] else n
@@ -105,9 +109,8 @@ def _update_column(
     for _ in range(sweeps):
         for z in range(count):
             if hessian_band[z, width] > 0:
-                step = max(
-                    -gradient[z] / hessian_band[z, width], lower_bound - column[z] - change[z]
-                )
+                value, step = column[z] + change[z], -gradient[z] / hessian_band[z, width]
+                step = min(max(step, bounds[0, z] - value), bounds[1, z] - value)
                 change[z] += step
                 for other in range(max(z - width, 0), min(z + width + 1, count)):
                     gradient[other] += hessian_band[z, width + other - z] * step

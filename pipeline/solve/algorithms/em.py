@@ -1,5 +1,7 @@
 """Expectation maximisation for emission data."""
 
+import math
+
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.solve.elementwise import ratio, sqrt, where
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
@@ -27,6 +29,8 @@ class ExpectationMaximisation(Solver):
             image = pointwise(_penalised, *terms, *problem.prior_derivatives(old), share)
         else:
             image = pointwise(_unpenalised, *terms, problem.sensitivity)
+        if problem.upper_bound < math.inf:
+            image = pointwise(self.bounds.clip, image)
         return State({"image": self.shortened(old, image)}), misfit
 
 

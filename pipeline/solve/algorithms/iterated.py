@@ -3,7 +3,7 @@
 import operator
 
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.elementwise import along, maximum, weighted_squares
+from sinoflow.pipeline.solve.elementwise import along, weighted_squares
 from sinoflow.pipeline.solve.pointwise import PartialSums, dot, pointwise, total
 from sinoflow.pipeline.solve.solver import LinearSolver, State
 
@@ -30,11 +30,11 @@ class IteratedFbp(LinearSolver):
         image, projection = state.image, state.arrays["projection"]
         correction = problem.fbp([pointwise(operator.sub, statistics.measured[0], projection)])
         direction = pointwise(
-            lambda x, correction, mask, bound: maximum(x + correction, bound) * mask - x,
+            lambda x, correction, mask, bounds: bounds.clip(x + correction) * mask - x,
             image,
             correction,
             problem.mask,
-            self.lower_bound,
+            self.bounds,
         )
         change = self.model.forward(direction, 0)
         descent = -dot(change, statistics.derivative(projection, 0))

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.jit.simd import LANES, bare_kernel, load, maximum, store, where_less
+from sinoflow.pipeline.jit.simd import LANES, bare_kernel, load, maximum, minimum, store, where_less
 from sinoflow.pipeline.solve.algorithms import variance
 from sinoflow.pipeline.solve.elementwise import identity
 from sinoflow.pipeline.solve.pointwise import PartialSums
@@ -58,7 +58,8 @@ class RelaxedLalm(Solver):
             rho,
             state.numbers.get("direct", direct),
             direct,
-            max(self.lower_bound, -1e30),
+            max(self.bounds.lower, -1e30),
+            min(self.bounds.upper, 1e30),
             float(problem.subsets),
             float(snapshot_part is not None),
             1 / self.step_length,
@@ -151,7 +152,7 @@ def _fused(
 ) -> None:
     """Write the new x, g and lag. An earlier ρ of 0 marks the first step, where g = lag = ζ."""
     alpha, rho_before, rho, direct_before, direct = numbers[:5]
-    lower_bound, subsets, has_snapshot, prior_factor = numbers[5:]
+    lower_bound, upper_bound, subsets, has_snapshot, prior_factor = numbers[5:]
     image, subset_part, snapshot_part, old_g, old_lag, curvatures = images
     for start in range(0, len(image), LANES):
         at = min(start, len(image) - LANES)
@@ -168,6 +169,7 @@ def _fused(
         numerator = lag * rho + g * (1 - rho) + pull * direct
         denominator = curvature * rho + stiffness * direct
         new = maximum(x - where_less(0, denominator, numerator / denominator, 0), lower_bound)
+        new = minimum(new, upper_bound)
         store(results[0], at, new)
         store(results[1], at, g)
         store(results[2], at, lag + curvature * (new - x))

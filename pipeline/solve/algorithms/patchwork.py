@@ -7,7 +7,7 @@ from functools import cached_property
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cores import ranges
-from sinoflow.pipeline.solve.elementwise import Operand, maximum, ratio, where
+from sinoflow.pipeline.solve.elementwise import Bounds, Operand, maximum, ratio, where
 from sinoflow.pipeline.solve.model import Patch
 from sinoflow.pipeline.solve.patches import dense_patches
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
@@ -71,7 +71,7 @@ class Patchwork(ProjectorSolver):
             gradient = term.back(derivative, trace, old, subset, patch)
             terms = gradient, model.back(weighted, subset, patch)
             of_prior = *problem.prior_derivatives(image, patch), 1 / problem.subsets
-            new = pointwise(_update, old, alpha, *terms, *of_prior, self.lower_bound)
+            new = pointwise(_update, old, alpha, *terms, *of_prior, self.bounds)
             if self.is_multiplicative:
                 new = pointwise(_short_of_zero, new, old)
             new = self.shortened(old, new)
@@ -101,11 +101,11 @@ def _update(
     prior_gradient: Operand,
     prior_curvature: Operand,
     prior_share: float,
-    lower_bound: float,
+    bounds: Bounds,
 ) -> Array:
     numerator = alpha * (gradient + prior_share * prior_gradient)
     denominator = curvature + alpha * (prior_share * prior_curvature)
-    return maximum(old - ratio(numerator, denominator), lower_bound)
+    return bounds.clip(old - ratio(numerator, denominator))
 
 
 def _short_of_zero(new: Array, old: Array) -> Array:

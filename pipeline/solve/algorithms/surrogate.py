@@ -7,7 +7,7 @@ import math
 
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks
-from sinoflow.pipeline.solve.elementwise import Operand, maximum, ratio
+from sinoflow.pipeline.solve.elementwise import Bounds, Operand, ratio
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.solver import Solver, State
 
@@ -18,11 +18,11 @@ def surrogate_minimum(
     curvature: Array,
     prior_gradient: Operand,
     prior_curvature: Operand,
-    lower_bound: float,
+    bounds: Bounds,
 ) -> Array:
     """Return [x − (∇L + ∇R) / (D + D_R)]₊. A voxel that no ray sees follows the prior alone."""
     step = ratio(gradient * (curvature > 0) + prior_gradient, curvature + prior_curvature)
-    return maximum(image - step, lower_bound)
+    return bounds.clip(image - step)
 
 
 def extrapolate(new: Array, old: Array, momentum: float) -> Array:
@@ -52,7 +52,7 @@ class OrderedSubsets(Solver):
             gradient,
             problem.curvature,
             *problem.prior_derivatives(image),
-            self.lower_bound,
+            self.bounds,
         )
         return self.shortened(image, new), misfit
 

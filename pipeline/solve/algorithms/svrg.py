@@ -10,7 +10,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each
 from sinoflow.pipeline.solve.algorithms import variance
 from sinoflow.pipeline.solve.algorithms.surrogate import extrapolate, surrogate_minimum
-from sinoflow.pipeline.solve.elementwise import Operand, clip, maximum
+from sinoflow.pipeline.solve.elementwise import Bounds, Operand, clip, maximum
 from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 from sinoflow.pipeline.solve.solver import Solver, State
 
@@ -20,6 +20,7 @@ RIM_VOXELS = 3  # the width of a body's edge in the pilot
 SWING = 0.03  # of the level: a voxel that moves so far and back is calmed
 CALMING = 3  # the factor by which its steps are then shortened
 FIRST_CALMED = 4  # the iteration before which all voxels still swing
+POSITIVE = Bounds(0.0, math.inf)
 TRUST = 5.0  # the factor by which an emission voxel may leave its value at the snapshot
 
 
@@ -61,7 +62,7 @@ class Svrg(Solver):
                 image = pointwise(_trusted, image, z, length, state.arrays["anchor"], self._floor)
             z = pointwise(_extrapolate_above_half, image, old, momentum)
         else:
-            rest = problem.curvature, *problem.prior_derivatives(z), self.lower_bound
+            rest = problem.curvature, *problem.prior_derivatives(z), self.bounds
             image = self.shortened(z, pointwise(_transmission_step, z, *zeta, *rest))
             del rest  # two whole images
             z = pointwise(extrapolate, image, old, momentum)
@@ -127,10 +128,10 @@ def _transmission_step(
     curvature: Array,
     prior_gradient: Operand,
     prior_curvature: Operand,
-    lower_bound: float,
+    bounds: Bounds,
 ) -> Array:
     zeta = subsets * subset_part + snapshot_part
-    return surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, lower_bound)
+    return surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, bounds)
 
 
 def _emission_step(
@@ -149,7 +150,7 @@ def _emission_step(
     """
     zeta = subsets * subset_part + snapshot_part
     curvature = maximum(sensitivity, -zeta) * (sensitivity > 0) / (image + floor)
-    new = surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, 0)
+    new = surrogate_minimum(image, zeta, curvature, prior_gradient, prior_curvature, POSITIVE)
     return clip(new, 0.3 * image + 1e-4 * floor * (sensitivity > 0), 2 * (image + floor))
 
 

@@ -69,7 +69,7 @@ def make_prior(problem: Problem, recon: Recon) -> tuple[Prior, dict[str, float]]
     delta = float(recon.delta or (level if is_relative else EDGE_THRESHOLD * probe.noise))
     used = {"beta": beta, "delta": delta}
     if name == "median-root":
-        return MedianRoot(space, beta, delta), used
+        return MedianRoot(space, beta, delta, problem.allowed), used
     kappa = _certainty(problem) if recon.uniform_resolution else problem.mask
     potential = (problem.potential or POTENTIALS[name])(delta)
     if name == "relative-difference" and not problem.potential:

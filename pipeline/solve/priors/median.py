@@ -8,7 +8,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.blocks import Blocks, each, unzip
 from sinoflow.pipeline.solve.borders import borders, with_borders
 from sinoflow.pipeline.solve.model import Patch, Space
-from sinoflow.pipeline.solve.pointwise import PartialSums
+from sinoflow.pipeline.solve.pointwise import PartialSums, pointwise
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class MedianRoot:
     space: Space
     beta: float
     level: float
+    allowed: Blocks | None = None  # the voxels that the median may pull on
 
     def value(self, image: Blocks) -> PartialSums:
         """Return an empty sum, as this prior is no cost."""
@@ -29,8 +30,10 @@ class MedianRoot:
     def derivatives(self, image: Blocks, patch: Patch | None = None) -> tuple[Blocks, Blocks]:
         """Return the gradient β · level · (x − M) / M, and the curvature β · level / M."""
         terms = each(_derivatives, image, *borders(self.space, image), self.beta, self.level)
-        gradient, curvature = (self.space.cut(term, patch) for term in unzip(terms, 2))
-        return gradient, curvature
+        gradient, curvature = unzip(terms, 2)
+        if self.allowed:
+            gradient = pointwise(np.multiply, gradient, self.allowed)
+        return self.space.cut(gradient, patch), self.space.cut(curvature, patch)
 
 
 def _derivatives(

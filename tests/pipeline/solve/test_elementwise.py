@@ -8,6 +8,7 @@ import pytest
 
 from sinoflow.pipeline.solve import statistics
 from sinoflow.pipeline.solve.algorithms import am, em, patchwork, surrogate, svrg
+from sinoflow.pipeline.solve.elementwise import Bounds
 
 
 class Elsewhere:
@@ -49,7 +50,7 @@ FORMULAS = [
     (statistics._transmission_misfit, [A, A, A, A, None]),
     (statistics._transmission_derivative, [A, A, A, A, None]),
     (statistics._transmission_curvature, [A, A, A, A, None]),
-    (surrogate.surrogate_minimum, [A] * 5 + [0.0]),
+    (surrogate.surrogate_minimum, [A] * 5 + [Bounds(0.0, 2.0)]),
     (svrg._emission_step, [A, 4] + [A] * 6),
     (svrg._trusted, [A, A, 0.5, A, A]),
     (em._unpenalised, [A] * 4),
