@@ -130,9 +130,8 @@ def solving_demand(
     image_bytes = 4 * sum(math.prod(grid.size) for grid in (layout.grid, layout.outer) if grid)
     if method_of(recon, "ct").solver is None:
         more = 2 * bool(recon.support or recon.upper_per_mm)
-        whole_bytes = (3 + more) * image_bytes
         return Demand(
-            slices, slice_bytes, whole_bytes, lambda n: ((2 + more) * n + 24) * slice_bytes
+            slices, slice_bytes, (3 + more) * image_bytes, lambda n: ((2 + more) * n + 24) * slice_bytes
         )
     used, subsets = layout.used(geometry), recon.subsets or 1
     held, at_once = IMAGES.get(recon.method, USUAL_IMAGES)

@@ -36,6 +36,11 @@ class ImageFile:
     usual_position: Position = "HFS"  # that holds if neither that nor the spec gives one
     is_picture: bool = False  # it has no affine, and its axes are the patient's, as in image.tif
 
+    @property
+    def needs_position(self) -> bool:
+        """Whether the image lies in the patient's frame, and does not say how the patient lay."""
+        return self.position is None and (self.affine is not None or self.is_picture)
+
 
 def open_image(source: Source) -> ImageFile:
     """Return NIfTI, DICOM, MetaImage, OME-Zarr, pictures or an array. Only DICOM is read whole."""

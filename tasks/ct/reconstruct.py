@@ -61,8 +61,8 @@ def reconstruct(
         recon = in_model_units(recon, sinogram, beam)
         problem = known.constrained(problem_of(sinogram, layout, image, space, recon, beam), beam)
         del image
-        inputs = calibrated, lut, first, *([spectrum, materials] if beam else [])
-        inputs += (reading,) if reading else ()
+        more = [spectrum, materials] * bool(beam) + [reading] * bool(reading)
+        inputs = calibrated, lut, first, *more
         checkpoints = checkpoints_for(job, reconstruct.stage, recon, *inputs)
         result = solve(
             problem, recon, known.start(problem, beam), job.progress, checkpoints, job.watch

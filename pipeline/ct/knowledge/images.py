@@ -57,10 +57,11 @@ class Mask:
             ends = np.array([[block.take(end, axis).any() for end in (0, -1)] for axis in range(3)])
             ends[0] &= start == 0, start + len(block) == file.values.shape[0]
             touched |= ends
-            inside, graded = inside + np.count_nonzero(block), graded + np.count_nonzero(block % 1)
+            inside += int(np.count_nonzero(block))
+            graded += int(np.count_nonzero(block % 1))
         if not inside:
             raise InputError(f"{file.name} is 0 everywhere. Give 1 where the object may be.")
-        mask = cls(file, placed, output, touched, bool(graded > inside / 2))
+        mask = cls(file, placed, output, touched, graded > inside / 2)
         if not any(block.any() for block in mask.on(output)):
             raise InputError(
                 f"{file.name} is 0 throughout the image, or lies beside it. Check its affine, "

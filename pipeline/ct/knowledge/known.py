@@ -63,12 +63,17 @@ def checked_reading(scan: CtScan, recon: CtRecon, output: Grid, is_settled: bool
     if not sources:
         return None
     reading = Reading(scan.patient.position, scan.output.water_per_mm)
-    if is_settled:
-        opened(recon, output, reading)
-        return reading
+    files = {}
     for key, source in sources.items():
         with named(key):
-            (_open_start if key == "start" else open_image)(source)
+            files[key] = (_open_start if key == "start" else open_image)(source)
+    # What no file depends on stays out of the stage's key.
+    if not any(file.needs_position for file in files.values()):
+        reading = replace(reading, position=None)
+    if "start" not in files or files["start"].unit != "HU":
+        reading = Reading(reading.position)
+    if is_settled:
+        opened(recon, output, reading, files)
     return reading
 
 

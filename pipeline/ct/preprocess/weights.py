@@ -92,7 +92,7 @@ def findings_of(weights: Stack) -> tuple[dict[str, float], list[str]]:
     """Read the arranged weights once. Return the findings and the warnings, or refuse them."""
     used, total, least, most = 0, 0.0, np.inf, 0.0
     for chunk in _chunks(weights):
-        used, total = used + np.count_nonzero(chunk), total + float(chunk.sum(dtype=float))
+        used, total = used + int(np.count_nonzero(chunk)), total + float(chunk.sum(dtype=float))
         least, most = min(least, chunk.min(where=chunk > 0, initial=np.inf)), max(most, chunk.max())
     if not used:
         raise InputError(

@@ -68,9 +68,11 @@ def posed(kind, model):
     return Transmission(blocks(counts), blank, *more), misfit
 
 
-def scipy_minimiser(misfit, recon, unit):
+def scipy_minimiser(misfit, recon, unit, support=True, upper=None):
     """`misfit(x)` gives its value and its gradient for a flat image."""
     first, second, weights = pairs_of(GRID, recon.neighbours)
+    is_free = np.broadcast_to(support, GRID.shape).reshape(-1)
+    weights = weights * is_free[first] * is_free[second]  # the support's outline is no roughness
     potential, step = COSTS[recon.prior], 1e-7 * unit
 
     def cost(scaled):
@@ -82,7 +84,8 @@ def scipy_minimiser(misfit, recon, unit):
             gradient += recon.beta * np.bincount(index, weights * change / (2 * step), len(x))
         return value + recon.beta * weights @ potential(a, b, recon.delta), gradient * unit
 
-    bounds = [(0 if recon.nonnegative else None, None)] * TRUTH.size
+    within = 0 if recon.nonnegative else None, upper and upper / unit
+    bounds = [within if free else (0, 0) for free in is_free]
     options = {"maxiter": 20_000, "maxfun": 50_000, "ftol": 1e-16, "gtol": 1e-9, "maxcor": 30}
     found = optimize.minimize(
         cost, np.ones(TRUTH.size), jac=True, bounds=bounds, options=options, method="L-BFGS-B"

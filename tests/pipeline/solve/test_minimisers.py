@@ -66,6 +66,55 @@ def test_the_solver_reaches_scipys_minimiser(kind, method, prior, more):
     assert abs(image - scipy_minimiser(cost, recon, unit)).max() < 0.005 * unit
 
 
+SUPPORT = np.fromfunction(lambda z, y, x: (x + y > 2 + z) & (x < 8 - z % 2), GRID.shape)
+CONSTRAINED = [
+    ("wls", "auto", "elastic", {"subsets": 4, "iterations": 60, "slabs": 3}),
+    ("poisson", "svrg", "lange", {"subsets": 4, "iterations": 60}),
+    ("wls", "os-lalm", "hyperbola", {"iterations": 150, "nonnegative": False}),
+    ("wls", "os-momentum", "quadratic", {"iterations": 150}),
+    ("wls", "os-sqs", "huber", {"iterations": 300}),
+    ("wls", "pcg", "hyperbola", {"iterations": 60}),
+    ("wls", "icd", "hyperbola", {"iterations": 30}),
+    ("wls", "abcd", "quadratic", {"iterations": 25}),
+    ("wls", "admm", "tv", {"iterations": 300}),
+    ("poisson", "am", "lange", {"iterations": 400}),
+    ("poisson", "mltr", "huber", {"iterations": 150, "patches": 4}),
+    ("poisson", "convex", "quadratic", {"iterations": 300}),
+    ("emission", "mlem", "quadratic", {"iterations": 400}),
+]
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "prior", "more"), CONSTRAINED, ids=[c[1] for c in CONSTRAINED]
+)
+def test_a_support_and_a_bound_give_scipys_constrained_minimiser(kind, method, prior, more):
+    modality, unit, beta = ("pet", 0.6, 8.0) if kind == "emission" else ("ct", 0.02, 8e4)
+    recon = Recon(
+        method=method, prior=prior, beta=beta, delta=0.2 * unit, uniform_resolution=False, **more
+    )
+    recon, upper = filled(recon, modality), None if method in ("pcg", "admm") else 1.05 * unit
+    space = Space(Cluster(1), GRID, recon.slabs or 1)
+    model = CtModel(GEOMETRY, space, recon.subsets or 1)
+    statistics, misfit = posed(kind, model)
+    problem = Problem(
+        LinearTerm(model, statistics),
+        modality,
+        pilot=space.split(ndimage.gaussian_filter(TRUTH, 1) * unit / 0.02),
+        allowed=space.split(SUPPORT),
+        upper_bound=upper or np.inf,
+    )
+    image = space.join(solve(problem, recon).image)
+
+    def cost(x):
+        value, derivative = misfit(dense_matrix() @ x)
+        return value, dense_matrix().T @ derivative
+
+    assert abs(image - scipy_minimiser(cost, recon, unit, SUPPORT, upper)).max() < 0.005 * unit
+    if method == "auto":  # a clip at the end would be another image
+        clipped = scipy_minimiser(cost, recon, unit).clip(max=upper) * SUPPORT
+        assert abs(image - clipped).max() > 0.05 * unit
+
+
 def test_mlem_keeps_the_counts_and_never_lowers_the_likelihood():
     matrix = dense_matrix()
     model = CtModel(GEOMETRY, Space(Cluster(1), GRID))
