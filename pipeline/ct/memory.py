@@ -131,7 +131,10 @@ def solving_demand(
     if method_of(recon, "ct").solver is None:
         more = 2 * bool(recon.support or recon.upper_per_mm)
         return Demand(
-            slices, slice_bytes, (3 + more) * image_bytes, lambda n: ((2 + more) * n + 24) * slice_bytes
+            slices,
+            slice_bytes,
+            (3 + more) * image_bytes,
+            lambda n: ((2 + more) * n + 24) * slice_bytes,
         )
     used, subsets = layout.used(geometry), recon.subsets or 1
     held, at_once = IMAGES.get(recon.method, USUAL_IMAGES)

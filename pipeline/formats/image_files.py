@@ -1,6 +1,7 @@
 """Opens a user's image in any format, to be read a block at a time."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from sinoflow.pipeline.formats.arrays import is_array_file, open_array
 from sinoflow.pipeline.formats.dicom.series import LPS_TO_RAS
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, is_zarr
 from sinoflow.pipeline.formats.frames import LazyArray, Stack
-from sinoflow.pipeline.formats.limits import reading
+from sinoflow.pipeline.formats.limits import MAX_STACK_PIXELS, MAX_VOLUME_VOXELS, reading
 from sinoflow.pipeline.formats.nifti import open_nifti, position_in
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import open_stack
@@ -43,7 +44,7 @@ class ImageFile:
 
 
 def open_image(source: Source) -> ImageFile:
-    """Return NIfTI, DICOM, MetaImage, OME-Zarr, pictures or an array. Only DICOM is read whole."""
+    """Return NIfTI, DICOM, MetaImage, OME-Zarr, pictures or an array. DICOM is read at once."""
     path, name, files = source.path, str(source), source.named_files()
     with reading(source, "an image"):
         if is_zarr(path) and (image := _ome_zarr(source)):
@@ -86,13 +87,17 @@ def _of_stack(stack: Stack) -> Volume:
 
 
 def _nifti(path: Path) -> ImageFile:
-    image, affine = open_nifti(path)
+    is_plain = path.suffix.lower() in (".nii", ".hdr", ".img")
+    most_voxels = MAX_STACK_PIXELS if is_plain else MAX_VOLUME_VOXELS
+    image, affine = open_nifti(path, most_voxels=most_voxels)
+    # Each read of a compressed file would unpack it from its start again.
+    stored = cache(lambda: image.dataobj if is_plain else np.asarray(image.dataobj))
     sides = (*image.shape, 1, 1)[:3]
 
     def read(box: Box) -> Array:
         index = (*box[::-1], *[0] * len(image.shape))[: len(image.shape)]
         with reading(path, "NIfTI"):
-            values = np.asarray(image.dataobj[index], np.float32)
+            values = np.asarray(stored()[index], np.float32)
         return values.reshape((*values.shape, 1, 1)[:3]).T
 
     unit = _unit(image.header["descrip"].item().decode(errors="replace"))

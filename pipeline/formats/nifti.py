@@ -131,7 +131,9 @@ def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
     return np.ascontiguousarray(values.T), affine
 
 
-def open_nifti(path: Path, may_be_series: bool = False) -> tuple[Any, Array]:
+def open_nifti(
+    path: Path, may_be_series: bool = False, most_voxels: int = MAX_VOLUME_VOXELS
+) -> tuple[Any, Array]:
     """Return nibabel's image, checked and still unread, and its affine to RAS mm."""
     import nibabel
 
@@ -140,7 +142,7 @@ def open_nifti(path: Path, may_be_series: bool = False) -> tuple[Any, Array]:
         if not isinstance(image, nibabel.Nifti1Pair):
             raise InputError(f"{path} does not record its orientation. Convert it to NIfTI.")
         shape, header = image.shape, image.header
-        check_size(path, shape, MAX_VOLUME_VOXELS, "voxels")
+        check_size(path, shape, most_voxels, "voxels")
         axes = 4 if may_be_series and len(shape) == 4 else 3
         if max(shape[axes:], default=1) > 1 or header.get_data_dtype().kind not in "buif":
             raise InputError(f"{path} holds {shape} of {header.get_data_dtype()}. Save one volume.")

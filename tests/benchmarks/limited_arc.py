@@ -26,7 +26,9 @@ KNOWN = {"support": "disc.npy", "upper_per_mm": 0.035, "strength": 0.3}
 
 def centre_mm(sinogram, angles_deg):
     """The point nearest to the rays that halve each view's shadow."""
-    across_mm = (np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2) * GEOMETRY["channel_mm"]
+    across_mm = (np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2) * GEOMETRY[
+        "channel_mm"
+    ]
     fans = np.arctan(across_mm / GEOMETRY["source_to_detector_mm"])
     middles = np.array([fans[view > 0.15][[0, -1]].mean() for view in sinogram])
     turned = np.radians(angles_deg) - middles
@@ -39,11 +41,17 @@ def write_spec(file, folder, views=slice(None), recon=KNOWN):
     (scan,) = (v for k, v in loadmat(file, simplify_cells=True).items() if k.startswith("CtData"))
     sinogram, angles_deg = scan["sinogram"][views], scan["parameters"]["angles"][views]
     np.save(folder / "sinogram.npy", sinogram)
-    axis_mm, (x_mm, y_mm) = (np.arange(SIDE) - (SIDE - 1) / 2) * VOXEL_MM, centre_mm(sinogram, angles_deg)
-    np.save(folder / "disc.npy", np.hypot(axis_mm - x_mm, axis_mm[:, None] - y_mm) < DIAMETER_MM / 2)
+    axis_mm, (x_mm, y_mm) = (
+        (np.arange(SIDE) - (SIDE - 1) / 2) * VOXEL_MM,
+        centre_mm(sinogram, angles_deg),
+    )
+    np.save(
+        folder / "disc.npy", np.hypot(axis_mm - x_mm, axis_mm[:, None] - y_mm) < DIAMETER_MM / 2
+    )
     tables = {
         "data": {"line_integrals": "sinogram.npy"},
-        "geometry": GEOMETRY | {"beam": "fan", "row_mm": VOXEL_MM, "angles_deg": angles_deg.tolist()},
+        "geometry": GEOMETRY
+        | {"beam": "fan", "row_mm": VOXEL_MM, "angles_deg": angles_deg.tolist()},
         "image": {"size": [SIDE, SIDE, 1], "voxel_mm": [VOXEL_MM] * 3},
         "recon": recon,
     }
@@ -55,7 +63,9 @@ def thresholded(image):
     """Otsu's rule: the threshold with the most variance between the two classes."""
     counts, edges = np.histogram(image.clip(0), 256)
     below, moments = counts.cumsum()[:-1], (counts * edges[1:]).cumsum()
-    between = (moments[-1] * below / image.size - moments[:-1]) ** 2 / (below * (image.size - below))
+    between = (moments[-1] * below / image.size - moments[:-1]) ** 2 / (
+        below * (image.size - below)
+    )
     return image >= edges[1 + between.argmax()]
 
 

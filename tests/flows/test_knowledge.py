@@ -49,7 +49,9 @@ def test_files_give_the_image_of_arrays_and_only_a_changed_one_reruns_its_stage(
     assert {"data.weights", "recon.support", "recon.start"} <= set(record["inputs"])
     assert "Rays left out by data.weights" in Path("one/report.html").read_text()
     keys = RECON | {"support": TRUTH > 0, "start": Path("First.npy"), "weights": known[1]}
-    np.testing.assert_allclose(image, reconstruct_ct(CONE, GRID, known[0], 1e5, **keys).image, atol=1e-6)
+    np.testing.assert_allclose(
+        image, reconstruct_ct(CONE, GRID, known[0], 1e5, **keys).image, atol=1e-6
+    )
     assert not image[TRUTH == 0].any() and rms(image - TRUTH) < 0.03 * MU
     assert run("recon.iterations=4")[1]["settings"]["resumed_after"] == 3
     save_mask((TRUTH > 0) & (GRID.axis_mm(0) < 50))
@@ -71,7 +73,9 @@ def test_a_protocol_starts_from_an_earlier_result_in_hu():
 def test_slabs_on_disk_and_on_a_cluster_give_the_same_image(monkeypatch, tmp_path):
     def image(store, **choices):
         settings = ["recon.statistics=poisson", "recon.subsets=2", "recon.slabs=2"]
-        done = flows.run("scan.toml", settings=settings, store=store, until="reconstruct", **choices)
+        done = flows.run(
+            "scan.toml", settings=settings, store=store, until="reconstruct", **choices
+        )
         return done.artifacts["reconstruct"].read("image")
 
     whole = image("whole")
@@ -97,8 +101,12 @@ def test_the_plan_refuses_bad_files_and_counts_good_ones(capsys):
         assert dispatch(["plan", "scan.toml", *(f"--set={own}" for own in settings)]) == 2
         return capsys.readouterr().err
 
-    assert dispatch(["plan", "scan.toml", "--json"]) == 0
-    with_files = json.loads(capsys.readouterr().out)
+    def memory_bytes(start):
+        settings = f"recon.start={start}", "image.size=[152, 120, 96]", "image.voxel_mm=[1, 1, 0.3]"
+        assert dispatch(["plan", "scan.toml", "--json", *(f"--set={own}" for own in settings)]) == 0
+        return json.loads(capsys.readouterr().out)["memory_bytes"]
+
+    assert memory_bytes("Mask.nii") >= memory_bytes("fbp") + 4 * 152 * 120 * 96
     np.save("bad.npy", -np.load("w.npy"))
     assert "data.weights" in (text := refusal("data.weights=bad.npy")) and "bad.npy holds -" in text
     assert "but the image has (12, 60, 76)" in refusal("recon.start=w.npy")
@@ -107,9 +115,6 @@ def test_the_plan_refuses_bad_files_and_counts_good_ones(capsys):
     nibabel.Nifti1Image(np.ones((4, 4, 4)), np.eye(4) + 500 * np.eye(4, k=3)).to_filename("far.nii")
     assert "lies beside" in refusal("recon.support=far.nii")
     assert "lies beside" in refusal("recon.start=far.nii")
-    write(counts_of(CONE), CONE)
-    assert dispatch(["plan", "scan.toml", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["memory_bytes"] < with_files["memory_bytes"]
 
 
 @pytest.mark.parametrize("key", ["support", "start"])

@@ -50,9 +50,6 @@ def about_fit(
     if share is None or share < POOR_FIT or findings.get("doubts"):
         return []
     poor = f"The image leaves {share:.0%} of the line integrals unexplained"
-    named = [f"recon.{key}" for key in ("support", "upper_per_mm") if getattr(recon, key)]
-    if named:
-        return [f"{poor}. Check {' and '.join(named)}: compare with a run without."]
     if recon.extend == "none":
         return [f"{poor}: the object leaves the grid. `--set recon.extend=coarse` cures it."]
     pitch_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
@@ -63,6 +60,8 @@ def about_fit(
             f"Use a smaller image.voxel_mm, or merge {merged[0]} times as many rows and "
             f"{merged[1]} times as many channels with data.bin."
         ]
+    if named := [f"recon.{key}" for key in ("support", "upper_per_mm") if getattr(recon, key)]:
+        return [f"{poor}. Check {' and '.join(named)}, by a run without."]
     if share < 2 * POOR_FIT:
         return []
     return [

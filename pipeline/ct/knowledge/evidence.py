@@ -24,7 +24,7 @@ from sinoflow.pipeline.spec.ct import CtRecon
 SAMPLED_VIEWS, SAMPLED_SHARE = 12, 1 / 24  # the rays of so many views, or of this share, are tested
 SIGMAS, RIM = 4, 0.05  # a ray may be off by so much noise, and by this share of a typical one
 LEEWAY = 1.15  # times the bound: hardening and ringing lift an image so far
-CUT_RAYS, CUT_VOXELS = 0.002, 0.005  # shares of the object outside the support that are told of
+CUT_RAYS, CUT_VOXELS = 0.0005, 0.005  # shares of the object outside the support that are told of
 CAPPED = 0.01  # the same for its share above the bound
 OTHER_UNIT, FAINT = 10, 0.1  # a first image's rms over that of FBP
 

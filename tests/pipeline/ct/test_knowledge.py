@@ -26,7 +26,9 @@ ARCS = {"whole": TURN[::2], "short": np.arange(45) * 2.0 + 20}
 def scan(arc="whole", flat=1e5, grid=GRID, kvp=None):
     geometry = scanner("cone", ARCS[arc], 8, channel_offset=0.25, row_offset=1)
     spectrum = kvp and {"kvp": kvp, "filters_mm": {"Al": 30}, "energy_kev": 50}
-    return CalibratedScan.of(geometry, grid, counts_of(geometry, flat=flat), flat, spectrum=spectrum)
+    return CalibratedScan.of(
+        geometry, grid, counts_of(geometry, flat=flat), flat, spectrum=spectrum
+    )
 
 
 def told(result):
@@ -34,11 +36,13 @@ def told(result):
 
 
 def test_a_support_and_a_bound_fill_in_for_missing_views():
+    geometry, truth = scan("short").sinogram.geometry, voxelise(SHAPES[:1], GRID, "mu_per_mm")
+    uniform = CalibratedScan.of(geometry, GRID, counts_of(geometry, SHAPES[:1]), 1e5)
     plain, known = (
-        scan("short").prepare(iterations=25, **keys).solve()
-        for keys in ({}, {"support": BODY.any(axis=0), "upper_per_mm": 2 * MU})
+        uniform.prepare(iterations=25, **keys).solve()
+        for keys in ({}, {"support": BODY.any(axis=0), "upper_per_mm": MU})
     )
-    assert rms(known.image - TRUTH) < 0.6 * rms(plain.image - TRUTH) and not told(known)
+    assert rms(known.image - truth) < 0.6 * rms(plain.image - truth) and not told(known)
     assert not known.image[:, ~BODY.any(axis=0)].any()
 
 
@@ -65,7 +69,9 @@ def test_no_voxel_leaves_the_support_or_passes_the_bound(keys):
 
 def test_with_a_spectrum_the_bound_and_the_start_are_at_the_images_energy():
     beam = scan(kvp=120)
-    np.testing.assert_allclose(beam.prepare(start=TRUTH, iterations=0).solve().image, TRUTH, atol=1e-6)
+    np.testing.assert_allclose(
+        beam.prepare(start=TRUTH, iterations=0).solve().image, TRUTH, atol=1e-6
+    )
     prepared = beam.prepare(upper_per_mm=0.03, iterations=5)
     own = prepared.problem().upper_bound
     assert own < 0.029  # the beam is harder than 50 keV
@@ -80,7 +86,8 @@ def test_a_start_is_where_the_solver_begins_and_fbp_fills_in_around_it():
     assert prepared.layout.outer
     np.testing.assert_allclose(prepared.solve().image, first, rtol=1e-6)
     begun = prepared.known.start(prepared.problem(), None)
-    np.testing.assert_array_equal(begun.fetch()[1], prepared.fbp.fetch()[1])
+    around = prepared.layout.supports()[1]
+    np.testing.assert_array_equal(begun.fetch()[1][around], prepared.fbp.fetch()[1][around])
 
 
 def test_a_mask_of_a_region_leaves_the_object_around_it_free():

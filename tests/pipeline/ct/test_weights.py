@@ -72,7 +72,11 @@ def test_views_of_little_weight_hardly_count(keys):
     weights[3::7], spoilt[3::7, :, 45:52] = 1e-4, 0.6 * spoilt[3::7, :, 45:52]
     sound, trusting, wary = (
         reconstruct_ct(GEOMETRY, GRID, counts, 1e5, iterations=15, **PLAIN, **keys, **more).image
-        for counts, more in [(COUNTS, {"weights": weights}), (spoilt, {}), (spoilt, {"weights": weights})]
+        for counts, more in [
+            (COUNTS, {"weights": weights}),
+            (spoilt, {}),
+            (spoilt, {"weights": weights}),
+        ]
     )
     assert rms(wary - sound) < 0.1 * rms(trusting - sound)
 
@@ -85,7 +89,9 @@ def test_a_bin_has_the_harmonic_mean_of_its_pixels_weights():
     )
     expected = np.ones((50, 2))
     expected[4, 0], expected[13, 1] = 4 / (3 + 5), 0
-    np.testing.assert_allclose(scan.sinogram.read(["factors"], np.array([9]), slice(0, 2))[0][0], expected)
+    np.testing.assert_allclose(
+        scan.sinogram.read(["factors"], np.array([9]), slice(0, 2))[0][0], expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,8 @@ FORMULAS = [
     (svrg._trusted, [A, A, 0.5, A, A]),
     (em._unpenalised, [A] * 4),
     (em._penalised, [A] * 5 + [0.1]),
-    (am._penalised, [A] * 6 + [0.1, 50.0, 0.0]),
-    (patchwork._update, [A] * 6 + [0.1, 0.0]),
+    (am._penalised, [A] * 6 + [0.1, 50.0, Bounds(0.0, 2.0)]),
+    (patchwork._update, [A] * 6 + [0.1, Bounds(0.0, 2.0)]),
 ]
 
 

@@ -80,7 +80,7 @@ CONSTRAINED = [
     ("poisson", "am", "lange", {"iterations": 400}),
     ("poisson", "mltr", "huber", {"iterations": 150, "patches": 4}),
     ("poisson", "convex", "quadratic", {"iterations": 300}),
-    ("emission", "mlem", "quadratic", {"iterations": 400}),
+    ("emission", "mlem", "quadratic", {"iterations": 700}),
 ]
 
 
