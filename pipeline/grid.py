@@ -70,13 +70,21 @@ class Grid:
 
     @classmethod
     def from_astra(cls, vol_geom: Mapping[str, Any]) -> "Grid":
-        """Return the grid of a dictionary from `astra.create_vol_geom`. A 2D one is a slice of 1 mm."""
-        if not (isinstance(vol_geom, Mapping) and {"GridColCount", "GridRowCount"} <= set(vol_geom)):
+        """Return the grid of `astra.create_vol_geom`. A 2D one is a slice of 1 mm."""
+        if not (
+            isinstance(vol_geom, Mapping) and {"GridColCount", "GridRowCount"} <= set(vol_geom)
+        ):
             raise InvalidValue("Grid.from_astra: give a dictionary from astra.create_vol_geom.")
         size = cls(tuple(vol_geom.get(name, 1) for name in _ASTRA_COUNTS), (1, 1, 1)).size
         window = vol_geom.get("option") or vol_geom.get("options") or {}
         low, high = (
-            np.array([window.get(f"Window{end}{axis}", sign * count / 2) for axis, count in zip("XYZ", size, strict=True)], float)
+            np.array(
+                [
+                    window.get(f"Window{end}{axis}", sign * count / 2)
+                    for axis, count in zip("XYZ", size, strict=True)
+                ],
+                float,
+            )
             for end, sign in (("Min", -1), ("Max", 1))
         )
         return cls(size, tuple((high - low) / size), tuple((low + high) / 2))

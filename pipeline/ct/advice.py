@@ -4,10 +4,10 @@ import numpy as np
 
 from sinoflow.pipeline.ct.analytic.coverage import Coverage
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
+from sinoflow.pipeline.ct.checks.unseen import WELL_SEEN
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
-from sinoflow.pipeline.ct.checks.unseen import WELL_SEEN
 from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array, Grid
@@ -55,9 +55,10 @@ def about_angles(geometry: Geometry, is_used: Array | None = None) -> list[str]:
 def _about_directions(poses: Poses) -> list[str]:
     missed, axis = Directions.at(poses, poses.focus_mm).missed()
     return [
-        f"The views leave {missed:.0%} of all directions of edges unmeasured, as in laminography or "
-        f"tomosynthesis. Flat parts smear along {'xyz'[axis]} and read too low. It helps most to "
-        f"make the image no thicker along {'xyz'[axis]} than the object, or to give recon.support."
+        f"The views leave {missed:.0%} of all directions of edges unmeasured, as in laminography "
+        f"or tomosynthesis. Flat parts smear along {'xyz'[axis]} and read too low. It helps most "
+        f"to make the image no thicker along {'xyz'[axis]} than the object, or to give "
+        "recon.support."
     ] * (missed > COMPLETE)
 
 
@@ -129,7 +130,9 @@ def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
 
 def _about_free_layout(poses: Poses, layout: Layout) -> list[str]:
     output, side = layout.output, 16
-    lattice = Grid((side,) * 3, tuple(np.multiply(output.size, output.voxel_mm) / side), output.centre_mm)
+    lattice = Grid(
+        (side,) * 3, tuple(np.multiply(output.size, output.voxel_mm) / side), output.centre_mm
+    )
     lacking = float((poses.seen_share(lattice) < WELL_SEEN * poses.usual_share).mean())
     truncated = (
         "The object is truncated: it leaves the detector. What lies outside the field is "
@@ -138,6 +141,7 @@ def _about_free_layout(poses: Poses, layout: Layout) -> list[str]:
     )
     unseen = (
         f"{lacking:.0%} of the image was not seen by all views. Do not trust the values there, "
-        "which the report marks. Check image.size and image.centre_mm, and that all lengths are in mm."
+        "which the report marks. Check image.size and image.centre_mm, and that all lengths are in "
+        "mm."
     )
     return [truncated] * layout.truncated + [unseen] * (lacking > 0.6)

@@ -33,6 +33,8 @@ def crop_facts(
 def stated_facts(scan: CtScan) -> dict[str, object]:
     """Return those of the facts that a spec gives without its data."""
     table, (rows, channels) = scan.geometry, scan.data.bin
+    if table.channel_mm is None:  # the vectors have them
+        return {}
     return {name: getattr(table, name) or 0.0 for name in _SHARED} | {
         "channel_mm": table.channel_mm * channels,
         "row_mm": (table.row_mm or table.channel_mm) * rows,

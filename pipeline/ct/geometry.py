@@ -1,9 +1,9 @@
 """A `Geometry` says where the source and every detector pixel are, at every view."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -106,9 +106,13 @@ class Geometry:
         Vectors that describe a circle or a helix give that scan, with its faster kernels.
         """
         name = "Geometry.from_vectors"
-        keys = checked_arguments(_DetectorKeys, {"beam": beam, "rows": rows, "channels": channels}, name)
+        keys = checked_arguments(
+            _DetectorKeys, {"beam": beam, "rows": rows, "channels": channels}, name
+        )
         table = np.asarray(numbers(vectors, name := f"{name}: vectors"), float)
-        return geometry_with(checked_poses(table, keys.beam == "cone", keys.rows, keys.channels, name))
+        return geometry_with(
+            checked_poses(table, keys.beam == "cone", keys.rows, keys.channels, name)
+        )
 
     @classmethod
     def from_astra(cls, proj_geom: Mapping[str, Any]) -> "Geometry":
@@ -122,7 +126,7 @@ class Geometry:
         return geometry._derived(beam="fan") if is_fan else geometry
 
     def to_vectors(self) -> Array:
-        """Return the (view, 12) vectors in mm. A curved detector has none, nor a fan of many rows."""
+        """Return the (view, 12) vectors in mm. A curved detector or a stack of fans has none."""
         check_known(self, "Geometry.to_vectors")
         if self.detector == "curved" or (self.beam == "fan" and self.rows > 1):
             raise InvalidValue(
@@ -145,7 +149,9 @@ class Geometry:
         if not keys.axis_tilt_deg:
             return self
         if not fits_vectors(self):
-            raise InvalidValue("Geometry.tilted: give a cone or a parallel beam with a flat detector.")
+            raise InvalidValue(
+                "Geometry.tilted: give a cone or a parallel beam with a flat detector."
+            )
         tilted = _regular(self).tilted(self.deviations, keys.axis_tilt_deg)
         return self._derived(deviations=tilted)
 
@@ -163,7 +169,9 @@ class Geometry:
     @cached_property
     def is_free(self) -> bool:
         """Return whether the path is so far from a circle or a helix that their formulas fail."""
-        return self.deviations is not None and not _regular(self).is_near(self.deviations, self.channels)
+        return self.deviations is not None and not _regular(self).is_near(
+            self.deviations, self.channels
+        )
 
     def _derived(self, **changes: object) -> "Geometry":
         """Copy the geometry with changes that keep it valid, without the cost of checking it."""
@@ -209,7 +217,7 @@ class Geometry:
 
     @property
     def turned_deg(self) -> Array:
-        """Return the angles without jumps of a turn, or on a free path how far the beam has turned."""
+        """Return the angles without jumps of a turn, or how far a free path has turned."""
         if self.is_free:
             return np.append(0, np.cumsum(self.poses.turns_deg()))
         return np.unwrap(self.angles_deg, period=360)
@@ -355,7 +363,9 @@ def geometry_with(poses: Poses) -> Geometry:
     """Return the scan with these poses, which have been checked."""
     regular, deviations = fitted(poses)
     beam: Literal["parallel", "cone"] = "cone" if poses.is_cone else "parallel"
-    return Geometry(beam, rows=poses.rows, channels=poses.channels, deviations=deviations, **vars(regular))
+    return Geometry(
+        beam, rows=poses.rows, channels=poses.channels, deviations=deviations, **vars(regular)
+    )
 
 
 def with_poses(geometry: Geometry, vectors: Array) -> Geometry:
@@ -365,7 +375,9 @@ def with_poses(geometry: Geometry, vectors: Array) -> Geometry:
 
 def _regular(geometry: Geometry) -> Regular:
     values = {own.name: getattr(geometry, own.name) for own in fields(Regular)}
-    return Regular(**values | (dict.fromkeys(_DISTANCES, 0.0) if geometry.beam == "parallel" else {}))
+    if geometry.beam == "parallel":
+        values |= dict.fromkeys(_DISTANCES, 0.0)
+    return Regular(**values)
 
 
 def fits_vectors(geometry: Geometry) -> bool:

@@ -18,6 +18,7 @@ from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.offset import ConjugateMismatch, mismatch_of
 from sinoflow.pipeline.ct.preprocess.raw import RawScan, beam_of
 from sinoflow.pipeline.ct.projector.model import rays_through
+from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.frames import Stack
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cluster import Cluster

@@ -12,6 +12,7 @@ from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices, with_end_sl
 from sinoflow.pipeline.ct.analytic.fbp import fbp
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, reader_of
 from sinoflow.pipeline.ct.checks.unseen import partly_seen
+from sinoflow.pipeline.ct.factors import times_factors, weighted_outputs
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout, columns_within, radii_mm
 from sinoflow.pipeline.ct.preprocess.frames_reader import SCALED_PEAK
@@ -100,6 +101,11 @@ def resolved_recon(
         raise InputError(
             "recon.statistics: shifted Poisson needs calibrate.electronic_noise, in counts."
         )
+    if recon.upper_per_mm and not method_of(recon, "ct").takes_bounds:
+        raise InputError(
+            f"recon.upper_per_mm: '{name}' cannot keep to a bound. Remove the key, or use method "
+            "'auto' with a prior other than 'tv', such as its smooth form 'hyperbola'."
+        )
     if recon.subsets and recon.subsets > geometry.views:
         raise InputError(
             f"recon.subsets: there are only {geometry.views} views. Use fewer subsets."
@@ -119,6 +125,17 @@ def resolved_recon(
 def _needs_regular(recon: CtRecon) -> bool:
     """Return whether the method cannot use posed views, which must then be straightened."""
     return recon.method in ONE_GRID_METHODS or recon.missing == "estimate"
+
+
+def check_weighted(recon: CtRecon) -> None:
+    """Refuse the settings that have no place for `data.weights`."""
+    if recon.method == "mlem":
+        raise InputError("data.weights: 'mlem' has no weights. Use recon.method 'auto' or 'mltr'.")
+    if recon.detector_blur_mm and method_of(recon, "ct").solver:
+        raise InputError(
+            "data.weights: recon.detector_blur_mm mixes the rays, which then have no weights of "
+            "their own. Remove one of them. To leave rays out, write NaN into the counts."
+        )
 
 
 def _for_spectrum(recon: CtRecon, spectrum: Spectrum) -> CtRecon:
@@ -268,7 +285,8 @@ def _term(
     sinogram: Sinogram, model: CtModel, recon: CtRecon, pilot: Blocks, beam: Polychromatic | None
 ) -> ProjectorTerm:
     statistics = _statistics(sinogram, model, recon)
-    share = CURVATURE_DIRECTIONS / _directions(model.geometry)
+    # The user's weights may differ from view to view, so no sample of the views stands for all.
+    share = 1 if sinogram.has_factors else CURVATURE_DIRECTIONS / _directions(model.geometry)
     # Least squares has the scale in its weights, so its solvers keep the projector itself.
     scale = 1 if recon.statistics == "wls" else sinogram.log_scale
     if beam is None:
@@ -302,7 +320,10 @@ def _judged_columns(geometry: Geometry, layout: Layout) -> Array:
     """Return a (y, x) mask of the working grid's columns in both the output and the field."""
     in_field = radii_mm(layout.grid) <= geometry.field_radius_mm
     if geometry.is_free:
-        middle = replace(layout.grid.part(2, 0, 1), centre_mm=(*layout.grid.centre_mm[:2], layout.output.centre_mm[2]))
+        middle = replace(
+            layout.grid.part(2, 0, 1),
+            centre_mm=(*layout.grid.centre_mm[:2], layout.output.centre_mm[2]),
+        )
         in_field = ~partly_seen(geometry, layout, middle)[0]
     return np.asarray(columns_within(layout.grid, layout.output) & in_field)
 
@@ -366,12 +387,14 @@ def _statistics(sinogram: Sinogram, model: CtModel, recon: CtRecon) -> Statistic
         ]
 
     if recon.statistics == "wls":
-        return LeastSquares(*model.data(weighted, 2))
-    counts, *background = model.data(counted, 1 + has_background)
+        return LeastSquares(*model.data(times_factors(sinogram, weighted, 1), 2))
+    counts, *background = model.data(times_factors(sinogram, counted, 0), 1 + has_background)
     sigma_mm = recon.detector_blur_mm / FWHM_PER_SIGMA
     blur_pixels = sigma_mm / geometry.channel_mm, sigma_mm / geometry.row_mm
     outputs, output = None, sinogram.output
-    if output is not None and (output != 1).any():
+    if sinogram.has_factors:
+        (outputs,) = model.data(partial(weighted_outputs, sinogram), 1)
+    elif output is not None and (output != 1).any():
         outputs = model.broadcast(
             lambda views, _: np.where(output > 0, output, 1)[views, None, None]
         )

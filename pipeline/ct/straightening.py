@@ -51,7 +51,7 @@ def resampled(views: Array, matrices: Array, shape: tuple[int, int] | None = Non
 def straightened_rays(
     geometry: Geometry, read: Callable[[Array, slice], Array], views: Array, rows: slice
 ) -> Array:
-    """Return some (view, channel, row) rays of `straight(geometry)`, from the posed scan's `read`."""
+    """Return (view, channel, row) rays of `straight(geometry)`, from the posed scan's `read`."""
     own, channels = geometry.select(views), (0, geometry.channels)
     wanted = straight(own).cropped((rows.start, rows.stop), channels).poses
     heights = own.poses.pixels_of(wanted.places_mm(wanted.corners))[:, :, 1]
@@ -67,7 +67,12 @@ def _taps(place: float, size: int) -> tuple[int, tuple[float, float, float, floa
     place = min(max(place - 0.5, 0.0), size - 1.0) if place == place else 0.0
     t = place - int(place)
     s = 1 - t
-    weights = -0.5 * t * s * s, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -0.5 * s * t * t
+    weights = (
+        -0.5 * t * s * s,
+        1 + t * t * (1.5 * t - 2.5),
+        1 + s * s * (1.5 * s - 2.5),
+        -0.5 * s * t * t,
+    )
     return int(place), weights
 
 
@@ -87,5 +92,7 @@ def _resample(first: int, stop: int, views: Array, matrices: Array, out: Array) 
                 for n in range(4):
                     line = min(max(c + n - 1, 0), channels - 1)
                     value = along[0] * own[line, below] + along[1] * own[line, r]
-                    total += across[n] * (value + along[2] * own[line, above] + along[3] * own[line, top])
+                    total += across[n] * (
+                        value + along[2] * own[line, above] + along[3] * own[line, top]
+                    )
                 out[view, channel, row] = total

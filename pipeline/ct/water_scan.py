@@ -63,8 +63,8 @@ class WaterScan:
             water = replace(frames, data=spec.data).geometry(spec.geometry)
             if water.is_posed:
                 raise InputError(
-                    f"{path} has geometry.vectors or axis_tilt_deg, and the cylinder is fitted on a "
-                    "circle or a helix only. Give a water scan on such a path."
+                    f"{path} has geometry.vectors or axis_tilt_deg, and the cylinder is fitted on "
+                    "a circle or a helix only. Give a water scan on such a path."
                 )
             _check_same_scanner(water, whole, path)
             if spec.spectrum and spectrum.kvp and spec.spectrum.kvp not in (None, spectrum.kvp):

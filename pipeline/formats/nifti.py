@@ -124,6 +124,17 @@ def middle_slice(path: Path) -> tuple[Array, tuple[float, float]]:
 
 def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
     """Return the scaled (k, j, i) float32 values, and the affine from (i, j, k) to RAS mm."""
+    image, affine = open_nifti(path, may_be_series)
+    with reading(path, "NIfTI"):
+        shape = (*image.shape, 1, 1)[: 4 if may_be_series and len(image.shape) == 4 else 3]
+        values = np.asarray(image.dataobj, np.float32).reshape(shape, order="F")
+    return np.ascontiguousarray(values.T), affine
+
+
+def open_nifti(
+    path: Path, may_be_series: bool = False, most_voxels: int = MAX_VOLUME_VOXELS
+) -> tuple[Any, Array]:
+    """Return nibabel's image, checked and still unread, and its affine to RAS mm."""
     import nibabel
 
     with reading(path, "NIfTI"):
@@ -131,7 +142,7 @@ def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
         if not isinstance(image, nibabel.Nifti1Pair):
             raise InputError(f"{path} does not record its orientation. Convert it to NIfTI.")
         shape, header = image.shape, image.header
-        check_size(path, shape, MAX_VOLUME_VOXELS, "voxels")
+        check_size(path, shape, most_voxels, "voxels")
         axes = 4 if may_be_series and len(shape) == 4 else 3
         if max(shape[axes:], default=1) > 1 or header.get_data_dtype().kind not in "buif":
             raise InputError(f"{path} holds {shape} of {header.get_data_dtype()}. Save one volume.")
@@ -144,7 +155,6 @@ def read_nifti(path: Path, may_be_series: bool = False) -> tuple[Array, Array]:
                 f"{path} does not record its position: its sform and qform codes are 0. "
                 "Save it with an affine."
             )
-        values = np.asarray(image.dataobj, np.float32).reshape((*shape, 1, 1)[:axes], order="F")
         affine = np.array(image.affine, float)
         affine[:3] *= {1: 1000, 3: 0.001}.get(int(header["xyzt_units"]) & 7, 1)  # metres, microns
-    return np.ascontiguousarray(values.T), affine
+    return image, affine

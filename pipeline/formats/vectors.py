@@ -37,7 +37,9 @@ def read_vectors(source: Source) -> Array:
     if not used:
         raise InputError(f"{source} holds no numbers. Give a row of 12 for each view.")
     units = [table.names[k].rpartition("_")[2] if table.names else "" for k in used]
-    return np.column_stack([table.column(k) * (mm_per(u) or 1) for k, u in zip(used, units, strict=True)])
+    return np.column_stack(
+        [table.column(k) * (mm_per(u) or 1) for k, u in zip(used, units, strict=True)]
+    )
 
 
 def write_vectors(path: Path, vectors: Array, is_cone: bool) -> None:

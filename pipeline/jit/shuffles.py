@@ -62,7 +62,9 @@ def _permute_two(builder: ir.IRBuilder, low: ir.Value, high: ir.Value, lanes: ir
 @intrinsic
 def permute(_: object, source: types.Type, where: types.Type) -> Typing:
     """Return source[where % LANES] in each lane, for a vector `source`."""
-    return vector_type(vector_type, indices_type), lambda _, builder, __, args: _permute(builder, *args)
+    return vector_type(vector_type, indices_type), lambda _, builder, __, args: _permute(
+        builder, *args
+    )
 
 
 def _picking(vectors: int) -> Any:

@@ -36,6 +36,6 @@ def ramp_response(
 
 
 def window_at(frequencies: Array, window: Window, cutoff: float) -> Array:
-    """Return a window's values. The frequencies and `cutoff` are shares of the Nyquist frequency."""
+    """Return a window's values. The frequencies and `cutoff` are shares of Nyquist's."""
     share = frequencies / cutoff
     return np.asarray(_WINDOWS[window](share) * (share <= 1))

@@ -50,13 +50,15 @@ class CtGeometry(Table):
     source_shift_mm: tuple[Triple, ...] = ()
     """For each view: along the channels, the central ray and z. A shorter list repeats."""
     axis_tilt_deg: AxisTilt = 0.0
-    """Laminography: the angle by which the beam rises toward +z. At 0 it crosses the axis squarely."""
+    """Laminography: the angle by which the beam rises toward +z. At 0 it is square to the axis."""
     vectors: Source | None = None
     """In place of all keys but beam: a file with a row of 12 numbers in mm for each view."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.vectors or self.axis_tilt_deg) and (self.beam == "fan" or self.detector == "curved"):
+        if (self.vectors or self.axis_tilt_deg) and (
+            self.beam == "fan" or self.detector == "curved"
+        ):
             key = "vectors" if self.vectors else "axis_tilt_deg"
             raise ValueError(f'{key} needs a flat detector, and beam = "cone" or "parallel".')
         if self.vectors:

@@ -37,7 +37,9 @@ def binned(views: Array, merged: tuple[int, int]) -> Array:
 
     Each also takes from its neighbours, so that little aliases when the views are shifted.
     """
-    return np.asarray(_merging(views.shape[1], merged[1]) @ (views @ _merging(views.shape[2], merged[0]).T))
+    return np.asarray(
+        _merging(views.shape[1], merged[1]) @ (views @ _merging(views.shape[2], merged[0]).T)
+    )
 
 
 def _merging(count: int, merged: int) -> Array:
@@ -48,7 +50,7 @@ def _merging(count: int, merged: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Coarse:
-    """Some `views` of the `stated` scan, as (view, channel, row) line integrals in merged pixels."""
+    """Some `views` of the `stated` scan, as (view, channel, row) data in merged pixels."""
 
     stated: Geometry
     views: Array
@@ -61,7 +63,9 @@ class Coarse:
     ) -> "Coarse":
         """Read the views. read(views) gives their (view, channel, row) line integrals."""
         shape = stated.channels // merged[1], stated.rows // merged[0]
-        data = gathered(lambda some: binned(read(some), merged), views, shape, stated.rows * stated.channels)
+        data = gathered(
+            lambda some: binned(read(some), merged), views, shape, stated.rows * stated.channels
+        )
         return cls(stated, views, merged, data)
 
     def alike(self, geometry: Geometry) -> Geometry:
@@ -85,9 +89,13 @@ class Coarse:
         if not self.geometry.is_free:  # the layout adds to a few columns what the object needs
             field = replace(field, size=(4, 4, field.size[2]))
         grid = plan_layout(self.geometry, self._outline, field, "fine").grid
-        shrink = min(VOXELS_A_RAY * max(self.data.size, 1 << 16) / math.prod(grid.size), 1) ** (1 / 3)
+        shrink = min(VOXELS_A_RAY * max(self.data.size, 1 << 16) / math.prod(grid.size), 1) ** (
+            1 / 3
+        )
         size = np.ceil(np.multiply(grid.size, shrink)).astype(int)
-        return Grid(tuple(size), tuple(np.multiply(grid.size, grid.voxel_mm) / size), grid.centre_mm)
+        return Grid(
+            tuple(size), tuple(np.multiply(grid.size, grid.voxel_mm) / size), grid.centre_mm
+        )
 
     @cached_property
     def support(self) -> Array:
@@ -96,7 +104,9 @@ class Coarse:
         The grid's corners are left out. Only some views see them, so they could explain any shift.
         """
         half_mm = self.grid.size[0] * self.grid.voxel_mm[0] / 2
-        return np.asarray((radii_mm(self.grid) <= half_mm) | self.geometry.is_free, np.float32)[:, :, None]
+        return np.asarray((radii_mm(self.grid) <= half_mm) | self.geometry.is_free, np.float32)[
+            :, :, None
+        ]
 
     @cached_property
     def projector(self) -> WholeProjector:

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import dctn, idctn
 
-import os
 from sinoflow.pipeline.ct.alignment.coarse import Coarse
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores
@@ -30,16 +29,20 @@ class Weighting:
         sizes = self.mask.shape[1:]
         frequency = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in sizes)))
         smooth = np.exp(-2 * (np.pi * SMOOTHING * frequency) ** 2)
-        return np.asarray(np.sqrt(frequency + float(os.environ.get("F",.5)) / max(sizes)) * smooth, np.float32)
+        return np.asarray(np.sqrt(frequency + 0.5 / max(sizes)) * smooth, np.float32)
 
     def __call__(self, views: Array) -> Array:
         """Return the transform."""
-        terms = dctn(views * self.mask, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores())
+        terms = dctn(
+            views * self.mask, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores()
+        )
         return np.asarray(np.multiply(terms, self._gains, out=terms))
 
     def transposed(self, terms: Array) -> Array:
         """Return the transform's transpose, applied to some terms."""
-        views = idctn(terms * self._gains, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores())
+        views = idctn(
+            terms * self._gains, axes=(1, 2), norm="ortho", overwrite_x=True, workers=cores()
+        )
         return np.asarray(np.multiply(views, self.mask, out=views))
 
 

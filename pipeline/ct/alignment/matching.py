@@ -22,8 +22,7 @@ from sinoflow.pipeline.progress import Progress, silent
 #: For each level: the most pixels of a view, its longest side, and the views of one turn.
 LEVELS = (24**2, 32, 48), (48**2, 64, 72), (128**2, 256, 120)
 MOST_TURNS = 4  # of a helix, for which the views are multiplied
-import os
-ROUNDS, STEPS, SLOPE_STEPS = eval(os.environ.get("K","6,8,14"))
+ROUNDS, STEPS, SLOPE_STEPS = 6, 8, 14
 SETTLED = 0.02  # merged pixels, rms, by which the last round still moves the views
 FEWEST_ROWS = 4  # for anything but shifts along the channels
 OWN_SHARE = 0.05  # of an offset's power, that moving the whole object must leave
@@ -49,11 +48,18 @@ def spread_views(views: Array, most: int) -> Array:
 
 
 def matched(
-    stated: Geometry, read: Reader, used: Array, levels: int = len(LEVELS), progress: Progress = silent
+    stated: Geometry,
+    read: Reader,
+    used: Array,
+    levels: int = len(LEVELS),
+    progress: Progress = silent,
 ) -> Matched:
     """Return the moves that the `used` views show. With fewer `levels`, it is quick and rough."""
     turns = np.clip(np.ptp(stated.turned_deg) / 360 * stated.is_helical, 1, MOST_TURNS)
-    plans = {merged_for(stated, int(pixels / turns), side): views for pixels, side, views in LEVELS[:levels]}
+    plans = {
+        merged_for(stated, int(pixels / turns), side): views
+        for pixels, side, views in LEVELS[:levels]
+    }
     moves, last = Moves.none(stated.views), None
     for number, (merged, most) in enumerate(plans.items()):
         progress(number, len(plans) + 1, "finding the poses")
@@ -95,7 +101,9 @@ class _Level:
         for number in range(ROUNDS):
             data, weighting = _as_stated(coarse, moves)
             if not number:
-                image += fitted(coarse, weighting, weighting(data - projector.forward(image)), STEPS)[0]
+                image += fitted(
+                    coarse, weighting, weighting(data - projector.forward(image)), STEPS
+                )[0]
             model = projector.forward(image)
             shifting = _shifting(model, weighting, _fixed_patterns(coarse.geometry))
             change, residual = fitted(coarse, weighting, weighting(data - model), STEPS, shifting)
@@ -105,8 +113,12 @@ class _Level:
                 followed = [fitted(coarse, weighting, own, SLOPE_STEPS, shifting) for own in slopes]
                 del slopes
             rests = [shifting.rest(terms) for _, terms in followed]
-            normal = np.array([[product(a, b) for a in rests] for b in rests]).reshape(len(free), len(free))
-            steps = np.linalg.lstsq(normal, [product(own, residual) for own in rests], rcond=1e-12)[0]
+            normal = np.array([[product(a, b) for a in rests] for b in rests]).reshape(
+                len(free), len(free)
+            )
+            steps = np.linalg.lstsq(normal, [product(own, residual) for own in rests], rcond=1e-12)[
+                0
+            ]
             del rests
             for step, (follows, terms) in zip(steps.astype(np.float32), followed, strict=True):
                 image -= step * follows
@@ -115,8 +127,9 @@ class _Level:
             shared[free] += steps
             shifts[coarse.views] += (moved := shifting.shifts(residual).clip(-2, 2)) * per_pixel
             moves = Moves(shared, shifts)
-            reach = np.where(np.array(free, int) < LEAN, 1, coarse.stated.channels / 4) / per_pixel[0]
-            if os.environ.get("V"): print("   ",coarse.merged,number,shared*[1,1,57.3,57.3],shifts[coarse.views].mean(0),moved.std(),product(residual, shifting.rest(residual)),np.diag(normal)/shifting.powers[:,0,0].sum())
+            reach = (
+                np.where(np.array(free, int) < LEAN, 1, coarse.stated.channels / 4) / per_pixel[0]
+            )
             if number and max(moved.std(), *abs(steps * reach), 0) < SETTLED:
                 break
         powers = np.zeros(4)
@@ -157,7 +170,9 @@ def _slope(coarse: Coarse, model: Array, move: int) -> Array:
     size = _SHIFTED * (coarse.merged[1 - move] if move < LEAN else 4 / coarse.geometry.channels)
     moves = replace(Moves.none(coarse.stated.views), shared=size * np.eye(4)[move])
     moved = coarse.alike(moves.applied(coarse.stated)).poses
-    return _difference(model, homographies(coarse.alike(coarse.stated).poses, moved)) / np.float32(size)
+    return _difference(model, homographies(coarse.alike(coarse.stated).poses, moved)) / np.float32(
+        size
+    )
 
 
 def _fixed_patterns(geometry: Geometry) -> Array:
@@ -170,7 +185,10 @@ def _own_shares(geometry: Geometry) -> Array:
     """Return for the two offsets the share of their power that moving the object does not mimic."""
     unseen = unseen_shifts(geometry).reshape(3, -1).T
     offsets = np.tile(np.eye(2), (geometry.views, 1))
-    return np.square(offsets - unseen @ np.linalg.lstsq(unseen, offsets, rcond=1e-3)[0]).sum(0) / geometry.views
+    return (
+        np.square(offsets - unseen @ np.linalg.lstsq(unseen, offsets, rcond=1e-3)[0]).sum(0)
+        / geometry.views
+    )
 
 
 def _free_moves(coarse: Coarse) -> list[int]:
@@ -178,7 +196,12 @@ def _free_moves(coarse: Coarse) -> list[int]:
     geometry, is_own = coarse.geometry, _own_shares(coarse.geometry) > OWN_SHARE
     is_cone, has_rows = geometry.beam == "cone", geometry.rows >= FEWEST_ROWS
     # In a cone, a row offset differs from a lifted object by its perspective.
-    is_free = is_own[0], has_rows and (is_own[1] or is_cone), has_rows, is_cone and fits_vectors(geometry)
+    is_free = (
+        is_own[0],
+        has_rows and (is_own[1] or is_cone),
+        has_rows,
+        is_cone and fits_vectors(geometry),
+    )
     return [move for move in range(SLANT + 1) if is_free[move]]
 
 
@@ -207,6 +230,6 @@ def _each_view(level: _Level, read: Reader, views: Array, moves: Moves) -> tuple
             shifts[some] += (moved := shifting.shifts(residual).clip(-2, 2)) * per_pixel
             if abs(moved).max() < 2 * SETTLED:
                 break
-        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), residual.shape[1:])
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), residual.shape[1:])
         errors.append(shifting.shifts(shifting.rest(residual) * signs) * per_pixel)
     return Moves(moves.shared, shifts), np.sqrt(np.mean(np.square(np.concatenate(errors)), axis=0))

@@ -32,8 +32,14 @@ def _shaking(profiles: Array, stated: Array) -> float:
     if profiles.shape[1] < FEWEST_PIXELS:
         return 0.0
     width = max(profiles.shape[1] / 40, 1.5)
-    smooth, slopes = (ndimage.gaussian_filter1d(profiles, width, 1, n, mode="nearest") for n in (0, 1))
-    rough = differences(smooth + slopes * (stated - ndimage.gaussian_filter1d(stated, 3, mode="nearest"))[:, None], ORDER, axis=0)
+    smooth, slopes = (
+        ndimage.gaussian_filter1d(profiles, width, 1, n, mode="nearest") for n in (0, 1)
+    )
+    rough = differences(
+        smooth + slopes * (stated - ndimage.gaussian_filter1d(stated, 3, mode="nearest"))[:, None],
+        ORDER,
+        axis=0,
+    )
     slopes = slopes[ORDER // 2 : -ORDER // 2]
     powers = np.square(slopes, dtype=float).sum(axis=1) + 1e-300
     shifts = (rough * slopes).sum(axis=1) / powers

@@ -5,11 +5,11 @@ from functools import partial
 
 from sinoflow.pipeline.ct.analytic.circular import circular_slab
 from sinoflow.pipeline.ct.analytic.filtering import Filtering, Reader
+from sinoflow.pipeline.ct.analytic.free import free_slab
 from sinoflow.pipeline.ct.analytic.helical import helical_slab
 from sinoflow.pipeline.ct.analytic.single_slice import interpolated_slab
-from sinoflow.pipeline.ct.analytic.free import free_slab
-from sinoflow.pipeline.ct.straightening import straight, straightened_rays
 from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.straightening import straight, straightened_rays
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.progress import Progress, silent
@@ -26,7 +26,9 @@ def fbp(
     """Return the FBP image in 1/mm, as the space's slabs. Each slab's task reads its own views."""
     if geometry.is_posed and not geometry.is_free:
         geometry, read = straight(geometry), partial(straightened_rays, geometry, read)
-    slab: Callable[..., Array] = helical_slab if filtering.helix == "weighted" else interpolated_slab
+    slab: Callable[..., Array] = (
+        helical_slab if filtering.helix == "weighted" else interpolated_slab
+    )
     slab = slab if geometry.is_helical else free_slab if geometry.is_free else circular_slab
     cluster, pieces = space.cluster, space.pieces
     shares = [0.0] * len(pieces)

@@ -28,7 +28,12 @@ AT_ZERO = 2 / np.pi**2
 
 
 def free_slab(
-    geometry: Geometry, read: Reader, filtering: Filtering, progress: Progress, grid: Grid, whole: Grid
+    geometry: Geometry,
+    read: Reader,
+    filtering: Filtering,
+    progress: Progress,
+    grid: Grid,
+    whole: Grid,
 ) -> Array:
     """Return the (y, x, z) image of one slab of the `whole` grid, in 1/mm."""
     views, band = rays_through(geometry, np.arange(geometry.views), grid, np.inf)
@@ -36,7 +41,9 @@ def free_slab(
 
     def filtered(some: Array) -> Array:
         frames = read(some, slice(0, geometry.rows))
-        own = [filters.applied(frame, view) for frame, view in zip(frames, some.tolist(), strict=True)]
+        own = [
+            filters.applied(frame, view) for frame, view in zip(frames, some.tolist(), strict=True)
+        ]
         return np.array(own)[:, :, slice(*band)] / np.float32(grid.voxel_mm3)
 
     image, shape = full(grid.columns_shape, 0), (geometry.channels, band[1] - band[0])
@@ -71,11 +78,15 @@ class _Filters:
         window = window_at(2 * np.maximum(abs(across), along), filtering.window, filtering.cutoff)
         sides = np.array([-AT_ZERO, AT_ZERO])[:, None, None]
         across = across + sides * (across == 0) / size[0]
-        along = along + np.where(abs(across) < 0.5 / size[0], AT_ZERO, sides) * (along == 0) / size[1]
+        along = (
+            along + np.where(abs(across) < 0.5 / size[0], AT_ZERO, sides) * (along == 0) / size[1]
+        )
         angles = np.round(np.arctan2(along, across) / np.pi * ANGLES).astype(np.int16) % ANGLES
         lengths = (np.hypot(across, along) * window / 2).astype(np.float32)
         focus_mm = poses.focus_mm
-        return cls(poses, poses.nearest_mm(focus_mm), Directions.at(poses, focus_mm), size, angles, lengths)
+        return cls(
+            poses, poses.nearest_mm(focus_mm), Directions.at(poses, focus_mm), size, angles, lengths
+        )
 
     def applied(self, frame: Array, view: int) -> Array:
         """Return a (channel, row) view as it is to be projected back, times a voxel's volume."""
@@ -88,7 +99,9 @@ class _Filters:
         if own.is_cone:
             corner = own.places_mm(np.full((1, 2), 0.5))[0, 0] - first
             channel, row = np.ix_(*(np.arange(n, dtype=np.float32) for n in frame.shape))
-            rays = [float(corner[n]) + float(across[n]) * channel + float(up[n]) * row for n in range(3)]
+            rays = [
+                float(corner[n]) + float(across[n]) * channel + float(up[n]) * row for n in range(3)
+            ]
             ahead_mm = sum(rays[n] * float(middle[n]) for n in range(3))
             reach_mm = np.sqrt(sum(np.square(part) for part in rays))
             near_mm, before = float(np.linalg.norm(point_mm - first)), ahead_mm / reach_mm
@@ -101,7 +114,7 @@ class _Filters:
         return np.asarray(filtered * after, np.float32)
 
     def _gains(self, view: int, steps_mm: Array, middle: Array) -> Array:
-        """Return the filter at each angle, for a frequency of 1. The steps are scaled to the point."""
+        """Return the filter at each angle, for a frequency of 1. The steps are at the point."""
         turns = np.arange(ANGLES) * np.pi / ANGLES
         on_detector = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
         in_space = on_detector @ np.linalg.inv(np.vstack([steps_mm, middle])).T
@@ -113,13 +126,15 @@ class _Filters:
         return np.asarray(np.sqrt(dot(in_space, in_space)) / density, np.float32)
 
     def _padded(self, frame: Array) -> Array:
-        """Return a view whose edges fade to 0 beyond it, so that a cut object leaves no bright rim."""
+        """Return a view that fades to 0 beyond its edges, so that a cut object leaves no rim."""
         padded = np.zeros(self.size, np.float32)
         channels, rows = frame.shape
         padded[:channels, :rows] = frame
         for values, count in (padded[:, :rows], channels), (padded.T, rows):
             spare = (len(values) - count) // 2
-            fading = np.square(np.cos(np.pi / 2 * (np.arange(spare, dtype=np.float32) + 1) / (spare + 1)))[:, None]
+            fading = np.square(
+                np.cos(np.pi / 2 * (np.arange(spare, dtype=np.float32) + 1) / (spare + 1))
+            )[:, None]
             values[count : count + spare] = values[count - 1] * fading
             values[len(values) - spare :] = values[0] * fading[::-1]
         return padded

@@ -60,6 +60,8 @@ def about_fit(
             f"Use a smaller image.voxel_mm, or merge {merged[0]} times as many rows and "
             f"{merged[1]} times as many channels with data.bin."
         ]
+    if named := [f"recon.{key}" for key in ("support", "upper_per_mm") if getattr(recon, key)]:
+        return [f"{poor}. Check {' and '.join(named)}, by a run without."]
     if share < 2 * POOR_FIT:
         return []
     return [

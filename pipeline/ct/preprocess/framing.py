@@ -81,7 +81,11 @@ class Framing:
         cos, sin = np.cos(np.radians(self.tilt_deg)), np.sin(np.radians(self.tilt_deg))
         steps = [[cos, sin], [-sin, cos]] @ (poses.vectors[:, 2:] / pitches_mm) * pitches_mm
         parts = poses.vectors[:, :1], poses.places_mm(middle), steps / np.c_[list(self.bin[::-1])]
-        return replace(poses, vectors=np.concatenate(parts, axis=1)).flipped(*self.flips).vectors.reshape(-1, 12)
+        return (
+            replace(poses, vectors=np.concatenate(parts, axis=1))
+            .flipped(*self.flips)
+            .vectors.reshape(-1, 12)
+        )
 
     def _source(self, geometry: Geometry, row: Array, channel: Array) -> tuple[Array, Array]:
         """Return the row and the channel at which the tilted detector sees an upright pixel."""

@@ -1,6 +1,7 @@
 """This module reads a scan's files as oriented, cropped and binned frames, with their geometry."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from sinoflow.pipeline.ct.preprocess.flats import Combined, about_frames, combin
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
 from sinoflow.pipeline.ct.preprocess.stated_geometry import geometry_of
+from sinoflow.pipeline.ct.preprocess.weights import harmonic_means, like_views, without_left_out
 from sinoflow.pipeline.ct.vectors.regular import upright_flips
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.arrays import saved_stage_in
@@ -18,7 +20,6 @@ from sinoflow.pipeline.formats.facts import Facts
 from sinoflow.pipeline.formats.frames import stack_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.stacks import Role, Stack, open_stack, open_with_axes
-from sinoflow.pipeline.formats.text import Quantity, read_numbers
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.spec.ct import CtData
 from sinoflow.pipeline.spec.ct_geometry import CtGeometry
@@ -33,16 +34,17 @@ class Frames:
 
     data: CtData
     views: Stack
-    fields: dict[str, Stack]  # flat, dark and scatter, where they are files
+    fields: dict[str, Stack]  # flat, dark, scatter and weights, where they are files
 
     @classmethod
     def open(cls, data: CtData) -> "Frames":
         """Open the files that [data] names, reading only their headers, and check them."""
         name = "counts" if data.counts else "line_integrals"
-        views = _open(data, name, "counts")
+        views = open_field(data, name, "counts")
         roles: dict[str, Role] = {"flat": "flat", "dark": "dark", "scatter": "flat"}
+        roles["weights"] = "flat"
         fields = {
-            key: _open(data, key, role, views.shape[1:])
+            key: open_field(data, key, role, views.shape[1:])
             for key, role in roles.items()
             if isinstance(getattr(data, key), Source)
         }
@@ -52,6 +54,7 @@ class Frames:
     def of(cls, data: CtData, views: Stack, fields: dict[str, Stack]) -> "Frames":
         """Check the stacks against each other, whether they are files or arrays in memory."""
         name, fields = "counts" if data.counts else "line_integrals", dict(fields)
+        weights = fields.pop("weights", None)
         for key, stack in fields.items():
             if views.shape[1] == 1 and stack.shape[0] == 1 and stack.shape[2] == views.shape[2]:
                 # Frames of one row each, saved as a matrix.
@@ -68,6 +71,9 @@ class Frames:
             raise InputError(
                 f"data.scatter: give one frame, or one for each of {views.shape[0]} views."
             )
+        if weights:
+            fields["weights"] = like_views(weights, views)
+            views, fields = without_left_out(views, fields)
         frames = cls(data, views, fields)
         if frames.has_own_flats and data.tube_ma is not None:
             raise InputError(
@@ -143,6 +149,17 @@ class Frames:
         small = frames.dtype.kind in "iu" and frames.dtype.itemsize <= 2
         return np.ascontiguousarray(frames, None if small else np.float32)
 
+    @property
+    def weights(self) -> Stack | None:
+        """Return the user's weights, arranged as the views are: one frame, or one for each."""
+        if (stack := self.fields.get("weights")) is None:
+            return None
+        return replace(
+            stack,
+            shape=(stack.shape[0], *self.shape[1:]),
+            load=lambda start, stop: harmonic_means(self.arranged, stack.read(start, stop)),
+        )
+
     def chunks(self, stack: Stack | None = None, multiple: int = 1) -> Iterator[tuple[int, Array]]:
         """Yield each chunk's first index and its arranged frames, by default those of the views.
 
@@ -190,7 +207,9 @@ class Frames:
         picks = np.unique(np.linspace(0, self.shape[0] - 1, 12).astype(int))
         views = self.arranged(self.views.select(picks).read(0, len(picks)))
         strips = np.array_split(views, min(32, views.shape[2]), axis=2)
-        return float(np.median(np.max([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of masked strips
+            levels = np.nanmax([np.nanmedian(s, axis=(1, 2)) for s in strips], axis=0)
+            return float(np.nanmedian(levels))
 
     def geometry(self, table: CtGeometry) -> Geometry:
         """Return the geometry of the whole detector."""
@@ -233,12 +252,15 @@ class Frames:
             if flips[n]:
                 start, size = self.kept[n][0], self.detector[n]
                 stop = start + self.shape[n + 1] * self.data.bin[n]
-                changes[f"crop_{name}"] = None if stop - start == size else (size - stop, size - start)
+                changes[f"crop_{name}"] = (
+                    None if stop - start == size else (size - stop, size - start)
+                )
                 changes[f"flip_{name}"] = not getattr(self.data, f"flip_{name}")
         return replace(self, data=self.data.model_copy(update=changes))
 
 
-def _open(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
+def open_field(data: CtData, key: str, role: Role, frame: tuple[int, int] | None = None) -> Stack:
+    """Open the file of one key of [data]. All but the views are told the shape of their `frame`."""
     source = getattr(data, key)
     try:
         if stage := saved_stage_in(source):
@@ -267,5 +289,3 @@ def _derived_frames(source: Source, as_stored: bool) -> Stack | None:
 
             return Stack(str(source), (views, height, width), np.dtype(np.float32), load)
     return None
-
-

@@ -19,10 +19,10 @@ from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.projector.boxes import farthest_mm, tile_boxes
 from sinoflow.pipeline.ct.projector.columns import column_entries
 from sinoflow.pipeline.ct.projector.posed.pair import PosedProjector
-from sinoflow.pipeline.ct.vectors.poses import box_of
 from sinoflow.pipeline.ct.projector.slab import Kernel, SlabProjector, knot_gap_mm
 from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.ct.projector.views import subset_views
+from sinoflow.pipeline.ct.vectors.poses import box_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.blocks import Blocks, Division, make
 from sinoflow.pipeline.parallel.cluster import Part
@@ -229,7 +229,9 @@ class CtModel:
                 radius_mm = self._reaches_mm[n // len(self.space.slabs)]
                 seen, rows = rays_through(geometry, views, piece, radius_mm)
             part = geometry.select(seen).cropped(rows, (0, geometry.channels))
-            made: _Projector = partial(SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel)
+            made: _Projector = partial(
+                SlabProjector, part, piece, gap_mm, self.radius_mm, self.kernel
+            )
             if geometry.is_posed:
                 whole = self.space.grids[n // len(self.space.slabs)]
                 made = partial(PosedProjector, part.poses, piece, whole, self.radius_mm)

@@ -75,7 +75,9 @@ def fine_rays(geometry: Geometry, view: int, rays: int, table: Array) -> Array:
     if geometry.is_posed:
         first, centre, across, up = geometry.poses.vectors[view]
         steps = spots_mm(geometry.channels, 0, 1), spots_mm(geometry.rows, 0, 1)
-        return np.asarray(_posed_chords(first, geometry.beam != "parallel", centre, across, up, *steps, table))
+        return np.asarray(
+            _posed_chords(first, geometry.beam != "parallel", centre, across, up, *steps, table)
+        )
     along_mm = spots_mm(geometry.channels, geometry.channel_offset, geometry.channel_mm)
     up_mm = spots_mm(geometry.rows, geometry.row_offset, geometry.row_mm)
     far_mm, near_mm = geometry.source_to_detector_mm, geometry.source_to_axis_mm
@@ -169,5 +171,7 @@ def _posed_chords(
                     miss = (x + middle * dx) ** 2 + (y + middle * dy) ** 2 + (z + middle * dz) ** 2
                     half = np.sqrt(max(1 - miss, 0) / square)
                     enter, leave = max(enter, middle - half), min(leave, middle + half)
-                out[c, r] += mu_per_mm * max(leave - enter, 0) * np.sqrt(rx * rx + ry * ry + rz * rz)
+                out[c, r] += (
+                    mu_per_mm * max(leave - enter, 0) * np.sqrt(rx * rx + ry * ry + rz * rz)
+                )
     return out

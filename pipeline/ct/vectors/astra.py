@@ -20,7 +20,7 @@ _TYPES = *_CONES, "parallel", "parallel_vec", "parallel3d", "parallel3d_vec"
 
 
 def to_proj_geom(vectors: Array, poses: Poses) -> dict[str, Any]:
-    """Return the poses, whose (view, 12) table is `vectors`, as a `cone_vec` or a `parallel3d_vec`."""
+    """Return the poses, whose (view, 12) table is `vectors`, as `cone_vec` or `parallel3d_vec`."""
     return {
         "type": "cone_vec" if poses.is_cone else "parallel3d_vec",
         "DetectorRowCount": poses.rows,
@@ -58,7 +58,9 @@ def from_proj_geom(given: Mapping[str, Any]) -> tuple[Array, bool, int | None, i
         near_mm = float(array("DistanceOriginSource")) if is_cone else 0.0
         far_mm = near_mm + float(array("DistanceOriginDetector")) if is_cone else 0.0
         zeros = np.zeros((len(angles_deg), 3))
-        vectors = Regular(angles_deg, channel_mm, row_mm, near_mm, far_mm, 0, 0, zeros[:, 0], zeros).vectors()
+        vectors = Regular(
+            angles_deg, channel_mm, row_mm, near_mm, far_mm, 0, 0, zeros[:, 0], zeros
+        ).vectors()
     if is_planar:
         return vectors, is_cone, None, entry("DetectorCount")
     return vectors, is_cone, entry("DetectorRowCount"), entry("DetectorColCount")

@@ -30,18 +30,22 @@ def checked_poses(table: Array, is_cone: bool, rows: int, channels: int, name: s
     """Return the poses of a (view, 12) table. `name` is what gave it."""
     table = table.reshape(-1, 12) if table.shape[1:] == (4, 3) else table
     if table.ndim != 2 or table.shape[1] != 12 or not len(table):
-        cure = "It seems to be transposed." if table.shape[:1] == (12,) and table.ndim == 2 else ORDER
+        cure = (
+            "It seems to be transposed." if table.shape[:1] == (12,) and table.ndim == 2 else ORDER
+        )
         raise InvalidValue(
             f"{name} has shape {table.shape}, but needs a row of 12 numbers for each view. {cure}"
         )
-    _refuse(name, ~np.isfinite(table).all(axis=1), lambda n: "an entry is no finite number. Correct it.")
+    _refuse(
+        name, ~np.isfinite(table).all(axis=1), lambda n: "an entry is no finite number. Correct it."
+    )
     poses = Poses(np.array(table, float).reshape(-1, 4, 3), is_cone, rows, channels)
     _check_steps(poses, name)
     _check_beam(poses, name)
     return poses
 
 
-def _refuse(name: str, is_bad: Array, cause: Callable[[int], str]) -> None:
+def _refuse(name: str, is_bad: Array | np.bool_, cause: Callable[[int], str]) -> None:
     if is_bad.any():
         view, count = int(is_bad.argmax()), int(is_bad.sum())
         others = f", and {count - 1} more" if count > 1 else ""
@@ -54,8 +58,10 @@ def _check_length(name: str, what: str, lengths_mm: Array) -> None:
     _refuse(
         name,
         abs(np.log(lengths_mm / usual_mm)) > np.log(MOST_RATIO),
-        lambda n: f"{what} is {lengths_mm[n]:.4g} mm, but in most rows {usual_mm:.4g} mm. Check "
-        f"the row's unit and order. {ORDER}",
+        lambda n: (
+            f"{what} is {lengths_mm[n]:.4g} mm, but in most rows {usual_mm:.4g} mm. Check "
+            f"the row's unit and order. {ORDER}"
+        ),
     )
 
 
@@ -65,8 +71,10 @@ def _check_steps(poses: Poses, name: str) -> None:
     _refuse(
         name,
         abs(apart_deg - 90) > MOST_SKEW_DEG,
-        lambda n: f"the steps to the next channel and to the next row are {apart_deg[n]:.0f}° "
-        f"apart, and not at right angles, so the columns are probably in another order. {ORDER}",
+        lambda n: (
+            f"the steps to the next channel and to the next row are {apart_deg[n]:.0f}° "
+            f"apart, and not at right angles, so the columns are probably in another order. {ORDER}"
+        ),
     )
     _check_length(name, "the step to the next channel", np.linalg.norm(across, axis=1))
     _check_length(name, "the step to the next row", np.linalg.norm(up, axis=1))
@@ -82,19 +90,25 @@ def _check_beam(poses: Poses, name: str) -> None:
     _refuse(
         name,
         abs(_apart_deg(ahead, np.cross(across, up)) - 90) < 90 - STEEPEST_DEG,
-        lambda n: "the rays run along the detector and not onto it, so the columns are probably "
-        f"in another order. {ORDER}",
+        lambda n: (
+            "the rays run along the detector and not onto it, so the columns are probably "
+            f"in another order. {ORDER}"
+        ),
     )
     if not poses.is_cone:
         return
-    wide_deg = _apart_deg(poses.places_mm(poses.corners) - first[:, None], ahead[:, None]).max(axis=1)
+    wide_deg = _apart_deg(poses.places_mm(poses.corners) - first[:, None], ahead[:, None]).max(
+        axis=1
+    )
     sides_mm = np.linalg.norm(poses.vectors[:, 2:], axis=2) * [poses.channels, poses.rows]
     _refuse(
         name,
         wide_deg > WIDEST_CONE_DEG,
-        lambda n: f"a detector of {sides_mm[n, 0]:.4g} × {sides_mm[n, 1]:.4g} mm lies "
-        f"{lengths_mm[n]:.4g} mm from the source, which makes a cone of ±{wide_deg[n]:.0f}°; the "
-        f"limit is ±{WIDEST_CONE_DEG}°. {_UNITS} {ORDER}",
+        lambda n: (
+            f"a detector of {sides_mm[n, 0]:.4g} × {sides_mm[n, 1]:.4g} mm lies "
+            f"{lengths_mm[n]:.4g} mm from the source, which makes a cone of ±{wide_deg[n]:.0f}°; "
+            f"the limit is ±{WIDEST_CONE_DEG}°. {_UNITS} {ORDER}"
+        ),
     )
 
 
@@ -115,8 +129,8 @@ def check_unit(poses: Poses, name: str) -> None:
         if is_odd.all():
             raise InvalidValue(
                 f"{name}, {row_named(0)}, and all others: pixels of {pitch_mm[0]:.3g} mm lie "
-                f"{far_mm[0]:.4g} mm from the source, so the unit seems to be {unit_name}. Give mm: "
-                f"{cure} all numbers by 1,000."
+                f"{far_mm[0]:.4g} mm from the source, so the unit seems to be {unit_name}. Give "
+                f"mm: {cure} all numbers by 1,000."
             )
 
 
@@ -124,13 +138,19 @@ def check_grid(poses: Poses, grid: Grid, name: str) -> None:
     """Refuse a source within the grid, and a grid that no view sees."""
     box_mm, sources_mm = box_of(grid), poses.vectors[:, 0]
     if poses.is_cone:
-        spans = ", ".join(f"{a} = {low:.4g} to {high:.4g}" for a, (low, high) in zip("xyz", box_mm, strict=True))
+        spans = ", ".join(
+            f"{a} = {low:.4g} to {high:.4g}" for a, (low, high) in zip("xyz", box_mm, strict=True)
+        )
         _refuse(
             name,
             ((sources_mm > box_mm[:, 0]) & (sources_mm < box_mm[:, 1])).all(axis=1),
-            lambda n: "the source, at ({:.4g}, {:.4g}, {:.4g}) mm, lies inside the grid ".format(*sources_mm[n] + 0.0)
-            + f"({spans} mm). Check that the unit is mm and not metres or cm, that the source "
-            "comes first in the row and is no parallel beam's direction, and the grid's size.",
+            lambda n: (
+                "the source, at ({:.4g}, {:.4g}, {:.4g}) mm, lies inside the grid ".format(
+                    *sources_mm[n] + 0.0
+                )
+                + f"({spans} mm). Check that the unit is mm and not metres or cm, that the source "
+                "comes first in the row and is no parallel beam's direction, and the grid's size."
+            ),
         )
     shadows, size = poses.shadows(box_mm), [poses.channels, poses.rows]
     is_missed = ((shadows[:, :, 1] < 0) | (shadows[:, :, 0] > size)).any(axis=1)
@@ -138,7 +158,11 @@ def check_grid(poses: Poses, grid: Grid, name: str) -> None:
     _refuse(
         name,
         is_missed & is_missed.all(),
-        lambda n: "the rays miss the grid. Those through the detectors' centres meet near "
-        "({:.4g}, {:.4g}, {:.4g}) mm. Move the grid there with its centre_mm, ".format(*poses.focus_mm + 0.0)
-        + f"or check the columns' order. {ORDER}",
+        lambda n: (
+            "the rays miss the grid. Those through the detectors' centres meet near "
+            "({:.4g}, {:.4g}, {:.4g}) mm. Move the grid there with its centre_mm, ".format(
+                *poses.focus_mm + 0.0
+            )
+            + f"or check the columns' order. {ORDER}"
+        ),
     )

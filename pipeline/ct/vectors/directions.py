@@ -33,15 +33,21 @@ class Directions:
         return cls(units, len(poses) / len(sample), band_rad or _band_rad(units))
 
     def density(self, frequencies: Array) -> Array:
-        """Return the views that measure each unit frequency, for each radian across their planes."""
+        """Return the views that measure each unit frequency, for a radian across their planes."""
         off = np.arcsin((frequencies @ self.units.T).clip(-1, 1).astype(np.float32)) / self.band_rad
         total = np.exp(-0.5 * off**2).sum(axis=-1)
         return np.asarray(total * self.views_each / (np.sqrt(2 * np.pi) * self.band_rad))
 
     def missed(self) -> tuple[float, int]:
-        """Return the share of the frequencies that no view measures, and the axis nearest to them."""
-        heights, turns = (np.arange(NORMALS) + 0.5) / NORMALS, np.arange(NORMALS) * np.pi * (3 - 5**0.5)
-        normals = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns]) * np.sqrt(1 - heights**2)[:, None]
+        """Return the share of the frequencies that no view measures, and their nearest axis."""
+        heights, turns = (
+            (np.arange(NORMALS) + 0.5) / NORMALS,
+            np.arange(NORMALS) * np.pi * (3 - 5**0.5),
+        )
+        normals = (
+            np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
+            * np.sqrt(1 - heights**2)[:, None]
+        )
         normals[:, 2] = heights
         lacking = normals[abs(normals @ self.units.T).min(axis=1) > np.sin(self.band_rad)]
         return len(lacking) / NORMALS, int(np.square(lacking).sum(axis=0).argmax())

@@ -19,7 +19,7 @@ def shadows_in(by_channel: Array, by_row: Array) -> Array:
         np.column_stack([mask.argmax(axis=1), mask.shape[1] - mask[:, ::-1].argmax(axis=1)])
         for mask in (by_channel, by_row)
     ]
-    is_empty = ~(by_channel.any(axis=1) & by_row.any(axis=1))
+    is_empty = np.asarray(~(by_channel.any(axis=1) & by_row.any(axis=1)))
     return np.where(is_empty[:, None, None], np.nan, np.stack(ends, axis=1))
 
 
@@ -37,7 +37,9 @@ def filled_box_mm(poses: Poses, shadows: Array, grid: Grid, side_mm: float) -> t
     missed, axis = Directions.at(poses, np.array(grid.centre_mm, float)).missed()
     views = has_object[:: -(-len(has_object) // MOST_VIEWS)]
     poses, shadows = poses.select(views), shadows[views]
-    is_cut = np.stack([shadows[:, :, 0] < 1, shadows[:, :, 1] > [poses.channels - 1, poses.rows - 1]], axis=2)
+    is_cut = np.stack(
+        [shadows[:, :, 0] < 1, shadows[:, :, 1] > [poses.channels - 1, poses.rows - 1]], axis=2
+    )
     is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > 0.01)
 
     def covers(box_mm: Array) -> bool:
@@ -88,7 +90,7 @@ def _seen(poses: Poses, box_mm: Array) -> Array:
 
 
 def _clear_of_sources(poses: Poses, own_mm: Array, box_mm: Array) -> Array:
-    """Return as much of the growth from one box to the other as keeps a quarter of it from the sources."""
+    """Return as much of the growth from one box to the other as stays clear of the sources."""
     for share in (1, 0.75, 0.5, 0.25) if poses.is_cone else (1,):
         wider_mm, sources_mm = own_mm + 1.25 * share * (box_mm - own_mm), poses.vectors[:, 0]
         is_inside = ((sources_mm > wider_mm[:, 0]) & (sources_mm < wider_mm[:, 1])).all(axis=1)

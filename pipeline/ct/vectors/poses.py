@@ -42,7 +42,9 @@ class Poses:
         A direction may have either sense. The one that makes the frame right-handed is taken.
         """
         direction, centre, across, up = np.moveaxis(self.vectors, 1, 0)
-        direction = unit(direction) * np.where(dot(direction, np.cross(up, across)) < 0, -1, 1)[:, None]
+        direction = (
+            unit(direction) * np.where(dot(direction, np.cross(up, across)) < 0, -1, 1)[:, None]
+        )
         centre = centre - direction * dot(centre - point_mm, direction)[:, None]
         return replace(self, vectors=np.stack([direction, centre, across, up], axis=1))
 
@@ -85,7 +87,7 @@ class Poses:
         return np.asarray(((pixels >= 0) & (pixels <= [self.channels, self.rows])).all(axis=2))
 
     def shadows(self, box_mm: Array) -> Array:
-        """Return the pixels behind a box of (axis, low or high): (view, channel or row, low or high).
+        """Return the pixels behind a box of (axis, low or high), as (view, channel or row, end).
 
         They may lie beyond the detector, and have no bounds if the box reaches behind the source.
         """
@@ -126,7 +128,9 @@ class Poses:
     def turns_deg(self) -> Array:
         """Return the angle by which the beam turns from each view to the next, at the focus."""
         directions = self.directions_at(self.nearest_mm(self.focus_mm))
-        return np.degrees(2 * np.arcsin(np.linalg.norm(np.diff(directions, axis=0), axis=1).clip(0, 2) / 2))
+        return np.degrees(
+            2 * np.arcsin(np.linalg.norm(np.diff(directions, axis=0), axis=1).clip(0, 2) / 2)
+        )
 
     @property
     def is_gradual(self) -> bool:
@@ -154,11 +158,18 @@ class Poses:
     def apart_pixels(self, vectors: Array) -> float:
         """Return by how many pixels, at the most, the rays of other vectors miss these ones'."""
         other = replace(self, vectors=vectors)
-        ends_mm, size_mm = other.places_mm(self.corners), np.linalg.norm(vectors[0, 2]) * self.channels
+        ends_mm, size_mm = (
+            other.places_mm(self.corners),
+            np.linalg.norm(vectors[0, 2]) * self.channels,
+        )
         runs_mm = unit(vectors[:, :1]) * size_mm
         if self.is_cone:  # on the detector, and where the object begins
-            axis_share = np.hypot(*vectors[:, 0, :2].T) / np.linalg.norm(vectors[:, 1] - vectors[:, 0], axis=1)
-            runs_mm = (vectors[:, :1] - ends_mm) * (1 - 0.7 * axis_share.clip(1e-6, 1))[:, None, None]
+            axis_share = np.hypot(*vectors[:, 0, :2].T) / np.linalg.norm(
+                vectors[:, 1] - vectors[:, 0], axis=1
+            )
+            runs_mm = (vectors[:, :1] - ends_mm) * (1 - 0.7 * axis_share.clip(1e-6, 1))[
+                :, None, None
+            ]
         misses = [self.pixels_of(own) - self.corners for own in (ends_mm, ends_mm + runs_mm)]
         return float(np.nan_to_num(abs(np.array(misses)), nan=np.inf).max())
 

@@ -8,7 +8,9 @@ from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array
 
 PLAIN_PIXELS = 0.05  # vectors whose rays all lie this close to a regular scan's are taken as that
-NEAR_SHARE = 0.03  # of its distance from the axis, by which the source of a nearly regular scan strays
+NEAR_SHARE = (
+    0.03  # of its distance from the axis, by which the source of a nearly regular scan strays
+)
 NEAR_TURN_RAD = 0.1  # by which its detector is turned, and of its width, by which it is shifted
 
 
@@ -76,7 +78,9 @@ class Regular:
     def _frames(self) -> Array:
         cos, sin = np.cos(np.radians(self.angles_deg)), np.sin(np.radians(self.angles_deg))
         zero = 0 * cos
-        return np.moveaxis(np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]]), 2, 0)
+        return np.moveaxis(
+            np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]]), 2, 0
+        )
 
 
 def fitted(poses: Poses) -> tuple[Regular, Array | None]:
@@ -114,7 +118,10 @@ def upright_flips(poses: Poses) -> tuple[bool, bool]:
     Many detectors count their rows downward. A path that is free either way is left as it is.
     """
     first, _, across, up = np.moveaxis(poses.vectors, 1, 0)
-    flips = bool(up[:, 2].mean() < 0), poses.is_cone and bool(np.cross(first, across)[:, 2].mean() < 0)
+    flips = (
+        bool(up[:, 2].mean() < 0),
+        poses.is_cone and bool(np.cross(first, across)[:, 2].mean() < 0),
+    )
     if not any(flips):
         return False, False
     regular, deviations = fitted(poses.flipped(*flips))
@@ -143,7 +150,9 @@ def _nearest(poses: Poses, angles_deg: Array) -> Regular:
     views, is_cone = len(angles_deg), poses.is_cone
     zeros = np.zeros(views)
     bare = Regular(angles_deg, 1, 1, 0, 0, 0, 0, zeros, np.zeros((views, 3)))
-    source, centre, across, up = np.moveaxis(bare.deviations(poses.vectors) + bare.in_own_frames(), 1, 0)
+    source, centre, across, up = np.moveaxis(
+        bare.deviations(poses.vectors) + bare.in_own_frames(), 1, 0
+    )
 
     def usual(values: Array) -> float:
         return float(f"{np.mean(values):.9g}") if abs(np.mean(values)) > 1e-9 else 0.0
@@ -155,6 +164,9 @@ def _nearest(poses: Poses, angles_deg: Array) -> Regular:
     z_mm, steps = zeros + usual(heights_mm), np.diff(angles_deg)
     if views > 2 and np.ptp(angles_deg) > 180 and ((steps > 0).all() or (steps < 0).all()):
         line = np.polyval(np.polyfit(angles_deg, heights_mm, 1), angles_deg)
-        z_mm = line if np.ptp(line) > max(10 * np.std(heights_mm - line), 0.01 * row_mm) else z_mm
+        if np.ptp(line) > max(10 * np.std(heights_mm - line), 0.01 * row_mm):
+            z_mm = np.asarray(line, float)
     offsets = usual(centre[:, 0] / channel_mm), usual((centre[:, 2] - z_mm) / row_mm)
-    return Regular(angles_deg, channel_mm, row_mm, near_mm, far_mm, *offsets, z_mm, bare.source_shift_mm)
+    return Regular(
+        angles_deg, channel_mm, row_mm, near_mm, far_mm, *offsets, z_mm, bare.source_shift_mm
+    )

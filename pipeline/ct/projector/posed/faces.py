@@ -47,8 +47,8 @@ class Faces(NamedTuple):
 def faces_of(poses: Poses, grid: Grid, box: Array, axis: int) -> Faces:
     """Return the faces across an axis whose rays meet a box of the grid's voxels.
 
-    `box` holds the start and the stop along x, y and z. The cells lie alike for any box and any crop
-    of the detector, so parts add up to the whole.
+    `box` holds the start and the stop along x, y and z. The cells lie alike for any box and any
+    crop of the detector, so parts add up to the whole.
     """
     order, is_cone, pixels = list(AXES[axis]), poses.is_cone, (poses.channels, poses.rows)
     vectors = poses.vectors.copy()
@@ -125,7 +125,9 @@ def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
     spans = _whole(met + np.array([-2, 2])).clip(0, pixels[:, None])
     _, covered = _outline(to_cells, _common(cells.shadow, 1.5 * cells.reach), pixels, spans)
     covered = _whole(_common(covered + np.array([-1, 1]), cells.shadow))
-    kept = np.flatnonzero((np.diff(spans) > 0).all(axis=(1, 2)) & (np.diff(covered) > 0).all((1, 2)))
+    kept = np.flatnonzero(
+        (np.diff(spans) > 0).all(axis=(1, 2)) & (np.diff(covered) > 0).all((1, 2))
+    )
     to_cells, rays, spans, covered = to_cells[kept], rays[kept], spans[kept], covered[kept]
     steps = to_cells[:, :2, :2] - cells.middle[kept, :, None] * to_cells[:, 2:, :2]
     steepness = abs(steps[:, 1]) / np.linalg.norm(steps, axis=1).clip(1e-30)
@@ -160,7 +162,11 @@ def _outline(
     Both are cut out by four straight lines on the detector, so the corners are among the points
     where two of the eight cross. With `spans`, only those pixels count, and one more all round.
     """
-    ends = np.zeros_like(bounds) + pixels[:, None] * [0, 1] if spans is None else spans + [-1, 1]
+    ends = (
+        np.zeros_like(bounds) + pixels[:, None] * [0, 1]
+        if spans is None
+        else spans + np.array([-1, 1])
+    )
     own = np.broadcast_to(np.eye(3), to_cells.shape)
     lines = np.concatenate(
         [

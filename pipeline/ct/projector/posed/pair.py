@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.ct.projector.boxes import check_patch, check_shape
 from sinoflow.pipeline.ct.projector.posed import sweep, warp
 from sinoflow.pipeline.ct.projector.posed.faces import AXES, Faces, faces_of
+from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
 from sinoflow.pipeline.jit.simd import LANES
@@ -52,7 +52,10 @@ class PosedProjector:
     def forward(self, columns: Array, patch: Patch | None = None) -> Array:
         """Return the line integrals Ax of (y, x, z) columns in 1/mm, or of one patch's columns."""
         check_shape("image", columns, self._columns_shape(patch))
-        image, data = np.ascontiguousarray(columns, np.float32).reshape(-1), full(self.data_shape, 0)
+        image, data = (
+            np.ascontiguousarray(columns, np.float32).reshape(-1),
+            full(self.data_shape, 0),
+        )
 
         def project(own: _Sweep, share: Faces) -> None:
             scratch, passes = sweep.scratch_for(share), warp.passes_for(share)
@@ -72,9 +75,13 @@ class PosedProjector:
         check_shape("data", data, self.data_shape)
         data, columns = np.ascontiguousarray(data, np.float32), full(self._columns_shape(patch), 0)
 
-        def resample(a: int, b: int, own: _Sweep, faces: Faces, starts: Array, cells: Array) -> None:
+        def resample(
+            a: int, b: int, own: _Sweep, faces: Faces, starts: Array, cells: Array
+        ) -> None:
             share = faces.some(slice(a, b))
-            warp.from_detector(cells, starts[a:b], share, own.voxel_mm, warp.passes_for(share), data)
+            warp.from_detector(
+                cells, starts[a:b], share, own.voxel_mm, warp.passes_for(share), data
+            )
 
         def project(boxes: Array, own: _Sweep, faces: Faces, starts: Array, cells: Array) -> None:
             scratch = sweep.scratch_for(faces)
@@ -115,7 +122,9 @@ class PosedProjector:
             edges_mm += lows_mm[0, :2, None]
             nearest_mm = np.hypot(*np.clip(0, edges_mm[:, :, 0], edges_mm[:, :, 1]).T)
             boxes, voxel_mm = boxes[nearest_mm <= self.radius_mm], np.array(whole.voxel_mm, float)
-            sweeps.append(_Sweep(int(-box[:, 0] @ steps), steps[order], boxes, voxel_mm[order], faces))
+            sweeps.append(
+                _Sweep(int(-box[:, 0] @ steps), steps[order], boxes, voxel_mm[order], faces)
+            )
         return sweeps
 
 
@@ -123,7 +132,9 @@ def _tiles(box: Array) -> Array:
     """Return a box of voxels cut into tiles, as (tile, axis, start or stop)."""
     cuts = [
         np.array(ranges(stop - start, -(-(stop - start) // side))) + start
-        for (start, stop), side in zip(box, (sweep.PLANES, sweep.COLUMNS, sweep.HEIGHT), strict=True)
+        for (start, stop), side in zip(
+            box, (sweep.PLANES, sweep.COLUMNS, sweep.HEIGHT), strict=True
+        )
     ]
     # Tiles behind one another cast nearly the same shadow, so they follow one another.
     return np.ascontiguousarray(np.array(list(product(*cuts[::-1])), np.int64)[:, ::-1])
