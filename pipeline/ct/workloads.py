@@ -33,12 +33,12 @@ def sensation16(turns: int, rows: int = 16, feed_mm_per_turn: float = 24) -> Geo
     )
 
 
+_CONE = Geometry("cone", np.arange(180) * 2.0, 256, 256, 2, 2, 700, 1400)
+_CUBE = Grid((256, 256, 256), (1, 1, 1))
 WORKLOADS: dict[str, tuple[Geometry, Grid]] = {
     "helical": (sensation16(turns=16), Grid((512, 512, 224), (1, 1, 2))),
-    "cone": (
-        Geometry("cone", np.arange(180) * 2.0, 256, 256, 2, 2, 700, 1400),
-        Grid((256, 256, 256), (1, 1, 1)),
-    ),
+    "cone": (_CONE, _CUBE),
+    "tilted": (_CONE.tilted(30), _CUBE),
     "fan2d": (sensation16(turns=1, rows=1, feed_mm_per_turn=0), Grid((512, 512, 1), (1, 1, 1))),
     "parallel": (
         Geometry("parallel", np.arange(360) / 2, 16, 512, 1, 1),

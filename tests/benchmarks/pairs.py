@@ -21,9 +21,15 @@ from tests.benchmarks.capped import capped
 PEERS = {
     "helical": ("rtk", "mbirjax"),
     "cone": ("rtk", "mbirjax"),
+    "tilted": ("rtk",),
     "fan2d": ("astra", "svmbir"),
     "parallel": ("leap", "astra", "svmbir", "mbirjax"),
     "pet": ("parallelproj", "stir"),
+}
+SHARES = {
+    "helical": slice(8700, 9860, 20),
+    "cone": slice(None, None, 12),
+    "tilted": slice(None, None, 12),
 }
 RUNNER = Path(__file__).parent / "peers" / "runner.py"
 
@@ -34,16 +40,15 @@ def peer_command(peers, name, task, case):
 
 
 def numbers_of(geometry, grid):
-    return dataclasses.asdict(geometry) | {"voxel_mm": np.array(grid.voxel_mm)}
+    numbers = dataclasses.asdict(geometry) | {"voxel_mm": np.array(grid.voxel_mm)}
+    del numbers["deviations"]
+    return numbers | ({"vectors": geometry.to_vectors()} if geometry.is_posed else {})
 
 
 def ct_case(workload):
     """The helix's share is one turn, over just the slices that it crosses."""
     whole, grid = WORKLOADS[workload]
-    views = {"helical": slice(8700, 9860, 20), "cone": slice(None, None, 12)}.get(
-        workload, slice(None)
-    )
-    geometry = whole.select(views)
+    geometry = whole.select(SHARES.get(workload, slice(None)))
     if workload == "helical":
         geometry = dataclasses.replace(geometry, z_mm=geometry.z_mm - geometry.z_mm.mean())
     solid = phantom(grid)[0]

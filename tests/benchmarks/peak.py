@@ -78,7 +78,7 @@ if __name__ == "__main__":
     peak = peak_per_s()
     print(f"peak: {peak / 1e9:.0f} billion multiply-adds a second")
     with using_cores(1):
-        for name in *WORKLOADS, "pet":
+        for name in *(name for name, own in WORKLOADS.items() if not own[0].is_posed), "pet":
             times = (
                 pet.time_projectors(Cluster(1))
                 if name == "pet"

@@ -47,6 +47,8 @@ def cost():
     Each is for water and bone, and then for iron too. The helix is a third of the workload's.
     """
     for name, (geometry, grid) in WORKLOADS.items():
+        if geometry.is_posed:
+            continue
         if geometry.is_helical:
             geometry, grid = geometry.select(slice(geometry.views // 3)), grid.part(2, 0, 80)
             grid = dataclasses.replace(grid, centre_mm=(0, 0, geometry.z_mm.mean()))

@@ -15,8 +15,21 @@ def _image(array, spacing, shift=(0, 0, 0)):
     return image
 
 
-def _setting(case):
-    """RTK's axis of rotation is y."""
+def _posed(vectors):
+    """Our (x, y, z) is RTK's (x, -z, y)."""
+    geometry, point, step = (
+        RTK.ThreeDCircularProjectionGeometry.New(),
+        itk.Point[itk.D, 3],
+        itk.Vector[itk.D, 3],
+    )
+    for source, centre, *steps in vectors.reshape(-1, 4, 3)[:, :, [0, 2, 1]] * [1, 1, -1]:
+        units = (step((own / np.linalg.norm(own)).tolist()) for own in steps)
+        if not geometry.AddProjection(point(source.tolist()), point(centre.tolist()), *units):
+            raise ValueError("RTK refused a pose")
+    return geometry
+
+
+def _regular(case):
     geometry = RTK.ThreeDCircularProjectionGeometry.New()
     for angle, z in zip(case.angles_deg.tolist(), case.z_mm.tolist(), strict=True):
         geometry.AddProjection(
@@ -24,6 +37,12 @@ def _setting(case):
         )
     if case.detector == "curved":
         geometry.SetRadiusCylindricalDetector(case.source_to_detector_mm)
+    return geometry
+
+
+def _setting(case):
+    """RTK's axis of rotation is y."""
+    geometry = _posed(case.vectors) if hasattr(case, "vectors") else _regular(case)
 
     def volume(image):
         return _image(image.transpose(1, 0, 2), case.voxel_mm[[0, 2, 1]])
