@@ -214,7 +214,8 @@ COMMANDS: dict[str, tuple[str, str, Sequence[Option]]] = {
         "time a forward and a back projection",
         "cli.commands:bench",
         [
-            option("workload", "helical, cone, tilted, fan2d, parallel, pet, pet-tof", metavar="WORKLOAD"),
+            option("workload", "helical, cone, tilted, fan2d, parallel, pet, pet-tof",
+                   metavar="WORKLOAD"),
             WORKERS, SCHEDULER, JSON,
         ],
     ),

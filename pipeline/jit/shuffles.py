@@ -67,6 +67,13 @@ def permute(_: object, source: types.Type, where: types.Type) -> Typing:
     )
 
 
+@intrinsic
+def permute_two(_: object, low: types.Type, high: types.Type, where: types.Type) -> Typing:
+    """Return what `permute` does for the 2 · LANES values of two vectors."""
+    signature = vector_type(vector_type, vector_type, indices_type)
+    return signature, lambda _, builder, __, args: _permute_two(builder, *args)
+
+
 def _picking(vectors: int) -> Any:
     """Return an intrinsic for array[index + (where + shift) % (vectors · LANES)]."""
 

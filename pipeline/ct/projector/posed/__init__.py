@@ -10,8 +10,9 @@ axes    The grid's axes in the order of their roles: across the planes, across a
         and along a column, where the vector lanes run.
 face    The rays of one view that run mostly along one axis, in one sense. Most views have one. Two
         faces overlap by a few degrees and fade into each other, so the model has no seam.
-cell    A pixel of a face's virtual detector. It is about half a voxel wide, and so adds little
-blur. strip   The cells of one vector of lanes, across all columns. They lie side by side in memory.
+cell    A pixel of a face's virtual detector. At about half a voxel's width, it adds little blur.
+strip   The cells of one vector of lanes, across all columns. They lie side by side in memory.
+band    Two neighbouring strips, which share one walk across a plane's columns.
 tile    A block of voxels that is copied, between zeros, to stay in the processor's cache.
 
 All lengths in the kernels are in voxels, from the low corner of the whole grid.

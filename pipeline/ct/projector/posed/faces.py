@@ -12,7 +12,9 @@ from sinoflow.pipeline.jit.simd import LANES
 #: For planes across x, y and z: the axis across the planes, across their columns, and along those.
 AXES = (0, 1, 2), (1, 0, 2), (2, 1, 0)
 FADED = 0.9  # a face ends where its axis has this share of a ray's largest component
-CELL = 0.5  # a cell's width in voxels, in the middle of the grid
+BAND = 2 * LANES  # cells along the columns that the kernels take together
+CELL = 0.5  # a cell's width in voxels, in a parallel beam
+MIDDLE_CELL = 0.55  # in a cone, at the grid's middle. Those narrower than CELL cost more.
 WIDEST_CELL = 0.8  # in the farthest plane. One load must hold all voxels under a vector of cells.
 _PAIRS = np.array(list(combinations(range(8), 2))).T
 _AT_ONCE = 2048  # faces whose outlines are worked out together
@@ -28,7 +30,7 @@ class Faces(NamedTuple):
     views: Array
     is_swapped: Array  # whether the first index is the row
     pixels: Array  # the start and the stop of the first index, and of the second
-    size: Array  # the cells across the columns, and the strips
+    size: Array  # the cells across the columns, and the strips, which fill whole bands
     to_cells: Array  # the homography from (first, second, 1) to cells, across and along
     from_cells: Array
     direction: Array  # the matrix from (first, second, 1) to the ray's direction along the axes
@@ -82,14 +84,17 @@ class _Cells(NamedTuple):
     planes: Array  # (face, width or edge across or edge along, a or b)
     shadow: Array  # of the box
     reach: Array  # of the face's own rays
+    fringe: Array  # of the footprints of the pixels that those rays belong to
     middle: Array  # the cell that lies before the middle of the whole grid
 
 
 def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array) -> _Cells:
     """Return cells that are evenly spaced in the rays' slopes."""
     depths = sense[:, None] * (np.array([0, shape[0]]) - source[:, :1])
-    middle_depth = np.maximum(depths.mean(axis=1), depths.max(axis=1) * CELL / WIDEST_CELL).clip(1)
-    pitch = CELL / middle_depth
+    middle_depth = np.maximum(
+        depths.mean(axis=1), depths.max(axis=1) * MIDDLE_CELL / WIDEST_CELL
+    ).clip(1)
+    pitch = MIDDLE_CELL / middle_depth
     to_cells = rays[:, [1, 2, 0]] / np.column_stack([pitch, pitch, 1 + 0 * pitch])[:, :, None]
     planes = np.zeros((len(source), 3, 2))
     planes[:, 0] = np.column_stack([-source[:, 0], 1 + 0 * pitch]) * (sense * pitch)[:, None]
@@ -101,7 +106,13 @@ def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array
     reach = np.ones_like(shadow) * [-1 / FADED, 1 / FADED]
     middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth[:, None]).clip(-1, 1)
     per_slope = 1 / pitch[:, None, None]
-    return _Cells(to_cells, planes, shadow * per_slope, reach * per_slope, middle * per_slope[:, 0])
+    # A pixel spans the widest angle where the detector's plane is nearest to the source.
+    normal = np.cross(rays[:, :, 0], rays[:, :, 1])
+    nearest = abs(np.linalg.det(rays)) / np.linalg.norm(normal, axis=1)
+    pixel_rad = np.linalg.norm(rays[:, :, :2], axis=1).sum(axis=1) / nearest
+    fringe = reach * (1 + 4 * pixel_rad + 2 * pitch).clip(max=1.5)[:, None, None]
+    bounds = (own * per_slope for own in (shadow, reach, fringe))
+    return _Cells(to_cells, planes, *bounds, middle * per_slope[:, 0])
 
 
 def _of_parallels(direction: Array, places: Array, box: Array) -> _Cells:
@@ -114,7 +125,7 @@ def _of_parallels(direction: Array, places: Array, box: Array) -> _Cells:
     planes[:, 0, 0], planes[:, 1:, 1] = CELL, slopes
     shifts = slopes[:, :, None] * (box[0] + [0.5, -0.5])
     shadow = (box[1:] - np.sort(shifts, axis=2)[:, :, ::-1]) / CELL
-    return _Cells(to_cells, planes, shadow, np.ones_like(shadow) * [-1e9, 1e9], 0 * slopes)
+    return _Cells(to_cells, planes, shadow, shadow, shadow, 0 * slopes)
 
 
 def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
@@ -123,7 +134,7 @@ def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
     # A pixel belongs to a face by its middle, and its footprint reaches further.
     met, _ = _outline(to_cells, _common(cells.shadow, cells.reach), pixels)
     spans = _whole(met + np.array([-2, 2])).clip(0, pixels[:, None])
-    _, covered = _outline(to_cells, _common(cells.shadow, 1.5 * cells.reach), pixels, spans)
+    _, covered = _outline(to_cells, _common(cells.shadow, cells.fringe), pixels, spans)
     covered = _whole(_common(covered + np.array([-1, 1]), cells.shadow))
     kept = np.flatnonzero(
         (np.diff(spans) > 0).all(axis=(1, 2)) & (np.diff(covered) > 0).all((1, 2))
@@ -138,7 +149,7 @@ def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
     to_cells[:, :2] -= covered[:, :, :1] * to_cells[:, 2:]
     planes = cells.planes[kept]
     planes[:, 1:] += covered[:, :, :1] * planes[:, :1]
-    size = -(-np.diff(covered)[:, :, 0] // [1, LANES])
+    size = -(-np.diff(covered)[:, :, 0] // [1, BAND]) * [1, 2]
     inverse = np.linalg.inv(to_cells)
     return Faces(view[kept], is_swapped, spans, size, to_cells, inverse, rays, planes)
 

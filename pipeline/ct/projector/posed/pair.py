@@ -14,7 +14,6 @@ from sinoflow.pipeline.ct.projector.posed.faces import AXES, Faces, faces_of
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.jit.buffers import full
-from sinoflow.pipeline.jit.simd import LANES
 from sinoflow.pipeline.parallel.cores import cores, ranges, spread, spread_range, spread_shares
 from sinoflow.pipeline.solve.model import Patch
 
@@ -146,4 +145,4 @@ def _batches(faces: Faces) -> Iterator[tuple[Faces, Array, Array]]:
     for batch in np.unique(numbers := (ends - 1) // BATCH_CELLS):
         some = faces.some(numbers == batch)
         starts = np.cumsum(some.cells) - some.cells
-        yield some, starts, full((int(some.cells.sum()) + sweep.TAPS * LANES,), 0)
+        yield some, starts, full((int(some.cells.sum()),), 0)

@@ -1,18 +1,22 @@
 """These kernels sum the planes of voxels on faces' virtual detectors, and spread those back.
 
 A cell gets the mean of each plane under it. The cells of all faces lie in one flat array, each
-face's from its entry of `starts` on, as (strip, cell across, lane).
+face's from its entry of `starts` on, as (strip, cell across, lane). A cell is narrower than a
+voxel, so it meets at most two columns of a plane, and two voxels of each.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sinoflow.pipeline.ct.projector.posed.faces import Faces
+from sinoflow.pipeline.ct.projector.posed.faces import BAND, Faces
 from sinoflow.pipeline.grid import Array
-from sinoflow.pipeline.jit.shuffles import permute
+from sinoflow.pipeline.jit.copying import clear_run
+from sinoflow.pipeline.jit.shuffles import permute, permute_two, transpose
 from sinoflow.pipeline.jit.simd import (
     LANES,
+    Indices,
+    Vector,
     aligned_zeros,
     bare_kernel,
     floor,
@@ -21,34 +25,41 @@ from sinoflow.pipeline.jit.simd import (
     load,
     maximum,
     minimum,
+    splat,
     store,
     truncate,
 )
 
-PLANES, COLUMNS, HEIGHT = 8, 64, 256  # of a tile
+PLANES, COLUMNS, HEIGHT = 16, 64, 256  # of a tile
 STRIDE = HEIGHT + 48  # from column to column. An odd number of cache lines spreads them out well.
-TAPS = 4  # cells that a voxel takes from at a time, in each direction
+PLANE_STRIDE = (COLUMNS + 1) * STRIDE  # a column of zeros lies between two planes
+FIRST = STRIDE + BAND  # where the first voxel lies in a tile
+
+
+Span = tuple[float, float]
+Under = tuple[int, Indices, Indices, Vector, Vector]
+Over = tuple[tuple[Indices, ...], tuple[Vector, ...]]
 
 
 class Scratch(NamedTuple):
     """One thread's buffers. The last three have a row for each plane of a tile."""
 
     tile: Array
-    resampled: Array  # one strip's vector for each column of a plane, between two of zeros
-    spans: Array  # the entries of the next two that count
-    places: Array
-    weights: Array
+    square: Array  # of LANES vectors, on their way back from the tile
+    spans: Array  # the cells across the columns that meet the plane
+    columns: Array  # the column in which each of those begins, and the last one ends
+    shares: Array  # the part of each that lies in the column where it ends
 
 
 def scratch_for(faces: Faces) -> Scratch:
     """Return buffers for projecting these faces."""
-    entries = max(int(faces.size[:, 0].max()), COLUMNS)
+    entries = int(faces.size[:, 0].max()) + LANES
     return Scratch(
-        aligned_zeros((PLANES * COLUMNS * STRIDE,)),
-        aligned_zeros(((COLUMNS + 2) * LANES,)),
+        aligned_zeros((FIRST + PLANES * PLANE_STRIDE,)),
+        aligned_zeros((LANES * LANES,)),
         np.zeros((PLANES, 2), np.int64),
-        np.zeros((PLANES, entries), np.uint32),
-        np.zeros((PLANES, entries * TAPS), np.float32),
+        np.zeros((PLANES, entries), np.int32),
+        np.zeros((PLANES, entries), np.float32),
     )
 
 
@@ -70,12 +81,13 @@ def _meeting(edge: float, width: float, length: float, count: int) -> tuple[int,
 
 
 @inline
-def _strips(faces: Faces, face: int, box: Array) -> tuple[int, int]:
-    """Return the strips of a face that meet a tile, or none if it misses its columns."""
-    low, high = faces.size[face, 1], 0
+def _bands(faces: Faces, face: int, box: Array) -> tuple[int, int]:
+    """Return the bands of a face that meet a tile, or none if it misses its columns."""
+    bands = faces.size[face, 1] // 2
+    low, high = bands, 0
     for plane in range(box[0, 1] - box[0, 0]):
         width, across, along = _placed(faces, face, box, plane)
-        first, stop = _meeting(along, width * LANES, box[2, 1] - box[2, 0], faces.size[face, 1])
+        first, stop = _meeting(along, width * BAND, box[2, 1] - box[2, 0], bands)
         begin, end = _meeting(across, width, box[1, 1] - box[1, 0], faces.size[face, 0])
         if first < stop and begin < end:
             low, high = min(low, first), max(high, stop)
@@ -83,34 +95,76 @@ def _strips(faces: Faces, face: int, box: Array) -> tuple[int, int]:
 
 
 @inline
-def _copy(image: Array, origin: int, steps: Array, box: Array, tile: Array, back: bool) -> bool:
-    """Copy a box of the image into the tile, or add the tile `back`. Return whether it has any."""
-    height, is_filled = box[2, 1] - box[2, 0], False
+def _list_columns(faces: Faces, face: int, box: Array, scratch: Scratch) -> None:
+    """Fill the lists in `scratch` for each plane of a tile."""
+    count = box[1, 1] - box[1, 0]
     for plane in range(box[0, 1] - box[0, 0]):
-        for column in range(box[1, 1] - box[1, 0]):
-            at = origin + (box[0, 0] + plane) * steps[0] + (box[1, 0] + column) * steps[1]
-            at += box[2, 0] * steps[2]
-            to = (plane * COLUMNS + column) * STRIDE + LANES
-            own = tile[to : to + height + LANES]
-            if back and steps[2] == 1:
-                voxels = image[at : at + height]
-                for n in range(height):
-                    voxels[n] += own[n]
-            elif back:
-                for n in range(height):
-                    image[at + n * steps[2]] += own[n]
-            else:
-                if steps[2] == 1:
-                    voxels = image[at : at + height]
-                    for n in range(height):
-                        own[n] = voxels[n]
+        width, edge, _ = _placed(faces, face, box, plane)
+        first, stop = _meeting(edge, width, count, faces.size[face, 0])
+        scratch.spans[plane, 0], scratch.spans[plane, 1] = first, stop
+        columns, shares, begin = scratch.columns[plane], scratch.shares[plane], edge + first * width
+        for n in range(0, stop - first + 1, LANES):
+            begins = iota() * width + (begin + n * width)
+            column = minimum(maximum(floor(begins), -1), count)
+            store(columns, n, column)
+            store(shares, n, minimum(maximum(1 - (column + 1 - begins) * (1 / width), 0), 1))
+
+
+@inline
+def _add(array: Array, at: int, values: Vector) -> None:
+    store(array, at, load(array, at) + values)
+
+
+@inline
+def _copy(
+    image: Array, origin: int, steps: Array, box: Array, scratch: Scratch, back: bool
+) -> None:
+    """Copy a box of the image into the tile, or add the tile `back`."""
+    planes, height, tile = box[0, 1] - box[0, 0], box[2, 1] - box[2, 0], scratch.tile
+    origin += box[0, 0] * steps[0] + box[1, 0] * steps[1] + box[2, 0] * steps[2]
+    whole = height // LANES * LANES
+    for column in range(box[1, 1] - box[1, 0]):
+        start, home = origin + column * steps[1], FIRST + column * STRIDE
+        for plane in range(planes):
+            at, to, done = start + plane * steps[0], home + plane * PLANE_STRIDE, 0
+            if steps[2] == 1:
+                done = whole
+                for n in range(0, whole, LANES):
+                    if back:
+                        _add(image, at + n, load(tile, to + n))
+                    else:
+                        store(tile, to + n, load(image, at + n))
+            elif plane < planes // LANES * LANES:  # the planes lie side by side in the image
+                done = whole
+                for n in range(0, whole if plane % LANES == 0 else 0, LANES):
+                    here = at + n * steps[2]
+                    if back:
+                        transpose(tile, to + n, PLANE_STRIDE, scratch.square, 0, LANES)
+                        for k in range(LANES):
+                            _add(image, here + k * steps[2], load(scratch.square, k * LANES))
+                    else:
+                        transpose(image, here, steps[2], tile, to + n, PLANE_STRIDE)
+            for n in range(done, height):
+                if back:
+                    image[at + n * steps[2]] += tile[to + n]
                 else:
-                    for n in range(height):
-                        own[n] = image[at + n * steps[2]]
-                own[height:] = 0
-                if not is_filled:
-                    for n in range(height):
-                        is_filled |= own[n] != 0
+                    tile[to + n] = image[at + n * steps[2]]
+
+
+@inline
+def _filled(image: Array, origin: int, steps: Array, box: Array, scratch: Scratch) -> bool:
+    """Copy a box of the image into the tile, between zeros. Return whether it holds anything."""
+    _copy(image, origin, steps, box, scratch, False)
+    count, height, tile = box[1, 1] - box[1, 0], box[2, 1] - box[2, 0], scratch.tile
+    is_filled = False
+    for plane in range(box[0, 1] - box[0, 0]):
+        home = FIRST + plane * PLANE_STRIDE
+        clear_run(tile, home + count * STRIDE, home + count * STRIDE + height + BAND)
+        for to in range(home, home + count * STRIDE, STRIDE):
+            clear_run(tile, to + height, to + height + BAND)
+            if not is_filled:
+                for n in range(height):
+                    is_filled |= tile[np.uint64(to + n)] != 0
     return is_filled
 
 
@@ -122,63 +176,105 @@ def forward(
     """Add the image's boxes to the faces' cells.
 
     A box is (axis, start or stop) and no larger than a tile. The voxel at an index along the axes
-    is image[origin + index · steps].
+    is image[origin + index · steps], where the first or the last step is 1.
     """
     for number in range(len(boxes)):
-        box = boxes[number]
-        if not _copy(image, origin, steps, box, scratch.tile, False):
-            continue
+        box, is_met = boxes[number], False
         for face in range(len(starts)):
-            first, stop = _strips(faces, face, box)
+            first, stop = _bands(faces, face, box)
             if first >= stop:
                 continue
-            for plane in range(box[0, 1] - box[0, 0]):
-                _list_columns(faces, face, box, plane, scratch)
-            for strip in range(first, stop):
-                at = starts[face] + strip * faces.size[face, 0] * LANES
+            if not (is_met or _filled(image, origin, steps, box, scratch)):
+                break
+            is_met, step = True, faces.size[face, 0] * LANES
+            _list_columns(faces, face, box, scratch)
+            for band in range(first, stop):
+                seen = _seen(faces, face, band)
                 for plane in range(box[0, 1] - box[0, 0]):
                     width, _, along = _placed(faces, face, box, plane)
-                    _add_plane(along + strip * LANES * width, width, box, plane, scratch, cells, at)
+                    edge, at = along + band * BAND * width, starts[face] + 2 * band * step
+                    run = _run(seen, edge, width, box, plane, scratch)
+                    if run[0] < run[1]:
+                        _add_plane(edge, width, plane, run, scratch, cells, at, step)
 
 
 @inline
-def _list_columns(faces: Faces, face: int, box: Array, plane: int, scratch: Scratch) -> None:
-    """List for each cell the first of its two columns, and the second's share."""
-    width, edge, _ = _placed(faces, face, box, plane)
-    columns = box[1, 1] - box[1, 0]
-    first, stop = _meeting(edge, width, columns, faces.size[face, 0])
-    scratch.spans[plane, 0], scratch.spans[plane, 1] = first, stop
-    places, shares = scratch.places[plane], scratch.weights[plane]
-    for n in range(stop - first):
-        begin = edge + (first + n) * width
-        column = min(max(np.floor(begin), -1.0), columns - 1.0)
-        places[n] = (np.int32(column) + 1) * LANES
-        shares[n] = min(max(1 - (column + 1 - begin) / width, 0.0), 1.0)
+def _narrowed(span: Span, line: Array, other: Array, at: float, ys: Span, sense: int) -> Span:
+    """Return the x in a span for which some y in `ys` gives a ratio beyond `at`, in a sense.
+
+    The ratio is line · (x, y, 1) over other · (x, y, 1), which is one coordinate of a homography.
+    """
+    a, b = sense * (line[0] - at * other[0]), sense * (line[1] - at * other[1])
+    most = max(b * ys[0], b * ys[1]) + sense * (line[2] - at * other[2])
+    end = min(max(-most / (a if abs(a) > 1e-30 else 1e-30), span[0]), span[1])
+    return (span[0], end) if a < -1e-30 else (end, span[1])
+
+
+@inline
+def _seen(faces: Faces, face: int, band: int) -> tuple[int, int]:
+    """Return the cells across a band that `warp` reads. The others lie beside the detector."""
+    to_cells, to_pixels, pixels = faces.to_cells[face], faces.from_cells[face], faces.pixels[face]
+    lanes = band * BAND - 0.5, (band + 1) * BAND + 0.5
+    seconds = pixels[1, 0] - 0.5, pixels[1, 1] + 0.5
+    firsts, cells = (float(pixels[0, 0]), float(pixels[0, 1])), (0.0, float(faces.size[face, 0]))
+    for end in range(2):
+        firsts = _narrowed(firsts, to_cells[1], to_cells[2], lanes[end], seconds, 1 - 2 * end)
+    firsts = np.floor(firsts[0]), np.ceil(firsts[1])
+    for end in range(2):
+        cells = _narrowed(cells, to_pixels[0], to_pixels[2], firsts[end], lanes, 1 - 2 * end)
+    return int(cells[0]), int(np.ceil(cells[1]))
+
+
+@inline
+def _run(
+    seen: tuple[int, int], edge: float, width: float, box: Array, plane: int, scratch: Scratch
+) -> tuple[int, int]:
+    """Return a plane's entries in the lists for the `seen` cells of a band from `edge` on."""
+    first, stop = scratch.spans[plane, 0], scratch.spans[plane, 1]
+    if edge + BAND * width <= 0 or edge >= box[2, 1] - box[2, 0]:
+        return 0, 0
+    return max(seen[0], first) - first, min(seen[1], stop) - first
+
+
+@inline
+def _voxels_under(edge: float, width: float) -> Under:
+    """Return the first voxel under a strip, each lane's two voxels from there, and their shares."""
+    base = np.floor(edge)
+    begins = iota() * width + (edge - base)
+    above = floor(begins) + 1
+    lower = minimum((above - begins) * (1 / width), 1)
+    return int(base), truncate(begins), truncate(above), lower, 1 - lower
+
+
+@inline
+def _resampled(tile: Array, at: int, under: Under) -> Vector:
+    """Return the means of the column at `at` over a strip's lanes."""
+    base, below, above, lower, upper = under
+    voxels = load(tile, at + base)
+    return lower * permute(voxels, below) + upper * permute(voxels, above)
 
 
 @inline
 def _add_plane(
-    edge: float, width: float, box: Array, plane: int, scratch: Scratch, cells: Array, at: int
-) -> None:
-    """Add one plane of the tile to the strip at `at`, which begins at `edge` along the columns."""
-    first, stop = scratch.spans[plane, 0], scratch.spans[plane, 1]
-    if first >= stop or edge + LANES * width <= 0 or edge >= box[2, 1] - box[2, 0]:
-        return
-    base, columns, resampled = np.floor(edge), box[1, 1] - box[1, 0], scratch.resampled
-    begins = iota() * width + (edge - base)
-    lower = minimum((floor(begins) + 1 - begins) * (1 / width), 1)
-    upper, below, above = 1 - lower, truncate(begins), truncate(floor(begins) + 1)
-    source = plane * COLUMNS * STRIDE + LANES + int(base)
-    for column in range(columns):
-        voxels = load(scratch.tile, source + column * STRIDE)
-        mixed = lower * permute(voxels, below) + upper * permute(voxels, above)
-        store(resampled, (column + 1) * LANES, mixed)
-    store(resampled, (columns + 1) * LANES, iota() * 0)
-    places, shares, at = scratch.places[plane], scratch.weights[plane], at + first * LANES
-    for n in range(stop - first):
-        one, to = load(resampled, places[n]), at + n * LANES
-        mixed = one + (load(resampled, places[n] + LANES) - one) * shares[n]
-        store(cells, to, load(cells, to) + mixed)
+    edge: float, width: float, plane: int, run: tuple[int, int], scratch: Scratch, cells: Array,
+    at: int, step: int,
+) -> None:  # fmt: skip
+    """Add a plane of the tile to the band at `at`, whose second strip lies `step` further on."""
+    tile, columns, shares = scratch.tile, scratch.columns[plane], scratch.shares[plane]
+    under_a, under_b = _voxels_under(edge, width), _voxels_under(edge + LANES * width, width)
+    column, to = columns[run[0]], at + (scratch.spans[plane, 0] + run[0]) * LANES
+    source = FIRST + plane * PLANE_STRIDE + column * STRIDE
+    a, b = _resampled(tile, source, under_a), _resampled(tile, source, under_b)
+    ends = columns[1:]
+    for n in range(np.uint64(run[0]), np.uint64(run[1])):
+        mean_a, mean_b = a, b
+        if ends[n] != column:
+            column, source = ends[n], source + STRIDE
+            a, b = _resampled(tile, source, under_a), _resampled(tile, source, under_b)
+            mean_a, mean_b = mean_a + (a - mean_a) * shares[n], mean_b + (b - mean_b) * shares[n]
+        _add(cells, to, mean_a)
+        _add(cells, to + step, mean_b)
+        to += LANES
 
 
 @bare_kernel
@@ -186,95 +282,89 @@ def back(
     image: Array, origin: int, steps: Array, boxes: Array, faces: Faces, starts: Array,
     scratch: Scratch, cells: Array,
 ) -> None:  # fmt: skip
-    """Add the faces' cells to the image's boxes. It is the transpose of `forward`.
-
-    The cells must be followed by TAPS vectors of finite numbers.
-    """
+    """Add the faces' cells to the image's boxes. It is the transpose of `forward`."""
     for number in range(len(boxes)):
         box, is_met = boxes[number], False
         for face in range(len(starts)):
-            first, stop = _strips(faces, face, box)
+            first, stop = _bands(faces, face, box)
             if first >= stop:
                 continue
             if not is_met:
-                scratch.tile[: (box[0, 1] - box[0, 0]) * COLUMNS * STRIDE], is_met = 0, True
-            skipped, is_left = 0, True
-            while is_left:  # near the source, a column covers more cells than one round takes
-                is_left = False
+                clear_run(scratch.tile, 0, FIRST + (box[0, 1] - box[0, 0]) * PLANE_STRIDE)
+            is_met, step = True, faces.size[face, 0] * LANES
+            _list_columns(faces, face, box, scratch)
+            for band in range(first, stop):
+                seen = _seen(faces, face, band)
                 for plane in range(box[0, 1] - box[0, 0]):
-                    is_left |= _list_cells(faces, face, box, plane, skipped, scratch)
-                for strip in range(first, stop):
-                    at = starts[face] + strip * faces.size[face, 0] * LANES
-                    for plane in range(box[0, 1] - box[0, 0]):
-                        width, _, along = _placed(faces, face, box, plane)
-                        edge = along + strip * LANES * width
-                        _spread_strip(edge, width, box, plane, scratch, cells, at)
-                skipped += TAPS
+                    width, _, along = _placed(faces, face, box, plane)
+                    edge, at = along + band * BAND * width, starts[face] + 2 * band * step
+                    run = _run(seen, edge, width, box, plane, scratch)
+                    if run[0] >= run[1]:
+                        continue
+                    if width >= 0.5:  # the compiler unrolls each of the two
+                        _spread_band(edge, width, 0, 3, plane, run, scratch, cells, at, step)
+                        continue
+                    for skipped in range(0, int(min(np.ceil(1 / width) + 1, BAND)), 4):
+                        _spread_band(edge, width, skipped, 4, plane, run, scratch, cells, at, step)
         if is_met:
-            _copy(image, origin, steps, box, scratch.tile, True)
+            _copy(image, origin, steps, box, scratch, True)
 
 
 @inline
-def _list_cells(
-    faces: Faces, face: int, box: Array, plane: int, skipped: int, scratch: Scratch
-) -> bool:
-    """List for each column TAPS of its cells and their weights. Return whether it has more."""
-    width, edge, _ = _placed(faces, face, box, plane)
-    count, first, stop = faces.size[face, 0], 0, 0
-    taps = min(np.ceil(1 / width) + 1, count) if width >= 1e-9 else 0
-    if skipped < taps:
-        first, stop = _meeting(-edge, 1.0, count * width, box[1, 1] - box[1, 0])
-    scratch.spans[plane, 0], scratch.spans[plane, 1] = first, stop
-    places, weights = scratch.places[plane], scratch.weights[plane]
-    for n in range(stop - first):
-        low, high = max((first + n - edge) / width, 0.0), min((first + n + 1 - edge) / width, count)
-        cell = min(np.floor(low) + skipped, count)
-        places[n] = np.int32(cell) * LANES
-        for tap in range(TAPS):
-            weights[n * TAPS + tap] = max(min(high, cell + tap + 1) - max(low, cell + tap), 0.0)
-    return first < stop and skipped + TAPS < taps
+def _cells_over(edge: float, width: float, skipped: int) -> Over:
+    """Return four lanes of a band for each of a vector of voxels, and their weights.
+
+    The band begins at `edge` from the first voxel. A voxel's first `skipped` lanes are left out.
+    """
+    low = maximum((iota() - edge) * (1 / width), 0)
+    high = minimum((iota() + (1 - edge)) * (1 / width), BAND)
+    lane = minimum(floor(low) + skipped, BAND)
+    return (truncate(lane), truncate(lane + 1), truncate(lane + 2), truncate(lane + 3)), (
+        maximum(minimum(high, lane + 1) - maximum(low, lane), 0),
+        minimum(maximum(high - lane - 1, 0), 1),
+        minimum(maximum(high - lane - 2, 0), 1),
+        minimum(maximum(high - lane - 3, 0), 1),
+    )
 
 
 @inline
-def _spread_strip(
-    edge: float, width: float, box: Array, plane: int, scratch: Scratch, cells: Array, at: int
+def _add_column(
+    tile: Array, to: int, a: Vector, b: Vector, low: Over, high: Over, taps: int
 ) -> None:
-    """Add the strip at `at`, which begins at `edge` along the columns, to a plane of the tile."""
-    if scratch.spans[plane, 0] >= scratch.spans[plane, 1]:
-        return
-    if edge + LANES * width <= 0 or edge >= box[2, 1] - box[2, 0]:
-        return
-    if width >= 0.5:  # the compiler unrolls each of the two
-        _spread_taps(edge, width, 0, 3, plane, scratch, cells, at)
-    else:
-        for skipped in range(0, int(min(np.ceil(1 / width) + 1, LANES)), TAPS):
-            _spread_taps(edge, width, skipped, TAPS, plane, scratch, cells, at)
+    """Add a band's two strips to two vectors of a column.
+
+    Only the second strip reaches the upper vector, and never with more than three lanes a voxel.
+    """
+    lower, upper = load(tile, to), load(tile, to + LANES)
+    for tap in range(3):
+        lower += low[1][tap] * permute_two(a, b, low[0][tap])
+        upper += high[1][tap] * permute(b, high[0][tap])
+    if taps > 3:
+        lower += low[1][3] * permute_two(a, b, low[0][3])
+    store(tile, to, lower)
+    store(tile, to + LANES, upper)
 
 
 @inline
-def _spread_taps(
-    edge: float, width: float, skipped: int, taps: int, plane: int, scratch: Scratch, cells: Array,
-    at: int,
+def _spread_band(
+    edge: float, width: float, skipped: int, taps: int, plane: int, run: tuple[int, int],
+    scratch: Scratch, cells: Array, at: int, step: int,
 ) -> None:  # fmt: skip
-    """Give each voxel three or four of its cells in each direction, past the `skipped` lanes."""
-    base, first, tile = np.floor(edge), scratch.spans[plane, 0], scratch.tile
-    low = maximum((iota() - (edge - base)) * (1 / width), 0)
-    high = minimum((iota() + (1 - (edge - base))) * (1 / width), LANES)
-    lane = minimum(floor(low) + skipped, LANES)
-    a = maximum(minimum(high, lane + 1) - maximum(low, lane), 0)
-    b = minimum(maximum(high - lane - 1, 0), 1)
-    c = minimum(maximum(high - lane - 2, 0), 1)
-    d = minimum(maximum(high - lane - 3, 0), 1)
-    from_a, from_b = truncate(lane), truncate(lane + 1)
-    from_c, from_d = truncate(lane + 2), truncate(lane + 3)
-    places, weights = scratch.places[plane], scratch.weights[plane]
-    target = (plane * COLUMNS + first) * STRIDE + LANES + int(base)
-    for n in range(scratch.spans[plane, 1] - first):
-        source, to = at + places[n], target + n * STRIDE
-        mixed = load(cells, source) * weights[n * TAPS]
-        for tap in range(1, taps):
-            mixed += load(cells, source + tap * LANES) * weights[n * TAPS + tap]
-        total = a * permute(mixed, from_a) + b * permute(mixed, from_b) + c * permute(mixed, from_c)
-        if taps > 3:
-            total += d * permute(mixed, from_d)
-        store(tile, to, load(tile, to) + total)
+    """Give each voxel of a plane three or four of a band's lanes, past the `skipped` ones."""
+    tile, columns, shares = scratch.tile, scratch.columns[plane], scratch.shares[plane]
+    base = np.floor(edge)
+    low = _cells_over(edge - base, width, skipped)
+    high = _cells_over(edge - base - LANES, width, skipped)
+    column, source = columns[run[0]], at + (scratch.spans[plane, 0] + run[0]) * LANES
+    to, a, b = FIRST + plane * PLANE_STRIDE + column * STRIDE + int(base), splat(0), splat(0)
+    ends = columns[1:]
+    for n in range(np.uint64(run[0]), np.uint64(run[1])):
+        cell_a, cell_b = load(cells, source), load(cells, source + step)
+        if ends[n] != column:
+            share, rest = shares[n], np.float32(1) - shares[n]
+            _add_column(tile, to, a + cell_a * rest, b + cell_b * rest, low, high, taps)
+            column, to, a, b = ends[n], to + STRIDE, cell_a * share, cell_b * share
+        else:
+            a, b = a + cell_a, b + cell_b
+        source += LANES
+    _add_column(tile, to, a, b, low, high, taps)
