@@ -1,6 +1,7 @@
 """This module converts between vectors or grids and the dictionaries of the ASTRA Toolbox.
 
-ASTRA's frame in 3D is ours, and its lengths are taken as mm. It is never imported.
+ASTRA's frame in 3D is ours, and its lengths are taken as mm. It is never imported. In 2D
+the frame is ours too, but the rows of its images run down y, so they are ours in reverse.
 """
 
 from collections.abc import Mapping
@@ -48,15 +49,20 @@ def from_proj_geom(given: Mapping[str, Any]) -> tuple[Array, bool, int | None, i
     def array(key: str) -> Array:
         return np.array(numbers(entry(key), f"Geometry.from_astra: {key}"), float)
 
+    def length_mm(key: str) -> float:
+        if (values := array(key)).size != 1:
+            raise InvalidValue(f"Geometry.from_astra: {key} has {values.size} entries. Give one.")
+        return float(values.item())
+
     is_cone, is_planar = kind in _CONES, kind in _PLANAR
     if kind.endswith("_vec"):
         vectors = _in_space(array("Vectors")) if is_planar else array("Vectors")
     else:
         angles_deg = np.degrees(array("ProjectionAngles")).ravel()
-        channel_mm = float(array("DetectorWidth" if is_planar else "DetectorSpacingX"))
-        row_mm = 1.0 if is_planar else float(array("DetectorSpacingY"))
-        near_mm = float(array("DistanceOriginSource")) if is_cone else 0.0
-        far_mm = near_mm + float(array("DistanceOriginDetector")) if is_cone else 0.0
+        channel_mm = length_mm("DetectorWidth" if is_planar else "DetectorSpacingX")
+        row_mm = 1.0 if is_planar else length_mm("DetectorSpacingY")
+        near_mm = length_mm("DistanceOriginSource") if is_cone else 0.0
+        far_mm = near_mm + length_mm("DistanceOriginDetector") if is_cone else 0.0
         zeros = np.zeros((len(angles_deg), 3))
         vectors = Regular(
             angles_deg, channel_mm, row_mm, near_mm, far_mm, 0, 0, zeros[:, 0], zeros

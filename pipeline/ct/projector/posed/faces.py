@@ -16,6 +16,7 @@ BAND = 2 * LANES  # cells along the columns that the kernels take together
 CELL = 0.5  # a cell's width in voxels, in a parallel beam
 MIDDLE_CELL = 0.55  # in a cone, at the grid's middle. Those narrower than CELL cost more.
 WIDEST_CELL = 0.8  # in the farthest plane. One load must hold all voxels under a vector of cells.
+FEWEST_CELLS = 8  # to the grid's side, or their blur would lose rays that run within one slice
 _PAIRS = np.array(list(combinations(range(8), 2))).T
 _AT_ONCE = 2048  # faces whose outlines are worked out together
 
@@ -34,7 +35,7 @@ class Faces(NamedTuple):
     to_cells: Array  # the homography from (first, second, 1) to cells, across and along
     from_cells: Array
     direction: Array  # the matrix from (first, second, 1) to the ray's direction along the axes
-    planes: Array  # a cell's width and the first cell's two edges, each as a + b · (plane + ½)
+    planes: Array  # across and along, a cell's width and the first's edge, as a + b · (plane + ½)
 
     def some(self, which: slice | Array) -> "Faces":
         """Return only these faces."""
@@ -81,38 +82,37 @@ class _Cells(NamedTuple):
     """Faces' unbounded lattices of cells. Bounds are (face, across or along, low or high)."""
 
     to_cells: Array  # from (channel, row, 1)
-    planes: Array  # (face, width or edge across or edge along, a or b)
+    planes: Array  # (face, across or along, width or edge, a or b)
     shadow: Array  # of the box
-    reach: Array  # of the face's own rays
-    fringe: Array  # of the footprints of the pixels that those rays belong to
+    reach: Array  # of the pixels whose middles lie on the face's own rays
+    margin: Array  # by which the cells that a pixel reads may lie beside it
     middle: Array  # the cell that lies before the middle of the whole grid
 
 
 def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array) -> _Cells:
     """Return cells that are evenly spaced in the rays' slopes."""
     depths = sense[:, None] * (np.array([0, shape[0]]) - source[:, :1])
-    middle_depth = np.maximum(
-        depths.mean(axis=1), depths.max(axis=1) * MIDDLE_CELL / WIDEST_CELL
-    ).clip(1)
-    pitch = MIDDLE_CELL / middle_depth
-    to_cells = rays[:, [1, 2, 0]] / np.column_stack([pitch, pitch, 1 + 0 * pitch])[:, :, None]
-    planes = np.zeros((len(source), 3, 2))
-    planes[:, 0] = np.column_stack([-source[:, 0], 1 + 0 * pitch]) * (sense * pitch)[:, None]
-    planes[:, 1:, 0] = source[:, 1:]
+    middle_depth = np.maximum(depths.mean(axis=1), depths.max(axis=1) * MIDDLE_CELL / WIDEST_CELL)
+    middle_depth = middle_depth.clip(1)[:, None]
+    pitch = np.minimum(MIDDLE_CELL, shape[1:] / FEWEST_CELLS) / middle_depth
+    to_cells = rays[:, [1, 2, 0]] / np.column_stack([pitch, np.ones(len(pitch))])[:, :, None]
+    planes = np.zeros((len(source), 2, 2, 2))
+    planes[:, :, 0, 1] = sense[:, None] * pitch
+    planes[:, :, 0, 0], planes[:, :, 1, 0] = -source[:, :1] * planes[:, :, 0, 1], source[:, 1:]
     depths = sense[:, None] * (box[0] + [0.5, -0.5] - source[:, :1])
     slopes = (box[1:] - source[:, 1:, None])[..., None] / depths.clip(1e-6)[:, None, None]
     shadow = np.stack([slopes.min(axis=(2, 3)), slopes.max(axis=(2, 3))], axis=2)
     shadow[depths.max(axis=1) <= 0] = 1e9  # the box lies behind the source
-    reach = np.ones_like(shadow) * [-1 / FADED, 1 / FADED]
-    middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth[:, None]).clip(-1, 1)
-    per_slope = 1 / pitch[:, None, None]
     # A pixel spans the widest angle where the detector's plane is nearest to the source.
     normal = np.cross(rays[:, :, 0], rays[:, :, 1])
     nearest = abs(np.linalg.det(rays)) / np.linalg.norm(normal, axis=1)
     pixel_rad = np.linalg.norm(rays[:, :, :2], axis=1).sum(axis=1) / nearest
-    fringe = reach * (1 + 4 * pixel_rad + 2 * pitch).clip(max=1.5)[:, None, None]
-    bounds = (own * per_slope for own in (shadow, reach, fringe))
-    return _Cells(to_cells, planes, *bounds, middle * per_slope[:, 0])
+    margin = (4 * pixel_rad.clip(max=1)[:, None] / pitch + 2)[:, :, None] * [-1, 1]
+    reach = _whole(np.array([-1, 1]) / FADED / pitch[:, :, None] + margin)
+    middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth).clip(-1, 1)
+    return _Cells(
+        to_cells, planes, _whole(shadow / pitch[:, :, None]), reach, margin, middle / pitch
+    )
 
 
 def _of_parallels(direction: Array, places: Array, box: Array) -> _Cells:
@@ -121,26 +121,27 @@ def _of_parallels(direction: Array, places: Array, box: Array) -> _Cells:
     to_cells = np.zeros_like(places)
     to_cells[:, :2] = (places[:, 1:] - slopes[:, :, None] * places[:, :1]) / CELL
     to_cells[:, 2, 2] = 1
-    planes = np.zeros((len(places), 3, 2))
-    planes[:, 0, 0], planes[:, 1:, 1] = CELL, slopes
+    planes = np.zeros((len(places), 2, 2, 2))
+    planes[:, :, 0, 0], planes[:, :, 1, 1] = CELL, slopes
     shifts = slopes[:, :, None] * (box[0] + [0.5, -0.5])
-    shadow = (box[1:] - np.sort(shifts, axis=2)[:, :, ::-1]) / CELL
-    return _Cells(to_cells, planes, shadow, shadow, shadow, 0 * slopes)
+    shadow = _whole((box[1:] - np.sort(shifts, axis=2)[:, :, ::-1]) / CELL)
+    margin = (2 * np.linalg.norm(to_cells[:, :2, :2], axis=1).sum(axis=1) + 2)[:, None, None]
+    margin = margin * [[-1, 1], [-1, 1]]
+    return _Cells(to_cells, planes, shadow, shadow + margin, margin, 0 * slopes)
 
 
 def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
     """Return the faces with just the pixels and the cells that meet both each other and the box."""
-    to_cells = cells.to_cells
-    # A pixel belongs to a face by its middle, and its footprint reaches further.
-    met, _ = _outline(to_cells, _common(cells.shadow, cells.reach), pixels)
-    spans = _whole(met + np.array([-2, 2])).clip(0, pixels[:, None])
-    _, covered = _outline(to_cells, _common(cells.shadow, cells.fringe), pixels, spans)
-    covered = _whole(_common(covered + np.array([-1, 1]), cells.shadow))
+    to_cells, wanted = cells.to_cells, _common(cells.shadow, cells.reach)
+    met, covered = _outline(to_cells, _common(cells.shadow + cells.margin, cells.reach), pixels)
+    spans = _whole(met).clip(0, pixels[:, None])
+    covered = _whole(_common(covered + cells.margin, wanted))
     kept = np.flatnonzero(
         (np.diff(spans) > 0).all(axis=(1, 2)) & (np.diff(covered) > 0).all((1, 2))
     )
     to_cells, rays, spans, covered = to_cells[kept], rays[kept], spans[kept], covered[kept]
     steps = to_cells[:, :2, :2] - cells.middle[kept, :, None] * to_cells[:, 2:, :2]
+    steps *= abs(cells.planes[kept, :, 0]).sum(axis=2, keepdims=True)  # to one unit for both
     steepness = abs(steps[:, 1]) / np.linalg.norm(steps, axis=1).clip(1e-30)
     is_swapped = steepness[:, 0] > steepness[:, 1] + 1e-6
     for own in to_cells, rays:
@@ -148,7 +149,7 @@ def _laid_out(view: Array, rays: Array, cells: _Cells, pixels: Array) -> Faces:
     spans[is_swapped] = spans[is_swapped, ::-1]
     to_cells[:, :2] -= covered[:, :, :1] * to_cells[:, 2:]
     planes = cells.planes[kept]
-    planes[:, 1:] += covered[:, :, :1] * planes[:, :1]
+    planes[:, :, 1] += covered[:, :, :1] * planes[:, :, 0]
     size = -(-np.diff(covered)[:, :, 0] // [1, BAND]) * [1, 2]
     inverse = np.linalg.inv(to_cells)
     return Faces(view[kept], is_swapped, spans, size, to_cells, inverse, rays, planes)
@@ -165,19 +166,13 @@ def _whole(bounds: Array) -> Array:
     return np.stack([np.floor(bounds[..., 0]), np.ceil(bounds[..., 1])], axis=-1).astype(np.int64)
 
 
-def _outline(
-    to_cells: Array, bounds: Array, pixels: Array, spans: Array | None = None
-) -> tuple[Array, Array]:
+def _outline(to_cells: Array, bounds: Array, pixels: Array) -> tuple[Array, Array]:
     """Return the bounds, in pixels and in cells, of what a detector and some cells share.
 
     Both are cut out by four straight lines on the detector, so the corners are among the points
-    where two of the eight cross. With `spans`, only those pixels count, and one more all round.
+    where two of the eight cross.
     """
-    ends = (
-        np.zeros_like(bounds) + pixels[:, None] * [0, 1]
-        if spans is None
-        else spans + np.array([-1, 1])
-    )
+    ends = np.zeros_like(bounds) + pixels[:, None] * [0, 1]
     own = np.broadcast_to(np.eye(3), to_cells.shape)
     lines = np.concatenate(
         [

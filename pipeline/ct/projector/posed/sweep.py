@@ -30,6 +30,7 @@ from sinoflow.pipeline.jit.simd import (
     truncate,
 )
 
+ACROSS, ALONG = 0, 1  # the columns
 PLANES, COLUMNS, HEIGHT = 16, 64, 256  # of a tile
 STRIDE = HEIGHT + 48  # from column to column. An odd number of cache lines spreads them out well.
 PLANE_STRIDE = (COLUMNS + 1) * STRIDE  # a column of zeros lies between two planes
@@ -64,11 +65,10 @@ def scratch_for(faces: Faces) -> Scratch:
 
 
 @inline
-def _placed(faces: Faces, face: int, box: Array, plane: int) -> tuple[float, float, float]:
-    """Return a cell's width in a tile's plane, and where the first begins across and along it."""
-    at, own = box[0, 0] + plane + 0.5, faces.planes[face]
-    across, along = own[1, 0] + own[1, 1] * at - box[1, 0], own[2, 0] + own[2, 1] * at - box[2, 0]
-    return own[0, 0] + own[0, 1] * at, across, along
+def _placed(faces: Faces, face: int, box: Array, plane: int, side: int) -> tuple[float, float]:
+    """Return a cell's width in a tile's plane, and where the first begins, ACROSS or ALONG it."""
+    at, own = box[0, 0] + plane + 0.5, faces.planes[face, side]
+    return own[0, 0] + own[0, 1] * at, own[1, 0] + own[1, 1] * at - box[1 + side, 0]
 
 
 @inline
@@ -86,8 +86,9 @@ def _bands(faces: Faces, face: int, box: Array) -> tuple[int, int]:
     bands = faces.size[face, 1] // 2
     low, high = bands, 0
     for plane in range(box[0, 1] - box[0, 0]):
-        width, across, along = _placed(faces, face, box, plane)
+        width, along = _placed(faces, face, box, plane, ALONG)
         first, stop = _meeting(along, width * BAND, box[2, 1] - box[2, 0], bands)
+        width, across = _placed(faces, face, box, plane, ACROSS)
         begin, end = _meeting(across, width, box[1, 1] - box[1, 0], faces.size[face, 0])
         if first < stop and begin < end:
             low, high = min(low, first), max(high, stop)
@@ -99,7 +100,7 @@ def _list_columns(faces: Faces, face: int, box: Array, scratch: Scratch) -> None
     """Fill the lists in `scratch` for each plane of a tile."""
     count = box[1, 1] - box[1, 0]
     for plane in range(box[0, 1] - box[0, 0]):
-        width, edge, _ = _placed(faces, face, box, plane)
+        width, edge = _placed(faces, face, box, plane, ACROSS)
         first, stop = _meeting(edge, width, count, faces.size[face, 0])
         scratch.spans[plane, 0], scratch.spans[plane, 1] = first, stop
         columns, shares, begin = scratch.columns[plane], scratch.shares[plane], edge + first * width
@@ -191,7 +192,7 @@ def forward(
             for band in range(first, stop):
                 seen = _seen(faces, face, band)
                 for plane in range(box[0, 1] - box[0, 0]):
-                    width, _, along = _placed(faces, face, box, plane)
+                    width, along = _placed(faces, face, box, plane, ALONG)
                     edge, at = along + band * BAND * width, starts[face] + 2 * band * step
                     run = _run(seen, edge, width, box, plane, scratch)
                     if run[0] < run[1]:
@@ -296,7 +297,7 @@ def back(
             for band in range(first, stop):
                 seen = _seen(faces, face, band)
                 for plane in range(box[0, 1] - box[0, 0]):
-                    width, _, along = _placed(faces, face, box, plane)
+                    width, along = _placed(faces, face, box, plane, ALONG)
                     edge, at = along + band * BAND * width, starts[face] + 2 * band * step
                     run = _run(seen, edge, width, box, plane, scratch)
                     if run[0] >= run[1]:

@@ -111,8 +111,10 @@ def _path_mm(direction: Array, voxel_mm: Array, first: Vector, second: float) ->
     across = absolute(first * direction[1, 0] + (direction[1, 1] * second + direction[1, 2]))
     along = absolute(first * direction[2, 0] + (direction[2, 1] * second + direction[2, 2]))
     faded = maximum(maximum(absolute(ahead), across), along) * FADED
-    own = maximum(ahead - faded, 0)
-    share = own / (own + maximum(across - faded, 0) + maximum(along - faded, 0))
+    own, one, other = (
+        maximum(ahead - faded, 0), maximum(across - faded, 0), maximum(along - faded, 0)
+    )  # fmt: skip
+    share = own * own / (own * own + one * one + other * other)  # the squares leave no kink
     x, y, z = ahead * voxel_mm[0], across * voxel_mm[1], along * voxel_mm[2]
     return where_less(0, own, share * sqrt(x * x + y * y + z * z) / ahead, 0)
 
