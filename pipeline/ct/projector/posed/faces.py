@@ -107,7 +107,8 @@ def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array
     normal = np.cross(rays[:, :, 0], rays[:, :, 1])
     nearest = abs(np.linalg.det(rays)) / np.linalg.norm(normal, axis=1)
     pixel_rad = np.linalg.norm(rays[:, :, :2], axis=1).sum(axis=1) / nearest
-    margin = (4 * pixel_rad.clip(max=1)[:, None] / pitch + 2)[:, :, None] * [-1, 1]
+    margin_rad = 4 * pixel_rad.clip(max=1) + 2 * pitch.max(axis=1)
+    margin = (margin_rad[:, None] / pitch)[:, :, None] * [-1, 1]
     reach = _whole(np.array([-1, 1]) / FADED / pitch[:, :, None] + margin)
     middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth).clip(-1, 1)
     return _Cells(

@@ -241,10 +241,11 @@ def _run(
 def _voxels_under(edge: float, width: float) -> Under:
     """Return the first voxel under a strip, each lane's two voxels from there, and their shares."""
     base = np.floor(edge)
-    begins = iota() * width + (edge - base)
-    above = floor(begins) + 1
-    lower = minimum((above - begins) * (1 / width), 1)
-    return int(base), truncate(begins), truncate(above), lower, 1 - lower
+    # Beside the source a strip is tiny. Counted from the voxel's end, it keeps its digits there.
+    begins = iota() * width - (base + 1 - edge)
+    below = floor(begins) + 1
+    lower = minimum((below - begins) * (1 / width), 1)
+    return int(base), truncate(below), truncate(below + 1), lower, 1 - lower
 
 
 @inline
@@ -317,7 +318,7 @@ def _cells_over(edge: float, width: float, skipped: int) -> Over:
 
     The band begins at `edge` from the first voxel. A voxel's first `skipped` lanes are left out.
     """
-    low = maximum((iota() - edge) * (1 / width), 0)
+    low = maximum((iota() - 1 + (1 - edge)) * (1 / width), 0)
     high = minimum((iota() + (1 - edge)) * (1 / width), BAND)
     lane = minimum(floor(low) + skipped, BAND)
     return (truncate(lane), truncate(lane + 1), truncate(lane + 2), truncate(lane + 3)), (
