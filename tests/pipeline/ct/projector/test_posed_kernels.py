@@ -90,6 +90,24 @@ def test_a_lopsided_body_projects_to_its_closed_form(scan):
     assert rms(got - exact) < 0.01 * rms(exact)
 
 
+@given(st.integers(0, 1 << 30), st.sampled_from(["cone", "parallel"]), st.sampled_from([45, 300]))
+def test_a_blob_projects_to_its_closed_form_from_any_pose(seed, beam, near_mm):
+    """The nearer source makes a cone of ±30°."""
+    rng, sigma_mm = np.random.default_rng(seed), 6
+    voxel_mm, centre_mm = rng.uniform(0.5, 1.2, 3), rng.uniform(-2, 2, 3)
+    grid = Grid(np.ceil(48 / voxel_mm).astype(int), voxel_mm)
+    pixel_mm = rng.uniform(1, 1.6, 2) * rng.choice([-1, 1], 2) * (2 if beam == "cone" else 1)
+    pose = facing(beam, *pixel_mm, near_mm, near_mm)
+    pose[2:] = turned(pose[2:], "xz", *rng.uniform(-15, 15, 2))[0]
+    scan = Scan(beam, turned(pose, "yxz", *rng.uniform(0, 360, (3, 2))), 30, 34)
+    x, y, z = (np.exp(-0.5 * ((grid.axis_mm(n) - centre_mm[n]) / sigma_mm) ** 2) for n in range(3))
+    points_mm, directions = rays_of(scan, 3)
+    misses_mm = np.linalg.norm(np.cross(points_mm - centre_mm, directions), axis=-1)
+    exact = np.sqrt(2 * np.pi) * sigma_mm * np.exp(-0.5 * (misses_mm / sigma_mm) ** 2).mean(axis=-1)
+    got = posed(scan, grid).forward(np.einsum("x,y,z->yxz", x, y, z)).transpose(0, 2, 1)
+    assert rms(got - exact) < 0.01 * rms(exact)
+
+
 @each_scan
 def test_the_pair_is_adjoint(scan):
     projector = Projector(scan.geometry, GRID)
