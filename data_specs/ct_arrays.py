@@ -63,6 +63,23 @@ SOURCE_SHIFTS = StoredArray(
     "mm",
     "The focal spot's shift along the channels, the central ray and z.",
 )
+DEVIATIONS = StoredArray(
+    "deviations",
+    ("view", "vector", "direction"),
+    "float64",
+    "",
+    "How each view's four vectors differ from the circle's or the helix's, if they do.",
+)
+FOUND_SHIFTS = StoredArray(
+    "found_shifts",
+    ("view", "detector_axis"),
+    "float64",
+    "pixels",
+    "Each view's shift along the channels and the rows, if the poses were refined.",
+)
+FOUND_VECTORS = StoredArray(
+    "found_vectors", ("view", "number"), "float64", "mm", "Those poses, as `geometry.vectors`."
+)
 
 # What `calibrate` applies to the frames. They have more rows than the views if the detector leans.
 _PIXELS, _LISTED = ("frame_row", "frame_channel"), ("frame",)
@@ -118,7 +135,7 @@ BY_STAGE = {
     "ingest": (VIEWS, FLAT, OWN_FLATS, DARK, RAW_SCATTER, RAW_WEIGHTS),
     "calibrate": (
         *(LINE_INTEGRALS, COUNTS, SCATTER, FACTORS, BLANK, OUTPUT, OUTLINE_ACROSS, OUTLINE_ALONG),
-        *(ANGLES, SOURCE_Z, SOURCE_SHIFTS, *CORRECTIONS),
+        *(ANGLES, SOURCE_Z, SOURCE_SHIFTS, DEVIATIONS, FOUND_SHIFTS, FOUND_VECTORS, *CORRECTIONS),
     ),
     "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),
     "lut": (SUPPORT,),

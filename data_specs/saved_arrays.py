@@ -47,6 +47,13 @@ OUTPUT = StoredArray(
 CT_SCATTER = StoredArray(
     "scatter", _VIEWS, "float32", "photons", "Optional. The known scatter, as a source of noise."
 )
+VECTORS = StoredArray(
+    "vectors",
+    ("view", "number"),
+    "float64",
+    "mm",
+    "Optional. The poses of these pixels, as `geometry.vectors`, unless on a circle or a helix.",
+)
 
 ENERGIES = StoredArray("energy_kev", ("energy",), "float64", "keV", "The spectra's energies.")
 PLACES = StoredArray(
@@ -144,7 +151,7 @@ CT_BY_STAGE = {
         *(RAW_COUNTS, FLAT, OWN_FLATS, DARK, RAW_LINE_INTEGRALS),
         *(RAW_SCATTER, MEASURED, WEIGHTS),
     ),
-    "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED, WEIGHTS),
+    "calibrate": (LINE_INTEGRALS, BLANK, OUTPUT, PHOTONS, CT_SCATTER, MEASURED, WEIGHTS, VECTORS),
     "spectrum": (ENERGIES, PLACES, SHARES, WATER_FLAT),
     "lut": (SUPPORT,),
     "start": (START, OUTER),

@@ -18,6 +18,7 @@ from sinoflow.pipeline.ct.needs import expected_layout, needs_of
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.ingest import Frames
 from sinoflow.pipeline.ct.preprocess.raw import beam_of
+from sinoflow.pipeline.ct.preprocess.stated_geometry import check_sources
 from sinoflow.pipeline.ct.preprocess.weights import findings_of
 from sinoflow.pipeline.ct.reconstruct import check_weighted, resolved_recon
 from sinoflow.pipeline.ct.simulate.files import write_simulated_scan
@@ -96,7 +97,8 @@ def reconstruct_ct(scan: CtScan) -> Step:
     has_stacks = any(s.shape[0] > 1 for name, s in frames.fields.items() if name != "scatter")
     raw = raw or ingest.step(frames.data.of_frames, frames.is_reordered, has_stacks)
     data = given("calibrate", geometry, framing, frames.detector)
-    listed = tuple(key for key in ("angles_deg", "z_mm") if getattr(scan.geometry, key) is not None)
+    keys = "angles_deg", "z_mm", "vectors", "axis_tilt_deg"
+    listed = tuple(key for key in keys if getattr(scan.geometry, key))
     data = data or calibrate.step(
         raw, geometry, scan.calibrate, framing, beam_of(frames), listed, bool(found.beam)
     )
@@ -142,8 +144,9 @@ def needs(scan: CtScan) -> Needs:
     layout = expected_layout(frames, found.geometry, framing, found.grid, found.recon.extend)
     materials, water = (found.beam.materials, found.beam.water) if found.beam else (None, None)
     fitting_bytes = water.needed_bytes() if water else 0
+    refines = scan.calibrate.poses is True or (found.geometry.is_posed and framing.find_offset)
     return needs_of(
-        frames, found.geometry, layout, found.recon, scan.output, materials, fitting_bytes
+        frames, found.geometry, layout, found.recon, scan.output, materials, fitting_bytes, refines
     )
 
 
@@ -184,6 +187,7 @@ def _checked(scan: CtScan) -> _Checked:
     tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(whole := frames.geometry(scan.geometry), tilt_deg)
     grid = scan.image.grid(geometry.field_grid())
+    check_sources(scan.geometry, geometry, grid)
     check_overlap(geometry, grid)
     image = Image.of(grid)
     if framing.find_offset and not scan.image.size:
@@ -191,12 +195,16 @@ def _checked(scan: CtScan) -> _Checked:
     recon = resolved_recon(scan.recon, geometry, has_scatter, noisy, scan.spectrum)
     if "weights" in (file.arrays if file else frames.fields):
         check_weighted(recon)
-    beam = _beam_of(scan, whole, geometry, file)
+    beam = _beam_of(scan, framing.flipped(whole), geometry, file, framing.flips[1])
     return _Checked(with_water(scan), frames, geometry, framing, grid, image, recon, file, beam)
 
 
 def _beam_of(
-    scan: CtScan, whole: Geometry, geometry: Geometry, given_frames: "GivenFile | None"
+    scan: CtScan,
+    whole: Geometry,
+    geometry: Geometry,
+    given_frames: "GivenFile | None",
+    is_reversed: bool,
 ) -> _Beam | None:
     if not (table := scan.spectrum):
         if scan.given.spectrum:
@@ -216,7 +224,7 @@ def _beam_of(
                 "voltage."
             )
         return _Beam(Materials.of(table), None, None)
-    tube = Tube.of(table, whole, scan.data.flip_channels)
+    tube = Tube.of(table, whole, scan.data.flip_channels != is_reversed)
     return _Beam(Materials.of(table), tube, WaterScan.open(table, whole))
 
 

@@ -20,7 +20,7 @@ from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.tasks.stage import Job
 
-SUV, CURVES = "image-suv.nii", "frames.csv"
+SUV, CURVES, VECTORS = "image-suv.nii", "frames.csv", "vectors-found.txt"
 SECTIONS = "sections.json"  # in the artifact's files; all others there go to --out
 
 
@@ -57,8 +57,8 @@ def rewrite_images(export: Artifact, folder: Path, output: Output, origin: Origi
     grid, position = Grid(**attrs["grid"]), attrs.get("position", "HFS")
     exam = Exam.from_plain(attrs["exam"]) if "exam" in attrs else None
     _write_images(folder, image, grid, attrs["unit"], output, facts, origin, position, exam)
-    if CURVES in export.file_names:
-        shutil.copyfile(export.files / CURVES, folder / CURVES)
+    for name in {CURVES, VECTORS} & set(export.file_names):
+        shutil.copyfile(export.files / name, folder / name)
 
 
 def _write_images(

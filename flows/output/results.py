@@ -15,7 +15,7 @@ from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
 from sinoflow.pipeline.store.own_files import files_in
 from sinoflow.pipeline.store.store import Store
-from sinoflow.tasks.exporting import CURVES, SECTIONS, SUV, rewrite_images
+from sinoflow.tasks.exporting import CURVES, SECTIONS, SUV, VECTORS, rewrite_images
 
 if TYPE_CHECKING:
     from sinoflow.pipeline.spec.ct import CtScan
@@ -52,7 +52,7 @@ def expected_names(out: Path, spec: "CtScan | PetScan") -> list[str]:
         ["image.nii", REPORT],
     )
     if spec.modality == "ct":
-        tops += ["image-hu.nii"] * output.hu
+        tops += ["image-hu.nii"] * output.hu + [VECTORS] * (spec.calibrate.poses is True)
     else:
         tops += [SUV] * bool(spec.patient.injected_mbq) + [CURVES] * bool(spec.data.series)
         slices = None if spec.data.series else slices

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sinoflow.pipeline.arguments import check_kind
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.batches import in_batches
-from sinoflow.pipeline.ct.calibrated import calibrated
+from sinoflow.pipeline.ct.calibrated import Calibrator
 from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
@@ -42,7 +42,6 @@ from sinoflow.pipeline.grid import Array, Grid, resample
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
 from sinoflow.pipeline.parallel.memory import base_bytes, check_memory
-from sinoflow.pipeline.progress import silent
 from sinoflow.pipeline.solve.driver import solve
 from sinoflow.pipeline.solve.methods import method_of
 from sinoflow.pipeline.solve.model import Space
@@ -68,6 +67,13 @@ _SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields, *_
 
 
 @dataclass(frozen=True)
+class CtReconstruction(Reconstruction):
+    """A reconstructed CT image. Its `geometry` has the offset and the poses that were found."""
+
+    geometry: Geometry | None = None
+
+
+@dataclass(frozen=True)
 class CalibratedScan:
     """A calibrated scan in memory, which can be reconstructed in any number of ways."""
 
@@ -79,6 +85,7 @@ class CalibratedScan:
     findings: dict[str, float]
     spectrum: Spectrum | None = None
     beam: Polychromatic | None = None
+    found: Geometry | None = None  # of the whole detector, with what the calibration found
 
     @classmethod
     def of(
@@ -107,17 +114,21 @@ class CalibratedScan:
         check_overlap(geometry, grid)
         try:
             raw, findings, warnings = raw_scan_of(frames)
-            listed, beam = ("angles_deg", "z_mm"), None
-            found = calibrated(raw, geometry, framing, calibration, listed, silent, bool(table))
+            calibrator = Calibrator(
+                calibration, ("angles_deg", "z_mm"), bool(table), frames.detector
+            )
+            found, beam = calibrator.calibrated(raw, geometry, framing), None
             sinogram = found.sinogram()
             if table:
                 spectral.check_scan(geometry.channels, found.findings)
                 materials, tube = (
                     Materials.of(table),
-                    Tube.of(table, whole, frames.data.flip_channels),
+                    Tube.of(table, framing.flipped(whole), frames.data.flip_channels),
                 )
-                spectra, fitted, doubts = spectra_of(tube, WaterScan.open(table, whole))
-                beam = Polychromatic.of(spectra, materials, sinogram)
+                spectra, fitted, doubts = spectra_of(
+                    tube, WaterScan.open(table, framing.flipped(whole))
+                )
+                beam = Polychromatic.of(spectra, materials, sinogram.projectable())
                 findings |= fitted
                 warnings += about_tube(table) + doubts + spectral.about_energy(beam.basis)
                 warnings += spectral.about_beam(spectra, sinogram, found.outline)
@@ -127,9 +138,8 @@ class CalibratedScan:
         names += ["factors"] * (has_factors := raw.weights is not None)
         sinogram = replace(sinogram, read=_in_memory(found.views, names), has_factors=has_factors)
         warnings, findings = warnings + found.warnings, findings | found.findings
-        return cls(
-            sinogram, found.outline, grid, tuple(warnings), calibration, findings, table, beam
-        )
+        known = tuple(warnings), calibration, findings, table, beam
+        return cls(sinogram.projectable(), found.outline, grid, *known, found.whole_geometry(whole))
 
     def prepare(self, **settings: object) -> "PreparedScan":
         """Return the scan with its grids and its FBP image. The keywords are those of [recon]."""
@@ -207,7 +217,7 @@ class PreparedScan:
         watch: Callable[[Result], None] | None = None,
         potential: Callable[[float], Potential] | None = None,
         callback: Callback | None = None,
-    ) -> Reconstruction:
+    ) -> CtReconstruction:
         """Run the method and return its result. `watch` is given the results along the way."""
         warnings = [
             *self.warnings,
@@ -236,7 +246,8 @@ class PreparedScan:
         elif may_be_cupped(*known, self.scan.calibration.hardening):
             warnings += about_cupping(image[len(image) // 2], self.scan.sinogram.blank)
         passes, findings = result.passes + self.fbp_passes, dict(self.scan.findings)
-        return Reconstruction(image, result.costs, passes, result.settings, warnings, findings)
+        record = result.costs, passes, result.settings, warnings, findings
+        return CtReconstruction(image, *record, self.scan.found)
 
 
 def reconstruct_ct(
@@ -248,7 +259,7 @@ def reconstruct_ct(
     potential: Callable[[float], Potential] | None = None,
     callback: Callback | None = None,
     **recon: object,
-) -> Reconstruction:
+) -> CtReconstruction:
     """Reconstruct a (z, y, x) image in 1/mm from (view, row, channel) data.
 
     The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or

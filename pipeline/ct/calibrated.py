@@ -1,27 +1,25 @@
 """This module takes a raw scan to a calibrated one: it corrects and checks the views."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.batches import in_batches
+from sinoflow.pipeline.ct.alignment.refining import Refiner
+from sinoflow.pipeline.ct.alignment.verdict import Verdict
 from sinoflow.pipeline.ct.checks import axis
-from sinoflow.pipeline.ct.checks.diagnosis import diagnosis_of
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.checks.diagnosis import Diagnosis, diagnosis_of
+from sinoflow.pipeline.ct.checks.poses import PosesTrial, about_misfit, about_order, about_strays
+from sinoflow.pipeline.ct.examining import Examined, outline_of, whole_views
+from sinoflow.pipeline.ct.geometry import Geometry, with_poses
 from sinoflow.pipeline.ct.hardening import fitted_hardening
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.calibrate import calibrate, with_hardening
 from sinoflow.pipeline.ct.preprocess.corrected import CorrectedViews
 from sinoflow.pipeline.ct.preprocess.corrector import Corrector
 from sinoflow.pipeline.ct.preprocess.framing import Framing
-from sinoflow.pipeline.ct.preprocess.offset import (
-    ConjugateMismatch,
-    mismatch_of,
-    mismatches_of,
-    row_bands,
-)
 from sinoflow.pipeline.ct.preprocess.raw import RawScan
 from sinoflow.pipeline.ct.preprocess.starvation import Starvation
 from sinoflow.pipeline.ct.sinogram import Sinogram
@@ -30,6 +28,7 @@ from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.ct import Calibration
 
 LEAST_ARC_DEG = 165  # for lone stripes, which a shorter arc cannot tell from the object
+_AS_USUAL = "geometry.vectors describes a circle or a helix. In the usual keys' terms:"
 
 
 @dataclass(frozen=True)
@@ -37,174 +36,250 @@ class Calibrated:
     """A calibrated scan: its views, and what belongs to them."""
 
     views: CorrectedViews
-    geometry: Geometry  # with the offset that was found
+    geometry: Geometry  # with the offset and the poses that were found
     outline: Outline
-    blank: Array  # (channel, row), in photons
-    output: Array  # the factor on it at each view; 0 for a view that was left out
-    noise_variance: float
-    log_scale: float
-    findings: dict[str, float]
-    warnings: list[str]
+    diagnosis: Diagnosis = field(default_factory=lambda: Diagnosis(0.0, []))
+    #: What conjugate rays say of a circle's or a helix's axis: its offset, and any warnings.
+    best_offset: float | None = None
+    about_axis: tuple[str, ...] = ()
+    verdict: Verdict | None = None  # if the poses were refined
+    remarks: tuple[str, ...] = ()  # warnings that cast no doubt on the geometry
+
+    @property
+    def is_measured(self) -> Array:
+        """Return a mask of the views that were not left out."""
+        return np.asarray(self.views.corrector.output > 0)
+
+    @property
+    def blank(self) -> Array:
+        """Return the (channel, row) photons in air."""
+        frames = self.views.corrector.blank_photons[None]
+        return np.ascontiguousarray(self.views.framing.upright(frames, self.geometry)[0].T)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Return the warnings about the geometry and the fit."""
+        if self.diagnosis.is_of_path:  # what was concluded from the stated path no longer holds
+            return self.diagnosis.warnings
+        return list(self.about_axis) or self.diagnosis.warnings
+
+    @property
+    def warnings(self) -> list[str]:
+        """Return all warnings of the calibration."""
+        is_stated = not self.diagnosis.is_of_path or self.diagnosis.may_be_stated
+        about_path = advice.about_angles(self.geometry, self.is_measured) * is_stated
+        return [*self.views.corrector.warnings, *about_path, *self.remarks, *self.doubts]
+
+    @property
+    def findings(self) -> dict[str, float]:
+        """Return the numbers that run.json and the report list."""
+        own = {
+            "channel_offset": self.views.framing.spec_offset(self.geometry.channel_offset),
+            "detector_tilt_deg": self.views.framing.tilt_deg,
+            "unexplained": self.diagnosis.unexplained,
+            "doubts": float(len(self.doubts)),
+        }
+        return self.views.corrector.findings | own | (self.verdict.findings if self.verdict else {})
+
+    def whole_geometry(self, stated: Geometry) -> Geometry:
+        """Return the `stated` geometry of the whole detector, with all that was found."""
+        framing = self.views.framing
+        moves = self.verdict.moves if self.verdict else None
+        if not (moves or framing.find_offset or framing.tilt_deg):
+            return stated
+        whole = replace(
+            stated,
+            channel_offset=self.findings["channel_offset"],
+            row_offset=stated.row_offset + self.findings.get("pose_row_offset", 0),
+        )
+        if not (self.geometry.is_posed or stated.is_posed or framing.tilt_deg):
+            return whole
+        return with_poses(whole, framing.whole_vectors(self.geometry).reshape(-1, 4, 3))
 
     def sinogram(self) -> Sinogram:
         """Return the scan as a sinogram, whose rays are corrected whenever they are read."""
-        has_scatter = bool(
-            callable(scatter := self.views.corrector.reader.raw.scatter) or np.any(scatter)
-        )
-        photons = self.findings["typical_photons"]
-        is_opaque = bool(self.findings.get("is_opaque"))
-        noise = has_scatter, self.noise_variance, photons, self.log_scale, self.output
-        return Sinogram(self.geometry, self.views.read, self.blank, *noise, is_opaque)
+        corrector = self.views.corrector
+        has_scatter = bool(callable(scatter := corrector.reader.raw.scatter) or np.any(scatter))
+        photons = corrector.findings["typical_photons"]
+        is_opaque = bool(corrector.findings.get("is_opaque"))
+        noise = corrector.noise_variance, photons, corrector.log_scale, corrector.output
+        return Sinogram(self.geometry, self.views.read, self.blank, has_scatter, *noise, is_opaque)
 
 
 @dataclass(frozen=True)
-class _Examined:
-    """Corrected views, with their outline and where their conjugate rays put the axis."""
+class Calibrator:
+    """How a scan is calibrated.
 
-    views: CorrectedViews
-    outline: Outline
-    mismatch: ConjugateMismatch
-    bands: list[tuple[float, ConjugateMismatch]]
-    best: float | None
-
-    def lean_deg(self) -> tuple[float, float]:
-        if self.best is None:
-            return 0.0, 0.0
-        return axis.found_lean_deg(self.mismatch.geometry, self.bands, self.best)
-
-
-def calibrated(
-    raw: RawScan,
-    geometry: Geometry,
-    framing: Framing,
-    settings: Calibration,
-    listed: Collection[str] = (),
-    progress: Progress = silent,
-    is_polychromatic: bool = False,
-) -> Calibrated:
-    """Find the views' corrections. `listed` names the keys of [geometry] that are lists.
-
-    A lean, lone stripes and an opaque rod on the axis are known only once the offset is. A scan
-    with any of them is read again. In a scan that `is_polychromatic`, hardening is no fault, and
-    the starved rays give the electronic noise.
+    `listed` names the keys of [geometry] that are lists, and `vectors` or `axis_tilt_deg` if one of
+    those is given. In a scan that `is_polychromatic`, hardening is no fault, and the starved rays
+    give the electronic noise.
     """
-    stated = None if framing.find_offset else float(framing.axis_channels(geometry, 1)[0])
-    surveyed = calibrate(raw, settings, progress, geometry, stated)
-    corrector, is_measured = surveyed.corrector, surveyed.corrector.output > 0
 
-    def examine(own: Corrector, upright: Framing) -> _Examined:
-        return _examined(CorrectedViews(own, upright, geometry), is_measured, progress)
+    settings: Calibration
+    listed: Collection[str] = ()
+    is_polychromatic: bool = False
+    detector: tuple[int, int] | None = None  # its rows and channels, before any crop
+    spare_bytes: float = np.inf
+    progress: Progress = silent
 
-    seen = examine(corrector, framing)
-    if seen.best is not None:
-        on_axis = framing.axis_channels(geometry.with_offset(seen.best), len(corrector.blank))
-        channel, channels = float(on_axis.mean()), np.arange(geometry.channels)
-        is_news = stated is None or abs(channel - stated) > 0.5
-        if is_news and corrector.bad[:, abs(channels - channel) < 1].any():  # it may be a rod
-            surveyed = calibrate(raw, settings, progress, geometry, channel)
-            seen = examine(corrector := surveyed.corrector, framing)
-    lean_deg, shift = seen.lean_deg()
-    if lean_deg and framing.find_offset and not framing.tilt_deg:
-        framing = replace(framing, tilt_deg=lean_deg)
+    def calibrated(self, raw: RawScan, geometry: Geometry, framing: Framing) -> Calibrated:
+        """Find the views' corrections, and test the geometry against them."""
+        scan = (self._posed if geometry.is_posed else self._regular)(raw, geometry, framing)
+        if scan.views.corrector.findings["is_empty"]:
+            return scan
+        if geometry.is_posed or "vectors" in self.listed:
+            return self._with_tested_poses(scan)
+        return scan if scan.diagnosis.is_of_path else self._refined(scan)
+
+    def _regular(self, raw: RawScan, geometry: Geometry, framing: Framing) -> Calibrated:
+        """Calibrate a circle or a helix.
+
+        A lean, lone stripes and an opaque rod on the axis are known only once the offset is. A scan
+        with any of them is read again.
+        """
+        stated = None if framing.find_offset else float(framing.axis_channels(geometry, 1)[0])
+        surveyed = calibrate(raw, self.settings, self.progress, geometry, stated)
+        corrector, is_measured = surveyed.corrector, surveyed.corrector.output > 0
+
+        def examine(own: Corrector, upright: Framing) -> Examined:
+            read = CorrectedViews(own, upright, geometry).read
+            return Examined.of(geometry, read, is_measured, self.progress)
+
         seen = examine(corrector, framing)
+        if seen.best is not None:
+            on_axis = framing.axis_channels(geometry.with_offset(seen.best), len(corrector.blank))
+            channel, channels = float(on_axis.mean()), np.arange(geometry.channels)
+            is_news = stated is None or abs(channel - stated) > 0.5
+            if is_news and corrector.bad[:, abs(channels - channel) < 1].any():  # it may be a rod
+                surveyed = calibrate(raw, self.settings, self.progress, geometry, channel)
+                seen = examine(corrector := surveyed.corrector, framing)
         lean_deg, shift = seen.lean_deg()
-        if lean_deg:  # a first estimate suffers from the rows that the lean mixes
-            framing, lean_deg, shift = replace(framing, tilt_deg=framing.tilt_deg + lean_deg), 0, 0
+        if lean_deg and framing.find_offset and not framing.tilt_deg:
+            framing = replace(framing, tilt_deg=lean_deg)
             seen = examine(corrector, framing)
-    best = geometry if seen.best is None else geometry.with_offset(seen.best)
-    arc_deg = np.ptp(np.unwrap(geometry.angles_deg[is_measured], period=360))
-    if arc_deg > LEAST_ARC_DEG and (seen.best is not None or not framing.find_offset):
-        leaning = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
-        corrector = surveyed.with_lone_stripes(leaning.axis_channels(best, len(corrector.blank)))
-        seen = seen if corrector is surveyed.corrector else examine(corrector, framing)
-    corrector = _with_beam(corrector, seen, best, settings, is_polychromatic)
-    if corrector.settings.hardening != seen.views.corrector.settings.hardening:
-        seen = examine(corrector, framing)
-    offset, notes = axis.about_offset(seen.mismatch, seen.best, framing)
-    notes += axis.about_lean(lean_deg, shift, framing)
-    about_path, unexplained = advice.about_angles(geometry, is_measured), 0.0
-    if not advice.are_radians(geometry):
-        tested = seen.mismatch.geometry.with_offset(best.channel_offset)
-        found = diagnosis_of(
-            replace(seen.mismatch, geometry=tested), geometry, framing, listed, is_polychromatic
+            lean_deg, shift = seen.lean_deg()
+            if lean_deg:  # a first estimate suffers from the rows that the lean mixes
+                framing = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
+                seen, lean_deg, shift = examine(corrector, framing), 0, 0
+        best = geometry if seen.best is None else geometry.with_offset(seen.best)
+        if _has_arc(geometry, is_measured) and (seen.best is not None or not framing.find_offset):
+            leaning = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
+            on_axis = leaning.axis_channels(best, len(corrector.blank))
+            corrector = surveyed.with_lone_stripes(on_axis)
+            seen = seen if corrector is surveyed.corrector else examine(corrector, framing)
+        views = self._with_beam(CorrectedViews(corrector, framing, geometry), seen.outline, best)
+        if views.corrector.settings.hardening != corrector.settings.hardening:
+            seen = examine(views.corrector, framing)
+        offset, notes = axis.about_offset(seen.mismatch, seen.best, framing)
+        notes += axis.about_lean(lean_deg, shift, framing)
+        found = self._diagnosis(seen, geometry, framing, best.channel_offset)
+        geometry = geometry.with_offset(offset)
+        return Calibrated(views, geometry, seen.outline, found, seen.best, tuple(notes))
+
+    def _diagnosis(
+        self, seen: Examined, geometry: Geometry, framing: Framing, offset: float
+    ) -> Diagnosis:
+        if advice.are_radians(geometry):
+            return Diagnosis(0.0, [])
+        tested = replace(seen.mismatch, geometry=seen.mismatch.geometry.with_offset(offset))
+        return diagnosis_of(tested, geometry, framing, self.listed, self.is_polychromatic)
+
+    def _posed(self, raw: RawScan, geometry: Geometry, framing: Framing) -> Calibrated:
+        """Calibrate a scan whose views have poses of their own, and so no conjugate rays."""
+        on_axis = (
+            None if framing.find_offset or framing.tilt_deg else axis.steady_channels(geometry)
         )
-        unexplained = found.unexplained
-        if found.is_of_path:  # what was concluded from the stated path no longer holds
-            notes, about_path = [], about_path * found.may_be_stated
-        notes += found.warnings if found.is_of_path or not notes else []
-    findings = corrector.findings | {
-        "channel_offset": framing.spec_offset(offset),
-        "detector_tilt_deg": framing.tilt_deg,
-        "unexplained": unexplained,
-        "doubts": float(len(notes)),
-    }
-    return Calibrated(
-        seen.views,
-        geometry.with_offset(offset),
-        seen.outline,
-        np.ascontiguousarray(framing.upright(corrector.blank_photons[None], geometry)[0].T),
-        corrector.output,
-        corrector.noise_variance,
-        corrector.log_scale,
-        findings,
-        [*corrector.warnings, *about_path, *notes],
-    )
+        middle = None if on_axis is None else float(on_axis.mean())
+        surveyed = calibrate(raw, self.settings, self.progress, geometry, middle)
+        corrector = surveyed.corrector
+        if on_axis is not None and _has_arc(geometry, corrector.output > 0):
+            corrector = surveyed.with_lone_stripes(on_axis)
+        views = CorrectedViews(corrector, framing, geometry)
+        outline = outline_of(geometry, views.read, self.progress)
+        views = self._with_beam(views, outline, geometry)
+        if views.corrector.settings.hardening != corrector.settings.hardening:
+            outline = outline_of(geometry, views.read, self.progress)
+        return Calibrated(views, geometry.with_offset(geometry.channel_offset), outline)
 
+    def _with_beam(
+        self, views: CorrectedViews, outline: Outline, geometry: Geometry
+    ) -> CorrectedViews:
+        """Return the views with the polynomial of "auto", or with what the starved rays show."""
+        corrector = views.corrector
+        if self.is_polychromatic:
+            starved = Starvation.of(views, outline.by_channel.max(axis=1))
+            variance = corrector.noise_variance or starved.electronic_variance
+            corrector = replace(
+                corrector,
+                noise_variance=variance,
+                findings=corrector.findings
+                | {"electronic_photons": variance**0.5, "is_opaque": float(starved.is_opaque)},
+                warnings=(*corrector.warnings, *starved.warnings),
+            )
+        elif self.settings.hardening == "auto":
+            fit = fitted_hardening(geometry, views.read, outline)
+            found = {f"hardening_c{n}": value for n, value in enumerate(fit.coefficients, 1)}
+            corrector = replace(
+                corrector,
+                settings=self.settings.model_copy(update={"hardening": fit.coefficients}),
+                findings=corrector.findings | found | {"hardening_degree": float(len(found))},
+                warnings=(*corrector.warnings, *fit.warnings),
+            )
+            corrector = with_hardening(corrector) if found else corrector
+        return replace(views, corrector=corrector)
 
-def _with_beam(
-    corrector: Corrector,
-    seen: _Examined,
-    geometry: Geometry,
-    settings: Calibration,
-    is_polychromatic: bool,
-) -> Corrector:
-    """Return the corrector with the polynomial of "auto", or with what the starved rays show."""
-    if is_polychromatic:
-        starved = Starvation.of(seen.views, seen.outline.by_channel.max(axis=1))
-        variance = corrector.noise_variance or starved.electronic_variance
-        return replace(
-            corrector,
-            noise_variance=variance,
-            findings=corrector.findings
-            | {"electronic_photons": variance**0.5, "is_opaque": float(starved.is_opaque)},
-            warnings=(*corrector.warnings, *starved.warnings),
+    def _refined(self, scan: Calibrated, is_doubted: bool = False) -> Calibrated:
+        """Return the scan with the poses that its data show, as far as `calibrate.poses` says."""
+        geometry, framing, poses = scan.geometry, scan.views.framing, self.settings.poses
+        is_far = (
+            scan.best_offset is not None and abs(scan.best_offset - geometry.channel_offset) > 1
         )
-    if settings.hardening != "auto":
-        return corrector
-    fit = fitted_hardening(geometry, seen.views.read, seen.outline)
-    found = {f"hardening_c{n}": value for n, value in enumerate(fit.coefficients, 1)}
-    corrector = replace(
-        corrector,
-        settings=settings.model_copy(update={"hardening": fit.coefficients}),
-        findings=corrector.findings | found | {"hardening_degree": float(len(found))},
-        warnings=(*corrector.warnings, *fit.warnings),
-    )
-    return with_hardening(corrector) if found else corrector
+        refiner = Refiner(
+            geometry,
+            partial(whole_views, geometry, scan.views.read),
+            np.flatnonzero(scan.is_measured),
+            scan.outline,
+            framing,
+            scan.best_offset if is_far else None,
+            self.spare_bytes,
+            self.progress,
+        )
+        verdict, remarks, doubts = refiner.refined(poses, is_doubted)
+        scan = replace(scan, verdict=verdict, remarks=remarks, about_axis=doubts or scan.about_axis)
+        if not (verdict and verdict.moves):
+            return scan
+        scan = replace(scan, geometry=verdict.moves.applied(geometry), about_axis=())
+        if not scan.diagnosis.warnings:
+            return scan
+        straight = scan.sinogram().straightened()  # the moves may be all that did not fit
+        seen = Examined.of(straight.geometry, straight.read, scan.is_measured, self.progress)
+        offset = straight.geometry.channel_offset
+        return replace(scan, diagnosis=self._diagnosis(seen, straight.geometry, framing, offset))
+
+    def _with_tested_poses(self, scan: Calibrated) -> Calibrated:
+        """Test the vectors, or the tilt, for mistakes. If there is none, they may be refined."""
+        stated, framing = scan.geometry, scan.views.framing
+        key = "axis_tilt_deg" if "axis_tilt_deg" in self.listed else "vectors"
+        read = partial(whole_views, stated, scan.views.read)
+        if scan.diagnosis.is_of_path:
+            warnings = [f"{_AS_USUAL} {text}" for text in scan.diagnosis.warnings]
+            scan = replace(scan, diagnosis=replace(scan.diagnosis, warnings=warnings))
+        scan = replace(scan, about_axis=tuple(f"{_AS_USUAL} {text}" for text in scan.about_axis))
+        if not (trial := PosesTrial.of(stated, read, np.flatnonzero(scan.is_measured))):
+            return self._refined(scan)
+        if framing.find_offset:  # nothing can be judged before that is known
+            scan = self._refined(scan)
+            trial = trial.under(scan.geometry)
+        mistakes = about_order(trial, framing, self.detector or stated.shape[1:], key)
+        if mistakes := mistakes or (about_strays(trial) if key == "vectors" else []):
+            return replace(scan, diagnosis=Diagnosis(trial.unexplained, mistakes, True))
+        if not (framing.find_offset or scan.diagnosis.is_of_path):
+            scan = self._refined(scan, stated.is_posed or bool(scan.about_axis))
+            trial = trial if scan.geometry is stated else trial.under(scan.geometry)
+        if not stated.is_posed:
+            return scan
+        return replace(scan, diagnosis=Diagnosis(trial.unexplained, about_misfit(trial, key)))
 
 
-def _examined(views: CorrectedViews, is_measured: Array, progress: Progress) -> _Examined:
-    """Read every view once."""
-    geometry, (count, rows, channels) = views.geometry, views.geometry.shape
-    weights = row_bands(geometry)[:, : 0 if geometry.is_helical else None]
-    outline = Outline(np.empty((count, channels), np.float32), np.empty((count, rows), np.float32))
-    means, done = np.empty((count, channels, weights.shape[1]), np.float32), [0]
-
-    def read(some: Array) -> Array:
-        return views.read(["line_integrals"], some, slice(0, rows))[0]
-
-    def summarise(some: slice) -> None:
-        progress(count / 2 + done[0], 1.5 * count)
-        line_integrals = read(np.arange(count)[some])
-        own = Outline.of(line_integrals.transpose(0, 2, 1))
-        outline.by_channel[some], outline.by_row[some] = own.by_channel, own.by_row
-        means[some] = line_integrals @ weights
-        done[0] += len(line_integrals)
-
-    in_batches(summarise, count, rows * channels)
-    bands: list[tuple[float, ConjugateMismatch]] = []
-    if geometry.is_helical:
-        mismatch = mismatch_of(geometry, read, outline.by_channel.sum(axis=1), is_measured)
-    else:
-        means = means if is_measured.all() else means[is_measured]
-        mismatch, bands = mismatches_of(geometry.select(np.flatnonzero(is_measured)), means)
-    return _Examined(views, outline, mismatch, bands, axis.found_offset(mismatch))
+def _has_arc(geometry: Geometry, is_measured: Array) -> bool:
+    return bool(np.ptp(np.unwrap(geometry.angles_deg[is_measured], period=360)) > LEAST_ARC_DEG)

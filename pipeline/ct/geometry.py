@@ -128,7 +128,7 @@ class Geometry:
     def to_vectors(self) -> Array:
         """Return the (view, 12) vectors in mm. A curved detector or a stack of fans has none."""
         check_known(self, "Geometry.to_vectors")
-        if self.detector == "curved" or (self.beam == "fan" and self.rows > 1):
+        if not has_vectors(self):
             raise InvalidValue(
                 "Geometry.to_vectors: vectors describe a flat detector and one source for each "
                 f"view, and this is a {self.beam} beam with {self.rows} rows on a {self.detector} "
@@ -169,9 +169,9 @@ class Geometry:
     @cached_property
     def is_free(self) -> bool:
         """Return whether the path is so far from a circle or a helix that their formulas fail."""
-        return self.deviations is not None and not _regular(self).is_near(
-            self.deviations, self.channels
-        )
+        if self.deviations is None or not fits_vectors(self):
+            return False
+        return not _regular(self).is_near(self.deviations, self.channels)
 
     def _derived(self, **changes: object) -> "Geometry":
         """Copy the geometry with changes that keep it valid, without the cost of checking it."""
@@ -383,6 +383,11 @@ def _regular(geometry: Geometry) -> Regular:
 def fits_vectors(geometry: Geometry) -> bool:
     """Return whether vectors describe the scan's rays, so that the posed kernels can project it."""
     return geometry.beam != "fan" and geometry.detector == "flat"
+
+
+def has_vectors(geometry: Geometry) -> bool:
+    """Return whether the scan can be written as vectors. A fan of one row is then a cone."""
+    return geometry.detector == "flat" and (geometry.beam != "fan" or geometry.rows == 1)
 
 
 def _checked_deviations(given: Array, views: int) -> Array:

@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from sinoflow.pipeline.ct.alignment.matching import needed_bytes
+from sinoflow.pipeline.ct.alignment.refining import QUICK_LEVELS
 from sinoflow.pipeline.ct.analytic import fourier
 from sinoflow.pipeline.ct.analytic.filtering import BATCH_VALUES
 from sinoflow.pipeline.ct.geometry import Geometry
@@ -15,9 +17,11 @@ from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.preprocess.ingest import CHUNK_PIXELS, Frames
 from sinoflow.pipeline.ct.preprocess.offset import MOST_HELICAL_RAYS
 from sinoflow.pipeline.ct.preprocess.survey import SAMPLE_PIXELS, SEGMENTS, SURVEY_PIXELS
+from sinoflow.pipeline.ct.projector.model import rays_through
 from sinoflow.pipeline.ct.projector.taps import SIDE
 from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.corrected import runs_of
+from sinoflow.pipeline.ct.vectors.poses import SAMPLE_VIEWS
 from sinoflow.pipeline.formats.axes import RUN_BYTES
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Grid
@@ -37,6 +41,7 @@ USUAL_IMAGES = 13, 10
 IN_MEMORY_METHODS = "icd", "abcd", "ifbp", "ilin180", "nn180", "lin180"
 FIGURES_BYTES, MOST_PAGE_BYTES = 30 << 20, 23_000_000
 CALIBRATING_FRAMES, FRAMES_A_CORE = 80, 36
+POSED_BYTES = 40 << 20  # the virtual detectors of a batch of posed views
 SAMPLED_FRAMES = 50  # more, of the rows from which the noise is estimated
 
 
@@ -66,6 +71,13 @@ def calibrating_bytes(geometry: Geometry, cores: int = 1) -> float:
     # A survey's segment holds this many rays of small frames, in a few forms.
     surveyed = 4 * cores * min(SURVEY_PIXELS, views * rows * channels) / SEGMENTS
     return 4 * (max(frames, surveyed, compared + frames / 3) + by_view) + CORE_BYTES
+
+
+def posing_bytes(geometry: Geometry, is_refined: bool) -> float:
+    """Return what `calibrate` needs besides, to refine the poses or to check stated ones."""
+    if is_refined:
+        return needed_bytes(geometry) + POSED_BYTES
+    return geometry.is_posed * (needed_bytes(geometry, QUICK_LEVELS) + POSED_BYTES)
 
 
 def calibrating_cores(cluster: Cluster, geometry: Geometry) -> int:
@@ -105,6 +117,9 @@ def _plain_fbp_demand(geometry: Geometry, layout: Layout, recon: CtRecon) -> Dem
 
     def task_bytes(thickness: int) -> float:
         rays = _rays_through(geometry, layout, thickness)
+        if geometry.is_free:  # whole views are filtered, in a spectrum of four times their size
+            batch = min(rays, BATCH_VALUES) + 60 * geometry.rows * geometry.channels
+            return (3 * thickness + 4) * slice_bytes + 4 * batch + POSED_BYTES
         if fourier.suits_fourier(geometry, layout.grid):
             widening = max(layout.radius_mm / geometry.field_radius_mm, 1)
             held = 4 * rays + fourier.working_bytes(geometry, layout.grid)
@@ -156,9 +171,8 @@ def solving_demand(
     def task_bytes(thickness: int) -> float:
         crossing = _rays_through(used, layout, thickness) / subsets
         beside = rays * min(thickness / min(slices, layout.output.size[2]), 1) / subsets
-        return (at_once * thickness + 24) * slice_bytes + 4 * (
-            (3 + parts) * crossing + (of_subset + 1) * beside
-        )
+        rays_bytes = 4 * ((3 + parts) * crossing + (of_subset + 1) * beside)
+        return (at_once * thickness + 24) * slice_bytes + rays_bytes + POSED_BYTES * used.is_posed
 
     is_whole = recon.method in IN_MEMORY_METHODS
     blur_mm = np.broadcast_to(recon.resolution_fwhm_mm, 3)[2]
@@ -184,6 +198,17 @@ def _rays_through(geometry: Geometry, layout: Layout, thickness: int) -> float:
     grid, (views, rows, channels) = layout.grid, geometry.shape
     radius_mm = layout.radius_mm + SIDE * max(grid.voxel_mm[:2])
     height_mm = thickness * grid.voxel_mm[2]
+    if geometry.is_free:
+        some = np.arange(0, views, -(-views // SAMPLE_VIEWS))
+        starts = np.linspace(0, max(grid.size[2] - thickness, 0), 5).astype(int).tolist()
+        found = (
+            rays_through(geometry, some, grid.part(2, n, n + thickness), np.inf) for n in starts
+        )
+        return (
+            max(len(met) / len(some) * (high - low) for met, (low, high) in found)
+            * views
+            * channels
+        )
     if geometry.is_helical:
         low_mm, high_mm = map(partial(np.take, indices=0), geometry.z_span_mm(radius_mm))
         share = (height_mm + high_mm - low_mm) / np.ptp(geometry.z_mm)

@@ -20,6 +20,7 @@ from sinoflow.pipeline.spec.output import Output
 
 STEPS_PER_S = 3e9  # voxels that rays cross in a second, on two cores
 SPILLING_SLOWER, FITTING_S = 1.8, 4
+POSED_SLOWER, REFINING_S = 2.5, 8
 #: The images in a method's checkpoint, as float32 and if those that may be are rounded.
 STATE_IMAGES = {"auto": (4, 2.5), "pwls": (4, 2.5), "os-lalm": (3, 2), "svrg": (3, 2.5)}
 STATE_IMAGES |= {"os-momentum": (2, 2), "pcg": (3, 3), "admm": (5, 5)}
@@ -78,6 +79,7 @@ def needs_of(
     output: Output,
     materials: Materials | None = None,
     fitting_bytes: float = 0,
+    refines_poses: bool = False,
 ) -> Needs:
     """Return the needs of a run on these frames, whose views have this geometry.
 
@@ -85,7 +87,7 @@ def needs_of(
     """
     own_bytes = fitting_bytes + max(
         memory.ingesting_bytes(frames),
-        memory.calibrating_bytes(geometry),
+        memory.calibrating_bytes(geometry) + memory.posing_bytes(geometry, refines_poses),
         memory.exporting_bytes(layout.output, output),
     )
     demands = [
@@ -101,6 +103,7 @@ def needs_of(
         spilled_bytes += (12 if materials.metal else 4) * math.prod(
             layout.used(geometry).shape
         ) + 4 * _voxels(layout)
+    seconds += refines_poses * REFINING_S * (POSED_SLOWER if geometry.is_posed else 1)
     cure = LARGER_VOXELS
     if recon.method in memory.IN_MEMORY_METHODS:
         cure = f"Or use another method, as '{recon.method}' holds the whole scan in memory."
@@ -118,6 +121,7 @@ def needs_of(
 def _seconds(geometry: Geometry, layout: Layout, recon: CtRecon) -> float:
     width = sum(max(grid.size[:2]) for grid in (layout.grid, layout.outer) if grid)
     projection_s = math.prod(layout.used(geometry).shape) * width / STEPS_PER_S / 3
+    projection_s *= POSED_SLOWER if geometry.is_posed else 1
     seconds = 3 + 6e-8 * math.prod(geometry.shape) + 2 * projection_s
     if method_of(recon, "ct").solver is None:
         return seconds

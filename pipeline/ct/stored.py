@@ -23,6 +23,7 @@ from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.raw import Beam, RawScan
 from sinoflow.pipeline.ct.preprocess.zingers import Zingers
 from sinoflow.pipeline.ct.sinogram import Reader, Sinogram
+from sinoflow.pipeline.ct.straightening import projectable
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.spec.ct import Calibration
 from sinoflow.pipeline.store.artifact import Artifact, Draft, Index, by_axis
@@ -162,18 +163,25 @@ def write_geometry(out: Draft, geometry: Geometry) -> None:
     for own in PER_VIEW:
         out.write(own, getattr(geometry, own.name))
         del plain[own.name]
+    if plain.pop("deviations", None):
+        out.write(ct_arrays.DEVIATIONS, np.asarray(geometry.deviations))
     out.attrs["geometry"] = plain
 
 
 def geometry_in(calibrated: Artifact) -> Geometry:
-    """Return the geometry of a `calibrate` artifact."""
-    lists = {own.name: calibrated.read(own) for own in PER_VIEW}
+    """Return the geometry on which the sinogram of a `calibrate` artifact is projected."""
+    return projectable(_measured_geometry(calibrated))
+
+
+def _measured_geometry(calibrated: Artifact) -> Geometry:
+    arrays = *PER_VIEW, ct_arrays.DEVIATIONS
+    lists = {own.name: calibrated.read(own) for own in arrays if own in calibrated}
     return Geometry(**calibrated.attrs["geometry"] | lists)
 
 
 def sinogram_of(calibrated: Artifact) -> Sinogram:
     """Return a `calibrate` artifact as a sinogram, whose rays are read when they are asked for."""
-    geometry = geometry_in(calibrated)
+    geometry = _measured_geometry(calibrated)
     read: Reader = partial(_read_stored, calibrated)  # as it was given, or is of an older release
     if calibrated.derived:
         read = _corrected_views(calibrated, geometry).read
@@ -188,7 +196,7 @@ def sinogram_of(calibrated: Artifact) -> Sinogram:
         calibrated.read(ct_arrays.OUTPUT) if ct_arrays.OUTPUT in calibrated else None,
         bool(calibrated.attrs["findings"].get("is_opaque")),
         has_factors=ct_arrays.FACTORS in calibrated,
-    )
+    ).projectable()
 
 
 def _read_stored(stored: Artifact, names: Sequence[str], views: Array, rows: slice) -> list[Array]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.geometry import Geometry, fits_vectors
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.jit.simd import inline, kernel
@@ -26,6 +26,11 @@ def straight(geometry: Geometry) -> Geometry:
     return replace(
         geometry, source_shift_mm=(geometry.source_shift_mm + shifts_mm).round(9), deviations=None
     )
+
+
+def projectable(geometry: Geometry) -> Geometry:
+    """Return a scan with its poses if vectors can describe them, and else `straight`."""
+    return geometry if fits_vectors(geometry) else straight(geometry)
 
 
 def homographies(measured: Poses, wanted: Poses) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sinoflow.pipeline.ct.calibrated import calibrated
+from sinoflow.pipeline.ct.calibrated import Calibrator
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.memory import calibrating_bytes, ingesting_bytes
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -91,7 +91,9 @@ class WaterScan:
         with _named():
             frames, geometry, framing = self._framed()
             raw = raw_scan_of(frames)[0]
-            found = calibrated(raw, geometry, framing, self.calibration, (), progress, True)
+            settings = self.calibration.model_copy(update={"poses": False})
+            calibrator = Calibrator(settings, is_polychromatic=True, progress=progress)
+            found = calibrator.calibrated(raw, geometry, framing)
         progress(0, 0, "fitting the spectra")
         fit = fit_water(found.sinogram(), tube)
         if fit is None:

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from sinoflow.data_specs import ct_arrays
-from sinoflow.pipeline.ct.calibrated import calibrated
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.calibrated import Calibrator
+from sinoflow.pipeline.ct.geometry import Geometry, has_vectors
 from sinoflow.pipeline.ct.memory import calibrating_cores
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.raw import Beam
@@ -22,7 +22,7 @@ from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
 
-@task(name="calibrate", version=6)
+@task(name="calibrate", version=7)
 def calibrate(
     job: Job,
     ingested: Artifact,
@@ -35,18 +35,28 @@ def calibrate(
 ) -> None:
     """Store the corrections that make the views right and upright, with that result's `geometry`.
 
-    `listed` names the keys of [geometry] that the spec gives as lists.
+    `listed` is as for a `Calibrator`.
     """
     raw = replace(raw_scan_of(ingested), binned=math.prod(framing.bin), beam=beam or Beam())
+    detector, spare_bytes = ingested.attrs.get("detector"), job.cluster.cap.spare_bytes
     with using_cores(calibrating_cores(job.cluster, geometry)):
-        found = calibrated(raw, geometry, framing, settings, listed, job.progress, is_polychromatic)
+        found = Calibrator(
+            settings, listed, is_polychromatic, detector, spare_bytes, job.progress
+        ).calibrated(raw, geometry, framing)
+    corrector = found.views.corrector
     write_corrections(job.out, found.views, ingested)
     write_outline(job.out, found.outline)
     job.out.write(ct_arrays.BLANK, found.blank)
-    job.out.write(ct_arrays.OUTPUT, found.output)
+    job.out.write(ct_arrays.OUTPUT, corrector.output)
     job.warnings += found.warnings
     job.out.attrs["findings"] = ingested.attrs.get("findings", {}) | found.findings
-    job.out.attrs["noise_variance"] = found.noise_variance
-    job.out.attrs["log_scale"] = found.log_scale
-    job.out.attrs["detector"] = ingested.attrs.get("detector")
+    job.out.attrs["noise_variance"] = corrector.noise_variance
+    job.out.attrs["log_scale"] = corrector.log_scale
+    job.out.attrs["detector"] = detector
     write_geometry(job.out, found.geometry)
+    if found.verdict:
+        job.out.write(ct_arrays.FOUND_SHIFTS, found.verdict.shifts)
+        if has_vectors(found.geometry):
+            job.out.write(
+                ct_arrays.FOUND_VECTORS, found.views.framing.whole_vectors(found.geometry)
+            )

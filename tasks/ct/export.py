@@ -13,16 +13,19 @@ from sinoflow.pipeline.ct.spectral.basis import Materials
 from sinoflow.pipeline.ct.spectral.checks import about_metal
 from sinoflow.pipeline.ct.spectral.stored import spectra_in
 from sinoflow.pipeline.ct.stored import geometry_in, hardening_in
+from sinoflow.pipeline.formats.vectors import write_vectors
 from sinoflow.pipeline.formats.volume import Box, Volume, blocks_of
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.position import Position
 from sinoflow.pipeline.report.ct import corrected_section, image_section, solver_sections
+from sinoflow.pipeline.report.poses import poses_sections
+from sinoflow.pipeline.report.section import Section
 from sinoflow.pipeline.report.spectrum import spectrum_section
 from sinoflow.pipeline.report.viewer.section import Layer, Viewer
 from sinoflow.pipeline.solve.methods import METHODS
 from sinoflow.pipeline.spec.output import Output
 from sinoflow.pipeline.store.artifact import Artifact
-from sinoflow.tasks.exporting import write_results
+from sinoflow.tasks.exporting import VECTORS, write_results
 from sinoflow.tasks.stage import Job
 from sinoflow.tasks.task import task
 
@@ -74,6 +77,7 @@ def export(
     sections = [
         image_section(viewer),
         corrected_section(findings),
+        *_poses(job, calibrated),
         *(
             [spectrum_section(spectra_in(spectrum), materials, spectrum.attrs["findings"])]
             if spectrum and materials
@@ -83,3 +87,14 @@ def export(
     ]
     job.progress(2, 3)
     write_results(job, image, layout.output, ct_arrays.IMAGE.unit, output, sections, None, position)
+
+
+def _poses(job: Job, calibrated: Artifact) -> list[Section]:
+    """Store any poses that were found as a file of vectors, and return the report's section."""
+    geometry, file, shifts = geometry_in(calibrated), None, None
+    if ct_arrays.FOUND_VECTORS in calibrated:
+        vectors = calibrated.read(ct_arrays.FOUND_VECTORS)
+        write_vectors(job.out.files / (file := VECTORS), vectors, geometry.beam != "parallel")
+    if ct_arrays.FOUND_SHIFTS in calibrated:
+        shifts = calibrated.read(ct_arrays.FOUND_SHIFTS)
+    return poses_sections(geometry, calibrated.attrs["findings"], shifts, file)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sinoflow.data_specs import ct_arrays, saved_arrays
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.geometry import Geometry, fits_vectors, with_poses
 from sinoflow.pipeline.ct.labels import view_coordinates
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.corrector import SURE_PHOTONS
@@ -24,10 +24,11 @@ from sinoflow.pipeline.ct.stored import (
     write_geometry,
     write_outline,
 )
+from sinoflow.pipeline.ct.vectors.regular import PLAIN_PIXELS
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.portable.given import Facts, GivenArray, GivenFile
-from sinoflow.pipeline.portable.labels import blocks_of, digest_of
+from sinoflow.pipeline.portable.labels import blocks_of, digest_of, numbered
 from sinoflow.pipeline.table import NonNegative, Positive
 from sinoflow.tasks.given import accept
 from sinoflow.tasks.stage import Job
@@ -49,8 +50,7 @@ def calibrate(
 ) -> None:
     """Store the given line integrals and photon counts."""
     file = accept(job, source, "ct", "calibrate", scanner)
-    if framing.find_offset:
-        geometry = replace(geometry, channel_offset=file.attr("channel_offset", float))
+    geometry = _as_found(file, geometry, framing)
     views = _Views.of(file, geometry)
     job.warnings += views.warnings()
     outline = _write_sinograms(job, views, geometry)
@@ -67,6 +67,28 @@ def calibrate(
         "log_scale": views.log_scale,
         "detector": detector,
     }
+
+
+def _as_found(file: GivenFile, geometry: Geometry, framing: Framing) -> Geometry:
+    """Return the spec's geometry with the offsets and the poses that the file's run found."""
+    findings = file.attr("findings", dict[str, float], {})
+    is_moved = any(value for name, value in findings.items() if name.startswith("pose_"))
+    if framing.find_offset or is_moved:
+        geometry = replace(geometry, channel_offset=file.attr("channel_offset", float))
+    if is_moved:
+        geometry = replace(geometry, row_offset=file.attr("row_offset", float))
+    place = numbered(view=geometry.views, number=12), "geometry"
+    if not (saved := file.optional(saved_arrays.VECTORS, *place)):
+        return geometry
+    vectors = saved.read().reshape(-1, 4, 3)
+    if is_moved and fits_vectors(geometry):
+        return with_poses(geometry, vectors)
+    if geometry.poses.apart_pixels(vectors) > PLAIN_PIXELS:
+        raise file.refusal(
+            "has other poses in 'vectors' than the spec gives. Set geometry.vectors or "
+            "axis_tilt_deg as they were when it was made."
+        )
+    return geometry
 
 
 def _write_sinograms(job: Job, views: "_Views", geometry: Geometry) -> Outline:

@@ -106,6 +106,8 @@ def calibrate(stored: StoredStage) -> Saved:
     digests = {"blank": digest_of(lambda start, stop: blank[start:stop], blank.shape)}
     output = np.ones(geometry.views, np.float32) if sinogram.output is None else sinogram.output
     arrays |= labelled(saved_arrays.OUTPUT, output, coordinates)
+    if geometry.is_posed:
+        arrays |= labelled(saved_arrays.VECTORS, geometry.to_vectors(), coordinates)
     digests["output"] = digest_of(lambda start, stop: output[start:stop], output.shape)
     for array, read in readers.items():
         arrays |= labelled(array, lazily(read, shape, str(array.dtypes)), coordinates)
@@ -114,6 +116,7 @@ def calibrate(stored: StoredStage) -> Saved:
         "scanner": scanner_facts(geometry),
         "detector": artifact.attrs.get("detector"),
         "channel_offset": geometry.channel_offset,
+        "row_offset": geometry.row_offset,
         "findings": artifact.attrs["findings"],
         "noise_variance": sinogram.noise_variance,
         "log_scale": sinogram.log_scale,

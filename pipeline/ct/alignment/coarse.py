@@ -8,14 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from sinoflow.pipeline.ct.batches import gathered
-from sinoflow.pipeline.ct.geometry import Geometry, fits_vectors
+from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline, plan_layout, radii_mm
 from sinoflow.pipeline.ct.projector.choice import WholeProjector, projector_for
-from sinoflow.pipeline.ct.straightening import straight
+from sinoflow.pipeline.ct.straightening import projectable
 from sinoflow.pipeline.grid import Array, Grid
 
 FEWEST_ROWS = 4  # that merging leaves
 VOXELS_A_RAY = 3  # the grid has no more
+
+#: read(views) gives their (view, channel, row) line integrals.
+Reader = Callable[[Array], Array]
+
+
+def spread_views(views: Array, most: int) -> Array:
+    """Return at most so many of the views, evenly spread."""
+    return views[np.unique(np.linspace(0, len(views) - 1, most).round().astype(int))]
 
 
 def merged_for(geometry: Geometry, most_pixels: int, longest: int) -> tuple[int, int]:
@@ -32,14 +40,26 @@ def merged_for(geometry: Geometry, most_pixels: int, longest: int) -> tuple[int,
     return rows, channels
 
 
-def binned(views: Array, merged: tuple[int, int]) -> Array:
-    """Return (view, channel, row) data in pixels of so many rows and channels.
+def merged_views(geometry: Geometry, read: Reader, views: Array, merged: tuple[int, int]) -> Array:
+    """Return some (view, channel, row) views in pixels of so many rows and channels.
 
     Each also takes from its neighbours, so that little aliases when the views are shifted.
     """
-    return np.asarray(
-        _merging(views.shape[1], merged[1]) @ (views @ _merging(views.shape[2], merged[0]).T)
-    )
+    along, across = _merging(geometry.rows, merged[0]), _merging(geometry.channels, merged[1])
+    shape, pixels = (len(across), len(along)), geometry.rows * geometry.channels
+    return gathered(lambda some: across @ (read(some) @ along.T), views, shape, pixels)
+
+
+def most_voxels(rays: int) -> int:
+    """Return how many voxels the grid of so many rays may have."""
+    return VOXELS_A_RAY * max(rays, 1 << 16)
+
+
+def inner_pixels(channels: int, rows: int) -> Array:
+    """Return a (1, channel, row) mask without the edges, whose pixels are merged from fewer."""
+    inner, edge = np.zeros((1, channels, rows), np.float32), int(rows >= 2 * FEWEST_ROWS)
+    inner[:, 1:-1, edge : rows - edge] = 1
+    return inner
 
 
 def _merging(count: int, merged: int) -> Array:
@@ -56,17 +76,21 @@ class Coarse:
     views: Array
     merged: tuple[int, int]
     data: Array
+    grid: Grid
 
     @classmethod
-    def of(
-        cls, stated: Geometry, read: Callable[[Array], Array], views: Array, merged: tuple[int, int]
-    ) -> "Coarse":
-        """Read the views. read(views) gives their (view, channel, row) line integrals."""
-        shape = stated.channels // merged[1], stated.rows // merged[0]
-        data = gathered(
-            lambda some: binned(read(some), merged), views, shape, stated.rows * stated.channels
-        )
-        return cls(stated, views, merged, data)
+    def of(cls, stated: Geometry, views: Array, merged: tuple[int, int], data: Array) -> "Coarse":
+        """Return the views with a grid that holds the object, in voxels as large as the pixels."""
+        geometry = projectable(stated.select(views).binned(*merged))
+        outline = replace(Outline.of(data.transpose(0, 2, 1)), views=np.arange(len(views)))
+        field = geometry.field_grid()
+        if not geometry.is_free:  # the layout adds to a few columns what the object needs
+            field = replace(field, size=(4, 4, field.size[2]))
+        grid = plan_layout(geometry, outline, field, "fine").grid
+        share = min(most_voxels(data.size) / math.prod(grid.size), 1)
+        size = np.ceil(np.multiply(grid.size, share ** (1 / 3))).astype(int)
+        voxel_mm = np.multiply(grid.size, grid.voxel_mm) / size
+        return cls(stated, views, merged, data, Grid(tuple(size), tuple(voxel_mm), grid.centre_mm))
 
     def alike(self, geometry: Geometry) -> Geometry:
         """Return these views and pixels of another geometry of the whole scan."""
@@ -75,27 +99,7 @@ class Coarse:
     @cached_property
     def geometry(self) -> Geometry:
         """Return the geometry on which the image is projected."""
-        own = self.alike(self.stated)
-        return own if fits_vectors(own) else straight(own)
-
-    @cached_property
-    def _outline(self) -> Outline:
-        return replace(Outline.of(self.data.transpose(0, 2, 1)), views=np.arange(len(self.views)))
-
-    @cached_property
-    def grid(self) -> Grid:
-        """Return a grid that holds the object, with voxels about as large as the pixels."""
-        field = self.geometry.field_grid()
-        if not self.geometry.is_free:  # the layout adds to a few columns what the object needs
-            field = replace(field, size=(4, 4, field.size[2]))
-        grid = plan_layout(self.geometry, self._outline, field, "fine").grid
-        shrink = min(VOXELS_A_RAY * max(self.data.size, 1 << 16) / math.prod(grid.size), 1) ** (
-            1 / 3
-        )
-        size = np.ceil(np.multiply(grid.size, shrink)).astype(int)
-        return Grid(
-            tuple(size), tuple(np.multiply(grid.size, grid.voxel_mm) / size), grid.centre_mm
-        )
+        return projectable(self.alike(self.stated))
 
     @cached_property
     def support(self) -> Array:
@@ -104,9 +108,8 @@ class Coarse:
         The grid's corners are left out. Only some views see them, so they could explain any shift.
         """
         half_mm = self.grid.size[0] * self.grid.voxel_mm[0] / 2
-        return np.asarray((radii_mm(self.grid) <= half_mm) | self.geometry.is_free, np.float32)[
-            :, :, None
-        ]
+        is_inside = (radii_mm(self.grid) <= half_mm) | self.geometry.is_free
+        return np.asarray(is_inside, np.float32)[:, :, None]
 
     @cached_property
     def projector(self) -> WholeProjector:

@@ -5,16 +5,23 @@ view's shift are eliminated from its steps (Golub and Pereyra 1973), which leave
 Every view is then matched with that image's projection, a few at a time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.alignment.coarse import Coarse, merged_for
+from sinoflow.pipeline.ct.alignment import slopes
+from sinoflow.pipeline.ct.alignment.coarse import (
+    Coarse,
+    Reader,
+    inner_pixels,
+    merged_for,
+    merged_views,
+    most_voxels,
+    spread_views,
+)
 from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, fitted, product
-from sinoflow.pipeline.ct.alignment.moves import LEAN, SLANT, Moves, unseen_shifts
-from sinoflow.pipeline.ct.geometry import Geometry, fits_vectors
-from sinoflow.pipeline.ct.projector.choice import projector_for
+from sinoflow.pipeline.ct.alignment.moves import ROW_OFFSET, Moves, lifted
+from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.straightening import homographies, resampled
 from sinoflow.pipeline.grid import Array, resample
 from sinoflow.pipeline.progress import Progress, silent
@@ -24,11 +31,8 @@ LEVELS = (24**2, 32, 48), (48**2, 64, 72), (128**2, 256, 120)
 MOST_TURNS = 4  # of a helix, for which the views are multiplied
 ROUNDS, STEPS, SLOPE_STEPS = 6, 8, 14
 SETTLED = 0.02  # merged pixels, rms, by which the last round still moves the views
-FEWEST_ROWS = 4  # for anything but shifts along the channels
-OWN_SHARE = 0.05  # of an offset's power, that moving the whole object must leave
-_SHIFTED = 0.25  # merged pixels, for a slope
-
-Reader = Callable[[Array], Array]
+HELD_VIEWS, HELD_IMAGES = 20, 10  # copies of the sample, and of its image
+LONGEST_STEP = 2  # merged pixels, of a shift in one round
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +46,20 @@ class Matched:
     errors: Array  # of the shifts, rms along the channels and the rows
 
 
-def spread_views(views: Array, most: int) -> Array:
-    """Return at most so many of the views, evenly spread."""
-    return views[np.unique(np.linspace(0, len(views) - 1, most).round().astype(int))]
+def plans_for(geometry: Geometry, levels: int = len(LEVELS)) -> dict[tuple[int, int], int]:
+    """Return for each level the rows and channels that are merged, and the number of views."""
+    turns = np.clip(np.ptp(geometry.turned_deg) / 360 * geometry.is_helical, 1, MOST_TURNS)
+    return {
+        merged_for(geometry, int(pixels / turns), side): min(int(views * turns), geometry.views)
+        for pixels, side, views in LEVELS[:levels]
+    }
+
+
+def needed_bytes(geometry: Geometry, levels: int = len(LEVELS)) -> float:
+    """Return the most memory that `matched` holds."""
+    merged, views = list(plans_for(geometry, levels).items())[-1]
+    rays = views * (geometry.rows // merged[0]) * (geometry.channels // merged[1])
+    return 4 * (HELD_VIEWS * rays + HELD_IMAGES * most_voxels(rays))
 
 
 def matched(
@@ -55,181 +70,128 @@ def matched(
     progress: Progress = silent,
 ) -> Matched:
     """Return the moves that the `used` views show. With fewer `levels`, it is quick and rough."""
-    turns = np.clip(np.ptp(stated.turned_deg) / 360 * stated.is_helical, 1, MOST_TURNS)
-    plans = {
-        merged_for(stated, int(pixels / turns), side): views
-        for pixels, side, views in LEVELS[:levels]
-    }
-    moves, last = Moves.none(stated.views), None
+    plans, last = plans_for(stated, levels), None
     for number, (merged, most) in enumerate(plans.items()):
         progress(number, len(plans) + 1, "finding the poses")
-        if last:  # the next sample has other views
-            moves = _each_view(last, read, spread_views(used, int(most * turns)), moves)[0]
-        coarse = Coarse.of(stated, read, spread_views(used, int(most * turns)), merged)
-        last = _Level.fit(coarse, moves, last)
-        moves = last.moves
+        views = spread_views(used, most)
+        if last:  # this sample has other views
+            last = replace(last, moves=_each_view(last, read, views)[0])
+        coarse = Coarse.of(stated, views, merged, merged_views(stated, read, views, merged))
+        last = _fitted_level(coarse, last)
     assert last
     progress(len(plans), len(plans) + 1, "finding the poses")
-    views = used if levels == len(LEVELS) else last.coarse.views
-    moves, errors = _each_view(last, read, views, moves)
+    views = used if levels == len(LEVELS) else views
+    moves, errors = _each_view(last, read, views)
     shifts = np.zeros_like(moves.shifts)
-    shifts[views], offsets = _centred(stated.select(views), moves.shifts[views])
-    moves = Moves(moves.shared + np.append(offsets, [0, 0]), shifts)
-    sizes = moves.shared**2 * last.powers
-    return Matched(moves, merged, sizes / last.misfit, np.sqrt(sizes / last.shift_power), errors)
+    shifts[views], offsets = slopes.centred(stated.select(views), moves.shifts[views])
+    shared = moves.shared + np.append(offsets, [0, 0]) + last.lift * np.eye(4)[ROW_OFFSET]
+    sizes = shared**2 * last.powers
+    effects = np.sqrt(sizes / last.shift_power)
+    return Matched(Moves(shared, shifts), merged, sizes / last.misfit, effects, errors)
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    """The image and the moves that fit one sample of the views."""
+    """The image and the moves that fit one sample of the views, whose scan is `lifted`."""
 
     coarse: Coarse
     image: Array
     moves: Moves
-    misfit: float
-    powers: Array  # by how much the misfit grows for a unit of each shared move, squared
-    shift_power: float  # and for a pixel's shift of all views, if nothing else could follow
+    lift: float = 0.0
+    misfit: float = 1.0
+    #: By how much the misfit grows for a unit of each shared move, squared.
+    powers: Array | float = 0.0
+    shift_power: float = 1.0  # and for a pixel's shift of all views, if nothing else could follow
 
-    @classmethod
-    def fit(cls, coarse: Coarse, moves: Moves, earlier: "_Level | None") -> "_Level":
-        projector, free = coarse.projector, _free_moves(coarse)
-        image = np.zeros(coarse.grid.columns_shape, np.float32)
-        if earlier:
-            old = resample(np.moveaxis(earlier.image, 2, 0), earlier.coarse.grid, coarse.grid)
-            image += np.moveaxis(old, 0, 2) * coarse.support
-        per_pixel = np.array(coarse.merged[::-1])
-        for number in range(ROUNDS):
-            data, weighting = _as_stated(coarse, moves)
-            if not number:
-                image += fitted(
-                    coarse, weighting, weighting(data - projector.forward(image)), STEPS
-                )[0]
-            model = projector.forward(image)
-            shifting = _shifting(model, weighting, _fixed_patterns(coarse.geometry))
-            change, residual = fitted(coarse, weighting, weighting(data - model), STEPS, shifting)
-            image += change
-            if not number:
-                slopes = [weighting(_slope(coarse, model, own)) for own in free]
-                followed = [fitted(coarse, weighting, own, SLOPE_STEPS, shifting) for own in slopes]
-                del slopes
-            rests = [shifting.rest(terms) for _, terms in followed]
-            normal = np.array([[product(a, b) for a in rests] for b in rests]).reshape(
-                len(free), len(free)
-            )
-            steps = np.linalg.lstsq(normal, [product(own, residual) for own in rests], rcond=1e-12)[
-                0
-            ]
-            del rests
-            for step, (follows, terms) in zip(steps.astype(np.float32), followed, strict=True):
-                image -= step * follows
-                residual -= step * terms
-            shared, shifts = moves.shared.copy(), moves.shifts.copy()
-            shared[free] += steps
-            shifts[coarse.views] += (moved := shifting.shifts(residual).clip(-2, 2)) * per_pixel
-            moves = Moves(shared, shifts)
-            reach = (
-                np.where(np.array(free, int) < LEAN, 1, coarse.stated.channels / 4) / per_pixel[0]
-            )
-            if number and max(moved.std(), *abs(steps * reach), 0) < SETTLED:
-                break
-        powers = np.zeros(4)
-        powers[free] = 1 / np.diag(np.linalg.pinv(normal)).clip(1e-300)
-        misfit = max(product(residual, shifting.rest(residual)), 1e-300)
+
+def _started(coarse: Coarse, earlier: _Level | None) -> _Level:
+    """Return a level with the earlier one's moves, and an image that fits them."""
+    image = np.zeros(coarse.grid.columns_shape, np.float32)
+    level = _Level(coarse, image, Moves.none(coarse.stated.views))
+    if earlier:
+        old = resample(np.moveaxis(earlier.image, 2, 0), earlier.coarse.grid, coarse.grid)
+        image += np.moveaxis(old, 0, 2) * coarse.support
+        coarse = replace(coarse, stated=earlier.coarse.stated)
+        level = _Level(coarse, image, earlier.moves, earlier.lift)
+    data, weighting = _as_stated(coarse, level.moves)
+    image += fitted(coarse, weighting, weighting(data - coarse.projector.forward(image)), STEPS)[0]
+    return level
+
+
+def _fitted_level(coarse: Coarse, earlier: _Level | None) -> _Level:
+    """Return the image and the moves that fit a sample best."""
+    first = _started(coarse, earlier)
+    coarse, image, moves, lift = first.coarse, first.image, first.moves, first.lift
+    per_pixel, lifts = np.array(coarse.merged[::-1]), slopes.shows_lift(coarse.geometry)
+    free = slopes.free_moves(coarse)
+    for number in range(ROUNDS):
+        (data, weighting), model = _as_stated(coarse, moves), coarse.projector.forward(image)
+        shifting = slopes.shifting_of(model, weighting, slopes.fixed_patterns(coarse.geometry))
+        change, residual = fitted(coarse, weighting, weighting(data - model), STEPS, shifting)
+        image += change
+        if not number:  # how the image would follow each shared move, and what it would leave
+            changes = (weighting(slopes.slope_of(coarse, image, model, move)) for move in free)
+            followed = [fitted(coarse, weighting, own, SLOPE_STEPS, shifting) for own in changes]
+        steps, powers = np.zeros((2, 4))
+        steps[free], powers[free] = _shared_steps(followed, residual, shifting)
+        for step, (follows, terms) in zip(steps[free].astype(np.float32), followed, strict=True):
+            image -= step * follows
+            residual -= step * terms
         shift_power = max(shifting.powers[:, 0, 0].sum(), 1e-300) / per_pixel[0] ** 2
-        return cls(coarse, image, moves, misfit, powers, shift_power)
+        effect = np.sqrt((steps**2 * powers).max() / shift_power) / per_pixel[0]
+        if lifts:
+            coarse = replace(coarse, stated=lifted(coarse.stated, steps[ROW_OFFSET]))
+            lift, steps[ROW_OFFSET] = lift + steps[ROW_OFFSET], 0
+        moved, shifts = shifting.shifts(residual).clip(-LONGEST_STEP, LONGEST_STEP), moves.shifts
+        moves = Moves(moves.shared + steps, shifts.copy())
+        moves.shifts[coarse.views] += moved * per_pixel
+        if number and max(moved.std(), 4 * effect) < SETTLED:
+            break
+    misfit = max(product(residual, shifting.rest(residual)), 1e-300)
+    return _Level(coarse, image, moves, lift, misfit, powers, shift_power)
+
+
+def _shared_steps(
+    followed: list[tuple[Array, Array]], residual: Array, shifting: Shifting
+) -> tuple[Array, Array]:
+    """Return the steps that explain most of a residual, and each one's power if the rest follow."""
+    rests = [shifting.rest(terms) for _, terms in followed]
+    normal = np.reshape([product(a, b) for a in rests for b in rests], (len(rests),) * 2)
+    scales = np.sqrt(np.diag(normal)).clip(1e-150)
+    inverse = np.linalg.pinv(normal / np.outer(scales, scales)) / np.outer(scales, scales)
+    steps = inverse @ [product(own, residual) for own in rests]
+    return steps, np.where(np.diag(inverse) > 0, 1 / np.diag(inverse).clip(1e-300), 0)
 
 
 def _as_stated(coarse: Coarse, moves: Moves) -> tuple[Array, Weighting]:
     """Return the views as the stated detector would have seen them, and the pixels that count."""
     stated = coarse.geometry.poses
     matrices = homographies(coarse.alike(moves.applied(coarse.stated)).poses, stated)
-    # A pixel at an edge is merged from fewer, and what lies beyond the edge is unknown.
-    inner = np.zeros((1, stated.channels, stated.rows), np.float32)
-    edge = int(stated.rows >= 2 * FEWEST_ROWS)
-    inner[:, 1:-1, edge : stated.rows - edge] = 1
+    inner = inner_pixels(stated.channels, stated.rows)
     mask = resampled(np.broadcast_to(inner, coarse.data.shape), matrices).clip(0, 1) * inner
     return resampled(coarse.data, matrices), Weighting(mask)
 
 
-def _shifting(model: Array, weighting: Weighting, fixed: Array) -> Shifting:
-    slopes = np.zeros((len(model), 2, model[0].size), np.float32)
-    for axis in range(1 + (model.shape[2] >= FEWEST_ROWS)):
-        there = np.tile(np.eye(3), (len(model), 1, 1))
-        there[:, axis, 2] = _SHIFTED
-        slopes[:, axis] = weighting(_difference(model, there) / _SHIFTED).reshape(len(model), -1)
-    return Shifting(slopes, fixed)
-
-
-def _difference(model: Array, matrices: Array) -> Array:
-    """Return how the views change under homographies, as a central difference."""
-    return (resampled(model, matrices) - resampled(model, np.linalg.inv(matrices))) / 2
-
-
-def _slope(coarse: Coarse, model: Array, move: int) -> Array:
-    """Return the views' change for a unit of one shared move."""
-    size = _SHIFTED * (coarse.merged[1 - move] if move < LEAN else 4 / coarse.geometry.channels)
-    moves = replace(Moves.none(coarse.stated.views), shared=size * np.eye(4)[move])
-    moved = coarse.alike(moves.applied(coarse.stated)).poses
-    return _difference(model, homographies(coarse.alike(coarse.stated).poses, moved)) / np.float32(
-        size
-    )
-
-
-def _fixed_patterns(geometry: Geometry) -> Array:
-    """Return the shifts that are no view's own: the two offsets, and those that no data show."""
-    offsets = np.broadcast_to(np.eye(2)[:, None], (2, geometry.views, 2))
-    return np.concatenate([offsets, unseen_shifts(geometry)])
-
-
-def _own_shares(geometry: Geometry) -> Array:
-    """Return for the two offsets the share of their power that moving the object does not mimic."""
-    unseen = unseen_shifts(geometry).reshape(3, -1).T
-    offsets = np.tile(np.eye(2), (geometry.views, 1))
-    return (
-        np.square(offsets - unseen @ np.linalg.lstsq(unseen, offsets, rcond=1e-3)[0]).sum(0)
-        / geometry.views
-    )
-
-
-def _free_moves(coarse: Coarse) -> list[int]:
-    """Return the shared moves that the scan can show."""
-    geometry, is_own = coarse.geometry, _own_shares(coarse.geometry) > OWN_SHARE
-    is_cone, has_rows = geometry.beam == "cone", geometry.rows >= FEWEST_ROWS
-    # In a cone, a row offset differs from a lifted object by its perspective.
-    is_free = (
-        is_own[0],
-        has_rows and (is_own[1] or is_cone),
-        has_rows,
-        is_cone and fits_vectors(geometry),
-    )
-    return [move for move in range(SLANT + 1) if is_free[move]]
-
-
-def _centred(geometry: Geometry, shifts: Array) -> tuple[Array, Array]:
-    """Return the shifts without what no data show, and without the two offsets, which follow."""
-    is_own = _own_shares(geometry) > OWN_SHARE
-    patterns = _fixed_patterns(geometry) * np.append(is_own, [1, 1, 1])[:, None, None]
-    amounts = np.linalg.lstsq(patterns.reshape(5, -1).T, shifts.ravel(), rcond=1e-3)[0]
-    return shifts - np.tensordot(amounts, patterns, 1), amounts[:2]
-
-
-def _each_view(level: _Level, read: Reader, views: Array, moves: Moves) -> tuple[Moves, Array]:
+def _each_view(level: _Level, read: Reader, views: Array) -> tuple[Moves, Array]:
     """Match each view with the level's image. Return the moves, and the shifts' rms errors.
 
     The errors show in how far two halves of the terms disagree.
     """
-    sample, shifts, errors = level.coarse, moves.shifts.copy(), []
+    sample, moves, errors = level.coarse, replace(level.moves, shifts=level.moves.shifts.copy()), []
     per_pixel = np.array(sample.merged[::-1])
     for some in np.array_split(views, -(-len(views) // len(sample.views))):
-        is_same = np.array_equal(some, sample.views)
-        coarse = sample if is_same else Coarse.of(sample.stated, read, some, sample.merged)
-        model = projector_for(coarse.geometry, sample.grid).forward(level.image)
+        coarse = sample
+        if not np.array_equal(some, sample.views):
+            data = merged_views(sample.stated, read, some, sample.merged)
+            coarse = replace(sample, views=some, data=data)
+        model = coarse.projector.forward(level.image)
         for _ in range(2 * ROUNDS):
-            data, weighting = _as_stated(coarse, Moves(moves.shared, shifts))
-            shifting, residual = _shifting(model, weighting, np.zeros(0)), weighting(data - model)
-            shifts[some] += (moved := shifting.shifts(residual).clip(-2, 2)) * per_pixel
+            data, weighting = _as_stated(coarse, moves)
+            shifting = slopes.shifting_of(model, weighting, np.zeros(0))
+            moved = shifting.shifts(residual := weighting(data - model))
+            moves.shifts[some] += moved.clip(-LONGEST_STEP, LONGEST_STEP) * per_pixel
             if abs(moved).max() < 2 * SETTLED:
                 break
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), residual.shape[1:])
         errors.append(shifting.shifts(shifting.rest(residual) * signs) * per_pixel)
-    return Moves(moves.shared, shifts), np.sqrt(np.mean(np.square(np.concatenate(errors)), axis=0))
+    return moves, np.sqrt(np.mean(np.square(np.concatenate(errors)), axis=0))

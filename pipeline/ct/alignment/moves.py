@@ -61,3 +61,15 @@ def unseen_shifts(geometry: Geometry) -> Array:
     points_mm = poses.nearest_mm(poses.focus_mm)[:, None] + step_mm * np.eye(4, 3)
     pixels = np.nan_to_num(poses.pixels_of(points_mm))
     return np.asarray(np.moveaxis(pixels[:, :3] - pixels[:, 3:], 1, 0))
+
+
+def lifted(geometry: Geometry, rows: float) -> Geometry:
+    """Return the scan with a row offset, and lowered so that its rows stay on the object.
+
+    What then differs is only the cone's perspective, which is all that the data show of the offset.
+    """
+    if not rows:
+        return geometry
+    rising = unseen_shifts(geometry)[2]
+    drop_mm = rows * geometry.axis_channel_mm * rising[:, 1].sum() / np.square(rising).sum()
+    return replace(geometry, row_offset=geometry.row_offset + rows, z_mm=geometry.z_mm - drop_mm)

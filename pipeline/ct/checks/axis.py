@@ -5,6 +5,7 @@ import numpy as np
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.offset import PAIRS, ConjugateMismatch
+from sinoflow.pipeline.grid import Array
 
 NO_MATCH = 0.3  # a mismatch that shows no offset
 FEWEST_BANDS = 4
@@ -87,3 +88,16 @@ def about_lean(lean_deg: float, shift: float, framing: Framing) -> list[str]:
         f"edges double toward the top and the bottom, by {2 * shift:.2g} channels. "
         f"`--set geometry.detector_tilt_deg={framing.tilt_deg + lean_deg:.3g}` cures it."
     ]
+
+
+def steady_channels(geometry: Geometry) -> Array | None:
+    """Return the channel of the axis in each row of a nearly regular scan, if it stays on that."""
+    if geometry.is_free:
+        return None
+    ends_mm = np.zeros((geometry.views, 2, 3))
+    ends_mm[:, :, 2] = geometry.z_mm[:, None] + np.array([0, geometry.axis_row_mm])
+    low, high = np.moveaxis(geometry.poses.pixels_of(ends_mm) - 0.5, 1, 0)
+    slopes = (high - low)[:, :1] / (high - low)[:, 1:]
+    channels = low[:, :1] + slopes * (np.array([0, geometry.rows - 1]) - low[:, 1:])
+    first, last = channels.mean(axis=0).tolist()
+    return np.linspace(first, last, geometry.rows) if channels.std(0).max() < 1 else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
 from sinoflow.pipeline.grid import Array
 
 
@@ -73,19 +73,23 @@ class Framing:
             corner=(self.corner[0] + upright_row - read_row, self.corner[1]),
         )
 
+    def flipped(self, whole: Geometry) -> Geometry:
+        """Return the spec's whole detector with its pixels in the order in which they are read."""
+        return geometry_with(whole.poses.flipped(*self.flips)) if any(self.flips) else whole
+
+    def to_whole(self, geometry: Geometry) -> Array:
+        """Return the matrix from an upright view's four vectors to those of the whole detector."""
+        pitches_mm = np.array([geometry.channel_mm, geometry.row_mm])
+        cos, sin = np.cos(np.radians(self.tilt_deg)), np.sin(np.radians(self.tilt_deg))
+        own_pitches_mm = pitches_mm / self.bin[::-1] * np.where(self.flips[::-1], -1, 1)
+        matrix, middle = np.eye(4), np.subtract(self.pivot, self.corner)[::-1]
+        matrix[1, 2:] = middle - (np.array([geometry.channels, geometry.rows]) - 1) / 2
+        matrix[2:, 2:] = own_pitches_mm[:, None] * [[cos, sin], [-sin, cos]] / pitches_mm
+        return matrix
+
     def whole_vectors(self, geometry: Geometry) -> Array:
         """Return the (view, 12) vectors of the spec's whole detector, from the upright views'."""
-        poses = geometry.poses
-        middle = np.array([[self.pivot[n] - self.corner[n] + 0.5 for n in (1, 0)]])
-        pitches_mm = np.array([[geometry.channel_mm], [geometry.row_mm]])
-        cos, sin = np.cos(np.radians(self.tilt_deg)), np.sin(np.radians(self.tilt_deg))
-        steps = [[cos, sin], [-sin, cos]] @ (poses.vectors[:, 2:] / pitches_mm) * pitches_mm
-        parts = poses.vectors[:, :1], poses.places_mm(middle), steps / np.c_[list(self.bin[::-1])]
-        return (
-            replace(poses, vectors=np.concatenate(parts, axis=1))
-            .flipped(*self.flips)
-            .vectors.reshape(-1, 12)
-        )
+        return np.asarray(self.to_whole(geometry) @ geometry.poses.vectors).reshape(-1, 12)
 
     def _source(self, geometry: Geometry, row: Array, channel: Array) -> tuple[Array, Array]:
         """Return the row and the channel at which the tilted detector sees an upright pixel."""

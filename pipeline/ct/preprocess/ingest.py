@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
+from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.flats import Combined, about_frames, combined
 from sinoflow.pipeline.ct.preprocess.framing import Framing, framed
 from sinoflow.pipeline.ct.preprocess.offset import SEARCH_SHARE
@@ -222,7 +222,7 @@ class Frames:
         Frames whose vectors run against a circle's rows or channels are read in reverse.
         """
         if whole.is_free and any(flips := upright_flips(whole.poses)):
-            upright = geometry_with(whole.poses.flipped(*flips))
+            upright = Framing(flips=flips).flipped(whole)
             frames, geometry, framing = self._flipped(flips).framed(upright, tilt_deg)
             return frames, geometry, replace(framing, flips=flips)
         geometry, framing = framed(whole, self.kept, self.data.bin, tilt_deg)

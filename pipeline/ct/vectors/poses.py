@@ -144,6 +144,10 @@ class Poses:
         """Return the views in an order in which most lie next to similar ones."""
         if len(self) < 3 or np.median(self.turns_deg()) < 20:
             return np.arange(len(self))
+        return self.sorted_order()
+
+    def sorted_order(self) -> Array:
+        """Return the views by their angle in the plane in which the beam turns most."""
         directions = self.directions_at(self.focus_mm)
         plane = directions @ np.linalg.svd(directions, full_matrices=False)[2][:2].T
         return np.argsort(np.arctan2(*plane.T), kind="stable")

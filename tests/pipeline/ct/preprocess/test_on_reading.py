@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sinoflow.pipeline import Geometry, line_integrals
 from sinoflow.pipeline.ct import stored
-from sinoflow.pipeline.ct.calibrated import calibrated
+from sinoflow.pipeline.ct.calibrated import Calibrator
 from sinoflow.pipeline.ct.preprocess import corrector
 from sinoflow.pipeline.ct.preprocess.framing import framed
 from sinoflow.pipeline.ct.preprocess.raw import Beam, RawScan
@@ -43,7 +43,7 @@ def flawed(tilt_deg):
     beam = Beam(skipped=((0, 2), (40, 43)))
     raw = RawScan(read[0], VIEWS, flat, scatter=read[1], beam=beam)
     geometry, framing = framed(whole, [(0, ROWS), (0, CHANNELS)], (1, 1), tilt_deg)
-    views = calibrated(raw, geometry, framing, Calibration(hardening=(1, 0.02))).views
+    views = Calibrator(Calibration(hardening=(1, 0.02))).calibrated(raw, geometry, framing).views
     assert len(views.corrector.zingers.places) > 50
     return views, views.read(NAMES, np.arange(VIEWS), slice(0, ROWS))
 

@@ -1,0 +1,112 @@
+"""This module decides whether a scan's poses are refined, only checked, or taken as they are."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sinoflow.pipeline.ct.alignment.coarse import Reader
+from sinoflow.pipeline.ct.alignment.matching import LEVELS, matched, needed_bytes
+from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, Moves
+from sinoflow.pipeline.ct.alignment.shaking import shaking_pixels
+from sinoflow.pipeline.ct.alignment.verdict import Verdict
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.layout import Outline
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.grid import Array
+from sinoflow.pipeline.progress import Progress, silent
+
+FEWEST_VIEWS, FEWEST_CHANNELS = 12, 24
+SHAKING_PIXELS = 0.25  # rms, from which "auto" refines the poses
+QUICK_LEVELS, QUICK_MARGIN = 2, 3  # a mere check is coarser, and its moves must stand out more
+_ONLY_OFFSET = np.eye(4)[CHANNEL_OFFSET]
+
+
+class Refined(NamedTuple):
+    """What a refinement found, if one was made, and two kinds of warning."""
+
+    verdict: Verdict | None = None
+    remarks: tuple[str, ...] = ()  # on what was done
+    doubts: tuple[str, ...] = ()  # about poses that were left as stated
+
+
+@dataclass(frozen=True, eq=False)
+class Refiner:
+    """The `used` views of a scan. With a `likelier_offset`, the search starts from that."""
+
+    geometry: Geometry
+    read: Reader
+    used: Array
+    outline: Outline
+    framing: Framing
+    likelier_offset: float | None = None
+    spare_bytes: float = np.inf
+    progress: Progress = silent
+
+    def refined(self, poses: bool | Literal["auto"], is_doubted: bool = False) -> Refined:
+        """Do as `calibrate.poses` says. Poses that are `is_doubted` get a quick check at least."""
+        lacks_offset = self.geometry.is_posed and self.framing.find_offset
+        if len(self.used) < FEWEST_VIEWS or self.geometry.channels < FEWEST_CHANNELS:
+            too_few = (
+                f"{'geometry.channel_offset' if lacks_offset else 'calibrate.poses'}: nothing is "
+                f"looked for, as that needs {FEWEST_VIEWS} views of {FEWEST_CHANNELS} channels."
+            )
+            return Refined(remarks=(too_few,) * (poses is True or lacks_offset))
+        if poses is True or lacks_offset:
+            found = self._verdict()
+            offset = Moves(found.moves.shared * _ONLY_OFFSET, 0 * found.moves.shifts)
+            return Refined(found if poses else replace(found, moves=offset))
+        if poses and (pixels := self._shaking_pixels()) > SHAKING_PIXELS:
+            return self._steadied(pixels)
+        if not (poses and is_doubted and (found := self._verdict(QUICK_LEVELS)).moves):
+            return Refined()
+        misplaced = (
+            f"geometry: the data fit better if the detector has about {found.in_words()}. As it "
+            "is, edges blur or double. `--set calibrate.poses=true` cures it."
+        )
+        return Refined(doubts=(misplaced,))
+
+    def _verdict(self, levels: int = len(LEVELS)) -> Verdict:
+        geometry, stated = self.geometry, self.geometry.channel_offset
+        if self.likelier_offset is not None:
+            geometry = geometry.with_offset(self.likelier_offset)
+        elif geometry.is_posed and self.framing.find_offset:
+            geometry = geometry.with_offset(self._shadows_offset())
+        found = matched(geometry, self.read, self.used, levels, self.progress)
+        margin = 1 if levels == len(LEVELS) else QUICK_MARGIN
+        verdict = Verdict.of(found, geometry, self.framing, margin)
+        if geometry is not self.geometry:  # a first guess is to be improved, however little
+            offset = geometry.channel_offset + found.moves.shared[CHANNEL_OFFSET]
+            verdict.moves.shared[CHANNEL_OFFSET] = round(offset - stated, 3)
+        return verdict
+
+    def _shadows_offset(self) -> float:
+        """Return the offset about which the shadows are symmetric, if they span a whole turn."""
+        if np.ptp(np.unwrap(self.geometry.angles_deg[self.used], period=360)) < 330:
+            return float(self.geometry.channel_offset)
+        mean = self.outline.by_channel[self.used].mean(axis=0).clip(0) + 1e-30
+        return float((len(mean) - 1) / 2 - np.average(np.arange(len(mean)), weights=mean))
+
+    def _shaking_pixels(self) -> float:
+        geometry = self.geometry
+        if geometry.is_helical or geometry.source_shift_mm.any():  # their outlines jump anyway
+            return 0.0
+        order = geometry.poses.select(self.used).path_order()
+        return shaking_pixels(geometry, self.outline, self.used[order])
+
+    def _steadied(self, pixels: float) -> Refined:
+        """Refine the poses of views that seem to shake by so many pixels."""
+        if needed_bytes(self.geometry) > self.spare_bytes:
+            no_room = (
+                f"calibrate.poses: the views seem to shake by {pixels:.1g} pixels, which blurs the "
+                "image, and the memory is too small to find out more. `--set calibrate.poses=true` "
+                "tells how much it takes."
+            )
+            return Refined(doubts=(no_room,))
+        if not (found := self._verdict()).moves.shifts.any():
+            return Refined()
+        steadied = (
+            f"calibrate.poses: the views shake, so the detector was given {found.in_words()}. "
+            "`--set calibrate.poses=false` leaves it as stated."
+        )
+        return Refined(found, (steadied,))
