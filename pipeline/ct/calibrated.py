@@ -11,7 +11,13 @@ from sinoflow.pipeline.ct.alignment.refining import Refiner
 from sinoflow.pipeline.ct.alignment.verdict import Verdict
 from sinoflow.pipeline.ct.checks import axis
 from sinoflow.pipeline.ct.checks.diagnosis import Diagnosis, diagnosis_of
-from sinoflow.pipeline.ct.checks.poses import PosesTrial, about_misfit, about_order, about_strays
+from sinoflow.pipeline.ct.checks.poses import (
+    POOR_FIT,
+    PosesTrial,
+    about_misfit,
+    about_order,
+    about_strays,
+)
 from sinoflow.pipeline.ct.examining import Examined, outline_of, whole_views
 from sinoflow.pipeline.ct.geometry import Geometry, with_poses
 from sinoflow.pipeline.ct.hardening import fitted_hardening
@@ -228,8 +234,11 @@ class Calibrator:
             corrector = with_hardening(corrector) if found else corrector
         return replace(views, corrector=corrector)
 
-    def _refined(self, scan: Calibrated, is_doubted: bool = False) -> Calibrated:
-        """Return the scan with the poses that its data show, as far as `calibrate.poses` says."""
+    def _refined(self, scan: Calibrated, trial: PosesTrial | None = None) -> Calibrated:
+        """Return the scan with the poses that its data show, as far as `calibrate.poses` says.
+
+        With the `trial` of the stated poses, those get a quick check at least.
+        """
         geometry, framing, poses = scan.geometry, scan.views.framing, self.settings.poses
         is_far = (
             scan.best_offset is not None and abs(scan.best_offset - geometry.channel_offset) > 1
@@ -244,7 +253,9 @@ class Calibrator:
             self.spare_bytes,
             self.progress,
         )
-        verdict, remarks, doubts = refiner.refined(poses, is_doubted)
+        verdict, remarks, doubts, likelier = refiner.refined(poses, bool(trial))
+        if trial and likelier and trial.under(likelier).unexplained > POOR_FIT:
+            doubts = ()  # so poor a fit has another cause, which small moves only mimic
         scan = replace(scan, verdict=verdict, remarks=remarks, about_axis=doubts or scan.about_axis)
         if not (verdict and verdict.moves):
             return scan
@@ -274,7 +285,7 @@ class Calibrator:
         if mistakes := mistakes or (about_strays(trial) if key == "vectors" else []):
             return replace(scan, diagnosis=Diagnosis(trial.unexplained, mistakes, True))
         if not (framing.find_offset or scan.diagnosis.is_of_path):
-            scan = self._refined(scan, stated.is_posed or bool(scan.about_axis))
+            scan = self._refined(scan, trial if stated.is_posed or scan.about_axis else None)
             trial = trial if scan.geometry is stated else trial.under(scan.geometry)
         if not stated.is_posed:
             return scan

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import numbers
 from sinoflow.pipeline.ct.vectors import astra
-from sinoflow.pipeline.ct.vectors.checks import checked_poses
+from sinoflow.pipeline.ct.vectors.checks import check_path, checked_poses
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.ct.vectors.regular import Regular, fitted
 from sinoflow.pipeline.errors import InputError, InvalidValue
@@ -434,8 +434,8 @@ def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[st
 
 def check_scan(geometry: Geometry, name: str) -> None:
     """Refuse a scan that cannot be reconstructed. `name` is what gave the data's shape."""
-    if geometry.is_posed and np.ptp(geometry.poses.vectors, axis=0).max() == 0:
-        raise InputError("geometry.vectors: all views have the same pose. Check the rows.")
+    if geometry.is_posed:
+        check_path(geometry.poses, "geometry")
     if geometry.is_free:
         return
     if np.ptp(geometry.angles_deg) == 0:

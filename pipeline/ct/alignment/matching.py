@@ -44,6 +44,7 @@ class Matched:
     gains: Array  # by which share the misfit would grow without each shared move
     effects: Array  # each one's size, as the rms shift of the views that would fit as badly
     errors: Array  # of the shifts, rms along the channels and the rows
+    shows_drift: Array  # along each: whether slow shifts are unlike any change of the object
 
 
 def plans_for(geometry: Geometry, levels: int = len(LEVELS)) -> dict[tuple[int, int], int]:
@@ -87,7 +88,14 @@ def matched(
     shared = moves.shared + np.append(offsets, [0, 0]) + last.lift * np.eye(4)[ROW_OFFSET]
     sizes = shared**2 * last.powers
     effects = np.sqrt(sizes / last.shift_power)
-    return Matched(Moves(shared, shifts), merged, sizes / last.misfit, effects, errors)
+    return Matched(
+        Moves(shared, shifts),
+        merged,
+        sizes / last.misfit,
+        effects,
+        errors,
+        slopes.shows_drift(last.coarse),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ class Refined(NamedTuple):
     verdict: Verdict | None = None
     remarks: tuple[str, ...] = ()  # on what was done
     doubts: tuple[str, ...] = ()  # about poses that were left as stated
+    likelier: Geometry | None = None  # with the shared moves that gave rise to those
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,11 @@ class Refiner:
         if not (poses and is_doubted and (found := self._verdict(QUICK_LEVELS)).moves):
             return Refined()
         misplaced = (
-            f"geometry: the data fit better if the detector has about {found.in_words()}. As it "
-            "is, edges blur or double. `--set calibrate.poses=true` cures it."
+            f"geometry: the data fit better if the detector has, roughly, {found.in_words()}. As "
+            "it is, edges blur or double. `--set calibrate.poses=true` cures it."
         )
-        return Refined(doubts=(misplaced,))
+        shared = Moves(found.moves.shared, 0 * found.moves.shifts)
+        return Refined(doubts=(misplaced,), likelier=shared.applied(self.geometry))
 
     def _verdict(self, levels: int = len(LEVELS)) -> Verdict:
         geometry, stated = self.geometry, self.geometry.channel_offset

@@ -37,7 +37,7 @@ def free_moves(coarse: Coarse) -> list[int]:
         ).sum()
         for order in ((1, 0), (0, 1))
     )
-    is_round = goes_round(geometry)
+    is_round = _goes_round(geometry)
     is_free = (
         is_own[0],
         along > LEAST_DETAIL * across and (is_own[1] or shows_lift(geometry)),
@@ -47,7 +47,17 @@ def free_moves(coarse: Coarse) -> list[int]:
     return [move for move in range(SLANT + 1) if is_free[move]]
 
 
-def goes_round(geometry: Geometry) -> bool:
+def shows_drift(coarse: Coarse) -> Array:
+    """Return whether slow shifts show, along the channels and along the rows.
+
+    Along the rows that takes an object with an end. A long one could as well be sheared.
+    """
+    ends = coarse.data[:, :, [0, -1]].mean(axis=(0, 1))
+    has_end = ends.min() < LEAST_DETAIL * coarse.data.mean(axis=(0, 1)).max()
+    return np.array([True, has_end]) & _goes_round(coarse.geometry)
+
+
+def _goes_round(geometry: Geometry) -> bool:
     """Return whether the detector faces many ways.
 
     If not, its turns and slow shifts are much like turning and shearing the object.

@@ -7,10 +7,10 @@ must be left exactly as it is, so a move counts only well above what such errors
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from sinoflow.pipeline.ct.alignment.matching import Matched
 from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, Moves
-from sinoflow.pipeline.ct.alignment.slopes import goes_round
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.robust import differences
@@ -19,6 +19,7 @@ from sinoflow.pipeline.grid import Array
 LEAST_PIXELS, LEAST_MERGED = 0.1, 0.03  # for shifts, in the scan's own pixels and in merged ones
 LEAST_RATIO = 2.5  # of the shifts to their errors
 EDGE_ROWS = 5  # over the number of rows, it is the least shift along them: few rows show it poorly
+MOST_SLOW = 2.5  # standard deviations, for a slow term that the data hardly fix
 LEAST_GAIN = 0.02  # of the misfit, for a shared move
 LEAST_EFFECT = 0.03  # for a shared move, in merged pixels
 
@@ -37,10 +38,12 @@ class Verdict:
     ) -> "Verdict":
         """Return those of the moves that stand clear of the noise and of the voxels' errors."""
         least = margin * np.maximum(LEAST_PIXELS, LEAST_MERGED * np.array(found.merged[::-1]))
-        shifts, of_edges = found.moves.shifts, [0, EDGE_ROWS * found.merged[0] ** 2 / geometry.rows]
-        if not goes_round(geometry):  # only a shake from view to view is then sure to be one
-            shifts = shifts[geometry.poses.path_order()]
-            shifts = differences(shifts[shifts.any(axis=1)], 2, axis=0)
+        of_edges = [0, EDGE_ROWS * found.merged[0] ** 2 / geometry.rows]
+        shifts = found.moves.shifts.copy()
+        path = geometry.poses.path_order()
+        path = path[shifts[path].any(axis=1)]
+        for axis in np.flatnonzero(~found.shows_drift) if len(path) > 2 else ():
+            shifts[path, axis] = _without_drift(shifts[path, axis])
         sizes = _rms(shifts)
         shakes = (sizes > np.maximum(least, np.multiply(margin, of_edges))) & (
             sizes > LEAST_RATIO * found.errors
@@ -50,7 +53,7 @@ class Verdict:
         )
         counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
         counts[CHANNEL_OFFSET] |= shakes[0]  # the mean of a shake is an offset
-        moves = Moves((found.moves.shared * counts).round(6) + 0.0, found.moves.shifts * shakes)
+        moves = Moves((found.moves.shared * counts).round(6) + 0.0, shifts * shakes)
         return cls(moves, found.errors * shakes, framing)
 
     @property
@@ -85,8 +88,18 @@ class Verdict:
             "row_shifts": "shifts of {:.2g} rows rms",
         }
         found = {name: self.findings[f"pose_{name}"] for name in forms}
+        if abs(found["channel_offset"]) < LEAST_PIXELS and self.moves.shifts.any():
+            found["channel_offset"] = 0
         *others, last = (form.format(found[name]) for name, form in forms.items() if found[name])
         return f"{', '.join(others)} and {last}" if others else last
+
+
+def _without_drift(shifts: Array) -> Array:
+    """Return shifts along a path, whose slow part is no stronger than their shake makes likely."""
+    most = MOST_SLOW * np.sqrt(np.mean(np.square(differences(shifts, 2))))
+    terms = dct(shifts, norm="ortho")
+    terms[: len(terms) // 4] = terms[: len(terms) // 4].clip(-most, most)
+    return np.asarray(idct(terms, norm="ortho"))
 
 
 def _rms(shifts: Array) -> Array:

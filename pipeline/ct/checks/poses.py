@@ -4,7 +4,8 @@ Vectors in another order can describe a possible scanner all the same. Only the 
 no image explains them, while one does under the vectors that were meant.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,11 +27,17 @@ from sinoflow.pipeline.grid import Array
 
 PIXELS, LONGEST, VIEWS, STEPS = 24**2, 36, 60, 14
 FEWEST_VIEWS, FEWEST_CHANNELS = 8, 16
-SUSPECT, POOR_FIT = 0.02, 0.06  # unexplained shares: to look for a cause, and to warn without one
+SUSPECT, POOR_FIT = 0.015, 0.06  # unexplained shares: to look for a cause, and to warn without one
 CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two such shares
 STRAY, LEAST_STRAY = 4, 0.08  # one view's share: times the usual one, and at least
 MOST_NAMED = 5
 VIEWS_AT_ONCE = 256
+#: For the signs on the two steps: what is wrong, and the keys that cure it.
+_FLIPS = {
+    (1, -1): ("the rows run the other way", "data.flip_rows"),
+    (-1, 1): ("the channels run the other way", "data.flip_channels"),
+    (-1, -1): ("the views are upside down", "data.flip_rows and data.flip_channels"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +103,24 @@ def about_order(
     `detector` has the rows and channels that the table describes. `key` is "vectors" or
     "axis_tilt_deg", whichever gave the poses.
     """
-    stated, fits = trial.coarse.stated, []
-    for cure, other in (
-        _mistakes(stated, framing, detector, key) if trial.unexplained > SUSPECT else ()
-    ):
-        try:
-            fits.append((trial.under(other()).unexplained, cure))
-        except InputError:  # those vectors describe no scanner
-            continue
-    least = min(fits, default=(np.inf, ""))[0]
-    if least > CLEARLY_BETTER * trial.unexplained:
+    if trial.unexplained < SUSPECT:
         return []
-    first, *others = (cure for share, cure in fits if share < ALIKE * least)
-    rows = f", {row_named(0)}, and all others" * (key == "vectors")
-    alike = f" They fit as well, with a mirrored or turned image, if {others[0]}" if others else ""
+    fits = {}
+    for view, cure, vectors in _mistakes(stated := trial.coarse.stated, framing, detector, key):
+        kept = np.linalg.inv(framing.to_whole(stated)) @ vectors
+        with suppress(InputError):  # those vectors describe no scanner
+            other = geometry_with(checked_poses(kept, stated.poses.is_cone, *stated.shape[1:], key))
+            fits[view, cure] = trial.under(other).unexplained
+    if (least := min(fits.values(), default=np.inf)) > CLEARLY_BETTER * trial.unexplained:
+        return []
+    (view, cure), *others = (own for own, share in fits.items() if share < ALIKE * least)
+    rows = f", {row_named(view)}, and others" * (key == "vectors")
+    alike = [
+        f" They fit as well, but give another image, if {own}." for _, own in others if own != cure
+    ]
     return [
-        f"geometry.{key}{rows}: no image explains {trial.unexplained:.0%} of the views, so the "
-        f"image is smeared. That falls to {least:.1%} if {first}{alike}"
+        f"geometry.{key}{rows}: no image explains {trial.unexplained:.1%} of the views, so the "
+        f"image is smeared. That falls to {least:.1%} if {cure}.{''.join(alike[:1])}"
     ]
 
 
@@ -120,7 +128,7 @@ def about_strays(trial: PosesTrial) -> list[str]:
     """Name the few rows whose views fit far worse than the others do."""
     shares = trial.by_view()
     strays = trial.used[shares > max(STRAY * np.median(shares), LEAST_STRAY)]
-    if not len(strays):
+    if not len(strays) or np.median(shares) > POOR_FIT * CLEARLY_BETTER:
         return []
     more = ", ".join(str(view + 1) for view in strays[1:MOST_NAMED])
     more += f" and {len(strays) - MOST_NAMED} more" * (len(strays) > MOST_NAMED)
@@ -142,55 +150,37 @@ def about_misfit(trial: PosesTrial, key: str) -> list[str]:
         cure = f"The worst is {worst}. Check that the rows are in the order of the views. {ORDER}"
     return [
         f"geometry.{key}: no image explains {trial.unexplained:.0%} of the views, and none of the "
-        f"usual mistakes fits much better. Unless the object moved, the poses are wrong. {cure}"
+        f"usual mistakes fits much better. Unless the object moved, the poses are wrong. {cure} "
+        "If the views only shake, `--set calibrate.poses=true` cures it."
     ]
 
 
 def _mistakes(
     geometry: Geometry, framing: Framing, detector: tuple[int, int], key: str
-) -> Iterator[tuple[str, Callable[[], Geometry]]]:
-    """Yield each usual mistake's cure, and what makes the cured scan. The likelier come first."""
-    to_whole = framing.to_whole(geometry)
-    whole, is_cone = to_whole @ geometry.poses.vectors, geometry.poses.is_cone
-
-    def cured(order: list[int], signs: list[float]) -> Callable[[], Geometry]:
-        return made(whole[:, order] * np.c_[signs])
-
-    def made(vectors: Array) -> Callable[[], Geometry]:
-        kept = np.linalg.inv(to_whole) @ vectors
-        return lambda: geometry_with(checked_poses(kept, is_cone, *geometry.shape[1:], key))
-
-    kept, swapped = [0, 1, 2, 3], [0, 1, 3, 2]
-    yield "the rows run the other way: toggle data.flip_rows.", cured(kept, [1, 1, 1, -1])
-    yield "the channels run the other way: toggle data.flip_channels.", cured(kept, [1, 1, -1, 1])
-    both = "data.flip_rows and data.flip_channels"
-    yield f"the views are upside down: toggle {both}.", cured(kept, [1, 1, -1, -1])
+) -> Iterator[tuple[int, str, Array]]:
+    """Yield the usual mistakes, the likelier first: the first view, the cure, and its vectors."""
+    whole = framing.to_whole(geometry) @ geometry.poses.vectors
+    for signs, (cause, keys) in _FLIPS.items():
+        yield 0, f"{cause}: toggle {keys}", whole * np.c_[[1, 1, *signs]]
     if key != "vectors":
-        yield (
-            "the beam falls toward +z: reverse the tilt's sign.",
-            made(whole * [1, 1, -1] * np.c_[[1, 1, 1, -1]]),
-        )
+        mirrored = whole * [1, 1, -1] * np.c_[[1, 1, 1, -1]]
+        yield 0, "the beam is tilted the other way: reverse the sign", mirrored
         return
-    yield "the table lists the last view first: reverse its rows.", made(whole[::-1])
-    exchange = "the two steps are exchanged: put the step to the next channel first"
-    yield f"{exchange}.", cured(swapped, [1, 1, 1, 1])
-    yield f"{exchange}, and toggle data.flip_rows.", cured(swapped, [1, 1, 1, -1])
-    yield f"{exchange}, and toggle data.flip_channels.", cured(swapped, [1, 1, -1, 1])
-    yield f"{exchange}, and toggle {both}.", cured(swapped, [1, 1, -1, -1])
-    if is_cone:
-        yield (
-            "the source and the detector's centre are exchanged: put the source first.",
-            cured([1, 0, 2, 3], [1, 1, 1, 1]),
-        )
-    for factor, cure in (10, "multiply"), (0.1, "divide"):
-        text = f"the steps have another unit than the places: {cure} them by 10."
-        yield text, cured(kept, [1, 1, factor, factor])
-    corners = whole.copy()
-    corners[:, 1] += (np.array(detector[::-1]) - 1) / 2 @ whole[:, 2:]
-    yield (
-        "the table gives the first pixel's place: give the detector's centre instead.",
-        made(corners),
-    )
+    yield 0, "the table lists the last view first: reverse its rows", whole[::-1]
+    cure = "the two steps are exchanged: put the step to the next channel first"
+    yield 0, cure, (exchanged := whole[:, [0, 1, 3, 2]])
+    for signs, (_, keys) in _FLIPS.items():
+        yield 0, f"{cure}, and toggle {keys}", exchanged * np.c_[[1, 1, *signs]]
+    if geometry.poses.is_cone:
+        cure = "the source and the detector's centre are exchanged: put the source first"
+        yield 0, cure, whole[:, [1, 0, 2, 3]]
+    for factor, verb in (10, "multiply"), (0.1, "divide"):
+        cure = f"the steps have another unit than the places: {verb} them by 10"
+        yield 0, cure, whole * np.c_[[1, 1, factor, factor]]
+    centred = whole.copy()
+    centred[:, 1] += (np.array(detector[::-1]) - 1) / 2 @ whole[:, 2:]
+    yield 0, "the table has the first pixel's place: give the detector's centre instead", centred
     along_path = geometry.poses.sorted_order()
     for order in (along_path, along_path[::-1]) if not geometry.poses.is_gradual else ():
-        yield "the table's rows are out of order: sort them as the views are.", made(whole[order])
+        first = int((order != np.arange(len(order))).argmax())
+        yield first, "the table's rows are out of order: sort them as the views are", whole[order]

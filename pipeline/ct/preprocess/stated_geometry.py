@@ -5,7 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sinoflow.pipeline.ct.geometry import Geometry, check_scan, geometry_with
-from sinoflow.pipeline.ct.vectors.checks import check_grid, check_unit, checked_poses, row_named
+from sinoflow.pipeline.ct.vectors.checks import (
+    check_grid,
+    check_path,
+    check_unit,
+    checked_poses,
+    row_named,
+)
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.text import Quantity, read_numbers
@@ -105,8 +111,7 @@ def _of_vectors(file: Source, is_cone: bool, shape: tuple[int, int, int], name: 
             f"is (view, row, channel) = {shape}. Give one row for each view{axes}."
         )
     check_unit(poses, named)
-    if np.ptp(poses.vectors, axis=0).max() == 0:
-        raise InputError(f"{named} has the same pose in every row. Give each view its own.")
+    check_path(poses, named)
     geometry = geometry_with(poses)
     if not geometry.is_free and abs(geometry.channel_offset) >= channels / 2:
         raise InputError(

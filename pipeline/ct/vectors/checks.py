@@ -134,22 +134,29 @@ def check_unit(poses: Poses, name: str) -> None:
             )
 
 
+def check_path(poses: Poses, name: str) -> None:
+    """Refuse views that all look at the object from one side."""
+    first = poses.vectors[:, 0] if poses.is_cone else unit(poses.vectors[:, 0])
+    if np.ptp(first, axis=0).max() <= 1e-9 * abs(poses.vectors).max():
+        what = "source is at the same place" if poses.is_cone else "rays have the same direction"
+        raise InputError(
+            f"{name}, {row_named(0)}, and all others: the {what}, which shows no depth. Give the "
+            f"vectors in the object's own frame, in which a turning object stands still. {ORDER}"
+        )
+
+
 def check_grid(poses: Poses, grid: Grid, name: str) -> None:
     """Refuse a source within the grid, and a grid that no view sees."""
     box_mm, sources_mm = box_of(grid), poses.vectors[:, 0]
     if poses.is_cone:
-        spans = ", ".join(
-            f"{a} = {low:.4g} to {high:.4g}" for a, (low, high) in zip("xyz", box_mm, strict=True)
-        )
         _refuse(
             name,
             ((sources_mm > box_mm[:, 0]) & (sources_mm < box_mm[:, 1])).all(axis=1),
             lambda n: (
-                "the source, at ({:.4g}, {:.4g}, {:.4g}) mm, lies inside the grid ".format(
-                    *sources_mm[n] + 0.0
-                )
-                + f"({spans} mm). Check that the unit is mm and not metres or cm, that the source "
-                "comes first in the row and is no parallel beam's direction, and the grid's size."
+                f"the source, at {_point(sources_mm[n])}, lies inside the grid, which runs from "
+                f"{_point(box_mm[:, 0])} to {_point(box_mm[:, 1])}. Check that the unit is mm and "
+                "not metres or cm, that the source comes first in the row and is no parallel "
+                "beam's direction, and the grid's size."
             ),
         )
     shadows, size = poses.shadows(box_mm), [poses.channels, poses.rows]
@@ -160,9 +167,11 @@ def check_grid(poses: Poses, grid: Grid, name: str) -> None:
         is_missed & is_missed.all(),
         lambda n: (
             "the rays miss the grid. Those through the detectors' centres meet near "
-            "({:.4g}, {:.4g}, {:.4g}) mm. Move the grid there with its centre_mm, ".format(
-                *poses.focus_mm + 0.0
-            )
-            + f"or check the columns' order. {ORDER}"
+            f"{_point(poses.focus_mm)}. Move the grid there with its centre_mm, or check the "
+            f"columns' order. {ORDER}"
         ),
     )
+
+
+def _point(place_mm: Array) -> str:
+    return "({:.4g}, {:.4g}, {:.4g}) mm".format(*place_mm.round(9) + 0.0)
