@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sinoflow.pipeline.ct.vectors.poses import Poses, box_of, dot, unit
-from sinoflow.pipeline.errors import InvalidValue
+from sinoflow.pipeline.errors import InputError, InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
 
 MOST_SKEW_DEG = 20  # of the two steps, from a right angle
