@@ -17,6 +17,7 @@ STARVED_SHARE = 0.05
 # Hardly any scan has fewer photons in air, so a smaller contradiction overrules such a gain.
 LEAST_IN_AIR = 10
 FEWEST_SAMPLES = 8  # along a line, to estimate its noise
+FEWEST_STILL = 3000  # pixels, for a second opinion on the blur
 WIDEST_SPREAD = 7  # pixels: what is alike over more is no blurred noise
 BLURRED = 1.6  # a ratio of variances that shows a detector's blur
 
@@ -74,7 +75,7 @@ class Noise:
         A blur leaves the noise of a patch's sum as it is, and is the same in every view. So it
         shows in differences between views, which are taken where the object changes least.
         """
-        _, views, rows, channels = self.runs.shape
+        _, views, _, channels = self.runs.shape
         if views < 5 or channels < 64:
             return 1.0
         if np.mean((np.ptp(self.runs, axis=1) == 0) & (self.runs[:, 0] > 0.5)) > 0.01:
@@ -83,20 +84,30 @@ class Noise:
         level = counts.mean(axis=1, keepdims=True)
         with np.errstate(invalid="ignore", divide="ignore"):
             scaled = np.where(level > 0, counts / np.sqrt(level), np.nan)
-        fine, coarse = (differences(scaled, order, axis=1) for order in (4, 2))
+        changes = [differences(scaled, order, axis=1) for order in (4, 2)]
         motion = np.nan_to_num(scaled[:, -1] - scaled[:, 0], nan=1e9)
-        motion = ndimage.maximum_filter1d(
-            abs(ndimage.uniform_filter(motion, (1, 9, 9))), 17, axis=2
-        )
-        is_still = (motion <= np.percentile(motion, 35))[:, None]
-        fine, coarse = (np.where(is_still, values, np.nan) for values in (fine, coarse))
+        usual = self._blur_in(changes, _least(motion[:, None], 35))
+        if not usual > 1:
+            return 1.0
+        # Views that shake change with their own slopes, which would pass for blurred noise.
+        moved = np.nan_to_num(scaled[:, 1:] - scaled[:, :1], nan=1e9)
+        is_flat = _least(moved, 10)
+        flattest = self._blur_in(changes, is_flat) if is_flat.sum() > FEWEST_STILL else usual
+        return flattest if flattest < usual / BLURRED else usual
+
+    def _blur_in(self, changes: list[Array], is_still: Array) -> float:
+        """Return `blur` from the fourth and the second differences between views, in some pixels.
+
+        It is NaN if those hold something else than noise.
+        """
+        fine, coarse = (np.where(is_still, values, np.nan) for values in changes)
         variance = _variance(fine)
         if not 0 < 0.8 * _variance(coarse) < variance:  # what is left is the object, not noise
-            return 1.0
+            return np.nan
         across = _spread(fine, 3, 4)
         if across > WIDEST_SPREAD:
-            return 1.0
-        spread = across * min(_spread(fine, 2, min(rows // 4, 4)), 1.2 * across)
+            return np.nan
+        spread = across * min(_spread(fine, 2, min(fine.shape[2] // 4, 4)), 1.2 * across)
         factor = variance * spread * self._sharp_gain
         return float(factor) if min(spread, factor) > BLURRED else 1.0
 
@@ -149,6 +160,13 @@ class Noise:
         if not dark.size or np.mean(dark <= 1.001 * max(dark.min(), 0)) > STARVED_SHARE:
             return FEWEST_PHOTONS
         return float(0.01 * dark[dark > 0].min())
+
+
+def _least(motion: Array, percent: float) -> Array:
+    """Return a mask of the pixels around which (run, view, row, channel) changes are least."""
+    largest = abs(ndimage.uniform_filter(motion, (1, 1, 9, 9))).max(axis=1, keepdims=True)
+    largest = ndimage.maximum_filter1d(largest, 17, axis=3)
+    return np.asarray(largest <= np.percentile(largest, percent))
 
 
 def _variance(values: Array) -> float:
