@@ -13,7 +13,7 @@ from sinoflow.pipeline.jit.simd import LANES
 AXES = (0, 1, 2), (1, 0, 2), (2, 1, 0)
 FADED = 0.9  # a face ends where its axis has this share of a ray's largest component
 BAND = 2 * LANES  # cells along the columns that the kernels take together
-CELL = 0.5  # a cell's width in voxels, in a parallel beam
+CELL = 0.5  # a cell's width in voxels at right angles to the rays, in a parallel beam
 MIDDLE_CELL = 0.55  # in a cone, at the grid's middle. Those narrower than CELL cost more.
 WIDEST_CELL = 0.8  # in the farthest plane. One load must hold all voxels under a vector of cells.
 FEWEST_CELLS = 8  # to the grid's side, or their blur would lose rays that run within one slice
@@ -92,9 +92,11 @@ class _Cells(NamedTuple):
 def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array) -> _Cells:
     """Return cells that are evenly spaced in the rays' slopes."""
     depths = sense[:, None] * (np.array([0, shape[0]]) - source[:, :1])
-    middle_depth = np.maximum(depths.mean(axis=1), depths.max(axis=1) * MIDDLE_CELL / WIDEST_CELL)
-    middle_depth = middle_depth.clip(1)[:, None]
-    pitch = np.minimum(MIDDLE_CELL, shape[1:] / FEWEST_CELLS) / middle_depth
+    far_depth = depths.max(axis=1, keepdims=True).clip(1)
+    middle_depth = depths.mean(axis=1, keepdims=True).clip(far_depth / 2).clip(1)
+    middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth).clip(-1, 1)
+    widths = np.minimum(MIDDLE_CELL * np.hypot(1, middle), shape[1:] / FEWEST_CELLS)
+    pitch = np.minimum(widths / middle_depth, WIDEST_CELL / far_depth)
     to_cells = rays[:, [1, 2, 0]] / np.column_stack([pitch, np.ones(len(pitch))])[:, :, None]
     planes = np.zeros((len(source), 2, 2, 2))
     planes[:, :, 0, 1] = sense[:, None] * pitch
@@ -110,22 +112,21 @@ def _of_cones(source: Array, rays: Array, sense: Array, shape: Array, box: Array
     margin_rad = 4 * pixel_rad.clip(max=1) + 2 * pitch.max(axis=1)
     margin = (margin_rad[:, None] / pitch)[:, :, None] * [-1, 1]
     reach = _whole(np.array([-1, 1]) / FADED / pitch[:, :, None] + margin)
-    middle = ((shape[1:] / 2 - source[:, 1:]) / middle_depth).clip(-1, 1)
     return _Cells(
         to_cells, planes, _whole(shadow / pitch[:, :, None]), reach, margin, middle / pitch
     )
 
 
 def _of_parallels(direction: Array, places: Array, box: Array) -> _Cells:
-    """Return cells that halve the voxels of the grid's first plane."""
+    """Return cells from the corner of the grid's first plane. Straight on, they halve voxels."""
     slopes = direction[:, 1:] / direction[:, :1]
-    to_cells = np.zeros_like(places)
-    to_cells[:, :2] = (places[:, 1:] - slopes[:, :, None] * places[:, :1]) / CELL
+    widths, to_cells = CELL * np.hypot(1, slopes)[:, :, None], np.zeros_like(places)
+    to_cells[:, :2] = (places[:, 1:] - slopes[:, :, None] * places[:, :1]) / widths
     to_cells[:, 2, 2] = 1
     planes = np.zeros((len(places), 2, 2, 2))
-    planes[:, :, 0, 0], planes[:, :, 1, 1] = CELL, slopes
+    planes[:, :, 0, 0], planes[:, :, 1, 1] = widths[:, :, 0], slopes
     shifts = slopes[:, :, None] * (box[0] + [0.5, -0.5])
-    shadow = _whole((box[1:] - np.sort(shifts, axis=2)[:, :, ::-1]) / CELL)
+    shadow = _whole((box[1:] - np.sort(shifts, axis=2)[:, :, ::-1]) / widths)
     margin = (2 * np.linalg.norm(to_cells[:, :2, :2], axis=1).sum(axis=1) + 2)[:, None, None]
     margin = margin * [[-1, 1], [-1, 1]]
     return _Cells(to_cells, planes, shadow, shadow + margin, margin, 0 * slopes)
