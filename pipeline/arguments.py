@@ -1,9 +1,12 @@
 """Turns what users hand to the public functions into NumPy arrays, or refuses it by name."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sinoflow.pipeline.errors import InvalidValue
+from sinoflow.pipeline.errors import InputError, InvalidValue, TooLarge
 
 
 def numbers(value: object, name: str) -> NDArray[np.number]:
@@ -41,3 +44,14 @@ def check_kind(value: object, kind: type, name: str) -> None:
             f"{name} must be a {kind.__name__}, not a {type(value).__name__}. "
             "Check the order of the arguments."
         )
+
+
+@contextmanager
+def as_arguments() -> Iterator[None]:
+    """Let the checks that a spec shares with the arguments raise a ValueError too."""
+    try:
+        yield
+    except (InvalidValue, TooLarge):
+        raise
+    except InputError as error:
+        raise InvalidValue(str(error)) from error

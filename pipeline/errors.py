@@ -23,5 +23,6 @@ class TooLarge(InputError):
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return the cure for a misspelt name: the nearest known one, or else all of them."""
     names = sorted(known)
-    near = get_close_matches(word.lower(), names, n=1)
+    longer = [name for name in names if name.startswith(f"{word.lower()}_")]  # it lacks its unit
+    near = get_close_matches(word.lower(), longer or names, n=1, cutoff=0 if longer else 0.6)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."

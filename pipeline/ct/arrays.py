@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sinoflow.pipeline.arguments import check_kind
+from sinoflow.pipeline.arguments import as_arguments, check_kind
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.batches import in_batches
 from sinoflow.pipeline.ct.calibrated import calibrated
@@ -15,7 +15,7 @@ from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplaine
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
 from sinoflow.pipeline.ct.geometry import Geometry, check_scan
 from sinoflow.pipeline.ct.knowledge.evidence import about_known
-from sinoflow.pipeline.ct.knowledge.from_arrays import as_invalid_value, reading_of, recon_of
+from sinoflow.pipeline.ct.knowledge.from_arrays import reading_of, recon_of
 from sinoflow.pipeline.ct.knowledge.known import Known
 from sinoflow.pipeline.ct.layout import Layout, Outline, check_overlap, plan_layout
 from sinoflow.pipeline.ct.memory import solving_demand
@@ -37,7 +37,7 @@ from sinoflow.pipeline.ct.spectral.settings import about_tube
 from sinoflow.pipeline.ct.spectral.tube import Tube
 from sinoflow.pipeline.ct.unused import unused_settings, unused_weights
 from sinoflow.pipeline.ct.water_scan import WaterScan, spectra_of
-from sinoflow.pipeline.errors import InputError, InvalidValue, suggestion
+from sinoflow.pipeline.errors import InvalidValue, suggestion
 from sinoflow.pipeline.grid import Array, Grid, resample
 from sinoflow.pipeline.parallel.blocks import Blocks
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -105,7 +105,7 @@ class CalibratedScan:
         check_scan(geometry, "data")
         frames, geometry, framing = frames.framed(whole := geometry, tilt_deg)
         check_overlap(geometry, grid)
-        try:
+        with as_arguments():
             raw, findings, warnings = raw_scan_of(frames)
             listed, beam = ("angles_deg", "z_mm"), None
             found = calibrated(raw, geometry, framing, calibration, listed, silent, bool(table))
@@ -121,8 +121,6 @@ class CalibratedScan:
                 findings |= fitted
                 warnings += about_tube(table) + doubts + spectral.about_energy(beam.basis)
                 warnings += spectral.about_beam(spectra, sinogram, found.outline)
-        except InputError as error:
-            raise InvalidValue(str(error)) from error
         names = ["line_integrals", "counts"] + ["scatter"] * sinogram.has_scatter
         names += ["factors"] * (has_factors := raw.weights is not None)
         sinogram = replace(sinogram, read=_in_memory(found.views, names), has_factors=has_factors)
@@ -149,7 +147,7 @@ class CalibratedScan:
         space = Space(Cluster(), layout.grid, recon.slabs or demand.slabs_in_memory, layout.outer)
         fbp, passes = first_image(sinogram, layout, space, recon, self.beam)
         unused = unused_settings(given, recon, self.calibration, bool(self.beam))
-        with as_invalid_value():
+        with as_arguments():
             known = Known.of(recon, layout, space, reading_of(self.spectrum), arrays)
             unused += about_known(known, recon, sinogram, layout, space, fbp, self.beam)
         unused += unused_weights(recon, self.findings)
@@ -220,10 +218,8 @@ class PreparedScan:
         result = Result(self.fbp, settings={"method": self.recon.method})
         if method_of(self.recon, "ct").solver:
             problem = replace(self.problem(), potential=potential)
-            start, stop = (
-                self.known.start(problem, self.scan.beam),
-                stop_by(callback, self.finished),
-            )
+            start = self.known.start(problem, self.scan.beam)
+            stop = stop_by(callback, self.finished)
             result = solve(problem, self.recon, start, watch=watch, stop=stop)
             share = unexplained_share(problem, self.recon, result)
             warnings += result.warnings + about_fit(share, self.recon, *known)

@@ -23,6 +23,7 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.position import Position
 
 UNITS = "1/mm", "HU", "Bq/mL", "SUV", "relative"  # as our own files name them
+NIFTI_SUFFIXES = ".nii", ".hdr", ".img"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,11 @@ def open_image(source: Source) -> ImageFile:
             return ImageFile(name, values, volume.affine, unit, None, volume.position or "HFS")
         if len(files) > 1:
             raise InputError(f"{source} names {len(files)} files, and no series. Name one image.")
+        if not files[0].name.lower().removesuffix(".gz").endswith(NIFTI_SUFFIXES):
+            raise InputError(
+                f"{files[0]} is in no format that sinoflow reads images from. Give NIfTI, DICOM, "
+                "MetaImage, TIFF, PNG, or an array in a file of NumPy, HDF5, zarr or MATLAB."
+            )
         return _nifti(files[0])
 
 
@@ -87,7 +93,7 @@ def _of_stack(stack: Stack) -> Volume:
 
 
 def _nifti(path: Path) -> ImageFile:
-    is_plain = path.suffix.lower() in (".nii", ".hdr", ".img")
+    is_plain = path.suffix.lower() in NIFTI_SUFFIXES
     most_voxels = MAX_STACK_PIXELS if is_plain else MAX_VOLUME_VOXELS
     image, affine = open_nifti(path, most_voxels=most_voxels)
     # Each read of a compressed file would unpack it from its start again.

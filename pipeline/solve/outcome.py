@@ -1,5 +1,6 @@
 """What the public functions on arrays give back: during a reconstruction, and at its end."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -35,11 +36,24 @@ Callback = Callable[[Iteration], object]
 
 
 def check_callback(callback: object) -> None:
-    """Refuse a callback that cannot be called."""
-    if callback is not None and not callable(callback):
+    """Refuse a callback that cannot be called with one argument, before any long work."""
+    if callback is None:
+        return
+    if not callable(callback):
         raise InvalidValue(
             f"callback must be a function of one Iteration, not a {type(callback).__name__}."
         )
+    try:
+        signature = inspect.signature(callback)
+    except (TypeError, ValueError):  # some built-in functions have none
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise InvalidValue(
+            f"callback takes {signature}. Give a function of one Iteration, which has the "
+            "number, the image and the cost."
+        ) from None
 
 
 def stop_by(callback: Callback | None, finished: Callable[[Blocks], Array]) -> Stop | None:

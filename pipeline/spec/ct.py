@@ -153,9 +153,16 @@ class CtRecon(Recon):
     start: Start = "auto"  # type: ignore[assignment]
     """The first image: a word, or a file in 1/mm. "contour" fills the body's outline evenly."""
     support: Source | None = None
-    """A mask. The image is 0 wherever the mask is."""
+    """A mask. The image is 0 wherever the mask is 0."""
     upper_per_mm: Positive | None = None
     """The largest value that a voxel may take."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_weights(cls, values: object) -> object:
+        if isinstance(values, dict) and "weights" in values:
+            raise ValueError("the weights belong to the rays. Give them as data.weights.")
+        return values
 
 
 class CtScan(Table):

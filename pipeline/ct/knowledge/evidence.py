@@ -42,17 +42,20 @@ def about_known(
     warnings = known.warnings + _about_first(known, recon, fbp)
     if not known.constrains:
         return warnings
-    sinogram, cut, capped = sinogram.of_used_views(), False, 0.0
-    if not is_limited_arc(sinogram.geometry):
-        cut, capped = _seen_by_fbp(known, sinogram, layout, space, fbp)
+    whole, cut, capped = sinogram.of_used_views(), False, 0.0
+    if not is_limited_arc(whole.geometry):
+        cut, capped = _seen_by_fbp(known, whole, layout, space, fbp)
     if method_of(recon, "ct").solver:
-        misses, needed = _seen_by_rays(known, recon, sinogram.within(layout), layout, space, beam)
+        used = sinogram.within(layout).of_used_views()  # the layout counts all views
+        misses, needed = _seen_by_rays(known, recon, used, layout, space, beam)
         cut, capped = cut or misses, capped or needed
     if cut:
         warnings.append(
             f"recon.support: the data show matter outside {recon.support}, so the image within it "
             "is wrong too. Widen the mask to hold all that is in the beam, and check its place and "
             "the order of its axes."
+            + " If the object leaves the grid, remove recon.extend."
+            * (recon.extend == "none")
         )
     if capped:
         warnings.append(

@@ -95,6 +95,8 @@ def calibrate(
         raise InputError(
             "data: over half of the pixels have no signal. Check that data.flat is the air scan, "
             "that it lies above data.dark, and that the counts are numbers."
+            + " Check too that data.weights is 0 only for the rays to leave out."
+            * (raw.weights is not None)
         )
     in_holes = np.maximum(survey.in_holes, plausibility.holes_in(bad))[~borders].mean()
     line_integrals = survey.line_integrals(bad)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sinoflow.pipeline.arguments import numbers, shaped
+from sinoflow.pipeline.arguments import as_arguments, numbers, shaped
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.preprocess.ingest import Frames, open_field
-from sinoflow.pipeline.errors import InputError, InvalidValue
+from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.formats.frames import Stack, stack_of
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array
@@ -46,12 +46,10 @@ def frames_of(geometry: Geometry, data: object, keys: Mapping[str, object]) -> F
         data, "data", (views, channels) if is_sinogram else (views, *frame), "the geometry"
     )
     fields = {name: _stack(name, values, frame) for name, values in arrays.items()}
-    try:
+    with as_arguments():
         if settings.weights and "weights" not in fields:
             fields["weights"] = open_field(settings, "weights", "flat", frame)
         return Frames.of(settings, stack_of("data", array.reshape(views, *frame)), fields)
-    except InputError as error:
-        raise InvalidValue(str(error)) from error
 
 
 def _stack(name: str, values: Array, frame: tuple[int, int]) -> Stack:

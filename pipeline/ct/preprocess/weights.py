@@ -26,7 +26,8 @@ def like_views(weights: Stack, views: Stack) -> Stack:
     if any(own not in (1, side) for own, side in zip(weights.shape, views.shape, strict=True)):
         raise InputError(
             f"data.weights: {weights.name} has the shape {weights.shape}, but the views have "
-            f"{views.shape}. Give that shape, or a length of 1 along any of its axes."
+            f"{views.shape}. Give that shape, or a length of 1 along any of its axes, as in "
+            f"({count}, 1, 1) for one weight a view."
         )
 
     def load(start: int, stop: int) -> Array:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sinoflow.pipeline.arguments import check_kind
+from sinoflow.pipeline.arguments import as_arguments, check_kind
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid, from_columns
 from sinoflow.pipeline.linear.adapters import as_module, as_operator
@@ -19,7 +19,7 @@ from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.parallel.memory import check_memory
 from sinoflow.pipeline.pet.arrays.events import EventList
 from sinoflow.pipeline.pet.arrays.factors import Factors, factors_of_bins
-from sinoflow.pipeline.pet.arrays.scanner import PetScanner, Setup, as_arguments, setup_of
+from sinoflow.pipeline.pet.arrays.scanner import PetScanner, Setup, setup_of
 from sinoflow.pipeline.pet.checks.settings import check_grid
 from sinoflow.pipeline.pet.corrections.data_model import DataModel
 from sinoflow.pipeline.pet.listmode.choice import check_merge

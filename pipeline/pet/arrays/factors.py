@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sinoflow.pipeline.arguments import check_kind, numbers, shaped
+from sinoflow.pipeline.arguments import as_arguments, check_kind, numbers, shaped
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cores import cores, spread
-from sinoflow.pipeline.pet.arrays.scanner import Setup, as_arguments
+from sinoflow.pipeline.pet.arrays.scanner import Setup
 from sinoflow.pipeline.pet.corrections.attenuation import Attenuation
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay, Sinogram, Timing
 from sinoflow.pipeline.pet.corrections.efficiency import Efficiency

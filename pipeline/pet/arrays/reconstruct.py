@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sinoflow.pipeline.arguments import check_kind, shaped
+from sinoflow.pipeline.arguments import as_arguments, check_kind, shaped
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.parallel.cluster import Cluster
@@ -15,7 +15,7 @@ from sinoflow.pipeline.pet.arrays.factors import NO_CLOCK, Factors, reader_of
 from sinoflow.pipeline.pet.arrays.held_events import HeldEvents
 from sinoflow.pipeline.pet.arrays.measured import prompts_in, with_counts
 from sinoflow.pipeline.pet.arrays.scan import ScanArrays
-from sinoflow.pipeline.pet.arrays.scanner import PetScanner, as_arguments, setup_of
+from sinoflow.pipeline.pet.arrays.scanner import PetScanner, setup_of
 from sinoflow.pipeline.pet.arrays.settings import CALLER, scan_of
 from sinoflow.pipeline.pet.coarse import coarse_reconstruction
 from sinoflow.pipeline.pet.corrections.data_model import DataModel, Decay

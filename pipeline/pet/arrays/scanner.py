@@ -1,13 +1,11 @@
 """The public `PetScanner`, and what the other functions on arrays know of it."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from sinoflow.pipeline.arguments import check_kind
-from sinoflow.pipeline.errors import InputError, InvalidValue, TooLarge, suggestion
+from sinoflow.pipeline.arguments import as_arguments, check_kind
+from sinoflow.pipeline.errors import InvalidValue, suggestion
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.linear.contract import frozen
@@ -28,17 +26,6 @@ DATA_KEYS = {
     *Energy.model_fields,
 }
 SCANNER_KEYS = set(ScannerSpec.model_fields) - {"fit_attenuation"}
-
-
-@contextmanager
-def as_arguments() -> Iterator[None]:
-    """Let the checks that a spec shares with the arguments raise a ValueError too."""
-    try:
-        yield
-    except (InvalidValue, TooLarge):
-        raise
-    except InputError as error:
-        raise InvalidValue(str(error)) from error
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sinoflow.pipeline.arguments import check_kind
+from sinoflow.pipeline.arguments import as_arguments, check_kind
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid, from_columns
 from sinoflow.pipeline.jit.simd import aligned_zeros
@@ -18,7 +18,7 @@ from sinoflow.pipeline.parallel.cores import cores, ranges, spread
 from sinoflow.pipeline.parallel.memory import check_memory
 from sinoflow.pipeline.pet.arrays.events import EventList
 from sinoflow.pipeline.pet.arrays.factors import Factors, factors_in
-from sinoflow.pipeline.pet.arrays.scanner import PetScanner, as_arguments, setup_of
+from sinoflow.pipeline.pet.arrays.scanner import PetScanner, setup_of
 from sinoflow.pipeline.pet.checks.settings import check_grid
 from sinoflow.pipeline.pet.geometry.lines import BLOCK_LINES
 from sinoflow.pipeline.pet.geometry.scanner import arrays_of

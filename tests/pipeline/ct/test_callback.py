@@ -12,6 +12,11 @@ GEOMETRY = Geometry("cone", np.arange(60) * 6.0, 8, 48, 3, 3, 200, 400)
 GRID = Grid((20, 14, 7), (2, 2, 2), (4, -2, 0))  # smaller than the rod, so that the solver's grows
 ROD = Shape(shape="cylinder", size_mm=(48, 36, 200), centre_mm=(5, -3, 0), mu_per_mm=0.02)
 COUNTS = np.random.default_rng(0).poisson(1e4 * np.exp(-line_integrals(GEOMETRY, [ROD])))
+SIEVE, SPECTRUM = (
+    {"resolution_fwhm_mm": 3, "sieve": True},
+    {"spectrum": {"kvp": 80, "energy_kev": 50}},
+)
+KNOWN = {"support": np.tri(14, 20, 14), "upper_per_mm": 0.017, "start": np.full(GRID.shape, 0.01)}
 
 
 def run(**keys):
@@ -20,7 +25,7 @@ def run(**keys):
 
 @pytest.mark.parametrize(
     "keys",
-    [{}, {"resolution_fwhm_mm": 3, "sieve": True}, {"spectrum": {"kvp": 80, "energy_kev": 50}}],
+    [{}, SIEVE, SPECTRUM, SIEVE | SPECTRUM | KNOWN],
 )
 def test_it_sees_what_shorter_runs_give_and_true_stops_the_run(keys):
     seen = []
@@ -60,3 +65,5 @@ def test_its_own_error_comes_through_and_a_bad_one_is_named():
         run(callback=lambda now: 1 / 0)
     with pytest.raises(InputError, match="callback must be a function"):
         run(callback=[])
+    with pytest.raises(InputError, match=r"callback takes \(number, image\)"):
+        run(callback=lambda number, image: None)

@@ -42,7 +42,10 @@ def test_a_support_and_a_bound_fill_in_for_missing_views():
         uniform.prepare(iterations=25, **keys).solve()
         for keys in ({}, {"support": BODY.any(axis=0), "upper_per_mm": MU})
     )
-    assert rms(known.image - truth) < 0.6 * rms(plain.image - truth) and not told(known)
+    # The mask cannot say how full the voxels on its outline are, so only whole ones are judged.
+    is_whole = (truth == 0) | (truth == truth.max())
+    plain_error, error = (rms((own.image - truth)[is_whole]) for own in (plain, known))
+    assert error < 0.3 * plain_error and not told(known)
     assert not known.image[:, ~BODY.any(axis=0)].any()
 
 
@@ -125,6 +128,18 @@ def test_only_what_the_data_contradict_is_told_of(arc, flat):
     assert "looks like an image" in warnings(support=TRUTH)
 
 
+def test_views_that_are_left_out_are_not_held_against_the_mask():
+    geometry = scan().sinogram.geometry
+    counts = counts_of(geometry)
+    counts[3:6] = 1
+    skipping = CalibratedScan.of(geometry, GRID, counts, 1e5, skip_views=[(3, 6)])
+    assert not skipping.prepare(support=BODY, upper_per_mm=2 * MU).warnings
+
+
+def test_an_object_that_leaves_a_fixed_grid_is_not_blamed_on_the_mask_alone():
+    assert "remove recon.extend" in scan().prepare(support=BODY, extend="none").warnings[0]
+
+
 def test_a_hole_in_the_mask_and_a_bound_just_too_low_are_told_of():
     holed = BODY.copy()
     holed[:, 15:23, 20:28] = False
@@ -139,6 +154,9 @@ def test_a_hole_in_the_mask_and_a_bound_just_too_low_are_told_of():
         ({"support": 0 * TRUTH}, "support: the array is 0 everywhere"),
         ({"support": TRUTH - MU}, "no mask"),
         ({"support": "nowhere.nii"}, "support: .*nowhere.nii does not exist"),
+        ({"support": __file__}, "support: .*py is in no format that sinoflow reads images"),
+        ({"upper": 1}, "Did you mean 'upper_per_mm'"),
+        ({"weights": "w.npy"}, "Give them as data.weights"),
         ({"start": np.where(BODY, TRUTH, np.nan)}, "start: .* not numbers"),
         ({"start": 1000 * (TRUTH / MU - 1)}, "start: the array looks like HU"),
         ({"start": 1000 * TRUTH / MU}, "times the values that the data show"),

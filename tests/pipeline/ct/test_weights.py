@@ -102,6 +102,7 @@ def test_a_bin_has_the_harmonic_mean_of_its_pixels_weights():
         (np.zeros(104), {}, "leaves out every ray"),
         (np.ones((4, 103)), {}, r"has shape \(4, 103\)"),
         (np.ones((7, 4, 104)), {}, r"the views have \(60, 4, 104\)"),
+        (np.arange(104) == 50, {}, "is 0 only for the rays to leave out"),
         ("nowhere.npy", {}, "nowhere.npy does not exist"),
         (left_out(), {"method": "mlem"}, "'mlem' has no weights"),
         (left_out(), {"detector_blur_mm": 2}, "detector_blur_mm mixes"),
