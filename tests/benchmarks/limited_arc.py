@@ -1,9 +1,10 @@
 """The acrylic disc of the Helsinki Tomography Challenge 2022, from arcs of 60°.
 
-    python -m tests.benchmarks.limited_arc FOLDER
+    python -m tests.benchmarks.limited_arc FOLDER [OUT]
 
 FOLDER holds the challenge's files. Each image is made by `sinoflow run`, and thresholded by Otsu's
 rule. The mask is a circle of the disc's stated size, placed by the shadows of the arc's own views.
+OUT keeps the last run's spec, mask and image, which are those of the limited file with all keys.
 """
 
 import subprocess
@@ -36,7 +37,7 @@ def centre_mm(sinogram, angles_deg):
     return np.linalg.lstsq(normals, GEOMETRY["source_to_axis_mm"] * np.sin(middles))[0]
 
 
-def write_spec(file, folder, views=slice(None), recon=KNOWN):
+def write_spec(file, folder, views=slice(None), recon=KNOWN, diameter_mm=DIAMETER_MM):
     """Write the spec of some of a file's views, with its mask."""
     (scan,) = (v for k, v in loadmat(file, simplify_cells=True).items() if k.startswith("CtData"))
     sinogram, angles_deg = scan["sinogram"][views], scan["parameters"]["angles"][views]
@@ -46,7 +47,7 @@ def write_spec(file, folder, views=slice(None), recon=KNOWN):
         centre_mm(sinogram, angles_deg),
     )
     np.save(
-        folder / "disc.npy", np.hypot(axis_mm - x_mm, axis_mm[:, None] - y_mm) < DIAMETER_MM / 2
+        folder / "disc.npy", np.hypot(axis_mm - x_mm, axis_mm[:, None] - y_mm) < diameter_mm / 2
     )
     tables = {
         "data": {"line_integrals": "sinogram.npy"},
@@ -80,24 +81,41 @@ def correlation(image, truth):
     return np.corrcoef(thresholded(image).ravel(), truth.ravel())[0, 1]
 
 
-def main(folder, work):
-    def run(file, views, recon):
-        spec, out = write_spec(folder / file, work, views, recon), work / "out"
-        command = ["sinoflow", "run", spec, "--out", out, "--store", work / "store"]
-        subprocess.run(command, check=True, capture_output=True)
-        return nibabel.load(out / "image.nii").get_fdata()[:, :, 0].T
+def reconstructed(file, work, *choices):
+    spec, out = write_spec(file, work, *choices), work / "out"
+    command = ["sinoflow", "run", spec, "--out", out, "--store", work / "store"]
+    subprocess.run(command, check=True, capture_output=True)
+    return nibabel.load(out / "image.nii").get_fdata()[:, :, 0].T
 
-    truth = thresholded(run(FULL, slice(None), {}))
-    print(f"full scan against the published one: {correlation(truth * 1.0, published(folder)):.3f}")
+
+def errors(folder, work, truth):
+    """What a wrong mask or bound costs, on the limited file."""
+    for diameter_mm, upper in (69, 0.035), (71, 0.035), (70, 0.032), (70, 0.038), (70, 0.04):
+        recon = {"support": "disc.npy", "upper_per_mm": upper}
+        image = reconstructed(folder / LIMITED, work, slice(None), recon, diameter_mm)
+        print(f"{diameter_mm} mm, {upper}/mm: {correlation(image, truth):.3f}", flush=True)
+    print(f"the mask itself: {correlation(np.load(work / 'disc.npy') * 1.0, truth):.3f}")
+
+
+def arcs(folder, work, truth):
+    """What each key adds, on the limited file and on other arcs of the full one."""
     tables = [{key: KNOWN[key] for key in list(KNOWN)[:count]} for count in range(len(KNOWN) + 1)]
     print("arc", *(", ".join(table) or "default" for table in tables), sep=" | ")
-    arcs = {"the limited file": (LIMITED, slice(None))}
-    arcs |= {f"from {n}°": (FULL, slice(2 * n, 2 * n + 121)) for n in (30, 60, 90, 120, 150, 240)}
-    for name, arc in arcs.items():
-        found = (f"{correlation(run(*arc, table), truth):.3f}" for table in tables)
-        print(name, *found, sep=" | ", flush=True)
+    chosen = {f"from {n}°": (FULL, slice(2 * n, 2 * n + 121)) for n in (30, 60, 90, 120, 150, 240)}
+    for name, (file, views) in (chosen | {"the limited file": (LIMITED, slice(None))}).items():
+        images = (reconstructed(folder / file, work, views, table) for table in tables)
+        print(name, *(f"{correlation(own, truth):.3f}" for own in images), sep=" | ", flush=True)
+
+
+def main(folder, work):
+    truth = thresholded(reconstructed(folder / FULL, work, slice(None), {}))
+    print(f"full scan against the published one: {correlation(truth * 1.0, published(folder)):.3f}")
+    errors(folder, work, truth)
+    arcs(folder, work, truth)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as work:
-        main(Path(sys.argv[1]), Path(work))
+    with tempfile.TemporaryDirectory() as scratch:
+        work = Path(sys.argv[2] if sys.argv[2:] else scratch)
+        work.mkdir(exist_ok=True)
+        main(Path(sys.argv[1]), work)
