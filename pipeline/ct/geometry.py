@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import numbers
 from sinoflow.pipeline.ct.vectors import astra
-from sinoflow.pipeline.ct.vectors.checks import checked_poses
+from sinoflow.pipeline.ct.vectors.checks import check_path, checked_poses
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.ct.vectors.regular import Regular, fitted
 from sinoflow.pipeline.errors import InputError, InvalidValue
@@ -128,7 +128,7 @@ class Geometry:
     def to_vectors(self) -> Array:
         """Return the (view, 12) vectors in mm. A curved detector or a stack of fans has none."""
         check_known(self, "Geometry.to_vectors")
-        if self.detector == "curved" or (self.beam == "fan" and self.rows > 1):
+        if not has_vectors(self):
             raise InvalidValue(
                 "Geometry.to_vectors: vectors describe a flat detector and one source for each "
                 f"view, and this is a {self.beam} beam with {self.rows} rows on a {self.detector} "
@@ -169,9 +169,9 @@ class Geometry:
     @cached_property
     def is_free(self) -> bool:
         """Return whether the path is so far from a circle or a helix that their formulas fail."""
-        return self.deviations is not None and not _regular(self).is_near(
-            self.deviations, self.channels
-        )
+        if self.deviations is None or not fits_vectors(self):
+            return False
+        return not _regular(self).is_near(self.deviations, self.channels)
 
     def _derived(self, **changes: object) -> "Geometry":
         """Copy the geometry with changes that keep it valid, without the cost of checking it."""
@@ -385,6 +385,11 @@ def fits_vectors(geometry: Geometry) -> bool:
     return geometry.beam != "fan" and geometry.detector == "flat"
 
 
+def has_vectors(geometry: Geometry) -> bool:
+    """Return whether the scan can be written as vectors. A fan of one row is then a cone."""
+    return geometry.detector == "flat" and (geometry.beam != "fan" or geometry.rows == 1)
+
+
 def _checked_deviations(given: Array, views: int) -> Array:
     deviations = np.array(numbers(given, "Geometry: deviations"), float)
     if deviations.shape != (views, 4, 3) or not np.isfinite(deviations).all():
@@ -429,8 +434,8 @@ def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[st
 
 def check_scan(geometry: Geometry, name: str) -> None:
     """Refuse a scan that cannot be reconstructed. `name` is what gave the data's shape."""
-    if geometry.is_posed and np.ptp(geometry.poses.vectors, axis=0).max() == 0:
-        raise InputError("geometry.vectors: all views have the same pose. Check the rows.")
+    if geometry.is_posed:
+        check_path(geometry.poses, "geometry")
     if geometry.is_free:
         return
     if np.ptp(geometry.angles_deg) == 0:

@@ -1,0 +1,186 @@
+"""This module tests a scan's vectors against its data, and names the mistake that fits better.
+
+Vectors in another order can describe a possible scanner all the same. Only the views then show it:
+no image explains them, while one does under the vectors that were meant.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sinoflow.pipeline.ct.alignment.coarse import (
+    Coarse,
+    Reader,
+    inner_pixels,
+    merged_for,
+    merged_views,
+    spread_views,
+)
+from sinoflow.pipeline.ct.alignment.fitting import Weighting, fitted
+from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
+from sinoflow.pipeline.ct.preprocess.framing import Framing
+from sinoflow.pipeline.ct.vectors.checks import ORDER, checked_poses, row_named
+from sinoflow.pipeline.errors import InputError
+from sinoflow.pipeline.grid import Array
+
+PIXELS, LONGEST, VIEWS, STEPS = 24**2, 36, 60, 14
+FEWEST_VIEWS, FEWEST_CHANNELS = 8, 16
+SUSPECT, POOR_FIT = 0.015, 0.06  # unexplained shares: to look for a cause, and to warn without one
+CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two such shares
+STRAY, LEAST_STRAY = 4, 0.08  # one view's share: times the usual one, and at least
+MOST_NAMED = 5
+VIEWS_AT_ONCE = 256
+#: For the signs on the two steps: what is wrong, and the keys that cure it.
+_FLIPS = {
+    (1, -1): ("the rows run the other way", "data.flip_rows"),
+    (-1, 1): ("the channels run the other way", "data.flip_channels"),
+    (-1, -1): ("the views are upside down", "data.flip_rows and data.flip_channels"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PosesTrial:
+    """A coarse image that is fitted to a sample of the `used` views, and what it leaves of each."""
+
+    coarse: Coarse
+    used: Array
+    data: Array  # of all the used views, in the sample's pixels
+    image: Array
+    unexplained: float
+
+    @classmethod
+    def of(cls, geometry: Geometry, read: Reader, used: Array) -> "PosesTrial | None":
+        """Return the trial, or None if the scan is too small for one."""
+        if len(used) < FEWEST_VIEWS or geometry.channels < FEWEST_CHANNELS:
+            return None
+        merged = merged_for(geometry, PIXELS, LONGEST)
+        return cls._fitted(geometry, used, merged, merged_views(geometry, read, used, merged))
+
+    @classmethod
+    def _fitted(
+        cls, geometry: Geometry, used: Array, merged: tuple[int, int], data: Array
+    ) -> "PosesTrial":
+        turns = np.clip(np.ptp(geometry.turned_deg) / 360 * geometry.is_helical, 1, 8)
+        sample = spread_views(np.arange(len(used)), int(VIEWS * turns))
+        coarse = Coarse.of(geometry, used[sample], merged, data[sample])
+        weighting = Weighting(inner_pixels(*data.shape[1:]))
+        terms = weighting(coarse.data)
+        image, left = fitted(coarse, weighting, terms, STEPS)
+        share = np.sqrt(_powers(left).mean() / _powers(terms).mean())
+        return cls(
+            coarse,
+            used,
+            data,
+            image + np.zeros(coarse.grid.columns_shape, np.float32),
+            float(share),
+        )
+
+    def under(self, geometry: Geometry) -> "PosesTrial":
+        """Return the trial of the same views under another geometry."""
+        return self._fitted(geometry, self.used, self.coarse.merged, self.data)
+
+    def by_view(self) -> Array:
+        """Return the unexplained share of each used view, against the power of an average one."""
+        weighting, powers = Weighting(inner_pixels(*self.data.shape[1:])), []
+        for first in range(0, len(self.used), VIEWS_AT_ONCE):
+            some = slice(first, first + VIEWS_AT_ONCE)
+            model = replace(self.coarse, views=self.used[some]).projector.forward(self.image)
+            powers.append(_powers(weighting(self.data[some] - model)))
+        return np.sqrt(np.concatenate(powers) / _powers(weighting(self.coarse.data)).mean())
+
+
+def _powers(terms: Array) -> Array:
+    return np.asarray(np.square(terms, dtype=float).sum(axis=(1, 2)) + 1e-300)
+
+
+def about_order(
+    trial: PosesTrial, framing: Framing, detector: tuple[int, int], key: str
+) -> list[str]:
+    """Name the mistake in the table of vectors with which the data fit clearly better.
+
+    `detector` has the rows and channels that the table describes. `key` is "vectors" or
+    "axis_tilt_deg", whichever gave the poses.
+    """
+    if trial.unexplained < SUSPECT:
+        return []
+    fits = {}
+    for view, cure, vectors in _mistakes(stated := trial.coarse.stated, framing, detector, key):
+        kept = np.linalg.inv(framing.to_whole(stated)) @ vectors
+        with suppress(InputError):  # those vectors describe no scanner
+            other = geometry_with(checked_poses(kept, stated.poses.is_cone, *stated.shape[1:], key))
+            fits[view, cure] = trial.under(other).unexplained
+    if (least := min(fits.values(), default=np.inf)) > CLEARLY_BETTER * trial.unexplained:
+        return []
+    (view, cure), *others = (own for own, share in fits.items() if share < ALIKE * least)
+    rows = f", {row_named(view)}, and others" * (key == "vectors")
+    alike = [
+        f" They fit as well, but give another image, if {own}." for _, own in others if own != cure
+    ]
+    return [
+        f"geometry.{key}{rows}: no image explains {trial.unexplained:.1%} of the views, so the "
+        f"image is smeared. That falls to {least:.1%} if {cure}.{''.join(alike[:1])}"
+    ]
+
+
+def about_strays(trial: PosesTrial) -> list[str]:
+    """Name the few rows whose views fit far worse than the others do."""
+    shares = trial.by_view()
+    strays = trial.used[shares > max(STRAY * np.median(shares), LEAST_STRAY)]
+    if not len(strays) or np.median(shares) > POOR_FIT * CLEARLY_BETTER:
+        return []
+    more = ", ".join(str(view + 1) for view in strays[1:MOST_NAMED])
+    more += f" and {len(strays) - MOST_NAMED} more" * (len(strays) > MOST_NAMED)
+    likewise = f" Nor do those of row{'s' * (len(strays) > 2)} {more}." * bool(more)
+    return [
+        f"geometry.vectors, {row_named(strays[0])}: its view does not fit the image that the "
+        f"others give.{likewise} Check that the rows are in the order of the views, or leave those "
+        "views out with data.skip_views."
+    ]
+
+
+def about_misfit(trial: PosesTrial, key: str) -> list[str]:
+    """Warn of views that contradict each other for no cause that was found."""
+    if trial.unexplained < POOR_FIT:
+        return []
+    cure = "Check the tilt, the angles and the distances."
+    if key == "vectors":
+        worst = row_named(trial.used[trial.by_view().argmax()])
+        cure = f"The worst is {worst}. Check that the rows are in the order of the views. {ORDER}"
+    return [
+        f"geometry.{key}: no image explains {trial.unexplained:.0%} of the views, and none of the "
+        f"usual mistakes fits much better. Unless the object moved, the poses are wrong. {cure} "
+        "If the views only shake, `--set calibrate.poses=true` cures it."
+    ]
+
+
+def _mistakes(
+    geometry: Geometry, framing: Framing, detector: tuple[int, int], key: str
+) -> Iterator[tuple[int, str, Array]]:
+    """Yield the usual mistakes, the likelier first: the first view, the cure, and its vectors."""
+    whole = framing.to_whole(geometry) @ geometry.poses.vectors
+    for signs, (cause, keys) in _FLIPS.items():
+        yield 0, f"{cause}: toggle {keys}", whole * np.c_[[1, 1, *signs]]
+    if key != "vectors":
+        mirrored = whole * [1, 1, -1] * np.c_[[1, 1, 1, -1]]
+        yield 0, "the beam is tilted the other way: reverse the sign", mirrored
+        return
+    yield 0, "the table lists the last view first: reverse its rows", whole[::-1]
+    cure = "the two steps are exchanged: put the step to the next channel first"
+    yield 0, cure, (exchanged := whole[:, [0, 1, 3, 2]])
+    for signs, (_, keys) in _FLIPS.items():
+        yield 0, f"{cure}, and toggle {keys}", exchanged * np.c_[[1, 1, *signs]]
+    if geometry.poses.is_cone:
+        cure = "the source and the detector's centre are exchanged: put the source first"
+        yield 0, cure, whole[:, [1, 0, 2, 3]]
+    for factor, verb in (10, "multiply"), (0.1, "divide"):
+        cure = f"the steps have another unit than the places: {verb} them by 10"
+        yield 0, cure, whole * np.c_[[1, 1, factor, factor]]
+    centred = whole.copy()
+    centred[:, 1] += (np.array(detector[::-1]) - 1) / 2 @ whole[:, 2:]
+    yield 0, "the table has the first pixel's place: give the detector's centre instead", centred
+    along_path = geometry.poses.sorted_order()
+    for order in (along_path, along_path[::-1]) if not geometry.poses.is_gradual else ():
+        first = int((order != np.arange(len(order))).argmax())
+        yield first, "the table's rows are out of order: sort them as the views are", whole[order]
