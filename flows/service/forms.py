@@ -11,6 +11,7 @@ from sinoflow.flows.engine.flow import make_flow
 from sinoflow.flows.scans import flow_of
 from sinoflow.flows.service.folders import name_in
 from sinoflow.flows.service.scan_run import Defaults, Request, run_request
+from sinoflow.pipeline.formats.writers import Format
 from sinoflow.pipeline.solve.methods import METHODS
 from sinoflow.pipeline.solve.priors.choice import prior_names
 from sinoflow.pipeline.solve.problem import Modality
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from prefect import Flow
 
 AS_IN_SPEC = "as in the spec"
-Format = Literal["ome-zarr", "tiff", "dicom"]
 
 
 def scan_flow(modality: Modality, defaults: Defaults) -> "Flow[..., Any]":
