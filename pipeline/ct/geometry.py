@@ -118,12 +118,14 @@ class Geometry:
     def from_astra(cls, proj_geom: Mapping[str, Any]) -> "Geometry":
         """Return the scan of a dictionary from `astra.create_proj_geom`, whose lengths are in mm.
 
-        A 2D one gives a single row of 1 mm in the plane z = 0.
+        A 2D one gives a single row in the plane z = 0, for a slice of 1 mm.
         """
         vectors, is_cone, rows, channels = astra.from_proj_geom(proj_geom)
         geometry = cls.from_vectors("cone" if is_cone else "parallel", vectors, rows or 1, channels)
-        is_fan = is_cone and rows is None and not geometry.is_posed
-        return geometry._derived(beam="fan") if is_fan else geometry
+        if not is_cone or rows is not None:
+            return geometry
+        # A posed fan is a cone of one row, which must stay within the slice beyond the detector.
+        return geometry._derived(row_mm=0.5) if geometry.is_posed else geometry._derived(beam="fan")
 
     def to_vectors(self) -> Array:
         """Return the (view, 12) vectors in mm. A curved detector or a stack of fans has none."""
