@@ -10,6 +10,7 @@ from sinoflow.pipeline.ct.simulate.phantoms import solid
 
 PLAIN = dict.fromkeys(("bad_pixels", "zingers", "bad_views", "drift", "rings"), False)
 PATHS = "half-turn", "parallel", "fan", "cone", "short", "half-fan", "helical"
+POSED_PATHS = "tilted", "saddle", "shaken", "tilted parallel", "tilted"
 OBJECTS = "ellipsoids", "wires", "tube", "walls", "pores", "plate"
 
 
@@ -78,6 +79,32 @@ def random_scan(seed):
     mean = flat * np.exp(-line_integrals(geometry, random_shapes(rng, kind), 2, transmitted=True))
     if rng.random() < 0.5:
         geometry = dataclasses.replace(geometry, channel_offset="auto")
+    name = f"{path}, {kind}, {geometry.shape}, {flat:.0f} photons"
+    return name, geometry, rng.poisson(mean).astype(np.float32), flat
+
+
+def random_posed_scan(seed):
+    """As `random_scan`, in laminography, on a saddle, or on a circle whose stated poses shake."""
+    rng = np.random.default_rng(seed)
+    path, kind = POSED_PATHS[seed % len(POSED_PATHS)], OBJECTS[seed % len(OBJECTS)]
+    views, rows, channels = rng.integers([60, 24, 64], [200, 100, 160]).tolist()
+    angles_deg = rng.uniform(0, 360) + rng.choice([-1, 1]) * np.arange(views) * 360 / views
+    if path == "tilted parallel":
+        geometry = Geometry("parallel", angles_deg, rows, channels, 200 / channels, 1.7)
+    else:
+        geometry = Geometry("cone", angles_deg, rows, channels, 375 / channels, 3, 450, 810)
+    vectors = geometry.to_vectors().reshape(-1, 4, 3)
+    if path == "saddle":
+        vectors[:, :2, 2] += np.cos(np.radians(2 * angles_deg))[:, None] * [60, -48]
+    elif path == "shaken":
+        vectors[:, :2] += rng.normal(0, 2, (views, 2, 3))
+    else:
+        vectors = geometry.tilted(rng.uniform(5, 60)).to_vectors()
+    geometry, flat = (
+        Geometry.from_vectors(geometry.beam, vectors, rows, channels),
+        10 ** rng.uniform(3.3, 6),
+    )
+    mean = flat * np.exp(-line_integrals(geometry, random_shapes(rng, kind), 2, transmitted=True))
     name = f"{path}, {kind}, {geometry.shape}, {flat:.0f} photons"
     return name, geometry, rng.poisson(mean).astype(np.float32), flat
 

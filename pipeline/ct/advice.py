@@ -15,7 +15,7 @@ from sinoflow.pipeline.grid import Array, Grid
 WIDE_GAP_DEG = 8
 _SHADED = (
     "Edges along the missing directions will be blurred or shaded. Check the angles in [geometry]; "
-    "if they are right, only more views cure it."
+    "if they are right, recon.support and recon.upper_per_mm lessen it."
 )
 
 
@@ -54,11 +54,11 @@ def about_angles(geometry: Geometry, is_used: Array | None = None) -> list[str]:
 
 def _about_directions(poses: Poses) -> list[str]:
     missed, axis = Directions.at(poses, poses.focus_mm).missed()
+    name = "xyz"[axis]
     return [
         f"The views leave {missed:.0%} of all directions of edges unmeasured, as in laminography "
-        f"or tomosynthesis. Flat parts smear along {'xyz'[axis]} and read too low. It helps most "
-        f"to make the image no thicker along {'xyz'[axis]} than the object, or to give "
-        "recon.support."
+        f"or tomosynthesis. Flat parts smear along {name} and read too low. Make the image just as "
+        f"thick along {name} as the object is, or give recon.support."
     ] * (missed > COMPLETE)
 
 

@@ -67,13 +67,6 @@ _SCAN_KEYS = DATA_KEYS | {*Calibration.model_fields, *_Detector.model_fields, *_
 
 
 @dataclass(frozen=True)
-class CtReconstruction(Reconstruction):
-    """A reconstructed CT image. Its `geometry` has the offset and the poses that were found."""
-
-    geometry: Geometry | None = None
-
-
-@dataclass(frozen=True)
 class CalibratedScan:
     """A calibrated scan in memory, which can be reconstructed in any number of ways."""
 
@@ -215,7 +208,7 @@ class PreparedScan:
         watch: Callable[[Result], None] | None = None,
         potential: Callable[[float], Potential] | None = None,
         callback: Callback | None = None,
-    ) -> CtReconstruction:
+    ) -> Reconstruction:
         """Run the method and return its result. `watch` is given the results along the way."""
         warnings = [
             *self.warnings,
@@ -243,7 +236,7 @@ class PreparedScan:
             warnings += about_cupping(image[len(image) // 2], self.scan.sinogram.blank)
         passes, findings = result.passes + self.fbp_passes, dict(self.scan.findings)
         record = result.costs, passes, result.settings, warnings, findings
-        return CtReconstruction(image, *record, self.scan.found)
+        return Reconstruction(image, *record, self.scan.found)
 
 
 def reconstruct_ct(
@@ -255,7 +248,7 @@ def reconstruct_ct(
     potential: Callable[[float], Potential] | None = None,
     callback: Callback | None = None,
     **recon: object,
-) -> CtReconstruction:
+) -> Reconstruction:
     """Reconstruct a (z, y, x) image in 1/mm from (view, row, channel) data.
 
     The data are counts if there is a `flat`, which is a number, a frame, a stack of frames or

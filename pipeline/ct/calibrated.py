@@ -276,7 +276,9 @@ class Calibrator:
             warnings = [f"{_AS_USUAL} {text}" for text in scan.diagnosis.warnings]
             scan = replace(scan, diagnosis=replace(scan.diagnosis, warnings=warnings))
         scan = replace(scan, about_axis=tuple(f"{_AS_USUAL} {text}" for text in scan.about_axis))
-        if not (trial := PosesTrial.of(stated, read, np.flatnonzero(scan.is_measured))):
+        if not (
+            trial := PosesTrial.of(stated, read, np.flatnonzero(scan.is_measured), scan.outline)
+        ):
             return self._refined(scan)
         if framing.find_offset:  # nothing can be judged before that is known
             scan = self._refined(scan)

@@ -304,9 +304,9 @@ class Geometry:
         if self.is_free:
             pitches_mm = np.array([self.axis_channel_mm, self.axis_row_mm])
             box_mm = self.poses.field_mm((pitches_mm * (self.channels, self.rows)).max())
-            voxel_mm = float(f"{pitches_mm.min():.5g}")
-            size = np.ceil(np.diff(box_mm)[:, 0] / voxel_mm - 0.01).astype(int)
-            return Grid(tuple(size), (voxel_mm,) * 3, tuple(box_mm.mean(axis=1).round(6)))
+            side_mm = float(f"{pitches_mm.min():.5g}")
+            size = np.ceil(np.diff(box_mm)[:, 0] / side_mm - 0.01).astype(int)
+            return Grid(tuple(size), (side_mm,) * 3, tuple(box_mm.mean(axis=1).round(6)))
         across = math.ceil(2 * self.field_radius_mm / self.axis_channel_mm - 1e-6)
         middle_mm = self.row_offset * self.axis_row_mm + (self.z_mm.min() + self.z_mm.max()) / 2
         slices = self.rows

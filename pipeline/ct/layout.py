@@ -233,7 +233,7 @@ def _free_layout(
 ) -> Layout:
     """Return the layout of a free path, given the object's shadows in the `known` views."""
     poses = geometry.poses if known is None else geometry.poses.select(known)
-    box_mm, truncated = filled_box_mm(poses, shadows, output, _side_mm(geometry))
+    box_mm, truncated = filled_box_mm(poses, shadows, output, _side_mm(geometry), extend != "fine")
     rows = rays_through(geometry, np.arange(geometry.views), output, np.inf)[1]
     layout = Layout(output, output, None, 0, truncated, (0, geometry.views), rows)
     if extend != "none":

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array
@@ -20,6 +21,7 @@ class Reconstruction:
     settings: Settings  # what was chosen from the data
     warnings: list[str]
     findings: dict[str, float] = field(default_factory=dict)  # of the calibration, as in run.json
+    geometry: Any = None  # for CT, the `Geometry` with the offset and the poses that were found
 
 
 @dataclass(frozen=True)

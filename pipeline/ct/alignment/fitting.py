@@ -15,7 +15,6 @@ from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.parallel.cores import cores
 
 SMOOTHING = 0.9  # σ in pixels; the voxels model finer detail poorly
-LEAST_SLOPE = 1e-3  # of the stronger direction's power, below which a view is held where it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +22,13 @@ class Weighting:
     """The weighted transform of (view, channel, row) data, of which only the `mask` counts."""
 
     mask: Array
+    smoothing: float = SMOOTHING
 
     @cached_property
     def _gains(self) -> Array:
         sizes = self.mask.shape[1:]
         frequency = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in sizes)))
-        smooth = np.exp(-2 * (np.pi * SMOOTHING * frequency) ** 2)
+        smooth = np.exp(-2 * (np.pi * self.smoothing * frequency) ** 2)
         return np.asarray(np.sqrt(frequency + 0.5 / max(sizes)) * smooth, np.float32)
 
     def __call__(self, views: Array) -> Array:
@@ -51,11 +51,13 @@ class Shifting:
     """What shifting each view can explain.
 
     `slopes` is (view, 2, term): the change for one pixel along the channels and the rows. The
-    shifts are kept at right angles to the `fixed` patterns, which are (pattern, view, 2).
+    shifts are kept at right angles to the `fixed` patterns, which are (pattern, view, 2). A shift
+    costs its square times the `stiffness` along its axis, so one that hardly shows stays small.
     """
 
     slopes: Array
     fixed: Array
+    stiffness: Array
 
     @cached_property
     def powers(self) -> Array:
@@ -64,8 +66,7 @@ class Shifting:
 
     @cached_property
     def _inverses(self) -> Array:
-        usual = np.median(np.trace(self.powers, axis1=1, axis2=2))
-        return np.linalg.inv(self.powers + (LEAST_SLOPE * usual + 1e-60) * np.eye(2))
+        return np.linalg.inv(self.powers + np.diag(self.stiffness + 1e-60))
 
     def shifts(self, terms: Array) -> Array:
         """Return the (view, 2) shifts that explain some terms best."""
@@ -79,8 +80,18 @@ class Shifting:
 
     def rest(self, terms: Array) -> Array:
         """Return what no shifts explain of some terms."""
-        explained = self.shifts(terms).astype(np.float32)[:, None] @ self.slopes
-        return np.asarray(terms - explained.reshape(terms.shape))
+        return np.asarray(terms - self.change(self.shifts(terms)).reshape(terms.shape))
+
+    def change(self, shifts: Array) -> Array:
+        """Return the (view, 1, term) change that (view, 2) shifts make."""
+        return np.asarray(shifts.astype(np.float32)[:, None] @ self.slopes)
+
+    def without_fixed(self, shifts: Array) -> Array:
+        """Return the part of (view, 2) shifts that is at right angles to the fixed patterns."""
+        fixed = self.fixed.reshape(-1, shifts.size).T
+        return np.asarray(
+            shifts - (fixed @ np.linalg.lstsq(fixed, shifts.ravel(), rcond=1e-3)[0]).reshape(-1, 2)
+        )
 
 
 def fitted(

@@ -32,6 +32,8 @@ MOST_TURNS = 4  # of a helix, for which the views are multiplied
 ROUNDS, STEPS, SLOPE_STEPS = 6, 8, 14
 SETTLED = 0.02  # merged pixels, rms, by which the last round still moves the views
 HELD_VIEWS, HELD_IMAGES = 20, 10  # copies of the sample, and of its image
+USUAL_SHAKE, LEAST_SHAKE = 1.5, 0.3  # in the scan's own pixels, and in merged ones
+MEASUREMENTS = 10
 LONGEST_STEP = 2  # merged pixels, of a shift in one round
 
 
@@ -110,6 +112,7 @@ class _Level:
     #: By how much the misfit grows for a unit of each shared move, squared.
     powers: Array | float = 0.0
     shift_power: float = 1.0  # and for a pixel's shift of all views, if nothing else could follow
+    stiffness: Array | float = 0.0
 
 
 def _started(coarse: Coarse, earlier: _Level | None) -> _Level:
@@ -134,8 +137,11 @@ def _fitted_level(coarse: Coarse, earlier: _Level | None) -> _Level:
     free = slopes.free_moves(coarse)
     for number in range(ROUNDS):
         (data, weighting), model = _as_stated(coarse, moves), coarse.projector.forward(image)
-        shifting = slopes.shifting_of(model, weighting, slopes.fixed_patterns(coarse.geometry))
-        change, residual = fitted(coarse, weighting, weighting(data - model), STEPS, shifting)
+        shifting = slopes.shifting_of(data, weighting, slopes.fixed_patterns(coarse.geometry))
+        residual, present = weighting(data - model), moves.shifts[coarse.views] / per_pixel
+        shifting = _stiffened(shifting, residual, present, per_pixel)
+        residual += shifting.change(present := shifting.without_fixed(present)).reshape(data.shape)
+        change, residual = fitted(coarse, weighting, residual, STEPS, shifting)
         image += change
         if not number:  # how the image would follow each shared move, and what it would leave
             changes = (weighting(slopes.slope_of(coarse, image, model, move)) for move in free)
@@ -150,13 +156,23 @@ def _fitted_level(coarse: Coarse, earlier: _Level | None) -> _Level:
         if lifts:
             coarse = replace(coarse, stated=lifted(coarse.stated, steps[ROW_OFFSET]))
             lift, steps[ROW_OFFSET] = lift + steps[ROW_OFFSET], 0
-        moved, shifts = shifting.shifts(residual).clip(-LONGEST_STEP, LONGEST_STEP), moves.shifts
-        moves = Moves(moves.shared + steps, shifts.copy())
+        moved = (shifting.shifts(residual) - present).clip(-LONGEST_STEP, LONGEST_STEP)
+        moves = Moves(moves.shared + steps, moves.shifts.copy())
         moves.shifts[coarse.views] += moved * per_pixel
         if number and max(moved.std(), 4 * effect) < SETTLED:
             break
-    misfit = max(product(residual, shifting.rest(residual)), 1e-300)
-    return _Level(coarse, image, moves, lift, misfit, powers, shift_power)
+    misfit = max(product(*[shifting.rest(residual)] * 2), 1e-300)
+    return _Level(coarse, image, moves, lift, misfit, powers, shift_power, shifting.stiffness)
+
+
+def _stiffened(shifting: Shifting, residual: Array, present: Array, per_pixel: Array) -> Shifting:
+    """Return the shifting with a Gaussian prior, as wide as the `present` shifts or a usual shake.
+
+    The voxels' errors are not independent, so a view's misfit counts as only a few measurements.
+    """
+    misfit = product(*[shifting.rest(residual)] * 2) / len(residual)
+    widths = np.maximum(np.maximum(USUAL_SHAKE / per_pixel, LEAST_SHAKE), present.std(axis=0))
+    return replace(shifting, stiffness=shifting.stiffness + misfit / (MEASUREMENTS * widths**2))
 
 
 def _shared_steps(
@@ -164,7 +180,7 @@ def _shared_steps(
 ) -> tuple[Array, Array]:
     """Return the steps that explain most of a residual, and each one's power if the rest follow."""
     rests = [shifting.rest(terms) for _, terms in followed]
-    normal = np.reshape([product(a, b) for a in rests for b in rests], (len(rests),) * 2)
+    normal = np.reshape([product(a, b) for _, a in followed for b in rests], (len(rests),) * 2)
     scales = np.sqrt(np.diag(normal)).clip(1e-150)
     inverse = np.linalg.pinv(normal / np.outer(scales, scales)) / np.outer(scales, scales)
     steps = inverse @ [product(own, residual) for own in rests]
@@ -195,8 +211,12 @@ def _each_view(level: _Level, read: Reader, views: Array) -> tuple[Moves, Array]
         model = coarse.projector.forward(level.image)
         for _ in range(2 * ROUNDS):
             data, weighting = _as_stated(coarse, moves)
-            shifting = slopes.shifting_of(model, weighting, np.zeros(0))
-            moved = shifting.shifts(residual := weighting(data - model))
+            shifting = slopes.shifting_of(data, weighting, np.zeros(0))
+            shifting = replace(shifting, stiffness=np.asarray(level.stiffness))
+            residual, present = weighting(data - model), moves.shifts[some] / per_pixel
+            moved = (
+                shifting.shifts(residual + shifting.change(present).reshape(data.shape)) - present
+            )
             moves.shifts[some] += moved.clip(-LONGEST_STEP, LONGEST_STEP) * per_pixel
             if abs(moved).max() < 2 * SETTLED:
                 break

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from sinoflow.pipeline.ct.alignment.coarse import FEWEST_ROWS, Coarse
-from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting
+from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, product
 from sinoflow.pipeline.ct.alignment.moves import (
     LEAN,
     ROW_OFFSET,
@@ -24,6 +24,7 @@ OWN_SHARE = 0.05  # of an offset's power, that moving the whole object must leav
 LEAST_CONE_RAD = np.radians(5)  # across the rows, for a row offset to show in the perspective
 LEAST_DETAIL = 0.1  # along the rows, of the power along the channels, for a row offset
 MOST_FACING = 0.7  # the squared mean of the detector's normals, which an arc of 115° has
+LEAST_SLOPE = 1e-4  # of a view's power, as the least stiffness
 SHIFTED, LIFTED = 0.25, 2  # merged pixels, for a slope
 
 
@@ -76,14 +77,17 @@ def shows_lift(geometry: Geometry) -> bool:
     return bool(mimicked > 1 - OWN_SHARE and cone_rad > LEAST_CONE_RAD)
 
 
-def shifting_of(model: Array, weighting: Weighting, fixed: Array) -> Shifting:
-    """Return what shifting each of the (view, channel, row) views can explain."""
-    slopes = np.zeros((len(model), 2, model[0].size), np.float32)
-    for axis in range(1 + (model.shape[2] >= FEWEST_ROWS)):
-        there = np.tile(np.eye(3), (len(model), 1, 1))
+def shifting_of(data: Array, weighting: Weighting, fixed: Array) -> Shifting:
+    """Return what shifting each of the (view, channel, row) views can explain, at next to no cost.
+
+    The slopes are the data's own. A model's would push on and on where only the model has an edge.
+    """
+    slopes = np.zeros((len(data), 2, data[0].size), np.float32)
+    for axis in range(1 + (data.shape[2] >= FEWEST_ROWS)):
+        there = np.tile(np.eye(3), (len(data), 1, 1))
         there[:, axis, 2] = SHIFTED
-        slopes[:, axis] = weighting(_difference(model, there) / SHIFTED).reshape(len(model), -1)
-    return Shifting(slopes, fixed)
+        slopes[:, axis] = weighting(_difference(data, there) / SHIFTED).reshape(len(data), -1)
+    return Shifting(slopes, fixed, np.full(2, LEAST_SLOPE * product(slopes, slopes) / len(data)))
 
 
 def slope_of(coarse: Coarse, image: Array, model: Array, move: int) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sinoflow.pipeline.ct.analytic.coverage import is_limited_arc
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.grid import Array
@@ -52,6 +53,12 @@ def about_fit(
     poor = f"The image leaves {share:.0%} of the line integrals unexplained"
     if recon.extend == "none":
         return [f"{poor}: the object leaves the grid. `--set recon.extend=coarse` cures it."]
+    if geometry.is_free and recon.extend == "coarse" and is_limited_arc(geometry):
+        return [
+            f"{poor}, so the object is probably thicker than the image, which then reads far too "
+            "high. On this path the image's own thickness is trusted. Make it thicker with "
+            "image.size, or `--set recon.extend=fine`."
+        ]
     pitch_mm = geometry.axis_channel_mm, geometry.axis_channel_mm, geometry.axis_row_mm
     if max(np.divide(layout.grid.voxel_mm, pitch_mm)) > COARSE:
         merged = [max(int(layout.grid.voxel_mm[n] / pitch_mm[n]), 1) for n in (2, 0)]

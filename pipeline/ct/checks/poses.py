@@ -7,6 +7,7 @@ no image explains them, while one does under the vectors that were meant.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,18 +20,21 @@ from sinoflow.pipeline.ct.alignment.coarse import (
     spread_views,
 )
 from sinoflow.pipeline.ct.alignment.fitting import Weighting, fitted
+from sinoflow.pipeline.ct.checks.diagnosis import DENSE
 from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
+from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.vectors.checks import ORDER, checked_poses, row_named
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 
-PIXELS, LONGEST, VIEWS, STEPS = 24**2, 36, 60, 14
+PIXELS, LONGEST, VIEWS, STEPS = 32**2, 48, 60, 18
+SMOOTHING = 1.6  # σ in pixels, which hides how poorly such voxels model thin walls
 FEWEST_VIEWS, FEWEST_CHANNELS = 8, 16
 SUSPECT, POOR_FIT = 0.015, 0.06  # unexplained shares: to look for a cause, and to warn without one
 CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two such shares
 STRAY, LEAST_STRAY = 4, 0.08  # one view's share: times the usual one, and at least
-MOST_NAMED = 5
+MOST_NAMED, MOST_SUSPECTS = 5, 200
 VIEWS_AT_ONCE = 256
 #: For the signs on the two steps: what is wrong, and the keys that cure it.
 _FLIPS = {
@@ -49,14 +53,18 @@ class PosesTrial:
     data: Array  # of all the used views, in the sample's pixels
     image: Array
     unexplained: float
+    is_dense: bool = False  # whether rays may be starved, which no image explains either
 
     @classmethod
-    def of(cls, geometry: Geometry, read: Reader, used: Array) -> "PosesTrial | None":
+    def of(
+        cls, geometry: Geometry, read: Reader, used: Array, outline: Outline
+    ) -> "PosesTrial | None":
         """Return the trial, or None if the scan is too small for one."""
         if len(used) < FEWEST_VIEWS or geometry.channels < FEWEST_CHANNELS:
             return None
         merged = merged_for(geometry, PIXELS, LONGEST)
-        return cls._fitted(geometry, used, merged, merged_views(geometry, read, used, merged))
+        trial = cls._fitted(geometry, used, merged, merged_views(geometry, read, used, merged))
+        return replace(trial, is_dense=bool(outline.by_channel[used].max() > DENSE))
 
     @classmethod
     def _fitted(
@@ -65,7 +73,7 @@ class PosesTrial:
         turns = np.clip(np.ptp(geometry.turned_deg) / 360 * geometry.is_helical, 1, 8)
         sample = spread_views(np.arange(len(used)), int(VIEWS * turns))
         coarse = Coarse.of(geometry, used[sample], merged, data[sample])
-        weighting = Weighting(inner_pixels(*data.shape[1:]))
+        weighting = _weighting(data)
         terms = weighting(coarse.data)
         image, left = fitted(coarse, weighting, terms, STEPS)
         share = np.sqrt(_powers(left).mean() / _powers(terms).mean())
@@ -79,20 +87,29 @@ class PosesTrial:
 
     def under(self, geometry: Geometry) -> "PosesTrial":
         """Return the trial of the same views under another geometry."""
-        return self._fitted(geometry, self.used, self.coarse.merged, self.data)
+        trial = self._fitted(geometry, self.used, self.coarse.merged, self.data)
+        return replace(trial, is_dense=self.is_dense)
 
-    def by_view(self) -> Array:
-        """Return the unexplained share of each used view, against the power of an average one."""
-        weighting, powers = Weighting(inner_pixels(*self.data.shape[1:])), []
-        for first in range(0, len(self.used), VIEWS_AT_ONCE):
-            some = slice(first, first + VIEWS_AT_ONCE)
-            model = replace(self.coarse, views=self.used[some]).projector.forward(self.image)
-            powers.append(_powers(weighting(self.data[some] - model)))
-        return np.sqrt(np.concatenate(powers) / _powers(weighting(self.coarse.data)).mean())
+    @cached_property
+    def _terms(self) -> tuple[Array, Array]:
+        """Return the (view, term) transforms of all used views, and of the image's projections."""
+        weighting, count = _weighting(self.data), -(-len(self.used) // VIEWS_AT_ONCE)
+        parts = (replace(self.coarse, views=some) for some in np.array_split(self.used, count))
+        model = np.concatenate([weighting(own.projector.forward(self.image)) for own in parts])
+        return weighting(self.data).reshape(len(model), -1), model.reshape(len(model), -1)
+
+    def misfits(self, view: int | slice = slice(None)) -> Array:
+        """Return the share that each used view's pose leaves of that view, or else of one view."""
+        data, model = self._terms
+        return np.sqrt(_powers(data[view] - model) / _powers(data).mean())
+
+
+def _weighting(data: Array) -> Weighting:
+    return Weighting(inner_pixels(*data.shape[1:]), SMOOTHING)
 
 
 def _powers(terms: Array) -> Array:
-    return np.asarray(np.square(terms, dtype=float).sum(axis=(1, 2)) + 1e-300)
+    return np.asarray(np.square(terms, dtype=float).reshape(len(terms), -1).sum(axis=1) + 1e-300)
 
 
 def about_order(
@@ -111,7 +128,8 @@ def about_order(
         with suppress(InputError):  # those vectors describe no scanner
             other = geometry_with(checked_poses(kept, stated.poses.is_cone, *stated.shape[1:], key))
             fits[view, cure] = trial.under(other).unexplained
-    if (least := min(fits.values(), default=np.inf)) > CLEARLY_BETTER * trial.unexplained:
+    bar = CLEARLY_BETTER ** (1 + trial.is_dense) * trial.unexplained
+    if (least := min(fits.values(), default=np.inf)) > bar:
         return []
     (view, cure), *others = (own for own, share in fits.items() if share < ALIKE * least)
     rows = f", {row_named(view)}, and others" * (key == "vectors")
@@ -125,28 +143,39 @@ def about_order(
 
 
 def about_strays(trial: PosesTrial) -> list[str]:
-    """Name the few rows whose views fit far worse than the others do."""
-    shares = trial.by_view()
-    strays = trial.used[shares > max(STRAY * np.median(shares), LEAST_STRAY)]
-    if not len(strays) or np.median(shares) > POOR_FIT * CLEARLY_BETTER:
+    """Name the few rows whose views fit far worse than the others do, but fit another row."""
+    shares = trial.misfits()
+    usual = float(np.median(shares))
+    suspects = np.flatnonzero(shares > max(STRAY * usual, LEAST_STRAY))[:MOST_SUSPECTS]
+    # A plate fits poorly where it is seen edge on, but no other pose explains that view better.
+    fitting = {n: trial.misfits(n) for n in suspects.tolist()}
+    fitting = {
+        n: own
+        for n, own in fitting.items()
+        if own.min() < min(shares[n] / STRAY * 1.5, STRAY * usual)
+    }
+    if not fitting or usual > POOR_FIT * CLEARLY_BETTER:
         return []
+    strays, better = trial.used[list(fitting)], trial.used[next(iter(fitting.values())).argmin()]
     more = ", ".join(str(view + 1) for view in strays[1:MOST_NAMED])
     more += f" and {len(strays) - MOST_NAMED} more" * (len(strays) > MOST_NAMED)
-    likewise = f" Nor do those of row{'s' * (len(strays) > 2)} {more}." * bool(more)
+    likewise = f" Other views that do not fit are in row{'s' * (len(strays) > 2)} {more}." * bool(
+        more
+    )
     return [
-        f"geometry.vectors, {row_named(strays[0])}: its view does not fit the image that the "
-        f"others give.{likewise} Check that the rows are in the order of the views, or leave those "
-        "views out with data.skip_views."
+        f"geometry.vectors, {row_named(strays[0])}: its view does not fit this pose, but that of "
+        f"row {better + 1}.{likewise} Check the numbers there, and that the rows are in the order "
+        "of the views. Or leave those views out with data.skip_views."
     ]
 
 
 def about_misfit(trial: PosesTrial, key: str) -> list[str]:
     """Warn of views that contradict each other for no cause that was found."""
-    if trial.unexplained < POOR_FIT:
+    if trial.unexplained < POOR_FIT * (1 + trial.is_dense):
         return []
     cure = "Check the tilt, the angles and the distances."
     if key == "vectors":
-        worst = row_named(trial.used[trial.by_view().argmax()])
+        worst = row_named(trial.used[trial.misfits().argmax()])
         cure = f"The worst is {worst}. Check that the rows are in the order of the views. {ORDER}"
     return [
         f"geometry.{key}: no image explains {trial.unexplained:.0%} of the views, and none of the "

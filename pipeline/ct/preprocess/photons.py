@@ -87,14 +87,12 @@ class Noise:
         changes = [differences(scaled, order, axis=1) for order in (4, 2)]
         motion = np.nan_to_num(scaled[:, -1] - scaled[:, 0], nan=1e9)
         usual = self._blur_in(changes, _least(motion[:, None], 35))
-        if usual == 1:
-            return usual
+        if not usual > 1:
+            return 1.0
         # Views that shake change with their own slopes, which would pass for blurred noise.
         moved = np.nan_to_num(scaled[:, 1:] - scaled[:, :1], nan=1e9)
         is_flat = _least(moved, 10)
         flattest = self._blur_in(changes, is_flat) if is_flat.sum() > FEWEST_STILL else usual
-        if np.isnan(usual):
-            return float(np.nan_to_num(flattest, nan=1))
         return flattest if flattest < usual / BLURRED else usual
 
     def _blur_in(self, changes: list[Array], is_still: Array) -> float:

@@ -23,12 +23,14 @@ def shadows_in(by_channel: Array, by_row: Array) -> Array:
     return np.where(is_empty[:, None, None], np.nan, np.stack(ends, axis=1))
 
 
-def filled_box_mm(poses: Poses, shadows: Array, grid: Grid, side_mm: float) -> tuple[Array, bool]:
+def filled_box_mm(
+    poses: Poses, shadows: Array, grid: Grid, side_mm: float, is_trusted: bool
+) -> tuple[Array, bool]:
     """Return the box to which a grid must grow, and whether the object leaves the detector.
 
     `side_mm` is the detector's longer side at the object, which limits the growth. Along an axis
-    that the scan hardly resolves, the shadows leave far more room than the object needs. There the
-    grid is trusted, unless the shadows rule it out.
+    that the scan hardly resolves, the shadows leave far more room than the object needs. There a
+    grid that `is_trusted` stays as thick as it is, unless the shadows rule that out.
     """
     has_object = np.flatnonzero(np.isfinite(shadows[:, 0, 0]))
     own_mm = box_of(grid)
@@ -46,12 +48,12 @@ def filled_box_mm(poses: Poses, shadows: Array, grid: Grid, side_mm: float) -> t
         spare = (poses.shadows(box_mm) - shadows) * [-1, 1]
         return bool((spare > -MARGIN).all())
 
-    if not is_truncated and covers(own_mm):
+    if not is_truncated and covers(own_mm) and (is_trusted or missed <= COMPLETE):
         return own_mm, False
     around_mm = poses.focus_mm[:, None] + side_mm * np.array([-1, 1])
     limits_mm = _joined(own_mm + side_mm * np.array([-0.5, 0.5]), around_mm)
     thin_mm = np.where(np.arange(3)[:, None] == axis, own_mm, limits_mm)
-    for bounds_mm in [thin_mm] * (missed > COMPLETE) + [limits_mm]:
+    for bounds_mm in [thin_mm] * (is_trusted and missed > COMPLETE) + [limits_mm]:
         box_mm = _joined(own_mm, _seen(poses, _hull(poses, shadows, is_cut, bounds_mm)))
         if covers(box_mm):
             break
