@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from sinoflow.flows.output.complete_spec import OTHER_NAME, is_unedited
 from sinoflow.flows.records import RECORD, PastRun
+from sinoflow.flows.rival_geometry import CIRCLE, VECTORS, on_a_circle, without_circle
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.assumptions import unanswered
 from sinoflow.pipeline.formats.source import Source, sources_in
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.load import SPEC_NAME, modality_of, overridden, put, read_tables
 from sinoflow.pipeline.spec.protocol import Protocol
-from sinoflow.pipeline.validation import Tables, checked
+from sinoflow.pipeline.validation import Tables, case_folded, checked
 
 if TYPE_CHECKING:
     from sinoflow.pipeline.formats.layouts import Found
@@ -135,11 +136,22 @@ def load(
     settings = [settings] if isinstance(settings, str) else settings
     shared = Protocol.read(protocol) if isinstance(protocol, (str, Path)) else protocol
 
-    supplied = {setting.partition("=")[0].strip().lower() for setting in settings}
-    supplied |= shared.keys() if shared else set()
+    set_keys = {setting.partition("=")[0].strip().lower() for setting in settings}
+    supplied = set_keys | (shared.keys() if shared else set())
+    supplied |= CIRCLE if VECTORS in supplied else set()
 
-    def changed(tables: Tables, origin: Path) -> Tables:
-        return overridden(shared.over(tables, origin) if shared else tables, settings)
+    def applied(tables: Tables, origin: Path) -> Tables:
+        tables = shared.over(tables, origin) if shared else tables
+        return overridden(
+            without_circle(tables, origin) if VECTORS in set_keys else tables, settings
+        )
+
+    def changed(tables: Tables, origin: Path) -> tuple[Tables, list[str]]:
+        wanted = applied(tables, origin)
+        if circle := on_a_circle(wanted, origin, supplied):
+            own = case_folded(tables, origin) | {"geometry": circle.tables["geometry"]}
+            return applied(own, origin), circle.notes
+        return wanted, []
 
     if not isinstance(scan, (str, Path)):
         scan = scan if isinstance(scan, Scan) else Scan(scan)
@@ -147,8 +159,9 @@ def load(
             return scan
         tables = scan.spec.model_dump(mode="json", exclude_unset=True)
         tables, origin = tables | {"modality": scan.spec.modality}, scan.origin or Path("spec")
-        spec = checked(type(scan.spec), changed(tables, origin), origin)
-        return replace(scan, spec=spec, notes=tuple(unanswered(scan.notes, supplied)))
+        tables, about_changes = changed(tables, origin)
+        spec = checked(type(scan.spec), tables, origin)
+        return replace(scan, spec=spec, notes=(*unanswered(scan.notes, supplied), *about_changes))
     path = Path(scan).expanduser()
     if (path / SPEC_NAME).is_file():
         path = path / SPEC_NAME
@@ -160,10 +173,10 @@ def load(
         tables = read_tables(path)
     else:
         tables, notes = _described(path, supplied)
-    tables = changed(tables, path)
+    tables, about_changes = changed(tables, path)
     if "shapes" in tables and "data" not in tables:
         raise InputError(f"{path} describes a simulation. Use `sinoflow simulate` on it first.")
-    called, notes = past.record["scan"] if past else "", unanswered(notes, supplied)
+    called, notes = past.record["scan"] if past else "", unanswered(notes, supplied) + about_changes
     return Scan(spec_of(tables, path), path.absolute(), tuple(notes), called=called, repeats=past)
 
 

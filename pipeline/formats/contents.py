@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from sinoflow.pipeline.formats import metaimage
+from sinoflow.pipeline.formats import metaimage, rtk
 from sinoflow.pipeline.formats.folders import IMAGE_SUFFIXES, is_zarr, meanings_of
 from sinoflow.pipeline.formats.interfile import reading as interfile
 from sinoflow.pipeline.formats.limits import reading
@@ -31,6 +31,8 @@ def contents_of(source: Source) -> list[tuple[str, Path]]:
         found.append((meaning, file))
         if hdf5.is_hdf5(file):
             found += [(f"link {name}", target) for name, target in hdf5_links.linked(file)]
+        elif rtk.is_geometry(file):
+            found.append(("projections", rtk.open_geometry(source.at(file))[1].header.path))
         else:
             found += [(f"beside {other.suffix.lower()}", other) for other in _companions(file)]
     return found

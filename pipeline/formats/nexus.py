@@ -41,13 +41,15 @@ def frame_facts(file: "h5py.File", inner: str, is_view: Array) -> Facts:
     if abs(turn - np.diag(np.diag(turn))).max() > 1e-5:
         warnings.append(
             f"{name}: {path}/transformations turns the detector otherwise than by flips, which is "
-            "not applied. Set data.transpose or geometry.detector_tilt_deg."
+            "not applied. Set data.transpose or geometry.detector_tilt_deg, or for a turn out of "
+            "its plane geometry.vectors."
         )
     moves = (entry.get(f"sample/{axis}_translation") for axis in "xyz")
     if moving := [item.name for item in moves if _varies(item, is_view)]:
         warnings.append(
             f"{name}: {', '.join(moving)} changes between the views, which is not applied. For a "
-            "helix, set geometry.z_mm."
+            "helix, set geometry.z_mm. Otherwise give geometry.vectors, or have small shifts found "
+            "with calibrate.poses = true."
         )
     return Facts(facts, tuple(warnings))
 

@@ -29,7 +29,8 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "°": None, "\ufeff": None})
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _COMMENT = re.compile(r"(?!#[A-Z/0]+[!?]|#N/A)(#|%|//|```)")  # #DIV/0! is a spoilt cell
-_PADDING = ' \t\n,;|"\0\x1a'
+_PADDING = ' \t\n,;|"\0\x1a[]'
+_MATRIX_ROW = re.compile(r"(?:\w+ *= *(?=\[))?[ \t\[]*+([-+\d.eE, \t]++)[\];,]*+")
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,15 @@ def _lines(path: Path) -> Iterator[Line]:
                 raise InputError(f"{path}, line {number} is too long. Write one entry a line.")
             if line.strip(_PADDING):
                 line = (line if line.isascii() else line.translate(_TYPOGRAPHY)).strip(" \n")
-                yield number, line[1:-1] if line[:1] + line[-1:] == "[]" else line
+                yield number, _bare(line) if line[-1] in "];" or "[" in line else line
+
+
+def _bare(line: str) -> str:
+    """Return a line without the marks of a list, or of a matrix as MATLAB or Python writes it."""
+    # In a shorter row, such as "1,5;", the semicolon may be what separates the cells.
+    if (row := _MATRIX_ROW.fullmatch(line)) and len(row[1].replace(",", " ").split()) > 3:
+        return row[1].strip()
+    return line[1:-1] if line[0] + line[-1] == "[]" else line
 
 
 def _split(line: str, separator: str) -> list[str]:

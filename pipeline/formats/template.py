@@ -24,6 +24,8 @@ _COMMENTS = {
     "geometry.channel_offset": 'in channels; "auto" estimates it',
     "geometry.row_offset": "in rows",
     "geometry.angle_step_deg": "signed",
+    "geometry.axis_tilt_deg": "the beam rises by this toward +z",
+    "geometry.vectors": "each view's pose",
     "geometry.z_mm": "the source's z at each view",
     "geometry.source_shift_mm": "along the channels, the central ray and z; repeats",
 }

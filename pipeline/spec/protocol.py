@@ -16,6 +16,8 @@ from sinoflow.pipeline.spec.load import read_tables
 from sinoflow.pipeline.table import Table
 from sinoflow.pipeline.validation import Tables, case_folded, explained
 
+#: The keys of [geometry] whose place `vectors` takes.
+CIRCLE_KEYS = tuple(key for key in CtGeometry.model_fields if key not in ("beam", "vectors"))
 # A key of a protocol, and the keys of the same table that say that thing in another way.
 _RIVALS = {
     "data.counts": ("line_integrals", "bowtie"),
@@ -25,7 +27,7 @@ _RIVALS = {
     "data.ct": ("mu_map",),
     "data.gates": ("gates", "frames_s"),
     "data.frames_s": ("gates",),
-    "geometry.vectors": tuple(set(CtGeometry.model_fields) - {"beam", "vectors"}),
+    "geometry.vectors": CIRCLE_KEYS,
     "geometry.angles_deg": ("angle_step_deg", "first_angle_deg"),
     "geometry.angle_step_deg": ("angles_deg",),
     "geometry.z_mm": ("feed_mm_per_turn", "first_z_mm"),

@@ -40,6 +40,8 @@ def about_facts(spec: Table, facts: Facts) -> list[str]:
 def _about(spec: Table, dotted: str, fact: Fact) -> str | None:
     name, key = dotted.split(".")
     table = getattr(spec, name)
+    if getattr(table, "vectors", None):  # they take the place of the table's other keys
+        return None
     own, stated = getattr(table, key), fact.value
     shown = str(stated).lower() if isinstance(stated, bool) else str(stated).replace(" ", "")
     if fact.kind == "limit":

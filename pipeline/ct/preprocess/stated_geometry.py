@@ -15,7 +15,7 @@ from sinoflow.pipeline.ct.vectors.checks import (
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.formats.source import Source
 from sinoflow.pipeline.formats.text import Quantity, read_numbers
-from sinoflow.pipeline.formats.vectors import read_vectors
+from sinoflow.pipeline.formats.vectors import check_detector, read_vectors
 from sinoflow.pipeline.grid import Array, Grid
 from sinoflow.pipeline.spec.ct_geometry import CtGeometry
 
@@ -101,7 +101,9 @@ def _vectors_in(file: Source) -> Array:
 
 def _of_vectors(file: Source, is_cone: bool, shape: tuple[int, int, int], name: str) -> Geometry:
     (views, rows, channels), named = shape, f"geometry.vectors: {file}"
-    poses = checked_poses(_vectors_in(file), is_cone, rows, channels, named)
+    vectors = _vectors_in(file)
+    check_detector(file, is_cone, rows, channels, named)
+    poses = checked_poses(vectors, is_cone, rows, channels, named)
     if len(poses) != views:
         first = row_named(min(len(poses), views))
         fault = f"{first} is missing" if len(poses) < views else f"{first} has no view"

@@ -56,9 +56,10 @@ class Found:
         return {"format": 1, "modality": self.modality, **self.tables}
 
 
-def not_applied(file: object, names: list[str]) -> list[str]:
-    """Return the note that names a file's settings for which there is no key, if it has any."""
-    return [f"{file} sets {', '.join(names)}, which sinoflow does not apply."] * bool(names)
+def not_applied(file: object, names: list[str], cure: str = "") -> list[str]:
+    """Return the note that names a file's settings which no key is given for, if it has any."""
+    note = f"{file} sets {', '.join(names)}, which sinoflow does not apply. {cure}"
+    return [note.rstrip()] * bool(names)
 
 
 def axis_estimated(file: object, names: list[str]) -> list[str]:

@@ -22,7 +22,8 @@ from sinoflow.pipeline.formats.limits import MAX_FRAMES
 from sinoflow.pipeline.formats.tables import to_number
 from sinoflow.pipeline.formats.text import scale_of
 
-_UNUSED = "ObjectTilt", "Scattering", "CoefX2", "CoefX3", "CoefX4"
+_TILT = "ObjectTilt"
+_UNUSED = "Scattering", "CoefX2", "CoefX3", "CoefX4"
 _AXIS = (
     "CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX", "ObjectRoll",
     "DetectorOffsetX",
@@ -52,8 +53,13 @@ def describe(path: Path) -> Found | None:
     }
     if up_mm := header.number("DetectorOffsetY", 0) * scale:
         facts["geometry.row_offset"] = Fact(up_mm / row.value, header.origin("DetectorOffsetY"))
+    unused = header.nonzero(*_UNUSED)
+    if header.number("DetectorPixelsY", 0) == 1:  # a line detector has only the one plane
+        unused += header.nonzero(_TILT)
+    elif tilt_deg := header.number(_TILT, 0):  # the axis's top leans toward the detector
+        facts["geometry.axis_tilt_deg"] = Fact(tilt_deg, header.origin(_TILT))
     angles, notes = _angles(header, views, pictures.count if pictures else views)
-    notes += not_applied(header.path.name, header.nonzero(*_UNUSED))
+    notes += not_applied(header.path.name, unused)
     notes += axis_estimated(header.path.name, header.nonzero(*_AXIS))
     return Found("Nikon", facts | angles, {} if pictures else dict(NO_PICTURES), notes)
 

@@ -159,4 +159,6 @@ def _notes(parts: list[Header], row_offset: float) -> list[str]:
         file.name for file in visible(log.path.parent) if file.name.lower().endswith("_ts.csv")
     ]
     shifts = [f"thermal shifts ({name})" for name in tables[:1]]
-    return notes + not_applied(log.path.name, log.nonzero("Image Rotation") + ratios + shifts)
+    cure = "Set calibrate.poses = true to have the detector's lean and the views' shifts found."
+    notes += not_applied(log.path.name, log.nonzero("Image Rotation") + shifts, cure)
+    return notes + not_applied(log.path.name, ratios)

@@ -30,6 +30,7 @@ from sinoflow.pipeline.formats.tables import to_number
 _VIEWS, _SECTOR, _LEVEL = "[CT] NumberImages", "[CT] RotationSector", "[Image] FreeRay"
 _LEANS = "[Geometry] Tilt", "[Geometry] Oblique"
 _STEEPEST_DEG = 2.0
+_FOR_LEANS = "Set geometry.axis_tilt_deg, or have a slight one found with calibrate.poses = true."
 
 
 def describe(path: Path) -> Found | None:
@@ -38,12 +39,6 @@ def describe(path: Path) -> Found | None:
     if not (headers := [read_header(path)] if is_header else headers_with(path, ".pca", "FDD")):
         return None
     header = only_header(path, headers)
-    for key in _LEANS:
-        if abs(header.number(key, 0)) > _STEEPEST_DEG:
-            raise InputError(
-                f"{header.path}: '{key}' is {header.number(key):g}°, and only an axis across the "
-                "beam is modelled. Give an upright scan."
-            )
     views = header.count(_VIEWS if _VIEWS in header else "NumberImages", most=MAX_FRAMES)
     prefixes = (header.path.stem + mark for mark in ("", "_", " "))
     found = (numbered_pictures(header, header.path.parent, prefix, views) for prefix in prefixes)
@@ -68,8 +63,14 @@ def describe(path: Path) -> Found | None:
     notes += axis_estimated(
         header.path.name, header.nonzero("[Geometry] CalibValue", "DetectorRot")
     )
-    notes += not_applied(header.path.name, header.nonzero(*_LEANS, "[Multiscan] Active"))
+    notes += not_applied(header.path.name, header.nonzero(*_LEANS), _FOR_LEANS)
+    notes += not_applied(header.path.name, header.nonzero("[Multiscan] Active"))
     unknown = {} if pictures else dict(NO_PICTURES)
+    if steep := [key for key in _LEANS if abs(header.number(key, 0)) > _STEEPEST_DEG]:
+        stated = " and ".join(f"'{key}' is {header.number(key):g}°" for key in steep)
+        unknown["geometry.axis_tilt_deg"] = (
+            f"the beam's signed rise toward +z; {stated}, by a convention that is not known"
+        )
     if header.nonzero("[Trajectory] Active", "[Helix] Active"):
         unknown["geometry.feed_mm_per_turn"] = "the signed rise of the source in one turn"
     return Found("Waygate", facts | angles, unknown, notes)

@@ -52,7 +52,7 @@ def _about_stage(file: Txrm) -> list[str]:
         return []
     return [
         f"{file.path.name}: {name} changes by {rise_um / 1000:.3g} mm between the views, which is "
-        "not applied. For a helix, set geometry.z_mm."
+        "not applied. For a helix, set geometry.z_mm, and for any other path geometry.vectors."
     ]
 
 
@@ -73,7 +73,7 @@ def _beam(file: Txrm) -> tuple[dict[str, Fact], list[str]]:
         raise InputError(f"{file.path}: {names[0]} is 0. Describe the scan in a scan.toml.")
     notes = [
         f"{file.path.name}: {name} changes by {np.ptp(values):.3g} mm between the views. Its mean "
-        "is used."
+        "is used. To follow it, give each view's pose in geometry.vectors."
         for name, values in zip(names, (source_mm, detector_mm), strict=True)
         if np.ptp(values) > 1e-3 * source_mm.mean()
     ]

@@ -58,9 +58,10 @@ def test_waygate_and_rtk_however_they_were_saved(tmp_path, frames, way):
 @pytest.mark.parametrize(
     ("name", "text", "named"),
     [
-        ("a.xtekct", NIKON + "ObjectTilt=0.4\nCoefX4=1\n", "ObjectTilt, CoefX4"),
+        ("a.xtekct", NIKON + "CoefX4=1\n", "CoefX4"),
+        ("a.xtekct", NIKON + "ObjectTilt=0.4\nDetectorPixelsY=1\n", "sets ObjectTilt"),
         ("a.xtekct", NIKON + "CentreOfRotationTop=0.3\n", "CentreOfRotationTop"),
-        ("a.log", SKYSCAN + "Image Rotation=-0.038\n", "Image Rotation"),
+        ("a.log", SKYSCAN + "Image Rotation=-0.038\n", "Image Rotation.*calibrate.poses"),
         ("a.pca", PCA.replace("Tilt=0.000", "Tilt=0.5\nCalibValue=-1"), "Tilt.*|CalibValue"),
         ("a.xml", RTK.replace("X>1.5<", "X>2.5<", 1), "ProjectionOffsetX varies by 1 mm"),
         ("a.xml", RTK.replace("<Proj", "<OutOfPlaneAngle>1</OutOfPlaneAngle><Proj", 1), "OutOf"),
@@ -76,7 +77,7 @@ def test_a_setting_that_is_not_applied_is_named(tmp_path, name, text, named):
     [
         ("a.xtekct", NIKON + "Units=furlong\n", "'furlong' is no known unit of length"),
         ("a.log", SKYSCAN + "Number of connected scans=3\n", "3 connected scans, but"),
-        ("a.pca", PCA.replace("Tilt=0.000", "Tilt=45"), "Tilt' is 45°"),
+        ("a.xml", RTK.replace("<Proj", "<OutOfPlaneAngle>9</OutOfPlaneAngle><Proj", 1), "MetaI"),
         ("a.xml", RTK.replace(">30.5<", ">x<"), "GantryAngle is not a number"),
         ("a.xml", RTK.replace('"3"', '"1"'), "version 2 or 3"),
         ("a.txrm", "text", "does not start as a Zeiss file"),
