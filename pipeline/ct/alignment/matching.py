@@ -6,6 +6,7 @@ Every view is then matched with that image's projection, a few at a time.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from sinoflow.pipeline.progress import Progress, silent
 #: For each level: the most pixels of a view, its longest side, and the views of one turn.
 LEVELS = (24**2, 32, 48), (48**2, 64, 72), (128**2, 256, 120)
 MOST_TURNS = 4  # of a helix, for which the views are multiplied
-ROUNDS, STEPS, SLOPE_STEPS = 6, 8, 14
+ROUNDS, STEPS, SLOPE_STEPS, FRESH_STEPS = 6, 8, 14, 18
 SETTLED = 0.02  # merged pixels, rms, by which the last round still moves the views
 HELD_VIEWS, HELD_IMAGES = 20, 10  # copies of the sample, and of its image
 USUAL_SHAKE, LEAST_SHAKE = 1.5, 0.3  # in the scan's own pixels, and in merged ones
@@ -41,12 +42,30 @@ LONGEST_STEP = 2  # merged pixels, of a shift in one round
 class Matched:
     """The moves that were found, with how far each can be trusted. Pixels are the scan's own."""
 
+    sample: Coarse  # of the last level
     moves: Moves
-    merged: tuple[int, int]  # the rows and channels of the last level's pixels
-    gains: Array  # by which share the misfit would grow without each shared move
-    effects: Array  # each one's size, as the rms shift of the views that would fit as badly
+    effects: Array  # each shared move's size, as the rms shift of the views that fits as badly
     errors: Array  # of the shifts, rms along the channels and the rows
-    shows_drift: Array  # along each: whether slow shifts are unlike any change of the object
+
+    def misfit(self, moves: Moves) -> float:
+        """Return what an image that is fitted afresh leaves of a view, under any moves.
+
+        The same pixels count under all. The mean is geometric, so that no few views decide it.
+        """
+        coarse, data, _ = self._seen(moves)
+        left = fitted(coarse, self._weighting, self._weighting(data), FRESH_STEPS)[1]
+        return float(np.exp(np.log(np.square(left, dtype=float).sum(axis=(1, 2)) + 1e-300).mean()))
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        return self._seen(self.moves)[2]
+
+    def _seen(self, moves: Moves) -> tuple[Coarse, Array, Weighting]:
+        coarse, shared = self.sample, moves.shared.copy()
+        if slopes.shows_lift(coarse.geometry):
+            coarse = replace(coarse, stated=lifted(coarse.stated, shared[ROW_OFFSET]))
+            shared[ROW_OFFSET] = 0
+        return coarse, *_as_stated(coarse, Moves(shared, moves.shifts))
 
 
 def plans_for(geometry: Geometry, levels: int = len(LEVELS)) -> dict[tuple[int, int], int]:
@@ -88,16 +107,8 @@ def matched(
     shifts = np.zeros_like(moves.shifts)
     shifts[views], offsets = slopes.centred(stated.select(views), moves.shifts[views])
     shared = moves.shared + np.append(offsets, [0, 0]) + last.lift * np.eye(4)[ROW_OFFSET]
-    sizes = shared**2 * last.powers
-    effects = np.sqrt(sizes / last.shift_power)
-    return Matched(
-        Moves(shared, shifts),
-        merged,
-        sizes / last.misfit,
-        effects,
-        errors,
-        slopes.shows_drift(last.coarse),
-    )
+    effects = np.sqrt(shared**2 * last.powers / last.shift_power)
+    return Matched(replace(last.coarse, stated=stated), Moves(shared, shifts), effects, errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +119,6 @@ class _Level:
     image: Array
     moves: Moves
     lift: float = 0.0
-    misfit: float = 1.0
     #: By how much the misfit grows for a unit of each shared move, squared.
     powers: Array | float = 0.0
     shift_power: float = 1.0  # and for a pixel's shift of all views, if nothing else could follow
@@ -147,7 +157,9 @@ def _fitted_level(coarse: Coarse, earlier: _Level | None) -> _Level:
             changes = (weighting(slopes.slope_of(coarse, image, model, move)) for move in free)
             followed = [fitted(coarse, weighting, own, SLOPE_STEPS, shifting) for own in changes]
         steps, powers = np.zeros((2, 4))
-        steps[free], powers[free] = _shared_steps(followed, residual, shifting)
+        so_far = (moves.shared + lift * np.eye(4)[ROW_OFFSET])[free]
+        holds = _misfit(shifting, residual) / (MEASUREMENTS * _usual_moves(coarse)[free]) ** 2
+        steps[free], powers[free] = _shared_steps(followed, residual, shifting, so_far, holds)
         for step, (follows, terms) in zip(steps[free].astype(np.float32), followed, strict=True):
             image -= step * follows
             residual -= step * terms
@@ -161,8 +173,7 @@ def _fitted_level(coarse: Coarse, earlier: _Level | None) -> _Level:
         moves.shifts[coarse.views] += moved * per_pixel
         if number and max(moved.std(), 4 * effect) < SETTLED:
             break
-    misfit = max(product(*[shifting.rest(residual)] * 2), 1e-300)
-    return _Level(coarse, image, moves, lift, misfit, powers, shift_power, shifting.stiffness)
+    return _Level(coarse, image, moves, lift, powers, shift_power, shifting.stiffness)
 
 
 def _stiffened(shifting: Shifting, residual: Array, present: Array, per_pixel: Array) -> Shifting:
@@ -170,21 +181,37 @@ def _stiffened(shifting: Shifting, residual: Array, present: Array, per_pixel: A
 
     The voxels' errors are not independent, so a view's misfit counts as only a few measurements.
     """
-    misfit = product(*[shifting.rest(residual)] * 2) / len(residual)
+    misfit = _misfit(shifting, residual) / len(residual)
     widths = np.maximum(np.maximum(USUAL_SHAKE / per_pixel, LEAST_SHAKE), present.std(axis=0))
     return replace(shifting, stiffness=shifting.stiffness + misfit / (MEASUREMENTS * widths**2))
 
 
+def _misfit(shifting: Shifting, residual: Array) -> float:
+    rest = shifting.rest(residual)
+    return product(rest, rest) + 1e-300
+
+
+def _usual_moves(coarse: Coarse) -> Array:
+    """Return the widths of the shared moves' Gaussian priors."""
+    return np.array([coarse.stated.channels / 10, coarse.stated.rows / 10, *np.radians([3, 5])])
+
+
 def _shared_steps(
-    followed: list[tuple[Array, Array]], residual: Array, shifting: Shifting
+    followed: list[tuple[Array, Array]],
+    residual: Array,
+    shifting: Shifting,
+    so_far: Array,
+    holds: Array,
 ) -> tuple[Array, Array]:
-    """Return the steps that explain most of a residual, and each one's power if the rest follow."""
+    """Return the steps that explain most of a residual, and each one's power if the rest follow.
+
+    A move costs its square times its entry of `holds`.
+    """
     rests = [shifting.rest(terms) for _, terms in followed]
     normal = np.reshape([product(a, b) for _, a in followed for b in rests], (len(rests),) * 2)
-    scales = np.sqrt(np.diag(normal)).clip(1e-150)
-    inverse = np.linalg.pinv(normal / np.outer(scales, scales)) / np.outer(scales, scales)
-    steps = inverse @ [product(own, residual) for own in rests]
-    return steps, np.where(np.diag(inverse) > 0, 1 / np.diag(inverse).clip(1e-300), 0)
+    inverse = np.linalg.inv(normal + np.diag(holds))
+    steps = inverse @ ([product(own, residual) for own in rests] - holds * so_far)
+    return steps, (1 / np.diag(inverse) - holds).clip(0)
 
 
 def _as_stated(coarse: Coarse, moves: Moves) -> tuple[Array, Weighting]:

@@ -76,7 +76,7 @@ class Refiner:
             geometry = geometry.with_offset(self._shadows_offset())
         found = matched(geometry, self.read, self.used, levels, self.progress)
         margin = 1 if levels == len(LEVELS) else QUICK_MARGIN
-        verdict = Verdict.of(found, geometry, self.framing, margin)
+        verdict = Verdict.of(found, self.framing, margin)
         if geometry is not self.geometry:  # a first guess is to be improved, however little
             offset = geometry.channel_offset + found.moves.shared[CHANNEL_OFFSET]
             verdict.moves.shared[CHANNEL_OFFSET] = round(offset - stated, 3)

@@ -11,17 +11,18 @@ from scipy.fft import dct, idct
 
 from sinoflow.pipeline.ct.alignment.matching import Matched
 from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, Moves
-from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.alignment.slopes import shows_drift
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.robust import differences
 from sinoflow.pipeline.grid import Array
 
 LEAST_PIXELS, LEAST_MERGED = 0.1, 0.03  # for shifts, in the scan's own pixels and in merged ones
 LEAST_RATIO = 2.5  # of the shifts to their errors
-EDGE_ROWS = 5  # over the number of rows, it is the least shift along them: few rows show it poorly
 MOST_SLOW = 2.5  # standard deviations, for a slow term that the data hardly fix
-LEAST_GAIN = 0.02  # of the misfit, for a shared move
+LEAST_GAINS = np.array([1.05] * 4 + [1.25] * 2)  # by which the misfit must grow without each part
 LEAST_EFFECT = 0.03  # for a shared move, in merged pixels
+#: The four shared moves and the two axes' shifts, in the order in which they are put in doubt.
+_PARTS = np.eye(6)[[3, 1, 2, 5, 4, 0]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,28 +34,22 @@ class Verdict:
     framing: Framing
 
     @classmethod
-    def of(
-        cls, found: Matched, geometry: Geometry, framing: Framing, margin: float = 1
-    ) -> "Verdict":
-        """Return those of the moves that stand clear of the noise and of the voxels' errors."""
-        least = margin * np.maximum(LEAST_PIXELS, LEAST_MERGED * np.array(found.merged[::-1]))
-        of_edges = [0, EDGE_ROWS * found.merged[0] ** 2 / geometry.rows]
-        shifts = found.moves.shifts.copy()
-        path = geometry.poses.path_order()
-        path = path[shifts[path].any(axis=1)]
-        for axis in np.flatnonzero(~found.shows_drift) if len(path) > 2 else ():
-            shifts[path, axis] = _without_drift(shifts[path, axis])
-        sizes = _rms(shifts)
-        shakes = (sizes > np.maximum(least, np.multiply(margin, of_edges))) & (
-            sizes > LEAST_RATIO * found.errors
-        )
-        counts = (found.gains > LEAST_GAIN) & (
-            found.effects > margin * LEAST_EFFECT * found.merged[1]
-        )
-        counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
-        counts[CHANNEL_OFFSET] |= shakes[0]  # the mean of a shake is an offset
-        moves = Moves((found.moves.shared * counts).round(6) + 0.0, shifts * shakes)
-        return cls(moves, found.errors * shakes, framing)
+    def of(cls, found: Matched, framing: Framing, margin: float = 1) -> "Verdict":
+        """Return those of the moves that are large enough, and without which the fit is worse."""
+        moves = _large_enough(found, margin)
+        misfit = found.misfit(moves) if moves else 0.0
+        for part in _PARTS:
+            others = Moves(moves.shared * (1 - part[:4]), moves.shifts * (1 - part[4:]))
+            if others.shared.tolist() == moves.shared.tolist() and np.array_equal(
+                others.shifts, moves.shifts
+            ):
+                continue
+            without = found.misfit(others)
+            if without < LEAST_GAINS @ part * misfit:
+                moves, misfit = others, without
+        if moves.shifts[:, 0].any():  # the mean of a shake is an offset
+            moves.shared[CHANNEL_OFFSET] = round(found.moves.shared[CHANNEL_OFFSET], 6)
+        return cls(moves, found.errors * moves.shifts.any(axis=0), framing)
 
     @property
     def _per_pixel(self) -> Array:
@@ -92,6 +87,20 @@ class Verdict:
             found["channel_offset"] = 0
         *others, last = (form.format(found[name]) for name, form in forms.items() if found[name])
         return f"{', '.join(others)} and {last}" if others else last
+
+
+def _large_enough(found: Matched, margin: float) -> Moves:
+    """Return the moves that stand clear of the noise, and are no small part of a merged pixel."""
+    merged, geometry = np.array(found.sample.merged[::-1]), found.sample.stated
+    least = margin * np.maximum(LEAST_PIXELS, LEAST_MERGED * merged)
+    shifts, path = found.moves.shifts.copy(), geometry.poses.path_order()
+    path = path[shifts[path].any(axis=1)]
+    for axis in np.flatnonzero(~shows_drift(found.sample)) if len(path) > 2 else ():
+        shifts[path, axis] = _without_drift(shifts[path, axis])
+    shakes = _rms(shifts) > np.maximum(least, LEAST_RATIO * found.errors)
+    counts = found.effects > margin * LEAST_EFFECT * merged[0]
+    counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
+    return Moves((found.moves.shared * counts).round(6) + 0.0, shifts * shakes)
 
 
 def _without_drift(shifts: Array) -> Array:

@@ -64,7 +64,7 @@ def test_plan_tells_what_is_cached_and_writes_nothing(cli):
         ("run helix --memory lots", "as in 800MB or 4GB"),
         ("run helix --out helix/counts.npy", "--out"),
         ("run helix --store helix/counts.npy", "--store"),
-        ("run helix --set image.size=[8000,8000,4000]", "memory"),
+        ("run helix --set image.size=[24000,24000,4000]", "memory"),
         ("run helix/counts.npy", "geometry.beam"),
         ("bench helix", "'helical'"),
         ("store list --store helix", "not a store"),
