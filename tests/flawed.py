@@ -8,7 +8,7 @@ from sinoflow.pipeline import Geometry, line_integrals
 from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import solid
 
-PLAIN = dict.fromkeys(("bad_pixels", "zingers", "bad_views", "drift", "rings"), False)
+PLAIN = dict.fromkeys(("bad_pixels", "zingers", "bad_views", "drift", "rings", "poses"), False)
 PATHS = "half-turn", "parallel", "fan", "cone", "short", "half-fan", "helical"
 POSED_PATHS = "tilted", "saddle", "shaken", "tilted parallel", "tilted"
 OBJECTS = "ellipsoids", "wires", "tube", "walls", "pores", "plate"
@@ -120,9 +120,9 @@ def arrays_of(scan, name="line_integrals"):
     return scan.sinogram.read([name], np.arange(views), slice(0, rows))[0].transpose(0, 2, 1)
 
 
-def harm_of(geometry, counts, flat):
+def harm_of(geometry, counts, flat, **keys):
     """The warnings, and the rms in HU by which the corrections change the FBP image."""
-    scan = calibrated(geometry, counts, flat)
+    scan = calibrated(geometry, counts, flat, **keys)
     plain = calibrated(scan.sinogram.geometry, counts, flat, **PLAIN)
     plain = dataclasses.replace(plain, grid=scan.grid)
     one, other = (own.prepare(method="fbp").solve() for own in (scan, plain))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from sinoflow.pipeline.ct import advice
-from sinoflow.pipeline.ct.alignment.refining import Refiner
+from sinoflow.pipeline.ct.alignment.refining import Refined, Refiner
 from sinoflow.pipeline.ct.alignment.verdict import Verdict
 from sinoflow.pipeline.ct.checks import axis
 from sinoflow.pipeline.ct.checks.diagnosis import Diagnosis, diagnosis_of
@@ -29,12 +29,13 @@ from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.raw import RawScan
 from sinoflow.pipeline.ct.preprocess.starvation import Starvation
 from sinoflow.pipeline.ct.sinogram import Sinogram
+from sinoflow.pipeline.ct.straightening import straight
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.progress import Progress, silent
 from sinoflow.pipeline.spec.ct import Calibration
 
 LEAST_ARC_DEG = 165  # for lone stripes, which a shorter arc cannot tell from the object
-_AS_USUAL = "geometry.vectors describes a circle or a helix. In the usual keys' terms:"
+_AS_USUAL = "geometry.vectors describes a circle or a helix. In the usual keys' terms: "
 
 
 @dataclass(frozen=True)
@@ -134,8 +135,8 @@ class Calibrator:
         if scan.views.corrector.findings["is_empty"]:
             return scan
         if geometry.is_posed or "vectors" in self.listed:
-            return self._with_tested_poses(scan)
-        return scan if scan.diagnosis.is_of_path else self._refined(scan)
+            return self._with_tested_poses(_in_other_terms(scan))
+        return scan if scan.diagnosis.is_of_path else self._refined(scan, self._refinement(scan))
 
     def _regular(self, raw: RawScan, geometry: Geometry, framing: Framing) -> Calibrated:
         """Calibrate a circle or a helix.
@@ -191,7 +192,7 @@ class Calibrator:
         return diagnosis_of(tested, geometry, framing, self.listed, self.is_polychromatic)
 
     def _posed(self, raw: RawScan, geometry: Geometry, framing: Framing) -> Calibrated:
-        """Calibrate a scan whose views have poses of their own, and so no conjugate rays."""
+        """Calibrate a scan whose views have poses of their own."""
         on_axis = (
             None if framing.find_offset or framing.tilt_deg else axis.steady_channels(geometry)
         )
@@ -201,11 +202,19 @@ class Calibrator:
         if on_axis is not None and _has_arc(geometry, corrector.output > 0):
             corrector = surveyed.with_lone_stripes(on_axis)
         views = CorrectedViews(corrector, framing, geometry)
-        outline = outline_of(geometry, views.read, self.progress)
-        views = self._with_beam(views, outline, geometry)
+        if framing.find_offset and not geometry.is_free:  # its conjugate rays give a first guess
+            seen = Examined.of(straight(geometry), views.read, corrector.output > 0, self.progress)
+            outline, best = seen.outline, seen.best
+        else:
+            outline, best = outline_of(geometry, views.read, self.progress), None
+        views = self._with_beam(
+            views, outline, geometry if best is None else geometry.with_offset(best)
+        )
         if views.corrector.settings.hardening != corrector.settings.hardening:
             outline = outline_of(geometry, views.read, self.progress)
-        return Calibrated(views, geometry.with_offset(geometry.channel_offset), outline)
+        return Calibrated(
+            views, geometry.with_offset(geometry.channel_offset), outline, best_offset=best
+        )
 
     def _with_beam(
         self, views: CorrectedViews, outline: Outline, geometry: Geometry
@@ -234,64 +243,72 @@ class Calibrator:
             corrector = with_hardening(corrector) if found else corrector
         return replace(views, corrector=corrector)
 
-    def _refined(self, scan: Calibrated, trial: PosesTrial | None = None) -> Calibrated:
-        """Return the scan with the poses that its data show, as far as `calibrate.poses` says.
-
-        With the `trial` of the stated poses, those get a quick check at least.
-        """
-        geometry, framing, poses = scan.geometry, scan.views.framing, self.settings.poses
-        is_far = (
-            scan.best_offset is not None and abs(scan.best_offset - geometry.channel_offset) > 1
-        )
+    def _refinement(self, scan: Calibrated, is_doubted: bool = False) -> Refined:
+        """Do what `calibrate.poses` says. Poses that are `is_doubted` get a quick check."""
+        geometry, best = scan.geometry, scan.best_offset
         refiner = Refiner(
             geometry,
             partial(whole_views, geometry, scan.views.read),
             np.flatnonzero(scan.is_measured),
             scan.outline,
-            framing,
-            scan.best_offset if is_far else None,
+            scan.views.framing,
+            best if best is not None and abs(best - geometry.channel_offset) > 1 else None,
             self.spare_bytes,
             self.progress,
         )
-        verdict, remarks, doubts, likelier = refiner.refined(poses, bool(trial))
-        if trial and likelier and trial.under(likelier).unexplained > POOR_FIT:
-            doubts = ()  # so poor a fit has another cause, which small moves only mimic
-        scan = replace(scan, verdict=verdict, remarks=remarks, about_axis=doubts or scan.about_axis)
-        if not (verdict and verdict.moves):
+        return refiner.refined(self.settings.poses, is_doubted)
+
+    def _refined(self, scan: Calibrated, found: Refined) -> Calibrated:
+        """Return the scan with the poses and the warnings of a refinement."""
+        about_axis = found.doubts or scan.about_axis
+        scan = replace(scan, verdict=found.verdict, remarks=found.remarks, about_axis=about_axis)
+        if not (found.verdict and found.verdict.moves):
             return scan
-        scan = replace(scan, geometry=verdict.moves.applied(geometry), about_axis=())
+        scan = replace(scan, geometry=found.verdict.moves.applied(scan.geometry), about_axis=())
         if not scan.diagnosis.warnings:
             return scan
-        straight = scan.sinogram().straightened()  # the moves may be all that did not fit
-        seen = Examined.of(straight.geometry, straight.read, scan.is_measured, self.progress)
-        offset = straight.geometry.channel_offset
-        return replace(scan, diagnosis=self._diagnosis(seen, straight.geometry, framing, offset))
+        steadied = scan.sinogram().straightened()  # the moves may be all that did not fit
+        seen = Examined.of(own := steadied.geometry, steadied.read, scan.is_measured, self.progress)
+        diagnosis = self._diagnosis(seen, own, scan.views.framing, own.channel_offset)
+        return replace(scan, diagnosis=diagnosis)
 
     def _with_tested_poses(self, scan: Calibrated) -> Calibrated:
         """Test the vectors, or the tilt, for mistakes. If there is none, they may be refined."""
         stated, framing = scan.geometry, scan.views.framing
         key = "axis_tilt_deg" if "axis_tilt_deg" in self.listed else "vectors"
-        read = partial(whole_views, stated, scan.views.read)
-        if scan.diagnosis.is_of_path:
-            warnings = [f"{_AS_USUAL} {text}" for text in scan.diagnosis.warnings]
-            scan = replace(scan, diagnosis=replace(scan.diagnosis, warnings=warnings))
-        scan = replace(scan, about_axis=tuple(f"{_AS_USUAL} {text}" for text in scan.about_axis))
-        if not (
-            trial := PosesTrial.of(stated, read, np.flatnonzero(scan.is_measured), scan.outline)
-        ):
-            return self._refined(scan)
-        if framing.find_offset:  # nothing can be judged before that is known
-            scan = self._refined(scan)
-            trial = trial.under(scan.geometry)
-        mistakes = about_order(trial, framing, self.detector or stated.shape[1:], key)
-        if mistakes := mistakes or (about_strays(trial) if key == "vectors" else []):
+        read, used = partial(whole_views, stated, scan.views.read), np.flatnonzero(scan.is_measured)
+        if not (trial := PosesTrial.of(stated, read, used, scan.outline)):
+            return self._refined(scan, self._refinement(scan))
+        if key == "vectors" and (strays := about_strays(trial)):
+            return replace(scan, diagnosis=Diagnosis(trial.unexplained, strays, True))
+        found = Refined()
+        if not scan.diagnosis.is_of_path:
+            found = self._refinement(scan, stated.is_posed or bool(scan.about_axis))
+        refined = self._refined(scan, found)
+        if refined.geometry is not stated:
+            trial = trial.under(refined.geometry)
+        least = (trial.under(found.likelier) if found.likelier else trial).unexplained
+        tried = refined.geometry if framing.find_offset else stated
+        mistakes = about_order(trial, tried, least, framing, self.detector or stated.shape[1:], key)
+        if mistakes:
+            scan = refined if framing.find_offset else scan
             return replace(scan, diagnosis=Diagnosis(trial.unexplained, mistakes, True))
-        if not (framing.find_offset or scan.diagnosis.is_of_path):
-            scan = self._refined(scan, trial if stated.is_posed or scan.about_axis else None)
-            trial = trial if scan.geometry is stated else trial.under(scan.geometry)
         if not stated.is_posed:
-            return scan
-        return replace(scan, diagnosis=Diagnosis(trial.unexplained, about_misfit(trial, key)))
+            return refined
+        misfit = about_misfit(trial, key)
+        if misfit and least > POOR_FIT:  # so poor a fit has a cause that small moves only mimic
+            refined = replace(refined, about_axis=())
+        return replace(refined, diagnosis=Diagnosis(trial.unexplained, misfit))
+
+
+def _in_other_terms(scan: Calibrated) -> Calibrated:
+    """Return a scan of plain vectors, whose warnings say that they name keys which it lacks."""
+    diagnosis = scan.diagnosis
+    if diagnosis.is_of_path:
+        diagnosis = replace(diagnosis, warnings=[_AS_USUAL + text for text in diagnosis.warnings])
+    return replace(
+        scan, diagnosis=diagnosis, about_axis=tuple(_AS_USUAL + text for text in scan.about_axis)
+    )
 
 
 def _has_arc(geometry: Geometry, is_measured: Array) -> bool:

@@ -68,12 +68,13 @@ def slices_of(scan: CtScan, cap: Cap | None = None, count: int = 3) -> list[Slic
     frames, cap = Frames.open(scan.data), cap or Cap.of()
     tilt_deg = scan.geometry.detector_tilt_deg
     frames, geometry, framing = frames.framed(frames.geometry(scan.geometry), tilt_deg)
-    if geometry.is_posed:
+    if geometry.is_free:
         raise InputError(
             "`look` tries channel offsets on a circle or a helix, and cannot use these "
             "geometry.vectors or axis_tilt_deg. Use `sinoflow run` with recon.method=fbp, and with "
             "calibrate.poses=true to find the offsets."
         )
+    geometry = replace(geometry, deviations=None)  # they are small
     whole = scan.image.grid(geometry.field_grid())
     check_voxels(geometry, whole)
     merged = -(-max(whole.size[:2]) // MOST_SIDE)

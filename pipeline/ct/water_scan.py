@@ -61,10 +61,10 @@ class WaterScan:
             frames = Frames.open(spec.data)
             spec = with_facts(spec, frames.facts)
             water = replace(frames, data=spec.data).geometry(spec.geometry)
-            if water.is_posed:
+            if water.is_free:
                 raise InputError(
-                    f"{path} has geometry.vectors or axis_tilt_deg, and the cylinder is fitted on "
-                    "a circle or a helix only. Give a water scan on such a path."
+                    f"{path} is far from a circle or a helix, and the cylinder is fitted on "
+                    "those only. Give a water scan on such a path."
                 )
             _check_same_scanner(water, whole, path)
             if spec.spectrum and spectrum.kvp and spec.spectrum.kvp not in (None, spectrum.kvp):
@@ -95,7 +95,7 @@ class WaterScan:
             calibrator = Calibrator(settings, is_polychromatic=True, progress=progress)
             found = calibrator.calibrated(raw, geometry, framing)
         progress(0, 0, "fitting the spectra")
-        fit = fit_water(found.sinogram(), tube)
+        fit = fit_water(found.sinogram().straightened(), tube)
         if fit is None:
             raise InputError(f"{_NO_CYLINDER}. {_CYLINDER_CURE}")
         warnings = [f"spectrum.water_scan: {text}" for text in found.warnings]

@@ -65,6 +65,16 @@ def worst_slice_hu(one, other):
 SHORT = "recon.iterations=4", "recon.subsets=3"  # with a snapshot
 
 
+@pytest.mark.parametrize("tilt_deg", [1, 30])
+def test_posed_views_give_the_same_image_from_slabs_on_disk(scans, cut_into, tilt_deg):
+    settings = *SHORT, f"geometry.axis_tilt_deg={tilt_deg}", "calibrate.poses=false"
+    free, record = solved(scans("cone-10"), *settings)
+    assert record["settings"]["kernel"] == "posed"
+    cut_into(3)
+    cut, record = solved(scans("cone-10"), *settings, redo="start")
+    assert record["settings"]["slabs_on_disk"] and worst_slice_hu(cut, free) < 1
+
+
 @pytest.mark.parametrize("beam", ["parallel", "fan", "cone-10", "helical"])
 def test_the_image_does_not_depend_on_the_slabs_or_on_the_disk(scans, cut_into, beam):
     free, record = solved(scans(beam), *SHORT)

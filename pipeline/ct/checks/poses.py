@@ -113,22 +113,27 @@ def _powers(terms: Array) -> Array:
 
 
 def about_order(
-    trial: PosesTrial, framing: Framing, detector: tuple[int, int], key: str
+    trial: PosesTrial,
+    stated: Geometry,
+    rival: float,
+    framing: Framing,
+    detector: tuple[int, int],
+    key: str,
 ) -> list[str]:
-    """Name the mistake in the table of vectors with which the data fit clearly better.
+    """Name the mistake in the `stated` vectors without which the data fit clearly better.
 
-    `detector` has the rows and channels that the table describes. `key` is "vectors" or
-    "axis_tilt_deg", whichever gave the poses.
+    `rival` is the share that is left if the detector only moves a little. `detector` has the rows
+    and channels that the vectors describe. `key` is "vectors" or "axis_tilt_deg".
     """
-    if trial.unexplained < SUSPECT:
+    if rival < SUSPECT:
         return []
     fits = {}
-    for view, cure, vectors in _mistakes(stated := trial.coarse.stated, framing, detector, key):
+    for view, cure, vectors in _mistakes(stated, framing, detector, key):
         kept = np.linalg.inv(framing.to_whole(stated)) @ vectors
         with suppress(InputError):  # those vectors describe no scanner
             other = geometry_with(checked_poses(kept, stated.poses.is_cone, *stated.shape[1:], key))
             fits[view, cure] = trial.under(other).unexplained
-    bar = CLEARLY_BETTER ** (1 + trial.is_dense) * trial.unexplained
+    bar = CLEARLY_BETTER ** (1 + trial.is_dense) * min(rival, trial.unexplained)
     if (least := min(fits.values(), default=np.inf)) > bar:
         return []
     (view, cure), *others = (own for own, share in fits.items() if share < ALIKE * least)

@@ -1,0 +1,58 @@
+"""The accuracy on a saddle, and of self-calibration.
+
+python -m tests.benchmarks.poses
+"""
+
+import time
+
+import numpy as np
+
+from sinoflow.pipeline import Grid, reconstruct_ct
+from tests import posed
+from tests.scans import counts_of, rms
+
+FINE, VIEWS = 2, 240
+GRID = Grid((96, 88, 80), (0.8, 0.8, 0.8), posed.GRID.centre_mm)
+
+
+def run(name, true, stated, beam="cone", flat=1e5, **keys):
+    counts = counts_of(posed.geometry_of(true, beam, FINE), posed.SHAPES, flat)
+    began = time.perf_counter()
+    found = reconstruct_ct(posed.geometry_of(stated, beam, FINE), GRID, counts, flat, **keys)
+    moves = {key[5:]: round(v, 2) for key, v in found.findings.items() if v and "pose" in key}
+    apart = posed.pixels_apart(true, found.geometry.to_vectors())
+    print(
+        f"{name}: {posed.error_hu(found.image, GRID):.1f} HU rms, uniform regions within "
+        f"{abs(posed.uniform_errors(found.image, GRID)).max():.2%}, the bead within "
+        f"{abs(posed.bead_off_voxels(found.image, GRID)).max():.3f} voxel, the detector within "
+        f"{rms(apart[:, 0]):.3f} channels and {rms(apart[:, 1]):.3f} rows rms; {moves}; "
+        f"{found.passes:.0f} passes, {time.perf_counter() - began:.0f} s",
+        flush=True,
+    )
+
+
+def main():
+    def orbit(*beam, **keys):
+        return posed.orbit(*beam, views=VIEWS, fine=FINE, **keys)
+
+    shake = np.random.default_rng(1).normal(size=(VIEWS, 2))
+    saddle = orbit(rise_mm=40, lean_deg=4, slant_deg=6)
+    run("Saddle, FBP", saddle, saddle, method="fbp")
+    paths = {"Circle": orbit(), "Parallel": orbit("parallel"), "Saddle": saddle}
+    for name, steady in (paths | {"Laminography": orbit(tilt_deg=30)}).items():
+        beam = "parallel" if name == "Parallel" else "cone"
+        run(f"{name}, steady, refined", steady, steady, beam, poses=True)
+        run(f"{name}, shaken, as stated", posed.shifted(steady, shake), steady, beam, poses=False)
+        run(f"{name}, shaken", posed.shifted(steady, shake), steady, beam)
+    run("Circle, 2,000 photons, steady", orbit(), orbit(), flat=2e3, poses=True)
+    run("Circle, 2,000 photons, shaken", posed.shifted(orbit(), shake), orbit(), flat=2e3)
+    drift = np.sin(np.linspace(0, [25, 5], VIEWS))
+    run("Circle, drifting", posed.shifted(orbit(), drift - drift.mean(0)), orbit(), poses=True)
+    misplaced = posed.shifted(orbit(lean_deg=1, slant_deg=3), [[1.7, -3]])
+    run(
+        "Circle, offsets of 1.7 and -3, a lean of 1°, a slant of 3°", misplaced, orbit(), poses=True
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""Scans on any path, from their vectors to their image."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from sinoflow.pipeline import Grid, InputError, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.arrays import CalibratedScan
+from sinoflow.pipeline.ct.simulate.phantoms import solid
+from tests import posed
+from tests.posed import GRID, SHAPES, geometry_of, orbit
+from tests.scans import MU, counts_of, rms
+
+SADDLE = orbit(rise_mm=40, lean_deg=4, slant_deg=6)
+
+
+@cache
+def saddle():
+    geometry = geometry_of(SADDLE)
+    return CalibratedScan.of(geometry, GRID, counts_of(geometry, SHAPES), 1e5)
+
+
+@pytest.mark.parametrize(("method", "share"), [("auto", 0.005), ("fbp", 0.01)])
+def test_a_saddle_with_a_leaning_detector_gives_true_values_in_the_true_place(method, share):
+    found = saddle().prepare(method=method).solve()
+    assert found.warnings == []
+    assert abs(posed.uniform_errors(found.image)).max() < share
+    assert abs(posed.bead_off_voxels(found.image)).max() < 0.1
+
+
+@pytest.mark.parametrize("method", ["fbp", "auto"])
+def test_the_image_does_not_depend_on_the_slabs(method):
+    keys = {"method": method} | ({"iterations": 2} if method == "auto" else {})
+    whole, cut = (saddle().prepare(**keys, slabs=count).solve().image for count in (1, 4))
+    assert abs(cut - whole).max() < 1e-3 * MU
+
+
+def test_the_views_may_come_in_any_order():
+    order = np.random.default_rng(0).permutation(len(SADDLE))
+    counts = counts_of(geometry_of(SADDLE), SHAPES)[order]
+    found = reconstruct_ct(geometry_of(SADDLE[order]), GRID, counts, 1e5, iterations=4)
+    assert found.findings["bad_views"] == 0
+    assert abs(posed.uniform_errors(found.image)).max() < 0.005
+
+
+def test_a_part_of_the_object_has_the_values_of_the_whole():
+    part = GRID.part(0, 24, 44).part(1, 20, 40).part(2, 20, 34)
+    counts = counts_of(geometry_of(SADDLE), SHAPES)
+    found = reconstruct_ct(geometry_of(SADDLE), part, counts, 1e5, iterations=5).image
+    assert (
+        rms(found - saddle().prepare(iterations=5).solve().image[20:34, 20:40, 24:44]) < 0.01 * MU
+    )
+
+
+@pytest.mark.parametrize("keys", [{"method": "icd"}, {"method": "ifbp"}])
+def test_a_method_that_needs_a_circle_is_refused_by_name(keys):
+    with pytest.raises(InputError, match=f"'{keys['method']}' needs a circle or a helix"):
+        saddle().prepare(**keys)
+
+
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+def test_a_tilt_is_the_laminography_that_vectors_describe(beam):
+    tilted = geometry_of(orbit(beam), beam).tilted(30).to_vectors().reshape(-1, 4, 3)
+    wanted = orbit(beam, tilt_deg=30)
+    np.testing.assert_allclose(tilted[:, [0, 2, 3]], wanted[:, [0, 2, 3]], atol=1e-6)
+    assert abs(posed.pixels_apart(wanted, tilted)).max() < 1e-6
+
+
+@pytest.mark.long
+def test_laminography_of_a_plate_is_right_if_the_image_is_as_thick_and_warns_if_it_is_thinner():
+    plate = [
+        solid("box", (60, 50, 12.8), (2, -3, 0), 1000, 20),
+        solid("box", (8, 6, 6.4), (9, 4, 0), 900),
+    ]
+    geometry, grid = geometry_of(orbit(tilt_deg=30)), Grid((56, 52, 8), (1.6, 1.6, 1.6))
+    counts, truth = counts_of(geometry, plate), voxelise(plate, grid, "mu_per_mm")
+    found = reconstruct_ct(geometry, grid, counts, 1e5, iterations=12)
+    assert ["of all directions of edges unmeasured" in text for text in found.warnings] == [True]
+    assert abs(found.image[truth > 0.99 * MU].mean() / truth[truth > 0.99 * MU].mean() - 1) < 0.02
+    rod = counts_of(geometry, [solid("cylinder", (40, 30, 600), (2, -3, 0), 1000)])
+    wide = Grid((80, 80, 8), (2, 2, 1.6))
+    assert (
+        "thicker than the image"
+        in reconstruct_ct(geometry, wide, rod, 1e5, iterations=3).warnings[-1]
+    )
