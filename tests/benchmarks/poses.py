@@ -4,6 +4,7 @@ python -m tests.benchmarks.poses
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,17 +16,28 @@ FINE, VIEWS = 2, 240
 GRID = Grid((96, 88, 80), (0.8, 0.8, 0.8), posed.GRID.centre_mm)
 
 
+def displacement_mm(vectors, apart, beam):
+    """The move of the whole object that mimics most of some (view, 2) shifts, and what it leaves."""
+    steps = np.stack([*vectors.transpose(1, 0, 2)[2:], vectors[:, 0]], axis=2)
+    per_mm = np.linalg.inv(steps)[:, :2].reshape(-1, 3) * (370 / 200 if beam == "cone" else 1)
+    moved_mm = np.linalg.lstsq(per_mm, apart.ravel())[0]
+    return moved_mm, apart.ravel() - per_mm @ moved_mm
+
+
 def run(name, true, stated, beam="cone", flat=1e5, **keys):
     counts = counts_of(posed.geometry_of(true, beam, FINE), posed.SHAPES, flat)
     began = time.perf_counter()
     found = reconstruct_ct(posed.geometry_of(stated, beam, FINE), GRID, counts, flat, **keys)
     moves = {key[5:]: round(v, 2) for key, v in found.findings.items() if v and "pose" in key}
     apart = posed.pixels_apart(true, found.geometry.to_vectors())
+    moved_mm, rest = displacement_mm(stated, apart, beam)
+    grid = replace(GRID, centre_mm=tuple(GRID.centre_mm - moved_mm))
     print(
-        f"{name}: {posed.error_hu(found.image, GRID):.1f} HU rms, uniform regions within "
-        f"{abs(posed.uniform_errors(found.image, GRID)).max():.2%}, the bead within "
-        f"{abs(posed.bead_off_voxels(found.image, GRID)).max():.3f} voxel, the detector within "
-        f"{rms(apart[:, 0]):.3f} channels and {rms(apart[:, 1]):.3f} rows rms; {moves}; "
+        f"{name}: {posed.error_hu(found.image, GRID):.1f} HU rms, and the detector within "
+        f"{rms(apart):.3f} pixels rms. Less a displacement of {np.linalg.norm(moved_mm) / 0.8:.2f} "
+        f"voxel: {posed.error_hu(found.image, grid):.1f} HU, {rms(rest):.3f} pixels. Uniform "
+        f"regions within {abs(posed.uniform_errors(found.image, grid)).max():.2%}, the bead within "
+        f"{abs(posed.bead_off_voxels(found.image, grid)).max():.3f} voxel. {moves}; "
         f"{found.passes:.0f} passes, {time.perf_counter() - began:.0f} s",
         flush=True,
     )
@@ -44,6 +56,9 @@ def main():
         run(f"{name}, steady, refined", steady, steady, beam, poses=True)
         run(f"{name}, shaken, as stated", posed.shifted(steady, shake), steady, beam, poses=False)
         run(f"{name}, shaken", posed.shifted(steady, shake), steady, beam)
+    for seed in range(2, 6):
+        other = np.random.default_rng(seed).normal(size=(VIEWS, 2))
+        run(f"Circle, shaken with seed {seed}", posed.shifted(orbit(), other), orbit())
     run("Circle, 2,000 photons, steady", orbit(), orbit(), flat=2e3, poses=True)
     run("Circle, 2,000 photons, shaken", posed.shifted(orbit(), shake), orbit(), flat=2e3)
     drift = np.sin(np.linspace(0, [25, 5], VIEWS))

@@ -11,6 +11,7 @@ from sinoflow.pipeline.grid import Array
 SHADOW = 0.1  # of the lit level: a collimator's shadow, which holds only scattered light
 NO_LIGHT = 0.005
 FEWEST_CHANNELS = 24  # on fewer, the object changes as much from pixel to pixel as a defect does
+WALL = 0.15  # a step in the mean transmission, between the pixels on either side
 FLUCTUATING = 5  # times the neighbours' noise from view to view
 
 
@@ -70,7 +71,9 @@ def bad_pixels(blank: Array, survey: Survey, axis: float | None, is_clipped: boo
         steady = np.ptp(factors, axis=0) < abs(factor)
         bad |= alone & (abs(factor) > 0.2) & steady
     nearby = ndimage.rank_filter(survey.jitter, -3, (1, 9), mode="mirror")
-    bad |= (survey.jitter > FLUCTUATING * nearby) & is_noisy & (nearby > 0)
+    # The wall of a centred tube stays on one pixel, which fluctuates if the views shake.
+    is_on_wall = abs(ndimage.correlate1d(mean, [1, 0, -1], mode="nearest")) > WALL
+    bad |= (survey.jitter > FLUCTUATING * nearby) & is_noisy & (nearby > 0) & ~is_on_wall
     is_dead, is_rod = _dark_patches(survey, axis)
     is_dead |= _dark_corners(means)
     return np.asarray((bad | is_dead) & ~is_rod | is_dark_in_flat)

@@ -111,3 +111,9 @@ def test_a_lean_turns_the_channels_toward_the_rows_and_a_slant_moves_the_last_on
         for n in (2, 3)
     )
     np.testing.assert_allclose([leaning, slanted], [[1, 0, 0.02], [1, 0.02, 0]], atol=3e-4)
+
+
+def test_the_wall_of_a_shaking_tube_is_no_fluctuating_column():
+    assert (
+        flawed.calibrated(*flawed.random_posed_scan(2)[1:], poses=False).findings["bad_pixels"] == 0
+    )

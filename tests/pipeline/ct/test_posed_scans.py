@@ -8,7 +8,7 @@ import pytest
 from sinoflow.pipeline import Grid, InputError, reconstruct_ct, voxelise
 from sinoflow.pipeline.ct.arrays import CalibratedScan
 from sinoflow.pipeline.ct.simulate.phantoms import solid
-from tests import posed
+from tests import posed, scans
 from tests.posed import GRID, SHAPES, geometry_of, orbit
 from tests.scans import MU, counts_of, rms
 
@@ -68,7 +68,7 @@ def test_a_tilt_is_the_laminography_that_vectors_describe(beam):
 
 
 @pytest.mark.long
-def test_laminography_of_a_plate_is_right_if_the_image_is_as_thick_and_warns_if_it_is_thinner():
+def test_laminography_of_a_plate_is_right_if_the_image_is_just_as_thick():
     plate = [
         solid("box", (60, 50, 12.8), (2, -3, 0), 1000, 20),
         solid("box", (8, 6, 6.4), (9, 4, 0), 900),
@@ -78,9 +78,12 @@ def test_laminography_of_a_plate_is_right_if_the_image_is_as_thick_and_warns_if_
     found = reconstruct_ct(geometry, grid, counts, 1e5, iterations=12)
     assert ["of all directions of edges unmeasured" in text for text in found.warnings] == [True]
     assert abs(found.image[truth > 0.99 * MU].mean() / truth[truth > 0.99 * MU].mean() - 1) < 0.02
-    rod = counts_of(geometry, [solid("cylinder", (40, 30, 600), (2, -3, 0), 1000)])
-    wide = Grid((80, 80, 8), (2, 2, 1.6))
-    assert (
-        "thicker than the image"
-        in reconstruct_ct(geometry, wide, rod, 1e5, iterations=3).warnings[-1]
-    )
+
+
+@pytest.mark.long
+def test_an_image_that_is_thinner_than_its_object_draws_a_warning_whose_cure_cures():
+    geometry = scans.GEOMETRIES["cone"].tilted(25)
+    scan = CalibratedScan.of(geometry, scans.GRID, counts_of(geometry), 1e5)
+    assert "recon.extend=fine" in scan.prepare(iterations=3).solve().warnings[-1]
+    cured = scan.prepare(iterations=4, extend="fine").solve().image
+    assert cured[scans.uniform_region()].mean() == pytest.approx(MU, rel=0.02)
