@@ -17,7 +17,7 @@ GRID = Grid((96, 88, 80), (0.8, 0.8, 0.8), posed.GRID.centre_mm)
 
 
 def displacement_mm(vectors, apart, beam):
-    """The move of the whole object that mimics most of some (view, 2) shifts, and what it leaves."""
+    """The move of the object that mimics most of some (view, 2) shifts, and what it leaves."""
     steps = np.stack([*vectors.transpose(1, 0, 2)[2:], vectors[:, 0]], axis=2)
     per_mm = np.linalg.inv(steps)[:, :2].reshape(-1, 3) * (370 / 200 if beam == "cone" else 1)
     moved_mm = np.linalg.lstsq(per_mm, apart.ravel())[0]

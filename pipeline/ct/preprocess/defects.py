@@ -11,7 +11,7 @@ from sinoflow.pipeline.grid import Array
 SHADOW = 0.1  # of the lit level: a collimator's shadow, which holds only scattered light
 NO_LIGHT = 0.005
 FEWEST_CHANNELS = 24  # on fewer, the object changes as much from pixel to pixel as a defect does
-WALL = 0.15  # a step in the mean transmission, between the pixels on either side
+WALL = 0.1  # a step in the mean transmission, between the pixels on either side
 FLUCTUATING = 5  # times the neighbours' noise from view to view
 
 
