@@ -1,18 +1,24 @@
-"""The accuracy on a saddle, and of self-calibration.
+"""The accuracy on a saddle and of self-calibration, or the posed pair's speed at several tilts.
 
-python -m tests.benchmarks.poses
+python -m tests.benchmarks.poses [speed]
 """
 
+import sys
 import time
 from dataclasses import replace
 
 import numpy as np
 
-from sinoflow.pipeline import Grid, reconstruct_ct
+from sinoflow.pipeline import Grid, line_integrals, reconstruct_ct, voxelise
+from sinoflow.pipeline.ct.projector.posed.pair import PosedProjector
+from sinoflow.pipeline.ct.projector.slab import SlabProjector
+from sinoflow.pipeline.ct.workloads import WORKLOADS, phantom
+from sinoflow.pipeline.grid import to_columns
+from sinoflow.pipeline.parallel.cores import using_cores
 from tests import posed
 from tests.scans import counts_of, rms
 
-FINE, VIEWS = 2, 240
+FINE, VIEWS, TILTS_DEG = 2, 240, (0, 10, 30, 45, 80)
 GRID = Grid((96, 88, 80), (0.8, 0.8, 0.8), posed.GRID.centre_mm)
 
 
@@ -43,7 +49,26 @@ def run(name, true, stated, beam="cone", flat=1e5, **keys):
     )
 
 
-def main():
+def speed():
+    (circle, grid), seconds = WORKLOADS["cone"], {}
+    image = to_columns(voxelise(phantom(grid), grid, "mu_per_mm") + np.float32(1e-12))
+    pairs = {"circular": SlabProjector.whole(circle, grid)}
+    pairs |= {tilt: PosedProjector(circle.tilted(tilt).poses, grid, grid) for tilt in TILTS_DEG}
+    with using_cores(1):
+        for name, pair in 4 * list(pairs.items()):
+            began = time.perf_counter()
+            pair.back(pair.forward(image))
+            seconds[name] = min(seconds.get(name, np.inf), time.perf_counter() - began)
+    for tilt in TILTS_DEG:
+        exact = line_integrals(circle.tilted(tilt), phantom(grid), 3).transpose(0, 2, 1)
+        error, ratio = (
+            rms(pairs[tilt].forward(image) - exact) / rms(exact),
+            seconds[tilt] / seconds["circular"],
+        )
+        print(f"{tilt}°: {ratio:.2f} times the circular pair's time, {error:.2%} off")
+
+
+def accuracy():
     def orbit(*beam, **keys):
         return posed.orbit(*beam, views=VIEWS, fine=FINE, **keys)
 
@@ -70,4 +95,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    speed() if "speed" in sys.argv else accuracy()
