@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from sinoflow.pipeline.arguments import as_arguments, check_kind
 from sinoflow.pipeline.ct import advice
 from sinoflow.pipeline.ct.batches import in_batches
-from sinoflow.pipeline.ct.calibrated import Calibrator
+from sinoflow.pipeline.ct.calibrator import Calibrator
 from sinoflow.pipeline.ct.checks.cupping import about_cupping, may_be_cupped
 from sinoflow.pipeline.ct.checks.image import about_fit, about_image, unexplained_share
 from sinoflow.pipeline.ct.checks.unseen import without_unseen
-from sinoflow.pipeline.ct.geometry import Geometry, check_scan
+from sinoflow.pipeline.ct.geometry import Geometry
+from sinoflow.pipeline.ct.geometry_limits import check_scan
 from sinoflow.pipeline.ct.knowledge.evidence import about_known
 from sinoflow.pipeline.ct.knowledge.from_arrays import reading_of, recon_of
 from sinoflow.pipeline.ct.knowledge.known import Known

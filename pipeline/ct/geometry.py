@@ -10,43 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import numbers
+from sinoflow.pipeline.ct.geometry_arguments import (
+    DISTANCES,
+    PER_VIEW,
+    DetectorKeys,
+    TiltKeys,
+    UnknownOffset,
+    checked_fields,
+)
 from sinoflow.pipeline.ct.vectors import astra
-from sinoflow.pipeline.ct.vectors.checks import check_path, checked_poses
+from sinoflow.pipeline.ct.vectors.checks import checked_poses
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.ct.vectors.regular import Regular, fitted
-from sinoflow.pipeline.errors import InputError, InvalidValue
+from sinoflow.pipeline.errors import InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
-from sinoflow.pipeline.spec.ct_geometry import AxisTilt, CtGeometry
-from sinoflow.pipeline.table import Count, Table
 from sinoflow.pipeline.validation import checked_arguments
-
-WIDEST_FAN_DEG = 60
-_DISTANCES = "source_to_axis_mm", "source_to_detector_mm"
-_PER_VIEW = "angles_deg", "z_mm", "source_shift_mm"
-
-
-class _UnknownOffset(float):
-    """An offset that is still to be found in the data. In arithmetic it counts as 0."""
-
-    def __repr__(self) -> str:
-        return "'auto'"
-
-
-class _GeometryKeys(CtGeometry):
-    """The [geometry] table, with the detector's size, which a spec takes from its data."""
-
-    rows: Count
-    channels: Count
-
-
-class _DetectorKeys(Table):
-    beam: Literal["parallel", "cone"]
-    rows: Count
-    channels: Count
-
-
-class _TiltKeys(Table):
-    axis_tilt_deg: AxisTilt
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +55,7 @@ class Geometry:
     deviations: Array | None = None
 
     def __post_init__(self) -> None:
-        lists = _per_view(self.angles_deg, self.z_mm, self.source_shift_mm)
-        if self.deviations is not None:
-            lists["deviations"] = _checked_deviations(self.deviations, len(lists["z_mm"]))
-        given = {k: v for k, v in vars(self).items() if k not in (*_PER_VIEW, "deviations")}
-        shifts_mm = lists["source_shift_mm"]
-        # The table sees a stand-in for each list, which would take long to check entry by entry.
-        keys = given | {
-            "angles_deg": (),
-            "source_shift_mm": shifts_mm[:1] if shifts_mm.any() else (),
-        }
-        keys |= {name: None for name in _DISTANCES if np.array_equal(given[name], 0)}
-        keys |= {"channel_offset": "auto"} if self.offset_is_auto else {}
-        table = checked_arguments(_GeometryKeys, keys, "Geometry")
-        values = {name: getattr(table, name) for name in given} | lists
-        values |= {name: values[name] or 0.0 for name in _DISTANCES}
-        values["row_mm"] = table.row_mm or table.channel_mm
-        if table.channel_offset == "auto":
-            values["channel_offset"] = _UnknownOffset()
-        vars(self).update(values)
+        vars(self).update(checked_fields(vars(self)))
 
     @classmethod
     def from_vectors(
@@ -106,13 +66,12 @@ class Geometry:
         Vectors that describe a circle or a helix give that scan, with its faster kernels.
         """
         name = "Geometry.from_vectors"
-        keys = checked_arguments(
-            _DetectorKeys, {"beam": beam, "rows": rows, "channels": channels}, name
-        )
-        table = np.asarray(numbers(vectors, name := f"{name}: vectors"), float)
-        return geometry_with(
-            checked_poses(table, keys.beam == "cone", keys.rows, keys.channels, name)
-        )
+        given = {"beam": beam, "rows": rows, "channels": channels}
+        keys = checked_arguments(DetectorKeys, given, name)
+        argument = f"{name}: vectors"
+        table = np.asarray(numbers(vectors, argument), float)
+        poses = checked_poses(table, keys.beam == "cone", keys.rows, keys.channels, argument)
+        return geometry_with(poses)
 
     @classmethod
     def from_astra(cls, proj_geom: Mapping[str, Any]) -> "Geometry":
@@ -147,7 +106,7 @@ class Geometry:
 
         The source and the detector are turned together about the channels' direction, on the axis.
         """
-        keys = checked_arguments(_TiltKeys, {"axis_tilt_deg": axis_tilt_deg}, "Geometry.tilted")
+        keys = checked_arguments(TiltKeys, {"axis_tilt_deg": axis_tilt_deg}, "Geometry.tilted")
         if not keys.axis_tilt_deg:
             return self
         if not fits_vectors(self):
@@ -184,7 +143,7 @@ class Geometry:
     @property
     def offset_is_auto(self) -> bool:
         """Return whether `channel_offset` was given as "auto"."""
-        return isinstance(self.channel_offset, _UnknownOffset)
+        return isinstance(self.channel_offset, UnknownOffset)
 
     @property
     def views(self) -> int:
@@ -286,10 +245,12 @@ class Geometry:
         """Return the lowest and the highest z that each view sees within a radius of the axis."""
         edges_mm = self.height_mm(np.array([-0.5, self.rows - 0.5]))[:, None]
         slack_mm = abs(self.source_shift_mm[:, 2])
-        if self.deviations is not None:  # of the source, the detector, and its two ends
-            levers_mm = abs(self.across_mm(np.array([0, self.channels]))).max(), abs(edges_mm).max()
-            first = radius_mm if self.beam == "parallel" else 1
-            slack_mm = slack_mm + abs(self.deviations[:, :, 2]) @ [first, 1, *levers_mm]
+        if self.deviations is not None:
+            # Each of a pose's four vectors moves a ray along z by its own z times a lever.
+            half_width_mm = abs(self.across_mm(np.array([0, self.channels]))).max()
+            source_lever = radius_mm if self.beam == "parallel" else 1
+            levers = [source_lever, 1, half_width_mm, abs(edges_mm).max()]
+            slack_mm = slack_mm + abs(self.deviations[:, :, 2]) @ levers
         if self.beam == "cone":
             reach_mm = radius_mm + abs(self.source_shift_mm[:, :2]).sum(axis=1).max()
             depths_mm = np.maximum(self.source_to_axis_mm + np.array([-reach_mm, reach_mm]), 0)
@@ -302,11 +263,7 @@ class Geometry:
     def field_grid(self) -> Grid:
         """Return the grid that covers the field of view at the detector's resolution."""
         if self.is_free:
-            pitches_mm = np.array([self.axis_channel_mm, self.axis_row_mm])
-            box_mm = self.poses.field_mm((pitches_mm * (self.channels, self.rows)).max())
-            side_mm = float(f"{pitches_mm.min():.5g}")
-            size = np.ceil(np.diff(box_mm)[:, 0] / side_mm - 0.01).astype(int)
-            return Grid(tuple(size), (side_mm,) * 3, tuple(box_mm.mean(axis=1).round(6)))
+            return self._free_field_grid()
         across = math.ceil(2 * self.field_radius_mm / self.axis_channel_mm - 1e-6)
         middle_mm = self.row_offset * self.axis_row_mm + (self.z_mm.min() + self.z_mm.max()) / 2
         slices = self.rows
@@ -315,13 +272,21 @@ class Geometry:
         voxel_mm = self.axis_channel_mm, self.axis_channel_mm, self.axis_row_mm
         return Grid((across, across, slices), voxel_mm, (0, 0, middle_mm))
 
+    def _free_field_grid(self) -> Grid:
+        """Return the box that nearly all views see, in cubes of a pixel's size at the object."""
+        pitches_mm = np.array([self.axis_channel_mm, self.axis_row_mm])
+        box_mm = self.poses.field_mm((pitches_mm * (self.channels, self.rows)).max())
+        side_mm = float(f"{pitches_mm.min():.5g}")
+        size = np.ceil(np.diff(box_mm)[:, 0] / side_mm - 0.01).astype(int)
+        return Grid(tuple(size), (side_mm,) * 3, tuple(box_mm.mean(axis=1).round(6)))
+
     def with_offset(self, channel_offset: float) -> "Geometry":
         """Return the same scan with another channel offset."""
         return self._derived(channel_offset=float(channel_offset))
 
     def select(self, views: slice | Array) -> "Geometry":
         """Return the same scan with only these views."""
-        names = *_PER_VIEW, *["deviations"] * self.is_posed
+        names = (*PER_VIEW, "deviations") if self.is_posed else PER_VIEW
         return self._derived(**{name: getattr(self, name)[views] for name in names})
 
     def cropped(self, rows: tuple[int, int], channels: tuple[int, int]) -> "Geometry":
@@ -377,9 +342,10 @@ def with_poses(geometry: Geometry, vectors: Array) -> Geometry:
 
 
 def _regular(geometry: Geometry) -> Regular:
+    """Return the circle or the helix from which a scan's deviations are measured."""
     values = {own.name: getattr(geometry, own.name) for own in fields(Regular)}
     if geometry.beam == "parallel":
-        values |= dict.fromkeys(_DISTANCES, 0.0)
+        values |= dict.fromkeys(DISTANCES, 0.0)
     return Regular(**values)
 
 
@@ -391,80 +357,6 @@ def fits_vectors(geometry: Geometry) -> bool:
 def has_vectors(geometry: Geometry) -> bool:
     """Return whether the scan can be written as vectors. A fan of one row is then a cone."""
     return geometry.detector == "flat" and (geometry.beam != "fan" or geometry.rows == 1)
-
-
-def _checked_deviations(given: Array, views: int) -> Array:
-    deviations = np.array(numbers(given, "Geometry: deviations"), float)
-    if deviations.shape != (views, 4, 3) or not np.isfinite(deviations).all():
-        raise InvalidValue(
-            f"Geometry: deviations has shape {deviations.shape}, and needs finite numbers of shape "
-            f"{(views, 4, 3)}. To give each view a pose, use Geometry.from_vectors."
-        )
-    return deviations
-
-
-def _per_view(angles_deg: Array, z_mm: Array, source_shift_mm: Array) -> dict[str, Array]:
-    """Check the three lists, and return them with one entry for each view."""
-    lists = {}
-    for name, given in zip(_PER_VIEW, (angles_deg, z_mm, source_shift_mm), strict=True):
-        lists[name] = np.array(numbers(given, f"Geometry: {name}"), float)
-        if not np.isfinite(lists[name]).all():
-            raise InvalidValue(
-                f"Geometry: {name}: every entry must be a finite number. Check them."
-            )
-    angles_deg, z_mm, shifts_mm = lists.values()
-    if angles_deg.ndim != 1:
-        raise InvalidValue(
-            f"Geometry: angles_deg has shape {angles_deg.shape}. List one for each view."
-        )
-    views = len(angles_deg)
-    is_circle = z_mm.size > 0 and np.ptp(z_mm) == 0  # also the list that an earlier call made
-    if not is_circle and z_mm.squeeze().shape != (views,):
-        raise InvalidValue(
-            f"Geometry: z_mm has {z_mm.size} entries, but there are {views} views. "
-            "Give one for each view, or one number for a circle."
-        )
-    if shifts_mm.size and shifts_mm.shape[-1:] != (3,):
-        raise InvalidValue(
-            f"Geometry: source_shift_mm has shape {shifts_mm.shape}. Give three numbers for each "
-            "view: along the channels, the central ray and z."
-        )
-    return lists | {
-        "z_mm": np.resize(z_mm, views),
-        "source_shift_mm": np.resize(shifts_mm, (views, 3)),
-    }
-
-
-def check_scan(geometry: Geometry, name: str) -> None:
-    """Refuse a scan that cannot be reconstructed. `name` is what gave the data's shape."""
-    if geometry.is_posed:
-        check_path(geometry.poses, "geometry")
-    if geometry.is_free:
-        return
-    if np.ptp(geometry.angles_deg) == 0:
-        raise InputError("geometry.angles_deg: all views have the same angle. Check the list.")
-    if abs(geometry.channel_offset) >= geometry.channels / 2:
-        raise InputError(
-            f"geometry.channel_offset: at {geometry.channel_offset:g} channels the central ray "
-            "misses the detector. It counts from the detector's middle, and "
-            f"{name} has shape (view, row, channel) = {geometry.shape}."
-        )
-    check_rays(geometry, name)
-
-
-def check_rays(geometry: Geometry, name: str) -> None:
-    """Refuse rays that the projector does not model. Any angles and any offset may be projected."""
-    if geometry.is_free:  # its vectors were checked
-        return
-    fan_deg = np.degrees(abs(geometry.fan_rad(np.array([0, geometry.channels - 1]))).max())
-    if fan_deg > WIDEST_FAN_DEG:
-        raise InputError(
-            f"geometry.channel_mm: {name} has shape (view, row, channel) = {geometry.shape}, which "
-            f"makes a fan of ±{fan_deg:.0f}°; the limit is ±{WIDEST_FAN_DEG}°. "
-            "Check the data's axes, and that all lengths are in mm."
-        )
-    if abs(geometry.source_shift_mm).max() > 0.1 * geometry.source_to_axis_mm:
-        raise InputError("geometry.source_shift_mm: the limit is a tenth of source_to_axis_mm.")
 
 
 def check_known(geometry: Geometry, caller: str) -> None:

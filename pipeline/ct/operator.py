@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sinoflow.pipeline.arguments import check_kind
-from sinoflow.pipeline.ct.geometry import Geometry, check_known, check_rays
+from sinoflow.pipeline.ct.geometry import Geometry, check_known
+from sinoflow.pipeline.ct.geometry_limits import check_rays
 from sinoflow.pipeline.ct.projector.choice import projector_for
 from sinoflow.pipeline.ct.projector.views import subset_views
 from sinoflow.pipeline.errors import InvalidValue

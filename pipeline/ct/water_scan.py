@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sinoflow.pipeline.ct.calibrated import Calibrator
+from sinoflow.pipeline.ct.calibrator import Calibrator
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.memory import calibrating_bytes, ingesting_bytes
 from sinoflow.pipeline.ct.preprocess.framing import Framing

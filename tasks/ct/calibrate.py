@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from sinoflow.data_specs import ct_arrays
-from sinoflow.pipeline.ct.calibrated import Calibrator
+from sinoflow.pipeline.ct.calibrator import Calibrator
 from sinoflow.pipeline.ct.geometry import Geometry, has_vectors
 from sinoflow.pipeline.ct.memory import calibrating_cores
 from sinoflow.pipeline.ct.preprocess.framing import Framing

@@ -21,9 +21,9 @@ VOXELS_A_RAY = 3  # the grid has no more
 Reader = Callable[[Array], Array]
 
 
-def spread_views(views: Array, most: int) -> Array:
-    """Return at most so many of the views, evenly spread."""
-    return views[np.unique(np.linspace(0, len(views) - 1, most).round().astype(int))]
+def helix_turns(geometry: Geometry, most: int) -> float:
+    """Return a helix's number of turns, from 1 up to `most`. Any other path counts as one."""
+    return float(np.clip(np.ptp(geometry.turned_deg) / 360, 1, most)) if geometry.is_helical else 1
 
 
 def merged_for(geometry: Geometry, most_pixels: int, longest: int) -> tuple[int, int]:

@@ -14,10 +14,10 @@ import numpy as np
 from sinoflow.pipeline.ct.alignment.coarse import (
     Coarse,
     Reader,
+    helix_turns,
     inner_pixels,
     merged_for,
     merged_views,
-    spread_views,
 )
 from sinoflow.pipeline.ct.alignment.fitting import Weighting, fitted
 from sinoflow.pipeline.ct.checks.diagnosis import DENSE
@@ -25,6 +25,7 @@ from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.vectors.checks import ORDER, checked_poses, row_named
+from sinoflow.pipeline.ct.vectors.poses import spread_views
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 
@@ -35,6 +36,7 @@ SUSPECT, POOR_FIT = 0.015, 0.06  # unexplained shares: to look for a cause, and 
 CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two such shares
 STRAY, LEAST_STRAY = 4, 0.08  # one view's share: times the usual one, and at least
 MOST_NAMED, MOST_SUSPECTS = 5, 200
+MOST_TURNS = 8  # of a helix, by which the trial's views are multiplied
 VIEWS_AT_ONCE = 256
 #: For the signs on the two steps: what is wrong, and the keys that cure it.
 _FLIPS = {
@@ -70,7 +72,7 @@ class PosesTrial:
     def _fitted(
         cls, geometry: Geometry, used: Array, merged: tuple[int, int], data: Array
     ) -> "PosesTrial":
-        turns = np.clip(np.ptp(geometry.turned_deg) / 360 * geometry.is_helical, 1, 8)
+        turns = helix_turns(geometry, MOST_TURNS)
         sample = spread_views(np.arange(len(used)), int(VIEWS * turns))
         coarse = Coarse.of(geometry, used[sample], merged, data[sample])
         weighting = _weighting(data)

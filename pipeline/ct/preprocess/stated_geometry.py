@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sinoflow.pipeline.ct.geometry import Geometry, check_scan, geometry_with
+from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
+from sinoflow.pipeline.ct.geometry_limits import check_scan
 from sinoflow.pipeline.ct.vectors.checks import (
     check_grid,
     check_path,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sinoflow.pipeline.ct.vectors.poses import Poses, box_of, dot, unit
+from sinoflow.pipeline.ct.vectors.poses import Poses, box_of, dot, is_inside, unit
 from sinoflow.pipeline.errors import InputError, InvalidValue
 from sinoflow.pipeline.grid import Array, Grid
 
@@ -151,7 +151,7 @@ def check_grid(poses: Poses, grid: Grid, name: str) -> None:
     if poses.is_cone:
         _refuse(
             name,
-            ((sources_mm > box_mm[:, 0]) & (sources_mm < box_mm[:, 1])).all(axis=1),
+            is_inside(sources_mm, box_mm),
             lambda n: (
                 f"the source, at {_point(sources_mm[n])}, lies inside the grid, which runs from "
                 f"{_point(box_mm[:, 0])} to {_point(box_mm[:, 1])}. Check that the unit is mm and "

@@ -6,11 +6,12 @@ Boxes are (axis, low or high) in mm, and shadows (view, channel or row, low or h
 import numpy as np
 
 from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
-from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of
+from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of, is_inside
 from sinoflow.pipeline.grid import Array, Grid
 
 MARGIN = 2  # pixels around a shadow
-MOST_VIEWS = 90
+MOST_VIEWS = 90  # whose shadows bound the box
+CLEARANCE = 1.25  # a box could grow so many times as far, and still hold no source
 
 
 def shadows_in(by_channel: Array, by_row: Array) -> Array:
@@ -93,9 +94,8 @@ def _seen(poses: Poses, box_mm: Array) -> Array:
 
 def _clear_of_sources(poses: Poses, own_mm: Array, box_mm: Array) -> Array:
     """Return as much of the growth from one box to the other as stays clear of the sources."""
-    for share in (1, 0.75, 0.5, 0.25) if poses.is_cone else (1,):
-        wider_mm, sources_mm = own_mm + 1.25 * share * (box_mm - own_mm), poses.vectors[:, 0]
-        is_inside = ((sources_mm > wider_mm[:, 0]) & (sources_mm < wider_mm[:, 1])).all(axis=1)
-        if not (poses.is_cone and is_inside.any()):
+    for share in 1, 0.75, 0.5, 0.25:
+        wider_mm = own_mm + CLEARANCE * share * (box_mm - own_mm)
+        if not (poses.is_cone and is_inside(poses.vectors[:, 0], wider_mm).any()):
             return np.asarray(own_mm + share * (box_mm - own_mm))
     return own_mm

@@ -30,7 +30,7 @@ class Poses:
 
     def sample(self, most: int = SAMPLE_VIEWS) -> "Poses":
         """Return at most so many views, spread over the scan."""
-        return self.select(np.unique(np.linspace(0, len(self) - 1, most).round().astype(int)))
+        return self.select(spread_views(np.arange(len(self)), most))
 
     def flipped(self, rows: bool, channels: bool) -> "Poses":
         """Return the poses of the same pixels, with the rows or the channels in reverse."""
@@ -197,6 +197,16 @@ class Poses:
         directions = self.directions_at(centre)
         nearest_mm = centre + directions * dot(point_mm - centre, directions)[:, None]
         return np.where(self.sees(point_mm[None]), point_mm, nearest_mm)
+
+
+def spread_views(views: Array, most: int) -> Array:
+    """Return at most so many of the views' numbers, evenly spread from the first to the last."""
+    return views[np.unique(np.linspace(0, len(views) - 1, most).round().astype(int))]
+
+
+def is_inside(points_mm: Array, box_mm: Array) -> Array:
+    """Return which of the (point, 3) places lie strictly within a box of (axis, low or high)."""
+    return np.asarray(((points_mm > box_mm[:, 0]) & (points_mm < box_mm[:, 1])).all(axis=1))
 
 
 def box_of(grid: Grid, margin: float = 0.0) -> Array:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sinoflow.pipeline import Geometry, line_integrals
 from sinoflow.pipeline.ct import stored
-from sinoflow.pipeline.ct.calibrated import Calibrator
+from sinoflow.pipeline.ct.calibrator import Calibrator
 from sinoflow.pipeline.ct.preprocess import corrector
 from sinoflow.pipeline.ct.preprocess.framing import framed
 from sinoflow.pipeline.ct.preprocess.raw import Beam, RawScan
