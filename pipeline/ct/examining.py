@@ -26,14 +26,14 @@ class Examined:
 
     outline: Outline
     mismatch: ConjugateMismatch
-    bands: list[tuple[float, ConjugateMismatch]]
-    best: float | None
+    bands: list[tuple[float, ConjugateMismatch]]  # the same for bands of rows, to show a lean
+    best: float | None  # the channel offset at which the rays agree best, if one stands out
 
     @classmethod
     def of(
         cls, geometry: Geometry, read: Reader, is_measured: Array, progress: Progress
     ) -> "Examined":
-        """Read the views."""
+        """Read every view once. Those outside the mask `is_measured` count only in the outline."""
         weights = row_bands(geometry)[:, : 0 if geometry.is_helical else None]
         outline, means = _summaries(geometry, read, weights, progress)
         bands: list[tuple[float, ConjugateMismatch]] = []

@@ -34,7 +34,7 @@ def projectable(geometry: Geometry) -> Geometry:
 
 
 def homographies(measured: Poses, wanted: Poses) -> Array:
-    """Return for each view the matrix from a wanted pixel (channel, row, 1) to the measured one."""
+    """Return the (view, 3, 3) matrices from a wanted pixel (channel, row, 1) to a measured one."""
     corner = wanted.places_mm(np.zeros((1, 2)))
     plane = np.concatenate([wanted.vectors[:, 2:], corner], axis=1).transpose(0, 2, 1)
     matrices = measured.matrices[:, :, :3] @ plane
@@ -83,6 +83,7 @@ def _taps(place: float, size: int) -> tuple[int, tuple[float, float, float, floa
 
 @kernel
 def _resample(first: int, stop: int, views: Array, matrices: Array, out: Array) -> None:
+    """Fill views `first` up to `stop` of `out`. Both arrays are contiguous (view, channel, row)."""
     _, channels, rows = views.shape
     for view in range(first, stop):
         m, own = matrices[view], views[view]

@@ -31,7 +31,7 @@ def poses_sections(
     if shifts is None:
         if geometry.is_posed and not geometry.is_free:
             plots.append(_deviations_plot(geometry))
-        return [Section("Poses", "The poses are as stated.", plots=plots)] * bool(plots)
+        return [Section("Poses", "The poses are as stated.", plots=plots)] if plots else []
     rows = [
         (name, form.format(findings[key]) if findings[key] else "none")
         for key, (name, form) in _FOUND.items()
@@ -40,9 +40,8 @@ def poses_sections(
     if any(findings[key] for key in _FOUND):
         text = "The detector was moved by this much, against where it was stated."
     if shifts.any():
-        plots.append(
-            _by_view("Shifts found", "pixels", {"channels": shifts[:, 0], "rows": shifts[:, 1]})
-        )
+        curves = {"channels": shifts[:, 0], "rows": shifts[:, 1]}
+        plots.append(_by_view("Shifts found", "pixels", curves))
         error = max(findings["pose_channel_error"], findings["pose_row_error"])
         text += f" The noise leaves a view's shift unsure by {error:.1g} pixels."
     if file:
@@ -51,12 +50,14 @@ def poses_sections(
 
 
 def _path_plot(geometry: Geometry) -> str:
+    """Plot the source's place, or the rays' direction, against the view."""
     first = geometry.poses.vectors[:, 0].T
     title, unit = ("Source", "mm") if geometry.poses.is_cone else ("Rays' direction", "")
     return _by_view(title, unit, dict(zip("xyz", first, strict=True)))
 
 
 def _deviations_plot(geometry: Geometry) -> str:
+    """Plot how far the detector lies off its circle or helix, against the view."""
     assert geometry.deviations is not None
     across, _, up = geometry.deviations[:, 1].T
     return _by_view("Detector, off its circle or helix", "mm", {"channels": across, "rows": up})

@@ -14,8 +14,9 @@ from sinoflow.pipeline.ct.projector.choice import WholeProjector, projector_for
 from sinoflow.pipeline.ct.straightening import projectable
 from sinoflow.pipeline.grid import Array, Grid
 
-FEWEST_ROWS = 4  # that merging leaves
-VOXELS_A_RAY = 3  # the grid has no more
+FEWEST_ROWS = 4  # merging leaves at least so many, if the detector has them
+VOXELS_A_RAY = 3  # the grid has at most so many voxels for each ray
+FEWEST_RAYS = 1 << 16  # a smaller sample may have as large a grid as this many rays
 
 #: read(views) gives their (view, channel, row) line integrals.
 Reader = Callable[[Array], Array]
@@ -33,7 +34,7 @@ def merged_for(geometry: Geometry, most_pixels: int, longest: int) -> tuple[int,
     """
     for channels in range(1, geometry.channels + 1):
         rows = round(channels * geometry.channel_mm / geometry.row_mm)
-        rows = max(min(rows, geometry.rows // FEWEST_ROWS), -(-geometry.rows // longest))
+        rows = max(min(rows, geometry.rows // FEWEST_ROWS), math.ceil(geometry.rows / longest))
         sides = geometry.rows // rows, geometry.channels // channels
         if math.prod(sides) <= most_pixels and max(sides) <= longest:
             break
@@ -52,7 +53,7 @@ def merged_views(geometry: Geometry, read: Reader, views: Array, merged: tuple[i
 
 def most_voxels(rays: int) -> int:
     """Return how many voxels the grid of so many rays may have."""
-    return VOXELS_A_RAY * max(rays, 1 << 16)
+    return VOXELS_A_RAY * max(rays, FEWEST_RAYS)
 
 
 def inner_pixels(channels: int, rows: int) -> Array:
@@ -63,6 +64,7 @@ def inner_pixels(channels: int, rows: int) -> Array:
 
 
 def _merging(count: int, merged: int) -> Array:
+    """Return the (merged pixel, pixel) weights of a triangular filter. Each row sums to 1."""
     apart = (np.arange(count) + 0.5) / merged - np.arange(count // merged)[:, None] - 0.5
     weights = np.maximum(1 - abs(apart), 0)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True), np.float32)
@@ -70,7 +72,10 @@ def _merging(count: int, merged: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Coarse:
-    """Some `views` of the `stated` scan, as (view, channel, row) data in merged pixels."""
+    """Some `views` of the `stated` scan, as (view, channel, row) line integrals.
+
+    Each of their pixels is `merged` from so many (rows, channels) of the scan's own.
+    """
 
     stated: Geometry
     views: Array
@@ -92,18 +97,18 @@ class Coarse:
         voxel_mm = np.multiply(grid.size, grid.voxel_mm) / size
         return cls(stated, views, merged, data, Grid(tuple(size), tuple(voxel_mm), grid.centre_mm))
 
-    def alike(self, geometry: Geometry) -> Geometry:
-        """Return these views and pixels of another geometry of the whole scan."""
+    def sample_of(self, geometry: Geometry) -> Geometry:
+        """Return another geometry of the whole scan, with only these views and merged pixels."""
         return geometry.select(self.views).binned(*self.merged)
 
     @cached_property
     def geometry(self) -> Geometry:
         """Return the geometry on which the image is projected."""
-        return projectable(self.alike(self.stated))
+        return projectable(self.sample_of(self.stated))
 
     @cached_property
     def support(self) -> Array:
-        """Return the (y, x, 1) columns that may hold something.
+        """Return a (y, x, 1) mask of the columns of voxels that may hold something.
 
         The grid's corners are left out. Only some views see them, so they could explain any shift.
         """

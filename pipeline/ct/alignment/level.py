@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sinoflow.pipeline.ct.alignment import slopes
+from sinoflow.pipeline.ct.alignment import derivatives
 from sinoflow.pipeline.ct.alignment.coarse import (
     Coarse,
     inner_pixels,
 )
-from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, fitted, product
+from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, fitted, inner_product
 from sinoflow.pipeline.ct.alignment.moves import ROW_OFFSET, Moves, lifted
 from sinoflow.pipeline.ct.straightening import homographies, resampled
 from sinoflow.pipeline.grid import Array, resample
@@ -42,9 +42,9 @@ class Level:
     image: Array
     moves: Moves
     lift: float = 0.0
-    #: By how much the misfit grows for a unit of each shared move, squared.
-    powers: Array | float = 0.0
-    shift_power: float = 1.0  # and for a pixel's shift of all views, if nothing else could follow
+    #: The misfit grows by this times the square of each shared move.
+    curvatures: Array | float = 0.0
+    shift_curvature: float = 1.0  # the same for a shift of all views, with the image held
     stiffness: Array | float = 0.0  # of the shifts' prior, as in `Shifting`
 
 
@@ -66,12 +66,14 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
     """Return the image and the moves that fit a sample best."""
     first = _started(coarse, earlier)
     coarse, image, moves, lift = first.coarse, first.image, first.moves, first.lift
-    per_pixel, lifts = np.array(coarse.merged[::-1]), slopes.shows_lift(coarse.geometry)
-    free = slopes.free_moves(coarse)
+    per_pixel, lifts = np.array(coarse.merged[::-1]), derivatives.shows_lift(coarse.geometry)
+    free = derivatives.free_moves(coarse)
     for number in range(ROUNDS):
         data, weighting = as_stated(coarse, moves)
         model = coarse.projector.forward(image)
-        shifting = slopes.shifting_of(data, weighting, slopes.fixed_patterns(coarse.geometry))
+        shifting = derivatives.shifting_of(
+            data, weighting, derivatives.fixed_patterns(coarse.geometry)
+        )
         residual, present = weighting(data - model), moves.shifts[coarse.views] / per_pixel
         shifting = _stiffened(shifting, residual, present, per_pixel)
         present = shifting.without_fixed(present)
@@ -79,19 +81,23 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
         change, residual = fitted(coarse, weighting, residual, STEPS, shifting)
         image += change
         if not number:  # how the image would follow each shared move, and what it would leave
-            changes = (weighting(slopes.slope_of(coarse, image, model, move)) for move in free)
+            changes = (
+                weighting(derivatives.derivative_of(coarse, image, model, move)) for move in free
+            )
             followed = [
                 fitted(coarse, weighting, own, DERIVATIVE_STEPS, shifting) for own in changes
             ]
-        steps, powers = np.zeros((2, 4))
+        steps, curvatures = np.zeros((2, 4))
         so_far = (moves.shared + lift * np.eye(4)[ROW_OFFSET])[free]
         precisions = _misfit(shifting, residual) / (MEASUREMENTS * _usual_moves(coarse)[free]) ** 2
-        steps[free], powers[free] = _shared_steps(followed, residual, shifting, so_far, precisions)
+        steps[free], curvatures[free] = _shared_steps(
+            followed, residual, shifting, so_far, precisions
+        )
         for step, (follows, terms) in zip(steps[free].astype(np.float32), followed, strict=True):
             image -= step * follows
             residual -= step * terms
-        shift_power = max(shifting.powers[:, 0, 0].sum(), 1e-300) / per_pixel[0] ** 2
-        effect = np.sqrt((steps**2 * powers).max() / shift_power) / per_pixel[0]
+        shift_curvature = max(shifting.normal_matrices[:, 0, 0].sum(), 1e-300) / per_pixel[0] ** 2
+        effect = np.sqrt((steps**2 * curvatures).max() / shift_curvature) / per_pixel[0]
         if lifts:
             coarse = replace(coarse, stated=lifted(coarse.stated, steps[ROW_OFFSET]))
             lift, steps[ROW_OFFSET] = lift + steps[ROW_OFFSET], 0
@@ -100,7 +106,7 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
         moves.shifts[coarse.views] += moved * per_pixel
         if number and max(moved.std(), 4 * effect) < SETTLED:
             break
-    return Level(coarse, image, moves, lift, powers, shift_power, shifting.stiffness)
+    return Level(coarse, image, moves, lift, curvatures, shift_curvature, shifting.stiffness)
 
 
 def _stiffened(shifting: Shifting, residual: Array, present: Array, per_pixel: Array) -> Shifting:
@@ -115,8 +121,8 @@ def _stiffened(shifting: Shifting, residual: Array, present: Array, per_pixel: A
 
 def _misfit(shifting: Shifting, residual: Array) -> float:
     """Return the sum of squares of what no shifts explain of a residual. It is never 0."""
-    rest = shifting.rest(residual)
-    return product(rest, rest) + 1e-300
+    rest = shifting.unexplained(residual)
+    return inner_product(rest, rest) + 1e-300
 
 
 def _usual_moves(coarse: Coarse) -> Array:
@@ -138,17 +144,19 @@ def _shared_steps(
     that leaves. The curvature is that with all other moves free to follow. A move, with what it
     has reached `so_far`, costs its square times its prior's entry of `precisions`.
     """
-    rests = [shifting.rest(terms) for _, terms in followed]
-    normal = np.reshape([product(a, b) for _, a in followed for b in rests], (len(rests),) * 2)
+    rests = [shifting.unexplained(terms) for _, terms in followed]
+    normal = np.reshape(
+        [inner_product(a, b) for _, a in followed for b in rests], (len(rests),) * 2
+    )
     inverse = np.linalg.inv(normal + np.diag(precisions))
-    steps = inverse @ ([product(own, residual) for own in rests] - precisions * so_far)
+    steps = inverse @ ([inner_product(own, residual) for own in rests] - precisions * so_far)
     return steps, (1 / np.diag(inverse) - precisions).clip(0)
 
 
 def as_stated(coarse: Coarse, moves: Moves) -> tuple[Array, Weighting]:
     """Return the views as the stated detector would have seen them, and the pixels that count."""
     stated = coarse.geometry.poses
-    matrices = homographies(coarse.alike(moves.applied(coarse.stated)).poses, stated)
+    matrices = homographies(coarse.sample_of(moves.applied(coarse.stated)).poses, stated)
     inner = inner_pixels(stated.channels, stated.rows)
     mask = resampled(np.broadcast_to(inner, coarse.data.shape), matrices).clip(0, 1) * inner
     return resampled(coarse.data, matrices), Weighting(mask)

@@ -4,12 +4,13 @@ At each level, `level.py` fits an image and the moves to a sample of the views. 
 matched with the last image's projection, a few at a time.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from sinoflow.pipeline.ct.alignment import slopes
+from sinoflow.pipeline.ct.alignment import derivatives
 from sinoflow.pipeline.ct.alignment.coarse import (
     Coarse,
     Reader,
@@ -33,9 +34,9 @@ from sinoflow.pipeline.ct.vectors.poses import spread_views
 from sinoflow.pipeline.grid import Array
 from sinoflow.pipeline.progress import Progress, silent
 
-#: For each level: the most pixels of a view, its longest side, and the views of one turn.
+#: For each level: the most merged pixels in a view and along its side, and the views of one turn.
 LEVELS = (24**2, 32, 48), (48**2, 64, 72), (128**2, 256, 120)
-MOST_TURNS = 4  # of a helix, for which the views are multiplied
+MOST_TURNS = 4  # of a helix, by which the views are multiplied
 FRESH_STEPS = 18  # of conjugate gradients, for an image that is fitted from nothing
 HELD_VIEWS, HELD_IMAGES = 20, 10  # the copies of the sample, and of its image, that are in memory
 
@@ -50,13 +51,14 @@ class Matched:
     errors: Array  # of the shifts, rms along the channels and the rows
 
     def misfit(self, moves: Moves) -> float:
-        """Return what an image that is fitted afresh leaves of a view, under any moves.
+        """Return a view's mean squared residual under any moves, with an image fitted afresh.
 
-        The same pixels count under all. The mean is geometric, so that no few views decide it.
+        The same pixels count for all moves. The mean is geometric, so that no few views decide it.
         """
         coarse, data, _ = self._undone(moves)
         left = fitted(coarse, self._weighting, self._weighting(data), FRESH_STEPS)[1]
-        return float(np.exp(np.log(np.square(left, dtype=float).sum(axis=(1, 2)) + 1e-300).mean()))
+        by_view = np.square(left, dtype=float).sum(axis=(1, 2)) + 1e-300
+        return float(np.exp(np.log(by_view).mean()))
 
     @cached_property
     def _weighting(self) -> Weighting:
@@ -65,7 +67,7 @@ class Matched:
     def _undone(self, moves: Moves) -> tuple[Coarse, Array, Weighting]:
         """Return the sample, its views with the moves undone, and the pixels that then count."""
         coarse, shared = self.sample, moves.shared.copy()
-        if slopes.shows_lift(coarse.geometry):
+        if derivatives.shows_lift(coarse.geometry):
             coarse = replace(coarse, stated=lifted(coarse.stated, shared[ROW_OFFSET]))
             shared[ROW_OFFSET] = 0
         return coarse, *as_stated(coarse, Moves(shared, moves.shifts))
@@ -108,9 +110,9 @@ def matched(
     views = used if levels == len(LEVELS) else views
     moves, errors = _each_view(last, read, views)
     shifts = np.zeros_like(moves.shifts)
-    shifts[views], offsets = slopes.centred(stated.select(views), moves.shifts[views])
+    shifts[views], offsets = derivatives.centred(stated.select(views), moves.shifts[views])
     shared = moves.shared + np.append(offsets, [0, 0]) + last.lift * np.eye(4)[ROW_OFFSET]
-    effects = np.sqrt(shared**2 * last.powers / last.shift_power)
+    effects = np.sqrt(shared**2 * last.curvatures / last.shift_curvature)
     return Matched(replace(last.coarse, stated=stated), Moves(shared, shifts), effects, errors)
 
 
@@ -123,7 +125,7 @@ def _each_view(level: Level, read: Reader, views: Array) -> tuple[Moves, Array]:
     sample, errors = level.coarse, []
     moves = replace(level.moves, shifts=level.moves.shifts.copy())
     per_pixel = np.array(sample.merged[::-1])
-    for some in np.array_split(views, -(-len(views) // len(sample.views))):
+    for some in np.array_split(views, math.ceil(len(views) / len(sample.views))):
         coarse = sample
         if not np.array_equal(some, sample.views):
             data = merged_views(sample.stated, read, some, sample.merged)
@@ -131,7 +133,7 @@ def _each_view(level: Level, read: Reader, views: Array) -> tuple[Moves, Array]:
         model = coarse.projector.forward(level.image)
         for _ in range(2 * ROUNDS):
             data, weighting = as_stated(coarse, moves)
-            shifting = slopes.shifting_of(data, weighting, np.zeros(0))
+            shifting = derivatives.shifting_of(data, weighting, np.zeros(0))
             shifting = replace(shifting, stiffness=np.asarray(level.stiffness))
             residual, present = weighting(data - model), moves.shifts[some] / per_pixel
             unshifted = residual + shifting.change(present).reshape(data.shape)
@@ -140,5 +142,5 @@ def _each_view(level: Level, read: Reader, views: Array) -> tuple[Moves, Array]:
             if abs(moved).max() < 2 * SETTLED:
                 break
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), residual.shape[1:])
-        errors.append(shifting.shifts(shifting.rest(residual) * signs) * per_pixel)
+        errors.append(shifting.shifts(shifting.unexplained(residual) * signs) * per_pixel)
     return moves, np.sqrt(np.mean(np.square(np.concatenate(errors)), axis=0))

@@ -32,6 +32,11 @@ class Moves:
     def __bool__(self) -> bool:
         return bool(self.shared.any() or self.shifts.any())
 
+    def equals(self, other: "Moves") -> bool:
+        """Return whether both have exactly the same numbers."""
+        same_shared = np.array_equal(self.shared, other.shared)
+        return same_shared and np.array_equal(self.shifts, other.shifts)
+
     def applied(self, geometry: Geometry) -> Geometry:
         """Return the scan with its detector moved. Offsets alone leave a regular scan regular."""
         geometry = replace(
@@ -53,9 +58,10 @@ class Moves:
 
 
 def unseen_shifts(geometry: Geometry) -> Array:
-    """Return how the views shift as the whole object moves along each axis: (axis, view, 2).
+    """Return the views' shifts in pixels as the object moves along x, y and z: (axis, view, 2).
 
-    No data show these shifts. They are left at 0, so that the object stays where the spec puts it.
+    It moves by a channel's width at the axis. No data show these shifts, so they are left at 0, and
+    the object stays where the spec puts it.
     """
     poses, step_mm = geometry.poses, geometry.axis_channel_mm
     points_mm = poses.nearest_mm(poses.focus_mm)[:, None] + step_mm * np.eye(4, 3)

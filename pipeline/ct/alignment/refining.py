@@ -19,6 +19,7 @@ from sinoflow.pipeline.progress import Progress, silent
 FEWEST_VIEWS, FEWEST_CHANNELS = 12, 24
 SHAKING_PIXELS = 0.25  # rms, from which "auto" refines the poses
 QUICK_LEVELS, QUICK_MARGIN = 2, 3  # a mere check is coarser, and its moves must stand out more
+WHOLE_TURN_DEG = 330  # an arc from which the mean shadow is nearly symmetric about the axis
 _ONLY_OFFSET = np.eye(4)[CHANNEL_OFFSET]
 
 
@@ -33,7 +34,10 @@ class Refined(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
-    """The `used` views of a scan. With a `likelier_offset`, the search starts from that."""
+    """This refines a scan's poses from the views whose numbers are in `used`.
+
+    With a `likelier_offset`, in channels, the search starts from that and not from the stated one.
+    """
 
     geometry: Geometry
     read: Reader
@@ -52,14 +56,19 @@ class Refiner:
                 f"{'geometry.channel_offset' if lacks_offset else 'calibrate.poses'}: nothing is "
                 f"looked for, as that needs {FEWEST_VIEWS} views of {FEWEST_CHANNELS} channels."
             )
-            return Refined(remarks=(too_few,) * (poses is True or lacks_offset))
+            return Refined(remarks=(too_few,) if poses is True or lacks_offset else ())
         if poses is True or lacks_offset:
             found = self._verdict()
             offset = Moves(found.moves.shared * _ONLY_OFFSET, 0 * found.moves.shifts)
             return Refined(found if poses else replace(found, moves=offset))
         if poses and (pixels := self._shaking_pixels()) > SHAKING_PIXELS:
             return self._steadied(pixels)
-        if not (poses and is_doubted and (found := self._verdict(QUICK_LEVELS)).moves):
+        return self._checked() if poses and is_doubted else Refined()
+
+    def _checked(self) -> Refined:
+        """Look quickly for moves, and only warn of any that are found."""
+        found = self._verdict(QUICK_LEVELS)
+        if not found.moves:
             return Refined()
         misplaced = (
             f"geometry: the data fit better if the detector has, roughly, {found.in_words()}. As "
@@ -69,6 +78,7 @@ class Refiner:
         return Refined(doubts=(misplaced,), likelier=shared.applied(self.geometry))
 
     def _verdict(self, levels: int = len(LEVELS)) -> Verdict:
+        """Find the moves, from the best guess at the offset, and keep those that are real."""
         geometry, stated = self.geometry, self.geometry.channel_offset
         if self.likelier_offset is not None:
             geometry = geometry.with_offset(self.likelier_offset)
@@ -84,12 +94,13 @@ class Refiner:
 
     def _shadows_offset(self) -> float:
         """Return the offset about which the shadows are symmetric, if they span a whole turn."""
-        if np.ptp(np.unwrap(self.geometry.angles_deg[self.used], period=360)) < 330:
+        if np.ptp(np.unwrap(self.geometry.angles_deg[self.used], period=360)) < WHOLE_TURN_DEG:
             return float(self.geometry.channel_offset)
         mean = self.outline.by_channel[self.used].mean(axis=0).clip(0) + 1e-30
         return float((len(mean) - 1) / 2 - np.average(np.arange(len(mean)), weights=mean))
 
     def _shaking_pixels(self) -> float:
+        """Return the rms shake that the outline shows, in pixels, or 0 if it cannot tell."""
         geometry = self.geometry
         if geometry.is_helical or geometry.source_shift_mm.any():  # their outlines jump anyway
             return 0.0
@@ -105,7 +116,8 @@ class Refiner:
                 "tells how much it takes."
             )
             return Refined(doubts=(no_room,))
-        if not (found := self._verdict()).moves.shifts.any():
+        found = self._verdict()
+        if not found.moves.shifts.any():
             return Refined()
         steadied = (
             f"calibrate.poses: the views shake, so the detector was given {found.in_words()}. "

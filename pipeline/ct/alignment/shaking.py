@@ -1,7 +1,7 @@
 """This module tells at next to no cost whether a scan's views shake.
 
-A turning object changes its outline smoothly, so a high difference along the views leaves little of
-it. What a shake leaves there is the outline's own slope, times the shift.
+A turning object changes its outline smoothly, so a high-order difference along the views leaves
+little of it. What a shake leaves there is the outline's gradient, times the shift.
 """
 
 import numpy as np
@@ -12,7 +12,9 @@ from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.robust import differences
 from sinoflow.pipeline.grid import Array
 
-ORDER = 4
+ORDER = 4  # of that difference
+PATH_VIEWS = 3  # σ of the Gaussian that tells the stated path from its own shake
+MEDIAN_PER_SIGMA = 0.6745  # the median size of a standard normal variable
 FEWEST_VIEWS, FEWEST_PIXELS = 24, 12
 LEAST_SHARE = 0.4  # of the difference's power, that shifts must explain
 
@@ -32,16 +34,13 @@ def _shaking(profiles: Array, stated: Array) -> float:
     if profiles.shape[1] < FEWEST_PIXELS:
         return 0.0
     width = max(profiles.shape[1] / 40, 1.5)
-    smooth, slopes = (
-        ndimage.gaussian_filter1d(profiles, width, 1, n, mode="nearest") for n in (0, 1)
-    )
-    rough = differences(
-        smooth + slopes * (stated - ndimage.gaussian_filter1d(stated, 3, mode="nearest"))[:, None],
-        ORDER,
-        axis=0,
-    )
-    slopes = slopes[ORDER // 2 : -ORDER // 2]
-    powers = np.square(slopes, dtype=float).sum(axis=1) + 1e-300
-    shifts = (rough * slopes).sum(axis=1) / powers
+    smooth = ndimage.gaussian_filter1d(profiles, width, axis=1, mode="nearest")
+    gradients = ndimage.gaussian_filter1d(profiles, width, axis=1, order=1, mode="nearest")
+    stated_shake = stated - ndimage.gaussian_filter1d(stated, PATH_VIEWS, mode="nearest")
+    rough = differences(smooth + gradients * stated_shake[:, None], ORDER, axis=0)
+    gradients = gradients[ORDER // 2 : -ORDER // 2]
+    powers = np.square(gradients, dtype=float).sum(axis=1) + 1e-300
+    shifts = (rough * gradients).sum(axis=1) / powers
     shares = shifts**2 * powers / (np.square(rough, dtype=float).sum(axis=1) + 1e-300)
-    return float(np.median(abs(shifts)) / 0.6745) if np.median(shares) > LEAST_SHARE else 0.0
+    is_shake = np.median(shares) > LEAST_SHARE
+    return float(np.median(abs(shifts)) / MEDIAN_PER_SIGMA) if is_shake else 0.0

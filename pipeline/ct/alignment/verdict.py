@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct, idct
 
+from sinoflow.pipeline.ct.alignment.derivatives import shows_drift
 from sinoflow.pipeline.ct.alignment.matching import Matched
-from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, Moves
-from sinoflow.pipeline.ct.alignment.slopes import shows_drift
+from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, ROW_OFFSET, SLANT, Moves
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.preprocess.robust import differences
 from sinoflow.pipeline.grid import Array
@@ -19,10 +19,9 @@ from sinoflow.pipeline.grid import Array
 LEAST_PIXELS, LEAST_MERGED = 0.1, 0.03  # for shifts, in the scan's own pixels and in merged ones
 LEAST_RATIO = 2.5  # of the shifts to their errors
 MOST_SLOW = 2.5  # standard deviations, for a slow term that the data hardly fix
-LEAST_GAINS = np.array([1.05] * 4 + [1.25] * 2)  # by which the misfit must grow without each part
+#: The misfit must grow by these factors without a shared move, or without one axis's shifts.
+SHARED_GAIN, SHIFTS_GAIN = 1.05, 1.25
 LEAST_EFFECT = 0.03  # for a shared move, in merged pixels
-#: The four shared moves and the two axes' shifts, in the order in which they are put in doubt.
-_PARTS = np.eye(6)[[3, 1, 2, 5, 4, 0]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +37,12 @@ class Verdict:
         """Return those of the moves that are large enough, and without which the fit is worse."""
         moves = _large_enough(found, margin)
         misfit = found.misfit(moves) if moves else 0.0
-        for part in _PARTS:
-            others = Moves(moves.shared * (1 - part[:4]), moves.shifts * (1 - part[4:]))
-            if others.shared.tolist() == moves.shared.tolist() and np.array_equal(
-                others.shifts, moves.shifts
-            ):
+        for kept, gain in _omissions():
+            others = Moves(moves.shared * kept.shared, moves.shifts * kept.shifts)
+            if others.equals(moves):
                 continue
             without = found.misfit(others)
-            if without < LEAST_GAINS @ part * misfit:
+            if without < gain * misfit:
                 moves, misfit = others, without
         if moves.shifts[:, 0].any():  # the mean of a shake is an offset
             moves.shared[CHANNEL_OFFSET] = round(found.moves.shared[CHANNEL_OFFSET], 6)
@@ -73,7 +70,7 @@ class Verdict:
         return {f"pose_{n}": float(v) + 0.0 for n, v in zip(names, values, strict=True)}
 
     def in_words(self) -> str:
-        """Return a list of the moves that count."""
+        """Return the moves that count as a phrase for a warning. There must be at least one."""
         forms = {
             "channel_offset": "an offset of {:.2g} channels",
             "row_offset": "an offset of {:.2g} rows",
@@ -89,14 +86,28 @@ class Verdict:
         return f"{', '.join(others)} and {last}" if others else last
 
 
+def _omissions() -> list[tuple[Moves, float]]:
+    """Return masks that each leave out one kind of move, the most doubtful first, and its gain."""
+
+    def shared(move: int) -> tuple[Moves, float]:
+        return Moves(1 - np.eye(4)[move], np.ones(2)), SHARED_GAIN
+
+    def shifts(axis: int) -> tuple[Moves, float]:
+        return Moves(np.ones(4), 1 - np.eye(2)[axis]), SHIFTS_GAIN
+
+    turns_and_rows = [shared(move) for move in (SLANT, ROW_OFFSET, LEAN)]
+    return [*turns_and_rows, shifts(axis=1), shifts(axis=0), shared(CHANNEL_OFFSET)]
+
+
 def _large_enough(found: Matched, margin: float) -> Moves:
     """Return the moves that stand clear of the noise, and are no small part of a merged pixel."""
     merged, geometry = np.array(found.sample.merged[::-1]), found.sample.stated
     least = margin * np.maximum(LEAST_PIXELS, LEAST_MERGED * merged)
     shifts, path = found.moves.shifts.copy(), geometry.poses.path_order()
     path = path[shifts[path].any(axis=1)]
-    for axis in np.flatnonzero(~shows_drift(found.sample)) if len(path) > 2 else ():
-        shifts[path, axis] = _without_drift(shifts[path, axis])
+    if len(path) > 2:
+        for axis in np.flatnonzero(~shows_drift(found.sample)):
+            shifts[path, axis] = _without_drift(shifts[path, axis])
     shakes = _rms(shifts) > np.maximum(least, LEAST_RATIO * found.errors)
     counts = found.effects > margin * LEAST_EFFECT * merged[0]
     counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
@@ -107,7 +118,8 @@ def _without_drift(shifts: Array) -> Array:
     """Return shifts along a path, whose slow part is no stronger than their shake makes likely."""
     most = MOST_SLOW * np.sqrt(np.mean(np.square(differences(shifts, 2))))
     terms = dct(shifts, norm="ortho")
-    terms[: len(terms) // 4] = terms[: len(terms) // 4].clip(-most, most)
+    slow = slice(len(terms) // 4)
+    terms[slow] = terms[slow].clip(-most, most)
     return np.asarray(idct(terms, norm="ortho"))
 
 

@@ -41,9 +41,7 @@ def free_slab(
 
     def filtered(some: Array) -> Array:
         frames = read(some, slice(0, geometry.rows))
-        own = [
-            filters.applied(frame, view) for frame, view in zip(frames, some.tolist(), strict=True)
-        ]
+        own = list(map(filters.applied, frames, some.tolist()))
         return np.array(own)[:, :, slice(*band)] / np.float32(grid.voxel_mm3)
 
     image, shape = full(grid.columns_shape, 0), (geometry.channels, band[1] - band[0])
@@ -65,7 +63,8 @@ class _Filters:
     points_mm: Array  # at which each view's filter is worked out
     of_focus: Directions
     size: tuple[int, int]  # of a padded view
-    #: For the two places that stand for each frequency: its angle's index, and its windowed length.
+    #: Each frequency's angle, as an index, and half of its windowed length. There are two of each,
+    #: as a frequency on an axis takes the mean of the filter on either side of it.
     angles: Array
     lengths: Array
 
@@ -78,15 +77,13 @@ class _Filters:
         window = window_at(2 * np.maximum(abs(across), along), filtering.window, filtering.cutoff)
         sides = np.array([-AT_ZERO, AT_ZERO])[:, None, None]
         across = across + sides * (across == 0) / size[0]
-        along = (
-            along + np.where(abs(across) < 0.5 / size[0], AT_ZERO, sides) * (along == 0) / size[1]
-        )
+        along_sides = np.where(abs(across) < 0.5 / size[0], AT_ZERO, sides)
+        along = along + along_sides * (along == 0) / size[1]
         angles = np.round(np.arctan2(along, across) / np.pi * ANGLES).astype(np.int16) % ANGLES
         lengths = (np.hypot(across, along) * window / 2).astype(np.float32)
         focus_mm = poses.focus_mm
-        return cls(
-            poses, poses.nearest_mm(focus_mm), Directions.at(poses, focus_mm), size, angles, lengths
-        )
+        points_mm, of_focus = poses.nearest_mm(focus_mm), Directions.at(poses, focus_mm)
+        return cls(poses, points_mm, of_focus, size, angles, lengths)
 
     def applied(self, frame: Array, view: int) -> Array:
         """Return a (channel, row) view as it is to be projected back, times a voxel's volume."""
@@ -95,6 +92,7 @@ class _Filters:
         own, point_mm = self.poses.select(slice(view, view + 1)), self.points_mm[view]
         first, _, across, up = own.vectors[0]
         middle, area = own.directions_at(point_mm)[0], np.cross(across, up)
+        # The weights before and after the filter, and a pixel's size at the point over its own.
         before, after, scale = 1.0, abs(area @ middle), 1.0
         if own.is_cone:
             corner = own.places_mm(np.full((1, 2), 0.5))[0, 0] - first
@@ -114,7 +112,11 @@ class _Filters:
         return np.asarray(filtered * after, np.float32)
 
     def _gains(self, view: int, steps_mm: Array, middle: Array) -> Array:
-        """Return the filter at each angle, for a frequency of 1. The steps are at the point."""
+        """Return the filter at each of the `ANGLES`, for a frequency of one cycle a pixel.
+
+        `steps_mm` has the two steps between pixels, scaled to the view's point, and `middle` is the
+        direction of the ray through that.
+        """
         turns = np.arange(ANGLES) * np.pi / ANGLES
         on_detector = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
         in_space = on_detector @ np.linalg.inv(np.vstack([steps_mm, middle])).T
@@ -132,9 +134,8 @@ class _Filters:
         padded[:channels, :rows] = frame
         for values, count in (padded[:, :rows], channels), (padded.T, rows):
             spare = (len(values) - count) // 2
-            fading = np.square(
-                np.cos(np.pi / 2 * (np.arange(spare, dtype=np.float32) + 1) / (spare + 1))
-            )[:, None]
+            angles = np.pi / 2 * (np.arange(spare, dtype=np.float32) + 1) / (spare + 1)
+            fading = np.square(np.cos(angles))[:, None]
             values[count : count + spare] = values[count - 1] * fading
             values[len(values) - spare :] = values[0] * fading[::-1]
         return padded

@@ -29,13 +29,18 @@ from sinoflow.pipeline.ct.vectors.poses import spread_views
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 
-PIXELS, LONGEST, VIEWS, STEPS = 32**2, 48, 60, 18
+PIXELS, LONGEST = 32**2, 48  # the most merged pixels in a view of the trial, and along its side
+VIEWS = 60  # to which its image is fitted, for each turn
+STEPS = 18  # of conjugate gradients
 SMOOTHING = 1.6  # σ in pixels, which hides how poorly such voxels model thin walls
 FEWEST_VIEWS, FEWEST_CHANNELS = 8, 16
-SUSPECT, POOR_FIT = 0.015, 0.06  # unexplained shares: to look for a cause, and to warn without one
-CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two such shares
-STRAY, LEAST_STRAY = 4, 0.08  # one view's share: times the usual one, and at least
-MOST_NAMED, MOST_SUSPECTS = 5, 200
+#: A *share* is the rms of what the image leaves of the views, over the rms of the views.
+SUSPECT = 0.015  # from this share on, a cause is looked for
+POOR_FIT = 0.06  # and from this one on there is a warning, even without a cause
+CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two shares
+#: A *stray* view has so many times the median view's share, and at least the second number.
+STRAY, LEAST_STRAY = 4, 0.08
+MOST_NAMED, MOST_SUSPECTS = 5, 200  # the strays that a warning lists, and those that are tested
 MOST_TURNS = 8  # of a helix, by which the trial's views are multiplied
 VIEWS_AT_ONCE = 256
 #: For the signs on the two steps: what is wrong, and the keys that cure it.
@@ -54,7 +59,7 @@ class PosesTrial:
     used: Array
     data: Array  # of all the used views, in the sample's pixels
     image: Array
-    unexplained: float
+    unexplained: float  # the share that the image leaves of the sample
     is_dense: bool = False  # whether rays may be starved, which no image explains either
 
     @classmethod
@@ -79,13 +84,7 @@ class PosesTrial:
         terms = weighting(coarse.data)
         image, left = fitted(coarse, weighting, terms, STEPS)
         share = np.sqrt(_powers(left).mean() / _powers(terms).mean())
-        return cls(
-            coarse,
-            used,
-            data,
-            image + np.zeros(coarse.grid.columns_shape, np.float32),
-            float(share),
-        )
+        return cls(coarse, used, data, image, float(share))
 
     def under(self, geometry: Geometry) -> "PosesTrial":
         """Return the trial of the same views under another geometry."""
@@ -101,7 +100,7 @@ class PosesTrial:
         return weighting(self.data).reshape(len(model), -1), model.reshape(len(model), -1)
 
     def misfits(self, view: int | slice = slice(None)) -> Array:
-        """Return the share that each used view's pose leaves of that view, or else of one view."""
+        """Return the share left at each used view's pose: of its own data, or of one `view`'s."""
         data, model = self._terms
         return np.sqrt(_powers(data[view] - model) / _powers(data).mean())
 
@@ -111,6 +110,7 @@ def _weighting(data: Array) -> Weighting:
 
 
 def _powers(terms: Array) -> Array:
+    """Return each view's sum of squares, which is never 0."""
     return np.asarray(np.square(terms, dtype=float).reshape(len(terms), -1).sum(axis=1) + 1e-300)
 
 
@@ -139,13 +139,12 @@ def about_order(
     if (least := min(fits.values(), default=np.inf)) > bar:
         return []
     (view, cure), *others = (own for own, share in fits.items() if share < ALIKE * least)
-    rows = f", {row_named(view)}, and others" * (key == "vectors")
-    alike = [
-        f" They fit as well, but give another image, if {own}." for _, own in others if own != cure
-    ]
+    rows = f", {row_named(view)}, and others" if key == "vectors" else ""
+    rivals = [own for _, own in others if own != cure]
+    alike = f" They fit as well, but give another image, if {rivals[0]}." if rivals else ""
     return [
         f"geometry.{key}{rows}: no image explains {trial.unexplained:.1%} of the views, so the "
-        f"image is smeared. That falls to {least:.1%} if {cure}.{''.join(alike[:1])}"
+        f"image is smeared. That falls to {least:.1%} if {cure}.{alike}"
     ]
 
 
@@ -155,20 +154,22 @@ def about_strays(trial: PosesTrial) -> list[str]:
     usual = float(np.median(shares))
     suspects = np.flatnonzero(shares > max(STRAY * usual, LEAST_STRAY))[:MOST_SUSPECTS]
     # A plate fits poorly where it is seen edge on, but no other pose explains that view better.
-    fitting = {n: trial.misfits(n) for n in suspects.tolist()}
-    fitting = {
-        n: own
-        for n, own in fitting.items()
-        if own.min() < min(shares[n] / STRAY * 1.5, STRAY * usual)
-    }
+    fitting = {}
+    for suspect in suspects.tolist():
+        at_each_pose = trial.misfits(suspect)
+        if at_each_pose.min() < min(shares[suspect] / STRAY * 1.5, STRAY * usual):
+            fitting[suspect] = at_each_pose
     if not fitting or usual > POOR_FIT * CLEARLY_BETTER:
         return []
-    strays, better = trial.used[list(fitting)], trial.used[next(iter(fitting.values())).argmin()]
-    more = ", ".join(str(view + 1) for view in strays[1:MOST_NAMED])
-    more += f" and {len(strays) - MOST_NAMED} more" * (len(strays) > MOST_NAMED)
-    likewise = f" Other views that do not fit are in row{'s' * (len(strays) > 2)} {more}." * bool(
-        more
-    )
+    strays = trial.used[list(fitting)]
+    better = trial.used[next(iter(fitting.values())).argmin()]
+    likewise = ""
+    if len(strays) > 1:
+        more = ", ".join(str(view + 1) for view in strays[1:MOST_NAMED])
+        if len(strays) > MOST_NAMED:
+            more += f" and {len(strays) - MOST_NAMED} more"
+        rows = "rows" if len(strays) > 2 else "row"
+        likewise = f" Other views that do not fit are in {rows} {more}."
     return [
         f"geometry.vectors, {row_named(strays[0])}: its view does not fit this pose, but that of "
         f"row {better + 1}.{likewise} Check the numbers there, and that the rows are in the order "
@@ -204,7 +205,8 @@ def _mistakes(
         return
     yield 0, "the table lists the last view first: reverse its rows", whole[::-1]
     cure = "the two steps are exchanged: put the step to the next channel first"
-    yield 0, cure, (exchanged := whole[:, [0, 1, 3, 2]])
+    exchanged = whole[:, [0, 1, 3, 2]]
+    yield 0, cure, exchanged
     for signs, (_, keys) in _FLIPS.items():
         yield 0, f"{cure}, and toggle {keys}", exchanged * np.c_[[1, 1, *signs]]
     if geometry.poses.is_cone:
@@ -216,7 +218,9 @@ def _mistakes(
     centred = whole.copy()
     centred[:, 1] += (np.array(detector[::-1]) - 1) / 2 @ whole[:, 2:]
     yield 0, "the table has the first pixel's place: give the detector's centre instead", centred
+    if geometry.poses.is_gradual:
+        return
     along_path = geometry.poses.sorted_order()
-    for order in (along_path, along_path[::-1]) if not geometry.poses.is_gradual else ():
+    for order in along_path, along_path[::-1]:
         first = int((order != np.arange(len(order))).argmax())
         yield first, "the table's rows are out of order: sort them as the views are", whole[order]

@@ -1,4 +1,4 @@
-"""This module converts between vectors or grids and the dictionaries of the ASTRA Toolbox.
+"""This module converts between vectors and the dictionaries of the ASTRA Toolbox.
 
 ASTRA's frame in 3D is ours, and its lengths are taken as mm. It is never imported. In 2D
 the frame is ours too, but the rows of its images run down y, so they are ours in reverse.
@@ -73,6 +73,7 @@ def from_proj_geom(given: Mapping[str, Any]) -> tuple[Array, bool, int | None, i
 
 
 def _in_space(planar: Array) -> Array:
+    """Return the (view, 4, 3) vectors of a 2D (view, 6) table, with a row of 1 mm at z = 0."""
     if planar.ndim != 2 or planar.shape[1] != 6:
         raise InvalidValue(
             f"Geometry.from_astra: Vectors has shape {planar.shape}, but a 2D geometry has a row "

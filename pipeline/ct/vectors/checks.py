@@ -30,15 +30,13 @@ def checked_poses(table: Array, is_cone: bool, rows: int, channels: int, name: s
     """Return the poses of a (view, 12) table. `name` is what gave it."""
     table = table.reshape(-1, 12) if table.shape[1:] == (4, 3) else table
     if table.ndim != 2 or table.shape[1] != 12 or not len(table):
-        cure = (
-            "It seems to be transposed." if table.shape[:1] == (12,) and table.ndim == 2 else ORDER
-        )
+        is_transposed = table.ndim == 2 and len(table) == 12
+        cure = "It seems to be transposed." if is_transposed else ORDER
         raise InvalidValue(
             f"{name} has shape {table.shape}, but needs a row of 12 numbers for each view. {cure}"
         )
-    _refuse(
-        name, ~np.isfinite(table).all(axis=1), lambda n: "an entry is no finite number. Correct it."
-    )
+    is_finite = np.isfinite(table).all(axis=1)
+    _refuse(name, ~is_finite, lambda n: "an entry is no finite number. Correct it.")
     poses = Poses(np.array(table, float).reshape(-1, 4, 3), is_cone, rows, channels)
     _check_steps(poses, name)
     _check_beam(poses, name)
@@ -46,6 +44,7 @@ def checked_poses(table: Array, is_cone: bool, rows: int, channels: int, name: s
 
 
 def _refuse(name: str, is_bad: Array | np.bool_, cause: Callable[[int], str]) -> None:
+    """Raise an error if any view is bad. `cause` gives the message for the first such view."""
     if is_bad.any():
         view, count = int(is_bad.argmax()), int(is_bad.sum())
         others = f", and {count - 1} more" if count > 1 else ""
@@ -53,6 +52,7 @@ def _refuse(name: str, is_bad: Array | np.bool_, cause: Callable[[int], str]) ->
 
 
 def _check_length(name: str, what: str, lengths_mm: Array) -> None:
+    """Refuse a length that is 0, or far from that of most views."""
     _refuse(name, lengths_mm == 0, lambda n: f"{what} is 0. {ORDER}")
     usual_mm = np.median(lengths_mm)
     _refuse(
@@ -66,6 +66,7 @@ def _check_length(name: str, what: str, lengths_mm: Array) -> None:
 
 
 def _check_steps(poses: Poses, name: str) -> None:
+    """Refuse steps between pixels that are not near a right angle, or of odd lengths."""
     _, _, across, up = np.moveaxis(poses.vectors, 1, 0)
     apart_deg = _apart_deg(across, up)
     _refuse(
@@ -81,6 +82,7 @@ def _check_steps(poses: Poses, name: str) -> None:
 
 
 def _check_beam(poses: Poses, name: str) -> None:
+    """Refuse rays that graze the detector, and a cone that is too wide."""
     first, centre, across, up = np.moveaxis(poses.vectors, 1, 0)
     ahead = centre - first if poses.is_cone else first
     lengths_mm = np.linalg.norm(ahead, axis=1)
@@ -97,9 +99,8 @@ def _check_beam(poses: Poses, name: str) -> None:
     )
     if not poses.is_cone:
         return
-    wide_deg = _apart_deg(poses.places_mm(poses.corners) - first[:, None], ahead[:, None]).max(
-        axis=1
-    )
+    to_corners = poses.places_mm(poses.corners) - first[:, None]
+    wide_deg = _apart_deg(to_corners, ahead[:, None]).max(axis=1)
     sides_mm = np.linalg.norm(poses.vectors[:, 2:], axis=2) * [poses.channels, poses.rows]
     _refuse(
         name,
@@ -113,6 +114,7 @@ def _check_beam(poses: Poses, name: str) -> None:
 
 
 def _apart_deg(one: Array, other: Array) -> Array:
+    """Return the angles between vectors along the last axis."""
     return np.asarray(np.degrees(np.arccos(dot(unit(one), unit(other)).clip(-1, 1))))
 
 

@@ -10,15 +10,18 @@ import numpy as np
 from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array
 
-MOST_VIEWS = 720  # so many stand for all
+MOST_VIEWS = 720  # an even sample of so many stands for all
 NARROWEST_RAD, WIDEST_RAD = np.radians([1.5, 12])  # of the band that one view is taken to measure
-NORMALS = 2000
+NORMALS = 2000  # the directions of frequencies that are tested
 COMPLETE = 0.01  # the share of the frequencies that a scan may miss
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """The unit directions of the rays through one point, each of which stands for some views."""
+    """The (ray, 3) unit directions of the rays through one point.
+
+    Each stands for `views_each` views, and measures the frequencies within `band_rad` of its plane.
+    """
 
     units: Array
     views_each: float
@@ -33,22 +36,18 @@ class Directions:
         return cls(units, len(poses) / len(sample), band_rad or _band_rad(units))
 
     def density(self, frequencies: Array) -> Array:
-        """Return the views that measure each unit frequency, for a radian across their planes."""
+        """Return the density of views at each of some (n, 3) unit frequencies, per radian."""
         off = np.arcsin((frequencies @ self.units.T).clip(-1, 1).astype(np.float32)) / self.band_rad
         total = np.exp(-0.5 * off**2).sum(axis=-1)
         return np.asarray(total * self.views_each / (np.sqrt(2 * np.pi) * self.band_rad))
 
     def missed(self) -> tuple[float, int]:
         """Return the share of the frequencies that no view measures, and their nearest axis."""
-        heights, turns = (
-            (np.arange(NORMALS) + 0.5) / NORMALS,
-            np.arange(NORMALS) * np.pi * (3 - 5**0.5),
-        )
-        normals = (
-            np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
-            * np.sqrt(1 - heights**2)[:, None]
-        )
-        normals[:, 2] = heights
+        # A Fibonacci spiral spreads the frequencies evenly over half of the sphere.
+        heights = (np.arange(NORMALS) + 0.5) / NORMALS
+        turns = np.arange(NORMALS) * np.pi * (3 - 5**0.5)
+        radii = np.sqrt(1 - heights**2)
+        normals = np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
         lacking = normals[abs(normals @ self.units.T).min(axis=1) > np.sin(self.band_rad)]
         return len(lacking) / NORMALS, int(np.square(lacking).sum(axis=0).argmax())
 

@@ -3,6 +3,8 @@
 Boxes are (axis, low or high) in mm, and shadows (view, channel or row, low or high) in pixels.
 """
 
+import math
+
 import numpy as np
 
 from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
@@ -11,6 +13,7 @@ from sinoflow.pipeline.grid import Array, Grid
 
 MARGIN = 2  # pixels around a shadow
 MOST_VIEWS = 90  # whose shadows bound the box
+CUT_SHARE = 0.01  # of the views, whose shadows may reach an edge in a scan that is not truncated
 CLEARANCE = 1.25  # a box could grow so many times as far, and still hold no source
 
 
@@ -38,12 +41,11 @@ def filled_box_mm(
     if not len(has_object):
         return own_mm, False
     missed, axis = Directions.at(poses, np.array(grid.centre_mm, float)).missed()
-    views = has_object[:: -(-len(has_object) // MOST_VIEWS)]
+    views = has_object[:: math.ceil(len(has_object) / MOST_VIEWS)]
     poses, shadows = poses.select(views), shadows[views]
-    is_cut = np.stack(
-        [shadows[:, :, 0] < 1, shadows[:, :, 1] > [poses.channels - 1, poses.rows - 1]], axis=2
-    )
-    is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > 0.01)
+    last_pixels = [poses.channels - 1, poses.rows - 1]
+    is_cut = np.stack([shadows[:, :, 0] < 1, shadows[:, :, 1] > last_pixels], axis=2)
+    is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > CUT_SHARE)
 
     def covers(box_mm: Array) -> bool:
         spare = (poses.shadows(box_mm) - shadows) * [-1, 1]
@@ -54,7 +56,8 @@ def filled_box_mm(
     around_mm = poses.focus_mm[:, None] + side_mm * np.array([-1, 1])
     limits_mm = _joined(own_mm + side_mm * np.array([-0.5, 0.5]), around_mm)
     thin_mm = np.where(np.arange(3)[:, None] == axis, own_mm, limits_mm)
-    for bounds_mm in [thin_mm] * (is_trusted and missed > COMPLETE) + [limits_mm]:
+    may_stay_thin = is_trusted and missed > COMPLETE
+    for bounds_mm in (thin_mm, limits_mm) if may_stay_thin else (limits_mm,):
         box_mm = _joined(own_mm, _seen(poses, _hull(poses, shadows, is_cut, bounds_mm)))
         if covers(box_mm):
             break
@@ -62,6 +65,7 @@ def filled_box_mm(
 
 
 def _joined(one: Array, other: Array) -> Array:
+    """Return the smallest box that holds both."""
     return np.column_stack([np.minimum(one, other)[:, 0], np.maximum(one, other)[:, 1]])
 
 
@@ -73,7 +77,9 @@ def _hull(poses: Poses, shadows: Array, is_cut: Array, bounds_mm: Array) -> Arra
     planes = poses.matrices[:, :2, None] - ends[..., None] * poses.matrices[:, 2:, None]
     planes = (planes * [[-1], [1]])[~is_cut]
     box_mm = bounds_mm.copy()
-    for axis, end in np.ndindex(3, 2) if len(planes) else ():
+    if not len(planes):
+        return box_mm
+    for axis, end in np.ndindex(3, 2):
         aim = np.eye(3)[axis] * (1 - 2 * end)
         found = linprog(aim, planes[:, :3], -planes[:, 3], bounds=bounds_mm.tolist())
         if found.success:  # else the shadows contradict each other, and rule nothing out

@@ -10,11 +10,18 @@ from sinoflow.pipeline.grid import Array, Grid
 
 SAMPLE_VIEWS = 48  # so many are enough to tell how well a point is seen
 LATTICE = 41  # points along each side of the cube in which the field is looked for
+FIELD_SHARE = 0.8  # a point in the field has this share of the views that see the best-seen one
+LONGEST_TURN_DEG = 30  # from one view to the next, on a gradual path
+ORDERED_TURN_DEG = 20  # views that usually turn by less are taken to be in the order of their path
+OBJECT_SHARE = 0.7  # of the way from the source to the axis, where an object is taken to begin
 
 
 @dataclass(frozen=True, eq=False)
 class Poses:
-    """The (view, 4, 3) vectors of a flat detector. Pixels count from its low edges here."""
+    """The (view, 4, 3) vectors of a flat detector, in mm.
+
+    A place on it is (channel, row) in pixels from its corner, so the first centre is (0.5, 0.5).
+    """
 
     vectors: Array
     is_cone: bool
@@ -34,7 +41,8 @@ class Poses:
 
     def flipped(self, rows: bool, channels: bool) -> "Poses":
         """Return the poses of the same pixels, with the rows or the channels in reverse."""
-        return replace(self, vectors=self.vectors * np.c_[[1, 1, 1 - 2 * channels, 1 - 2 * rows]])
+        signs = np.array([1, 1, -1 if channels else 1, -1 if rows else 1])
+        return replace(self, vectors=self.vectors * signs[:, None])
 
     def through(self, point_mm: Array) -> "Poses":
         """Return the same parallel rays with unit directions, and the detectors beside a point.
@@ -42,9 +50,8 @@ class Poses:
         A direction may have either sense. The one that makes the frame right-handed is taken.
         """
         direction, centre, across, up = np.moveaxis(self.vectors, 1, 0)
-        direction = (
-            unit(direction) * np.where(dot(direction, np.cross(up, across)) < 0, -1, 1)[:, None]
-        )
+        senses = np.where(dot(direction, np.cross(up, across)) < 0, -1, 1)
+        direction = unit(direction) * senses[:, None]
         centre = centre - direction * dot(centre - point_mm, direction)[:, None]
         return replace(self, vectors=np.stack([direction, centre, across, up], axis=1))
 
@@ -111,7 +118,7 @@ class Poses:
         return float(self.sample().sees(self.focus_mm[None]).mean())
 
     def directions_at(self, point_mm: Array) -> Array:
-        """Return the unit direction of each view's ray through a point, or through its own one."""
+        """Return the (view, 3) unit directions of the rays through one point, or one a view."""
         return unit(point_mm - self.vectors[:, 0] if self.is_cone else self.vectors[:, 0])
 
     @cached_property
@@ -128,21 +135,20 @@ class Poses:
     def turns_deg(self) -> Array:
         """Return the angle by which the beam turns from each view to the next, at the focus."""
         directions = self.directions_at(self.nearest_mm(self.focus_mm))
-        return np.degrees(
-            2 * np.arcsin(np.linalg.norm(np.diff(directions, axis=0), axis=1).clip(0, 2) / 2)
-        )
+        chords = np.linalg.norm(np.diff(directions, axis=0), axis=1).clip(0, 2)
+        return np.degrees(2 * np.arcsin(chords / 2))
 
     @property
     def is_gradual(self) -> bool:
         """Return whether the views follow a path, so that each is much like the one before it."""
         turns_deg = self.turns_deg()
         rolls = np.linalg.norm(np.diff(unit(self.vectors[:, 2:]), axis=0), axis=2)
-        most_deg = min(3 * np.median(turns_deg) + 1, 30) if len(turns_deg) else 0
-        return bool((turns_deg <= most_deg).all() and (rolls <= np.radians(30)).all())
+        most_deg = min(3 * np.median(turns_deg) + 1, LONGEST_TURN_DEG) if len(turns_deg) else 0
+        return bool((turns_deg <= most_deg).all() and (rolls <= np.radians(LONGEST_TURN_DEG)).all())
 
     def path_order(self) -> Array:
         """Return the views in an order in which most lie next to similar ones."""
-        if len(self) < 3 or np.median(self.turns_deg()) < 20:
+        if len(self) < 3 or np.median(self.turns_deg()) < ORDERED_TURN_DEG:
             return np.arange(len(self))
         return self.sorted_order()
 
@@ -153,7 +159,7 @@ class Poses:
         return np.argsort(np.arctan2(*plane.T), kind="stable")
 
     def distances_mm(self) -> tuple[float, float]:
-        """Return the usual distances from the source to the focus, and on to the detector."""
+        """Return the median distances from the source to the focus, and to the detector."""
         source, centre = self.vectors[:, 0], self.vectors[:, 1]
         near_mm = dot(self.focus_mm - source, self.directions_at(centre))
         far_mm = float(np.median(np.linalg.norm(centre - source, axis=1)))
@@ -161,19 +167,16 @@ class Poses:
 
     def apart_pixels(self, vectors: Array) -> float:
         """Return by how many pixels, at the most, the rays of other vectors miss these ones'."""
-        other = replace(self, vectors=vectors)
-        ends_mm, size_mm = (
-            other.places_mm(self.corners),
-            np.linalg.norm(vectors[0, 2]) * self.channels,
-        )
-        runs_mm = unit(vectors[:, :1]) * size_mm
-        if self.is_cone:  # on the detector, and where the object begins
-            axis_share = np.hypot(*vectors[:, 0, :2].T) / np.linalg.norm(
-                vectors[:, 1] - vectors[:, 0], axis=1
-            )
-            runs_mm = (vectors[:, :1] - ends_mm) * (1 - 0.7 * axis_share.clip(1e-6, 1))[
-                :, None, None
-            ]
+        ends_mm = replace(self, vectors=vectors).places_mm(self.corners)
+        first, centre, across, _ = np.moveaxis(vectors, 1, 0)
+        # Each corner's ray is compared on the detector, and at a second point along it.
+        if self.is_cone:
+            axis_share = np.hypot(*first[:, :2].T) / np.linalg.norm(centre - first, axis=1)
+            back_share = 1 - OBJECT_SHARE * axis_share.clip(1e-6, 1)
+            runs_mm = (first[:, None] - ends_mm) * back_share[:, None, None]
+        else:
+            width_mm = np.linalg.norm(across[0]) * self.channels
+            runs_mm = unit(first[:, None]) * width_mm
         misses = [self.pixels_of(own) - self.corners for own in (ends_mm, ends_mm + runs_mm)]
         return float(np.nan_to_num(abs(np.array(misses)), nan=np.inf).max())
 
@@ -187,12 +190,12 @@ class Poses:
         sizes_mm = side_mm + np.ptp(middles_mm, axis=0)
         cube = Grid((LATTICE,) * 3, tuple(sizes_mm / LATTICE), tuple(self.focus_mm))
         share = self.seen_share(cube)
-        places = np.array(np.nonzero(share >= 0.8 * share.max()))[::-1]
+        places = np.array(np.nonzero(share >= FIELD_SHARE * share.max()))[::-1]
         ends = np.column_stack([places.min(axis=1), places.max(axis=1) + 1])
         return np.asarray(box_of(cube)[:, :1] + ends * sizes_mm[:, None] / LATTICE)
 
     def nearest_mm(self, point_mm: Array) -> Array:
-        """Return a point for each view: this one if it is seen, else the middle ray's nearest."""
+        """Return (view, 3) points: this one where it is seen, else the middle ray's closest."""
         centre = self.vectors[:, 1]
         directions = self.directions_at(centre)
         nearest_mm = centre + directions * dot(point_mm - centre, directions)[:, None]

@@ -8,10 +8,10 @@ from sinoflow.pipeline.ct.vectors.poses import Poses
 from sinoflow.pipeline.grid import Array
 
 PLAIN_PIXELS = 0.05  # vectors whose rays all lie this close to a regular scan's are taken as that
-NEAR_SHARE = (
-    0.03  # of its distance from the axis, by which the source of a nearly regular scan strays
-)
-NEAR_TURN_RAD = 0.1  # by which its detector is turned, and of its width, by which it is shifted
+#: A nearly regular scan keeps within these limits.
+NEAR_SHARE = 0.03  # the source strays by this share of its distance from the axis
+NEAR_TURN_RAD = 0.1  # the detector turns by this angle
+NEAR_SHIFT_SHARE = 0.1  # and it shifts by this share of its width
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Regular:
         return np.asarray(own - self.in_own_frames())
 
     def in_own_frames(self) -> Array:
-        """Return what the deviations are added to."""
+        """Return the (view, 4, 3) poses to which deviations are added, each in its view's frame."""
         own = np.tile(np.eye(3)[[1, 1, 0, 2]], (len(self.angles_deg), 1, 1))
         own[:, 1] *= self.source_to_detector_mm - self.source_to_axis_mm
         if self.source_to_axis_mm:
@@ -68,23 +68,27 @@ class Regular:
         """Return whether the deviations are so small that the regular scan's formulas hold."""
         source, centre, across, up = np.linalg.norm(deviations, axis=2).max(axis=0, initial=0)
         most = NEAR_SHARE * self.source_to_axis_mm or 1 / channels
-        is_placed = centre <= NEAR_TURN_RAD * channels * self.channel_mm
+        is_placed = centre <= NEAR_SHIFT_SHARE * channels * self.channel_mm
         return bool(source <= most and is_placed and max(across, up) <= NEAR_TURN_RAD)
 
     @property
     def _first_place(self) -> int:
+        """Return the index of a pose's first place. A parallel beam begins with a direction."""
         return 0 if self.source_to_axis_mm else 1
 
     def _frames(self) -> Array:
+        """Return the (view, 3, 3) unit vectors along the channels, the central ray and z."""
         cos, sin = np.cos(np.radians(self.angles_deg)), np.sin(np.radians(self.angles_deg))
         zero = 0 * cos
-        return np.moveaxis(
-            np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]]), 2, 0
-        )
+        frames = np.array([[cos, sin, zero], [-sin, cos, zero], [zero, zero, zero + 1]])
+        return np.moveaxis(frames, 2, 0)
 
 
 def fitted(poses: Poses) -> tuple[Regular, Array | None]:
-    """Return a regular scan and the poses' deviations from it, which are None if they are plain."""
+    """Return the regular scan that fits the poses, and their (view, 4, 3) deviations from it.
+
+    The deviations are None if all rays lie within `PLAIN_PIXELS` of that scan's.
+    """
     poses = poses if poses.is_cone else poses.through(np.zeros(3))
     first, _, across, _ = np.moveaxis(poses.vectors, 1, 0)
     of_beam = _azimuths_deg(first * (-1 if poses.is_cone else 1)) - 90
@@ -118,10 +122,9 @@ def upright_flips(poses: Poses) -> tuple[bool, bool]:
     Many detectors count their rows downward. A path that is free either way is left as it is.
     """
     first, _, across, up = np.moveaxis(poses.vectors, 1, 0)
-    flips = (
-        bool(up[:, 2].mean() < 0),
-        poses.is_cone and bool(np.cross(first, across)[:, 2].mean() < 0),
-    )
+    rows_run_down = bool(up[:, 2].mean() < 0)
+    channels_run_back = poses.is_cone and bool(np.cross(first, across)[:, 2].mean() < 0)
+    flips = rows_run_down, channels_run_back
     if not any(flips):
         return False, False
     regular, deviations = fitted(poses.flipped(*flips))
@@ -130,6 +133,7 @@ def upright_flips(poses: Poses) -> tuple[bool, bool]:
 
 
 def _azimuths_deg(directions: Array) -> Array:
+    """Return the angles of (view, 3) directions about z, without jumps of a turn."""
     return np.unwrap(np.degrees(np.arctan2(directions[:, 1], directions[:, 0])), period=360)
 
 
@@ -150,23 +154,23 @@ def _nearest(poses: Poses, angles_deg: Array) -> Regular:
     views, is_cone = len(angles_deg), poses.is_cone
     zeros = np.zeros(views)
     bare = Regular(angles_deg, 1, 1, 0, 0, 0, 0, zeros, np.zeros((views, 3)))
-    source, centre, across, up = np.moveaxis(
-        bare.deviations(poses.vectors) + bare.in_own_frames(), 1, 0
-    )
+    in_own_frames = bare.deviations(poses.vectors) + bare.in_own_frames()
+    source, centre, across, up = np.moveaxis(in_own_frames, 1, 0)
 
-    def usual(values: Array) -> float:
+    def mean(values: Array) -> float:
+        """Return the mean, without the digits that only rounding gave it."""
         return float(f"{np.mean(values):.9g}") if abs(np.mean(values)) > 1e-9 else 0.0
 
-    channel_mm, row_mm = (usual(np.linalg.norm(own, axis=1)) for own in (across, up))
-    near_mm = max(usual(-source[:, 1]), 1e-6) if is_cone else 0.0
-    far_mm = max(near_mm + usual(centre[:, 1]), near_mm) if is_cone else 0.0
+    channel_mm, row_mm = (mean(np.linalg.norm(own, axis=1)) for own in (across, up))
+    near_mm = max(mean(-source[:, 1]), 1e-6) if is_cone else 0.0
+    far_mm = max(near_mm + mean(centre[:, 1]), near_mm) if is_cone else 0.0
     heights_mm = (source if is_cone else centre)[:, 2]
-    z_mm, steps = zeros + usual(heights_mm), np.diff(angles_deg)
+    z_mm, steps = zeros + mean(heights_mm), np.diff(angles_deg)
     if views > 2 and np.ptp(angles_deg) > 180 and ((steps > 0).all() or (steps < 0).all()):
         line = np.polyval(np.polyfit(angles_deg, heights_mm, 1), angles_deg)
         if np.ptp(line) > max(10 * np.std(heights_mm - line), 0.01 * row_mm):
             z_mm = np.asarray(line, float)
-    offsets = usual(centre[:, 0] / channel_mm), usual((centre[:, 2] - z_mm) / row_mm)
+    offsets = mean(centre[:, 0] / channel_mm), mean((centre[:, 2] - z_mm) / row_mm)
     return Regular(
         angles_deg, channel_mm, row_mm, near_mm, far_mm, *offsets, z_mm, bare.source_shift_mm
     )

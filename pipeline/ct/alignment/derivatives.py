@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from sinoflow.pipeline.ct.alignment.coarse import FEWEST_ROWS, Coarse
-from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, product
+from sinoflow.pipeline.ct.alignment.fitting import Shifting, Weighting, inner_product
 from sinoflow.pipeline.ct.alignment.moves import (
+    CHANNEL_OFFSET,
     LEAN,
     ROW_OFFSET,
     SLANT,
@@ -20,32 +21,35 @@ from sinoflow.pipeline.ct.straightening import homographies, resampled
 from sinoflow.pipeline.ct.vectors.poses import unit
 from sinoflow.pipeline.grid import Array
 
-OWN_SHARE = 0.05  # of an offset's power, that moving the whole object must leave
+OWN_SHARE = 0.05  # an offset is found only if moving the object leaves this share of its square
 LEAST_CONE_RAD = np.radians(5)  # across the rows, for a row offset to show in the perspective
-LEAST_DETAIL = 0.1  # along the rows, of the power along the channels, for a row offset
+LEAST_DETAIL = 0.1  # a row offset needs this ratio of squared gradients, rows to channels
+DETAIL_PIXELS = 1.5  # σ of the Gaussian with which those gradients are taken
+END_SHARE = 0.1  # an object has an end if an outer row has under this share of the densest one
 MOST_FACING = 0.7  # the squared mean of the detector's normals, which an arc of 115° has
-LEAST_SLOPE = 1e-4  # of a view's power, as the least stiffness
-SHIFTED, LIFTED = 0.25, 2  # merged pixels, for a slope
+LEAST_STIFFNESS = 1e-4  # as a share of a view's squared derivatives
+SHIFT_STEP, LIFT_STEP = 0.25, 2  # the steps of the finite differences, in merged pixels
 
 
 def free_moves(coarse: Coarse) -> list[int]:
     """Return the shared moves that a scan can show."""
     geometry = coarse.geometry
-    is_own, has_rows = _own_shares(geometry) > OWN_SHARE, geometry.rows >= FEWEST_ROWS
-    across, along = (
-        np.square(
-            ndimage.gaussian_filter(coarse.data, 1.5, order, mode="nearest", axes=(1, 2))
-        ).sum()
-        for order in ((1, 0), (0, 1))
-    )
+    is_own = _own_shares(geometry) > OWN_SHARE
+    has_row_detail = _detail(coarse.data, (0, 1)) > LEAST_DETAIL * _detail(coarse.data, (1, 0))
     is_round = _goes_round(geometry)
-    is_free = (
-        is_own[0],
-        along > LEAST_DETAIL * across and (is_own[1] or shows_lift(geometry)),
-        is_round and has_rows,
-        is_round and geometry.beam == "cone" and fits_vectors(geometry),
-    )
-    return [move for move in range(SLANT + 1) if is_free[move]]
+    shows = {
+        CHANNEL_OFFSET: is_own[CHANNEL_OFFSET],
+        ROW_OFFSET: has_row_detail and (is_own[ROW_OFFSET] or shows_lift(geometry)),
+        LEAN: is_round and geometry.rows >= FEWEST_ROWS,
+        SLANT: is_round and geometry.beam == "cone" and fits_vectors(geometry),
+    }
+    return [move for move, is_shown in shows.items() if is_shown]
+
+
+def _detail(views: Array, order: tuple[int, int]) -> Array:
+    """Return the sum of the views' squared derivatives, of this order along channels and rows."""
+    derivatives = ndimage.gaussian_filter(views, DETAIL_PIXELS, order, mode="nearest", axes=(1, 2))
+    return np.asarray(np.square(derivatives).sum())
 
 
 def shows_drift(coarse: Coarse) -> Array:
@@ -54,7 +58,7 @@ def shows_drift(coarse: Coarse) -> Array:
     Along the rows that takes an object with an end. A long one could as well be sheared.
     """
     ends = coarse.data[:, :, [0, -1]].mean(axis=(0, 1))
-    has_end = ends.min() < LEAST_DETAIL * coarse.data.mean(axis=(0, 1)).max()
+    has_end = ends.min() < END_SHARE * coarse.data.mean(axis=(0, 1)).max()
     return np.array([True, has_end]) & _goes_round(coarse.geometry)
 
 
@@ -80,29 +84,36 @@ def shows_lift(geometry: Geometry) -> bool:
 def shifting_of(data: Array, weighting: Weighting, fixed: Array) -> Shifting:
     """Return what shifting each of the (view, channel, row) views can explain, at next to no cost.
 
-    The slopes are the data's own. A model's would push on and on where only the model has an edge.
+    The derivatives are taken of the data. With the model's, a shift would grow without end where
+    only the model has an edge.
     """
-    slopes = np.zeros((len(data), 2, data[0].size), np.float32)
-    for axis in range(1 + (data.shape[2] >= FEWEST_ROWS)):
-        there = np.tile(np.eye(3), (len(data), 1, 1))
-        there[:, axis, 2] = SHIFTED
-        slopes[:, axis] = weighting(_difference(data, there) / SHIFTED).reshape(len(data), -1)
-    return Shifting(slopes, fixed, np.full(2, LEAST_SLOPE * product(slopes, slopes) / len(data)))
+    jacobians = np.zeros((len(data), 2, data[0].size), np.float32)
+    for axis in (0, 1) if data.shape[2] >= FEWEST_ROWS else (0,):
+        matrices = np.tile(np.eye(3), (len(data), 1, 1))
+        matrices[:, axis, 2] = SHIFT_STEP
+        terms = weighting(_difference(data, matrices) / SHIFT_STEP)
+        jacobians[:, axis] = terms.reshape(len(data), -1)
+    stiffness = LEAST_STIFFNESS * inner_product(jacobians, jacobians) / len(data)
+    return Shifting(jacobians, fixed, np.full(2, stiffness))
 
 
-def slope_of(coarse: Coarse, image: Array, model: Array, move: int) -> Array:
+def derivative_of(coarse: Coarse, image: Array, model: Array, move: int) -> Array:
     """Return the change of `model`, which is the image's views, for a unit of one shared move."""
     if move == ROW_OFFSET and shows_lift(coarse.geometry):
-        return _slope_of_lift(coarse, image)
-    size = SHIFTED * (coarse.merged[1 - move] if move < LEAN else 4 / coarse.geometry.channels)
+        return _derivative_of_lift(coarse, image)
+    if move in (CHANNEL_OFFSET, ROW_OFFSET):
+        size = SHIFT_STEP * coarse.merged[::-1][move]
+    else:  # the turn that moves a pixel by one step, halfway from the middle to the edge
+        size = SHIFT_STEP * (4 / coarse.geometry.channels)
     moves = replace(Moves.none(coarse.stated.views), shared=size * np.eye(4)[move])
-    stated, moved = (coarse.alike(g).poses for g in (coarse.stated, moves.applied(coarse.stated)))
+    stated = coarse.sample_of(coarse.stated).poses
+    moved = coarse.sample_of(moves.applied(coarse.stated)).poses
     return _difference(model, homographies(stated, moved)) / np.float32(size)
 
 
-def _slope_of_lift(coarse: Coarse, image: Array) -> Array:
+def _derivative_of_lift(coarse: Coarse, image: Array) -> Array:
     """Return the change of an image's views as the scan is `lifted` by a row."""
-    rows = LIFTED * coarse.merged[0]
+    rows = LIFT_STEP * coarse.merged[0]
     up, down = (replace(coarse, stated=lifted(coarse.stated, own)) for own in (rows, -rows))
     return (up.projector.forward(image) - down.projector.forward(image)) / np.float32(2 * rows)
 
@@ -113,13 +124,19 @@ def _difference(model: Array, matrices: Array) -> Array:
 
 
 def fixed_patterns(geometry: Geometry) -> Array:
-    """Return the shifts that are no view's own: the two offsets, and those that no data show."""
+    """Return the (5, view, 2) shifts of the two offsets and of the object's three translations.
+
+    The views' own shifts must hold none of these.
+    """
     offsets = np.broadcast_to(np.eye(2)[:, None], (2, geometry.views, 2))
     return np.concatenate([offsets, unseen_shifts(geometry)])
 
 
 def centred(geometry: Geometry, shifts: Array) -> tuple[Array, Array]:
-    """Return the shifts without what no data show, and without the two offsets, which follow."""
+    """Split (view, 2) shifts into the views' own and the two offsets, all in pixels.
+
+    The part that looks like moving the whole object is dropped, as no data show it.
+    """
     is_own = _own_shares(geometry) > OWN_SHARE
     patterns = fixed_patterns(geometry) * np.append(is_own, [1, 1, 1])[:, None, None]
     amounts = np.linalg.lstsq(patterns.reshape(5, -1).T, shifts.ravel(), rcond=1e-3)[0]
@@ -127,7 +144,7 @@ def centred(geometry: Geometry, shifts: Array) -> tuple[Array, Array]:
 
 
 def _own_shares(geometry: Geometry) -> Array:
-    """Return the share of each offset's power that moving the object does not mimic."""
+    """Return the share of each offset's squared shifts that moving the object does not mimic."""
     unseen = unseen_shifts(geometry).reshape(3, -1).T
     offsets = np.tile(np.eye(2), (geometry.views, 1))
     rest = offsets - unseen @ np.linalg.lstsq(unseen, offsets, rcond=1e-3)[0]
