@@ -80,7 +80,8 @@ class Geometry:
         A 2D one gives a single row in the plane z = 0, for a slice of 1 mm.
         """
         vectors, is_cone, rows, channels = astra.from_proj_geom(proj_geom)
-        geometry = cls.from_vectors("cone" if is_cone else "parallel", vectors, rows or 1, channels)
+        beam: Literal["parallel", "cone"] = "cone" if is_cone else "parallel"
+        geometry = cls.from_vectors(beam, vectors, 1 if rows is None else rows, channels)
         if not is_cone or rows is not None:
             return geometry
         # A posed fan is a cone of one row, which must stay within the slice beyond the detector.

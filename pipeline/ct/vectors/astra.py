@@ -35,14 +35,15 @@ def from_proj_geom(given: Mapping[str, Any]) -> tuple[Array, bool, int | None, i
 
     A 2D geometry has None for its rows. It gets one of 1 mm, in the plane z = 0.
     """
-    if (kind := given.get("type") if isinstance(given, Mapping) else None) not in _TYPES:
+    kind = given.get("type") if isinstance(given, Mapping) else None
+    if not isinstance(kind, str) or kind not in _TYPES:
         raise InvalidValue(
             f"Geometry.from_astra: the type is {kind!r}. Give a dictionary from "
             f"astra.create_proj_geom, of one of the types {', '.join(_TYPES)}."
         )
 
     def entry(key: str) -> Any:
-        if key not in given:
+        if given.get(key) is None:
             raise InvalidValue(f"Geometry.from_astra: a '{kind}' needs the key '{key}'. Add it.")
         return given[key]
 
@@ -62,6 +63,11 @@ def from_proj_geom(given: Mapping[str, Any]) -> tuple[Array, bool, int | None, i
         channel_mm = length_mm("DetectorWidth" if is_planar else "DetectorSpacingX")
         row_mm = 1.0 if is_planar else length_mm("DetectorSpacingY")
         near_mm = length_mm("DistanceOriginSource") if is_cone else 0.0
+        if is_cone and near_mm <= 0:
+            raise InvalidValue(
+                f"Geometry.from_astra: DistanceOriginSource is {near_mm:g}. Give the distance from "
+                "the source to the axis, which is above 0."
+            )
         far_mm = near_mm + length_mm("DistanceOriginDetector") if is_cone else 0.0
         zeros = np.zeros((len(angles_deg), 3))
         vectors = Regular(

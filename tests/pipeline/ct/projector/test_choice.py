@@ -163,6 +163,16 @@ def test_astras_volume_has_its_rows_along_y_and_its_window_in_mm(key):
     assert Grid.from_astra(counts) == Grid((4, 3, 5), (1, 1, 1))
 
 
+CIRCLE = {"ProjectionAngles": ANGLES_RAD} | DISTANCES
+FAN = CIRCLE | {"type": "fanflat", "DetectorWidth": 1, "DetectorCount": 8}
+CONE = CIRCLE | {
+    "type": "cone",
+    "DetectorSpacingX": 1,
+    "DetectorSpacingY": 1,
+    "DetectorColCount": 8,
+}
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [
@@ -172,6 +182,10 @@ def test_astras_volume_has_its_rows_along_y_and_its_window_in_mm(key):
         ({"type": "fanflat_vec", "Vectors": np.ones((3, 12))}, "6 numbers"),
         ({"type": "parallel", "ProjectionAngles": [0], "DetectorWidth": [1, 2]}, "DetectorWidth"),
         ({"type": "parallel", "ProjectionAngles": [0], "DetectorWidth": "wide"}, "DetectorWidth"),
+        ({"type": np.array(["cone", "cone"])}, "create_proj_geom"),
+        (FAN | {"DistanceOriginSource": 0}, "DistanceOriginSource is 0"),
+        (CONE | {"DetectorRowCount": 0}, "rows"),
+        (CONE | {"DetectorRowCount": None}, "needs the key 'DetectorRowCount'"),
     ],
 )
 def test_a_dictionary_that_is_not_astras_is_refused_by_name(given, words):
