@@ -1,6 +1,6 @@
 """This module takes a raw scan to a calibrated one: it corrects and checks the views."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -86,14 +86,7 @@ class Calibrator:
                 surveyed = calibrate(raw, self.settings, self.progress, geometry, channel)
                 corrector = surveyed.corrector
                 seen = examine(corrector, framing)
-        lean_deg, shift = seen.lean_deg()
-        if lean_deg and framing.find_offset and not framing.tilt_deg:
-            framing = replace(framing, tilt_deg=lean_deg)
-            seen = examine(corrector, framing)
-            lean_deg, shift = seen.lean_deg()
-            if lean_deg:  # a first estimate suffers from the rows that the lean mixes
-                framing = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
-                seen, lean_deg, shift = examine(corrector, framing), 0, 0
+        framing, seen, lean_deg, shift = _set_upright(framing, seen, partial(examine, corrector))
         best = geometry if seen.best is None else geometry.with_offset(seen.best)
         if _has_arc(geometry, is_measured) and (seen.best is not None or not framing.find_offset):
             leaning = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
@@ -229,6 +222,27 @@ class Calibrator:
         if misfit and least > POOR_FIT:  # so poor a fit has a cause that small moves only mimic
             refined = replace(refined, about_axis=())
         return replace(refined, diagnosis=Diagnosis(trial.unexplained, misfit))
+
+
+def _set_upright(
+    framing: Framing, seen: Examined, examine: Callable[[Framing], Examined]
+) -> tuple[Framing, Examined, float, float]:
+    """Take the detector's lean out of the framing, if its offset is "auto" and it has no tilt.
+
+    Return the framing, what its views show, and any lean that is left: in degrees, and as the
+    channels by which it moves an end of the axis.
+    """
+    lean_deg, shift = seen.lean_deg()
+    if not (lean_deg and framing.find_offset and not framing.tilt_deg):
+        return framing, seen, lean_deg, shift
+    framing = replace(framing, tilt_deg=lean_deg)
+    seen = examine(framing)
+    lean_deg, shift = seen.lean_deg()
+    if not lean_deg:
+        return framing, seen, lean_deg, shift
+    # A first estimate suffers from the rows that the lean mixes.
+    framing = replace(framing, tilt_deg=framing.tilt_deg + lean_deg)
+    return framing, examine(framing), 0, 0
 
 
 def _in_usual_terms(scan: Calibrated) -> Calibrated:

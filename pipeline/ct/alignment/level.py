@@ -69,6 +69,7 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
     per_pixel, lifts = np.array(coarse.merged[::-1]), derivatives.shows_lift(coarse.geometry)
     free = derivatives.free_moves(coarse)
     for number in range(ROUNDS):
+        # Linearise about the present moves, and let the image take up what it can.
         data, weighting = as_stated(coarse, moves)
         model = coarse.projector.forward(image)
         shifting = derivatives.shifting_of(
@@ -87,6 +88,7 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
             followed = [
                 fitted(coarse, weighting, own, DERIVATIVE_STEPS, shifting) for own in changes
             ]
+        # Step the shared moves, with the image following them.
         steps, curvatures = np.zeros((2, 4))
         so_far = (moves.shared + lift * np.eye(4)[ROW_OFFSET])[free]
         precisions = _misfit(shifting, residual) / (MEASUREMENTS * _usual_moves(coarse)[free]) ** 2
@@ -101,6 +103,7 @@ def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
         if lifts:
             coarse = replace(coarse, stated=lifted(coarse.stated, steps[ROW_OFFSET]))
             lift, steps[ROW_OFFSET] = lift + steps[ROW_OFFSET], 0
+        # Each view's shift explains what is left.
         moved = (shifting.shifts(residual) - present).clip(-LONGEST_STEP, LONGEST_STEP)
         moves = Moves(moves.shared + steps, moves.shifts.copy())
         moves.shifts[coarse.views] += moved * per_pixel
