@@ -3,14 +3,18 @@
 Boxes are (axis, low or high) in mm, and shadows (view, channel or row, low or high) in pixels.
 """
 
+import math
+
 import numpy as np
 
 from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
-from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of
+from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of, is_inside
 from sinoflow.pipeline.grid import Array, Grid
 
 MARGIN = 2  # pixels around a shadow
-MOST_VIEWS = 90
+MOST_VIEWS = 90  # whose shadows bound the box
+CUT_SHARE = 0.01  # of the views, whose shadows may reach an edge in a scan that is not truncated
+CLEARANCE = 1.25  # a box could grow so many times as far, and still hold no source
 
 
 def shadows_in(by_channel: Array, by_row: Array) -> Array:
@@ -37,12 +41,11 @@ def filled_box_mm(
     if not len(has_object):
         return own_mm, False
     missed, axis = Directions.at(poses, np.array(grid.centre_mm, float)).missed()
-    views = has_object[:: -(-len(has_object) // MOST_VIEWS)]
+    views = has_object[:: math.ceil(len(has_object) / MOST_VIEWS)]
     poses, shadows = poses.select(views), shadows[views]
-    is_cut = np.stack(
-        [shadows[:, :, 0] < 1, shadows[:, :, 1] > [poses.channels - 1, poses.rows - 1]], axis=2
-    )
-    is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > 0.01)
+    last_pixels = [poses.channels - 1, poses.rows - 1]
+    is_cut = np.stack([shadows[:, :, 0] < 1, shadows[:, :, 1] > last_pixels], axis=2)
+    is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > CUT_SHARE)
 
     def covers(box_mm: Array) -> bool:
         spare = (poses.shadows(box_mm) - shadows) * [-1, 1]
@@ -53,7 +56,8 @@ def filled_box_mm(
     around_mm = poses.focus_mm[:, None] + side_mm * np.array([-1, 1])
     limits_mm = _joined(own_mm + side_mm * np.array([-0.5, 0.5]), around_mm)
     thin_mm = np.where(np.arange(3)[:, None] == axis, own_mm, limits_mm)
-    for bounds_mm in [thin_mm] * (is_trusted and missed > COMPLETE) + [limits_mm]:
+    may_stay_thin = is_trusted and missed > COMPLETE
+    for bounds_mm in (thin_mm, limits_mm) if may_stay_thin else (limits_mm,):
         box_mm = _joined(own_mm, _seen(poses, _hull(poses, shadows, is_cut, bounds_mm)))
         if covers(box_mm):
             break
@@ -61,6 +65,7 @@ def filled_box_mm(
 
 
 def _joined(one: Array, other: Array) -> Array:
+    """Return the smallest box that holds both."""
     return np.column_stack([np.minimum(one, other)[:, 0], np.maximum(one, other)[:, 1]])
 
 
@@ -72,7 +77,9 @@ def _hull(poses: Poses, shadows: Array, is_cut: Array, bounds_mm: Array) -> Arra
     planes = poses.matrices[:, :2, None] - ends[..., None] * poses.matrices[:, 2:, None]
     planes = (planes * [[-1], [1]])[~is_cut]
     box_mm = bounds_mm.copy()
-    for axis, end in np.ndindex(3, 2) if len(planes) else ():
+    if not len(planes):
+        return box_mm
+    for axis, end in np.ndindex(3, 2):
         aim = np.eye(3)[axis] * (1 - 2 * end)
         found = linprog(aim, planes[:, :3], -planes[:, 3], bounds=bounds_mm.tolist())
         if found.success:  # else the shadows contradict each other, and rule nothing out
@@ -93,9 +100,8 @@ def _seen(poses: Poses, box_mm: Array) -> Array:
 
 def _clear_of_sources(poses: Poses, own_mm: Array, box_mm: Array) -> Array:
     """Return as much of the growth from one box to the other as stays clear of the sources."""
-    for share in (1, 0.75, 0.5, 0.25) if poses.is_cone else (1,):
-        wider_mm, sources_mm = own_mm + 1.25 * share * (box_mm - own_mm), poses.vectors[:, 0]
-        is_inside = ((sources_mm > wider_mm[:, 0]) & (sources_mm < wider_mm[:, 1])).all(axis=1)
-        if not (poses.is_cone and is_inside.any()):
+    for share in 1, 0.75, 0.5, 0.25:
+        wider_mm = own_mm + CLEARANCE * share * (box_mm - own_mm)
+        if not (poses.is_cone and is_inside(poses.vectors[:, 0], wider_mm).any()):
             return np.asarray(own_mm + share * (box_mm - own_mm))
     return own_mm
