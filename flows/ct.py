@@ -10,6 +10,7 @@ from sinoflow.flows.engine.flow import flow
 from sinoflow.flows.reconstruction import reconstruction
 from sinoflow.flows.scans import run_name
 from sinoflow.flows.stand_ins import StandIns, open_given
+from sinoflow.pipeline.ct.advice import about_method
 from sinoflow.pipeline.ct.facts import channel_facts, crop_facts, scanner_facts
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.knowledge.known import checked_reading
@@ -154,6 +155,7 @@ def warnings(scan: CtScan) -> list[str]:
     """Name the settings that the method has no use for, and the files' facts that go unused."""
     found = _checked(scan)
     unused = unused_settings(scan.recon, found.recon, scan.calibrate, bool(scan.spectrum))
+    unused += about_method(found.geometry, found.recon.method)
     return unused + about_facts(scan, found.frames.facts) + about_spectrum(scan)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from sinoflow.pipeline.ct.analytic.coverage import Coverage
 from sinoflow.pipeline.ct.analytic.end_slices import sampled_slices
-from sinoflow.pipeline.ct.checks.unseen import WELL_SEEN
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Layout
 from sinoflow.pipeline.ct.projector.views import SAME_ANGLE_DEG
@@ -104,6 +103,14 @@ def _about_rounding(geometry: Geometry, step_deg: float) -> list[str]:
     ]
 
 
+def about_method(geometry: Geometry, method: str) -> list[str]:
+    """Warn of FBP on a path for which it is only approximate."""
+    return [
+        "recon.method: on this path 'fbp' is only approximate, and may shade the image by several "
+        "percent, most on a short arc. For true values use 'auto'."
+    ] * (method == "fbp" and geometry.is_free)
+
+
 def about_layout(geometry: Geometry, layout: Layout) -> list[str]:
     """Return warnings for a truncated object, and for slices that were not fully sampled."""
     if geometry.is_free:
@@ -133,7 +140,7 @@ def _about_free_layout(poses: Poses, layout: Layout) -> list[str]:
     lattice = Grid(
         (side,) * 3, tuple(np.multiply(output.size, output.voxel_mm) / side), output.centre_mm
     )
-    lacking = float((poses.seen_share(lattice) < WELL_SEEN * poses.usual_share).mean())
+    lacking = float(poses.partly_seen(lattice).mean())
     truncated = (
         "The object is truncated: it leaves the detector. What lies outside the field is "
         "estimated, so values may be off by a few percent, most near the rim. If air should be "

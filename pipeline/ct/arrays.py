@@ -155,6 +155,7 @@ class CalibratedScan:
             known = Known.of(recon, layout, space, reading_of(self.spectrum), arrays)
             unused += about_known(known, recon, sinogram, layout, space, fbp, self.beam)
         unused += unused_weights(recon, self.findings)
+        unused += advice.about_method(sinogram.geometry, recon.method)
         recon = in_model_units(recon, sinogram, self.beam)
         return PreparedScan(self, recon, layout, space, fbp, unused, passes, known)
 

@@ -13,6 +13,7 @@ from sinoflow.pipeline.ct.checks import axis
 from sinoflow.pipeline.ct.checks.diagnosis import Diagnosis, diagnosis_of
 from sinoflow.pipeline.ct.checks.poses import (
     POOR_FIT,
+    SUSPECT,
     PosesTrial,
     about_misfit,
     about_order,
@@ -205,8 +206,9 @@ class Calibrator:
         if key == "vectors" and (strays := about_strays(trial)):
             return replace(scan, diagnosis=Diagnosis(trial.unexplained, strays, True))
         found = Refined()
+        is_doubted = stated.is_posed or bool(scan.doubts) or trial.unexplained > SUSPECT
         if not scan.diagnosis.is_of_path:
-            found = self._refinement(scan, stated.is_posed or bool(scan.about_axis))
+            found = self._refinement(scan, is_doubted)
         refined = self._refined(scan, found)
         if refined.geometry is not stated:
             trial = trial.under(refined.geometry)

@@ -276,7 +276,8 @@ class Geometry:
     def _free_field_grid(self) -> Grid:
         """Return the box that nearly all views see, in cubes of a pixel's size at the object."""
         pitches_mm = np.array([self.axis_channel_mm, self.axis_row_mm])
-        box_mm = self.poses.field_mm((pitches_mm * (self.channels, self.rows)).max())
+        poses = self.poses.widened
+        box_mm = poses.field_mm((pitches_mm * (poses.channels, poses.rows)).max())
         side_mm = float(f"{pitches_mm.min():.5g}")
         size = np.ceil(np.diff(box_mm)[:, 0] / side_mm - 0.01).astype(int)
         return Grid(tuple(size), (side_mm,) * 3, tuple(box_mm.mean(axis=1).round(6)))

@@ -174,7 +174,10 @@ def _side_mm(geometry: Geometry) -> float:
     """Return the width of the field, or on a free path the detector's longer side at the focus."""
     if not geometry.is_free:
         return 2 * geometry.field_radius_mm
-    return max(geometry.channels * geometry.axis_channel_mm, geometry.rows * geometry.axis_row_mm)
+    return max(
+        geometry.poses.widened.channels * geometry.axis_channel_mm,
+        geometry.rows * geometry.axis_row_mm,
+    )
 
 
 def _check_place(geometry: Geometry, grid: Grid) -> None:

@@ -263,7 +263,6 @@ def problem_of(
     patches = term.parts.metal_patches if isinstance(term, PolychromaticTerm) else ()
     if beam and patches:
         judged = judged & beside_metal(beam.basis, space, pilot)
-    is_cautious = layout.truncated and not geometry.is_free
     return Problem(
         term,
         "ct",
@@ -276,7 +275,7 @@ def problem_of(
         judged_slices=_judged_slices(geometry, layout),
         judged_columns=judged,
         is_incomplete=layout.truncated or is_limited_arc(geometry),
-        cautions=[_caution(geometry, grid) for grid in space.grids] if is_cautious else None,
+        cautions=[_caution(geometry, grid) for grid in space.grids] if layout.truncated else None,
         metal_patches=patches,
     )
 
@@ -311,6 +310,10 @@ def _caution(geometry: Geometry, grid: Grid) -> Array:
     Only some directions see a voxel there, so its curvature is small. But one view pulls on it as
     hard as anywhere, and with the long step of that curvature the subsets would shake it apart.
     """
+    if geometry.is_free:
+        middle = grid.part(2, grid.size[2] // 2, grid.size[2] // 2 + 1)
+        seen = geometry.poses.widened.seen_share(middle)[0] / max(geometry.poses.usual_share, 1e-3)
+        return np.asarray(np.maximum(LEAST_SEEN_SHARE / seen.clip(0.1), 1))
     radius_mm = radii_mm(grid).clip(geometry.field_radius_mm)
     seen_share = np.arcsin(geometry.field_radius_mm / radius_mm) / (np.pi / 2)
     return np.asarray(np.maximum(LEAST_SEEN_SHARE / seen_share, 1))

@@ -57,6 +57,7 @@ def edited(view, vector, values):
         (SADDLE.transpose(0, 2, 1), ["row ", "order"]),
         (edited(40, 0, (5, -8, 3)), ["row 41 ", "(5, -8, 3) mm, lies inside the grid"]),
         (edited(8, 1, np.nan), ["line 9:", "not a plain number"]),
+        (edited(33, 2, -SADDLE[33, 2]), ["row 34 ", "mirror image"]),
         (SADDLE[[0] * 60], ["row 1 ", "same place"]),
     ],
 )
@@ -72,6 +73,11 @@ def test_a_key_whose_place_the_vectors_take_is_refused():
         flows.plan(write(SADDLE, channel_mm=3))
 
 
+def test_the_vectors_of_a_cone_are_refused_as_a_parallel_beam():
+    with pytest.raises(InputError, match="like the place of a source"):
+        flows.plan(write(SADDLE, beam="parallel"))
+
+
 def cornered():
     return posed.shifted(SADDLE, [[(1 - CHANNELS) / 2, (1 - ROWS) / 2]])
 
@@ -82,6 +88,7 @@ def cornered():
         (SADDLE * np.c_[[1, 1, 1, -1]], ["row 1 ", "toggle data.flip_rows."]),
         (SADDLE[:, [0, 1, 3, 2]], ["row 1 ", "the two steps are exchanged"]),
         (SADDLE[::-1], ["row 1 ", "reverse its rows"]),
+        (edited(20, 1, SADDLE[20, 1] + 6 * SADDLE[20, 2]), ["row 21 ", "off the path"]),
         (cornered(), ["row 1 ", "the first pixel's place"]),
         (SADDLE[[*range(9), 30, *range(10, 30), 9, *range(31, 60)]], ["row 10 ", "row 31"]),
     ],

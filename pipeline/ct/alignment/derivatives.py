@@ -21,7 +21,8 @@ from sinoflow.pipeline.ct.straightening import homographies, resampled
 from sinoflow.pipeline.ct.vectors.poses import unit
 from sinoflow.pipeline.grid import Array
 
-OWN_SHARE = 0.05  # an offset is found only if moving the object leaves this share of its square
+#: Each offset shows by its shifts only if moving the object leaves this share of their squares.
+OWN_SHARES = 0.05, 0.2
 LEAST_CONE_RAD = np.radians(5)  # across the rows, for a row offset to show in the perspective
 LEAST_DETAIL = 0.1  # a row offset needs this ratio of squared gradients, rows to channels
 DETAIL_PIXELS = 1.5  # σ of the Gaussian with which those gradients are taken
@@ -34,7 +35,7 @@ SHIFT_STEP, LIFT_STEP = 0.25, 2  # the steps of the finite differences, in merge
 def free_moves(coarse: Coarse) -> list[int]:
     """Return the shared moves that a scan can show."""
     geometry = coarse.geometry
-    is_own = _own_shares(geometry) > OWN_SHARE
+    is_own = _own_shares(geometry) > OWN_SHARES
     has_row_detail = _detail(coarse.data, (0, 1)) > LEAST_DETAIL * _detail(coarse.data, (1, 0))
     is_round = _goes_round(geometry)
     shows = {
@@ -78,7 +79,7 @@ def shows_lift(geometry: Geometry) -> bool:
     rising = unseen_shifts(geometry)[2]
     mimicked = rising[:, 1].sum() ** 2 / (geometry.views * np.square(rising).sum() + 1e-30)
     cone_rad = geometry.rows * geometry.row_mm / geometry.source_to_detector_mm
-    return bool(mimicked > 1 - OWN_SHARE and cone_rad > LEAST_CONE_RAD)
+    return bool(mimicked > 1 - OWN_SHARES[ROW_OFFSET] and cone_rad > LEAST_CONE_RAD)
 
 
 def shifting_of(data: Array, weighting: Weighting, fixed: Array) -> Shifting:
@@ -137,7 +138,7 @@ def centred(geometry: Geometry, shifts: Array) -> tuple[Array, Array]:
 
     The part that looks like moving the whole object is dropped, as no data show it.
     """
-    is_own = _own_shares(geometry) > OWN_SHARE
+    is_own = _own_shares(geometry) > OWN_SHARES
     patterns = fixed_patterns(geometry) * np.append(is_own, [1, 1, 1])[:, None, None]
     amounts = np.linalg.lstsq(patterns.reshape(5, -1).T, shifts.ravel(), rcond=1e-3)[0]
     return shifts - np.tensordot(amounts, patterns, 1), amounts[:2]

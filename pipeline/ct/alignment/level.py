@@ -62,12 +62,13 @@ def _started(coarse: Coarse, earlier: Level | None) -> Level:
     return level
 
 
-def fitted_level(coarse: Coarse, earlier: Level | None) -> Level:
-    """Return the image and the moves that fit a sample best."""
+def fitted_level(coarse: Coarse, earlier: Level | None, finds_lift: bool) -> Level:
+    """Return the image and the moves that fit a sample best, with or without a lift."""
     first = _started(coarse, earlier)
     coarse, image, moves, lift = first.coarse, first.image, first.moves, first.lift
     per_pixel, lifts = np.array(coarse.merged[::-1]), derivatives.shows_lift(coarse.geometry)
-    free = derivatives.free_moves(coarse)
+    held = [ROW_OFFSET] if lifts and not finds_lift else []
+    free = [move for move in derivatives.free_moves(coarse) if move not in held]
     for number in range(ROUNDS):
         # Linearise about the present moves, and let the image take up what it can.
         data, weighting = as_stated(coarse, moves)

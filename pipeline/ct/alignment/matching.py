@@ -95,8 +95,12 @@ def matched(
     used: Array,
     levels: int = len(LEVELS),
     progress: Progress = silent,
+    finds_lift: bool = True,
 ) -> Matched:
-    """Return the moves that the `used` views show. With fewer `levels`, it is quick and rough."""
+    """Return the moves that the `used` views show. With fewer `levels`, it is quick and rough.
+
+    Unless it `finds_lift`, a row offset that shows only in the perspective is taken to be 0.
+    """
     plans, last = plans_for(stated, levels), None
     for number, (merged, most) in enumerate(plans.items()):
         progress(number, len(plans) + 1, "finding the poses")
@@ -104,7 +108,7 @@ def matched(
         if last:  # this sample has other views
             last = replace(last, moves=_each_view(last, read, views)[0])
         coarse = Coarse.of(stated, views, merged, merged_views(stated, read, views, merged))
-        last = fitted_level(coarse, last)
+        last = fitted_level(coarse, last, finds_lift)
     assert last
     progress(len(plans), len(plans) + 1, "finding the poses")
     views = used if levels == len(LEVELS) else views

@@ -72,7 +72,8 @@ class Refiner:
             return Refined()
         misplaced = (
             f"geometry: the data fit better if the detector has, roughly, {found.in_words()}. As "
-            "it is, edges blur or double. `--set calibrate.poses=true` cures it."
+            "it is, edges blur or double. If the rest is right, `--set calibrate.poses=true` cures "
+            "it."
         )
         shared = Moves(found.moves.shared, 0 * found.moves.shifts)
         return Refined(doubts=(misplaced,), likelier=shared.applied(self.geometry))
@@ -84,9 +85,14 @@ class Refiner:
             geometry = geometry.with_offset(self.likelier_offset)
         elif geometry.is_posed and self.framing.find_offset:
             geometry = geometry.with_offset(self._shadows_offset())
-        found = matched(geometry, self.read, self.used, levels, self.progress)
         margin = 1 if levels == len(LEVELS) else QUICK_MARGIN
-        verdict = Verdict.of(found, self.framing, margin)
+        # On a free path a lift also shifts the views along the rows, and so trades with their own.
+        is_shaken = geometry.is_free and self._shaking_pixels() > SHAKING_PIXELS
+        for finds_lift in (False,) if is_shaken else (True, False):
+            found = matched(geometry, self.read, self.used, levels, self.progress, finds_lift)
+            verdict = Verdict.of(found, self.framing, margin)
+            if not (geometry.is_free and verdict.moves.shifts[:, 1].any()):
+                break
         if geometry is not self.geometry:  # a first guess is to be improved, however little
             offset = geometry.channel_offset + found.moves.shared[CHANNEL_OFFSET]
             verdict.moves.shared[CHANNEL_OFFSET] = round(offset - stated, 3)

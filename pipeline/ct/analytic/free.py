@@ -7,6 +7,7 @@ number is worked out at one point, and a cone beam gets FDK's weights about the 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -36,6 +37,9 @@ def free_slab(
     whole: Grid,
 ) -> Array:
     """Return the (y, x, z) image of one slab of the `whole` grid, in 1/mm."""
+    if (span := geometry.poses.mirrored_span) != (0, geometry.channels):
+        read = partial(_read_widened, read, geometry.channels, span)
+        geometry = geometry.cropped((0, geometry.rows), span)
     views, band = rays_through(geometry, np.arange(geometry.views), grid, np.inf)
     filters = _Filters.of(geometry.poses, filtering)
 
@@ -53,6 +57,21 @@ def free_slab(
         image += PosedProjector(poses, grid, whole).back(data)
         del data  # before the next batch is made
     return image
+
+
+def _read_widened(
+    read: Reader, channels: int, span: tuple[int, int], views: Array, rows: slice
+) -> Array:
+    """Read an offset detector's views as if it spanned more channels, weighted for the overlap.
+
+    A ray counts twice, but shares that with the opposite view where both measure it.
+    """
+    middle, is_low_short = sum(span) / 2, span[0] < 0
+    overlap = middle if is_low_short else middle - channels  # its half width, toward the long side
+    shares = ((np.arange(channels) + 0.5 - middle) / overlap).clip(-1, 1)
+    weights = (1 + np.sin(np.pi / 2 * shares)).astype(np.float32)
+    added = (0, 0), (-span[0], span[1] - channels), (0, 0)
+    return np.pad(read(views, rows) * weights[:, None], added)
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ def diagnosis_of(
     unexplained = (
         f"The views contradict each other: no image explains {share:.1%} of the line integrals. No "
         f"other {tested}, flat field or hardening fits much better. So the object probably moved, "
-        f"or else {left}."
+        f"or else {left}. If the stage or the spot wandered, `--set calibrate.poses=true` cures it."
     )
     # A trial has no room for a long object, and no model of dense edges, nor of a helix's details
     # that are thinner than its slices. Conjugates need none of these.

@@ -73,7 +73,8 @@ def about_fit(
         return []
     return [
         f"{poor}, although the geometry fits the data. They disagree in their fine detail, so look "
-        "at them for spots and stripes: `sinoflow store show calibrate --out FOLDER`."
+        "at them for spots and stripes: `sinoflow store show calibrate --out FOLDER`. If the views "
+        "shake, `--set calibrate.poses=true` cures it."
     ]
 
 

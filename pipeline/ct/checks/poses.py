@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from sinoflow.pipeline.ct.alignment.coarse import (
     Coarse,
@@ -25,7 +26,7 @@ from sinoflow.pipeline.ct.geometry import Geometry, geometry_with
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.framing import Framing
 from sinoflow.pipeline.ct.vectors.checks import ORDER, checked_poses, row_named
-from sinoflow.pipeline.ct.vectors.poses import spread_views
+from sinoflow.pipeline.ct.vectors.poses import Poses, spread_views
 from sinoflow.pipeline.errors import InputError
 from sinoflow.pipeline.grid import Array
 
@@ -40,6 +41,10 @@ POOR_FIT = 0.06  # and from this one on there is a warning, even without a cause
 CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two shares
 #: A *stray* view has so many times the median view's share, and at least the second number.
 STRAY, LEAST_STRAY = 4, 0.08
+OFF_PATH_PIXELS, OFF_PATH_RATIO = (
+    2,
+    10,
+)  # for a pose that is off its path: at least, and over a step
 MOST_NAMED, MOST_SUSPECTS = 5, 200  # the strays that a warning lists, and those that are tested
 MOST_TURNS = 8  # of a helix, by which the trial's views are multiplied
 VIEWS_AT_ONCE = 256
@@ -153,6 +158,12 @@ def about_strays(trial: PosesTrial) -> list[str]:
     shares = trial.misfits()
     usual = float(np.median(shares))
     suspects = np.flatnonzero(shares > max(STRAY * usual, LEAST_STRAY))[:MOST_SUSPECTS]
+    is_off = _off_the_path(trial.coarse.stated.poses)[trial.used] & (shares > STRAY / 2 * usual)
+    if is_off.any() and usual < POOR_FIT * CLEARLY_BETTER:
+        return [
+            f"geometry.vectors, {row_named(trial.used[is_off.argmax()])}: this pose lies off the "
+            "path of the rows around it, and its view does not fit there. Check its numbers."
+        ]
     # A plate fits poorly where it is seen edge on, but no other pose explains that view better.
     fitting = {}
     for suspect in suspects.tolist():
@@ -200,8 +211,20 @@ def _mistakes(
     for signs, (cause, keys) in _FLIPS.items():
         yield 0, f"{cause}: toggle {keys}", whole * np.c_[[1, 1, *signs]]
     if key != "vectors":
-        mirrored = whole * [1, 1, -1] * np.c_[[1, 1, 1, -1]]
-        yield 0, "the beam is tilted the other way: reverse the sign", mirrored
+        tilt_deg = np.degrees(np.arcsin(geometry.poses.directions_at(np.zeros(3))[:, 2].mean()))
+        for cure, meant_deg in (
+            ("the beam is tilted the other way: reverse the sign", -tilt_deg),
+            (
+                "the angle is the one to the axis: give 90° less",
+                np.copysign(90, tilt_deg) - tilt_deg,
+            ),
+        ):
+            half = (meant_deg - tilt_deg) / 2  # in two steps, as one is limited to 90°
+            yield (
+                0,
+                cure,
+                framing.to_whole(geometry) @ geometry.tilted(half).tilted(half).poses.vectors,
+            )
         return
     yield 0, "the table lists the last view first: reverse its rows", whole[::-1]
     cure = "the two steps are exchanged: put the step to the next channel first"
@@ -217,10 +240,34 @@ def _mistakes(
         yield 0, cure, whole * np.c_[[1, 1, factor, factor]]
     centred = whole.copy()
     centred[:, 1] += (np.array(detector[::-1]) - 1) / 2 @ whole[:, 2:]
-    yield 0, "the table has the first pixel's place: give the detector's centre instead", centred
+    # Any views fit better once half of each is all that overlaps, so the rays must meet better too.
+    if (
+        _aim_mm(replace(geometry.poses, vectors=centred))
+        < _aim_mm(replace(geometry.poses, vectors=whole)) / 2
+    ):
+        yield (
+            0,
+            "the table has the first pixel's place: give the detector's centre instead",
+            centred,
+        )
     if geometry.poses.is_gradual:
         return
     along_path = geometry.poses.sorted_order()
     for order in along_path, along_path[::-1]:
         first = int((order != np.arange(len(order))).argmax())
         yield first, "the table's rows are out of order: sort them as the views are", whole[order]
+
+
+def _aim_mm(poses: Poses) -> float:
+    """Return the rms distance by which the rays through the detectors' centres miss their focus."""
+    centres_mm = poses.vectors[:, 1]
+    misses_mm = np.cross(poses.focus_mm - centres_mm, poses.directions_at(centres_mm))
+    return float(np.sqrt(np.square(misses_mm).sum(axis=1).mean()))
+
+
+def _off_the_path(poses: Poses) -> Array:
+    """Return a mask of the views that lie far from where both their neighbours put them."""
+    pixels = np.nan_to_num(poses.pixels_of(poses.focus_mm[None])[:, 0])
+    off = np.linalg.norm(pixels - ndimage.median_filter(pixels, (3, 1), mode="nearest"), axis=1)
+    usual = np.median(np.linalg.norm(np.diff(pixels, axis=0), axis=1))
+    return np.asarray(off > max(OFF_PATH_PIXELS, OFF_PATH_RATIO * usual))

@@ -13,7 +13,6 @@ from sinoflow.pipeline.parallel.blocks import Blocks, make
 from sinoflow.pipeline.solve.model import Space
 
 LEAST_SEEN = 0.4  # of a turn; the default image's own corners are seen for half of it
-WELL_SEEN = 0.9  # on a free path, of the views that see its focus
 
 
 def partly_seen(geometry: Geometry, layout: Layout, grid: Grid) -> Array:
@@ -22,7 +21,7 @@ def partly_seen(geometry: Geometry, layout: Layout, grid: Grid) -> Array:
     They lie beyond the scan's ends, in a cone's corners, or outside a truncated object's field.
     """
     if geometry.is_free:
-        return np.asarray(geometry.poses.seen_share(grid) < WELL_SEEN * geometry.poses.usual_share)
+        return geometry.poses.partly_seen(grid)
     radius_mm = radii_mm(grid)
     is_outside = layout.truncated & (radius_mm > geometry.field_radius_mm)
     is_short = ~sampled_slices(geometry, grid)[:, None, None]

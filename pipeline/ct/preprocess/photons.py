@@ -17,7 +17,8 @@ STARVED_SHARE = 0.05
 # Hardly any scan has fewer photons in air, so a smaller contradiction overrules such a gain.
 LEAST_IN_AIR = 10
 FEWEST_SAMPLES = 8  # along a line, to estimate its noise
-FEWEST_STILL = 3000  # pixels, for a second opinion on the blur
+SHAKING_SHARE = 0.15  # of the change between views, that shifts explain if those shake
+AIR_TRANSMISSION, FEWEST_IN_AIR = 0.95, 1000
 WIDEST_SPREAD = 7  # pixels: what is alike over more is no blurred noise
 BLURRED = 1.6  # a ratio of variances that shows a detector's blur
 
@@ -86,27 +87,25 @@ class Noise:
             scaled = np.where(level > 0, counts / np.sqrt(level), np.nan)
         changes = [differences(scaled, order, axis=1) for order in (4, 2)]
         motion = np.nan_to_num(scaled[:, -1] - scaled[:, 0], nan=1e9)
-        usual = self._blur_in(changes, _least(motion[:, None], 35))
-        if not usual > 1:
-            return 1.0
-        # Views that shake change with their own slopes, which would pass for blurred noise.
-        moved = np.nan_to_num(scaled[:, 1:] - scaled[:, :1], nan=1e9)
-        is_flat = _least(moved, 10)
-        flattest = self._blur_in(changes, is_flat) if is_flat.sum() > FEWEST_STILL else usual
-        return flattest if flattest < usual / BLURRED else usual
+        motion = abs(ndimage.uniform_filter(motion, (1, 9, 9)))
+        motion = ndimage.maximum_filter1d(motion, 17, axis=2)
+        found = self._blur_in(changes, (motion <= np.percentile(motion, 35))[:, None])
+        if _shifted_share(changes[0], scaled) < SHAKING_SHARE:
+            return found
+        # Views that shake change with their own slopes, which passes for blurred noise but in air.
+        mean = ndimage.uniform_filter(np.nan_to_num(self.runs).mean(axis=1), (1, 3, 3))
+        is_air = ndimage.minimum_filter(mean, (1, 5, 7)) > AIR_TRANSMISSION
+        return self._blur_in(changes, is_air[:, None]) if is_air.sum() > FEWEST_IN_AIR else 1.0
 
     def _blur_in(self, changes: list[Array], is_still: Array) -> float:
-        """Return `blur` from the fourth and the second differences between views, in some pixels.
-
-        It is NaN if those hold something else than noise.
-        """
+        """Return `blur` from the fourth and second differences between views, in some pixels."""
         fine, coarse = (np.where(is_still, values, np.nan) for values in changes)
         variance = _variance(fine)
         if not 0 < 0.8 * _variance(coarse) < variance:  # what is left is the object, not noise
-            return np.nan
+            return 1.0
         across = _spread(fine, 3, 4)
         if across > WIDEST_SPREAD:
-            return np.nan
+            return 1.0
         spread = across * min(_spread(fine, 2, min(fine.shape[2] // 4, 4)), 1.2 * across)
         factor = variance * spread * self._sharp_gain
         return float(factor) if min(spread, factor) > BLURRED else 1.0
@@ -162,11 +161,16 @@ class Noise:
         return float(0.01 * dark[dark > 0].min())
 
 
-def _least(motion: Array, percent: float) -> Array:
-    """Return a mask of the pixels around which (run, view, row, channel) changes are least."""
-    largest = abs(ndimage.uniform_filter(motion, (1, 1, 9, 9))).max(axis=1, keepdims=True)
-    largest = ndimage.maximum_filter1d(largest, 17, axis=3)
-    return np.asarray(largest <= np.percentile(largest, percent))
+def _shifted_share(changes: Array, runs: Array) -> float:
+    """Return the share of (run, view, row, channel) changes that shifting whole views explains."""
+    mean = np.nan_to_num(runs).mean(axis=1)
+    orders, shares = ((1, 0), (0, 1)), []
+    slopes = [ndimage.gaussian_filter(mean, 1, n, mode="nearest", axes=(1, 2)) for n in orders]
+    for own, *slope in zip(np.nan_to_num(changes), *slopes, strict=True):
+        columns, terms = np.reshape(slope, (2, -1)).T, own.reshape(len(own), -1).T
+        explained = columns @ np.linalg.lstsq(columns, terms, rcond=1e-3)[0]
+        shares.append(np.square(explained).sum() / (np.square(terms).sum() + 1e-30))
+    return float(np.median(shares))
 
 
 def _variance(values: Array) -> float:

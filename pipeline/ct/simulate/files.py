@@ -43,7 +43,9 @@ def write_simulated_scan(
     """
     exposure, table = spec.simulation, spec.geometry
     if table.channel_offset == "auto" or table.detector_tilt_deg:
-        raise InputError("geometry: a simulation takes a number as channel_offset, and no tilt.")
+        raise InputError(
+            "geometry: a simulation takes a number as channel_offset, and no detector_tilt_deg."
+        )
     if not (views := exposure.views or listed_views(table)):
         raise InputError(
             "simulation.views: this key is missing. Add it, or list geometry.angles_deg."

@@ -14,6 +14,7 @@ STEEPEST_DEG = 80  # between the ray to its centre and its normal
 MOST_RATIO = 5  # between one row's length and the usual one
 SHORTEST_MM, FINEST_MM = 5, 0.005  # a bench that is below both is in metres
 LONGEST_MM, COARSEST_MM = 2e4, 20  # and one that is above both in micrometres
+LONGEST_DIRECTION = 10
 ORDER = (
     "Each row holds x, y, z of the source (for a parallel beam, of the rays' direction), then of "
     "the detector's centre, of the step to the next channel, and of the step to the next row."
@@ -119,8 +120,19 @@ def _apart_deg(one: Array, other: Array) -> Array:
 
 
 def check_unit(poses: Poses, name: str) -> None:
-    """Refuse a cone beam whose lengths fit no scanner, unless they are in another unit than mm."""
+    """Refuse a cone beam whose lengths fit no scanner, unless they are in another unit than mm.
+
+    Refuse also a parallel beam whose directions look like the places of a source.
+    """
     if not poses.is_cone:
+        first, centre = poses.vectors[:, 0], poses.vectors[:, 1]
+        lengths = np.linalg.norm(first, axis=1)
+        if (lengths > LONGEST_DIRECTION).all() and (dot(unit(first), centre) < 1e-3).all():
+            raise InvalidValue(
+                f"{name}, {row_named(0)}, and all others: the rays' direction is {lengths[0]:.4g} "
+                'long, like the place of a source. Set geometry.beam = "cone", or give directions '
+                "of length 1."
+            )
         return
     far_mm = np.linalg.norm(poses.vectors[:, 1] - poses.vectors[:, 0], axis=1)
     pitch_mm = np.linalg.norm(poses.vectors[:, 2], axis=1)
@@ -137,13 +149,24 @@ def check_unit(poses: Poses, name: str) -> None:
 
 
 def check_path(poses: Poses, name: str) -> None:
-    """Refuse views that all look at the object from one side."""
+    """Refuse views that all look from one side, and detectors that are mirror images."""
     first = poses.vectors[:, 0] if poses.is_cone else unit(poses.vectors[:, 0])
     if np.ptp(first, axis=0).max() <= 1e-9 * abs(poses.vectors).max():
         what = "source is at the same place" if poses.is_cone else "rays have the same direction"
         raise InputError(
             f"{name}, {row_named(0)}, and all others: the {what}, which shows no depth. Give the "
             f"vectors in the object's own frame, in which a turning object stands still. {ORDER}"
+        )
+    if poses.is_cone:
+        _, centre, across, up = np.moveaxis(poses.vectors, 1, 0)
+        hands = np.sign(dot(centre - first, np.cross(across, up)))
+        _refuse(
+            name,
+            hands != (np.sign(hands.sum()) or hands[0]),
+            lambda n: (
+                "the detector is the mirror image of that in the other rows. Check the signs "
+                "of the two steps, and their order."
+            ),
         )
 
 

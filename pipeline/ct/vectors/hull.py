@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from sinoflow.pipeline.ct.vectors.directions import COMPLETE, Directions
-from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of, is_inside
+from sinoflow.pipeline.ct.vectors.poses import LATTICE, Poses, box_of, dot, is_inside, unit
 from sinoflow.pipeline.grid import Array, Grid
 
 MARGIN = 2  # pixels around a shadow
@@ -30,14 +30,16 @@ def shadows_in(by_channel: Array, by_row: Array) -> Array:
 def filled_box_mm(
     poses: Poses, shadows: Array, grid: Grid, side_mm: float, is_trusted: bool
 ) -> tuple[Array, bool]:
-    """Return the box to which a grid must grow, and whether the object leaves the detector.
+    """Return the box to which a grid must grow, and whether the object is truncated.
 
     `side_mm` is the detector's longer side at the object, which limits the growth. Along an axis
     that the scan hardly resolves, the shadows leave far more room than the object needs. There a
     grid that `is_trusted` stays as thick as it is, unless the shadows rule that out.
     """
     has_object = np.flatnonzero(np.isfinite(shadows[:, 0, 0]))
-    own_mm = box_of(grid)
+    own_mm, (start, stop) = box_of(grid), poses.mirrored_span
+    turning = _turning_axis(poses)
+    is_outer = np.array([[start == 0, stop == poses.channels], [True, True]])  # of the four edges
     if not len(has_object):
         return own_mm, False
     missed, axis = Directions.at(poses, np.array(grid.centre_mm, float)).missed()
@@ -45,13 +47,13 @@ def filled_box_mm(
     poses, shadows = poses.select(views), shadows[views]
     last_pixels = [poses.channels - 1, poses.rows - 1]
     is_cut = np.stack([shadows[:, :, 0] < 1, shadows[:, :, 1] > last_pixels], axis=2)
-    is_truncated = bool(is_cut.any(axis=(1, 2)).mean() > CUT_SHARE)
+    is_left = (is_cut & is_outer).any(axis=2).mean(axis=0) > CUT_SHARE  # along channels and rows
 
     def covers(box_mm: Array) -> bool:
         spare = (poses.shadows(box_mm) - shadows) * [-1, 1]
         return bool((spare > -MARGIN).all())
 
-    if not is_truncated and covers(own_mm) and (is_trusted or missed <= COMPLETE):
+    if not is_left.any() and covers(own_mm) and (is_trusted or missed <= COMPLETE):
         return own_mm, False
     around_mm = poses.focus_mm[:, None] + side_mm * np.array([-1, 1])
     limits_mm = _joined(own_mm + side_mm * np.array([-0.5, 0.5]), around_mm)
@@ -61,7 +63,17 @@ def filled_box_mm(
         box_mm = _joined(own_mm, _seen(poses, _hull(poses, shadows, is_cut, bounds_mm)))
         if covers(box_mm):
             break
-    return _clear_of_sources(poses, own_mm, box_mm), is_truncated
+    return _clear_of_sources(poses, own_mm, box_mm), bool(is_left[turning])
+
+
+def _turning_axis(poses: Poses) -> int:
+    """Return 0 if the beam turns mostly along the channels, and 1 if along the rows.
+
+    An object that leaves the detector along the other one is only long, and not truncated.
+    """
+    path = poses.select(poses.path_order())
+    turns = np.diff(path.directions_at(poses.focus_mm), axis=0)
+    return int(abs(dot(turns[:, None], unit(path.vectors[1:, 2:]))).sum(axis=0).argmax())
 
 
 def _joined(one: Array, other: Array) -> Array:

@@ -9,6 +9,9 @@ import numpy as np
 from sinoflow.pipeline.grid import Array, Grid
 
 SAMPLE_VIEWS = 48  # so many are enough to tell how well a point is seen
+WELL_SEEN = 0.9  # of the views that see the focus
+OFFSET_SHARE = 0.2  # of the channels, by which one side of an offset detector is the longer
+MOST_OPEN = 0.05  # the mean of the unit steps along the channels, on a path that goes all round
 LATTICE = 41  # points along each side of the cube in which the field is looked for
 FIELD_SHARE = 0.8  # a point in the field has this share of the views that see the best-seen one
 LONGEST_TURN_DEG = 30  # from one view to the next, on a gradual path
@@ -101,6 +104,31 @@ class Poses:
         pixels = self.pixels_of(np.array(list(product(*box_mm))))
         low, high = pixels.min(axis=1), pixels.max(axis=1)
         return np.stack([np.nan_to_num(low, nan=-1e9), np.nan_to_num(high, nan=1e9)], axis=2)
+
+    @cached_property
+    def mirrored_span(self) -> tuple[int, int]:
+        """Return the start and the stop of the channels, with those that opposite views stand for.
+
+        They pass one end of a detector that is set off to one side, and goes all the way round.
+        """
+        channels = self.pixels_of(self.focus_mm[None])[:, 0, 0]
+        excess = 2 * np.median(channels) - self.channels
+        is_closed = np.linalg.norm(unit(self.vectors[:, 2]).mean(axis=0)) < MOST_OPEN
+        is_steady = np.ptp(channels) < OFFSET_SHARE * self.channels
+        if not (is_closed and is_steady and OFFSET_SHARE < abs(excess) / self.channels < 1):
+            return 0, self.channels
+        return min(round(excess), 0), self.channels + max(round(excess), 0)
+
+    @cached_property
+    def widened(self) -> "Poses":
+        """Return the poses of the detector that `mirrored_span` describes."""
+        (start, stop), vectors = self.mirrored_span, self.vectors.copy()
+        vectors[:, 1] += (start + stop - self.channels) / 2 * vectors[:, 2]
+        return replace(self, vectors=vectors, channels=stop - start)
+
+    def partly_seen(self, grid: Grid) -> Array:
+        """Return a (z, y, x) mask of the voxels that clearly fewer views see than see the focus."""
+        return np.asarray(self.widened.seen_share(grid) < WELL_SEEN * self.widened.usual_share)
 
     def seen_share(self, grid: Grid) -> Array:
         """Return the share of the views that see each (z, y, x) voxel's centre."""

@@ -117,3 +117,16 @@ def test_the_wall_of_a_shaking_tube_is_no_fluctuating_column():
     assert (
         flawed.calibrated(*flawed.random_posed_scan(2)[1:], poses=False).findings["bad_pixels"] == 0
     )
+
+
+@pytest.mark.long
+def test_a_shake_on_a_saddle_is_not_taken_for_a_row_offset():
+    stated = posed.turned(posed.facing("cone", 3, 3, 200, 170), "xz", *saddle_angles_deg())
+    scan = calibrated(true := shifted(stated, posed.jitter()), stated)
+    assert scan.findings["pose_row_offset"] == 0
+    assert rms(posed.pixels_apart(true, scan.found.to_vectors())) < 0.15
+
+
+def saddle_angles_deg():
+    turned_deg = np.arange(posed.VIEWS) * 360 / posed.VIEWS
+    return 11 * np.cos(np.radians(2 * turned_deg)), turned_deg

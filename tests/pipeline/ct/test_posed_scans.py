@@ -5,9 +5,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from sinoflow.pipeline import Grid, InputError, reconstruct_ct, voxelise
+from sinoflow.pipeline import Geometry, Grid, InputError, reconstruct_ct, voxelise
 from sinoflow.pipeline.ct.arrays import CalibratedScan
+from sinoflow.pipeline.ct.calibrator import Calibrator
+from sinoflow.pipeline.ct.preprocess.from_arrays import frames_of
+from sinoflow.pipeline.ct.preprocess.raw import raw_scan_of
 from sinoflow.pipeline.ct.simulate.phantoms import solid
+from sinoflow.pipeline.spec.ct import Calibration
 from tests import posed, scans
 from tests.posed import GRID, SHAPES, geometry_of, orbit
 from tests.scans import MU, counts_of, rms
@@ -24,7 +28,7 @@ def saddle():
 @pytest.mark.parametrize(("method", "share"), [("auto", 0.005), ("fbp", 0.01)])
 def test_a_saddle_with_a_leaning_detector_gives_true_values_in_the_true_place(method, share):
     found = saddle().prepare(method=method).solve()
-    assert found.warnings == []
+    assert ["only approximate" in text for text in found.warnings] == [True] * (method == "fbp")
     assert abs(posed.uniform_errors(found.image)).max() < share
     assert abs(posed.bead_off_voxels(found.image)).max() < 0.1
 
@@ -51,6 +55,34 @@ def test_a_part_of_the_object_has_the_values_of_the_whole():
     assert (
         rms(found - saddle().prepare(iterations=5).solve().image[20:34, 20:40, 24:44]) < 0.01 * MU
     )
+
+
+@pytest.mark.parametrize("pixels", [12, -12])
+def test_an_offset_detector_covers_twice_its_longer_side(pixels):
+    vectors = posed.shifted(SADDLE, [[pixels, 0]]).reshape(-1, 12)
+    geometry = Geometry.from_vectors("cone", vectors, posed.ROWS, 36)
+    assert min(np.multiply(geometry.field_grid().size, geometry.field_grid().voxel_mm)[:2]) > 85
+    found = reconstruct_ct(geometry, GRID, counts_of(geometry, SHAPES), 1e5, method="fbp")
+    assert len(found.warnings) == 1 and abs(posed.uniform_errors(found.image)).max() < 0.03
+
+
+def test_an_object_that_is_only_long_is_not_called_truncated():
+    geometry, rod = geometry_of(SADDLE), [solid("cylinder", (60, 50, 600), (2, -3, 0), 1000)]
+    scan = CalibratedScan.of(geometry, GRID, counts_of(geometry, rod), 1e5, poses=False)
+    layout = scan.prepare(method="fbp").layout
+    assert not layout.truncated and layout.grid.size[2] > 1.5 * GRID.size[2]
+
+
+def test_a_tilt_that_was_measured_from_the_axis_is_found_out():
+    circle = geometry_of(orbit())
+    counts, settings = counts_of(circle.tilted(30), SHAPES), Calibration(poses=False)
+    frames, geometry, framing = frames_of(circle, counts, {"flat": 1e5}).framed(
+        circle.tilted(60), 0
+    )
+    found = Calibrator(settings, ["axis_tilt_deg"]).calibrated(
+        raw_scan_of(frames)[0], geometry, framing
+    )
+    assert "give 90° less" in found.warnings[-1]
 
 
 @pytest.mark.parametrize("keys", [{"method": "icd"}, {"method": "ifbp"}])
