@@ -4,6 +4,7 @@ It uses the Gauss-Newton method. The image and each view's shift are eliminated 
 variable projection (Golub and Pereyra 1973), which leaves the four shared moves as unknowns.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,12 +63,11 @@ def _started(coarse: Coarse, earlier: Level | None) -> Level:
     return level
 
 
-def fitted_level(coarse: Coarse, earlier: Level | None, finds_lift: bool) -> Level:
-    """Return the image and the moves that fit a sample best, with or without a lift."""
+def fitted_level(coarse: Coarse, earlier: Level | None, held: Collection[int]) -> Level:
+    """Return the image and the moves that fit a sample best. The `held` shared moves stay 0."""
     first = _started(coarse, earlier)
     coarse, image, moves, lift = first.coarse, first.image, first.moves, first.lift
     per_pixel, lifts = np.array(coarse.merged[::-1]), derivatives.shows_lift(coarse.geometry)
-    held = [ROW_OFFSET] if lifts and not finds_lift else []
     free = [move for move in derivatives.free_moves(coarse) if move not in held]
     for number in range(ROUNDS):
         # Linearise about the present moves, and let the image take up what it can.

@@ -5,6 +5,7 @@ matched with the last image's projection, a few at a time.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -50,13 +51,19 @@ class Matched:
     effects: Array  # each shared move's size, as the rms shift of the views that fits as badly
     errors: Array  # of the shifts, rms along the channels and the rows
 
-    def misfit(self, moves: Moves) -> float:
+    def misfit(self, moves: Moves, may_shift: bool = False) -> float:
         """Return a view's mean squared residual under any moves, with an image fitted afresh.
 
         The same pixels count for all moves. The mean is geometric, so that no few views decide it.
+        If the views `may_shift`, their shifts are fitted afresh too.
         """
         coarse, data, _ = self._undone(moves)
-        left = fitted(coarse, self._weighting, self._weighting(data), FRESH_STEPS)[1]
+        terms, shifting = self._weighting(data), None
+        if may_shift:  # once there is an image, as the shifts would else take up the object itself
+            terms = fitted(coarse, self._weighting, terms, FRESH_STEPS // 2)[1]
+            shifting = derivatives.shifting_of(data, self._weighting, np.zeros(0))
+        left = fitted(coarse, self._weighting, terms, FRESH_STEPS, shifting)[1]
+        left = shifting.unexplained(left) if shifting else left
         by_view = np.square(left, dtype=float).sum(axis=(1, 2)) + 1e-300
         return float(np.exp(np.log(by_view).mean()))
 
@@ -95,11 +102,11 @@ def matched(
     used: Array,
     levels: int = len(LEVELS),
     progress: Progress = silent,
-    finds_lift: bool = True,
+    held: Collection[int] = (),
 ) -> Matched:
     """Return the moves that the `used` views show. With fewer `levels`, it is quick and rough.
 
-    Unless it `finds_lift`, a row offset that shows only in the perspective is taken to be 0.
+    The shared moves that are `held` are not looked for.
     """
     plans, last = plans_for(stated, levels), None
     for number, (merged, most) in enumerate(plans.items()):
@@ -108,7 +115,7 @@ def matched(
         if last:  # this sample has other views
             last = replace(last, moves=_each_view(last, read, views)[0])
         coarse = Coarse.of(stated, views, merged, merged_views(stated, read, views, merged))
-        last = fitted_level(coarse, last, finds_lift)
+        last = fitted_level(coarse, last, held)
     assert last
     progress(len(plans), len(plans) + 1, "finding the poses")
     views = used if levels == len(LEVELS) else views

@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sinoflow.pipeline.ct.alignment.coarse import Reader
+from sinoflow.pipeline.ct.alignment.derivatives import shows_lift
 from sinoflow.pipeline.ct.alignment.matching import LEVELS, matched, needed_bytes
-from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, Moves
+from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, ROW_OFFSET, SLANT, Moves
 from sinoflow.pipeline.ct.alignment.shaking import shaking_pixels
-from sinoflow.pipeline.ct.alignment.verdict import Verdict
+from sinoflow.pipeline.ct.alignment.verdict import LEAST_EFFECT, Verdict
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -87,12 +88,20 @@ class Refiner:
             geometry = geometry.with_offset(self._shadows_offset())
         margin = 1 if levels == len(LEVELS) else QUICK_MARGIN
         # On a free path a lift also shifts the views along the rows, and so trades with their own.
-        is_shaken = geometry.is_free and self._shaking_pixels() > SHAKING_PIXELS
-        for finds_lift in (False,) if is_shaken else (True, False):
-            found = matched(geometry, self.read, self.used, levels, self.progress, finds_lift)
+        lift = {ROW_OFFSET} if geometry.is_free and shows_lift(geometry) else set()
+        held = lift if self._shaking_pixels() > SHAKING_PIXELS else set()
+        for _ in range(2):
+            found = matched(geometry, self.read, self.used, levels, self.progress, held)
             verdict = Verdict.of(found, self.framing, margin)
-            if not (geometry.is_free and verdict.moves.shifts[:, 1].any()):
+            # Shifts that were fitted beside a large move that does not count are fitted again.
+            is_dropped = (found.effects > LEAST_EFFECT * found.sample.merged[1]) & (
+                verdict.moves.shared == 0
+            )
+            more = {move for move in (LEAN, SLANT) if is_dropped[move]}
+            more |= lift if verdict.moves.shifts[:, 1].any() else set()
+            if not verdict.moves.shifts.any() or more <= held:
                 break
+            held = held | more
         if geometry is not self.geometry:  # a first guess is to be improved, however little
             offset = geometry.channel_offset + found.moves.shared[CHANNEL_OFFSET]
             verdict.moves.shared[CHANNEL_OFFSET] = round(offset - stated, 3)

@@ -21,7 +21,12 @@ LEAST_RATIO = 2.5  # of the shifts to their errors
 MOST_SLOW = 2.5  # standard deviations, for a slow term that the data hardly fix
 #: The misfit must grow by these factors without a shared move, or without one axis's shifts.
 SHARED_GAIN, SHIFTS_GAIN = 1.05, 1.25
-LEAST_EFFECT = 0.03  # for a shared move, in merged pixels
+LEAST_EFFECT = 0.02  # for a shared move, in merged pixels
+#: Masks that each leave out one kind of move, the most doubtful first, with their gains.
+_SHARED = [(Moves(1 - own, np.ones(2)), SHARED_GAIN) for own in np.eye(4)]
+_SHIFTS = [(Moves(np.ones(4), 1 - own), SHIFTS_GAIN) for own in np.eye(2)]
+_TURNS_AND_ROWS = [_SHARED[SLANT], _SHARED[ROW_OFFSET], _SHARED[LEAN]]
+_SHIFTS_AND_CHANNELS = [_SHIFTS[1], _SHIFTS[0], _SHARED[CHANNEL_OFFSET]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +41,9 @@ class Verdict:
     def of(cls, found: Matched, framing: Framing, margin: float = 1) -> "Verdict":
         """Return those of the moves that are large enough, and without which the fit is worse."""
         moves = _large_enough(found, margin)
-        misfit = found.misfit(moves) if moves else 0.0
-        for kept, gain in _omissions():
-            others = Moves(moves.shared * kept.shared, moves.shifts * kept.shifts)
-            if others.equals(moves):
-                continue
-            without = found.misfit(others)
-            if without < gain * misfit:
-                moves, misfit = others, without
+        # A turn of the detector can stand in for some of the shifts, so those get their chance.
+        moves = _needed(found, moves, _TURNS_AND_ROWS, margin, may_shift=bool(moves.shifts.any()))
+        moves = _needed(found, moves, _SHIFTS_AND_CHANNELS, margin, may_shift=False)
         if moves.shifts[:, 0].any():  # the mean of a shake is an offset
             moves.shared[CHANNEL_OFFSET] = round(found.moves.shared[CHANNEL_OFFSET], 6)
         return cls(moves, found.errors * moves.shifts.any(axis=0), framing)
@@ -86,17 +86,23 @@ class Verdict:
         return f"{', '.join(others)} and {last}" if others else last
 
 
-def _omissions() -> list[tuple[Moves, float]]:
-    """Return masks that each leave out one kind of move, the most doubtful first, and its gain."""
-
-    def shared(move: int) -> tuple[Moves, float]:
-        return Moves(1 - np.eye(4)[move], np.ones(2)), SHARED_GAIN
-
-    def shifts(axis: int) -> tuple[Moves, float]:
-        return Moves(np.ones(4), 1 - np.eye(2)[axis]), SHIFTS_GAIN
-
-    turns_and_rows = [shared(move) for move in (SLANT, ROW_OFFSET, LEAN)]
-    return [*turns_and_rows, shifts(axis=1), shifts(axis=0), shared(CHANNEL_OFFSET)]
+def _needed(
+    found: Matched,
+    moves: Moves,
+    omissions: list[tuple[Moves, float]],
+    margin: float,
+    may_shift: bool,
+) -> Moves:
+    """Return the moves without those whose omission raises the misfit by less than its gain."""
+    misfit = None
+    for kept, gain in omissions:
+        others = Moves(moves.shared * kept.shared, moves.shifts * kept.shifts)
+        if others.equals(moves):
+            continue
+        misfit = misfit or found.misfit(moves, may_shift)
+        if (without := found.misfit(others, may_shift)) < gain**margin * misfit:
+            moves, misfit = others, without
+    return moves
 
 
 def _large_enough(found: Matched, margin: float) -> Moves:
@@ -109,7 +115,7 @@ def _large_enough(found: Matched, margin: float) -> Moves:
         for axis in np.flatnonzero(~shows_drift(found.sample)):
             shifts[path, axis] = _without_drift(shifts[path, axis])
     shakes = _rms(shifts) > np.maximum(least, LEAST_RATIO * found.errors)
-    counts = found.effects > margin * LEAST_EFFECT * merged[0]
+    counts = found.effects > LEAST_EFFECT * merged[0]
     counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
     return Moves((found.moves.shared * counts).round(6) + 0.0, shifts * shakes)
 

@@ -38,7 +38,7 @@ def free_slab(
 ) -> Array:
     """Return the (y, x, z) image of one slab of the `whole` grid, in 1/mm."""
     if (span := geometry.poses.mirrored_span) != (0, geometry.channels):
-        read = partial(_read_widened, read, geometry.channels, span)
+        read = partial(_read_widened, read, geometry.poses)
         geometry = geometry.cropped((0, geometry.rows), span)
     views, band = rays_through(geometry, np.arange(geometry.views), grid, np.inf)
     filters = _Filters.of(geometry.poses, filtering)
@@ -59,19 +59,21 @@ def free_slab(
     return image
 
 
-def _read_widened(
-    read: Reader, channels: int, span: tuple[int, int], views: Array, rows: slice
-) -> Array:
-    """Read an offset detector's views as if it spanned more channels, weighted for the overlap.
+def _read_widened(read: Reader, poses: Poses, views: Array, rows: slice) -> Array:
+    """Read an offset detector's views over their `mirrored_span`, weighted for the overlap.
 
     A ray counts twice, but shares that with the opposite view where both measure it.
     """
-    middle, is_low_short = sum(span) / 2, span[0] < 0
-    overlap = middle if is_low_short else middle - channels  # its half width, toward the long side
-    shares = ((np.arange(channels) + 0.5 - middle) / overlap).clip(-1, 1)
-    weights = (1 + np.sin(np.pi / 2 * shares)).astype(np.float32)
-    added = (0, 0), (-span[0], span[1] - channels), (0, 0)
-    return np.pad(read(views, rows) * weights[:, None], added)
+    (start, stop), own = poses.mirrored_span, poses.select(views)
+    across = unit(poses.vectors[:, 2])
+    axis = np.linalg.svd(across - across.mean(axis=0), full_matrices=False)[2][2]
+    low, high = np.moveaxis(own.pixels_of(poses.focus_mm + np.outer([0, 1e-3], axis)), 1, 0)
+    slopes = (high - low)[:, :1] / (high - low)[:, 1:]
+    on_axis = low[:, :1] + slopes * (np.arange(poses.rows)[rows] + 0.5 - low[:, 1:])
+    overlaps = on_axis.clip(0.5) if start < 0 else (on_axis - poses.channels).clip(None, -0.5)
+    shares = (np.arange(poses.channels)[:, None] + 0.5 - on_axis[:, None]) / overlaps[:, None]
+    weights = 1 + np.sin(np.pi / 2 * shares.clip(-1, 1), dtype=np.float32)
+    return np.pad(read(views, rows) * weights, ((0, 0), (-start, stop - poses.channels), (0, 0)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sinoflow.pipeline.grid import Array, Grid
 SAMPLE_VIEWS = 48  # so many are enough to tell how well a point is seen
 WELL_SEEN = 0.9  # of the views that see the focus
 OFFSET_SHARE = 0.2  # of the channels, by which one side of an offset detector is the longer
-MOST_OPEN = 0.05  # the mean of the unit steps along the channels, on a path that goes all round
+MOST_OPEN = 0.12  # the mean of the unit steps along the channels, on a path that goes all round
 LATTICE = 41  # points along each side of the cube in which the field is looked for
 FIELD_SHARE = 0.8  # a point in the field has this share of the views that see the best-seen one
 LONGEST_TURN_DEG = 30  # from one view to the next, on a gradual path

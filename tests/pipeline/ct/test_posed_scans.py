@@ -57,13 +57,21 @@ def test_a_part_of_the_object_has_the_values_of_the_whole():
     )
 
 
-@pytest.mark.parametrize("pixels", [12, -12])
-def test_an_offset_detector_covers_twice_its_longer_side(pixels):
-    vectors = posed.shifted(SADDLE, [[pixels, 0]]).reshape(-1, 12)
+@pytest.mark.parametrize(
+    ("path", "pixels", "keys", "share"),
+    [
+        (SADDLE, 12, {"iterations": 8}, 0.01),
+        (orbit(tilt_deg=3, lean_deg=4), -12, {"method": "fbp"}, 0.03),  # opposite rays nearly meet
+    ],
+)
+def test_an_offset_detector_covers_twice_its_longer_side(path, pixels, keys, share):
+    vectors = posed.shifted(path, [[pixels, 0]]).reshape(-1, 12)
     geometry = Geometry.from_vectors("cone", vectors, posed.ROWS, 36)
-    assert min(np.multiply(geometry.field_grid().size, geometry.field_grid().voxel_mm)[:2]) > 85
-    found = reconstruct_ct(geometry, GRID, counts_of(geometry, SHAPES), 1e5, method="fbp")
-    assert len(found.warnings) == 1 and abs(posed.uniform_errors(found.image)).max() < 0.03
+    field = geometry.field_grid()
+    assert geometry.is_free and min(np.multiply(field.size, field.voxel_mm)[:2]) > 85
+    found = reconstruct_ct(geometry, GRID, counts_of(geometry, SHAPES), 1e5, **keys)
+    assert not any("truncated" in text for text in found.warnings)
+    assert abs(posed.uniform_errors(found.image)).max() < share
 
 
 def test_an_object_that_is_only_long_is_not_called_truncated():
