@@ -10,7 +10,12 @@ import sys
 from tests.flawed import harm_of, random_posed_scan, random_scan
 
 REPAIRS = "bad_pixels", "zingers", "stripes", "lone_stripes", "drift", "detector_tilt_deg"
-TRUE_OF_PATH = "edges unmeasured", "it leaves the detector", "not seen by all views"
+TRUE_OF_PATH = (
+    "edges unmeasured",
+    "it leaves the detector",
+    "not seen by all views",
+    "only approximate",
+)
 
 
 def main(count=50, first=0, is_posed=False, refines=False):

@@ -10,7 +10,7 @@ from sinoflow.pipeline.ct.alignment.derivatives import shows_lift
 from sinoflow.pipeline.ct.alignment.matching import LEVELS, matched, needed_bytes
 from sinoflow.pipeline.ct.alignment.moves import CHANNEL_OFFSET, LEAN, ROW_OFFSET, SLANT, Moves
 from sinoflow.pipeline.ct.alignment.shaking import shaking_pixels
-from sinoflow.pipeline.ct.alignment.verdict import LEAST_EFFECT, Verdict
+from sinoflow.pipeline.ct.alignment.verdict import LEAST_EFFECTS, Verdict
 from sinoflow.pipeline.ct.geometry import Geometry
 from sinoflow.pipeline.ct.layout import Outline
 from sinoflow.pipeline.ct.preprocess.framing import Framing
@@ -94,7 +94,7 @@ class Refiner:
             found = matched(geometry, self.read, self.used, levels, self.progress, held)
             verdict = Verdict.of(found, self.framing, margin)
             # Shifts that were fitted beside a large move that does not count are fitted again.
-            is_dropped = (found.effects > LEAST_EFFECT * found.sample.merged[1]) & (
+            is_dropped = (found.effects > LEAST_EFFECTS * found.sample.merged[1]) & (
                 verdict.moves.shared == 0
             )
             more = {move for move in (LEAN, SLANT) if is_dropped[move]}

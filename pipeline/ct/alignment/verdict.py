@@ -21,7 +21,8 @@ LEAST_RATIO = 2.5  # of the shifts to their errors
 MOST_SLOW = 2.5  # standard deviations, for a slow term that the data hardly fix
 #: The misfit must grow by these factors without a shared move, or without one axis's shifts.
 SHARED_GAIN, SHIFTS_GAIN = 1.05, 1.25
-LEAST_EFFECT = 0.02  # for a shared move, in merged pixels
+#: For each shared move, in merged pixels. A row offset may show only by a faint perspective.
+LEAST_EFFECTS = np.array([0.03, 0.02, 0.03, 0.03])
 #: Masks that each leave out one kind of move, the most doubtful first, with their gains.
 _SHARED = [(Moves(1 - own, np.ones(2)), SHARED_GAIN) for own in np.eye(4)]
 _SHIFTS = [(Moves(np.ones(4), 1 - own), SHIFTS_GAIN) for own in np.eye(2)]
@@ -115,7 +116,7 @@ def _large_enough(found: Matched, margin: float) -> Moves:
         for axis in np.flatnonzero(~shows_drift(found.sample)):
             shifts[path, axis] = _without_drift(shifts[path, axis])
     shakes = _rms(shifts) > np.maximum(least, LEAST_RATIO * found.errors)
-    counts = found.effects > LEAST_EFFECT * merged[0]
+    counts = found.effects > LEAST_EFFECTS * merged[0]
     counts[:LEAN] &= abs(found.moves.shared[:LEAN]) > least
     return Moves((found.moves.shared * counts).round(6) + 0.0, shifts * shakes)
 

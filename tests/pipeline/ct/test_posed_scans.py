@@ -61,7 +61,7 @@ def test_a_part_of_the_object_has_the_values_of_the_whole():
     ("path", "pixels", "keys", "share"),
     [
         (SADDLE, 12, {"iterations": 8}, 0.01),
-        (orbit(tilt_deg=3, lean_deg=4), -12, {"method": "fbp"}, 0.03),  # opposite rays nearly meet
+        (orbit(tilt_deg=7, lean_deg=4), -12, {"method": "fbp"}, 0.03),  # opposite rays nearly meet
     ],
 )
 def test_an_offset_detector_covers_twice_its_longer_side(path, pixels, keys, share):
