@@ -90,7 +90,7 @@ def test_a_c_arm_comes_back_from_the_spec_that_init_writes(tmp_path):
     assert 'vectors = "g.xml:/a.mha"' in write_spec(scan, scan)[0].read_text()
     run, *balls = reconstructed(scan, tmp_path)
     assert_in_place(*balls)
-    assert not run.record["warnings"]
+    assert ["only approximate" in text for text in run.record["warnings"]] == [True]  # of FBP
 
 
 def test_a_circle_and_a_cylinder_keep_the_usual_keys(tmp_path):
