@@ -115,13 +115,9 @@ class CalibratedScan:
             sinogram = found.sinogram()
             if table:
                 spectral.check_scan(geometry.channels, found.findings)
-                materials, tube = (
-                    Materials.of(table),
-                    Tube.of(table, framing.flipped(whole), frames.data.flip_channels),
-                )
-                spectra, fitted, doubts = spectra_of(
-                    tube, WaterScan.open(table, framing.flipped(whole))
-                )
+                materials, flipped = Materials.of(table), framing.flipped(whole)
+                tube = Tube.of(table, flipped, frames.data.flip_channels)
+                spectra, fitted, doubts = spectra_of(tube, WaterScan.open(table, flipped))
                 beam = Polychromatic.of(spectra, materials, sinogram.projectable())
                 findings |= fitted
                 warnings += about_tube(table) + doubts + spectral.about_energy(beam.basis)

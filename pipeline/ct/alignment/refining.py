@@ -1,6 +1,7 @@
 """This module decides whether a scan's poses are refined, only checked, or taken as they are."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class Refiner:
             found = self._verdict()
             offset = Moves(found.moves.shared * _ONLY_OFFSET, 0 * found.moves.shifts)
             return Refined(found if poses else replace(found, moves=offset))
-        if poses and (pixels := self._shaking_pixels()) > SHAKING_PIXELS:
+        if poses and (pixels := self._shaking_pixels) > SHAKING_PIXELS:
             return self._steadied(pixels)
         return self._checked() if poses and is_doubted else Refined()
 
@@ -89,7 +90,7 @@ class Refiner:
         margin = 1 if levels == len(LEVELS) else QUICK_MARGIN
         # On a free path a lift also shifts the views along the rows, and so trades with their own.
         lift = {ROW_OFFSET} if geometry.is_free and shows_lift(geometry) else set()
-        held = lift if self._shaking_pixels() > SHAKING_PIXELS else set()
+        held = lift if self._shaking_pixels > SHAKING_PIXELS else set()
         for _ in range(2):
             found = matched(geometry, self.read, self.used, levels, self.progress, held)
             verdict = Verdict.of(found, self.framing, margin)
@@ -114,8 +115,9 @@ class Refiner:
         mean = self.outline.by_channel[self.used].mean(axis=0).clip(0) + 1e-30
         return float((len(mean) - 1) / 2 - np.average(np.arange(len(mean)), weights=mean))
 
+    @cached_property
     def _shaking_pixels(self) -> float:
-        """Return the rms shake that the outline shows, in pixels, or 0 if it cannot tell."""
+        """The rms shake that the outline shows, in pixels, or 0 if it cannot tell."""
         geometry = self.geometry
         if geometry.is_helical or geometry.source_shift_mm.any():  # their outlines jump anyway
             return 0.0

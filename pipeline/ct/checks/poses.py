@@ -41,10 +41,8 @@ POOR_FIT = 0.06  # and from this one on there is a warning, even without a cause
 CLEARLY_BETTER, ALIKE = 0.5, 1.3  # ratios between two shares
 #: A *stray* view has so many times the median view's share, and at least the second number.
 STRAY, LEAST_STRAY = 4, 0.08
-OFF_PATH_PIXELS, OFF_PATH_RATIO = (
-    2,
-    10,
-)  # for a pose that is off its path: at least, and over a step
+#: A pose is off its path beyond so many pixels, and so many times the usual step.
+OFF_PATH_PIXELS, OFF_PATH_RATIO = 2, 10
 MOST_NAMED, MOST_SUSPECTS = 5, 200  # the strays that a warning lists, and those that are tested
 MOST_TURNS = 8  # of a helix, by which the trial's views are multiplied
 VIEWS_AT_ONCE = 256
